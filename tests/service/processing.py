@@ -44,5 +44,6 @@ def state_of(processor):
     plain = {name: value for name, value in vars(streams).items() if not name.startswith("_")}
     return plain | {
         "banks": {key: streams.bank_of(key).state(key) for key in streams.channels},
+        "own_times_ms": {key: streams.seen_ms.own_time_ms(key) for key in streams.channels},
         "newcomers": streams.newcomers.order,
     }

@@ -1,20 +1,31 @@
 """Choose a message's format, and hold every format to the same limits."""
 
+from collections import defaultdict
 from collections.abc import Sequence
+from operator import itemgetter
 
+import numpy as np
+
+from okaff_service.decoding.blocks import Block, Decoded
+from okaff_service.decoding.columns import FEWEST_ROWS, ColumnReader, Parsed
 from okaff_service.decoding.documents import Documents
 from okaff_service.decoding.fields import FieldReader
 from okaff_service.decoding.framed import Framed
 from okaff_service.decoding.influx import LineProtocol, looks_like_line_protocol
 from okaff_service.decoding.java_double import JavaDouble
+from okaff_service.decoding.json_text import parse_each
 from okaff_service.decoding.keys import KeyReader
 from okaff_service.decoding.plain_json import Json
 from okaff_service.decoding.readings import Cause, Format, Reading, Rejected
 from okaff_service.decoding.schemas import SchemaSource
 from okaff_service.decoding.settings import ChannelChoice, DecodingSettings
 from okaff_service.decoding.unframer import Unframer
+from okaff_service.records import Record
 
 _OPENS_JSON = frozenset(b"{[")
+# Parsed messages take far more room than their bytes, so only so many small ones are held at once.
+_PARSED_AT_ONCE = 2_000
+_SMALL_BYTES = 2_048
 
 
 class Decoder:
@@ -33,8 +44,12 @@ class Decoder:
         schemas: SchemaSource | None = None,
     ) -> None:
         unframer = Unframer(schemas)
-        fields = FieldReader(settings, choices, KeyReader(unframer))
+        keys = KeyReader(unframer)
+        fields = FieldReader(settings, choices, keys)
         documents = Documents(fields, envelopes=settings.message_format != "json")
+        self._documents = documents
+        self._columns = ColumnReader(settings, fields, keys)
+        self._reads_json = settings.message_format in ("auto", "json")
         self._json: Format = Json(documents)
         self._influx: Format = LineProtocol(fields)
         self._framed: Format = Framed(unframer, documents)
@@ -66,3 +81,44 @@ class Decoder:
             if looks_like_line_protocol(value):
                 return self._influx.decode(key, value, timestamp_ms)
         return self._json.decode(key, value, timestamp_ms)
+
+    def decode_all(self, records: Sequence[Record]) -> Decoded:
+        """What `decode` makes of each record. Raises only `DecoderUnavailable`."""
+        decoded = Decoded()
+        alike = defaultdict(list)
+        for first in range(0, len(records), _PARSED_AT_ONCE):
+            for block in self._decode_some(
+                records[first : first + _PARSED_AT_ONCE], first, decoded
+            ):
+                alike[block.names].append(block)
+        decoded.blocks = list(map(Block.joined, alike.values()))
+        return decoded
+
+    def _decode_some(self, records: Sequence[Record], first: int, decoded: Decoded) -> list[Block]:
+        """Return the records that make blocks, and put the others into `decoded`."""
+        blocks, documents = [], [None] * len(records)
+        if self._reads_json and len(records) >= FEWEST_ROWS:
+            timestamps_ms, keys, values = (list(map(itemgetter(i), records)) for i in (1, 2, 3))
+            documents = parse_each(values, min(self._max_bytes, _SMALL_BYTES))
+            if documents.count(None) < len(documents):
+                numbers = np.arange(first, first + len(records))
+                blocks = self._columns.read(Parsed(numbers, timestamps_ms, keys, documents))
+        left = np.ones(len(records), bool)
+        for block in blocks:
+            left[block.records - first] = False
+        for row in np.flatnonzero(left).tolist():
+            _, timestamp_ms, key, value = records[row]
+            try:
+                if documents[row] is None:
+                    readings = self.decode(key, value, timestamp_ms)
+                else:
+                    readings = self._documents.read(documents[row], key, timestamp_ms)
+            except Rejected as rejected:
+                # Its traceback would hold this frame, and with it the batch, in a cycle.
+                decoded.rejects[first + row] = Rejected(rejected.cause, rejected.detail)
+                continue
+            if readings:
+                decoded.singles[first + row] = readings
+            else:
+                decoded.skipped.append(first + row)
+        return blocks

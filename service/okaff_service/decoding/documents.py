@@ -8,7 +8,7 @@ from okaff_service.decoding.fields import FieldReader, readings_of_each
 from okaff_service.decoding.readings import Reading
 
 # Every envelope has one of these fields, so a plain reading is let through after one check.
-_ENVELOPE_MARKS = frozenset(("payload", "op", "__deleted", "fields", "metrics"))
+ENVELOPE_MARKS = frozenset(("payload", "op", "__deleted", "fields", "metrics"))
 
 
 class Documents:
@@ -16,7 +16,7 @@ class Documents:
 
     def __init__(self, fields: FieldReader, envelopes: bool) -> None:
         self._fields = fields
-        self._marks = _ENVELOPE_MARKS if envelopes else frozenset()
+        self._marks = ENVELOPE_MARKS if envelopes else frozenset()
 
     def read(self, document: Any, key: bytes | None, timestamp_ms: int) -> list[Reading]:
         if type(document) is dict and not self._marks.isdisjoint(document):

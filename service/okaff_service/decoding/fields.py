@@ -43,8 +43,8 @@ class FieldReader:
         self._max_channels = settings.max_channels
         self._max_fields = settings.max_channels + MAX_OTHER_FIELDS
         self._stream_from_key = keys.stream
-        self._patterns = Patterns([pattern for pattern, _ in choices]) if choices else None
-        self._choices = [settings.channel_choice(), *(choice for _, choice in choices)]
+        self.patterns = Patterns([pattern for pattern, _ in choices]) if choices else None
+        self.choices = [settings.channel_choice(), *(choice for _, choice in choices)]
         # Names are judged once a shape. Wide shapes are large, so few of them are remembered.
         self._narrow_roles = lru_cache(maxsize=4_096)(self._find_roles)
         self._wide_roles = lru_cache(maxsize=32)(self._find_roles)
@@ -63,22 +63,21 @@ class FieldReader:
         stream = named or default_stream or self._stream_from_key(key)
         if len(stream) > MAX_NAME_LENGTH:
             raise _id_too_long(stream)
-        number = 0 if self._patterns is None else self._patterns.first(stream)
-        roles = self._narrow_roles if len(fields) <= _FEW_FIELDS else self._wide_roles
-        time_name, names = roles(tuple(fields), number)
+        number = 0 if self.patterns is None else self.patterns.first(stream)
+        time_name, names = self.roles(tuple(fields), number)
 
         values = []
         for name in names:
             value = fields[name]
             if type(value) is not float or not isfinite(value):
-                value = _number(value)
+                value = number_from(value)
                 if value is None:
                     continue
             values.append(value)
         if not values:
             raise Rejected(Cause.NO_CHANNELS, "no watched field holds a finite number")
         if len(values) < len(names):
-            names = tuple(name for name in names if _number(fields[name]) is not None)
+            names = tuple(name for name in names if number_from(fields[name]) is not None)
         if len(values) > self._max_channels:
             raise Rejected(
                 Cause.TOO_MANY_CHANNELS,
@@ -91,9 +90,13 @@ class FieldReader:
             time_ms = self._unusual_time_ms(fields[time_name], default_time_ms)
         else:
             time_ms = own_ms
-        if self._choices[number].split_channels:
+        if self.choices[number].split_channels:
             return _split(stream, time_ms, names, values)
         return [(stream, time_ms, names, values)]
+
+    def roles(self, names: tuple[str, ...], choice_number: int) -> Roles:
+        roles = self._narrow_roles if len(names) <= _FEW_FIELDS else self._wide_roles
+        return roles(names, choice_number)
 
     def read_points(self, points: Iterable[Point], timestamp_ms: int) -> list[Reading]:
         return readings_of_each(points, lambda point: self._read_point(point, timestamp_ms))
@@ -134,7 +137,7 @@ class FieldReader:
 
     def _find_roles(self, names: tuple[str, ...], choice_number: int) -> Roles:
         self._check_count(len(names))
-        return find_roles(names, self._settings, self._choices[choice_number])
+        return find_roles(names, self._settings, self.choices[choice_number])
 
     def _flatten(
         self, items: Iterable[tuple[object, Any]], prefix: str, depth: int, flat: dict[str, Any]
@@ -197,7 +200,7 @@ def _id_too_long(stream: str) -> Rejected:
     )
 
 
-def _number(value: Any) -> float | None:
+def number_from(value: Any) -> float | None:
     kind = type(value)
     if value is None or kind is bool or kind is bytes or (kind is str and "_" in value):
         return None  # Python alone reads true and b"1" as 1, and "1_0" as 10.

@@ -1,5 +1,8 @@
 """Turn a Kafka key into a stream id."""
 
+from collections.abc import Sequence
+from contextlib import suppress
+from operator import itemgetter
 from typing import Any
 from uuid import UUID
 
@@ -32,6 +35,19 @@ class KeyReader:
                 Cause.NOT_UTF8, "the key is not UTF-8 text: set id_field to name the stream"
             ) from None
 
+    def streams(self, keys: Sequence[Any]) -> list[str]:
+        """The stream of each key, or an empty text where `stream` rejects it or asks a registry."""
+        with suppress(TypeError, IndexError, UnicodeDecodeError):  # null, empty, or not text
+            if _OPENS_STRUCTURE.isdisjoint(map(itemgetter(0), keys)):
+                return list(map(bytes.decode, keys))
+        return list(map(self._stream_if_any, keys))
+
+    def _stream_if_any(self, key: bytes | None) -> str:
+        try:
+            return "" if key and _is_framed(key) else self.stream(key)
+        except Rejected:
+            return ""
+
     def _from_structure(self, key: bytes) -> str | None:
         if key[0] != 0:
             try:
@@ -39,8 +55,7 @@ class KeyReader:
             except Rejected:
                 return None
             return _joined(document)
-        # No schema has the id 0, so a long that begins with five zeros is no frame.
-        if len(key) in (2, 4) or (len(key) == 8 and not any(key[:5])):
+        if not _is_framed(key):
             return str(int.from_bytes(key))
         try:
             return _joined(self._unframer.document(key))
@@ -53,6 +68,12 @@ def name_from(value: Any) -> str | None:
     if type(value) is float and value.is_integer():
         value = int(value)
     return str(value) or None if type(value) in (str, int, float, UUID) else None
+
+
+def _is_framed(key: bytes) -> bool:
+    # No schema has the id 0, so a long that begins with five zeros is no frame.
+    is_whole_number = len(key) in (2, 4) or (len(key) == 8 and not any(key[:5]))
+    return key[0] == 0 and not is_whole_number
 
 
 def _joined(document: Any) -> str | None:

@@ -3,11 +3,16 @@
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
+import numpy as np
+from numpy.typing import NDArray
+
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _PLAIN_EPOCH = datetime(1970, 1, 1)
 _MILLISECOND = timedelta(milliseconds=1)
 _EARLIEST_MS = (datetime(1, 1, 1, tzinfo=UTC) - _EPOCH) / _MILLISECOND
 _LATEST_MS = (datetime(9999, 12, 31, tzinfo=UTC) - _EPOCH) / _MILLISECOND
+# The units do not overlap for any date from 1974 to 5000.
+_SECONDS_BELOW, _MILLISECONDS_BELOW = 1e11, 1e14
 
 
 def parse_time_ms(value: object) -> float | None:
@@ -24,6 +29,14 @@ def parse_time_ms(value: object) -> float | None:
     return _from_iso(value.strip())
 
 
+def counts_to_ms(counts: NDArray[np.float64]) -> NDArray[np.float64] | None:
+    """As `parse_time_ms`, if all are s or ms. Finer units may have lost digits as floats."""
+    sizes = np.abs(counts)
+    if not (sizes < _MILLISECONDS_BELOW).all():
+        return None
+    return np.where(sizes < _SECONDS_BELOW, counts * 1e3, counts)
+
+
 def to_ms(moment: datetime) -> float:
     """A moment with no zone is taken to be in UTC."""
     return (moment - (_PLAIN_EPOCH if moment.tzinfo is None else _EPOCH)) / _MILLISECOND
@@ -35,11 +48,10 @@ def to_datetime(time_ms: float) -> datetime:
 
 
 def _from_count(count: float) -> float | None:
-    # The units do not overlap for any date from 1974 to 5000.
     size = abs(count)
-    if size < 1e11:
+    if size < _SECONDS_BELOW:
         return count * 1e3
-    if size < 1e14:
+    if size < _MILLISECONDS_BELOW:
         return float(count)
     if size < 1e17:
         return count / 1_000

@@ -38,7 +38,7 @@ def take_snapshot(processor: PartitionProcessor, copy: Copy = np.copy) -> Snapsh
         for layout in dict.fromkeys(names):
             layouts.setdefault(layout, len(layouts))
         arrays[f"layout/{label}"] = np.fromiter(map(layouts.__getitem__, names), np.int32)
-        arrays[f"seen_ms/{label}"] = np.fromiter(map(streams.seen_ms.__getitem__, keys), np.int64)
+        arrays[f"seen_ms/{label}"] = streams.seen_ms.of(keys)
     data = {
         "settings": processor.recipe.to_dict(),
         "banks": banks,
@@ -81,9 +81,10 @@ def _restore_streams(snapshot: Snapshot) -> Streams:
         own = {name[len(prefix) :]: arrays[name] for name in arrays if name.startswith(prefix)}
         bank = streams.banks[bank_key(dim, profile)] = Bank.from_arrays(own)
         overview = bank.overview()
-        keys = overview.keys
-        for key, number in zip(keys, arrays[f"layout/{label}"].tolist(), strict=True):
-            streams.set_channels(key, layouts[number], profile)
-        streams.seen_ms.update(zip(keys, arrays[f"seen_ms/{label}"].tolist(), strict=True))
-        streams.time_ms.update(zip(keys, overview.last_time.tolist(), strict=True))
+        columns = arrays[f"layout/{label}"], arrays[f"seen_ms/{label}"], overview.last_time
+        for key, layout, seen_ms, time_ms in zip(
+            overview.keys, *(column.tolist() for column in columns), strict=True
+        ):
+            streams.set_channels(key, layouts[layout], profile)
+            streams.seen_ms.add(key, seen_ms, time_ms)
     return streams

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from okaff_core import Bank, Config
 from okaff_service.detection.eviction import IdleWatch, Newcomers
+from okaff_service.detection.last_seen import LastSeen
 
 RECENT_ALARMS = 200
 _SPARE_NAMES = 1_000
@@ -31,10 +32,7 @@ class Streams:
     channels: dict[str, Names] = field(default_factory=dict)
     # Only for streams that match a `[[streams]]` table.
     profiles: dict[str, int] = field(default_factory=dict)
-    # The Kafka timestamp of the latest reading, which a sensor's own clock cannot skew.
-    seen_ms: dict[str, int] = field(default_factory=dict)
-    # The latest reading's own time.
-    time_ms: dict[str, float] = field(default_factory=dict)
+    seen_ms: LastSeen = field(default_factory=LastSeen)
     # Readings in a row without each channel; only for streams whose latest reading lacked one.
     absences: dict[str, dict[str, int]] = field(default_factory=dict)
     # Alarm events as JSON.
@@ -81,7 +79,8 @@ class Streams:
     def forget(self, stream: str) -> None:
         self._leave_bank(stream)
         self.channel_count -= len(self.channels.pop(stream))
-        for table in (self.profiles, self.seen_ms, self.time_ms, self.absences, self.last_alarm):
+        self.seen_ms.remove(stream)
+        for table in (self.profiles, self.absences, self.last_alarm):
             table.pop(stream, None)
         self.newcomers.discard(stream)
         self.idle.unheard.discard(stream)

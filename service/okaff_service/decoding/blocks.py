@@ -1,0 +1,63 @@
+"""A batch's readings. Those with the same channels are held as arrays, which is far quicker."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import chain
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from okaff_service.decoding.readings import Reading, Rejected
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+
+
+@dataclass(frozen=True)
+class Block:
+    """Records that have one reading each, with the same channels. A row is a reading."""
+
+    names: tuple[str, ...]
+    records: Ints  # their numbers in the batch, rising
+    streams: list[str]
+    times_ms: Floats
+    values: Floats  # (rows, channels)
+
+    @classmethod
+    def joined(cls, blocks: Sequence[Self]) -> Self:
+        if len(blocks) == 1:
+            return blocks[0]
+        whole = cls(
+            blocks[0].names,
+            np.concatenate([block.records for block in blocks]),
+            list(chain.from_iterable(block.streams for block in blocks)),
+            np.concatenate([block.times_ms for block in blocks]),
+            np.concatenate([block.values for block in blocks]),
+        )
+        in_order = (np.diff(whole.records) > 0).all()
+        return whole if in_order else whole._take(np.argsort(whole.records))
+
+    def where(self, wanted: NDArray[np.bool_]) -> Self:
+        return self if wanted.all() else self._take(np.flatnonzero(wanted))
+
+    def one_by_one(self) -> Iterator[tuple[int, list[Reading]]]:
+        columns = self.records.tolist(), self.streams, self.times_ms.tolist(), self.values.tolist()
+        for record, stream, time_ms, values in zip(*columns, strict=True):
+            yield record, [(stream, time_ms, self.names, values)]
+
+    def _take(self, rows: Ints) -> Self:
+        streams = list(map(self.streams.__getitem__, rows.tolist()))
+        return type(self)(
+            self.names, self.records[rows], streams, self.times_ms[rows], self.values[rows]
+        )
+
+
+@dataclass
+class Decoded:
+    """Each record of a batch is in just one of these, under its number in the batch."""
+
+    blocks: list[Block] = field(default_factory=list)  # no two with the same channels
+    singles: dict[int, list[Reading]] = field(default_factory=dict)
+    rejects: dict[int, Rejected] = field(default_factory=dict)
+    skipped: list[int] = field(default_factory=list)  # tombstones and deletes

@@ -1,0 +1,203 @@
+"""Queue a batch's readings for their banks, and admit, change and evict streams on the way.
+
+A stream is *steady* in a batch if it is established, and its previous reading and all of these
+have just its channels. Such readings change nothing but their own stream, so they are queued as
+arrays. The others are taken one by one in the order of the log, since each may make or take room.
+"""
+
+from collections.abc import Collection
+from itertools import compress, repeat
+from math import nan
+from operator import itemgetter, ne
+
+import numpy as np
+from numpy.typing import NDArray
+
+from okaff_service.decoding import Cause, Reading, Rejected
+from okaff_service.decoding.blocks import Block, Decoded, Ints
+from okaff_service.detection.batch import Batch, Position, Rows
+from okaff_service.detection.recipe import Recipe
+from okaff_service.detection.streams import Names, bank_key
+from okaff_service.records import Record
+
+ABSENCES_BEFORE_DROP = 1_000
+
+
+class Router:
+    """Routes one batch."""
+
+    def __init__(self, batch: Batch, recipe: Recipe) -> None:
+        self._batch = batch
+        self._origin = batch.origin
+        self._records = batch.records
+        self._streams = batch.streams
+        self._profiles = batch.profiles
+        self._outcome = batch.outcome
+        self._max_partition_channels = recipe.watching.max_partition_channels
+        self._max_stream_channels = recipe.decoding.max_channels
+        self._idle_ms = recipe.watching.evict_after_s * 1e3
+        # Where the one reading of each stream that began in this batch was put.
+        self._first_rows: dict[str, tuple[Rows, int]] = {}
+
+    def route(self, decoded: Decoded) -> None:
+        timestamps_ms = np.fromiter(map(itemgetter(1), self._records), np.int64, len(self._records))
+        with_readings = np.delete(timestamps_ms, [*decoded.rejects, *decoded.skipped])
+        singles, steady = dict(decoded.singles), []
+        # The end of an idle period may evict any stream, so then none is steady.
+        clock_has_run = self._streams.idle.run_ahead(with_readings, self._idle_ms)
+        unsteady = self._unsteady(decoded) if clock_has_run else None
+        for block in decoded.blocks:
+            apart = _among(block.streams, unsteady)
+            singles.update(block.where(apart).one_by_one())
+            steady.append(block.where(~apart))
+        for number in sorted(singles):
+            self._route_record(number, singles[number])
+            if not clock_has_run:
+                self._evict_idle(self._records[number][1])
+        for block in steady:
+            if block.streams:
+                self._route_steady(block, timestamps_ms)
+
+    def _unsteady(self, decoded: Decoded) -> set[str]:
+        if not decoded.blocks:
+            return set()
+        streams = self._streams
+        found = {reading[0] for readings in decoded.singles.values() for reading in readings}
+        for block in decoded.blocks:
+            known = list(map(streams.channels.get, block.streams))
+            # The shared tuple is told from others by its address alone.
+            if known[0] != block.names or known.count(known[0]) < len(known):
+                found.update(compress(block.streams, map(ne, known, repeat(block.names))))
+            for special in (streams.absences, streams.newcomers.places):
+                if special:
+                    found.update(filter(special.__contains__, block.streams))
+        return found
+
+    def _route_steady(self, block: Block, timestamps_ms: Ints) -> None:
+        streams, dim = self._streams, len(block.names)
+        if streams.idle.unheard:
+            streams.idle.unheard.difference_update(block.streams)
+        self._outcome.backward_times += streams.seen_ms.note_many(
+            block.streams, timestamps_ms[block.records], block.times_ms
+        )
+        if not streams.profiles:
+            self._batch.rows[dim].blocks.append(block)
+            return
+        numbers = np.fromiter(map(streams.profiles.get, block.streams, repeat(0)), np.int64)
+        for number in np.unique(numbers).tolist():
+            self._batch.rows[bank_key(dim, number)].blocks.append(block.where(numbers == number))
+
+    def _route_record(self, number: int, readings: list[Reading]) -> None:
+        streams, record = self._streams, self._records[number]
+        for place, (stream, time_ms, names, values) in enumerate(readings):
+            if stream in streams.channels:
+                values = self._align(stream, names, values, record[0])
+            elif not self._admit(stream, names, record):
+                self._refuse(stream, number)
+                continue
+            self._outcome.backward_times += streams.seen_ms.note(stream, record[1], time_ms)
+            rows = self._batch.rows[streams.key_of(stream) if streams.profiles else len(values)]
+            rows.streams.append(stream)
+            rows.times_ms.append(time_ms)
+            rows.values += values
+            rows.positions.append((number, place))
+
+    def _admit(self, stream: str, names: Names, record: Record) -> bool:
+        streams = self._streams
+        offset, _, key, _ = record
+        if not self._make_room(len(names), offset):
+            return False
+        streams.set_channels(stream, names, self._profiles.number_for(stream, names))
+        streams.seen_ms.add(stream)
+        streams.newcomers.add(stream)
+        rows = self._batch.rows[streams.key_of(stream)]
+        self._first_rows[stream] = rows, len(rows.streams)
+        if key is None and self._origin.partition > 0:
+            self._outcome.notice(
+                "unkeyed",
+                f"stream {stream!r} comes with no Kafka key on a topic of several partitions, so "
+                "its readings may be scattered over them: key the messages by stream",
+            )
+        return True
+
+    def _refuse(self, stream: str, number: int) -> None:
+        """A record gets one reject, placed before the alarms of its other readings."""
+        position: Position = number, -1
+        if position not in self._batch.events:
+            detail = (
+                f"there is no room for the new stream {stream!r}; "
+                f"max_partition_channels is {self._max_partition_channels}"
+            )
+            self._batch.reject(position, Rejected(Cause.TOO_MANY_STREAMS, detail))
+
+    def _make_room(self, channels: int, offset: int) -> bool:
+        """Evict newcomers until so many more channels fit, if that can be done."""
+        streams, most = self._streams, self._max_partition_channels - channels
+        if streams.channel_count <= most:
+            return True
+        self._outcome.notice("full", self._why_full())
+        while streams.newcomers.order and streams.channel_count > most >= 0:
+            evicted = streams.newcomers.pick(offset)
+            # One reading can raise no alarm, so it need not reach the bank at all.
+            if waiting := self._first_rows.pop(evicted, None):
+                waiting[0].withdrawn.append(waiting[1])
+            streams.forget(evicted)
+            self._outcome.evicted += 1
+        return streams.channel_count <= most
+
+    def _why_full(self) -> str:
+        seen_once, total = len(self._streams.newcomers.order), len(self._streams.channels)
+        cause = (
+            f"{seen_once} of its {total} streams were seen only once, so the key is probably "
+            "unique to each message: key by sensor, or set id_field"
+            if seen_once
+            else "new streams and channels are turned away: raise it, or add partitions"
+        )
+        return (
+            f"partition {self._origin.partition} has reached max_partition_channels "
+            f"({self._max_partition_channels}); {cause}"
+        )
+
+    def _evict_idle(self, timestamp_ms: int) -> None:
+        streams = self._streams
+        if idle := streams.idle.tick(timestamp_ms, self._idle_ms, streams.channels):
+            self._batch.detect_all()
+            for stream in idle:
+                streams.forget(stream)
+            self._outcome.evicted += len(idle)
+
+    def _align(self, stream: str, names: Names, values: list[float], offset: int) -> list[float]:
+        """Lay a reading out by its stream's channels, and change those if the reading must."""
+        streams = self._streams
+        if stream in streams.newcomers.places:
+            streams.newcomers.discard(stream)
+        streams.idle.unheard.discard(stream)
+        known, runs = streams.channels[stream], streams.absences.pop(stream, {})
+        if names == known:
+            return values
+
+        given = dict(zip(names, values, strict=True))
+        missing = {name: runs.get(name, 0) + 1 for name in known if name not in given}
+        absent = {name: run for name, run in missing.items() if run < ABSENCES_BEFORE_DROP}
+        if len(given) + len(absent) > self._max_stream_channels:
+            absent = {}
+        wanted = tuple(sorted([*given, *absent]))
+        if wanted != known and self._make_room(len(wanted) - len(known), offset):
+            # Earlier readings belong to the old channels, so they go first.
+            self._batch.detect(streams.key_of(stream))
+            number = self._profiles.number_for(stream, wanted)
+            streams.relearn(stream, wanted, number, self._profiles[number].detector)
+            self._outcome.relearned.append((stream, wanted))
+        else:
+            wanted, absent = known, missing
+        if absent:
+            streams.absences[stream] = absent
+            self._outcome.absent_values += len(absent)
+        return [given.get(name, nan) for name in wanted]
+
+
+def _among(streams: list[str], chosen: Collection[str] | None) -> NDArray[np.bool_]:
+    """None stands for every stream."""
+    if not chosen:
+        return np.full(len(streams), chosen is None)
+    return np.fromiter(map(chosen.__contains__, streams), bool, len(streams))
