@@ -3,8 +3,10 @@ SYSTEM_PYTHON ?= python3
 VENV ?= .venv
 PYTHON = $(VENV)/bin/python
 INSTALL = $(PYTHON) -m pip install --quiet --disable-pip-version-check
+# Quix Streams, a peer in the benchmarks, needs an older confluent-kafka than we do.
+QUIX_PINS = benchmarks/pipeline/peers/quix-requirements.txt
 
-.PHONY: help demo test soak lint format kafka bench bench-quality tools contracts check-image constraints clean
+.PHONY: help demo test soak lint format kafka bench bench-quality bench-paper tools contracts check-image constraints clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-14s %s\n", $$1, $$2}' Makefile
@@ -32,13 +34,18 @@ format: $(VENV)/.dev ## Mend what ruff can
 kafka: $(VENV)/.runtime ## Run Apache Kafka on 127.0.0.1:9092; needs Java 17 and Maven
 	@$(PYTHON) -m tests.support.kraft
 
-bench: $(VENV)/.dev ## Measure speed
+bench: $(VENV)/.dev build/quix/.installed ## Measure speed; needs Java 17, Maven and Chromium
 	$(PYTHON) -m benchmarks.speed
+	$(PYTHON) -m benchmarks.pipeline
 	$(PYTHON) -m benchmarks.restart
 	$(PYTHON) -m benchmarks.scrape
+	$(PYTHON) -m benchmarks.page
 
 bench-quality: $(VENV)/.dev ## Measure detection; DATA is a folder of labelled series
 	$(PYTHON) -m benchmarks.quality $(if $(DATA),--data $(DATA))
+
+bench-paper: $(VENV)/.dev ## Reproduce the paper's results; DATA as for bench-quality
+	$(PYTHON) -m benchmarks.paper $(if $(DATA),--data $(DATA))
 
 tools: ## Fetch what checks deploy/ into build/tools; needs apt, npm and micromamba
 	.ci/tools
@@ -53,6 +60,9 @@ constraints: ## Pin the newest versions that pyproject.toml allows
 	$(SYSTEM_PYTHON) -m venv --clear build/pins
 	build/pins/bin/python -m pip install --quiet --editable '.[dev]'
 	build/pins/bin/python -m pip freeze --exclude-editable > constraints.txt
+	$(SYSTEM_PYTHON) -m venv --clear build/pins
+	build/pins/bin/python -m pip install --quiet quixstreams river
+	build/pins/bin/python -m pip freeze > $(QUIX_PINS)
 
 clean: ## Remove the environment and everything built
 	rm -rf $(VENV) build dist .mypy_cache .pytest_cache .ruff_cache
@@ -69,3 +79,8 @@ $(VENV)/.runtime: pyproject.toml constraints.txt | $(PYTHON)
 $(VENV)/.dev: pyproject.toml constraints.txt | $(PYTHON)
 	$(INSTALL) --constraint constraints.txt --editable '.[dev]'
 	@touch $@ $(VENV)/.runtime
+
+build/quix/.installed: $(QUIX_PINS) | $(PYTHON)
+	$(PYTHON) -m venv --clear build/quix
+	build/quix/bin/python -m pip install --quiet --disable-pip-version-check --requirement $<
+	@touch $@

@@ -1,0 +1,1 @@
+"""The service from Kafka to alarms, on a real broker: speed, latency and memory."""

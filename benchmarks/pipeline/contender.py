@@ -1,0 +1,61 @@
+"""A process that reads a topic in timed rounds, and stands still between them."""
+
+import time
+from dataclasses import dataclass, field
+from math import inf
+
+from benchmarks.pipeline.figures import Round, changes_found
+from benchmarks.rig.kafka import AlarmReader, Feed, Progress
+from benchmarks.rig.load import Numbers
+from benchmarks.rig.processes import Child
+from okaff_service.settings import Settings
+
+# What follows a commit, such as saving state, belongs to this round and must not delay the next.
+_SETTLE_S = 0.3
+
+
+@dataclass
+class Contender:
+    child: Child
+    settings: Settings
+    feed: Feed
+    core: int
+    progress: Progress = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.progress = Progress(self.settings)
+
+    def timed(self, window_s: float = inf) -> Round:
+        """From its first commit to the first after the window; with none, to the topic's end."""
+        offsets = self.progress.offsets()
+        self.child.resume(self.core)
+        first = offsets = self._next_commit(offsets)
+        began_at, cpu_s = time.monotonic(), self.child.cpu_s()
+        while time.monotonic() - began_at < window_s and (offsets < self.feed.ends).any():
+            offsets = self._next_commit(offsets)
+        wall_s, cpu_s = time.monotonic() - began_at, self.child.cpu_s() - cpu_s
+        self.pause()
+        if offsets is first or (window_s < inf and (offsets >= self.feed.ends).all()):
+            raise RuntimeError(f"{self.settings.group_id} ran out of readings while it was timed")
+        return Round(int((offsets - first).sum()), wall_s, cpu_s)
+
+    def pause(self) -> None:
+        time.sleep(_SETTLE_S)
+        self.child.pause()
+
+    def wait_for(self, offsets: Numbers) -> None:
+        self.child.wait_until(lambda: (self.progress.offsets() >= offsets).all(), every_s=0.1)
+
+    def detections(self) -> str:
+        """What it published for the changes that it has read. Some are too recent to be found."""
+        read = self.progress.offsets()
+        changes = [change for change in self.feed.changes if change.offset < read[change.partition]]
+        alarms = AlarmReader(self.settings).read_to_end()
+        found = changes_found(changes, alarms)
+        if not found:
+            raise RuntimeError(f"{self.settings.group_id} found none of {len(changes)} changes")
+        return f"{found:,} of {len(changes):,}, in {len(alarms):,} alarms"
+
+    def _next_commit(self, offsets: Numbers) -> Numbers:
+        self.child.wait_until(lambda: (self.progress.offsets() != offsets).any())
+        return self.progress.offsets()

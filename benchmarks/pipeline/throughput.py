@@ -1,0 +1,137 @@
+"""Readings a second from Kafka to alarms, beside the peers, in alternating rounds."""
+
+import json
+import sys
+from collections.abc import Collection, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from math import inf
+from pathlib import Path
+from statistics import median
+from typing import NamedTuple
+
+from benchmarks.pipeline.contender import Contender
+from benchmarks.pipeline.figures import Round, print_table, ratios, spread, verdict
+from benchmarks.pipeline.fleet import Fleet, aged_fleet
+from benchmarks.pipeline.peers import Job
+from benchmarks.pipeline.plan import Plan, say
+from benchmarks.rig.kafka import Progress
+from benchmarks.rig.load import KEYS, Numbers
+from benchmarks.rig.processes import ROOT, Child
+from benchmarks.rig.workers import PAUSABLE_CONSUMER, PAUSABLE_PRODUCER
+
+QUIX_PYTHON = ROOT / "build" / "quix" / "bin" / "python"
+# The longer of the two peers' warm-ups.
+WARM_UP_READINGS = 50
+
+
+class Peer(NamedTuple):
+    title: str
+    target: float
+    window_s: float
+    python: Path = Path(sys.executable)
+    detects: bool = True
+
+
+PEERS = {
+    "authors": Peer("confluent-kafka and the authors' `okaff`", 7, window_s=3),
+    # One cycle of its default commit interval, which is 5 s.
+    "quix": Peer("Quix Streams and river", 3, window_s=4.5, python=QUIX_PYTHON),
+    "bare": Peer("consume and `json.loads`", 0.5, window_s=inf, detects=False),
+}
+
+
+def run(plan: Plan, peer_names: Collection[str] = PEERS) -> None:
+    with ExitStack() as stack:
+        fleets = {
+            "uniform": stack.enter_context(
+                aged_fleet(plan, "uniform", plan.streams, WARM_UP_READINGS if peer_names else 2)
+            ),
+            "Zipf": stack.enter_context(aged_fleet(plan, "zipf", plan.streams)),
+        }
+        warm_at = fleets["uniform"].feed.ends
+        for keys in KEYS:
+            fleets[keys].rehearse(keys)
+        # The slow peers follow us along the topic, and must never reach its end.
+        fleets["uniform"].round("uniform")
+        peers = {
+            name: stack.enter_context(_started(plan, name, fleets["uniform"]))
+            for name in peer_names
+        }
+        say("warming the peers up")
+        _warm_up(peers, warm_at)
+
+        rounds: dict[str, list[Round]] = {name: [] for name in (*KEYS, *peers)}
+        for number in range(1, plan.rounds + 1):
+            rounds["uniform"].append(fleets["uniform"].round("uniform"))
+            for name, peer in peers.items():
+                rounds[name].append(peer.timed(PEERS[name].window_s))
+            rounds["Zipf"].append(fleets["Zipf"].round("Zipf"))
+            rates = ", ".join(f"{name} {own[-1].rate:,.0f}" for name, own in rounds.items())
+            say(f"round {number} of {plan.rounds}: {rates}")
+
+        rows = []
+        for keys in KEYS:
+            fleets[keys].check()
+            title, found = f"`okaff serve`, {keys} keys", fleets[keys].contender.detections()
+            rows.append([title, *_speed(rounds[keys]), found, "", ""])
+        rows += [_peer_row(PEERS[n], peers[n], rounds[n], rounds["uniform"]) for n in peers]
+    print_table(
+        f"Kafka to alarms on one core, {plan.streams:,} keys; median of {plan.rounds} rounds, "
+        "with the range.",
+        ["contender", "readings a second", "CPU a reading", "changes found", "ours ÷ it", "target"],
+        rows,
+    )
+
+
+@contextmanager
+def _started(plan: Plan, name: str, beside: Fleet) -> Iterator[Contender]:
+    """The peer on the fleet's topic, free to use both cores until it is timed."""
+    settings = plan.broker.settings(name, input_topic=beside.contender.settings.input_topic)
+    Progress(settings).begin_at_zero()
+    job = Job(
+        settings.bootstrap_servers,
+        settings.group_id,
+        settings.input_topic,
+        settings.alarm_topic,
+        str(settings.state_dir),
+        PAUSABLE_CONSUMER,
+        PAUSABLE_PRODUCER,
+    )
+    module = f"benchmarks.pipeline.peers.{name}"
+    log = plan.broker.folder / f"{name}.log"
+    with Child([PEERS[name].python, "-m", module, json.dumps(job)], log) as child:
+        child.resume(*plan.cores)
+        yield Contender(child, settings, beside.feed, plan.cores.measured)
+
+
+def _warm_up(peers: dict[str, Contender], warm_at: Numbers) -> None:
+    """All at once. Each is paused as it gets there, so that it has readings left for its rounds."""
+
+    def warm(name: str) -> None:
+        peer = peers[name]
+        peer.wait_for(warm_at if PEERS[name].detects else peer.feed.ends)
+        peer.pause()
+
+    with ThreadPoolExecutor(len(PEERS)) as threads:
+        list(threads.map(warm, peers))
+
+
+def _speed(rounds: list[Round]) -> list[str]:
+    rates = spread(round(one.rate, -2) for one in rounds)
+    return [rates.text(",.0f"), f"{median(one.cpu_us for one in rounds):.1f} µs"]
+
+
+def _peer_row(peer: Peer, contender: Contender, its: list[Round], ours: list[Round]) -> list[str]:
+    contender.child.stop()
+    handled = int(contender.child.log.read_text().split()[-1])
+    if handled != (committed := contender.progress.offsets().sum()):
+        raise RuntimeError(f"{peer.title} committed {committed:,} records but handled {handled:,}")
+    ratio = ratios((one.rate for one in ours), (one.rate for one in its))
+    return [
+        peer.title,
+        *_speed(its),
+        contender.detections() if peer.detects else "",
+        ratio.text(".1f" if peer.target > 1 else ".2f", "×"),
+        verdict(f"{peer.target:g}×", ratio.median >= peer.target),
+    ]

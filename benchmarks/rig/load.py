@@ -1,0 +1,64 @@
+"""Seeded readings of a fleet of scalar sensors, a few of which change."""
+
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from okaff_core.arrays import Floats
+
+Keys = Literal["uniform", "Zipf"]
+KEYS: tuple[Keys, ...] = ("uniform", "Zipf")
+Numbers = NDArray[np.int64]
+
+STEP_SIGMAS = 8.0
+# A detector that is still learning a stream, at first or after an alarm, would miss a change.
+CALM_READINGS = 60
+
+
+class Readings(NamedTuple):
+    streams: Numbers
+    values: Floats
+    changed_rows: list[int]
+
+
+def stream_id(number: int) -> str:
+    return f"sensor/{number}"
+
+
+class Sensors:
+    """Standard normal noise around a level that a change moves up, and the next one back."""
+
+    def __init__(self, streams: int, seed: int = 0) -> None:
+        self._rng = np.random.default_rng(seed)
+        self._levels = np.zeros(streams)
+        self._calm = np.zeros(streams, np.int64)  # readings since each stream's last change
+
+    def in_turn(self, streams: range, readings_each: int) -> Readings:
+        return self._read(np.tile(np.array(streams), readings_each), [])
+
+    def at_random(
+        self, count: int, keys: Keys, change_every: int, among: int | None = None
+    ) -> Readings:
+        """Under Zipf, the k-th stream has a share in proportion to 1/k."""
+        among = among or len(self._levels)
+        shares = 1 / np.arange(1, among + 1) if keys == "Zipf" else np.ones(among)
+        streams = self._rng.choice(among, count, p=shares / shares.sum())
+        rows = self._rng.choice(count, self._rng.binomial(count, 1 / change_every), replace=False)
+        return self._read(streams, sorted(rows.tolist()))
+
+    def _read(self, streams: Numbers, rows_to_change: list[int]) -> Readings:
+        values = self._levels[streams] + self._rng.normal(size=len(streams))
+        changed_rows = []
+        for row in rows_to_change:
+            stream = streams[row]
+            own = np.flatnonzero(streams == stream)
+            earlier = int(own.searchsorted(row))
+            if self._calm[stream] + earlier >= CALM_READINGS:
+                step = -STEP_SIGMAS if self._levels[stream] else STEP_SIGMAS
+                values[own[earlier:]] += step
+                self._levels[stream] += step
+                self._calm[stream] = -earlier
+                changed_rows.append(row)
+        self._calm += np.bincount(streams, minlength=len(self._calm))
+        return Readings(streams, values, changed_rows)
