@@ -1,5 +1,6 @@
 """Wire a worker to Kafka, the disk, the clock and its sidecar."""
 
+import gc
 import logging
 import secrets
 import socket
@@ -15,6 +16,7 @@ from okaff_service.api.server import HttpServer
 from okaff_service.api.views import WorkerView
 from okaff_service.checkpoints.store import FolderStore
 from okaff_service.delivery.directory import Directory
+from okaff_service.delivery.ports import BATCH_RECORDS
 from okaff_service.delivery.worker import Ports, Worker
 from okaff_service.kafka.clients import Clients
 from okaff_service.kafka.log import KafkaLog
@@ -75,12 +77,29 @@ def running_worker(
             if settings.http_token is None and not http.is_loopback:
                 logger.warning("the API is open to whoever can reach it: set OKAFF_HTTP_TOKEN")
             try:
-                yield worker
+                with _seldom_collecting():
+                    yield worker
             except BaseException:
                 # The consumer revokes its partitions as it goes away, which would commit them.
                 worker.on_lost(list(worker.partitions))
                 raise
             worker.stop()
+
+
+@contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """Keep the garbage collector from searching each batch, whose objects all go by themselves.
+
+    By default it would soon search the whole heap as well, and stall for tens of milliseconds.
+    """
+    usual = gc.get_threshold()
+    gc.freeze()
+    gc.set_threshold(3 * BATCH_RECORDS)  # each is a Kafka message and a tuple
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+        gc.unfreeze()
 
 
 @contextmanager

@@ -67,8 +67,9 @@ class OwnedPartition:
         if not records:
             return Outcome()
         self.behind_at_ms = records[0][1]  # if it gets stuck here, its streams are not silent
+        decoded = self.processor.decode(records)
         with self.lock:
-            outcome = self.processor.process(records)
+            outcome = self.processor.apply(records, decoded)
         self.stuck_because = None
         last_offset, self.behind_at_ms, _, _ = records[-1]
         self.next_offset = last_offset + 1

@@ -9,6 +9,9 @@ from okaff_service.records import Origin, Record
 
 Clock = Callable[[], float]  # seconds, never going back
 
+# The most that one poll brings. A bank is cheapest with many readings of each stream at once.
+BATCH_RECORDS = 20_000
+
 
 class LogUnavailable(Exception):
     """The call gave no answer. It may have taken effect, and it may be repeated."""
@@ -61,7 +64,10 @@ class Listener(Protocol):
 
 class Reader(Protocol):
     def poll(self, timeout_s: float) -> dict[int, Fetched]:
-        """Records of the partitions being fetched, in order, with none left out or repeated."""
+        """Records of the partitions being fetched, in order, with none left out or repeated.
+
+        It waits for `BATCH_RECORDS` until the time is up, and then gives what has come.
+        """
         ...
 
     def fetch_from(self, partition: int, offset: int) -> None:

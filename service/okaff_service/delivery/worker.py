@@ -1,7 +1,7 @@
 """The worker: one loop that keeps state, offsets and published events in step.
 
 1. Process records, and hold their events.
-2. Commit the events with the offsets: at once if there are events, else about once a second.
+2. Commit the events with the offsets: promptly if there are events, else about once a second.
 3. Checkpoint a partition only when nothing of it is uncommitted.
 4. On assignment, load a checkpoint aside, and replay to the committed offset without publishing.
 5. On revocation commit and checkpoint. Then, and on loss, forget the partition entirely.
@@ -24,6 +24,7 @@ from okaff_service.checkpoints.store import CheckpointStore
 from okaff_service.decoding import DecoderUnavailable
 from okaff_service.delivery.commit import COMMITS
 from okaff_service.delivery.loader import RETRY_AFTER_S, Loader
+from okaff_service.delivery.pace import Pace
 from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.delivery.ports import Clock, Fetched, Log, LogUnavailable
 from okaff_service.delivery.reporter import Reporter
@@ -37,7 +38,6 @@ from okaff_service.records import Record
 
 logger = logging.getLogger(__name__)
 
-POLL_TIMEOUT_S = 0.02
 DECODE_AGAIN_AFTER_S = 2.0
 # If commits keep failing, held events are dropped past this many; replay makes them again.
 MAX_PENDING_EVENTS = 10_000
@@ -63,7 +63,6 @@ class Worker:
         self._log = ports.log
         self._clock = ports.clock
         self._new_id = ports.new_id
-        self._settings = settings
         self._recipe = recipe
         self._owner = owner
         self._send = COMMITS[settings.delivery]
@@ -75,6 +74,7 @@ class Worker:
             archive, ports.writing, ports.clock, settings.checkpoint_interval_s, self.reporter
         )
         self._watch = Watch(ports.log, ports.loading, ports.clock, self.reporter)
+        self._pace = Pace(ports.clock, settings.commit_interval_s)
 
         # Every assigned partition; None until its state is loaded.
         self.partitions: dict[int, OwnedPartition | None] = {}
@@ -83,7 +83,6 @@ class Worker:
         self._joined = False
         self._failures: dict[str, str] = {}
         self._connect_at = -inf
-        self._commit_tried_at = -inf
 
     def step(self) -> None:
         """Do one bounded round of work. Raises `ServiceError` if the worker cannot go on."""
@@ -92,7 +91,8 @@ class Worker:
         self._unload(self._watch.outdated(self.loaded()))
         self._restore()
         self._resume()
-        fetches = self._log.poll(POLL_TIMEOUT_S)
+        fetches = self._log.poll(self._pace.poll_timeout_s())
+        self._pace.polled(sum(len(fetched.records) for fetched in fetches.values()))
         for number, fetched in fetches.items():
             if partition := self.partitions.get(number):
                 try:
@@ -232,14 +232,12 @@ class Worker:
         )
 
     def _commit_is_due(self, for_checkpoint: bool) -> bool:
-        waited_s = self._clock() - self._commit_tried_at
         if "commit" in self._failures:
-            return waited_s >= RETRY_AFTER_S
-        return (
-            for_checkpoint
-            or waited_s >= self._settings.commit_interval_s
-            or any(p.needs_commit and (p.pending or not p.claimed) for p in self.loaded())
-        )
+            return self._pace.since_commit_s() >= RETRY_AFTER_S
+        moved = [partition for partition in self.loaded() if partition.needs_commit]
+        if for_checkpoint or not all(partition.claimed for partition in moved):
+            return True
+        return self._pace.commit_is_due(has_events=any(partition.pending for partition in moved))
 
     def _commit(self) -> None:
         self._failures.pop("commit", None)
@@ -250,8 +248,8 @@ class Worker:
         positions = {partition.number: partition.position(self._owner) for partition in moved}
         started_at = self._clock()
         result = self._send(self._log, events, positions)
-        self._commit_tried_at = self._clock()
-        self.reporter.commit_ended(result, self._commit_tried_at - started_at)
+        self._pace.commit_tried()
+        self.reporter.commit_ended(result, self._clock() - started_at)
 
         if result.published:
             self.reporter.published(events)

@@ -5,9 +5,10 @@ I/O beyond asking the recipe's source for schemas, and gives the same result how
 are split into batches.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 from okaff_service.decoding import Decoder, SchemaSource
+from okaff_service.decoding.blocks import Decoded
 from okaff_service.detection.batch import Batch, Outcome, Tap
 from okaff_service.detection.profiles import Profiles
 from okaff_service.detection.recipe import Recipe
@@ -41,7 +42,14 @@ class PartitionProcessor:
         Raises only `DecoderUnavailable`, and then nothing has changed.
         """
         records = list(records)
-        decoded = self._decoder.decode_all(records)
+        return self.apply(records, self.decode(records))
+
+    def decode(self, records: Sequence[Record]) -> Decoded:
+        """The first half of `process`. It leaves the streams alone, so others may look at them."""
+        return self._decoder.decode_all(records)
+
+    def apply(self, records: Sequence[Record], decoded: Decoded) -> Outcome:
+        """The second half of `process`."""
         batch = Batch(self.origin, records, self.streams, self._profiles, self.tap, self.alarm_tap)
         batch.outcome.skipped_records = len(decoded.skipped)
         for number, rejected in decoded.rejects.items():

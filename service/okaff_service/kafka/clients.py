@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
 from confluent_kafka.admin import AdminClient
 
-from okaff_service.delivery.ports import LogUnavailable
+from okaff_service.delivery.ports import BATCH_RECORDS, LogUnavailable
 from okaff_service.errors import ServiceError, UsageError
 from okaff_service.kafka.settings import ClusterSettings
 
@@ -66,6 +66,8 @@ class Clients:
         tuning: dict[str, Any] = {
             "fetch.queue.backoff.ms": 10,
             "fetch.wait.max.ms": 100,
+            # Enough to work on while the next fetch comes. More would only take memory.
+            "queued.min.messages": 2 * BATCH_RECORDS,
             # This is how soon added partitions are noticed. The default is five minutes.
             "topic.metadata.refresh.interval.ms": 30_000,
         }

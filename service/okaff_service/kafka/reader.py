@@ -8,14 +8,13 @@ from operator import itemgetter
 
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
-from okaff_service.delivery.ports import Fetched
+from okaff_service.delivery.ports import BATCH_RECORDS, Fetched
 from okaff_service.errors import ServiceError
 from okaff_service.kafka.clients import REQUEST_TIMEOUT_S, Clients, explain
 from okaff_service.kafka.membership import Membership
 
 logger = logging.getLogger(__name__)
 
-BATCH_RECORDS = 5_000
 _PROBE_AFTER_S = 3.0
 _ERROR_SHOWN_S = 10.0
 _OUT_OF_RANGE = (KafkaError._AUTO_OFFSET_RESET, KafkaError.OFFSET_OUT_OF_RANGE)
