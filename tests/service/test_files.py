@@ -8,7 +8,8 @@ import pytest
 
 from okaff_service.decoding import Decoder, DecodingSettings
 from okaff_service.errors import UsageError
-from okaff_service.files import FileOptions, FileReader
+from okaff_service.files import FileOptions, FileReader, read_records
+from okaff_service.files.messages import json_items
 
 START = datetime(2024, 3, 12, 20, tzinfo=UTC)
 TIMES = [START + timedelta(minutes=30 * n) for n in range(20)]
@@ -73,6 +74,7 @@ SAVED = {
     "month name": table(row='"{t:%a, %d %b %Y %T} GMT",{v}'),
     "month name first": table(row='"{t:%B %d, %Y %T}",{v}'),
     "year first": table(row="{t:%Y/%m/%d %T} +0000,{v}"),
+    "digits only": table(row="{t:%Y%m%d%H%M%S},{v}"),
     "epoch": "Time (s),débit\n" + "\n".join(f"{t / 1e3},{f['débit']}" for t, f in EXPECTED),
     "serial": "time,débit\n" + "\n".join(f"{t / 864e5 + 25569},{f['débit']}" for t, f in EXPECTED),
     "json lines": "\n".join(map(json.dumps, OBJECTS)),
@@ -93,6 +95,12 @@ def test_a_file_gives_the_same_readings_however_it_was_saved(read, form):
         ("flow\n21,5\n22\n", [{"flow": 21.5}, {"flow": 22}]),
         ("1,5\n2,6\n", [{"column1": 1, "column2": 5}, {"column1": 2, "column2": 6}]),
         ("time,400,500\n1,5,6\n", [{"400": 5, "500": 6}]),
+        (
+            "Datum,101,102\n2024-01-01,5,6\n2024-01-02,7,8",
+            [{"101": 5, "102": 6}, {"101": 7, "102": 8}],
+        ),
+        (",0,1\n0,5,6\n1,7,8\n", [{"0": 5, "1": 6}, {"0": 7, "1": 8}]),
+        ("when,a\nsoon,1\n2024-01-02,2\n2024-01-03,3", [{"a": 2}, {"a": 3}]),
         ("a;b\n1,234;2,345\n", [{"a": 1.234, "b": 2.345}]),
         ("a\tb\n1,234\t0,5\n", [{"a": 1.234, "b": 0.5}]),
         ("a,b\n1,\n2,n/a\n3,#DIV/0!\n4,5\n", [{"a": 1}, {"a": 2}, {"a": 3}, {"a": 4, "b": 5}]),
@@ -146,9 +154,45 @@ def test_an_ambiguous_date_names_the_flag_that_settles_it(read, content):
     assert read(content, date_order="mdy") == [(864e5, {"a": 1})]
 
 
+@pytest.mark.parametrize("indent", [None, 0, 2])
+@pytest.mark.parametrize(
+    ("items", "expected"),
+    [
+        ([1.5, -2], [{"value": 1.5}, {"value": -2}]),
+        ([[1, 2], [3, 4]], [{"values.0": 1, "values.1": 2}, {"values.0": 3, "values.1": 4}]),
+    ],
+)
+def test_each_item_of_an_array_is_a_reading_however_it_is_indented(read, indent, items, expected):
+    assert [fields for _, fields in read(json.dumps(items, indent=indent), "a.json")] == expected
+
+
+def test_a_list_on_each_line_is_a_reading(read):
+    assert [fields["values.1"] for _, fields in read("[1, 2]\n[3, 4]\n")] == [2, 4]
+
+
+def test_a_number_that_straddles_two_pieces_of_a_long_line_stays_whole():
+    pieces = ["[" + "1," * 50_000 + "12.", "5]"]
+    assert list(json_items(iter(pieces)))[-2:] == [(50_000, b"1"), (50_001, b"12.5")]
+
+
+@pytest.mark.parametrize(
+    ("message", "time_field", "remarks"),
+    [
+        ('{"at": "2024-01-01", "a": 1}', None, ["Time field: none found; --time-field names one."]),
+        ("pump a=1", None, ["Time field: none found; --time-field names one."]),
+        ('{"at": 5}', "att", ["Time field: the first message has no att (did you mean at?)."]),
+        ('{"meta": {"ts": 5}, "a": 1}', None, []),
+        ("pump a=1 1700000000", None, []),
+    ],
+)
+def test_messages_with_no_time_are_remarked_on(read, notes, message, time_field, remarks):
+    read(message, time_field=time_field)
+    assert notes == remarks
+
+
 def test_one_bad_line_does_not_turn_line_protocol_into_a_table(tmp_path):
     (tmp_path / "export.txt").write_text("an export\np v=1 1\np v=2 2")
-    values = [value for *_, value in FileReader(tmp_path / "export.txt").records()]
+    values = [value for *_, value in read_records(tmp_path / "export.txt")]
     assert values == [b"an export", b"p v=1 1", b"p v=2 2"]
 
 

@@ -22,6 +22,7 @@ _UNIT = re.compile(
     r"|[CFKh-]|(?i:rpm|psi|ppm|min|sec|deg ?[cf]?|db|utc|units?|text|count|y+-m+-d+.*)"
 )
 _ROWS_JUDGED = 30
+_COLUMNS_JUDGED = 100
 _RUN = 3
 
 
@@ -51,7 +52,7 @@ def _share_of_values(lines: list[str], delimiter: str) -> float:
         rows = list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True))
     except csv.Error:
         return 0
-    cells = [cell for row in rows for cell in map(str.strip, row[:100]) if cell]
+    cells = [cell for row in rows for cell in map(str.strip, row[:_COLUMNS_JUDGED]) if cell]
     return sum(map(_is_value, cells)) / max(len(cells), 1)
 
 
@@ -61,15 +62,16 @@ def find_header(sample: list[Row]) -> Header:
     body = rows[len(rows) // 2 :][-_ROWS_JUDGED:]
     counts = Counter(place for row in body for place, cell in enumerate(row) if _is_value(cell))
     columns = sorted(place for place, count in counts.items() if 4 * count >= len(body))
+    dated = [place for place in columns[:_COLUMNS_JUDGED] if _holds_dates(body, place)]
+
+    def is_data(row: list[str]) -> bool:
+        return _is_mostly_values(row, columns) and not _names_by_number(row, columns, dated)
+
     start = next(
-        (
-            place
-            for place in range(len(rows))
-            if all(_is_data(row, columns) for row in rows[place : place + _RUN])
-        ),
+        (place for place in range(len(rows)) if all(map(is_data, rows[place : place + _RUN]))),
         len(rows),
     )
-    above = [place for place in range(start) if not _is_data(rows[place], columns)]
+    above = [place for place in range(start) if not is_data(rows[place])]
     if not above:
         return Header([f"column{place + 1}" for place in range(max(map(len, body)))], 0)
 
@@ -89,8 +91,20 @@ def _is_value(cell: str) -> bool:
     return is_number(cell) or is_date(cell)
 
 
-def _is_data(row: list[str], columns: list[int]) -> bool:
-    cells = [row[place] for place in columns[:100] if place < len(row)]
+def _holds_dates(body: list[list[str]], place: int) -> bool:
+    return 2 * sum(is_date(row[place]) for row in body if place < len(row)) > len(body)
+
+
+def _names_by_number(row: list[str], columns: list[int], dated: list[int]) -> bool:
+    """A header such as `Datum,101,102`, or the `,0,1` of pandas's unnamed columns."""
+    over_dates = (row[place] for place in dated if place < len(row))
+    if any(not is_nothing(cell) and not re.search(r"\d", cell) for cell in over_dates):
+        return True
+    return 0 in columns and row == ["", *map(str, range(len(row) - 1))]
+
+
+def _is_mostly_values(row: list[str], columns: list[int]) -> bool:
+    cells = [row[place] for place in columns[:_COLUMNS_JUDGED] if place < len(row)]
     texts = [cell for cell in cells if not _is_value(cell) and not is_nothing(cell)]
     values = sum(map(_is_value, cells))
     return values > len(texts) and usual_time_name(texts) is None

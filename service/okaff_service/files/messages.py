@@ -14,15 +14,21 @@ from okaff_service.decoding.times import parse_time_ms
 from okaff_service.files.options import Unreadable
 from okaff_service.files.text import LONGEST_LINE
 from okaff_service.files.time_column import unsettled_order
+from okaff_service.setting_types import suggestion
 
 _SPREAD_JSON = re.compile(r"\s*(\[\s*\{|[\[{][ \t]*\n)")
-_BETWEEN_ITEMS = re.compile(r"[\s,\]]*+(\[\s*+)?+")
+_ARRAY_OF_NUMBERS = re.compile(r"\s*\[\s*([-\d\[]|null)")
+_GAP = re.compile(r"[\s,]*+")
 _READ_AHEAD = 65_536
+_LONGEST_NUMBER = 100
+_NO_TIME_MS = -(2**60)  # earlier than any time that the decoder reads
 
 
 def is_spread_json(opening: list[str]) -> bool:
     """Whether the messages are the items of an array, or are indented over several lines."""
-    return _SPREAD_JSON.match("".join(opening[:20])) is not None
+    lines = [line for line in opening if line.strip()]
+    is_one_array = len(lines) == 1 and _ARRAY_OF_NUMBERS.match(lines[0])
+    return bool(is_one_array or _SPREAD_JSON.match("".join(opening[:20])))
 
 
 def is_message_lines(opening: list[str]) -> bool:
@@ -45,19 +51,28 @@ def with_readable_times(
     """The decoder passes over a time that it cannot read, so the first one is checked here."""
     for number, message in islice(messages, 1):
         with suppress(Rejected):
-            fields = parse_json(message)
-            if type(fields) is dict and (name := settings.time_field or usual_time_name(fields)):
-                time = str(fields.get(name))
-                if settings.date_order is None and needs_order(time):
-                    raise unsettled_order(number, time)
-                readable = parse_time_ms(time) is not None or parse_date(time, settings.date_order)
-                if name in fields:
-                    say(
-                        f"Time field: {name}"
-                        + ("" if readable else f", but {time!r:.60} is no time")
-                    )
+            if remark := _about_time(number, message, settings):
+                say(remark)
         yield number, message
     yield from messages
+
+
+def _about_time(number: int, message: bytes, settings: DecodingSettings) -> str | None:
+    fields = parse_json(message) if message.startswith(b"{") else {}
+    name = settings.time_field or usual_time_name(fields)
+    if name in fields:
+        time = str(fields[name])
+        if settings.date_order is None and needs_order(time):
+            raise unsettled_order(number, time)
+        readable = parse_time_ms(time) is not None or parse_date(time, settings.date_order)
+        return f"Time field: {name}" + ("" if readable else f", but {time!r:.60} is no time")
+    # It may be nested, or in an envelope.
+    readings = Decoder(settings).decode(b"any", message, _NO_TIME_MS)
+    if not readings or readings[0][1] != _NO_TIME_MS:
+        return None
+    if name:
+        return f"Time field: the first message has no {name}{suggestion(name, fields)}."
+    return "Time field: none found; --time-field names one."
 
 
 def message_lines(lines: Iterable[str]) -> Iterator[tuple[int, bytes]]:
@@ -69,10 +84,15 @@ def message_lines(lines: Iterable[str]) -> Iterator[tuple[int, bytes]]:
 def json_items(lines: Iterator[str]) -> Iterator[tuple[int, bytes]]:
     """Numbered from 1, since many may share a line."""
     parse = json.JSONDecoder().raw_decode
-    text, place, count = "", 0, 0
+    text, place, count, in_array = "", 0, 0, False
     while True:
-        gap = _BETWEEN_ITEMS.match(text, place)
+        if len(text) - place < _LONGEST_NUMBER:  # half of one would parse
+            text, place = text[place:] + _take(lines, _READ_AHEAD), 0
+        gap = _GAP.match(text, place)
         start = gap.end() if gap else place
+        if text.startswith("]" if in_array else "[", start):
+            place, in_array = start + 1, not in_array
+            continue
         try:
             _, end = parse(text, start)
         except (ValueError, RecursionError) as error:

@@ -44,12 +44,16 @@ class TimeColumn:
             self.spelling, self._from_number = "years", lambda year: datetime(int(year), 1, 1)
         elif whole and of_dates and 19_000_101 <= least <= most <= 22_001_231:
             self.spelling, self._from_number = "YYYYMMDD", _from_digits
+        elif whole and 1900_01_01_00_00_00 <= least <= most <= 2200_12_31_23_59_59:
+            # As milliseconds, these would be over five centuries away.
+            self.spelling, self._from_number = "YYYYMMDDhhmmss", _from_digits
         elif _SERIAL_DAYS[0] <= least <= most <= _SERIAL_DAYS[1] and (of_dates or not whole):
             self.spelling, self._from_number = "a spreadsheet's days", from_serial
 
 
 def _from_digits(count: float) -> datetime:
-    return datetime.fromisoformat(str(int(count)))
+    digits = str(int(count))
+    return datetime.fromisoformat(f"{digits[:8]}T{digits[8:]}".removesuffix("T"))
 
 
 def settle_order(
