@@ -4,7 +4,8 @@ Each feature declares its own group in its `settings` module. This module only j
 """
 
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +57,17 @@ def load_settings(flags: Mapping[str, Any], config_file: Path | None = None) -> 
     try:
         return Settings(**merged, kafka=properties)
     except ValidationError as error:
-        raise UsageError("; ".join(map(_describe, error.errors()))) from None
+        raise UsageError("; ".join(dict.fromkeys(map(_describe, error.errors())))) from None
+
+
+def unknown_variables(names: Iterable[str]) -> Iterator[str]:
+    """A remark on each that is nearly a setting. No error: Kubernetes makes OKAFF_ names too."""
+    known = [name.upper() for name in (*Settings.model_fields, "config")]
+    for variable in names:
+        name = variable.upper().removeprefix("OKAFF_").partition("__")[0]
+        ours = variable.upper().startswith("OKAFF_")
+        if ours and name not in known and (near := get_close_matches(name, known, 1, 0.8)):
+            yield f"{variable} is not a setting, and is ignored (did you mean OKAFF_{near[0]}?)"
 
 
 def _read_file(path: Path | None) -> dict[str, Any]:
@@ -93,5 +104,8 @@ def _describe(error: Mapping[str, Any]) -> str:
     name = ".".join(map(str, error["loc"]))
     if error["type"] == "extra_forbidden":
         return f"there is no setting {name}{suggestion(name, Settings.model_fields)}"
+    if "min_change" in error["loc"]:  # pydantic would complain once for each of its two forms
+        name = name[: name.index("min_change")] + "min_change"
+        return f"{name}: give a number of 0 or more, or in TOML a table of them by channel"
     text = str(error["msg"]).removeprefix("Value error, ")
     return f"{name}: {text}" if name else text

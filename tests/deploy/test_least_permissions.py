@@ -15,7 +15,6 @@ from confluent_kafka.admin import (
 )
 
 from okaff_service.api.server import HttpServer
-from okaff_service.cli import main
 from okaff_service.service import running_worker
 from okaff_service.settings import load_settings
 from tests.support.kraft import PASSWORDS
@@ -71,9 +70,3 @@ def test_the_plant_is_watched_and_its_lag_is_shown(kafka_node, tmp_path):
             assert worker.problem() is None
         assert "north/pump" in deployment.published()
         assert len(deployment.read(topics.reject_topic)) == 1
-
-
-@pytest.mark.parametrize("duration", ["0", "-1", "nan"])
-def test_a_bad_duration_is_named(duration, capsys):
-    assert main(["simulate", f"--duration={duration}"]) == 2
-    assert "--duration must be a positive number" in capsys.readouterr().err

@@ -25,3 +25,13 @@ def test_it_prints_flags_for_the_limit_of_a_reference_file(tmp_path, capsys):
 def test_misuse_is_named(flags, message, capsys):
     assert main(["calibrate", *flags, *QUICK]) == 2
     assert message in capsys.readouterr().err
+
+
+def test_a_reference_file_is_read_as_detect_reads_it(tmp_path, capsys, monkeypatch):
+    monkeypatch.setenv("OKAFF_MESSAGE_FORMAT", "java-double")
+    path = tmp_path / "pump.tsv"
+    path.write_text("a\tb\n" + "".join(f"1,{n * 37 % 1000:03}\tx\n" for n in range(300)))
+    assert main(["calibrate", str(path), *QUICK]) == 2
+    assert "--decimal comma" in capsys.readouterr().err
+    assert main(["calibrate", str(path), "--decimal", "comma", *QUICK]) == 0
+    assert "Rows used: 300." in capsys.readouterr().err

@@ -1,10 +1,12 @@
 import csv
 import io
 import json
+from unittest.mock import Mock
 
 import pytest
 
-from okaff_service.cli import main
+from okaff_service.cli import main, send
+from okaff_service.decoding import Decoder, DecodingSettings
 from tests.support.readings import as_records, plant_messages, uninterrupted
 
 ROWS = [json.loads(value) for _, value in plant_messages(streams=1, length=500)]
@@ -150,3 +152,20 @@ def test_a_bad_path_for_the_report_is_refused_first(detect, tmp_path, report, wo
 def test_a_table_is_read_whatever_format_the_topic_has(detect, monkeypatch):
     monkeypatch.setenv("OKAFF_MESSAGE_FORMAT", "java-double")
     assert "flow fell" in detect(table())[1]
+
+
+def test_rows_wrapped_in_one_json_object_get_a_warning(detect):
+    assert "whole file is one reading" in detect(json.dumps({"data": ROWS}), name="a.json")[2]
+
+
+@pytest.mark.parametrize("workers_time_field", [None, "Zeit"])
+def test_a_sent_file_keeps_its_times_whatever_the_worker_knows(
+    tmp_path, monkeypatch, workers_time_field
+):
+    sender = Mock()
+    monkeypatch.setattr(send, "Sender", lambda _: sender)
+    monkeypatch.setattr(send, "ClusterTopics", Mock())
+    (tmp_path / "pump.csv").write_text("Zeit,flow\n2023-11-14 22:13:20,1.5\n")
+    assert main(["send", str(tmp_path / "pump.csv"), "--time-field", "Zeit"]) == 0
+    decoder = Decoder(DecodingSettings(time_field=workers_time_field))
+    assert decoder.decode(*sender.send.call_args.args, 0) == [("pump", 1.7e12, ("flow",), [1.5])]

@@ -1,11 +1,17 @@
 """Whole commands that need no Kafka installed."""
 
+import errno
 import json
 import socket
 import subprocess
 from contextlib import closing
+from pathlib import Path
+from unittest.mock import Mock
+
+import pytest
 
 from okaff_service.cli import main
+from okaff_service.cli.main import build_parser
 from tests.support.processes import OKAFF, Deployment
 from tests.support.readings import plant_messages
 from tests.support.waiting import eventually, free_ports
@@ -46,7 +52,43 @@ def test_without_a_broker_the_worker_is_live_not_ready_and_says_why_once(tmp_pat
         assert worker.log_path.read_text().count("cannot reach Kafka") == 1
 
 
+def test_a_misspelt_variable_is_named_in_the_log(tmp_path, monkeypatch):
+    monkeypatch.setenv("OKAFF_HTTP_TOKN", "quince")
+    with closing(Deployment(f"127.0.0.1:{free_ports(1)[0]}", tmp_path)) as deployment:
+        worker = deployment.start_worker()
+        worker.wait_until_live()
+        assert "did you mean OKAFF_HTTP_TOKEN" in worker.log()
+        assert "quince" not in worker.log()
+
+
 def test_a_taken_port_is_reported(capsys):
     with socket.create_server(("127.0.0.1", 0)) as taken:
         assert main(["demo", "--port", str(taken.getsockname()[1]), "--duration", "1"]) == 1
     assert "choose another with --port" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "error", [OSError(errno.EADDRNOTAVAIL, "not here"), socket.gaierror(-2, "unknown"), TypeError()]
+)
+def test_a_bad_host_is_not_blamed_on_the_port(error, monkeypatch, capsys):
+    monkeypatch.setattr(socket, "create_server", Mock(side_effect=error))
+    assert main(["demo", "--duration", "1"]) == 1
+    notes = capsys.readouterr().err
+    assert ("http_host must be" in notes, "--port" in notes) == (True, False)
+
+
+@pytest.mark.parametrize("command", ["demo", "simulate"])
+@pytest.mark.parametrize("duration", ["0", "-1", "nan", "soon"])
+def test_a_bad_duration_is_named(command, duration, capsys):
+    with pytest.raises(SystemExit, match="2"):
+        build_parser().parse_args([command, f"--duration={duration}"])
+    assert "is not a positive number of seconds" in capsys.readouterr().err
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs /dev/full")
+def test_a_full_disk_under_the_output_is_reported_with_no_traceback():
+    with Path("/dev/full").open("w") as full:
+        command = [*OKAFF, "detect", "-", "--format", "csv"]
+        done = subprocess.run(command, input=b"a\n1\n", stdout=full, stderr=subprocess.PIPE)
+    assert done.returncode == 1
+    assert done.stderr.splitlines()[-1].startswith(b"okaff: cannot write the output")

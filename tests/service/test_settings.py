@@ -5,6 +5,7 @@ from okaff_service.cli.flags import settings_from
 from okaff_service.cli.main import build_parser
 from okaff_service.errors import UsageError
 from okaff_service.kafka.clients import Clients
+from okaff_service.settings import unknown_variables
 
 
 @pytest.fixture
@@ -54,6 +55,8 @@ def test_kafka_properties_merge_from_every_source_and_stay_secret(load, monkeypa
         ((), "burn_in = ", "not valid TOML"),
         (("--rule", "magic"), "", "magic"),
         (("--rule", "fixed", "--arl", "1000"), "", "arl"),
+        (("--min-change", "-1"), "", "^min_change: give a number of 0 or more[^;]*$"),
+        ((), '[[streams]]\nmatch = "a"\nmin_change = {t = "x"}', "^streams.0.min_change: [^;]*$"),
         (("--port", "eighty"), "", "http_port"),
         (("--alarm-topic", "okaff.readings"), "", "read back"),
     ],
@@ -67,3 +70,10 @@ def test_a_bad_setting_is_named(load, flags, toml, words):
 def test_an_unknown_or_unsafe_kafka_property_is_refused(load, given):
     with pytest.raises(UsageError, match=given.partition("=")[0]):
         Clients(load("-X", given)).consumer("group")
+
+
+def test_only_variables_that_are_nearly_a_setting_get_a_remark():
+    sound = ["OKAFF_ARL", "okaff_arl", "OKAFF_CONFIG", "OKAFF_KAFKA__SASL_PASSWORD", "HTTP_PORTS"]
+    from_kubernetes = ["OKAFF_API_SERVICE_HOST", "OKAFF_API_PORT", "OKAFF_API_PORT_8000_TCP"]
+    (remark,) = unknown_variables([*sound, *from_kubernetes, "OKAFF_BOOTSTRAP_SERVER"])
+    assert remark.endswith("(did you mean OKAFF_BOOTSTRAP_SERVERS?)")

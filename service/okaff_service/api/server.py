@@ -1,5 +1,7 @@
 """Run the sidecar under uvicorn, on a thread beside the worker."""
 
+import errno
+import os
 import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -19,10 +21,8 @@ class HttpServer:
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
             self._socket = socket.create_server((host, port), family=family)
-        except OSError as error:
-            raise ServiceError(
-                f"cannot listen on {host}:{port}: {error.strerror}; choose another with --port"
-            ) from None
+        except (OSError, TypeError) as error:  # TypeError is for a name that cannot be encoded
+            raise ServiceError(f"cannot listen on {host}:{port}: {_why(error)}") from None
         self.port: int = self._socket.getsockname()[1]
         self.is_loopback = ip_address(self._socket.getsockname()[0]).is_loopback
         name = socket.gethostname() if host in ("", "0.0.0.0", "::") else host
@@ -48,3 +48,9 @@ class HttpServer:
             server.should_exit = True
             thread.join()
             self._socket.close()
+
+
+def _why(error: Exception) -> str:
+    if isinstance(error, OSError) and error.errno in (errno.EADDRINUSE, errno.EACCES):
+        return f"{os.strerror(error.errno)}; choose another with --port"
+    return f"{error}; http_host must be an address of this machine, or 0.0.0.0 for all"

@@ -6,12 +6,12 @@ from pathlib import Path
 from tqdm import tqdm
 
 from okaff_core import calibrate_limit
-from okaff_service.cli.flags import add_settings, settings_from
+from okaff_service.cli.flags import add_file_flags, add_settings, file_reader, file_settings_from
 from okaff_service.cli.terminal import note
 from okaff_service.decoding import Decoder, DecodingSettings, Rejected
 from okaff_service.detection.settings import CoreSettings
 from okaff_service.errors import UsageError
-from okaff_service.files import read_records
+from okaff_service.files import FileReader
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -36,21 +36,23 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--runs", type=int, default=400, metavar="N", help="Streams to simulate. Default: 400."
     )
+    add_file_flags(parser)
     add_settings(
         parser, DecodingSettings, CoreSettings, without=("rule", "arl", "limit", "restart")
     )
 
 
 def run(arguments: Namespace) -> None:
-    settings = settings_from(arguments, rule=arguments.paper_rule, arl=None, limit=None)
-    recipe = settings.recipe()
-    reference = _reference(arguments.file, recipe.decoding) if arguments.file else None
+    settings = file_settings_from(arguments, rule=arguments.paper_rule, arl=None, limit=None)
+    config, reference = settings.detector_config(), None
+    if arguments.file:
+        reference = _reference(file_reader(arguments, settings, note), settings)
     with tqdm(total=100, bar_format="{l_bar}{bar}| {elapsed}", disable=None, leave=False) as bar:
         try:
             found = calibrate_limit(
                 arguments.wanted_arl,
                 len(reference[0]) if reference else arguments.dim,
-                recipe.detector,
+                config,
                 reference=reference,
                 runs=arguments.runs,
                 progress=lambda share: bar.update(int(100 * share) - bar.n),
@@ -60,23 +62,25 @@ def run(arguments: Namespace) -> None:
     note(f"Mean run length in {arguments.runs} simulated streams: {found.arl:,.0f}.")
     if found.unfinished_runs:
         note(f"{found.unfinished_runs} were cut off before they alarmed; the true mean is higher.")
-    print(f"--rule {recipe.detector.rule} --limit {found.limit:.4g}")
+    print(f"--rule {config.rule} --limit {found.limit:.4g}")
 
 
-def _reference(path: Path, settings: DecodingSettings) -> list[list[float]]:
+def _reference(file: FileReader, settings: DecodingSettings) -> list[list[float]]:
     """The rows that have every channel."""
     decoder, readings, unusable = Decoder(settings), [], 0
-    for _, timestamp_ms, key, value in read_records(path, settings):
+    for _, timestamp_ms, key, value in file.records():
         try:
             readings += decoder.decode(key, value, timestamp_ms)
         except Rejected:
             unusable += 1
     streams = {stream for stream, _, _, _ in readings}
     if len(streams) != 1:
-        raise UsageError(f"{path} has readings of {len(streams)} streams; it needs exactly one")
+        raise UsageError(
+            f"{file.name} has readings of {len(streams)} streams; it needs exactly one"
+        )
     channels = max((names for _, _, names, _ in readings), key=len)
     rows = [values for _, _, names, values in readings if names == channels]
     note(f"Channels: {', '.join(channels)}. Rows used: {len(rows)}.")
-    if left_out := unusable + len(readings) - len(rows):
+    if left_out := unusable + file.remarks.unreadable_rows + len(readings) - len(rows):
         note(f"Rows left out as unreadable or incomplete: {left_out}.")
     return rows

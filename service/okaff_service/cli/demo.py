@@ -1,16 +1,21 @@
 """Watch a simulated plant, or replay a file, through a broker inside this process."""
 
 import time
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from contextlib import closing
-from math import inf
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from okaff_service.api.server import HttpServer
 from okaff_service.api.settings import ApiSettings
-from okaff_service.cli.flags import add_file_flags, add_settings, file_reader, file_settings_from
+from okaff_service.cli.flags import (
+    add_duration_flag,
+    add_file_flags,
+    add_settings,
+    file_reader,
+    file_settings_from,
+)
 from okaff_service.cli.terminal import (
     add_format_flag,
     note,
@@ -39,9 +44,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "file", type=Path, nargs="?", metavar="FILE", help="A file to replay, as for okaff detect."
     )
-    parser.add_argument(
-        "--duration", type=_seconds, default=inf, metavar="S", help="Stop after S seconds."
-    )
+    add_duration_flag(parser)
     add_format_flag(parser)
     add_file_flags(parser)
     groups = (DecodingSettings, DetectorSettings, ApiSettings, MonitoringSettings, LogSettings)
@@ -123,12 +126,3 @@ def _listen(settings: Settings) -> HttpServer:
         if "http_port" in settings.model_fields_set:
             raise
         return HttpServer(settings.http_host, 0)
-
-
-def _seconds(text: str) -> float:
-    try:
-        if float(text) > 0:
-            return float(text)
-    except ValueError:
-        pass
-    raise ArgumentTypeError(f"{text!r} is not a positive number of seconds")

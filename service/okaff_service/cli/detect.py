@@ -118,17 +118,18 @@ def _closing_notes(
         for overview in (bank.overview() for bank in streams.banks.values())
         for key, monitoring in zip(overview.keys, overview.monitoring, strict=True)
     )
+    backward = totals["backward"]
     counts = {
         "Cells that are not numbers, taken as empty": file.remarks.unreadable_cells,
         "Alarms held back by kinds or min_change": totals["suppressed"],
         "Times that a stream learned afresh because its channels changed": totals["relearned"],
-        "Readings dated no later than the one before, taken in the file's order": totals[
-            "backward"
-        ],
+        "Readings dated no later than the one before, taken in the file's order": backward,
         "Streams that ended before their warm-up did, and so could not alarm": too_short,
     }
     yield from (f"{what}: {count}." for what, count in counts.items() if count)
-    if 2 * totals["backward"] > totals["readings"]:
+    if totals["readings"] == 1 and len(names) > _CHANNELS_SHOWN:
+        yield "The whole file is one reading. If it is JSON, give just the array of its rows."
+    if 2 * backward > totals["readings"]:
         yield "If the newest row is first, sort the file. If sensors share it, add --key COLUMN."
 
 

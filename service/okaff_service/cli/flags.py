@@ -4,6 +4,8 @@ import io
 import os
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Callable, Collection
+from contextlib import suppress
+from math import inf
 from pathlib import Path
 from typing import Any, Literal, get_args, get_origin
 
@@ -51,6 +53,12 @@ def settings_from(arguments: Namespace, **fixed: Any) -> Settings:
     return load_settings(given | fixed, arguments.config)
 
 
+def add_duration_flag(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--duration", type=_seconds, default=inf, metavar="S", help="Stop after S seconds."
+    )
+
+
 def add_file_flags(parser: ArgumentParser) -> None:
     section = parser.add_argument_group("Files", "Needed only where a file is ambiguous.")
     section.add_argument("--delimiter", type=_delimiter, metavar="CHAR", help="Such as ';' or tab.")
@@ -72,6 +80,13 @@ def file_reader(
     decimal = _DECIMAL_MARKS.get(arguments.decimal)
     options = FileOptions(arguments.delimiter, decimal, arguments.encoding)
     return FileReader(arguments.file, settings, options, say)
+
+
+def _seconds(text: str) -> float:
+    with suppress(ValueError):
+        if float(text) > 0:
+            return float(text)
+    raise ArgumentTypeError(f"{text!r} is not a positive number of seconds")
 
 
 def _delimiter(text: str) -> str:

@@ -1,5 +1,6 @@
 """Choose a command, and turn its errors into a message and an exit status."""
 
+import errno
 import logging
 import os
 import sys
@@ -53,6 +54,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
-        # The reader has gone, as `head` does. Python would complain again as it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _drop_output()  # its reader has gone, as `head` does
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        _drop_output()
+        note(f"okaff: cannot write the output or a scratch file: {error.strerror}", logging.ERROR)
+        return 1
     return 0
+
+
+def _drop_output() -> None:
+    """Or Python would try to write the rest as it exits, and complain again."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

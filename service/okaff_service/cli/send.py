@@ -52,7 +52,7 @@ def run(arguments: Namespace) -> None:
                 sender.send(key, value)
                 continue
             for reading in readings:
-                sender.send(*_plain_message(reading, settings.time_field or "ts"))
+                sender.send(*_plain_message(reading, settings.time_field))
     sender.flush()
     note(f"Sent {sender.delivered} messages to {settings.input_topic}.")
     if unreadable:
@@ -68,8 +68,9 @@ def _check_whole(file: FileReader, path: Path) -> None:
         raise UsageError(f"{path} has no rows")
 
 
-def _plain_message(reading: Reading, time_field: str) -> tuple[bytes, bytes]:
+def _plain_message(reading: Reading, time_field: str | None) -> tuple[bytes, bytes]:
     """Keyed by stream and holding only the chosen channels, so a worker needs no settings."""
     stream, time_ms, names, values = reading
-    fields = {time_field: to_datetime(time_ms), **dict(zip(names, values, strict=True))}
-    return stream.encode(), to_json(fields)
+    # A worker that shares our settings looks for `time_field`, and any other for ts.
+    times = dict.fromkeys(("ts", time_field or "ts"), to_datetime(time_ms))
+    return stream.encode(), to_json({**times, **dict(zip(names, values, strict=True))})

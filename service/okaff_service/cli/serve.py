@@ -1,6 +1,7 @@
 """Run a worker and its HTTP API."""
 
 import logging
+import os
 from argparse import ArgumentParser, Namespace
 
 from okaff_service.api.server import HttpServer
@@ -14,6 +15,9 @@ from okaff_service.kafka.settings import ClusterSettings, GroupSettings
 from okaff_service.log_settings import LogSettings
 from okaff_service.monitoring.settings import MonitoringSettings
 from okaff_service.service import running_worker
+from okaff_service.settings import unknown_variables
+
+logger = logging.getLogger(__name__)
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -35,6 +39,8 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     settings = settings_from(arguments)
     use_log_format(settings.log_format)
+    for remark in unknown_variables(os.environ):
+        logger.warning("%s", remark)
     stop_requested = watch_for_stop()
     with running_worker(settings, HttpServer(settings.http_host, settings.http_port)) as worker:
         while not stop_requested():

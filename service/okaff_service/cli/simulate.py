@@ -2,12 +2,10 @@
 
 import time
 from argparse import ArgumentParser, Namespace
-from math import inf
 
-from okaff_service.cli.flags import add_settings, settings_from
+from okaff_service.cli.flags import add_duration_flag, add_settings, settings_from
 from okaff_service.cli.terminal import note, watch_for_stop
 from okaff_service.demo.plant import TICK_S, Plant
-from okaff_service.errors import UsageError
 from okaff_service.kafka.clients import Clients
 from okaff_service.kafka.sender import Sender
 from okaff_service.kafka.settings import ClusterSettings
@@ -15,15 +13,11 @@ from okaff_service.kafka.topics import ClusterTopics
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "--duration", type=float, default=inf, metavar="S", help="Stop after S seconds."
-    )
+    add_duration_flag(parser)
     add_settings(parser, ClusterSettings, without=("alarm_topic", "reject_topic"))
 
 
 def run(arguments: Namespace) -> None:
-    if not arguments.duration > 0:
-        raise UsageError(f"--duration must be a positive number, not {arguments.duration:g}")
     settings = settings_from(arguments)
     stop_requested = watch_for_stop()
     clients = Clients(settings)
