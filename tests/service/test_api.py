@@ -1,8 +1,12 @@
+from unittest.mock import Mock
 from urllib.parse import quote
 
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
+from okaff_service.api.models import AlarmQuery
+from okaff_service.api.recent_alarms import AlarmIndex
+from okaff_service.events import AlarmEvent
 from tests.support.api import client_of
 from tests.support.readings import START_MS, plant_messages
 from tests.support.world import World
@@ -63,6 +67,26 @@ def test_a_stream_falls_silent_by_the_clock_unless_the_worker_lags(world):
     world.batch_records = 1
     world.step()
     assert ids(client.get("/streams?status=silent")) == []
+
+
+def test_one_producers_fast_clock_does_not_silence_the_other_streams(world):
+    world.partition.append([(b"ahead", b"1")] * 2)
+    offset, timestamp_ms, *message = world.partition.records[-2]
+    world.partition.records[-2] = (offset, timestamp_ms + 3_600_000, *message)
+    world.batch_records = 1
+    world.step()
+    assert ids(client_of(world).get("/streams?status=silent")) == []
+
+
+def test_asking_again_parses_only_the_alarms_that_are_shown(world, monkeypatch):
+    alarm = world.cluster.events[0]
+    texts = [alarm.model_copy(update={"id": f"{n:04}"}).model_dump_json() for n in range(3_000)]
+    index, query = AlarmIndex(), AlarmQuery(limit=2)
+    index.latest(texts, query)
+    parse = Mock(wraps=AlarmEvent.model_validate_json)
+    monkeypatch.setattr(AlarmEvent, "model_validate_json", parse)
+    assert [alarm.id for alarm in index.latest(texts, query)] == ["2999", "2998"]
+    assert parse.call_count == 2
 
 
 def test_alarms_come_latest_first_and_outlive_a_restart(world):

@@ -25,7 +25,8 @@ from okaff_service.api.models import (
     StreamShare,
 )
 from okaff_service.api.peers import AnyShare, PeerFailed, Peers
-from okaff_service.api.views import WorkerView, latest_alarms
+from okaff_service.api.recent_alarms import latest_alarms
+from okaff_service.api.views import WorkerView
 from okaff_service.delivery.directory import Directory
 from okaff_service.delivery.ports import LogUnavailable
 from okaff_service.delivery.reporter import Reporter

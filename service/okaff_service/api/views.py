@@ -4,7 +4,6 @@ import heapq
 from collections import Counter
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass
-from functools import lru_cache
 from itertools import chain
 from typing import TypedDict, TypeVar
 
@@ -28,6 +27,7 @@ from okaff_service.api.models import (
     Threshold,
     Warmup,
 )
+from okaff_service.api.recent_alarms import AlarmIndex
 from okaff_service.decoding.times import to_datetime
 from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.delivery.worker import Worker
@@ -40,15 +40,6 @@ _Copy = TypeVar("_Copy")
 
 # The partitions that a question is about; None for all.
 Scope = Collection[int] | None
-
-# An open page asks for the same alarms every second.
-_parse_alarm = lru_cache(maxsize=2_048)(AlarmEvent.model_validate_json)
-
-
-def latest_alarms(alarms: Iterable[AlarmEvent], limit: int) -> list[AlarmEvent]:
-    return heapq.nlargest(
-        limit, alarms, key=lambda a: (a.detected_at, a.source.partition, a.source.offset, a.id)
-    )
 
 
 class _Coverage(TypedDict):
@@ -123,6 +114,7 @@ class WorkerView:
         self._group = group
         self._silent_after_s = silent_after_s
         self._now_s = now_s
+        self._alarms = AlarmIndex()
 
     def stream(self, stream: str, scope: Scope = None) -> StreamShare[StreamDetail]:
         found, coverage = self._find(stream, scope, self._detail)
@@ -179,9 +171,7 @@ class WorkerView:
                 # Busier streams may have pushed all of this one's out of the recent ones.
                 if query.stream is not None and query.stream in streams.last_alarm:
                     texts.add(streams.last_alarm[query.stream])
-        alarms = map(_parse_alarm, texts)
-        latest = latest_alarms((a for a in alarms if query.stream in (None, a.stream)), query.limit)
-        return AlarmsShare(alarms=latest, **self._coverage(partitions))
+        return AlarmsShare(alarms=self._alarms.latest(texts, query), **self._coverage(partitions))
 
     def count_streams(self) -> dict[Status, int]:
         return _count_statuses(self._tables(self._live()))
@@ -211,8 +201,9 @@ class WorkerView:
 
     def _silent_before_ms(self, partition: OwnedPartition) -> float:
         # While the worker lags, a stream's later readings may be waiting in the log.
-        behind_at_ms = partition.behind_at_ms
-        now_ms = self._now_s() * 1e3 if behind_at_ms is None else behind_at_ms
+        now_ms, behind_at_ms = self._now_s() * 1e3, partition.behind_at_ms
+        if behind_at_ms is not None:
+            now_ms = min(now_ms, behind_at_ms)  # that record's producer may have a fast clock
         return now_ms - self._silent_after_s * 1e3
 
     def _tables(self, partitions: list[OwnedPartition]) -> Iterator[_Table]:
