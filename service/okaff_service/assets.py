@@ -13,7 +13,7 @@ def script_with_charts(*paths: str) -> str:
 
 
 def style_with_charts(*paths: str) -> str:
-    return _read("vendor/uplot/uPlot.min.css", "palette.css", *paths)
+    return _read("vendor/uplot/uPlot.min.css", "base.css", *paths)
 
 
 def policy_hash(source: str) -> str:
