@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from okaff_service.decoding import DecoderUnavailable, DecodingSettings
+from okaff_service.decoding import Decoder, DecoderUnavailable, DecodingSettings
 from okaff_service.delivery.marker import Marker
 from okaff_service.delivery.ports import Position
 from okaff_service.detection import PartitionProcessor
@@ -284,13 +284,13 @@ def test_relearning_after_changed_settings_still_counts_every_reading(world):
 
 @pytest.mark.parametrize("in_replay", [False, True])
 def test_an_unreachable_registry_pauses_and_rejects_nothing(world, monkeypatch, in_replay):
-    def unreachable(processor, records):
+    def unreachable(decoder, records):
         raise DecoderUnavailable("cannot reach the Schema Registry")
 
     if in_replay:
         world.start()
     with monkeypatch.context() as patch:
-        patch.setattr(PartitionProcessor, "process", unreachable)
+        patch.setattr(Decoder, "decode_all", unreachable)
         world.partition.append(MESSAGES[HALF:])
         world.step(20)
     assert world.worker.problem() == "partition 0 is paused: cannot reach the Schema Registry"

@@ -1,6 +1,7 @@
 """A partition that this worker owns, and how far its state, commits and files have got."""
 
 from bisect import bisect_left
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from operator import itemgetter
 from threading import Lock
@@ -102,3 +103,10 @@ class OwnedPartition:
             snapshot = take_snapshot(self.processor, copy)
         topic_id = self.processor.origin.topic_id
         return Checkpoint(topic_id, self.number, self.lineage, self.next_offset, snapshot)
+
+
+def free_first(partitions: Iterable[OwnedPartition]) -> Iterator[OwnedPartition]:
+    """In the worker's own order, a viewer would trail it and wait for each partition's batch."""
+    left = list(partitions)
+    while left:
+        yield left.pop(next((i for i, p in enumerate(left) if not p.lock.locked()), 0))

@@ -9,7 +9,7 @@ from prometheus_client import Metric
 from prometheus_client.registry import Collector
 
 from okaff_core.arrays import Floats
-from okaff_service.delivery.partition import OwnedPartition
+from okaff_service.delivery.partition import OwnedPartition, free_first
 from okaff_service.delivery.ports import Clock
 from okaff_service.delivery.worker import Worker
 from okaff_service.detection.streams import Streams
@@ -76,7 +76,7 @@ class WorkerCollector(Collector):
             if home is not None:
                 shown[home.number].append(stream)
         factors: list[Floats] = [np.empty(0)]
-        for partition in _free_first(partitions):
+        for partition in free_first(partitions):
             with partition.lock:
                 streams = partition.processor.streams
                 overviews = [bank.overview() for bank in streams.banks.values()]
@@ -87,13 +87,6 @@ class WorkerCollector(Collector):
         fleet = np.concatenate(factors)
         for bound in FORGETTING_BOUNDS:
             scraped.forgetting.add_metric([f"{bound:g}"], int(np.count_nonzero(fleet <= bound)))
-
-
-def _free_first(partitions: list[OwnedPartition]) -> Iterator[OwnedPartition]:
-    """In the worker's own order, a scrape would trail it and wait for each partition's batch."""
-    left = partitions.copy()
-    while left:
-        yield left.pop(next((i for i, p in enumerate(left) if not p.lock.locked()), 0))
 
 
 def _add_stream(scraped: Scraped, streams: Streams, stream: str) -> None:
