@@ -43,8 +43,12 @@ class Contender:
         time.sleep(_SETTLE_S)
         self.child.pause()
 
+    def has_finished(self) -> bool:
+        self.child.check_alive()
+        return bool((self.progress.offsets() >= self.feed.ends).all())
+
     def wait_for(self, offsets: Numbers) -> None:
-        self.child.wait_until(lambda: (self.progress.offsets() >= offsets).all(), every_s=0.1)
+        self.child.wait_until(lambda: (self.progress.offsets() >= offsets).all())
 
     def detections(self) -> str:
         """What it published for the changes that it has read. Some are too recent to be found."""

@@ -1,20 +1,29 @@
 """Where a run takes place, and how large it is."""
 
 import sys
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from benchmarks.rig.kafka import Broker
 from benchmarks.rig.processes import Cores
 
 
-@dataclass(frozen=True)
-class Plan:
-    broker: Broker
-    cores: Cores
+class Size(NamedTuple):
     streams: int
     rounds: int
+    fewer_rounds: int  # for all but the throughput
     latency_s: float
-    fleet_sizes: tuple[int, ...]
+    memory_streams: tuple[int, ...]
+
+
+FULL = Size(10_000, 5, 2, 20, (10_000, 100_000, 1_000_000))
+QUICK = Size(10_000, 2, 1, 8, (10_000, 100_000))
+
+
+class Plan(NamedTuple):
+    broker: Broker
+    cores: Cores
+    peers: tuple[str, ...]
+    size: Size
 
 
 def say(text: str) -> None:

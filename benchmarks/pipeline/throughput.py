@@ -2,7 +2,7 @@
 
 import json
 import sys
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from math import inf
@@ -41,13 +41,15 @@ PEERS = {
 }
 
 
-def run(plan: Plan, peer_names: Collection[str] = PEERS) -> None:
+def run(plan: Plan) -> None:
     with ExitStack() as stack:
         fleets = {
             "uniform": stack.enter_context(
-                aged_fleet(plan, "uniform", plan.streams, WARM_UP_READINGS if peer_names else 2)
+                aged_fleet(
+                    plan, "uniform", plan.size.streams, WARM_UP_READINGS if plan.peers else 2
+                )
             ),
-            "Zipf": stack.enter_context(aged_fleet(plan, "zipf", plan.streams)),
+            "Zipf": stack.enter_context(aged_fleet(plan, "zipf", plan.size.streams)),
         }
         warm_at = fleets["uniform"].feed.ends
         for keys in KEYS:
@@ -56,19 +58,19 @@ def run(plan: Plan, peer_names: Collection[str] = PEERS) -> None:
         fleets["uniform"].round("uniform")
         peers = {
             name: stack.enter_context(_started(plan, name, fleets["uniform"]))
-            for name in peer_names
+            for name in plan.peers
         }
         say("warming the peers up")
         _warm_up(peers, warm_at)
 
         rounds: dict[str, list[Round]] = {name: [] for name in (*KEYS, *peers)}
-        for number in range(1, plan.rounds + 1):
+        for number in range(1, plan.size.rounds + 1):
             rounds["uniform"].append(fleets["uniform"].round("uniform"))
             for name, peer in peers.items():
                 rounds[name].append(peer.timed(PEERS[name].window_s))
             rounds["Zipf"].append(fleets["Zipf"].round("Zipf"))
             rates = ", ".join(f"{name} {own[-1].rate:,.0f}" for name, own in rounds.items())
-            say(f"round {number} of {plan.rounds}: {rates}")
+            say(f"round {number} of {plan.size.rounds}: {rates}")
 
         rows = []
         for keys in KEYS:
@@ -77,8 +79,8 @@ def run(plan: Plan, peer_names: Collection[str] = PEERS) -> None:
             rows.append([title, *_speed(rounds[keys]), found, "", ""])
         rows += [_peer_row(PEERS[n], peers[n], rounds[n], rounds["uniform"]) for n in peers]
     print_table(
-        f"Kafka to alarms on one core, {plan.streams:,} keys; median of {plan.rounds} rounds, "
-        "with the range.",
+        f"Kafka to alarms on one core, {plan.size.streams:,} keys; "
+        f"median of {plan.size.rounds} rounds, with the range.",
         ["contender", "readings a second", "CPU a reading", "changes found", "ours ÷ it", "target"],
         rows,
     )

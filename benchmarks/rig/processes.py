@@ -76,11 +76,14 @@ class Child:
         if self._process.wait(PATIENCE_S):
             raise RuntimeError(f"a process failed as it stopped:\n{self._last_words()}")
 
+    def check_alive(self) -> None:
+        if self._process.poll() is not None:
+            raise RuntimeError(f"a process has exited:\n{self._last_words()}")
+
     def wait_until(self, condition: Callable[[], object], every_s: float = _LOOK_EVERY_S) -> None:
         deadline = time.monotonic() + PATIENCE_S
         while not condition():
-            if self._process.poll() is not None:
-                raise RuntimeError(f"a process has exited:\n{self._last_words()}")
+            self.check_alive()
             if time.monotonic() > deadline:
                 raise TimeoutError(f"a process is stuck:\n{self._last_words()}")
             time.sleep(every_s)

@@ -1,0 +1,76 @@
+"""From producing the reading that fires an alarm to a `read_committed` consumer seeing it."""
+
+from statistics import mean
+
+from playwright.sync_api import Page
+
+from benchmarks.pipeline.figures import percentile, print_table, verdict
+from benchmarks.pipeline.fleet import Fleet, aged_fleet
+from benchmarks.pipeline.pacing import pace
+from benchmarks.pipeline.plan import Plan, say
+from benchmarks.rig.kafka import AlarmReader
+from benchmarks.rig.load import KEYS, Keys
+from benchmarks.rig.onlookers import Prometheus, browser_tab
+
+TARGET_MS = 150
+CHANGES_A_SECOND = 40
+
+
+def run(plan: Plan) -> None:
+    with aged_fleet(plan, "latency", plan.size.streams) as fleet:
+        full_loads = {keys: _full_load(fleet, keys, plan.size.fewer_rounds) for keys in KEYS}
+        fleet.worker.resume(plan.cores.measured)
+        with (
+            Prometheus(fleet.worker.url, plan.broker.folder / "prometheus") as prometheus,
+            browser_tab() as tab,
+        ):
+            tab.goto(fleet.worker.url)
+            tab.wait_for_selector("body[data-connection=live]")
+            prometheus.wait_until(prometheus.scrapes, every_s=0.5)
+            rows = [_row(plan, fleet, keys, full_loads[keys], tab, prometheus) for keys in KEYS]
+        fleet.check()
+    print_table(
+        f"Latency at half of full load, {plan.size.streams:,} keys, "
+        f"for {plan.size.latency_s:g} s with the page open and Prometheus scraping.",
+        [
+            *("keys", "full load", "load achieved", "page requests", "scrapes", "alarms"),
+            *("p50", "p99", "worst", "target"),
+        ],
+        rows,
+    )
+
+
+def _full_load(fleet: Fleet, keys: Keys, rounds: int) -> float:
+    fleet.rehearse(keys)
+    return mean(fleet.round(keys).rate for _ in range(rounds))
+
+
+def _row(
+    plan: Plan, fleet: Fleet, keys: Keys, full_load: float, tab: Page, prometheus: Prometheus
+) -> list[str]:
+    rate = full_load / 2
+    say(f"latency: {keys} keys at {rate:,.0f} a second")
+    count, change_every = int(rate * plan.size.latency_s), int(rate / CHANGES_A_SECOND)
+    readings = fleet.sensors.at_random(count, keys, change_every)
+    alarms = AlarmReader(fleet.contender.settings)
+    earlier = len(alarms.read_to_end())
+
+    scrapes_before = prometheus.scrapes()
+    tab.evaluate("performance.clearResourceTimings()")
+    paced = pace(fleet.feed, readings, rate, alarms, fleet.contender.has_finished)
+    requests = tab.evaluate("performance.getEntriesByType('resource').length")
+    scrapes = prometheus.scrapes() - scrapes_before
+    if not (requests and scrapes):
+        raise RuntimeError(f"the page made {requests} requests, and Prometheus {scrapes}")
+    published = len(AlarmReader(fleet.contender.settings).read_to_end()) - earlier
+    if not published or len(paced.latencies_s) != published:
+        raise RuntimeError(f"{len(paced.latencies_s)} of {published} alarms were timed")
+
+    p50, p99, worst = (1e3 * percentile(paced.latencies_s, percent) for percent in (50, 99, 100))
+    return [
+        keys,
+        *(f"{round(each, -2):,.0f}" for each in (full_load, paced.rate)),
+        *(f"{each:,}" for each in (requests, scrapes, published)),
+        *(f"{each:,.0f} ms" for each in (p50, p99, worst)),
+        verdict(f"{TARGET_MS} ms", p99 < TARGET_MS),
+    ]

@@ -1,0 +1,52 @@
+"""Where the worker's processor time goes, at full load."""
+
+import json
+import os
+import signal
+
+from benchmarks.pipeline import sampled
+from benchmarks.pipeline.figures import print_table
+from benchmarks.pipeline.fleet import Fleet, aged_fleet
+from benchmarks.pipeline.plan import Plan
+from benchmarks.rig.load import KEYS, Keys
+
+
+def run(plan: Plan) -> None:
+    with aged_fleet(plan, "profile", plan.size.streams, module=sampled.__name__) as fleet:
+        columns = [_microseconds_by_stage(fleet, keys, plan.size.fewer_rounds) for keys in KEYS]
+        fleet.check()
+    for column in columns:
+        column["all"] = sum(column.values())
+    print_table(
+        f"Processor time for a reading in µs, and its share, with {plan.size.streams:,} keys.",
+        ["stage", *KEYS],
+        (
+            [stage, *(f"{us[stage]:.2f} ({us[stage] / us['all']:.0%})" for us in columns)]
+            for stage in sorted(columns[0], key=lambda stage: (stage == "all", -columns[0][stage]))
+        ),
+    )
+
+
+def _microseconds_by_stage(fleet: Fleet, keys: Keys, rounds: int) -> dict[str, float]:
+    fleet.rehearse(keys)
+    before, readings_before = _seconds_so_far(fleet), fleet.feed.readings
+    for _ in range(rounds):
+        fleet.round(keys)
+    after, readings = _seconds_so_far(fleet), fleet.feed.readings - readings_before
+    # A thread's time comes in whole ticks, so a remainder may be a little below nothing.
+    return {stage: 1e6 * max(after[stage] - before[stage], 0) / readings for stage in after}
+
+
+def _seconds_so_far(fleet: Fleet) -> dict[str, float]:
+    worker = fleet.worker
+
+    def reports() -> list[str]:
+        whole_lines = worker.log.read_text().split("\n")[:-1]
+        return [line for line in whole_lines if line.startswith(sampled.REPORT_PREFIX)]
+
+    known = len(reports())
+    worker.resume(fleet.contender.core)
+    os.kill(worker.pid, signal.SIGUSR1)
+    worker.wait_until(lambda: len(reports()) > known)
+    worker.pause()
+    return dict(json.loads(reports()[-1].removeprefix(sampled.REPORT_PREFIX)))
