@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.quality import real
-from benchmarks.quality.report import Row, line
+from benchmarks.quality.report import Row, line, table
 from benchmarks.quality.simulated import SECTIONS
 
 
@@ -36,8 +36,7 @@ def main() -> None:
     with multiprocessing.get_context("fork").Pool() as pool:
         for name in arguments.only or SECTIONS:
             section = SECTIONS[name]
-            rule = line(["---"] * len(section.header))
-            print(f"\n{section.caption}\n\n{line(section.header)}\n{rule}", flush=True)
+            print(table(section.caption, section.header), flush=True)
             jobs = [(name, place, arguments.seed) for place in range(len(section.jobs))]
             for rows in pool.imap(_run, jobs):
                 print("\n".join(map(line, rows)), flush=True)

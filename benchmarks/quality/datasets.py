@@ -20,12 +20,29 @@ SKAB_WINDOW = 60
 TCPD_MARGIN = 5
 # The paper scores only the changes that its burn-in of 50 leaves within reach.
 TCPD_FIRST_SCORED = 45
-# The univariate series of the paper's table that TCPD redistributes.
-TCPD_SERIES = (
-    *("bank", "brent_spot", "businv", "children_per_woman", "co2_canada", "construction"),
-    *("gdp_argentina", "global_co2", "homeruns", "jfk_passengers", "lga_passengers", "nile"),
-    *("seatbelts", "shanghai_license", "unemployment_nl", "us_population", "usd_isk", "well_log"),
-)
+# The series of the paper's table that TCPD redistributes, with OKAFF's best score there.
+PAPER_F1 = {
+    "bank": 1.0,
+    "brent_spot": 0.5437,
+    "businv": 0.9189,
+    "children_per_woman": 0.5075,
+    "co2_canada": 0.5027,
+    "construction": 0.6957,
+    "gdp_argentina": 0.8889,
+    "global_co2": 0.8462,
+    "homeruns": 0.9474,
+    "jfk_passengers": 0.7234,
+    "lga_passengers": 0.8468,
+    "nile": 1.0,
+    "seatbelts": 0.6829,
+    "shanghai_license": 0.9655,
+    "unemployment_nl": 0.8416,
+    "us_population": 0.8889,
+    "usd_isk": 0.9474,
+    "well_log": 0.5878,
+    "run_log": 0.7163,
+}
+TCPD_UNIVARIATE = tuple(name for name in PAPER_F1 if name != "run_log")
 
 
 @dataclass(frozen=True)
@@ -43,6 +60,10 @@ class Recording:
         found = sum(any(low <= index <= high for index in scored) for low, high in self.windows)
         outside = sum(all(not lo <= index <= hi for lo, hi in self.windows) for index in scored)
         return found, outside
+
+
+Annotated = tuple[Recording, list[set[int]]]
+"""A series, with each of its annotators' changes."""
 
 
 def skab(folder: Path, part: str) -> list[Recording]:
@@ -78,11 +99,10 @@ def nab(folder: Path) -> list[Recording]:
     return recordings
 
 
-def tcpd(folder: Path) -> list[tuple[Recording, list[set[int]]]]:
-    """Each series, with each of its annotators' changes."""
+def tcpd(folder: Path, names: Iterable[str] = TCPD_UNIVARIATE) -> list[Annotated]:
     labels = json.loads((folder / "tcpd" / "annotations.json").read_text())
     series = []
-    for name in TCPD_SERIES:
+    for name in names:
         channels = json.loads((folder / "tcpd" / name / f"{name}.json").read_text())["series"]
         readings = np.array([channel["raw"] for channel in channels], dtype=float).T
         marks = [{i for i in own if i >= TCPD_FIRST_SCORED} for own in labels[name].values()]

@@ -5,26 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmarks.quality.signals import Draw, Shape
+from benchmarks.quality.signals import Draw, Shape, exponential, feed, laplace, normal, uniform
 from okaff_core import Alarm, Bank, Config
 from okaff_core.arrays import Floats
-
-
-def normal(mean: float = 0, variance: float = 1) -> Draw:
-    return lambda rng, shape: rng.normal(mean, variance**0.5, shape)
-
-
-def uniform(half_width: float) -> Draw:
-    return lambda rng, shape: rng.uniform(-half_width, half_width, shape)
-
-
-def laplace(scale: float) -> Draw:
-    return lambda rng, shape: rng.laplace(0, scale, shape)
-
-
-def exponential(scale: float) -> Draw:
-    return lambda rng, shape: rng.exponential(scale, shape)
-
 
 PAPER_CHANGE = 150
 PAPER_ROWS: dict[int, tuple[tuple[str, Draw, float], ...]] = {
@@ -58,10 +41,9 @@ PAPER_ROWS: dict[int, tuple[tuple[str, Draw, float], ...]] = {
 
 def alarms_by_stream(readings: Floats, config: Config) -> list[list[Alarm]]:
     """Run readings (steps, streams, dim) through one bank."""
-    steps, streams, dim = readings.shape
+    _, streams, dim = readings.shape
     found: list[list[Alarm]] = [[] for _ in range(streams)]
-    keys = np.tile(np.arange(streams), steps)
-    for alarm in Bank(dim, config).update(keys, readings.reshape(-1, dim)):
+    for alarm in feed(Bank(dim, config), range(streams), readings):
         found[alarm.key].append(alarm)
     return found
 

@@ -4,10 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmarks.quality.signals import Noise
+from benchmarks.quality.signals import Noise, feed
 from okaff_core import Bank, Config
 
 _CHUNK = 128
+_LONGEST_RUN = 2_500
 
 
 @dataclass(frozen=True)
@@ -33,10 +34,7 @@ def quiet_alarms(
     bank, take = Bank(noise.dim, config), noise.source(rng, streams)
     length, alarms = config.burn_in + monitored, []
     for first in range(0, length, _CHUNK):
-        steps = min(_CHUNK, length - first)
-        alarms += bank.update(
-            np.tile(np.arange(streams), steps), take(steps).reshape(-1, noise.dim)
-        )
+        alarms += feed(bank, range(streams), take(min(_CHUNK, length - first)))
     return [(alarm.key, alarm.index - config.burn_in) for alarm in alarms]
 
 
@@ -47,8 +45,8 @@ def rate(noise: Noise, config: Config, streams: int, span: range, rng: np.random
 
 
 def mean_run_length(dim: int, arl: float, runs: int, rng: np.random.Generator) -> Rate:
-    """To the first alarm, as the paper measures it, over runs of at most 2,500 readings."""
-    lengths = dict.fromkeys(range(runs), 2_500)
-    alarms = quiet_alarms(Noise("", dim), Config(arl=arl), runs, 2_500, rng)
+    """To the first alarm, as the paper measures it. A run cut short adds readings and no alarm."""
+    lengths = dict.fromkeys(range(runs), _LONGEST_RUN)
+    alarms = quiet_alarms(Noise(dim=dim), Config(arl=arl), runs, _LONGEST_RUN, rng)
     lengths.update((stream, place + 1) for stream, place in reversed(alarms))
     return Rate(sum(lengths.values()), len({stream for stream, _ in alarms}))

@@ -22,6 +22,10 @@ def line(row: Row) -> str:
     return "| " + " | ".join(row) + " |"
 
 
+def table(caption: str, header: Row, rows: Iterable[Row] = ()) -> str:
+    return "\n".join(["", caption, "", *map(line, [header, ["---"] * len(header), *rows])])
+
+
 def verdict(met: bool | np.bool_) -> str:
     return "met" if met else "**missed**"
 

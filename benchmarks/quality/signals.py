@@ -1,18 +1,36 @@
 """Simulated sensors. A source gives the next readings of many streams, as (steps, streams, dim)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from okaff_core import Alarm, Bank
 from okaff_core.arrays import Floats
 
 Shape = tuple[int, int, int]
 Draw = Callable[[np.random.Generator, Shape], Floats]
 
 
-def gaussian(rng: np.random.Generator, shape: Shape) -> Floats:
-    return rng.standard_normal(shape)
+def feed(bank: Bank, keys: Sequence[int], readings: Floats) -> list[Alarm]:
+    """Give each of the streams `keys` its readings, and return the alarms."""
+    return bank.update(np.tile(keys, len(readings)), readings.reshape(-1, bank.dim))
+
+
+def normal(mean: float = 0, variance: float = 1) -> Draw:
+    return lambda rng, shape: rng.normal(mean, variance**0.5, shape)
+
+
+def uniform(half_width: float) -> Draw:
+    return lambda rng, shape: rng.uniform(-half_width, half_width, shape)
+
+
+def laplace(scale: float) -> Draw:
+    return lambda rng, shape: rng.laplace(0, scale, shape)
+
+
+def exponential(scale: float) -> Draw:
+    return lambda rng, shape: rng.exponential(scale, shape)
 
 
 def correlated(rng: np.random.Generator, shape: Shape) -> Floats:
@@ -26,13 +44,16 @@ def mixed_units(rng: np.random.Generator, shape: Shape) -> Floats:
     return (100 + rng.standard_normal(shape)) * np.logspace(-3, 6, shape[2])
 
 
+STANDARD_NORMAL = normal()
+
+
 @dataclass(frozen=True)
 class Noise:
     """Draws, passed through an AR(1) filter that keeps their variance."""
 
-    name: str
+    name: str = ""
     dim: int = 1
-    draw: Draw = gaussian
+    draw: Draw = STANDARD_NORMAL
     inertia: float = 0.0
 
     def source(self, rng: np.random.Generator, streams: int) -> Callable[[int], Floats]:

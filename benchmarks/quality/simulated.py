@@ -1,21 +1,20 @@
 """The tables on simulated streams. Each row is one job, with a generator of its own."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from benchmarks.quality import false_alarms
 from benchmarks.quality.cases import CASES, Case
-from benchmarks.quality.delays import PAPER_ROWS, Trial, paper_trial
+from benchmarks.quality.changes import CHANGES, is_dated
+from benchmarks.quality.delays import PAPER_ROWS, paper_trial
 from benchmarks.quality.report import Row, Section, mean_text, rate_text, share_text, verdict
-from benchmarks.quality.signals import QUIET_NOISES, Noise, mixed_units
-from okaff_core import Alarm, Config
-from okaff_core.arrays import Floats
+from benchmarks.quality.signals import QUIET_NOISES, Noise
+from okaff_core import Config
 
 Rng = np.random.Generator
 RUNS = 400
-_CHANGE = 1_000
 
 
 def _quiet(noise: Noise, rng: Rng) -> list[Row]:
@@ -27,7 +26,7 @@ def _quiet(noise: Noise, rng: Rng) -> list[Row]:
 
 def _dial(dim: int, arl: int, rng: Rng) -> list[Row]:
     streams, length = {500: (150, 5_000), 10_000: (200, 20_000), 100_000: (600, 40_000)}[arl]
-    rate = false_alarms.rate(Noise("", dim), Config(arl=arl), streams, range(length), rng)
+    rate = false_alarms.rate(Noise(dim=dim), Config(arl=arl), streams, range(length), rng)
     ratio = rate.interval / arl
     return [[f"{arl:,}", str(dim), rate_text(rate), f"{ratio:.1f}", verdict(0.5 <= ratio <= 4)]]
 
@@ -53,46 +52,14 @@ def _paper_rows_at_500(dim: int, rng: Rng) -> list[Row]:
     return [heading, *_paper_rows(dim, arl, 0.5, rng)]
 
 
-def _trial(noise: Noise, change: Callable[[Floats], Floats], rng: Rng) -> Trial:
-    readings = noise.source(rng, RUNS)(_CHANGE + 200)
-    readings[_CHANGE:] = change(readings[_CHANGE:])
-    return Trial.of(readings, _CHANGE, Config())
-
-
-def _is_dated(alarm: Alarm) -> bool:
-    return abs(alarm.change_index - _CHANGE) <= 5
-
-
 def _changes(rng: Rng) -> Iterator[Row]:
-    plain, mixed = Noise(""), Noise("", 8, mixed_units)
-    one_channel = 2 * np.logspace(-3, 6, 8) * (np.arange(8) == 2)
-    # Name, noise, change, kind; then targets: the longest delay, and the least share found,
-    # named rightly and dated.
-    table: list[tuple[str, Noise, Callable[[Floats], Floats], str, tuple[float, ...]]] = [
-        ("+1σ", plain, lambda x: x + 1, "level_up", (50, 0.95, 0, 0)),
-        ("+2σ", plain, lambda x: x + 2, "level_up", (200, 0, 0, 0.9)),
-        ("+3σ", plain, lambda x: x + 3, "level_up", (10, 0.95, 0, 0.9)),
-        ("variance ×6", plain, lambda x: x * 6**0.5, "spread_up", (40, 0.95, 0, 0)),
-        ("stuck", plain, lambda x: 0 * x + x[0], "stuck", (25, 0.95, 0, 0)),
-        ("AR(0.9), +3σ", Noise("", inertia=0.9), lambda x: x + 3, "level_up", (200, 0.8, 0, 0.9)),
-        (
-            "one of 8 mixed channels, +2σ",
-            mixed,
-            lambda x: x + one_channel,
-            "level_up",
-            (25, 0, 0.95, 0.9),
-        ),
-    ]
-    for name, noise, change, kind, (longest, *least) in table:
-        trial = _trial(noise, change, rng)
-        wanted = (2 if noise is mixed else 0, kind)
-        shares = [trial.found, trial.share(partial(_leads, wanted)), trial.share(_is_dated)]
-        met = trial.delays.mean() <= longest and all(np.greater_equal(shares, least))
-        yield [name, mean_text(trial.delays), *(share_text(s, RUNS) for s in shares), verdict(met)]
-
-
-def _leads(wanted: tuple[int, str], alarm: Alarm) -> bool:
-    return (alarm.channels[0].index, alarm.channels[0].kind) == wanted
+    for change in CHANGES:
+        trial = change.trial(RUNS, rng)
+        shares = (trial.found, trial.share(change.is_named), trial.share(is_dated))
+        targets = (change.least_found, change.least_named, change.least_dated)
+        met = trial.delays.mean() <= change.longest_delay and all(np.greater_equal(shares, targets))
+        texts = (share_text(share, RUNS) for share in shares)
+        yield [change.name, mean_text(trial.delays), *texts, verdict(met)]
 
 
 def _case(case: Case, rng: Rng) -> list[Row]:
