@@ -1,0 +1,1 @@
+"""The experiments of Jiang and Bodenham, "Adaptive online kernel changepoint detection"."""
