@@ -1,8 +1,6 @@
 """How quick the page is with 100,000 streams, and what its history costs the detector."""
 
 import re
-import shutil
-import subprocess
 import sys
 import time
 from pathlib import Path
@@ -10,8 +8,10 @@ from statistics import median
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from playwright.sync_api import Page, sync_playwright
+from playwright.sync_api import Page
 
+from benchmarks.rig.onlookers import browser_tab
+from benchmarks.rig.processes import Child
 from okaff_service.checkpoints.format import Lineage
 from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.detection import PartitionProcessor, Recipe
@@ -49,18 +49,11 @@ def time_large_fleet(folder: Path) -> None:
     rows = (f"sensor-{number % STREAMS},{number % 7}.5\n" for number in range(2 * STREAMS))
     file.write_text("sensor,value\n" + "".join(rows))
     command = ["-m", "okaff_service", "demo", str(file), "--key", "sensor", "--port", "0"]
-    with subprocess.Popen([sys.executable, *command], stderr=subprocess.PIPE, text=True) as demo:
-        try:
-            said = ""
-            while "rows are read" not in said:
-                if not (line := demo.stderr and demo.stderr.readline()):
-                    raise SystemExit(f"the demo stopped:\n{said}")
-                said += line
-            with sync_playwright() as playwright:
-                browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
-                time_page(browser.new_page(), re.findall(r"http://\S+", said)[0])
-        finally:
-            demo.terminate()
+    with Child([sys.executable, *command], folder / "demo.log") as demo:
+        demo.wait_until(lambda: "rows are read" in demo.log.read_text(), every_s=0.1)
+        with browser_tab() as tab:
+            time_page(tab, re.findall(r"http://\S+", demo.log.read_text())[0])
+        demo.stop()
 
 
 def time_history(streams: int) -> None:
@@ -81,8 +74,12 @@ def time_history(streams: int) -> None:
     print(f"history with {streams:,} streams: {median(ratios[-50:]) - 1:+.1%} time a batch")
 
 
-if __name__ == "__main__":
+def main() -> None:
     time_history(100)
     time_history(10_000)
     with TemporaryDirectory() as scratch:
         time_large_fleet(Path(scratch))
+
+
+if __name__ == "__main__":
+    main()

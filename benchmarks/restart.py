@@ -5,54 +5,24 @@ Beside each figure is what the machine needs, in the same run, for the bare work
 """
 
 import statistics
-import tempfile
 import time
 from argparse import ArgumentParser
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
-from importlib import import_module
-from pathlib import Path
-from random import Random
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
+from benchmarks.rig.kafka import PATIENCE_S, Feed, running_broker, young_fleet
+from benchmarks.rig.load import Sensors
+from benchmarks.rig.workers import seconds, step_until
 from okaff_service.api.server import HttpServer
 from okaff_service.delivery.worker import Worker
-from okaff_service.kafka.clients import Clients
-from okaff_service.kafka.sender import Sender
-from okaff_service.kafka.topics import ClusterTopics
 from okaff_service.service import running_worker
 from okaff_service.settings import Settings
 
-# A stream's state has one size from its first reading on, so a few readings are enough.
-READINGS_EACH = 3
 READINGS_A_STEP = 200
 RESTARTS = 3
 WATCH_S = 12.0
-PATIENCE_S = 600.0
-
-
-class Fleet:
-    def __init__(self, settings: Settings, streams: int) -> None:
-        self._sender = Sender(Clients(settings))
-        self._streams = streams
-        self._random = Random(0)
-        self.sent = 0
-
-    def send(self, readings: int) -> None:
-        for _ in range(readings):
-            key = f"sensor/{self.sent % self._streams}"
-            self._sender.send(key.encode(), b"%.3f" % self._random.gauss(0, 1))
-            self.sent += 1
-        self._sender.flush()
-
-
-def step_until(worker: Worker, condition: Callable[[], object]) -> None:
-    deadline = time.monotonic() + PATIENCE_S
-    while not condition():
-        if time.monotonic() > deadline:
-            raise TimeoutError(f"the worker is stuck: {worker.problem()}")
-        worker.step()
 
 
 @contextmanager
@@ -65,33 +35,27 @@ def started(settings: Settings) -> Iterator[tuple[Worker, float]]:
         yield worker, time.perf_counter() - assigned_at
 
 
-def step_times(worker: Worker, fleet: Fleet) -> list[float]:
+def step_times(worker: Worker, feed: Feed, sensors: Sensors) -> list[float]:
     """Seconds for each step under a light load, whatever the writing thread takes included."""
     times_s = []
     deadline = time.monotonic() + WATCH_S
     while time.monotonic() < deadline:
-        fleet.send(READINGS_A_STEP)
+        feed.send(sensors.at_random(READINGS_A_STEP, "uniform"))
         times_s.append(seconds(worker.step))
     return times_s
 
 
-def seconds(work: Callable[[], object]) -> float:
-    began_at = time.perf_counter()
-    work()
-    return time.perf_counter() - began_at
-
-
 def measure(settings: Settings, streams: int) -> None:
-    ClusterTopics(Clients(settings)).ensure(settings.input_topic, settings.partitions)
-    fleet = Fleet(settings, streams)
-    fleet.send(READINGS_EACH * streams)
+    feed, sensors = young_fleet(settings, streams)
     never_saving = settings.model_copy(update={"checkpoint_interval_s": 10 * PATIENCE_S})
     with started(never_saving) as (worker, _):
-        step_until(worker, lambda: sum(p.committed_offset for p in worker.loaded()) == fleet.sent)
-        plain = step_times(worker, fleet)
+        step_until(
+            worker, lambda: sum(p.committed_offset for p in worker.loaded()) == feed.readings
+        )
+        plain = step_times(worker, feed, sensors)
     with started(settings) as (worker, _):
         before = set(settings.state_dir.rglob("*.ckpt"))
-        saving = step_times(worker, fleet)
+        saving = step_times(worker, feed, sensors)
         written = len(set(settings.state_dir.rglob("*.ckpt")) - before)
         if not written:
             raise RuntimeError("no checkpoint was written while the steps were timed")
@@ -128,19 +92,8 @@ def main() -> None:
     parser.add_argument("--streams", type=int, default=100_000)
     parser.add_argument("--partitions", type=int, default=Settings().partitions)
     arguments = parser.parse_args()
-    # By name, because the tests' code has no annotations for mypy to check.
-    kraft = import_module("tests.support.kraft")
-    with (
-        tempfile.TemporaryDirectory(prefix="okaff-restart-") as folder,
-        closing(kraft.KraftNode(Path(folder))) as node,
-    ):
-        node.start()
-        settings = Settings(
-            bootstrap_servers=node.address,
-            partitions=arguments.partitions,
-            state_dir=Path(folder, "state"),
-        )
-        measure(settings, arguments.streams)
+    with running_broker() as broker:
+        measure(broker.settings("restart", partitions=arguments.partitions), arguments.streams)
 
 
 if __name__ == "__main__":

@@ -5,24 +5,19 @@ from another process. The peer is prometheus_client printing one plain gauge for
 """
 
 import statistics
-import tempfile
 import time
 from argparse import ArgumentParser
 from collections.abc import Callable
 from concurrent.futures import Executor, ProcessPoolExecutor
-from contextlib import closing
-from importlib import import_module
 from multiprocessing import get_context
-from pathlib import Path
 
 import httpx
 from prometheus_client import CollectorRegistry, Gauge, generate_latest
 
-from benchmarks.restart import READINGS_EACH, Fleet, seconds, step_until
+from benchmarks.rig.kafka import running_broker, young_fleet
+from benchmarks.rig.load import stream_id
+from benchmarks.rig.workers import records_read, seconds, step_until
 from okaff_service.api.server import HttpServer
-from okaff_service.delivery.worker import Worker
-from okaff_service.kafka.clients import Clients
-from okaff_service.kafka.topics import ClusterTopics
 from okaff_service.service import running_worker
 from okaff_service.settings import Settings
 
@@ -45,31 +40,27 @@ def peer_seconds(streams: int) -> float:
     registry = CollectorRegistry()
     gauge = Gauge("score", "A stream's score.", ["stream"], registry=registry)
     for number in range(streams):
-        gauge.labels(f"sensor/{number}").set(0.5)
+        gauge.labels(stream_id(number)).set(0.5)
     return min(seconds(lambda: generate_latest(registry)) for _ in range(3))
-
-
-def records_read(worker: Worker) -> int:
-    return sum(partition.next_offset for partition in worker.loaded())
 
 
 def measure(settings: Settings, streams: int, scraper: Executor) -> None:
     peer_s = scraper.submit(peer_seconds, streams).result()
-    ClusterTopics(Clients(settings)).ensure(settings.input_topic, settings.partitions)
-    fleet, http = Fleet(settings, streams), HttpServer("127.0.0.1", 0)
-    fleet.send(READINGS_EACH * streams)
+    feed, sensors = young_fleet(settings, streams)
+    http = HttpServer("127.0.0.1", 0)
     print(f"{streams:,} streams; printing a gauge for each takes {peer_s * 1e3:.0f} ms")
 
     with running_worker(settings, http) as worker:
 
         def time_scrapes(name: str, due: Callable[[float], float]) -> None:
             """`due` gives the readings that should have been sent after so many seconds."""
-            step_until(worker, lambda: records_read(worker) == fleet.sent)
-            began_at, sent_before = time.monotonic(), fleet.sent
+            step_until(worker, lambda: records_read(worker) == feed.readings)
+            began_at, sent_before = time.monotonic(), feed.readings
             scraping = scraper.submit(scrape_times, f"{http.url}/metrics")
             while not scraping.done():
                 wanted = sent_before + due(time.monotonic() - began_at)
-                fleet.send(int(min(wanted, records_read(worker) + BACKLOG_RECORDS)) - fleet.sent)
+                allowed = int(min(wanted, records_read(worker) + BACKLOG_RECORDS))
+                feed.send(sensors.at_random(allowed - feed.readings, "uniform"))
                 worker.step()
             rate = (records_read(worker) - sent_before) / (time.monotonic() - began_at)
             usual_s, worst_s = statistics.median(scraping.result()), max(scraping.result())
@@ -93,19 +84,8 @@ def main() -> None:
     parser.add_argument("--streams", type=int, default=100_000)
     parser.add_argument("--metric-streams", nargs="*", default=(), metavar="PATTERN")
     arguments = parser.parse_args()
-    # By name, because the tests' code has no annotations for mypy to check.
-    kraft = import_module("tests.support.kraft")
-    with (
-        tempfile.TemporaryDirectory(prefix="okaff-scrape-") as folder,
-        closing(kraft.KraftNode(Path(folder))) as node,
-        ProcessPoolExecutor(1, get_context("spawn")) as scraper,
-    ):
-        node.start()
-        settings = Settings(
-            bootstrap_servers=node.address,
-            state_dir=Path(folder, "state"),
-            metric_streams=arguments.metric_streams,
-        )
+    with running_broker() as broker, ProcessPoolExecutor(1, get_context("spawn")) as scraper:
+        settings = broker.settings("scrape", metric_streams=arguments.metric_streams)
         measure(settings, arguments.streams, scraper)
 
 

@@ -2,7 +2,6 @@
 
 import time
 from dataclasses import dataclass, field
-from math import inf
 
 from benchmarks.pipeline.figures import Round, changes_found
 from benchmarks.rig.kafka import AlarmReader, Feed, Progress
@@ -25,19 +24,25 @@ class Contender:
     def __post_init__(self) -> None:
         self.progress = Progress(self.settings)
 
-    def timed(self, window_s: float = inf) -> Round:
-        """From its first commit to the first after the window; with none, to the topic's end."""
-        offsets = self.progress.offsets()
+    def timed(self, window_s: float | None = None) -> Round:
+        """From a commit to the first after the window.
+
+        With no window, from the topic's old end, where it must be waiting, to the new one.
+        """
+        first = self.progress.offsets()
         self.child.resume(self.core)
-        first = offsets = self._next_commit(offsets)
-        began_at, cpu_s = time.monotonic(), self.child.cpu_s()
-        while time.monotonic() - began_at < window_s and (offsets < self.feed.ends).any():
-            offsets = self._next_commit(offsets)
+        if window_s is not None:
+            first = self._next_commit(first)
+        last, began_at, cpu_s = first, time.monotonic(), self.child.cpu_s()
+        while (last < self.feed.ends).any():
+            last = self._next_commit(last)
+            if window_s is not None and time.monotonic() - began_at >= window_s:
+                break
         wall_s, cpu_s = time.monotonic() - began_at, self.child.cpu_s() - cpu_s
         self.pause()
-        if offsets is first or (window_s < inf and (offsets >= self.feed.ends).all()):
+        if window_s is not None and (last >= self.feed.ends).all():
             raise RuntimeError(f"{self.settings.group_id} ran out of readings while it was timed")
-        return Round(int((offsets - first).sum()), wall_s, cpu_s)
+        return Round(int((last - first).sum()), wall_s, cpu_s)
 
     def pause(self) -> None:
         time.sleep(_SETTLE_S)

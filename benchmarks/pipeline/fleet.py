@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.pipeline.contender import Contender
 from benchmarks.pipeline.figures import Round
 from benchmarks.pipeline.plan import Plan, say
-from benchmarks.rig.kafka import Feed
+from benchmarks.rig.kafka import YOUNG_READINGS, Feed
 from benchmarks.rig.load import CALM_READINGS, Keys, Sensors, stream_id
 from benchmarks.rig.workers import Served, records_read, step_until
 from okaff_service.api.server import HttpServer
@@ -76,11 +76,12 @@ class Fleet:
 def aged_fleet(
     plan: Plan,
     name: str,
-    streams: int,
-    readings_each: int = 2,
+    readings_each: int = YOUNG_READINGS,
+    streams: int | None = None,
     module: str = "okaff_service",
 ) -> Iterator[Fleet]:
     """A paused worker at the end of a topic that begins with so many readings of each stream."""
+    streams = streams or plan.size.streams
     say(f"{name}: preparing {streams:,} streams")
     settings = plan.broker.settings(name)
     feed, sensors = Feed(settings), Sensors(streams)

@@ -17,7 +17,7 @@ CHANGES_A_SECOND = 40
 
 
 def run(plan: Plan) -> None:
-    with aged_fleet(plan, "latency", plan.size.streams) as fleet:
+    with aged_fleet(plan, "latency") as fleet:
         full_loads = {keys: _full_load(fleet, keys, plan.size.fewer_rounds) for keys in KEYS}
         fleet.worker.resume(plan.cores.measured)
         with (
@@ -50,8 +50,9 @@ def _row(
 ) -> list[str]:
     rate = full_load / 2
     say(f"latency: {keys} keys at {rate:,.0f} a second")
-    count, change_every = int(rate * plan.size.latency_s), int(rate / CHANGES_A_SECOND)
-    readings = fleet.sensors.at_random(count, keys, change_every)
+    readings = fleet.sensors.at_random(
+        int(rate * plan.size.latency_s), keys, rate / CHANGES_A_SECOND
+    )
     alarms = AlarmReader(fleet.contender.settings)
     earlier = len(alarms.read_to_end())
 

@@ -9,14 +9,12 @@ from benchmarks.pipeline.contender import Contender
 from benchmarks.pipeline.figures import print_table, verdict
 from benchmarks.pipeline.fleet import AGES, CHANGE_EVERY
 from benchmarks.pipeline.plan import Plan, say
-from benchmarks.rig.kafka import Feed
+from benchmarks.rig.kafka import YOUNG_READINGS, Feed
 from benchmarks.rig.load import KEYS, Keys, Readings, Sensors
 from benchmarks.rig.workers import Served
 from okaff_service.page.track import LENGTH as HISTORY_READINGS
 
 TARGET_BYTES = 4_096
-# A stream's state has one size from its first reading on, so only the least fleet is aged.
-YOUNG_READINGS = 2
 # A longer backlog would fill the consumer's buffers, whose size has nothing to do with the fleet's.
 BURST_READINGS = 20_000
 TRAFFIC_READINGS = 5_000
@@ -68,10 +66,12 @@ def run(plan: Plan) -> None:
         worker.resume(plan.cores.measured)
         contender = Contender(worker, settings, Feed(settings), plan.cores.measured)
         fleet = Growing(worker, contender, Sensors(largest))
-        fleet.grow(settings.history_streams, HISTORY_READINGS)
+        # Enough to fill the page's histories, and for the buffers of a busy worker to grow.
+        fleet.grow(settings.history_streams, 4 * HISTORY_READINGS)
         few, base_bytes = fleet.streams, fleet.resident_bytes("uniform")
         for streams in plan.size.memory_streams:
             say(f"memory: {streams:,} streams")
+            # Only the smallest fleet can be aged in the time.
             fleet.grow(
                 streams, AGES.start if streams == plan.size.memory_streams[0] else YOUNG_READINGS
             )

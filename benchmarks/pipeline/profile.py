@@ -12,7 +12,7 @@ from benchmarks.rig.load import KEYS, Keys
 
 
 def run(plan: Plan) -> None:
-    with aged_fleet(plan, "profile", plan.size.streams, module=sampled.__name__) as fleet:
+    with aged_fleet(plan, "profile", module=sampled.__name__) as fleet:
         columns = [_microseconds_by_stage(fleet, keys, plan.size.fewer_rounds) for keys in KEYS]
         fleet.check()
     for column in columns:

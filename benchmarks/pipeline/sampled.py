@@ -4,6 +4,7 @@ A timer interrupts the main thread, and the processor time that it has used sinc
 interruption goes to the stage that it is in. Linux counts the other threads' time.
 """
 
+import gc
 import json
 import signal
 import sys
@@ -29,6 +30,7 @@ STAGES = {
     "consume": ("okaff_service/kafka/",),
     "routing and bookkeeping": ("",),
 }
+COLLECTING = "garbage collection"
 _NAMES = list(STAGES)
 
 
@@ -42,16 +44,32 @@ class Sampler:
     def __init__(self) -> None:
         self._seconds: defaultdict[str, float] = defaultdict(float)
         self._used_s = time.thread_time()
+        self._collecting = False
 
     def sample(self, _: int, frame: FrameType | None) -> None:
+        if self._collecting:
+            return
         rank = len(_NAMES) - 1
         while frame is not None:
             rank, frame = min(rank, _rank(frame.f_code)), frame.f_back
+        self._charge(_NAMES[rank])
+
+    def time_collection(self, phase: str, _: object) -> None:
+        """Python's collector would be charged to whichever stage happened to set it off."""
+        if threading.current_thread() is not threading.main_thread():
+            return
+        if phase == "start":
+            self.sample(0, sys._getframe())
+        else:
+            self._charge(COLLECTING)
+        self._collecting = phase == "start"
+
+    def _charge(self, stage: str) -> None:
         before_s, self._used_s = self._used_s, time.thread_time()
-        self._seconds[_NAMES[rank]] += self._used_s - before_s
+        self._seconds[stage] += self._used_s - before_s
 
     def report(self, *_: object) -> None:
-        seconds = {name: self._seconds[name] for name in _NAMES}
+        seconds = {name: self._seconds[name] for name in (*_NAMES, COLLECTING)}
         writers = [t.native_id for t in threading.enumerate() if t.name.startswith("checkpoint")]
         tasks = Path("/proc/self/task")
         seconds["checkpoints: writing"] = sum(cpu_seconds(tasks / str(id_)) for id_ in writers)
@@ -71,6 +89,7 @@ def _is_librdkafka(task: Path) -> bool:
 
 if __name__ == "__main__":
     sampler = Sampler()
+    gc.callbacks.append(sampler.time_collection)
     signal.signal(signal.SIGALRM, sampler.sample)
     signal.signal(signal.SIGUSR1, sampler.report)
     signal.setitimer(signal.ITIMER_REAL, INTERVAL_S, INTERVAL_S)

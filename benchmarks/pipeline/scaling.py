@@ -16,7 +16,7 @@ def run(plan: Plan) -> None:
         plan.size.fewer_rounds + 1,
         [],
     )
-    with aged_fleet(plan, "small", sizes[0]) as small, aged_fleet(plan, "large", sizes[1]) as large:
+    with aged_fleet(plan, "small") as small, aged_fleet(plan, "large", streams=sizes[1]) as large:
         for keys in KEYS:
             say(f"scaling: {keys} keys")
             small.rehearse(keys)

@@ -5,7 +5,6 @@ import sys
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
-from math import inf
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
@@ -15,7 +14,7 @@ from benchmarks.pipeline.figures import Round, print_table, ratios, spread, verd
 from benchmarks.pipeline.fleet import Fleet, aged_fleet
 from benchmarks.pipeline.peers import Job
 from benchmarks.pipeline.plan import Plan, say
-from benchmarks.rig.kafka import Progress
+from benchmarks.rig.kafka import YOUNG_READINGS, Progress
 from benchmarks.rig.load import KEYS, Numbers
 from benchmarks.rig.processes import ROOT, Child
 from benchmarks.rig.workers import PAUSABLE_CONSUMER, PAUSABLE_PRODUCER
@@ -28,7 +27,7 @@ WARM_UP_READINGS = 50
 class Peer(NamedTuple):
     title: str
     target: float
-    window_s: float
+    window_s: float | None  # None for one that is fast enough to read all that we read
     python: Path = Path(sys.executable)
     detects: bool = True
 
@@ -37,19 +36,17 @@ PEERS = {
     "authors": Peer("confluent-kafka and the authors' `okaff`", 7, window_s=3),
     # One cycle of its default commit interval, which is 5 s.
     "quix": Peer("Quix Streams and river", 3, window_s=4.5, python=QUIX_PYTHON),
-    "bare": Peer("consume and `json.loads`", 0.5, window_s=inf, detects=False),
+    "bare": Peer("consume and `json.loads`", 0.5, window_s=None, detects=False),
 }
 
 
 def run(plan: Plan) -> None:
+    # The peers warm up on the topic's first readings.
+    readings_each = WARM_UP_READINGS if plan.peers else YOUNG_READINGS
     with ExitStack() as stack:
         fleets = {
-            "uniform": stack.enter_context(
-                aged_fleet(
-                    plan, "uniform", plan.size.streams, WARM_UP_READINGS if plan.peers else 2
-                )
-            ),
-            "Zipf": stack.enter_context(aged_fleet(plan, "zipf", plan.size.streams)),
+            "uniform": stack.enter_context(aged_fleet(plan, "uniform", readings_each)),
+            "Zipf": stack.enter_context(aged_fleet(plan, "zipf")),
         }
         warm_at = fleets["uniform"].feed.ends
         for keys in KEYS:

@@ -11,13 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException, Producer, TopicPartition
 
-from benchmarks.rig.load import Numbers, Readings, stream_id
+from benchmarks.rig.load import Numbers, Readings, Sensors, stream_id
 from okaff_service.kafka.clients import Clients
 from okaff_service.kafka.topics import ClusterTopics
 from okaff_service.settings import Settings
 from tests.support.kraft import KafkaUnavailable, KraftNode
 
 PATIENCE_S = 600.0
+# A stream's state has one size from its first reading on, so a few readings are enough.
+YOUNG_READINGS = 2
 
 # Value, key and partition, in the order in which a producer takes them.
 Message = tuple[bytes, bytes, int]
@@ -120,6 +122,13 @@ class Feed:
     def flush(self) -> None:
         if self._producer.flush(PATIENCE_S):
             raise TimeoutError(f"Kafka is not taking readings for {self._topic}")
+
+
+def young_fleet(settings: Settings, streams: int) -> tuple[Feed, Sensors]:
+    """A topic with the first readings of so many streams, and the means to send more."""
+    feed, sensors = Feed(settings), Sensors(streams)
+    feed.send(sensors.in_turn(range(streams), YOUNG_READINGS))
+    return feed, sensors
 
 
 class Progress:

@@ -1,5 +1,6 @@
 """Seeded readings of a fleet of scalar sensors, a few of which change."""
 
+from math import inf
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -38,14 +39,17 @@ class Sensors:
         return self._read(np.tile(np.array(streams), readings_each), [])
 
     def at_random(
-        self, count: int, keys: Keys, change_every: int, among: int | None = None
+        self, count: int, keys: Keys, change_every: float = inf, among: int | None = None
     ) -> Readings:
-        """Under Zipf, the k-th stream has a share in proportion to 1/k."""
+        """Readings of the first `among` streams. Under Zipf, the k-th has a share of c/k."""
         among = among or len(self._levels)
-        shares = 1 / np.arange(1, among + 1) if keys == "Zipf" else np.ones(among)
-        streams = self._rng.choice(among, count, p=shares / shares.sum())
-        rows = self._rng.choice(count, self._rng.binomial(count, 1 / change_every), replace=False)
-        return self._read(streams, sorted(rows.tolist()))
+        if keys == "Zipf":
+            shares = 1 / np.arange(1, among + 1)
+            streams = self._rng.choice(among, count, p=shares / shares.sum())
+        else:
+            streams = self._rng.integers(among, size=count)
+        rows = np.flatnonzero(self._rng.random(count) < 1 / change_every)
+        return self._read(streams, rows.tolist())
 
     def _read(self, streams: Numbers, rows_to_change: list[int]) -> Readings:
         values = self._levels[streams] + self._rng.normal(size=len(streams))
@@ -60,5 +64,5 @@ class Sensors:
                 self._levels[stream] += step
                 self._calm[stream] = -earlier
                 changed_rows.append(row)
-        self._calm += np.bincount(streams, minlength=len(self._calm))
+        np.add.at(self._calm, streams, 1)
         return Readings(streams, values, changed_rows)

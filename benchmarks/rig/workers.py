@@ -61,5 +61,11 @@ def step_until(worker: Worker, condition: Callable[[], object]) -> None:
         worker.step()
 
 
+def seconds(work: Callable[[], object]) -> float:
+    began_at = time.perf_counter()
+    work()
+    return time.perf_counter() - began_at
+
+
 def records_read(worker: Worker) -> int:
     return sum(partition.next_offset for partition in worker.loaded())

@@ -1,4 +1,4 @@
-"""The consumer of the two plain loops, which has the worker's own settings and batch size."""
+"""The consumer of the two plain loops, which has the worker's own settings."""
 
 import signal
 from collections.abc import Iterator
@@ -7,10 +7,11 @@ from threading import Event
 from confluent_kafka import Consumer, Message
 
 from benchmarks.pipeline.peers import Job
-from okaff_service.delivery.worker import POLL_TIMEOUT_S
 from okaff_service.kafka.clients import Clients
-from okaff_service.kafka.reader import BATCH_RECORDS
 from okaff_service.kafka.settings import ClusterSettings
+
+BATCH_RECORDS = 5_000
+POLL_TIMEOUT_S = 0.02
 
 
 def clients_of(job: Job) -> Clients:
