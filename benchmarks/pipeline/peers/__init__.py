@@ -3,6 +3,7 @@
 On SIGTERM it commits, prints the number of records that it handled, and exits.
 """
 
+import gc
 import json
 import sys
 from typing import Any, NamedTuple
@@ -18,5 +19,7 @@ class Job(NamedTuple):
     producer_properties: dict[str, Any]
 
 
-def given_job() -> Job:
+def start_job() -> Job:
+    # The worker spares itself most garbage collection, and that must not count as its lead.
+    gc.disable()
     return Job(*json.loads(sys.argv[1]))

@@ -11,7 +11,7 @@ from collections import defaultdict
 import numpy as np
 import okaff
 
-from benchmarks.pipeline.peers import given_job
+from benchmarks.pipeline.peers import start_job
 from benchmarks.pipeline.peers.loop import batches, clients_of
 
 # The package's own defaults.
@@ -40,7 +40,7 @@ class Monitor:
 
 
 def main() -> None:
-    job, handled = given_job(), 0
+    job, handled = start_job(), 0
     clients = clients_of(job)
     consumer, producer = clients.consumer(job.group), clients.producer(job.group)
     monitors: defaultdict[bytes, Monitor] = defaultdict(Monitor)

@@ -2,12 +2,12 @@
 
 import json
 
-from benchmarks.pipeline.peers import given_job
+from benchmarks.pipeline.peers import start_job
 from benchmarks.pipeline.peers.loop import batches, clients_of
 
 
 def main() -> None:
-    job, handled = given_job(), 0
+    job, handled = start_job(), 0
     consumer = clients_of(job).consumer(job.group)
     for batch in batches(consumer, job):
         for message in batch:

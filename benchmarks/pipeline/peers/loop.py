@@ -1,4 +1,4 @@
-"""The consumer of the two plain loops, which has the worker's own settings."""
+"""The consumer of the two plain loops, which has the worker's own settings and batch size."""
 
 import signal
 from collections.abc import Iterator
@@ -7,10 +7,10 @@ from threading import Event
 from confluent_kafka import Consumer, Message
 
 from benchmarks.pipeline.peers import Job
+from okaff_service.delivery.ports import BATCH_RECORDS
 from okaff_service.kafka.clients import Clients
 from okaff_service.kafka.settings import ClusterSettings
 
-BATCH_RECORDS = 5_000
 POLL_TIMEOUT_S = 0.02
 
 

@@ -10,7 +10,7 @@ from typing import Any
 from quixstreams import Application, State, message_context
 from river.drift import PageHinkley
 
-from benchmarks.pipeline.peers import given_job
+from benchmarks.pipeline.peers import start_job
 
 Json = dict[str, Any]
 
@@ -61,7 +61,7 @@ def alarm(_: Json, key: bytes, *__: object) -> Json:
 
 
 def main() -> None:
-    job, detectors = given_job(), Detectors()
+    job, detectors = start_job(), Detectors()
     app = Application(
         job.address,
         consumer_group=job.group,
