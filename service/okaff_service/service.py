@@ -1,6 +1,5 @@
 """Wire a worker to Kafka, the disk, the clock and its sidecar."""
 
-import gc
 import logging
 import secrets
 import socket
@@ -16,8 +15,8 @@ from okaff_service.api.server import HttpServer
 from okaff_service.api.views import WorkerView
 from okaff_service.checkpoints.store import FolderStore
 from okaff_service.delivery.directory import Directory
-from okaff_service.delivery.ports import BATCH_RECORDS
 from okaff_service.delivery.worker import Ports, Worker
+from okaff_service.heap import Trimmer, seldom_collecting
 from okaff_service.kafka.clients import Clients
 from okaff_service.kafka.log import KafkaLog
 from okaff_service.kafka.lookup import KafkaOwners
@@ -32,12 +31,16 @@ logger = logging.getLogger(__name__)
 RESTORES_AT_ONCE = 4
 
 
-class _WorkerWithHistory(Worker):
+class _ServedWorker(Worker):
+    """A worker that does the process's chores between its steps."""
+
     history: History
+    trimmer: Trimmer
 
     def step(self) -> None:
         super().step()
         self.history.follow(self.loaded())
+        self.trimmer.trim_if_due()
 
 
 @contextmanager
@@ -65,9 +68,10 @@ def running_worker(
     with _threads(1, "checkpoint") as writing, _threads(RESTORES_AT_ONCE, "restore") as loading:
         ports = Ports(log, store, time.monotonic, writing, loading, lambda: secrets.token_hex(8))
         owner = settings.advertised_url or http.url
-        worker = _WorkerWithHistory(ports, settings, settings.recipe(), owner, metrics)
+        worker = _ServedWorker(ports, settings, settings.recipe(), owner, metrics)
         metrics.registry.register(WorkerCollector(worker, settings, time.time))
         worker.history = History(settings.history_streams, time.monotonic)
+        worker.trimmer = Trimmer(time.monotonic)
         view = WorkerView(
             worker, settings.group_id, settings.silent_after_s, time.time, worker.history
         )
@@ -77,29 +81,13 @@ def running_worker(
             if settings.http_token is None and not http.is_loopback:
                 logger.warning("the API is open to whoever can reach it: set OKAFF_HTTP_TOKEN")
             try:
-                with _seldom_collecting():
+                with seldom_collecting():
                     yield worker
             except BaseException:
                 # The consumer revokes its partitions as it goes away, which would commit them.
                 worker.on_lost(list(worker.partitions))
                 raise
             worker.stop()
-
-
-@contextmanager
-def _seldom_collecting() -> Iterator[None]:
-    """Keep the garbage collector from searching each batch, whose objects all go by themselves.
-
-    By default it would soon search the whole heap as well, and stall for tens of milliseconds.
-    """
-    usual = gc.get_threshold()
-    gc.freeze()
-    gc.set_threshold(3 * BATCH_RECORDS)  # each is a Kafka message and a tuple
-    try:
-        yield
-    finally:
-        gc.set_threshold(*usual)
-        gc.unfreeze()
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from okaff_service.delivery.copy_space import CopySpace
 
 def test_a_large_space_takes_several_turns_and_is_then_reused():
     space = CopySpace()
-    assert [space.prepare(8 << 20) for _ in range(4)] == [False, False, True, True]
+    assert [space.prepare(8 << 20) for _ in range(4)] == [False, True, True, True]
     first = space.copy(np.arange(1_000.0))
     assert space.prepare(8 << 20)
     assert np.shares_memory(first, space.copy(np.arange(1_000.0)))

@@ -6,12 +6,9 @@ from itertools import chain
 from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
 
+from okaff_core.arrays import Flags, Floats, Ints
 from okaff_service.decoding.readings import Reading, Rejected
-
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
 
 
 @dataclass(frozen=True)
@@ -38,7 +35,7 @@ class Block:
         in_order = (np.diff(whole.records) > 0).all()
         return whole if in_order else whole._take(np.argsort(whole.records))
 
-    def where(self, wanted: NDArray[np.bool_]) -> Self:
+    def where(self, wanted: Flags) -> Self:
         return self if wanted.all() else self._take(np.flatnonzero(wanted))
 
     def one_by_one(self) -> Iterator[tuple[int, list[Reading]]]:

@@ -13,7 +13,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from okaff_service.decoding.blocks import Block, Floats, Ints
+from okaff_core.arrays import Floats, Ints
+from okaff_service.decoding.blocks import Block
 from okaff_service.decoding.documents import ENVELOPE_MARKS
 from okaff_service.decoding.fields import FieldReader, number_from
 from okaff_service.decoding.keys import KeyReader, name_from

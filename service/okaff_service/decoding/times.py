@@ -4,7 +4,8 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
-from numpy.typing import NDArray
+
+from okaff_core.arrays import Floats
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _PLAIN_EPOCH = datetime(1970, 1, 1)
@@ -29,7 +30,7 @@ def parse_time_ms(value: object) -> float | None:
     return _from_iso(value.strip())
 
 
-def counts_to_ms(counts: NDArray[np.float64]) -> NDArray[np.float64] | None:
+def counts_to_ms(counts: Floats) -> Floats | None:
     """As `parse_time_ms`, if all are s or ms. Finer units may have lost digits as floats."""
     sizes = np.abs(counts)
     if not (sizes < _MILLISECONDS_BELOW).all():

@@ -22,11 +22,14 @@ class CopySpace:
         """Ready a little more. True once all is. Earlier copies must no longer be in use."""
         size_bytes = max(size_bytes, self._used_bytes)
         if size_bytes > len(self._memory):
+            # The room to grow costs nothing until it is made ready.
             self._memory, self._ready_bytes = np.empty(size_bytes * 5 // 4, np.uint8), 0
-        end = min(self._ready_bytes + _READY_A_TURN_BYTES, len(self._memory))
-        self._memory[self._ready_bytes : end] = 0
-        self._ready_bytes, self._used_bytes = end, 0
-        return end == len(self._memory)
+        if self._ready_bytes < size_bytes:
+            end = min(self._ready_bytes + _READY_A_TURN_BYTES, size_bytes)
+            self._memory[self._ready_bytes : end] = 0
+            self._ready_bytes = end
+        self._used_bytes = 0
+        return self._ready_bytes >= size_bytes
 
     def copy(self, array: NDArray[Any]) -> NDArray[Any]:
         """What does not fit gets new memory, and the next `prepare` makes room for it."""

@@ -6,7 +6,8 @@ from hashlib import blake2b
 from math import copysign
 
 import numpy as np
-from numpy.typing import NDArray
+
+from okaff_core.arrays import Ints
 
 # The partition's clock is the median timestamp of each so many records.
 CLOCK_RECORDS = 15
@@ -70,7 +71,7 @@ class IdleWatch:
         self.elapsed_ms, self.records = 0.0, 0
         return idle
 
-    def run_ahead(self, timestamps_ms: NDArray[np.int64], idle_ms: float) -> bool:
+    def run_ahead(self, timestamps_ms: Ints, idle_ms: float) -> bool:
         """As `tick` for each record, unless a period might end: then False, and no change."""
         timestamps_ms = np.concatenate([np.array(self.timestamps_ms, np.int64), timestamps_ms])
         whole = len(timestamps_ms) // CLOCK_RECORDS * CLOCK_RECORDS

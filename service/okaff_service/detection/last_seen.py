@@ -6,7 +6,7 @@ from math import inf
 
 import numpy as np
 
-from okaff_service.decoding.blocks import Floats, Ints
+from okaff_core.arrays import Floats, Ints
 
 
 class LastSeen(Mapping[str, int]):

@@ -11,10 +11,10 @@ from math import nan
 from operator import itemgetter, ne
 
 import numpy as np
-from numpy.typing import NDArray
 
+from okaff_core.arrays import Flags, Ints
 from okaff_service.decoding import Cause, Reading, Rejected
-from okaff_service.decoding.blocks import Block, Decoded, Ints
+from okaff_service.decoding.blocks import Block, Decoded
 from okaff_service.detection.batch import Batch, Position, Rows
 from okaff_service.detection.recipe import Recipe
 from okaff_service.detection.streams import Names, bank_key
@@ -196,7 +196,7 @@ class Router:
         return [given.get(name, nan) for name in wanted]
 
 
-def _among(streams: list[str], chosen: Collection[str] | None) -> NDArray[np.bool_]:
+def _among(streams: list[str], chosen: Collection[str] | None) -> Flags:
     """None stands for every stream."""
     if not chosen:
         return np.full(len(streams), chosen is None)
