@@ -165,6 +165,17 @@ def test_it_says_when_it_has_no_data_or_no_worker_and_recovers(site):
     expect(tab.get_by_text("no stream has the id 'unknown'")).to_be_visible()
 
 
+def test_timestamps_that_are_no_dates_are_plotted_by_number(site):
+    world = World()
+    world.partition.append([(b"pump", b"1")] * 60)
+    records = world.partition.records
+    records[:] = [(offset, ms * 10**6, *message) for offset, ms, *message in records]
+    world.settle()
+    tab = site.open(world)
+    tab.get_by_role("link", name="pump").click()
+    expect(tab.locator("#readings-note")).to_contain_text("60 readings, by number")
+
+
 def test_with_a_token_it_asks_once(site, plant):
     tab = site.open(**plant, http_token=TOKEN)
     for wrong in ("guess", "温度"):

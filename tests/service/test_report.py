@@ -66,6 +66,14 @@ def test_a_browser_draws_the_charts_and_shows_names_as_text(written, folder):
     assert "<img" not in body
 
 
+def test_a_constant_sensor_does_not_hang_the_browser(tmp_path):
+    report(tmp_path, ["volts", *["230"] * 260])
+    with chromium() as browser:
+        page = browser.new_page()
+        page.goto((tmp_path / "r.html").as_uri())
+        assert page.locator("canvas").count() == 3
+
+
 def test_of_many_streams_those_with_alarms_are_drawn(tmp_path):
     chance = random.Random(0)
     rows = [

@@ -1,13 +1,13 @@
 // Plots over one stream's readings, with its changes marked.
 
-const palette = getComputedStyle(document.documentElement);
-const colour = (name) => palette.getPropertyValue(`--${name}`).trim();
 const AXIS_FONT = "11px system-ui, sans-serif";
+const LATEST_MS = Date.UTC(10_000);
 
 /** Where each reading lies: at its time, or at its number if the times do not run forward. */
 function timeline({ first_index: first, times_ms: times }, alarms) {
   const forward = times.every((time, n) => time !== null && (n === 0 || time >= times[n - 1]));
-  const dated = forward && times.at(-1) > times[0];
+  // A producer can put any number in a Kafka timestamp, such as a count of nanoseconds.
+  const dated = forward && times.at(-1) > times[0] && times.every((ms) => Math.abs(ms) < LATEST_MS);
   const xs = dated ? times.map((ms) => ms / 1000) : times.map((_, n) => first + n);
   const at = (index) => xs[Math.max(index - first, 0)];
   // A stream that was forgotten counts from zero again, so the time must agree too.
@@ -144,13 +144,6 @@ class Chart {
     this.plot.destroy();
     this.figure.remove();
   }
-}
-
-function valueRange(_, low, high) {
-  if (low == null) return [0, 1];
-  const margin = Math.max((high - low) / 10, Math.abs(high) * 1e-11);
-  const room = low < high ? margin : Math.abs(high) / 100 || 1;
-  return [low - room, high + room];
 }
 
 /** A value between two gaps has no line to show it. */

@@ -1,7 +1,5 @@
 // Put text and numbers on the page. Nothing here or elsewhere parses a string as HTML.
 
-const byId = (id) => document.getElementById(id);
-
 function element(tag, className, ...children) {
   const made = document.createElement(tag);
   if (className) made.className = className;
@@ -30,8 +28,6 @@ function arrange(parent, nodes) {
 }
 
 const streamLink = (id) => `#${new URLSearchParams({ stream: id })}`;
-const whole = (number) => number.toLocaleString("en");
-const counted = (number, noun) => `${whole(number)} ${noun}${number === 1 ? "" : "s"}`;
 const percent = (score) => `${Math.round(100 * Math.max(score, 0))}%`;
 const spaced = (name) => name.replaceAll("_", " ");
 const utc = (ms) => new Date(ms).toISOString().replace("T", " ").slice(0, -5);

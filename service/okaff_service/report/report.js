@@ -1,12 +1,8 @@
-
 // Draws the data that page.py embeds. Users' text is only ever set as textContent.
 (() => {
   "use strict";
 
-  const byId = (id) => document.getElementById(id);
   const report = JSON.parse(byId("data").textContent);
-  const colour = (name) => getComputedStyle(document.body).getPropertyValue(`--${name}`).trim();
-  const plural = (count, noun) => `${count.toLocaleString("en")} ${noun}${count === 1 ? "" : "s"}`;
   const clock = (iso) => iso.slice(0, 19).replace("T", " ");
   const figure = (value, digits = 4) => String(Number(value.toPrecision(digits)));
   const KINDS = {
@@ -93,7 +89,7 @@
       tzDate: (seconds) => uPlot.tzDate(new Date(seconds * 1000), "Etc/UTC"),
       legend: { show: false },
       cursor: { y: false, sync: { key: "report" }, points: { show: false } },
-      scales: { x: { time: Boolean(stream.time), min: extent[0], max: extent[1] } },
+      scales: { x: { time: Boolean(stream.time), min: extent[0], max: extent[1] }, y: { range: valueRange } },
       axes: [
         { ...axis, space: 90, ...(stream.time && { values: timeLabels }), size: 44 },
         { ...axis, size: 76, values: (_, ticks) => ticks.map((tick) => figure(tick, 12)) },
@@ -128,7 +124,7 @@
       addChart(stream, { title: name, channel: name, data: [xs, high, low] });
     }
     if (stream.channelsLeftOut) {
-      add(byId("charts"), "p", `Not drawn: ${plural(stream.channelsLeftOut, "more channel")}.`);
+      add(byId("charts"), "p", `Not drawn: ${counted(stream.channelsLeftOut, "more channel")}.`);
     }
     const sampled = stream.sampled.map((bucket) => xs[bucket]);
     addChart(stream, {
@@ -153,8 +149,8 @@
   function showAlarms(stream) {
     const shown = stream.alarms.length < stream.alarmCount ? `The first ${stream.alarms.length} of ` : "";
     byId("alarm-heading").textContent = stream.alarmCount
-      ? shown + plural(stream.alarmCount, "alarm")
-      : `No change found in ${plural(stream.count, "reading")}`;
+      ? shown + counted(stream.alarmCount, "alarm")
+      : `No change found in ${counted(stream.count, "reading")}`;
     const list = byId("alarm-list");
     list.replaceChildren();
     for (const alarm of stream.alarms) {
@@ -163,7 +159,7 @@
       add(button, "small", `${clock(alarm.detected_at)} · line ${alarm.source.offset}`);
       add(button, "strong", alarm.summary);
       for (const change of alarm.channels) add(button, "small", describeChange(change));
-      const delay = plural(alarm.index - alarm.change_index + 1, "reading");
+      const delay = counted(alarm.index - alarm.change_index + 1, "reading");
       add(button, "small", `Found in ${delay}; ${name} test at ${figure(value, 3)}, limit ${figure(limit, 3)}`);
       button.addEventListener("click", () => {
         list.querySelector("[aria-current]")?.removeAttribute("aria-current");
@@ -181,12 +177,12 @@
 
   const leftOut = report.streamCount > report.streams.length;
   byId("totals").textContent =
-    `${plural(report.alarmCount, "alarm")} in ${plural(report.readings, "reading")} of ` +
-    `${plural(report.streamCount, "stream")}.` +
+    `${counted(report.alarmCount, "alarm")} in ${counted(report.readings, "reading")} of ` +
+    `${counted(report.streamCount, "stream")}.` +
     (leftOut ? ` The ${report.streams.length} with the most alarms are shown.` : "");
   for (const note of report.notes) add(byId("notes"), "li", note);
   for (const { id, alarmCount } of report.streams) {
-    add(byId("stream"), "option", `${id} (${plural(alarmCount, "alarm")})`);
+    add(byId("stream"), "option", `${id} (${counted(alarmCount, "alarm")})`);
   }
   byId("chooser").hidden = report.streams.length < 2;
   byId("stream").addEventListener("change", show);
