@@ -4,6 +4,7 @@ from contextlib import ExitStack, closing
 import pytest
 
 from tests.support.kraft import KafkaUnavailable, KraftNode
+from tests.support.tools import give_up
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -29,7 +30,6 @@ def kafka_node(tmp_path_factory):
             node = cleanup.enter_context(closing(KraftNode(tmp_path_factory.mktemp("kafka"))))
             node.start()
         except KafkaUnavailable as error:
-            give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
             give_up(f"no real Kafka: {error}")
         yield node
 

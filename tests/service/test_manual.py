@@ -1,6 +1,5 @@
 """The manual's examples, run as they are written."""
 
-import os
 import re
 import shutil
 import subprocess
@@ -16,6 +15,7 @@ from okaff_service.decoding import Cause, Decoder, DecodingSettings, Schema
 from okaff_service.detection.profiles import Profiles
 from okaff_service.kafka.embedded import EmbeddedBroker
 from okaff_service.settings import Settings, load_settings
+from tests.support.tools import give_up
 
 DOCS = Path(__file__).parents[2] / "docs"
 INPUT = (DOCS / "input.md").read_text(encoding="utf-8")
@@ -65,7 +65,7 @@ def test_the_producers_message_reaches_the_consumer(tool):
     elif shutil.which("kcat"):
         runner, steps = ["sh", "-c"], blocks(INPUT, "sh")[0].splitlines()
     else:
-        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)("no kcat on PATH")
+        give_up("no kcat on PATH")
     broker = EmbeddedBroker()
     broker.ensure("okaff.readings")
     for step in steps:

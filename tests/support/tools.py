@@ -13,8 +13,12 @@ TOOLS = ROOT / "build" / "tools"
 _FOLDERS = ("conda/bin", "debian/usr/bin", "node_modules/.bin")
 
 
+def give_up(why):
+    """Skip a test that cannot run here. In CI, where all must run, fail it."""
+    (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(why)
+
+
 def missing(what):
-    give_up = pytest.fail if os.environ.get("CI") == "true" else pytest.skip
     give_up(f"{what} is not installed: run make tools")
 
 
