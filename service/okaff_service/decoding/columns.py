@@ -116,7 +116,7 @@ class ColumnReader:
             return None
         values = np.column_stack([numbers[name] for name in names])
         if time_name is None:
-            times_ms = np.array(parsed.timestamps_ms, np.float64)
+            times_ms: Floats = np.array(parsed.timestamps_ms, np.float64)
         else:
             times_ms = _times_ms(columns[time_name])
         whole = np.isfinite(values).all(axis=1) & np.isfinite(times_ms)
