@@ -22,12 +22,6 @@ def total(values: Array, axis: int = -1) -> Array:
     return result
 
 
-def add_in_order(sums: Array, steps: Array) -> None:
-    """Add each step to `sums` in place, so that cutting the steps in two changes nothing."""
-    for step in steps:
-        sums += step
-
-
 def median_of_present(values: Floats) -> Floats:
     """The median along the last axis, leaving NaN out; 0 where nothing is left."""
     ordered = np.sort(values, axis=-1)

@@ -12,13 +12,12 @@ from okaff_core.batch import checked_times, checked_values
 from okaff_core.calibrated.rule import CalibratedRule
 from okaff_core.config import Config, whole_number
 from okaff_core.history import History, history_fields
+from okaff_core.migration import STATE_VERSION, migrated
 from okaff_core.paper.rule import PaperRule
 from okaff_core.results import Alarm, Overview, StreamState
 from okaff_core.rule import Rule, progress_fields
 from okaff_core.sweep import Sweep
 from okaff_core.table import Table
-
-STATE_VERSION = 1
 
 
 class Bank:
@@ -59,6 +58,11 @@ class Bank:
     def frequencies(self) -> Floats:
         """A copy of the frequencies that the streams share, as (m, dim), for a bandwidth of 1."""
         return self._frequencies.T.copy()
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the streams' arrays, which is what `to_arrays` copies."""
+        return self._table.size * self._table.slot_bytes
 
     def update(
         self,
@@ -183,10 +187,7 @@ class Bank:
         """The bank that `to_arrays` saved. Raises ValueError for anything else."""
         try:
             header = json.loads(arrays["header"].tobytes())
-            if header["version"] != STATE_VERSION:
-                raise ValueError(
-                    f"its version is {header['version']!r}, and this release reads {STATE_VERSION}"
-                )
+            arrays = migrated(arrays, header["version"])
             bank = cls(header["dim"], Config(**header["config"]))
             if len(set(header["keys"])) != len(header["keys"]):
                 raise ValueError("a key occurs twice")

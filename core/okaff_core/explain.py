@@ -16,8 +16,7 @@ _LEAST_STUCK = 4
 
 def standardise(deviations: Floats, spread: Floats, clip: float = _CLIP) -> Floats:
     """Deviations over a spread, clipped. Over a spread of 0, any deviation is extreme."""
-    spread = np.maximum(spread, 1e-150)
-    scaled: Floats = deviations.clip(-clip * spread, clip * spread) / spread
+    scaled: Floats = (deviations / np.maximum(spread, 1e-150)).clip(-clip, clip)
     return scaled
 
 

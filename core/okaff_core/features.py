@@ -14,20 +14,25 @@ def gaussian_frequencies(dim: int, count: int, seed: int) -> Floats:
 
 
 def fourier_features(points: Floats, frequencies: Floats) -> Floats:
-    """[cos, sin] of points (..., dim), given in bandwidths, as float32 (..., 2m).
+    """[cos, sin] of points (rows, dim), given in bandwidths, as float32 (rows, 2m).
 
     The paper's y is this over sqrt(m). Dividing the inner products by m instead saves a pass.
     """
-    dim, count = frequencies.shape
-    narrow = np.ascontiguousarray(points, np.float32)
-    # One vector-matrix product a point: one large product would round by its number of rows.
-    phases = (
-        narrow * frequencies[0] if dim == 1 else (narrow[..., None, :] @ frequencies)[..., 0, :]
+    phases, count = (
+        _phases(np.ascontiguousarray(points, np.float32), frequencies),
+        frequencies.shape[1],
     )
-    features = np.empty((*points.shape[:-1], 2 * count), np.float32)
-    np.cos(phases, out=features[..., :count])
-    np.sin(phases, out=features[..., count:])
+    features = np.empty((len(points), 2 * count), np.float32)
+    np.cos(phases, out=features[:, :count])
+    np.sin(phases, out=features[:, count:])
     return features
+
+
+def _phases(points: Floats, frequencies: Floats) -> Floats:
+    if len(frequencies) == 1:
+        return np.multiply(points, frequencies)
+    # One vector-matrix product a point: one large product would round by its number of rows.
+    return (points[:, None] @ frequencies)[:, 0]
 
 
 def squared_distances(samples: Floats) -> Floats:

@@ -1,6 +1,9 @@
 """OKAFF's recursion: a kernel mean whose forgetting factor follows the gradient of its error.
 
-This is Algorithm 1 of Jiang and Bodenham, "Adaptive online kernel changepoint detection".
+This is Algorithm 1 of Jiang and Bodenham, "Adaptive online kernel changepoint detection". The
+paper keeps a weighted sum of features M, its weight w, and their derivatives in the factor, M' and
+w'. We keep M/w and M/w - M'/w' instead. Both move by a multiple of the reading's gap to the mean,
+which halves the inner products and leaves no large float32 numbers to cancel.
 """
 
 from dataclasses import dataclass
@@ -8,20 +11,23 @@ from dataclasses import dataclass
 import numpy as np
 
 from okaff_core.arrays import Floats
+from okaff_core.run import Run
 from okaff_core.table import Field, Rows
 
 LEAST_FACTOR = 0.001
 GREATEST_FACTOR = 0.999
+LEAST_WEIGHT_SLOPE = 1e-30
+"""Stands for 0 in a new stream, where the recursion would divide 0 by it."""
 
 
 def forgetting_fields(features: int) -> dict[str, Field]:
     return {
-        # M and its derivative in the factor, M', each times sqrt(m)
-        "feature_sum": Field((2 * features,), np.float32),
-        "feature_sum_slope": Field((2 * features,), np.float32),
+        # M/w and M/w - M'/w', each times sqrt(m)
+        "kernel_mean": Field((2 * features,), np.float32),
+        "kernel_lead": Field((2 * features,), np.float32),
         # w and w'
         "weight": Field(),
-        "weight_slope": Field(),
+        "weight_slope": Field(initial=LEAST_WEIGHT_SLOPE),
         # lambda and S
         "forgetting_factor": Field(initial=GREATEST_FACTOR),
         "statistic": Field(),
@@ -30,59 +36,55 @@ def forgetting_fields(features: int) -> dict[str, Field]:
 
 @dataclass(frozen=True)
 class Trace:
-    """The recursion's values at each reading, as (steps, streams)."""
+    """The recursion's values at each row of a run."""
 
     statistic: Floats
     cost: Floats
     """f: the squared distance from the reading to the mean of those before it."""
-    gradient: Floats
-    """g: the derivative of the cost in the factor."""
     factor: Floats
     """The forgetting factor that was applied on taking the reading in."""
     weight: Floats
     """The effective number of readings in the mean that the cost was measured from."""
 
 
-def absorb(state: Rows, features: Floats, step_size: float) -> Trace:
-    """Take in features (steps, streams, 2m), and update `state` in place."""
-    steps, streams, width = features.shape
-    count = width // 2
-    sums, sum_slopes = state["feature_sum"], state["feature_sum_slope"]
-    weight, weight_slope = state["weight"], state["weight_slope"]
-    factor = state["forgetting_factor"]
+def absorb(state: Rows, run: Run, features: Floats, step_size: float) -> Trace:
+    """Use up features (rows, 2m), and update `state` in place."""
+    count = features.shape[1] // 2
+    descent = 2 * step_size / count
+    costs, factors, weights = np.empty((3, len(features)))
+    for streams, steps, _, _ in run.stretches:
+        mean, lead = state["kernel_mean"][streams], state["kernel_lead"][streams]
+        weight, slope = state["weight"][streams], state["weight_slope"][streams]
+        factor = state["forgetting_factor"][streams]
+        rate = 1 / np.maximum(weight, 1)
+        for rows in steps:
+            gap = features[rows]
+            gap -= mean
+            costs[rows], factors[rows], weights[rows] = np.vecdot(gap, gap), factor, weight
+            # The cost's derivative in the factor, times m/2.
+            gradient = slope * rate * np.vecdot(lead, gap)
 
-    # Times m: <M, M> and <M, y>; like the weights, as they stood before each update.
-    norms, overlaps, weights, gradients, factors = np.empty((5, steps, streams))
-    for step, feature in enumerate(features):
-        norm = norms[step] = np.vecdot(sums, sums)
-        overlap = overlaps[step] = np.vecdot(sums, feature)
-        weights[step] = weight
+            faded = factor * slope
+            slope, weight = faded + weight, factor * weight + 1
+            rate = 1 / weight
+            gap *= _column(rate)
+            mean += gap
+            lead *= _column(faded / slope)
+            lead += gap
+            factor = np.minimum(
+                np.maximum(factor - descent * gradient, LEAST_FACTOR), GREATEST_FACTOR
+            )
+        state["weight"][streams], state["weight_slope"][streams] = weight, slope
+        state["forgetting_factor"][streams] = factor
 
-        # Before the first reading every sum is 0, and so is the gradient.
-        inverse = 1 / np.maximum(weight, 1)
-        pull = np.vecdot(sum_slopes, sums) * inverse - np.vecdot(sum_slopes, feature)
-        drag = (norm * inverse - overlap) * weight_slope * inverse
-        gradient = gradients[step] = (pull - drag) * inverse * (2 / count)
+    costs /= count
+    rates = 1 / (factors * weights + 1)
+    kept = 1 - rates
+    # S is the mean's squared length, and a reading's features have length 1.
+    statistics = run.decay(state["statistic"], kept, rates * (1 - kept * costs))
+    state["statistic"] = run.latest(statistics)
+    return Trace(statistics, costs, factors, np.maximum(weights, 1))
 
-        # Vectors and weights must forget by the very same number, or their ratio drifts.
-        narrow = factor.astype(np.float32)
-        factors[step] = narrow
-        weight_slope = weight + narrow * weight_slope
-        weight = narrow * weight + 1
-        narrow = narrow[:, None]
-        sum_slopes *= narrow
-        sum_slopes += sums
-        sums *= narrow
-        sums += feature
-        factor = np.minimum(
-            np.maximum(factor - step_size * gradient, LEAST_FACTOR), GREATEST_FACTOR
-        )
 
-    norms, overlaps = norms / count, overlaps / count
-    statistic = (factors * (factors * norms + 2 * overlaps) + 1) / (factors * weights + 1) ** 2
-    weights = np.maximum(weights, 1)
-    cost = (norms / weights - 2 * overlaps) / weights + 1
-    state.update(
-        weight=weight, weight_slope=weight_slope, forgetting_factor=factor, statistic=statistic[-1]
-    )
-    return Trace(statistic, cost, gradients, factors, weights)
+def _column(by_stream: Floats) -> Floats:
+    return np.asarray(by_stream, np.float32)[..., None]

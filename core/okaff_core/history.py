@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from okaff_core.arrays import Floats, Ints
-from okaff_core.table import Field, Table
+from okaff_core.run import Run
+from okaff_core.table import Field, Table, put_rows
 
 LEAST_LENGTH = 96
 _BLANKS_WRAP = 2**16
@@ -31,16 +32,19 @@ class History:
         self._table = table
         self.length = table.fields["recent_times"].shape[0]
 
-    def record(self, slots: Ints, values: Floats, times: Floats) -> None:
-        """Append `values` (steps, streams, dim) and `times` (steps, streams)."""
+    def record(self, slots: Ints, run: Run, values: Floats, times: Floats) -> None:
+        """Append a run's `values` (rows, dim) and `times` (rows,)."""
         table = self._table
         recorded, count = table["recorded"][slots], table["count"][slots]
-        places = (recorded + np.arange(len(values))[:, None]) % self.length
-        table["recent_values"][slots, places] = values
-        table["recent_times"][slots, places] = times
-        table["recent_blanks"][slots, places] = (count - recorded) % _BLANKS_WRAP
-        table["recorded"][slots] = recorded + len(values)
-        table["count"][slots] = count + len(values)
+        places = run.spread(recorded % self.length) + run.step
+        places -= self.length * (places >= self.length)
+        places += run.spread(slots * self.length)
+        put_rows(table["recent_values"].reshape(-1, values.shape[1]), places, values)
+        table["recent_times"].reshape(-1)[places] = times
+        blanks = ((count - recorded) % _BLANKS_WRAP).astype(np.uint16)
+        table["recent_blanks"].reshape(-1)[places] = run.spread(blanks)
+        table["recorded"][slots] = recorded + run.lengths
+        table["count"][slots] = count + run.lengths
 
     def latest(self, slots: Ints, steps: int) -> Floats:
         """The last `steps` recorded readings, oldest first, as (steps, streams, dim)."""

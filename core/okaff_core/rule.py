@@ -6,9 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints
+from okaff_core.arrays import Floats, Ints
 from okaff_core.config import Config
 from okaff_core.results import ChannelChange, FiredTest, Threshold
+from okaff_core.run import Run
 from okaff_core.table import Field, Table
 
 LONGEST_RUN = 32
@@ -42,6 +43,9 @@ class Rule(Protocol):
     streams in a call.
     """
 
+    is_reviewed: bool
+    """Whether it needs `review`, for which runs must be cut."""
+
     def __init__(self, table: Table, frequencies: Floats, config: Config) -> None: ...
 
     @staticmethod
@@ -55,11 +59,11 @@ class Rule(Protocol):
     def start(self, slots: Ints) -> Mapping[int, Finding]:
         """Learn from streams whose warm-up has just ended. Returns any changes in it, by slot."""
 
-    def scan(self, slots: Ints, values: Floats) -> Ints:
-        """Test a run of readings (steps, streams, dim), in which NaN means absent.
+    def scan(self, slots: Ints, run: Run, values: Floats) -> Ints:
+        """Test a run of readings (rows, dim), in which NaN means absent.
 
-        Returns the step at which each stream first fires, or `steps` if it does not. A stream
-        that fires before the last step is left unchanged, to be given a shorter run.
+        Returns the step at which each stream first fires, or its length if it does not. A stream
+        that fires before its last step is left unchanged, to be given a shorter run.
         """
 
     def review(self, slots: Ints) -> None:
@@ -70,8 +74,3 @@ class Rule(Protocol):
 
     def thresholds(self, slot: int) -> list[Threshold]:
         """The tests in force."""
-
-
-def first_firing(fired: Flags) -> Ints:
-    """For flags (steps, streams), each stream's first true step, or `steps`."""
-    return np.where(fired.any(axis=0), fired.argmax(axis=0), len(fired))

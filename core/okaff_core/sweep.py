@@ -9,14 +9,17 @@ from typing import Any
 
 import numpy as np
 
-from okaff_core.arrays import Floats, Ints
+from okaff_core.arrays import Array, Floats, Ints
 from okaff_core.history import History
 from okaff_core.results import Alarm
 from okaff_core.rule import LONGEST_RUN, Finding, Rule
+from okaff_core.run import Run
 from okaff_core.table import Table
 
 # Numbers in a tile's largest array: enough to hide NumPy's call overhead, and still in cache.
 _TILE_SIZE = 2**20
+# A stream's state is as large as this many of its readings' working numbers.
+_STATE_READINGS = 3
 # With its default buffer, NumPy copies long rows in order to scale each by its own factor.
 _UFUNC_BUFFER = 512
 
@@ -35,49 +38,49 @@ class Sweep:
         times: Floats,
     ) -> None:
         self._table, self._rule, self._history = table, rule, History(table)
-        self._width, self._keys, self._values, self._times = width, keys, values, times
+        self._keys, self._values, self._times = keys, values, times
+        self._tile_readings = _TILE_SIZE // width
         self._alarms: list[Alarm] = []
 
         # `_order` lists the rows stream by stream; `_next` and `_ends` point into it.
-        self._order = np.argsort(row_slots, kind="stable")
-        ordered = row_slots[self._order]
-        self._next = np.flatnonzero(np.diff(ordered, prepend=-1))
-        self._ends = np.append(self._next[1:], len(ordered))
+        self._order, ordered = _sort_by_slot(row_slots)
+        self._ends = _ends_of_equals(ordered)
+        self._next = np.concatenate([[0], self._ends[:-1]])
         self._slots = ordered[self._next]
-        self._blank = np.all(np.isnan(values), axis=1)[self._order]
-        self._stretch_ends = np.append(np.flatnonzero(np.diff(self._blank)) + 1, len(ordered))
+        # Rows with no value at all are only counted.
+        self._blank = np.isnan(values[:, 0])
+        if self._blank.any():
+            self._blank = np.all(np.isnan(values), axis=1)[self._order]
+        self._blank_ends = _ends_of_equals(self._blank)
 
     def run(self) -> list[Alarm]:
         self._table["last_time"][self._slots] = self._times[self._order[self._ends - 1]]
-        streams = np.arange(len(self._slots))
         with np.errstate():
             np.setbufsize(_UFUNC_BUFFER)  # restored on leaving the block
-            while len(streams := streams[self._next[streams] < self._ends[streams]]):
+            streams = np.arange(len(self._slots))
+            while len(streams):
                 self._take_turn(streams)
+                streams = streams[self._next[streams] < self._ends[streams]]
         return sorted(self._alarms, key=lambda alarm: alarm.row)
 
     def _take_turn(self, streams: Ints) -> None:
         """Move each stream up to its next point of rest."""
         table, slots, first = self._table, self._slots[streams], self._next[streams]
-        stretch_end = self._stretch_ends[self._stretch_ends.searchsorted(first, side="right")]
-        lengths = np.minimum(self._ends[streams], stretch_end) - first
-
-        blank = self._blank[first]
-        table["count"][slots[blank]] += lengths[blank]
-        self._next[streams[blank]] += lengths[blank]
-
-        lengths = np.minimum(lengths, LONGEST_RUN - table["recorded"][slots] % LONGEST_RUN)
-        missing = table["warmup"][slots] - table["age"][slots]
+        alike_until = self._blank_ends[self._blank_ends.searchsorted(first, side="right")]
+        lengths = np.minimum(self._ends[streams], alike_until) - first
+        blank, missing = self._blank[first], table["warmup"][slots] - table["age"][slots]
         warming, monitoring = ~blank & (missing > 0), ~blank & (missing <= 0)
+        if blank.any():
+            table["count"][slots[blank]] += lengths[blank]
+            self._next[streams[blank]] += lengths[blank]
         if warming.any():
             self._warm(streams[warming], np.minimum(lengths, missing)[warming])
         if monitoring.any():
             self._monitor(streams[monitoring], lengths[monitoring])
 
     def _warm(self, streams: Ints, lengths: Ints) -> None:
-        for tile, steps in self._runs(lengths):
-            self._record(streams[tile], steps)
-            lengths[tile] -= steps
+        for members, run, rows in self._runs(streams, lengths):
+            self._record(members, run, rows, self._values.take(rows, axis=0))
         slots = self._slots[streams]
         ready = slots[self._table["age"][slots] == self._table["warmup"][slots]]
         for tile in self._tiles(ready, self._history.length // 2):
@@ -85,48 +88,59 @@ class Sweep:
                 self._report(int(self._slots.searchsorted(slot)), finding)
 
     def _monitor(self, streams: Ints, lengths: Ints) -> None:
-        for tile, steps in self._runs(lengths):
-            members = streams[tile]
-            firing = self._rule.scan(self._slots[members], self._values[self._rows(members, steps)])
-            taken = firing >= steps - 1
-            self._record(members[taken], steps)
-            lengths[tile] = np.where(taken, lengths[tile] - steps, firing + 1)
-            for place in tile[firing == steps - 1]:
-                lengths[place] = 0
-                if finding := self._rule.conclude(int(self._slots[streams[place]])):
-                    self._report(streams[place], finding)
         table, slots = self._table, self._slots[streams]
-        due = (table["recorded"][slots] % LONGEST_RUN == 0) & (
-            table["age"][slots] >= table["warmup"][slots]
-        )
-        for tile in self._tiles(slots[due], 4):
+        if not self._rule.is_reviewed:
+            self._scan(streams, np.minimum(lengths, LONGEST_RUN))
+            return
+        until_review = LONGEST_RUN - table["recorded"][slots] % LONGEST_RUN
+        self._scan(streams, np.minimum(lengths, until_review))
+        due = slots[table["recorded"][slots] % LONGEST_RUN == 0]
+        for tile in self._tiles(due[table["age"][due] >= table["warmup"][due]], 4):
             self._rule.review(tile)
 
-    def _runs(self, lengths: Ints) -> Iterator[tuple[Ints, int]]:
-        """Tiles of streams with a common run length, until the caller has zeroed `lengths`.
+    def _scan(self, streams: Ints, lengths: Ints) -> None:
+        """Take in so many readings of each stream, or up to its first alarm."""
+        for members, run, rows in self._runs(streams, lengths):
+            slots, values = self._slots[members], self._values.take(rows, axis=0)
+            firing = self._rule.scan(slots, run, values)
+            early = firing < run.lengths - 1
+            if early.any():
+                # The rule has left these as they were, so they go again, as far as the alarm.
+                self._scan(members[early], firing[early] + 1)
+                if early.all():
+                    continue
+                taken = run.spread(~early)
+                members, firing, run = members[~early], firing[~early], Run(run.lengths[~early])
+                rows, values = rows[taken], values[taken]
+            self._record(members, run, rows, values)
+            for stream in members[firing < run.lengths].tolist():
+                if finding := self._rule.conclude(int(self._slots[stream])):
+                    self._report(stream, finding)
 
-        Unequal lengths are cut into powers of two, so that few kinds of run serve them all.
-        """
-        while longest := int(lengths.max()):
-            uniform = not (lengths % longest).any()
-            steps = longest if uniform else 1 << (longest.bit_length() - 1)
-            for tile in self._tiles(np.flatnonzero(lengths >= steps), steps + 3):
-                yield tile, steps
+    def _runs(self, streams: Ints, lengths: Ints) -> Iterator[tuple[Ints, Run, Ints]]:
+        """Tile by tile: some of the streams, their run, and its rows in the batch."""
+        longest_first = (-lengths).astype(np.int32).argsort()
+        streams, lengths = streams[longest_first], lengths[longest_first]
+        work = (lengths + _STATE_READINGS).cumsum()
+        tiles = min(int(work[-1]) // max(self._tile_readings, 1) + 1, len(streams))
+        first = 0
+        for tile in range(1, tiles + 1):
+            end = int(work.searchsorted(work[-1] * tile // tiles)) + 1
+            if first < end:
+                members, run = streams[first:end], Run(lengths[first:end])
+                yield members, run, self._order[run.spread(self._next[members]) + run.step]
+            first = end
 
-    def _tiles(self, members: Ints, steps: int) -> Iterator[Ints]:
-        size = max(1, _TILE_SIZE // (steps * self._width))
-        for first in range(0, len(members), size):
-            yield members[first : first + size]
+    def _tiles(self, slots: Ints, readings_each: int) -> Iterator[Ints]:
+        size = max(1, self._tile_readings // readings_each)
+        for first in range(0, len(slots), size):
+            yield slots[first : first + size]
 
-    def _rows(self, streams: Ints, steps: int) -> Ints:
-        rows: Ints = self._order[self._next[streams] + np.arange(steps)[:, None]]
-        return rows
-
-    def _record(self, streams: Ints, steps: int) -> None:
-        rows, slots = self._rows(streams, steps), self._slots[streams]
-        self._history.record(slots, self._values[rows], self._times[rows])
-        self._table["age"][slots] += steps
-        self._next[streams] += steps
+    def _record(self, streams: Ints, run: Run, rows: Ints, values: Floats) -> None:
+        slots = self._slots[streams]
+        self._history.record(slots, run, values, self._times[rows])
+        self._table["age"][slots] += run.lengths
+        self._next[streams] += run.lengths
 
     def _report(self, stream: int, finding: Finding) -> None:
         slot, row = int(self._slots[stream]), int(self._order[self._next[stream] - 1])
@@ -146,3 +160,16 @@ class Sweep:
                 row=row,
             )
         )
+
+
+def _sort_by_slot(slots: Ints) -> tuple[Ints, Ints]:
+    """A stable argsort, and the sorted slots. Sorting numbers that hold both is far quicker."""
+    row_bits = len(slots).bit_length()
+    both = slots << row_bits | np.arange(len(slots))
+    both.sort()
+    return both & ((1 << row_bits) - 1), both >> row_bits
+
+
+def _ends_of_equals(values: Array) -> Ints:
+    """Where each stretch of equal values ends."""
+    return np.concatenate([values[1:] != values[:-1], [True]]).nonzero()[0] + 1

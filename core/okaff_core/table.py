@@ -1,5 +1,6 @@
 """Per-stream state as named arrays, one row (a slot) per stream."""
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
@@ -29,6 +30,9 @@ class Table:
         self.size = 0
         self._capacity = 0
         self._columns = {name: np.empty((0, *f.shape), f.dtype) for name, f in fields.items()}
+        self.slot_bytes = sum(
+            math.prod(field.shape) * np.dtype(field.dtype).itemsize for field in fields.values()
+        )
 
     def __getitem__(self, name: str) -> Array:
         """A field of every stream, as a view that is valid until the table grows."""
@@ -69,4 +73,15 @@ class Table:
         if only is not None and not only.all():
             slots, rows = slots[only], {name: values[only] for name, values in rows.items()}
         for name, values in rows.items():
-            self._columns[name][slots] = values
+            put_rows(self._columns[name], slots, values)
+
+
+def put_rows(column: Array, places: Ints, rows: Array) -> None:
+    """`column[places] = rows`, for a contiguous column."""
+    if len(places) < 200 or rows.size == len(places):
+        column[places] = rows
+        return
+    # As opaque items, short rows are copied two or three times as fast.
+    rows = np.ascontiguousarray(rows, column.dtype).reshape(len(places), -1)
+    item = np.dtype((np.void, rows[0].nbytes))
+    column.reshape(len(column), -1).view(item).put(places, rows.view(item))

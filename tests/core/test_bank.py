@@ -189,9 +189,17 @@ def test_state_has_a_fixed_size(rule):
     assert Detector.from_arrays(arrays).state == detector.state
 
 
+def test_nbytes_is_what_the_streams_add_to_a_copy():
+    bank = Bank(3)
+    empty = bank.to_arrays()
+    bank.update(range(7), np.zeros((7, 3)))
+    copied = bank.to_arrays()
+    assert bank.nbytes == sum(copied[n].nbytes - empty[n].nbytes for n in copied if n != "header")
+
+
 def test_foreign_arrays_are_refused():
     arrays = Detector(1).to_arrays()
-    newer = arrays["header"].tobytes().replace(b'"version": 1', b'"version": 99')
+    newer = arrays["header"].tobytes().replace(b'"version": 2', b'"version": 99')
     with pytest.raises(ValueError, match="its version is 99"):
         Bank.from_arrays({**arrays, "header": np.frombuffer(newer, np.uint8)})
     with pytest.raises(ValueError, match="count is int64"):

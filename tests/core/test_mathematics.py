@@ -12,6 +12,7 @@ from okaff_core.features import (
 )
 from okaff_core.forgetting import absorb, forgetting_fields
 from okaff_core.paper.theory import gaussian_moments
+from okaff_core.run import Run
 from okaff_core.table import Table
 
 
@@ -30,17 +31,18 @@ def direct_cost(features, factor):
 
 @pytest.mark.parametrize("factor", [0.5, 0.9, 0.99])
 def test_cost_and_gradient_agree_with_finite_differences(factor):
-    points = np.random.default_rng(0).normal(size=(120, 1, 3))
+    points = np.random.default_rng(0).normal(size=(120, 3))
     points[80:] += 1
     features = fourier_features(points, gaussian_frequencies(3, 64, seed=0))
-    trace = absorb(fresh_state(64, factor=factor), features, step_size=0)
-    unit = features[:, 0].astype(float) / 8
-    assert trace.gradient[0, 0] == 0
+    unit, step_size = features.astype(float) / 8, 1e-6
     for step in (2, 10, 79, 85, 119):
-        seen = unit[: step + 1]
+        state, seen = fresh_state(64, factor=factor), unit[: step + 1]
+        absorb(state, Run(np.array([step])), features[:step].copy(), step_size=0)
+        trace = absorb(state, Run(np.array([1])), features[[step]], step_size)
+        gradient = (factor - state["forgetting_factor"][0]) / step_size
         slope = (direct_cost(seen, factor + 1e-6) - direct_cost(seen, factor - 1e-6)) / 2e-6
-        assert trace.gradient[step, 0] == pytest.approx(slope, rel=1e-3, abs=2e-5)
-        assert trace.cost[step, 0] == pytest.approx(direct_cost(seen, factor), abs=1e-5)
+        assert gradient == pytest.approx(slope, rel=1e-3, abs=2e-5)
+        assert trace.cost[0] == pytest.approx(direct_cost(seen, factor), abs=1e-5)
 
 
 @pytest.mark.parametrize("dim", [1, 20])

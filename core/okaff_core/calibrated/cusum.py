@@ -10,7 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, add_in_order
+from okaff_core.arrays import Flags, Floats
+from okaff_core.run import Run
 from okaff_core.table import Field, Rows
 
 # The mean squared peak between two reviews, with some room, for independent readings.
@@ -18,6 +19,7 @@ _USUAL_SQUARED_PEAK = 9.0
 _HABIT_REVIEWS = 64
 # Of the limit, so that no fewer than three readings can raise an alarm.
 _LARGEST_STEP = 0.4
+_ZERO = np.zeros((), np.float32)
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class CusumTest:
 class Cusums:
     """A family of tests, each run on `width` series of a stream.
 
-    Scores are (steps, tests, streams, width), and `usable` is (steps, streams, width).
+    Scores are (rows, tests, width), and `usable` is (rows, width).
     """
 
     def __init__(self, prefix: str, tests: tuple[CusumTest, ...], width: int, limit: float) -> None:
@@ -64,22 +66,20 @@ class Cusums:
             self._reviews: Field(dtype=np.float32),
         }
 
-    def advance(self, state: Rows, scores: Floats, usable: Flags) -> Floats:
-        """Take in scores. Returns the sums over their limits, in the scores' shape."""
-        self._observe(state, scores, usable)
-        sums = self._accumulate(state, scores, usable)
-        sums /= _planes(state[self._limit])
-        return sums
+    def advance(self, state: Rows, run: Run, scores: Floats, usable: Flags) -> Floats:
+        """Use up scores. Returns the sums, in the scores' shape."""
+        self._observe(state, run, scores, usable)
+        return self._accumulate(state, run, scores, usable)
 
-    def rehearse(self, state: Rows, scores: Floats, usable: Flags, kept: Flags) -> None:
+    def rehearse(self, state: Rows, run: Run, scores: Floats, usable: Flags, kept: Flags) -> None:
         """Learn afresh from past scores, but for the `kept` series. The sums stay as they are."""
-        usable = usable & ~kept
+        usable = usable & ~run.spread(kept)
         state[self._odds] *= kept[:, None]
         state[self._count] *= kept
-        self._observe(state, scores, usable)
+        self._observe(state, run, scores, usable)
         self._set_offsets(state, memory=1e9)
         live, state[self._sum] = state[self._sum], np.zeros_like(state[self._sum])
-        self._accumulate(state, scores, usable)
+        self._accumulate(state, run, scores, usable)
         state[self._sum][:] = 0
         self._set_limits(state)
         state[self._sum] = live
@@ -100,34 +100,44 @@ class Cusums:
     def sums_and_limits(self, state: Rows) -> tuple[Floats, Floats]:
         return state[self._sum], state[self._limit]
 
-    def _observe(self, state: Rows, scores: Floats, usable: Flags) -> None:
-        odds, terms = _planes(state[self._new_odds]), np.exp(scores)
-        if not usable.all():
-            terms *= usable[:, None]
-        add_in_order(odds, terms)
-        add_in_order(state[self._new_count], usable)
-        state[self._new_odds] = odds.swapaxes(0, 1)
+    def reached(self, state: Rows, run: Run, sums: Floats) -> Flags:
+        flags: Flags = sums >= run.spread(state[self._limit])
+        return flags
 
-    def _accumulate(self, state: Rows, scores: Floats, usable: Flags) -> Floats:
-        sums = np.minimum(scores - _planes(state[self._offset]), _LARGEST_STEP * self.base_limit)
+    def nearness(self, state: Rows) -> Floats:
+        """The sums over their limits, as (streams, tests * width)."""
+        ratios: Floats = state[self._sum] / state[self._limit]
+        return ratios.reshape(len(ratios), -1)
+
+    def _observe(self, state: Rows, run: Run, scores: Floats, usable: Flags) -> None:
+        odds = np.exp(scores)
+        if usable.all():
+            state[self._new_count] += run.lengths[:, None]
+        else:
+            odds *= usable[:, None]
+            run.fold(np.add, state[self._new_count], usable)
+        run.fold(np.add, state[self._new_odds], odds)
+
+    def _accumulate(self, state: Rows, run: Run, scores: Floats, usable: Flags) -> Floats:
+        sums = np.subtract(scores, run.spread(state[self._offset]), out=scores)
+        np.minimum(sums, _LARGEST_STEP * self.base_limit, out=sums)
         if not usable.all():
             sums *= usable[:, None]
-        running = _planes(state[self._sum])
-        for step in sums:
-            step += running
-            running = np.maximum(step, 0, out=step)
-        state[self._sum] = running.swapaxes(0, 1).copy()
-        np.maximum(state[self._peak], sums.max(axis=0).swapaxes(0, 1), out=state[self._peak])
+        running = state[self._sum]
+        for streams, steps, _, _ in run.stretches:
+            running = running[streams]
+            for rows in steps:
+                step = sums[rows]
+                step += running
+                running = np.maximum(step, _ZERO, out=step)
+        state[self._sum] = run.latest(sums)
+        run.fold(np.maximum, state[self._peak], sums)
         return sums
 
     def _set_offsets(self, state: Rows, memory: float) -> None:
         ripe = is_ripe(state[self._count], state[self._new_count])
-        for old, new, mask in (
-            (self._odds, self._new_odds, ripe[:, None]),
-            (self._count, self._new_count, ripe),
-        ):
-            state[old] += mask * state[new]
-            state[new] *= ~mask
+        move_ripe(state[self._odds], state[self._new_odds], ripe[:, None])
+        move_ripe(state[self._count], state[self._new_count], ripe)
         kept = memory / np.maximum(state[self._count], memory)
         state[self._odds] *= kept[:, None]
         state[self._count] *= kept
@@ -152,6 +162,11 @@ def is_ripe(known: Floats, new: Floats) -> Flags:
     return new >= np.minimum(known / 2, 16)
 
 
-def _planes(field: Floats) -> Floats:
-    """(streams, tests, width) as (tests, streams, width), the order in which NumPy is quick."""
-    return np.ascontiguousarray(field.swapaxes(0, 1))
+def move_ripe(known: Floats, new: Floats, ripe: Flags) -> None:
+    """Move new sums into the known ones where they are ripe."""
+    if ripe.all():
+        known += new
+        new[:] = 0
+    else:
+        known += ripe * new
+        np.copyto(new, 0, where=ripe)

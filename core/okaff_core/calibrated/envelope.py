@@ -8,6 +8,7 @@ import numpy as np
 
 from okaff_core.arrays import Flags, Floats
 from okaff_core.explain import standardise
+from okaff_core.run import Run
 from okaff_core.table import Field, Rows
 
 SETTINGS = ("envelope", "margin")
@@ -47,9 +48,9 @@ def track(state: Rows, level: Floats, base_limit: float) -> None:
     swings = np.where(afresh, 0, state["swings"]) + swung
 
     edge = np.where(state["side"] > 0, state["envelope"][:, 1], state["envelope"][:, 0])
-    miss = np.nan_to_num(np.abs(state["crest"] - edge) / np.maximum(high - low, 1e-300))
+    miss = np.fmax(np.abs(state["crest"] - edge) / np.maximum(high - low, 1e-300), 0)
     raggedness = state["raggedness"]
-    raggedness = raggedness + swung * (miss - raggedness) / np.clip(swings, 1, 30)
+    raggedness = raggedness + swung * (miss - raggedness) / swings.clip(1, 30)
     side = np.where(swung, side, state["side"])
     farther = swung | (side * (level - state["crest"]) > 0)
 
@@ -78,6 +79,14 @@ def settled(state: Rows) -> Flags:
 def excess(state: Rows, levels: Floats) -> Floats:
     """How far levels (..., streams, dim) lie outside the envelope, over the margin allowed."""
     return standardise(_outside(state, levels), state["margin"], 1e6)
+
+
+def excess_in_run(state: Rows, run: Run, levels: Floats) -> Floats:
+    """`excess` of levels (rows, dim) that are given relative to the origin."""
+    if np.isinf(state["margin"]).all():
+        return np.zeros(levels.shape, np.float32)
+    by_row = {name: run.spread(state[name]) for name in SETTINGS}
+    return excess(by_row, levels + run.spread(state["origin"]))
 
 
 def is_familiar(state: Rows, levels: Floats) -> Flags:

@@ -7,10 +7,11 @@ gathers the moments that the choice rests on.
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, add_in_order, median_of_present, total
-from okaff_core.calibrated.cusum import is_ripe
-from okaff_core.calibrated.forecast_menu import PAIRS, TINY, TRACKER_RATES, choose_weights
+from okaff_core.arrays import Flags, Floats, median_of_present, total
+from okaff_core.calibrated.cusum import is_ripe, move_ripe
+from okaff_core.calibrated.forecast_menu import PAIRS, TINY, TRACKER_RATES, Sample, choose_weights
 from okaff_core.explain import standardise, tame
+from okaff_core.run import Run
 from okaff_core.table import Field, Rows
 
 MOVING = ("trackers", "new_moments")
@@ -23,8 +24,8 @@ RESTLESS = 1.4
 
 _INHERITED_WEIGHT = 100
 _PROVEN_STEADY = 300
-_RATES = np.array(TRACKER_RATES)[:, None, None]
 _FIRST_PRODUCT = 5
+_LEFT, _RIGHT = np.transpose(PAIRS)
 
 
 def forecast_fields(dim: int) -> dict[str, Field]:
@@ -47,37 +48,42 @@ def forecast_fields(dim: int) -> dict[str, Field]:
     }
 
 
-def follow(state: Rows, values: Floats, *, learn: bool) -> tuple[Floats, Floats]:
-    """Forecast a run (steps, streams, dim). Returns the errors, and the fast tracker's levels.
+def follow(state: Rows, run: Run, values: Floats, *, learn: bool) -> tuple[Floats, Floats]:
+    """Forecast values (rows, dim). Returns the errors, and the fast tracker after each value.
 
     A value beyond the gate does not move the forecast. So a spike is one large error, while a
     jump that holds is a large error at every reading, even in a wandering channel.
     """
-    levels = values - state["origin"]
-    absent = np.isnan(levels)
-    gaps = absent.any()
-    weights, gate = np.ascontiguousarray(state["tracker_weights"].swapaxes(0, 1)), state["gate"]
-    anchor = (1 - persistence(state)) * state["mean"]
+    levels = values - run.spread(state["origin"])
+    present = ~np.isnan(levels)
+    gaps = not present.all()
+    first, all_weights = _planes(state["trackers"]), _planes(state["tracker_weights"])
+    anchors = (1 - persistence(state)) * state["mean"]
+    all_rates = np.multiply.outer(TRACKER_RATES, np.ones_like(anchors))
 
-    trackers = np.empty((len(levels) + 1, 3, *levels.shape[1:]))
-    trackers[0] = state["trackers"].swapaxes(0, 1)
-    forecasts = np.empty_like(levels)
-    for step, level in enumerate(levels):
-        now = trackers[step]
-        last, fast, slow = weights * now
-        forecast = np.add(anchor + last, fast + slow, out=forecasts[step])
-        moves = _RATES * (np.where(np.abs(level - forecast) <= gate, level, forecast) - now)
-        np.add(now, moves * ~absent[step] if gaps else moves, out=trackers[step + 1])
-    state["trackers"] = trackers[-1].swapaxes(0, 1)
+    trackers, forecasts, now = np.empty((3, *levels.shape)), np.empty_like(levels), first
+    for streams, steps, _, _ in run.stretches:
+        now, weights, rates = now[:, streams], all_weights[:, streams], all_rates[:, streams]
+        anchor, gate = anchors[streams], state["gate"][streams]
+        for rows in steps:
+            level, parts = levels[rows], weights * now
+            forecast = np.add(anchor + parts[0], parts[1] + parts[2], out=forecasts[rows])
+            moves = np.where(np.abs(level - forecast) <= gate, level, forecast) - now
+            moves *= rates
+            if gaps:
+                moves *= present[rows]
+            now = np.add(now, moves, out=trackers[:, rows])
+    state["trackers"] = trackers.take(run.last, axis=1).swapaxes(0, 1)
 
+    errors = levels - forecasts
     if learn:
-        targets = np.minimum(np.maximum(levels, forecasts - gate), forecasts + gate)
-        # A wandering channel's jumps are part of its noise. A steady one's spikes are not, and if
-        # they were frequent they would widen the gate until it let them in.
-        farthest = gate * np.where(is_wandering(state), ERROR_CODE, 1)
-        left_out = ~(np.abs(levels - forecasts) <= farthest)
-        _add_moments(state, [targets, *trackers[:-1].swapaxes(0, 1)], left_out)
-    return levels - forecasts, trackers[1:, 1] + state["origin"]
+        terms = np.empty((_FIRST_PRODUCT + len(PAIRS), *levels.shape))
+        terms[0], terms[1] = 1, levels
+        for tracker in range(3):
+            run.shift(first[tracker], trackers[tracker], out=terms[2 + tracker])
+        _leave_out_wild(state, run, terms[:_FIRST_PRODUCT], forecasts, errors)
+        _add_moments(state, run, terms)
+    return errors, trackers[1]
 
 
 def still_fits(state: Rows, window: Floats) -> Flags:
@@ -94,7 +100,7 @@ def replay(state: Rows, window: Floats) -> Floats:
     """The errors that the present forecast would have made over a window. Changes nothing."""
     scratch = dict(state)
     rewind(scratch, window)
-    return follow(scratch, window, learn=False)[0]
+    return follow(scratch, *Run.of_window(window), learn=False)[0].reshape(window.shape)
 
 
 def fit(state: Rows, window: Floats, kept: Flags, gate: float) -> None:
@@ -105,7 +111,7 @@ def fit(state: Rows, window: Floats, kept: Flags, gate: float) -> None:
     fresh = {**state, "origin": origin, "gate": np.full_like(origin, np.inf)}
     fresh["new_moments"] = np.zeros_like(state["moments"])
     rewind(fresh, tamed)
-    follow(fresh, tamed, learn=True)
+    follow(fresh, *Run.of_window(tamed), learn=True)
     state["origin"] = np.where(kept, state["origin"], origin)
     state["moments"] = np.where(kept[:, None], state["moments"], fresh["new_moments"])
     state["new_moments"] *= kept[:, None]
@@ -126,17 +132,17 @@ def update(state: Rows, gate: float) -> None:
     # If a channel that has long been steady begins to drift, following it would hide a change.
     steady = (count >= _PROVEN_STEADY) & (persistence(state) < 0.4)
     weights, error = choose_weights(
-        (covariances, count),
-        (state["inherited"].astype(np.float64), state["inherited_weight"]),
-        restless=state["restless"] > RESTLESS,
-        ceiling=np.where(steady, state["tracker_weights"][:, 0].clip(0.15), np.inf),
+        Sample(covariances.reshape(-1, len(PAIRS)), count.ravel()),
+        Sample(state["inherited"].reshape(-1, len(PAIRS)), state["inherited_weight"].ravel()),
+        restless=state["restless"].ravel() > RESTLESS,
+        ceiling=np.where(steady, np.maximum(state["tracker_weights"][:, 0], 0.15), np.inf).ravel(),
     )
-    noise = np.where(covariances[..., 0] > 0, np.sqrt(error), 0)
+    noise = np.where(covariances[..., 0] > 0, np.sqrt(error).reshape(count.shape), 0)
     # The noise of a short sample may be well short of the truth.
     width = gate * (1 + 8 / np.maximum(count, 1))
     state.update(
         mean=mean,
-        tracker_weights=weights.swapaxes(1, 2),
+        tracker_weights=weights.reshape(*count.shape, 3).swapaxes(1, 2),
         noise=noise,
         gate=np.where(is_known(state), width * noise, np.inf),
     )
@@ -155,8 +161,7 @@ def bequeath(state: Rows) -> None:
 def learn_new(state: Rows, memory: float) -> Floats:
     """Take in the new moments, and forget down to `memory` readings. Returns the share kept."""
     ripe = is_ripe(sample_size(state), state["new_moments"][:, 0])[:, None]
-    state["moments"] += ripe * state["new_moments"]
-    state["new_moments"] *= ~ripe
+    move_ripe(state["moments"], state["new_moments"], ripe)
     kept = memory / np.maximum(sample_size(state), memory)
     state["moments"] *= kept[:, None]
     state["inherited_weight"] *= kept
@@ -196,26 +201,40 @@ def level_and_spread(state: Rows) -> tuple[Floats, Floats]:
     )
 
 
-def _add_moments(state: Rows, series: list[Floats], absent: Flags) -> None:
-    terms = np.empty((len(absent), state["new_moments"].shape[1], *absent.shape[1:]))
-    terms[:, 0] = 1
-    for place, values in enumerate(series, start=1):
-        terms[:, place] = values
-    for place, (left, right) in enumerate(PAIRS, start=_FIRST_PRODUCT):
-        np.multiply(series[left], series[right], out=terms[:, place])
-    if absent.any():
-        np.copyto(terms, 0, where=absent[:, None])
-    sums = np.ascontiguousarray(state["new_moments"].swapaxes(0, 1))
-    add_in_order(sums, terms)
-    state["new_moments"] = sums.swapaxes(0, 1)
+def _leave_out_wild(
+    state: Rows, run: Run, terms: Floats, forecasts: Floats, errors: Floats
+) -> None:
+    """Pull in or blank the count, value and trackers (5, rows, dim) of values beyond the gate."""
+    sizes, gates = np.abs(errors), run.spread(state["gate"])
+    tame = sizes <= gates
+    if tame.all():
+        return
+    np.copyto(terms[1], forecasts + np.copysign(gates, errors), where=~tame)
+    # A wandering channel's jumps are part of its noise. A steady one's spikes are not, and if
+    # they were frequent they would widen the gate until it let them in.
+    farthest = gates * run.spread(np.where(is_wandering(state), ERROR_CODE, 1))
+    np.copyto(terms, 0, where=~(sizes <= farthest))
+
+
+def _add_moments(state: Rows, run: Run, terms: Floats) -> None:
+    """Fill in the products among the first of `terms` (moments, rows, dim), and add all up."""
+    series, place = terms[1:_FIRST_PRODUCT], _FIRST_PRODUCT
+    for left in range(len(series)):
+        rest = series[left:]
+        np.multiply(series[left], rest, out=terms[place : place + len(rest)])
+        place += len(rest)
+    state["new_moments"] = _planes(state["new_moments"]).swapaxes(0, 1)
+    run.fold(np.add, state["new_moments"], terms.swapaxes(0, 1))
+
+
+def _planes(field: Floats) -> Floats:
+    """(streams, parts, dim) as (parts, streams, dim), the order in which NumPy is quick."""
+    return np.ascontiguousarray(field.swapaxes(0, 1))
 
 
 def _covariances(state: Rows) -> tuple[Floats, Floats]:
     """The mean, and the second moments about it as (streams, dim, pairs)."""
-    averages = state["moments"] / np.maximum(state["moments"][:, :1], 1)
-    mean = averages[:, 1]
-    about_mean = [
-        averages[:, place] - mean * (averages[:, 1 + left] + averages[:, 1 + right] - mean)
-        for place, (left, right) in enumerate(PAIRS, start=_FIRST_PRODUCT)
-    ]
-    return mean, np.stack(about_mean, axis=-1)
+    averages = _planes(state["moments"]) / np.maximum(sample_size(state), 1)
+    mean, means, about_mean = averages[1], averages[1:_FIRST_PRODUCT], averages[_FIRST_PRODUCT:]
+    about_mean -= mean * (means[_LEFT] + means[_RIGHT] - mean)
+    return mean, about_mean.transpose(1, 2, 0)

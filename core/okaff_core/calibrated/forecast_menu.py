@@ -5,19 +5,22 @@ is too lively only delays real ones. So where the sample is short, doubt goes to
 """
 
 from itertools import combinations_with_replacement
+from typing import NamedTuple
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats
+from okaff_core.arrays import Flags, Floats, Ints
 
 TINY = 1e-150
 TRACKER_RATES = (1.0, 0.1, 0.025)
 PAIRS = tuple(combinations_with_replacement(range(4), 2))
 """The products among a value (0) and its trackers (1 to 3)."""
+_LAST_PAIRS = ((0, 0), (0, 1), (1, 1))
 
 # The trackers' weights. Those that sum to less than 1 return to the mean; the others wander.
+_LAST_ONLY = np.array([0, -0.8, -0.4, 0.15, 0.3, 0.45, 0.6, 0.7, 0.8, 0.85, 0.9])
 _SETTLING = np.array(
-    [(last, 0, 0) for last in (0, -0.8, -0.4, 0.15, 0.3, 0.45, 0.6, 0.7, 0.8, 0.85, 0.9)]
+    [(last, 0, 0) for last in _LAST_ONLY]
     + [(last, both - last, 0) for both in (0.6, 0.8) for last in (0, 0.2, 0.4)]
 )
 _WANDERING = np.array(
@@ -37,51 +40,87 @@ _ERROR_TERMS = np.array(
         for left, right in PAIRS
     ]
 )
+_ERROR_TERMS_BY_CHOICE = np.ascontiguousarray(_ERROR_TERMS.T)
 # How many readings a wandering forecast trails a ramp by.
 _TRAIL = _WANDERING @ (1 / np.array(TRACKER_RATES))
 
-Sample = tuple[Floats, Floats]
-"""Covariances (streams, dim, pairs), and the readings (streams, dim) behind them."""
+# In units of twice the negative log-likelihood, as are all the constants below: a price for each
+# weight used, and for trailing; and a lean of about one and a half standard errors upward.
+_SETTLING_PRICES = 3 * np.count_nonzero(_SETTLING, axis=1)
+_WANDERING_PRICES = 12 * np.log(_TRAIL)
+_LEAN = 4
+# A short random walk often looks as if it returned to a mean, so that needs clear proof.
+_PROOFS = 24 * _SETTLING.sum(axis=1).clip(0) - 5
+
+
+class Sample(NamedTuple):
+    covariances: Floats
+    """(channels, pairs)"""
+    size: Floats
+    """(channels,): the readings behind them."""
+
+    def of(self, channels: Flags) -> "Sample":
+        return self if channels.all() else Sample(self.covariances[channels], self.size[channels])
 
 
 def choose_weights(
     own: Sample, inherited: Sample, restless: Flags, ceiling: Floats
 ) -> tuple[Floats, Floats]:
-    """Each channel's weights (streams, dim, 3), and their mean squared error on `own`.
+    """Each channel's weights (channels, 3), and their mean squared error on `own`.
 
     A `restless` channel is taken to wander, whatever the samples say. No other may weigh its
     last value by more than a finite `ceiling`, or follow a moving average.
     """
-    errors = _errors(own[0])
-    # Twice the negative log-likelihood, which is also the unit of the constants below.
-    misfit = own[1][..., None] * np.log(errors) + inherited[1][..., None] * np.log(
-        _errors(inherited[0])
-    )
-    settling, wandering = misfit[..., : len(_SETTLING)], misfit[..., len(_SETTLING) :]
+    choice = np.empty(len(ceiling), np.int64)
+    steady = (ceiling < np.inf) & ~restless
+    if steady.any():
+        choice[steady] = _choose_steady(own.of(steady), inherited.of(steady), ceiling[steady])
+    if (free := ~steady).any():
+        choice[free] = _choose_freely(own.of(free), inherited.of(free), restless[free])
+    terms = _ERROR_TERMS_BY_CHOICE.take(choice, axis=0)
+    error = np.vecdot(np.ascontiguousarray(own.covariances), terms)
+    return _MENU.take(choice, axis=0), _floored(error, own.covariances[:, 0])
 
-    # About one and a half standard errors upward, and a price for each weight used.
-    lean = 4 * np.sqrt(own[1] + inherited[1])[..., None] * _SETTLING[:, 0]
-    steady = ceiling < np.inf
-    livelier = (_SETTLING[:, 0] > ceiling[..., None]) | (steady[..., None] & (_SETTLING[:, 1] > 0))
-    barred = np.where(livelier, np.inf, 0)
-    settler = (settling - lean + 3 * np.count_nonzero(_SETTLING, axis=1) + barred).argmin(axis=-1)
-    wanderer = (wandering + 12 * np.log(_TRAIL)).argmin(axis=-1)
 
-    # A short random walk often looks as if it returned to a mean, so that needs clear proof.
-    # It never looks like white noise, though, so there the lean is left out.
-    white = settling[..., 0] < settling.min(axis=-1) + 3
+def _choose_steady(own: Sample, inherited: Sample, ceiling: Floats) -> Ints:
+    options = np.flatnonzero(ceiling.max() >= _LAST_ONLY)
+    last = _LAST_ONLY[options, None]
+    misfit = _SETTLING_PRICES[options, None] - _LEAN * np.sqrt(own.size + inherited.size) * last
+    for covariances, size in (own, inherited):
+        square, cross, last_square = (covariances[:, PAIRS.index(pair)] for pair in _LAST_PAIRS)
+        errors = square + last * (last * last_square - 2 * cross)
+        misfit += size * np.log(_floored(errors, square))
+    misfit[last > ceiling] = np.inf
+    choice: Ints = options[misfit.argmin(axis=0)]
+    return choice
+
+
+def _choose_freely(own: Sample, inherited: Sample, restless: Flags) -> Ints:
+    misfit = _misfit(own) + _misfit(inherited)
+    settling, wandering = misfit[:, : len(_SETTLING)], misfit[:, len(_SETTLING) :]
+    lean = _LEAN * np.sqrt(own.size + inherited.size)[:, None] * _SETTLING[:, 0]
+    settler = (settling - lean + _SETTLING_PRICES).argmin(axis=1)
+    wanderer = (wandering + _WANDERING_PRICES).argmin(axis=1)
+
+    # A random walk never looks like white noise, so there the lean is left out.
+    planes = np.ascontiguousarray(misfit.T)
+    white = planes[0] < planes[: len(_SETTLING)].min(axis=0) + 3
     rival = np.where(white, 0, settler)
-    settled = np.take_along_axis(settling, rival[..., None], axis=-1)[..., 0]
-    proof = 24 * _SETTLING.sum(axis=1)[rival].clip(0) - 5
-    wanders = (wandering[..., ~_IS_SLOW].min(axis=-1) - settled < proof) | (
-        wandering[..., _IS_SLOW].min(axis=-1) - settled < -8
-    )
-    choice = np.where(restless | (wanders & ~steady), len(_SETTLING) + wanderer, settler)
-    return _MENU[choice], np.take_along_axis(errors, choice[..., None], axis=-1)[..., 0]
+    gains = planes[len(_SETTLING) :] - settling[np.arange(len(rival)), rival]
+    wanders = (gains[~_IS_SLOW].min(axis=0) < _PROOFS[rival]) | (gains[_IS_SLOW].min(axis=0) < -8)
+    choice: Ints = np.where(restless | wanders, len(_SETTLING) + wanderer, settler)
+    return choice
 
 
-def _errors(covariances: Floats) -> Floats:
-    errors = (np.ascontiguousarray(covariances)[..., None, :] @ _ERROR_TERMS)[..., 0, :]
-    # Below this, an error is the rounding of the moments.
-    floored: Floats = np.maximum(errors, np.maximum(1e-12 * covariances[..., :1], TINY**2))
+def _misfit(sample: Sample) -> Floats:
+    """Of every forecast, as (channels, forecasts)."""
+    covariances = np.ascontiguousarray(sample.covariances, np.float64)
+    errors = (covariances[:, None] @ _ERROR_TERMS)[:, 0]
+    misfit: Floats = sample.size[:, None] * np.log(_floored(errors, covariances[:, :1]))
+    return misfit
+
+
+def _floored(errors: Floats, variance: Floats) -> Floats:
+    """Below this, an error is the rounding of the moments."""
+    floored: Floats = np.maximum(errors, np.maximum(1e-12 * variance, TINY**2, dtype=np.float64))
     return floored

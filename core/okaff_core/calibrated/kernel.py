@@ -10,9 +10,9 @@ from statistics import NormalDist
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, add_in_order
-from okaff_core.features import fourier_features
+from okaff_core.arrays import Flags, Floats
 from okaff_core.forgetting import absorb, forgetting_fields
+from okaff_core.run import Run
 from okaff_core.table import Field, Rows
 
 # A score is a bet, the size in standard deviations of the change looked for, times a clipped value.
@@ -20,7 +20,9 @@ _BOLDEST_COST_BET, _COST_CLIP = 1.5, 4.5
 _DRIFT_BET, _DRIFT_CLIP = 0.7, 3.0
 _DRIFT_RATE = np.float32(0.04)
 
-MOVING = (*forgetting_fields(0), "feature_mean", "feature_drift", "kernel_moments")
+FOLLOWING = (*forgetting_fields(0), "feature_mean", "feature_drift")
+"""What follows the readings, and is of no concern to a review."""
+MOVING = (*FOLLOWING, "kernel_moments")
 SETTINGS = ("kernel_norms", "cost_bet")
 
 
@@ -62,30 +64,40 @@ def kernel_fields(features: int) -> dict[str, Field]:
 
 
 def measure(
-    state: Rows, points: Floats, usable: Flags, frequencies: Floats, step_size: float
+    state: Rows, run: Run, features: Floats, usable: Flags, step_size: float
 ) -> tuple[Floats, Floats]:
-    """The cost (steps, streams) and drifts (steps, streams, 2) of points (steps, streams, dim)."""
-    features = fourier_features(points, frequencies)
-    trace = absorb(state, features, step_size)
+    """The cost (rows,) and drifts (rows, 2) of features (rows, 2m), which it uses up."""
     moments = state["kernel_moments"]
-    counts = np.cumsum(np.vstack([moments[:, 0], usable]), axis=0)[1:]
-    drifts = _drifts(state, features, usable, counts)
+    if usable.all():
+        counts = run.spread(moments[:, 0] + 1) + run.step
+    else:
+        counts = run.decay(moments[:, 0], np.ones(len(usable)), usable.astype(np.float64))
+    drifts = _drifts(state, run, features, usable, counts)
+    trace = absorb(state, run, features, step_size)
 
     # A mean of few readings is itself off centre, which inflates the cost; the first has none.
     cost = np.where(counts > 1, trace.cost * trace.weight / (trace.weight + 1), np.nan)
-    counted = np.where(usable & (counts > 1), cost, 0)
-    add_in_order(moments, np.dstack([usable, counted, counted**2, usable[..., None] * drifts**2]))
+    terms = np.empty((len(cost), moments.shape[1]))
+    terms[:, 0] = usable
+    terms[:, 1] = counted = np.where(usable & (counts > 1), cost, 0)
+    terms[:, 2] = counted * counted
+    for half, drift in enumerate(drifts.T):
+        terms[:, 3 + half] = usable * drift * drift
+    run.fold(np.add, moments, terms)
     return cost, drifts
 
 
-def scores(state: Rows, cost: Floats, drifts: Floats) -> Floats:
-    """As (steps, tests, streams, 1)."""
-    norms = state["kernel_norms"]
-    cost = np.where(np.isnan(cost), 0, (cost - norms[:, 0]) / norms[:, 1])
-    cost = state["cost_bet"] * cost.clip(-_COST_CLIP, _COST_CLIP)
-    drifts = _DRIFT_BET * (drifts / norms[:, 2:]).clip(-_DRIFT_CLIP, _DRIFT_CLIP)
-    planes = [cost, -cost, drifts[..., 0], drifts[..., 1]]
-    return np.stack(planes, axis=1).astype(np.float32)[..., None]
+def scores(state: Rows, run: Run, cost: Floats, drifts: Floats) -> Floats:
+    """As (rows, tests, 1)."""
+    mean, spread, *drift_spreads = run.spread(state["kernel_norms"]).T
+    cost = np.where(np.isnan(cost), 0, (cost - mean) / spread)
+    result = np.empty((len(cost), 4, 1), np.float32)
+    tests = result[..., 0].T
+    tests[0] = run.spread(state["cost_bet"]) * cost.clip(-_COST_CLIP, _COST_CLIP)
+    tests[1] = -tests[0]
+    for test, drift, spread in zip(tests[2:], drifts.T, drift_spreads, strict=True):
+        test[:] = _DRIFT_BET * (drift / spread).clip(-_DRIFT_CLIP, _DRIFT_CLIP)
+    return result
 
 
 def review(state: Rows, memory: float) -> None:
@@ -109,24 +121,25 @@ def set_bet(state: Rows) -> None:
     state["cost_bet"] = np.minimum(0.45 * mean / spread, _BOLDEST_COST_BET)
 
 
-def _drifts(state: Rows, features: Floats, usable: Flags, counts: Floats) -> Floats:
-    """Uses up `features`. The direction is fixed before each reading, so no change means 0."""
-    mean, recent = state["feature_mean"], state["feature_drift"]
-    mean_rates = (usable / np.maximum(counts, 1)).astype(np.float32)[..., None]
-    recent_rates = (usable * _DRIFT_RATE)[..., None]
+def _drifts(state: Rows, run: Run, features: Floats, usable: Flags, counts: Floats) -> Floats:
+    """The direction is fixed before each reading, so no change means 0."""
+    mean_rates = (usable / np.maximum(counts, 1)).astype(np.float32)[:, None]
     # The gap to a mean of few readings is wider, by this much, than to the true mean.
     shrink = np.sqrt(1 - mean_rates)
-    halves = features.reshape(*counts.shape, 2, -1)
-    recent_halves = recent.reshape(halves.shape[1:])
-    overlaps, lengths = np.empty((2, *counts.shape, 2))
-    for step, gap in enumerate(features):
-        gap -= mean
-        mean += mean_rates[step] * gap
-        gap *= shrink[step]
-        overlaps[step] = np.vecdot(halves[step], recent_halves)
-        lengths[step] = np.vecdot(recent_halves, recent_halves)
-        gap -= recent
-        gap *= recent_rates[step]
-        recent += gap
-    drifts: Floats = overlaps / np.sqrt(lengths + 1e-12)
+    recent_rates = (usable * _DRIFT_RATE)[:, None]
+    kept, added, all_usable = 1 - recent_rates, recent_rates * shrink, usable.all()
+    overlaps, lengths = np.empty((2, len(counts), 2), np.float32)
+    for streams, steps, _, _ in run.stretches:
+        mean, recent = state["feature_mean"][streams], state["feature_drift"][streams]
+        gap = np.empty_like(mean)
+        gap_halves, recent_halves = (a.reshape(*a.shape[:-1], 2, -1) for a in (gap, recent))
+        for rows in steps:
+            np.subtract(features[rows], mean, out=gap)
+            np.vecdot(gap_halves, recent_halves, out=overlaps[rows])
+            np.vecdot(recent_halves, recent_halves, out=lengths[rows])
+            mean += mean_rates[rows] * gap
+            gap *= added[rows]
+            recent *= kept[0] if all_usable else kept[rows]
+            recent += gap
+    drifts: Floats = shrink * overlaps / np.sqrt(lengths + 1e-12)
     return drifts

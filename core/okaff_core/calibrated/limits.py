@@ -48,7 +48,7 @@ def gate(base_limit: float) -> float:
 
 
 def channel_scores(surprises: Floats) -> Floats:
-    """For clipped errors (steps, streams, dim), the scores (steps, tests, streams, dim).
+    """For clipped errors (rows, dim), the scores (rows, tests, dim).
 
     Up to a constant, they are the log-likelihood ratios of a Gaussian that is one standard
     deviation higher, one lower, 1.8 times as wide, and half as wide.

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, add_in_order
+from okaff_core.arrays import Flags, Floats
 from okaff_core.calibrated.forecast import sample_size
+from okaff_core.run import Run
 from okaff_core.table import Field, Rows
 
 SHORTEST_STUCK_RUN = 16
@@ -25,34 +26,41 @@ def repeat_fields(dim: int) -> dict[str, Field]:
     }
 
 
-def count_repeats(state: Rows, values: Floats) -> Floats:
-    """The repeats so far at each step of a run. An absent value neither repeats nor ends one."""
-    previous, repeats = state["previous"], state["repeats"]
+def count_repeats(state: Rows, run: Run, values: Floats) -> Floats:
+    """The repeats so far at each row. An absent value neither repeats nor ends a run of them."""
     absent = np.isnan(values)
-    gaps = absent.any()
-    counts = np.empty((len(values) + 1, *repeats.shape), np.float32)
-    counts[0] = repeats
-    for step, value in enumerate(values):
-        np.multiply(counts[step] + 1, value == previous, out=counts[step + 1])
-        if gaps:
-            np.copyto(counts[step + 1], counts[step], where=absent[step])
-            value = np.where(absent[step], previous, value)
-        previous = value
-    state.update(previous=previous, repeats=counts[-1])
+    held = _held(state["previous"], run, values, absent) if absent.any() else values
+    same = values == run.shift(state["previous"], held, np.empty_like(values))
+    going_on = same | absent
+    if going_on.any():
+        counts = run.decay(state["repeats"], going_on.astype(np.float32), same.astype(np.float32))
+    else:
+        counts = np.zeros(values.shape, np.float32)
 
-    finished = np.where(counts[1:] == 0, counts[:-1], 0)
+    finished = run.shift(state["repeats"], counts, np.empty_like(counts)) * ~going_on
     if finished.any():
-        add_in_order(state["past_repeats"], finished)
-        add_in_order(state["past_runs"], finished > 0)
-        np.maximum(state["longest_run"], finished.max(axis=0), out=state["longest_run"])
-    return counts[1:]
+        run.fold(np.add, state["past_repeats"], finished)
+        run.fold(np.add, state["past_runs"], np.sign(finished))
+        run.fold(np.maximum, state["longest_run"], finished)
+    state.update(previous=run.latest(held), repeats=run.latest(counts))
+    return counts
+
+
+def _held(previous: Floats, run: Run, values: Floats, absent: Flags) -> Floats:
+    """At each row, the latest value that was present."""
+    held = np.empty_like(values)
+    for streams, steps, _, _ in run.stretches:
+        previous = previous[streams]
+        for rows in steps:
+            previous = held[rows] = np.where(absent[rows], previous, values[rows])
+    return held
 
 
 def fit_repeats(state: Rows, window: Floats, kept: Flags) -> None:
     """Start afresh, but for the `kept` channels. A window's unfinished run counts as ordinary."""
     fresh = {name: np.zeros_like(state[name]) for name in MOVING}
     fresh["previous"][:] = np.nan
-    count_repeats(fresh, window)
+    count_repeats(fresh, *Run.of_window(window))
     fresh["past_repeats"] += fresh["repeats"]
     # A coarse sensor keeps its record through a change: its long rests are rare but ordinary.
     record = np.where(5 * fresh["past_repeats"] > len(window), state["longest_run"], 0)

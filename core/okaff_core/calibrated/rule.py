@@ -13,9 +13,11 @@ from okaff_core.calibrated.limits import KERNEL_TESTS, OWN_TESTS
 from okaff_core.calibrated.relearning import CLEAR_STEP, RELEARNING
 from okaff_core.config import Config
 from okaff_core.explain import standardise
+from okaff_core.features import fourier_features
 from okaff_core.history import History
 from okaff_core.results import FiredTest, Threshold
-from okaff_core.rule import LONGEST_RUN, Finding, first_firing
+from okaff_core.rule import LONGEST_RUN, Finding
+from okaff_core.run import Run
 from okaff_core.table import Field, Rows, Table
 
 MEMORY = 1_000
@@ -23,11 +25,14 @@ MEMORY = 1_000
 # While the history reaches back to the start, a fit to it beats the running sums. The last fit
 # leaves out the first readings, in which a change may still have been settling.
 _REFIT_AGES = np.array([0, 32, 64, 96, 160])
+_LEFT_BY_REVIEW = frozenset({"origin", "trackers", "inherited", "previous", "resolution"})
 _TESTS = (*OWN_TESTS, *KERNEL_TESTS)
 
 
 class CalibratedRule:
     """The `calibrated` rule."""
+
+    is_reviewed = True
 
     def __init__(self, table: Table, frequencies: Floats, config: Config) -> None:
         assert config.arl is not None
@@ -40,6 +45,7 @@ class CalibratedRule:
 
         self._everything = list(self.fields(dim, features, config))
         self._learned = [name for name in self._everything if name != "past_changes"]
+        self._reviewed = [name for name in self._learned if name not in kernel.FOLLOWING]
         self._moving = (
             *(*forecast.MOVING, *kernel.MOVING, *repeats.MOVING),
             *(*self._channels.moving, *self._kernel.moving, "kernel_rise"),
@@ -97,23 +103,32 @@ class CalibratedRule:
         self._fit_at(slots, table["age"][slots])
         return findings
 
-    def scan(self, slots: Ints, values: Floats) -> Ints:
-        state = self._table.read(slots, self._scanned)
-        errors, levels = forecast.follow(state, values, learn=True)
-        surprises, usable, complete = _condition(state, errors)
-        own = self._channels.advance(state, limits.channel_scores(surprises), usable).max(axis=1)
-        own = np.maximum(own, repeats.count_repeats(state, values) / state["repeat_limit"])
-        own = np.maximum(own, envelope.excess(state, levels) * usable)
-        scores = kernel.scores(state, *self._measure(state, surprises, complete))
-        joint = self._kernel.advance(state, scores, complete[..., None])[..., 0]
+    def scan(self, slots: Ints, run: Run, values: Floats) -> Ints:
+        state, channels, joint = (
+            self._table.read(slots, self._scanned),
+            self._channels,
+            self._kernel,
+        )
+        errors, levels = forecast.follow(state, run, values, learn=True)
+        surprises, usable, complete = _condition(state, run, errors)
+        channel_sums = channels.advance(state, run, limits.channel_scores(surprises), usable)
+        repeat_counts = repeats.count_repeats(state, run, values)
+        excess = envelope.excess_in_run(state, run, levels) * usable
+        scores = kernel.scores(state, run, *self._measure(state, run, surprises, complete))
+        joint_sums = joint.advance(state, run, scores, complete[:, None])
+        self._time_rises(state, run, joint_sums[..., 0])
 
-        zeros = joint[::-1] == 0
-        unbroken = np.minimum(state["kernel_rise"] + len(values), self._history.length)
-        state["kernel_rise"] = np.where(zeros.any(axis=0).T, zeros.argmax(axis=0).T, unbroken)
-        nearness = np.maximum(own.max(axis=-1), joint.max(axis=1))
-        firing = first_firing(nearness >= 1)
+        firing = run.first(
+            channels.reached(state, run, channel_sums),
+            repeat_counts >= run.spread(state["repeat_limit"]),
+            excess >= 1,
+            joint.reached(state, run, joint_sums),
+        )
+        stuck = state["repeats"] / state["repeat_limit"]
+        nearness = [channels.nearness(state), stuck, run.latest(excess), joint.nearness(state)]
         moved = {name: state[name] for name in self._moving}
-        self._table.write(slots, {**moved, "score": nearness[-1]}, only=firing >= len(values) - 1)
+        moved["score"] = np.concatenate(nearness, axis=1, dtype=np.float32).max(axis=1)
+        self._table.write(slots, moved, only=firing >= run.lengths - 1)
         return firing
 
     def review(self, slots: Ints) -> None:
@@ -123,19 +138,20 @@ class CalibratedRule:
         table["review_put_off"][slots] = put_off
         slots = slots[~put_off]
 
-        state = table.read(slots, self._learned)
+        state = table.read(slots, self._reviewed)
         repeats.fade(state, forecast.learn_new(state, MEMORY))
         memory.fade(state, LONGEST_RUN, self._arl)
         forecast.update(state, self._gate)
         for learner in (kernel, self._channels, self._kernel):
             learner.review(state, MEMORY)
         self._set_guards(state)
-        table.write(slots, state)
+        table.write(slots, {name: state[name] for name in state if name not in _LEFT_BY_REVIEW})
 
         ages = _REFIT_AGES[_REFIT_AGES.searchsorted(table["age"][slots], side="right") - 1]
         newcomer = np.any(~state["fitted"] & (forecast.sample_size(state) > 0), axis=1)
         due = (ages > state["fitted_age"]) | (newcomer & (ages > 0))
-        self._fit_at(slots[due], ages[due])
+        if due.any():
+            self._fit_at(slots[due], ages[due])
 
     def conclude(self, slot: int) -> Finding | None:
         table, slots = self._table, np.array([slot])
@@ -222,25 +238,34 @@ class CalibratedRule:
         # Where most values are ties, the kernel's norms would rest on a handful of readings.
         state["kernel_tested"] = np.any(state["regular"] & (repeats.tie_share(state) < 0.5), axis=1)
 
-        surprises, usable, complete = _condition(
-            state, forecast.follow(state, window, learn=False)[0]
-        )
-        self._channels.rehearse(state, limits.channel_scores(surprises), usable, kept)
-        cost, drifts = self._measure(state, surprises, complete)
+        run, values = Run.of_window(window)
+        errors, _ = forecast.follow(state, run, values, learn=False)
+        surprises, usable, complete = _condition(state, run, errors)
+        self._channels.rehearse(state, run, limits.channel_scores(surprises), usable, kept)
+        cost, drifts = self._measure(state, run, surprises, complete)
         kernel.review(state, MEMORY)
         kernel.set_bet(state)
-        self._kernel.rehearse(
-            state,
-            kernel.scores(state, cost, drifts),
-            complete[..., None],
-            np.zeros((len(slots), 1), bool),
-        )
+        scores = kernel.scores(state, run, cost, drifts)
+        self._kernel.rehearse(state, run, scores, complete[:, None], np.zeros_like(kept[:, :1]))
         self._set_guards(state)
         self._table.write(slots, state)
 
-    def _measure(self, state: Rows, surprises: Floats, complete: Flags) -> tuple[Floats, Floats]:
-        points = surprises * state["regular"]
-        return kernel.measure(state, points, complete, self._frequencies, self._config.step_size)
+    def _measure(
+        self, state: Rows, run: Run, surprises: Floats, complete: Flags
+    ) -> tuple[Floats, Floats]:
+        points = surprises if state["regular"].all() else surprises * run.spread(state["regular"])
+        features = fourier_features(points, self._frequencies)
+        return kernel.measure(state, run, features, complete, self._config.step_size)
+
+    def _time_rises(self, state: Rows, run: Run, sums: Floats) -> None:
+        """Count the readings since each of the kernel's sums (rows, tests) was last zero."""
+        longest, lengths = self._history.length, run.lengths[:, None].astype(np.float32)
+        rises = np.minimum(state["kernel_rise"] + lengths, longest)
+        to_come = run.spread(run.lengths - 1) - run.step
+        run.fold(
+            np.minimum, rises, np.where(sums == 0, to_come.astype(np.float32)[:, None], longest)
+        )
+        state["kernel_rise"] = rises.astype(np.uint16)
 
     def _set_guards(self, state: Rows) -> None:
         state["tested"] = forecast.is_known(state) & state["fitted"]
@@ -258,11 +283,12 @@ class CalibratedRule:
         envelope.track(state, level, self._channels.base_limit)
 
 
-def _condition(state: Rows, errors: Floats) -> tuple[Floats, Flags, Flags]:
+def _condition(state: Rows, run: Run, errors: Floats) -> tuple[Floats, Flags, Flags]:
     """Errors in units of noise; which of them count; and the readings that the kernel tests."""
-    usable = ~np.isnan(errors) & state["tested"]
-    surprises = standardise(errors, state["noise"], limits.CLIP).astype(np.float32)
+    usable = ~np.isnan(errors) & run.spread(state["tested"])
+    surprises = standardise(errors, run.spread(state["noise"]), limits.CLIP).astype(np.float32)
+    complete = run.spread(state["kernel_tested"])
     if usable.all():
-        return surprises, usable, np.broadcast_to(state["kernel_tested"], errors.shape[:2])
-    complete = np.all(usable | ~state["regular"], axis=-1) & state["kernel_tested"]
+        return surprises, usable, complete
+    complete &= np.all(usable | ~run.spread(state["regular"]), axis=-1)
     return np.where(usable, surprises, 0), usable, complete

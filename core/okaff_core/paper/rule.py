@@ -23,7 +23,8 @@ from okaff_core.history import History
 from okaff_core.paper.bands import BAND_FIELDS, move_band
 from okaff_core.paper.theory import covariance_spectrum, gaussian_moments
 from okaff_core.results import FiredTest, Threshold
-from okaff_core.rule import Finding, first_firing
+from okaff_core.rule import Finding
+from okaff_core.run import Run
 from okaff_core.table import Field, Rows, Table
 
 PAPER_FEATURES = 500
@@ -33,6 +34,8 @@ _FLAT_HALF_WIDTH = 2e-4
 
 class PaperRule:
     """The `gaussian`, `adaptive`, `fixed` and `anytime` rules."""
+
+    is_reviewed = False
 
     def __init__(self, table: Table, frequencies: Floats, config: Config) -> None:
         assert config.limit is not None
@@ -76,24 +79,26 @@ class PaperRule:
             band_variance=sigma**2,
             mean_kernel=total(kernels) / kernels.shape[1],
         )
-        self._advance(state, points.transpose(1, 0, 2), np.zeros_like(slots), bandwidth)
+        run, rows = Run.of_window(points.transpose(1, 0, 2))
+        self._advance(state, run, rows, np.zeros_like(slots), bandwidth)
         table.write(slots, state)
         return {}
 
-    def scan(self, slots: Ints, values: Floats) -> Ints:
+    def scan(self, slots: Ints, run: Run, values: Floats) -> Ints:
         table = self._table
         age, bandwidth = table["age"][slots], table["bandwidth"][slots]
         if (absent := np.isnan(values)).any():
-            places = (age + np.arange(len(values))[:, None]) % self._config.burn_in
-            values = np.where(absent, table["reference"][slots, places], values)
-        deviations = values - table["origin"][slots]
-        deviations[:, np.isnan(table["reference"][slots, 0])] = 0
+            places = (run.spread(age) + run.step) % self._config.burn_in
+            values = np.where(absent, table["reference"][run.spread(slots), places], values)
+        deviations = values - table["origin"].take(run.spread(slots), axis=0)
+        if (unseen := np.isnan(table["reference"][slots, 0])).any():
+            deviations[run.spread(unseen)] = 0
 
         state = table.read(slots, self._moving)
-        points = standardise(deviations, bandwidth[:, None], FARTHEST)
-        scores = self._advance(state, points, age, bandwidth)
-        firing = first_firing(scores > 1)
-        table.write(slots, {**state, "score": scores[-1]}, only=firing >= len(values) - 1)
+        points = standardise(deviations, run.spread(bandwidth)[:, None], FARTHEST)
+        scores = self._advance(state, run, points, age, bandwidth)
+        firing = run.first(scores > 1)
+        table.write(slots, {**state, "score": run.latest(scores)}, only=firing >= run.lengths - 1)
         return firing
 
     def review(self, slots: Ints) -> None:
@@ -130,11 +135,15 @@ class PaperRule:
         half = float(self._half_width(table["band_unit"][slot], table["bandwidth"][slot]))
         return [Threshold("statistic", statistic, centre - half, centre + half)]
 
-    def _advance(self, state: Rows, points: Floats, age: Ints, bandwidth: Floats) -> Floats:
-        """Take in points (steps, streams, dim), and return the score at each."""
-        trace = absorb(state, fourier_features(points, self._frequencies), self._config.step_size)
-        centres, units = move_band(state, trace, age, self._config)
-        scores: Floats = np.abs(trace.statistic - centres) / self._half_width(units, bandwidth)
+    def _advance(
+        self, state: Rows, run: Run, points: Floats, age: Ints, bandwidth: Floats
+    ) -> Floats:
+        """Take in points (rows, dim), and return the score at each."""
+        features = fourier_features(points, self._frequencies)
+        trace = absorb(state, run, features, self._config.step_size)
+        centres, units = move_band(state, run, trace, age, self._config)
+        half_widths = self._half_width(units, run.spread(bandwidth))
+        scores: Floats = np.abs(trace.statistic - centres) / half_widths
         return scores
 
     def _half_width(self, unit: Floats, bandwidth: Floats) -> Floats:

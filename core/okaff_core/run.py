@@ -1,0 +1,119 @@
+"""The layout in which a rule is given readings: many streams at once, step by step.
+
+A run's rows are every stream's first reading, then every second one, and so on. The streams come
+longest first, so those that reach a step are always the first few, and a step is a plain slice:
+
+    stream   0 1 2 0 1 0 0
+    step     0 0 0 1 1 2 3
+
+Work that is the same for each reading is one NumPy call on all rows. Work that depends on the
+reading before loops over the steps, and is one call for all streams.
+"""
+
+from itertools import groupby
+from typing import NamedTuple
+
+import numpy as np
+
+from okaff_core.arrays import Array, Flags, Floats, Ints
+
+Index = slice | int
+
+# Up to this many numbers a step, NumPy's own loop over the steps beats ours.
+_NARROW = 64
+
+
+class Stretch(NamedTuple):
+    """Consecutive steps that the same streams reach.
+
+    A lone stream is indexed by number, not by slice. Its scalars then come out as NumPy scalars,
+    which round as arrays do and are ten times as quick.
+    """
+
+    streams: Index
+    steps: list[Index]
+    width: int
+    rows: slice
+
+
+class Run:
+    """`lengths` is the number of readings of each stream: at least 1, and never rising."""
+
+    def __init__(self, lengths: Ints) -> None:
+        self.lengths = lengths
+        numbers = np.arange(lengths[0])
+        widths = len(lengths) - lengths[::-1].searchsorted(numbers, side="right")
+        starts = widths.cumsum() - widths
+        self.step = numbers.repeat(widths)
+        self.stream = np.arange(len(self.step)) - starts.repeat(widths)
+        self.last = starts.take(lengths - 1) + self.stream[: len(lengths)]
+        """The row of each stream's last reading."""
+        self._earlier = (starts.take(self.step - 1) + self.stream)[len(lengths) :]
+        self.stretches = _stretches(widths.tolist())
+
+    @classmethod
+    def of_window(cls, window: Array) -> tuple["Run", Array]:
+        """The run and rows of readings (steps, streams, dim)."""
+        steps, streams, dim = window.shape
+        return cls(np.full(streams, steps)), window.reshape(-1, dim)
+
+    def spread(self, by_stream: Array) -> Array:
+        """Each stream's value, at each of its rows."""
+        by_row: Array = by_stream.take(self.stream, axis=0)
+        return by_row
+
+    def latest(self, by_row: Array) -> Array:
+        """Each stream's value at its last reading."""
+        by_stream: Array = by_row.take(self.last, axis=0)
+        return by_stream
+
+    def shift(self, initial: Array, by_row: Array, out: Array) -> Array:
+        """At each row, the value at its stream's reading before; `initial` at the first."""
+        out[: len(initial)] = initial
+        by_row.take(self._earlier, axis=0, out=out[len(initial) :], mode="clip")
+        return out
+
+    def fold(self, combine: np.ufunc, totals: Array, by_row: Array) -> None:
+        """Combine rows into `totals` in place and in order, so that no cut changes the rounding."""
+        for _, steps, width, rows in self.stretches:
+            own, terms = totals[:width], by_row[rows]
+            if len(steps) == 1:
+                combine(own, terms, out=own)
+                continue
+            terms = terms.reshape(len(steps), *own.shape)
+            if len(steps) > 4 and own.size <= _NARROW:
+                own[:] = combine.accumulate(np.concatenate([own[None], terms]))[-1]
+            else:
+                for term in terms:
+                    combine(own, term, out=own)
+
+    def decay(self, initial: Floats, kept: Floats, added: Floats) -> Floats:
+        """At each row, `kept` times the stream's result before, plus `added`."""
+        results, result = np.empty(added.shape, initial.dtype), initial
+        for streams, steps, _, _ in self.stretches:
+            result = result[streams]
+            for rows in steps:
+                result = results[rows] = kept[rows] * result + added[rows]
+        return results
+
+    def first(self, *flags: Flags) -> Ints:
+        """Each stream's first step at which any flag of the row is set, or else its length."""
+        first = self.lengths.copy()
+        for by_row in flags:
+            if by_row.any():
+                rows = by_row.nonzero()[0]
+                np.minimum.at(first, self.stream[rows], self.step[rows])
+        return first
+
+
+def _stretches(widths: list[int]) -> list[Stretch]:
+    stretches, start = [], 0
+    for width, alike in groupby(widths):
+        end = start + width * len(list(alike))
+        firsts = range(start, end, width)
+        steps: list[Index] = (
+            list(firsts) if width == 1 else [slice(first, first + width) for first in firsts]
+        )
+        stretches.append(Stretch(slice(width) if width > 1 else 0, steps, width, slice(start, end)))
+        start = end
+    return stretches

@@ -1,0 +1,46 @@
+"""The packed layout against plain loops over each stream."""
+
+import numpy as np
+import pytest
+
+from okaff_core.run import Run
+
+
+@pytest.fixture(params=[[1], [32], [5, 5, 5], [9, 8, 2, 2, 1], [30] * 40 + [7] * 60], ids=len)
+def run(request):
+    return Run(np.array(request.param))
+
+
+def rows_of(run):
+    return [np.flatnonzero(run.stream == stream) for stream in range(len(run.lengths))]
+
+
+def test_rows_hold_each_streams_steps_in_order(run):
+    for rows, length, last in zip(rows_of(run), run.lengths, run.last, strict=True):
+        assert (run.step[rows].tolist(), rows[-1]) == (list(range(length)), last)
+
+
+@pytest.mark.parametrize("shape", [(), (3,)])
+def test_sums_and_recurrences_round_as_a_plain_loop_does(run, shape):
+    rng = np.random.default_rng(0)
+    initial = rng.normal(size=(len(run.lengths), *shape))
+    kept, added = rng.normal(size=(2, len(run.step), *shape))
+    totals = initial.copy()
+    run.fold(np.add, totals, added)
+    decayed = run.decay(initial, kept, added)
+    before = run.shift(initial, decayed, np.empty_like(decayed))
+    for stream, rows in enumerate(rows_of(run)):
+        total = result = initial[stream]
+        for row in rows:
+            assert np.array_equal(before[row], result)
+            total, result = total + added[row], kept[row] * result + added[row]
+            assert np.array_equal(decayed[row], result)
+        assert np.array_equal(totals[stream], total)
+
+
+def test_first_is_the_earliest_step_of_any_flag(run):
+    rng = np.random.default_rng(1)
+    wide, narrow = rng.random((len(run.step), 2, 2)) < 0.02, rng.random(len(run.step)) < 0.05
+    either = wide.any(axis=(1, 2)) | narrow
+    expected = [[*either[rows], True].index(True) for rows in rows_of(run)]
+    assert run.first(wide, narrow).tolist() == expected
