@@ -29,7 +29,7 @@ from okaff_service.api.models import (
 )
 from okaff_service.api.recent_alarms import AlarmIndex
 from okaff_service.decoding.times import to_datetime
-from okaff_service.delivery.partition import OwnedPartition
+from okaff_service.delivery.partition import OwnedPartition, free_first
 from okaff_service.delivery.worker import Worker
 from okaff_service.events import AlarmEvent
 from okaff_service.page.history import History
@@ -143,7 +143,7 @@ class WorkerView:
 
     def streams(self, query: StreamQuery, scope: Scope = None) -> StreamsShare:
         partitions = self._live(scope)
-        tables = list(self._tables(partitions))
+        tables = sorted(self._tables(partitions), key=lambda table: table.partition)
         ranked: list[tuple[float, str, int, int]] = []
         total, places = 0, query.offset + query.limit
         for place, table in enumerate(tables):
@@ -207,15 +207,15 @@ class WorkerView:
         return now_ms - self._silent_after_s * 1e3
 
     def _tables(self, partitions: list[OwnedPartition]) -> Iterator[_Table]:
-        for partition in partitions:
+        for partition in free_first(partitions):
             with partition.lock:
                 banks = partition.processor.streams.banks.values()
                 tables = [self._table(partition, bank) for bank in banks]
             yield from tables
 
     def _table(self, partition: OwnedPartition, bank: Bank) -> _Table:
-        overview, seen = bank.overview(), partition.processor.streams.seen_ms
-        seen_ms = np.fromiter(map(seen.__getitem__, overview.keys), np.int64, len(overview.keys))
+        overview = bank.overview()
+        seen_ms = partition.processor.streams.seen_ms.of(overview.keys)
         statuses = np.where(overview.monitoring, _MONITORING, _WARMING)
         statuses[seen_ms < self._silent_before_ms(partition)] = _SILENT
         return _Table(partition.number, overview, seen_ms, statuses)
