@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 from okaff_service.decoding import Decoder, DecoderUnavailable, DecodingSettings
@@ -307,3 +308,17 @@ def test_a_hung_disk_holds_up_neither_detection_nor_a_handover(world, caplog):
     world.start()
     world.settle()
     assert_uninterrupted(world)
+
+
+def test_partitions_are_saved_in_turn_and_each_once_an_interval():
+    world, saved_at = World(partitions=3, recipe=QUICK), {}
+    world.start(checkpoint_interval_s=11.9)
+    for _ in range(80):
+        for partition in world.cluster.partitions:
+            partition.append(MESSAGES[:1])
+        world.step()
+        saved_at = dict.fromkeys(world.store.files, world.now_s) | saved_at
+    assert min(np.diff(sorted(saved_at.values()))) == pytest.approx(3)
+    for number in range(3):
+        own = sorted(at for name, at in saved_at.items() if name.partition == number)
+        assert np.diff(own) == pytest.approx([12, 12])

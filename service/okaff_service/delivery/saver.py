@@ -1,7 +1,8 @@
 """Write checkpoints without holding up detection. A failed write is reported and tried again."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from concurrent.futures import Executor, Future
+from math import inf
 
 import numpy as np
 
@@ -16,6 +17,9 @@ from okaff_service.detection.snapshot import Copy
 
 # How long the poll loop waits for the disk when it must. Past that, the next owner replays more.
 WAIT_S = 15.0
+# Partitions take their turns over this share of the interval. Saved in one burst, they would
+# take the processor from detection for long enough to delay alarms.
+_SPREAD = 0.75
 _USUAL_CHANNEL_BYTES = 3_600
 
 
@@ -36,10 +40,11 @@ class Saver:
         self._interval_s = interval_s
         self._reporter = reporter
         self._tried_at: dict[int, float] = {}
+        self._last_tried_at = -inf
         self._writing: Future[None] | None = None
         self._space = CopySpace()
 
-    def next_due(self, partitions: Iterable[OwnedPartition]) -> OwnedPartition | None:
+    def next_due(self, partitions: Sequence[OwnedPartition]) -> OwnedPartition | None:
         """The changed partition that has waited longest, if its turn has come."""
         if self._writing is not None:
             if not self._writing.done():
@@ -53,7 +58,7 @@ class Saver:
             if partition.needs_checkpoint
             and now - self._tried_at.setdefault(partition.number, now) >= self._interval_s
         ]
-        if not due:
+        if not due or now - self._last_tried_at < _SPREAD * self._interval_s / len(partitions):
             return None
         chosen = min(due, key=lambda partition: self._tried_at[partition.number])
         size_bytes = _USUAL_CHANNEL_BYTES * chosen.processor.streams.channel_count
@@ -81,7 +86,7 @@ class Saver:
             self._executor.submit(self._discard, stale)
 
     def _submit(self, partition: OwnedPartition, copy: Copy = np.copy) -> Future[None]:
-        started_at = self._tried_at[partition.number] = self._clock()
+        started_at = self._last_tried_at = self._tried_at[partition.number] = self._clock()
         checkpoint = partition.checkpoint(copy)
         self._reporter.state_copied(self._clock() - started_at)
         return self._executor.submit(self._write, partition, checkpoint)
