@@ -14,7 +14,7 @@ from okaff_service.checkpoints.format import (
     decode,
     encode,
 )
-from okaff_service.checkpoints.store import FolderStore
+from okaff_service.checkpoints.store import CheckpointName, FolderStore
 from okaff_service.cli import main
 from okaff_service.detection import PartitionProcessor, Recipe, take_snapshot
 from tests.support import old_checkpoints
@@ -162,3 +162,11 @@ def test_the_command_names_each_fault_and_changes_nothing(archive, tmp_path, cap
 def test_the_command_tells_an_empty_folder_from_a_missing_one(tmp_path, capsys):
     assert [main(["checkpoints", str(path)]) for path in (tmp_path, tmp_path / "typo")] == [0, 2]
     assert "typo: No such file" in capsys.readouterr().err
+
+
+def test_a_file_of_many_stretches_is_written_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr("okaff_service.checkpoints.store._CACHED_BYTES", 7)
+    store, name = FolderStore(tmp_path, "group"), CheckpointName("topic", 0, "abc", 1, "0")
+    pieces = [bytes(range(size)) for size in (3, 0, 7, 50, 14, 1)]
+    store.write(name, list(map(memoryview, pieces)))
+    assert store.read(name) == b"".join(pieces)

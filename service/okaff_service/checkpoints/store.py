@@ -7,11 +7,12 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Protocol, Self
+from typing import BinaryIO, Protocol, Self
 from urllib.parse import quote
 
 _FILE_NAME = re.compile(r"([0-9a-z]+)-([0-9]{20})-([0-9a-z]+)\.ckpt")
 _ABANDONED_AFTER_S = 3_600
+_CACHED_BYTES = 8 << 20
 
 
 @dataclass(frozen=True)
@@ -82,9 +83,7 @@ class FolderStore:
         temporary = path.with_suffix(".tmp")
         try:
             with temporary.open("xb") as file:
-                file.writelines(pieces)
-                file.flush()
-                os.fsync(file.fileno())
+                _write_through(file, pieces)
             temporary.replace(path)
         finally:
             temporary.unlink(missing_ok=True)
@@ -98,6 +97,29 @@ class FolderStore:
 
     def _path(self, name: CheckpointName) -> Path:
         return self._folder(name.topic_id, name.partition) / str(name)
+
+
+def _write_through(file: BinaryIO, pieces: Sequence[memoryview]) -> None:
+    """Write and sync a stretch at a time, so that the system can use the same cache for each.
+
+    New pages of cache can cost several times the rest of a checkpoint, and few files are ever read.
+    """
+    cached_bytes = 0
+    for piece in pieces:
+        for start in range(0, len(piece), _CACHED_BYTES):
+            cached_bytes += file.write(piece[start : start + _CACHED_BYTES])
+            if cached_bytes >= _CACHED_BYTES:
+                _sync_and_uncache(file)
+                cached_bytes = 0
+    _sync_and_uncache(file)
+
+
+def _sync_and_uncache(file: BinaryIO) -> None:
+    file.flush()
+    os.fsync(file.fileno())
+    if hasattr(os, "posix_fadvise"):
+        with suppress(OSError):  # it is only advice
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _path_segment(text: str) -> str:
