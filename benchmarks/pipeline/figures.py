@@ -5,6 +5,7 @@ from math import ceil
 from statistics import median
 from typing import NamedTuple
 
+from benchmarks.quality import report
 from benchmarks.rig.kafka import Place
 
 
@@ -59,12 +60,9 @@ def changes_found(changes: Sequence[Place], alarms: Iterable[Place]) -> int:
     return len(found)
 
 
-def print_table(caption: str, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
-    print(f"{caption}\n")
-    for row in (header, ["---"] * len(header), *rows):
-        print(f"| {' | '.join(row)} |")
-    print(flush=True)
+def print_table(caption: str, header: report.Row, rows: Iterable[report.Row]) -> None:
+    print(report.table(caption, header, rows), flush=True)
 
 
 def verdict(target: str, met: bool) -> str:
-    return f"{target}: {'met' if met else '**missed**'}"
+    return f"{target}: {report.verdict(met)}"
