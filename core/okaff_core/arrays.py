@@ -2,7 +2,7 @@
 
 NumPy picks the order of a reduction from the array's shape and layout, and BLAS picks the
 order of a matrix product from its size. Either would make a stream's result depend on its
-neighbours in the batch, so the detector sums through these helpers, or one row at a time.
+neighbours in the batch, so the detector sums through `total` or `Run.fold`, or row by row.
 """
 
 from typing import Any

@@ -41,7 +41,6 @@ class Bank:
             }
         )
         self._rule = rule(self._table, self._frequencies, self.config)
-        self._width = 2 * features + 16 * self.dim
         self._keys: list[Any] = []
         self._slots: dict[Any, int] = {}
 
@@ -62,7 +61,7 @@ class Bank:
     @property
     def nbytes(self) -> int:
         """The size of the streams' arrays, which is what `to_arrays` copies."""
-        return self._table.size * self._table.slot_bytes
+        return self._table.size * self._table.slot_bytes(self._table.fields)
 
     def update(
         self,
@@ -84,7 +83,7 @@ class Bank:
         if not len(values):
             return []
         slots = self._slots_for(keys.tolist() if isinstance(keys, np.ndarray) else keys)
-        return Sweep(self._table, self._rule, self._width, self._keys, slots, values, stamps).run()
+        return Sweep(self._table, self._rule, self._keys, slots, values, stamps).run()
 
     def state(self, key: Hashable) -> StreamState:
         """Raises KeyError if there is no such stream."""

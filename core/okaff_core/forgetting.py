@@ -6,12 +6,13 @@ w'. We keep M/w and M/w - M'/w' instead. Both move by a multiple of the reading'
 which halves the inner products and leaves no large float32 numbers to cancel.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from okaff_core.arrays import Floats
-from okaff_core.run import Run
+from okaff_core.run import Run, column
 from okaff_core.table import Field, Rows
 
 LEAST_FACTOR = 0.001
@@ -47,18 +48,17 @@ class Trace:
     """The effective number of readings in the mean that the cost was measured from."""
 
 
-def absorb(state: Rows, run: Run, features: Floats, step_size: float) -> Trace:
-    """Use up features (rows, 2m), and update `state` in place."""
-    count = features.shape[1] // 2
+def absorb(state: Rows, run: Run, features: Iterable[Floats], step_size: float) -> Trace:
+    """Use up the features (rows, 2m) of each stretch, and update `state` in place."""
+    count = state["kernel_mean"].shape[1] // 2
     descent = 2 * step_size / count
-    costs, factors, weights = np.empty((3, len(features)))
-    for streams, steps, _, _ in run.stretches:
+    costs, factors, weights = np.empty((3, len(run.step)))
+    for (streams, steps, _, _), block in zip(run.stretches, features, strict=True):
         mean, lead = state["kernel_mean"][streams], state["kernel_lead"][streams]
         weight, slope = state["weight"][streams], state["weight_slope"][streams]
         factor = state["forgetting_factor"][streams]
         rate = 1 / np.maximum(weight, 1)
-        for rows in steps:
-            gap = features[rows]
+        for rows, gap in zip(steps, block.reshape(-1, *mean.shape), strict=True):
             gap -= mean
             costs[rows], factors[rows], weights[rows] = np.vecdot(gap, gap), factor, weight
             # The cost's derivative in the factor, times m/2.
@@ -67,9 +67,9 @@ def absorb(state: Rows, run: Run, features: Floats, step_size: float) -> Trace:
             faded = factor * slope
             slope, weight = faded + weight, factor * weight + 1
             rate = 1 / weight
-            gap *= _column(rate)
+            gap *= column(rate)
             mean += gap
-            lead *= _column(faded / slope)
+            lead *= column(faded / slope)
             lead += gap
             factor = np.minimum(
                 np.maximum(factor - descent * gradient, LEAST_FACTOR), GREATEST_FACTOR
@@ -84,7 +84,3 @@ def absorb(state: Rows, run: Run, features: Floats, step_size: float) -> Trace:
     statistics = run.decay(state["statistic"], kept, rates * (1 - kept * costs))
     state["statistic"] = run.latest(statistics)
     return Trace(statistics, costs, factors, np.maximum(weights, 1))
-
-
-def _column(by_stream: Floats) -> Floats:
-    return np.asarray(by_stream, np.float32)[..., None]

@@ -10,17 +10,20 @@ Work that is the same for each reading is one NumPy call on all rows. Work that 
 reading before loops over the steps, and is one call for all streams.
 """
 
+from collections.abc import Callable, Iterator
 from itertools import groupby
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from okaff_core.arrays import Array, Flags, Floats, Ints
+from okaff_core.arrays import Array, Floats, Ints
 
 Index = slice | int
 
 # Up to this many numbers a step, NumPy's own loop over the steps beats ours.
 _NARROW = 64
+# Unless one step has more, so that what is worked out for a stretch stays in the cache.
+_STRETCH_ROWS = 128
 
 
 class Stretch(NamedTuple):
@@ -73,6 +76,16 @@ class Run:
         by_row.take(self._earlier, axis=0, out=out[len(initial) :], mode="clip")
         return out
 
+    def lazily(self, make: Callable[[slice], Array], most_rows: int) -> Iterator[Array]:
+        """`make(rows)` for each stretch in turn, called for up to `most_rows` at once."""
+        made, start, end = np.empty(0), 0, 0
+        for number, (_, _, _, rows) in enumerate(self.stretches):
+            if rows.stop > end:
+                start, ends = rows.start, (later.rows.stop for later in self.stretches[number:])
+                end = max((end for end in ends if end - start <= most_rows), default=rows.stop)
+                made = make(slice(start, end))
+            yield made[rows.start - start : rows.stop - start]
+
     def fold(self, combine: np.ufunc, totals: Array, by_row: Array) -> None:
         """Combine rows into `totals` in place and in order, so that no cut changes the rounding."""
         for _, steps, width, rows in self.stretches:
@@ -96,24 +109,33 @@ class Run:
                 result = results[rows] = kept[rows] * result + added[rows]
         return results
 
-    def first(self, *flags: Flags) -> Ints:
-        """Each stream's first step at which any flag of the row is set, or else its length."""
+    def reaching(self, values: Floats, limits: Floats) -> Ints:
+        """Each stream's first step at which a row's value reaches its limit, or else its length."""
         first = self.lengths.copy()
-        for by_row in flags:
-            if by_row.any():
-                rows = by_row.nonzero()[0]
-                np.minimum.at(first, self.stream[rows], self.step[rows])
+        if not values.max() < limits.min():
+            rows = (values >= self.spread(limits)).nonzero()[0]
+            np.minimum.at(first, self.stream[rows], self.step[rows])
         return first
+
+
+def column(by_stream: Floats) -> Floats:
+    """A step's numbers in the form that scales each stream's float32 vector by its own."""
+    narrow: Any = np.float32(by_stream)
+    scales: Floats = narrow[:, None] if narrow.ndim else narrow
+    return scales
 
 
 def _stretches(widths: list[int]) -> list[Stretch]:
     stretches, start = [], 0
     for width, alike in groupby(widths):
-        end = start + width * len(list(alike))
-        firsts = range(start, end, width)
-        steps: list[Index] = (
-            list(firsts) if width == 1 else [slice(first, first + width) for first in firsts]
-        )
-        stretches.append(Stretch(slice(width) if width > 1 else 0, steps, width, slice(start, end)))
-        start = end
+        left, most = len(list(alike)), max(_STRETCH_ROWS // width, 1)
+        while left:
+            end = start + width * min(left, most)
+            firsts = range(start, end, width)
+            steps: list[Index] = (
+                list(firsts) if width == 1 else [slice(first, first + width) for first in firsts]
+            )
+            streams = slice(width) if width > 1 else 0
+            stretches.append(Stretch(streams, steps, width, slice(start, end)))
+            start, left = end, left - len(steps)
     return stretches

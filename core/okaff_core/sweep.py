@@ -15,23 +15,19 @@ from okaff_core.results import Alarm
 from okaff_core.rule import LONGEST_RUN, Finding, Rule
 from okaff_core.run import Run
 from okaff_core.table import Table
+from okaff_core.tiles import tiles
 
-# Numbers in a tile's largest array: enough to hide NumPy's call overhead, and still in cache.
-_TILE_SIZE = 2**20
-# A stream's state is as large as this many of its readings' working numbers.
-_STATE_READINGS = 3
 # With its default buffer, NumPy copies long rows in order to scale each by its own factor.
 _UFUNC_BUFFER = 512
 
 
 class Sweep:
-    """One batch on its way through the rule. `width` is the numbers that a reading expands to."""
+    """One batch on its way through the rule."""
 
     def __init__(
         self,
         table: Table,
         rule: Rule,
-        width: int,
         keys: Sequence[Any],
         row_slots: Ints,
         values: Floats,
@@ -39,7 +35,6 @@ class Sweep:
     ) -> None:
         self._table, self._rule, self._history = table, rule, History(table)
         self._keys, self._values, self._times = keys, values, times
-        self._tile_readings = _TILE_SIZE // width
         self._alarms: list[Alarm] = []
 
         # `_order` lists the rows stream by stream; `_next` and `_ends` point into it.
@@ -83,7 +78,7 @@ class Sweep:
             self._record(members, run, rows, self._values.take(rows, axis=0))
         slots = self._slots[streams]
         ready = slots[self._table["age"][slots] == self._table["warmup"][slots]]
-        for tile in self._tiles(ready, self._history.length // 2):
+        for tile in self._tiles(ready, self._history.length):
             for slot, finding in self._rule.start(tile).items():
                 self._report(int(self._slots.searchsorted(slot)), finding)
 
@@ -95,7 +90,7 @@ class Sweep:
         until_review = LONGEST_RUN - table["recorded"][slots] % LONGEST_RUN
         self._scan(streams, np.minimum(lengths, until_review))
         due = slots[table["recorded"][slots] % LONGEST_RUN == 0]
-        for tile in self._tiles(due[table["age"][due] >= table["warmup"][due]], 4):
+        for tile in self._tiles(due[table["age"][due] >= table["warmup"][due]], 1):
             self._rule.review(tile)
 
     def _scan(self, streams: Ints, lengths: Ints) -> None:
@@ -119,22 +114,15 @@ class Sweep:
 
     def _runs(self, streams: Ints, lengths: Ints) -> Iterator[tuple[Ints, Run, Ints]]:
         """Tile by tile: some of the streams, their run, and its rows in the batch."""
-        longest_first = (-lengths).astype(np.int32).argsort()
+        longest_first = (-lengths).astype(np.int16).argsort(kind="stable")
         streams, lengths = streams[longest_first], lengths[longest_first]
-        work = (lengths + _STATE_READINGS).cumsum()
-        tiles = min(int(work[-1]) // max(self._tile_readings, 1) + 1, len(streams))
-        first = 0
-        for tile in range(1, tiles + 1):
-            end = int(work.searchsorted(work[-1] * tile // tiles)) + 1
-            if first < end:
-                members, run = streams[first:end], Run(lengths[first:end])
-                yield members, run, self._order[run.spread(self._next[members]) + run.step]
-            first = end
+        for tile in tiles(self._rule.working_bytes(lengths)):
+            members, run = streams[tile], Run(lengths[tile])
+            yield members, run, self._order[run.spread(self._next[members]) + run.step]
 
     def _tiles(self, slots: Ints, readings_each: int) -> Iterator[Ints]:
-        size = max(1, self._tile_readings // readings_each)
-        for first in range(0, len(slots), size):
-            yield slots[first : first + size]
+        for tile in tiles(self._rule.working_bytes(np.full(len(slots), readings_each))):
+            yield slots[tile]
 
     def _record(self, streams: Ints, run: Run, rows: Ints, values: Floats) -> None:
         slots = self._slots[streams]

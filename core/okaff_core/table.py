@@ -30,13 +30,15 @@ class Table:
         self.size = 0
         self._capacity = 0
         self._columns = {name: np.empty((0, *f.shape), f.dtype) for name, f in fields.items()}
-        self.slot_bytes = sum(
-            math.prod(field.shape) * np.dtype(field.dtype).itemsize for field in fields.values()
-        )
 
     def __getitem__(self, name: str) -> Array:
         """A field of every stream, as a view that is valid until the table grows."""
         return self._columns[name][: self.size]
+
+    def slot_bytes(self, names: Iterable[str]) -> int:
+        """The size of these fields in one stream."""
+        columns = (self._columns[name] for name in names)
+        return sum(math.prod(column.shape[1:]) * column.itemsize for column in columns)
 
     def grow(self, extra: int) -> None:
         """Add `extra` new streams after the last slot."""

@@ -37,8 +37,8 @@ def test_cost_and_gradient_agree_with_finite_differences(factor):
     unit, step_size = features.astype(float) / 8, 1e-6
     for step in (2, 10, 79, 85, 119):
         state, seen = fresh_state(64, factor=factor), unit[: step + 1]
-        absorb(state, Run(np.array([step])), features[:step].copy(), step_size=0)
-        trace = absorb(state, Run(np.array([1])), features[[step]], step_size)
+        absorb(state, Run(np.array([step])), [features[:step].copy()], step_size=0)
+        trace = absorb(state, Run(np.array([1])), [features[[step]]], step_size)
         gradient = (factor - state["forgetting_factor"][0]) / step_size
         slope = (direct_cost(seen, factor + 1e-6) - direct_cost(seen, factor - 1e-6)) / 2e-6
         assert gradient == pytest.approx(slope, rel=1e-3, abs=2e-5)

@@ -38,9 +38,12 @@ def test_sums_and_recurrences_round_as_a_plain_loop_does(run, shape):
         assert np.array_equal(totals[stream], total)
 
 
-def test_first_is_the_earliest_step_of_any_flag(run):
+def test_reaching_is_the_earliest_step_at_any_limit(run):
     rng = np.random.default_rng(1)
-    wide, narrow = rng.random((len(run.step), 2, 2)) < 0.02, rng.random(len(run.step)) < 0.05
-    either = wide.any(axis=(1, 2)) | narrow
-    expected = [[*either[rows], True].index(True) for rows in rows_of(run)]
-    assert run.first(wide, narrow).tolist() == expected
+    values = rng.integers(40, size=(len(run.step), 2, 2))
+    limits = rng.integers(37, 42, size=(len(run.lengths), 2, 2))
+    expected = [
+        [*(values[rows] >= limit).any(axis=(1, 2)), True].index(True)
+        for rows, limit in zip(rows_of(run), limits, strict=True)
+    ]
+    assert run.reaching(values, limits).tolist() == expected

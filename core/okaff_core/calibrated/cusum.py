@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats
+from okaff_core.arrays import Flags, Floats, Ints
 from okaff_core.run import Run
 from okaff_core.table import Field, Rows
 
@@ -100,9 +100,8 @@ class Cusums:
     def sums_and_limits(self, state: Rows) -> tuple[Floats, Floats]:
         return state[self._sum], state[self._limit]
 
-    def reached(self, state: Rows, run: Run, sums: Floats) -> Flags:
-        flags: Flags = sums >= run.spread(state[self._limit])
-        return flags
+    def firing(self, state: Rows, run: Run, sums: Floats) -> Ints:
+        return run.reaching(sums, state[self._limit])
 
     def nearness(self, state: Rows) -> Floats:
         """The sums over their limits, as (streams, tests * width)."""

@@ -81,12 +81,12 @@ def excess(state: Rows, levels: Floats) -> Floats:
     return standardise(_outside(state, levels), state["margin"], 1e6)
 
 
-def excess_in_run(state: Rows, run: Run, levels: Floats) -> Floats:
+def excess_in_run(state: Rows, run: Run, levels: Floats, usable: Flags) -> Floats:
     """`excess` of levels (rows, dim) that are given relative to the origin."""
     if np.isinf(state["margin"]).all():
-        return np.zeros(levels.shape, np.float32)
+        return np.zeros((len(levels), 1))
     by_row = {name: run.spread(state[name]) for name in SETTINGS}
-    return excess(by_row, levels + run.spread(state["origin"]))
+    return excess(by_row, levels + run.spread(state["origin"])) * usable
 
 
 def is_familiar(state: Rows, levels: Floats) -> Flags:

@@ -24,6 +24,7 @@ RESTLESS = 1.4
 
 _INHERITED_WEIGHT = 100
 _PROVEN_STEADY = 300
+_RATES = np.array(TRACKER_RATES)
 _FIRST_PRODUCT = 5
 _LEFT, _RIGHT = np.transpose(PAIRS)
 
@@ -59,29 +60,33 @@ def follow(state: Rows, run: Run, values: Floats, *, learn: bool) -> tuple[Float
     gaps = not present.all()
     first, all_weights = _planes(state["trackers"]), _planes(state["tracker_weights"])
     anchors = (1 - persistence(state)) * state["mean"]
-    all_rates = np.multiply.outer(TRACKER_RATES, np.ones_like(anchors))
 
-    trackers, forecasts, now = np.empty((3, *levels.shape)), np.empty_like(levels), first
+    trackers, now = np.empty((3, *levels.shape)), first
+    errors, within_gate = np.empty_like(levels), np.empty_like(present)
     for streams, steps, _, _ in run.stretches:
-        now, weights, rates = now[:, streams], all_weights[:, streams], all_rates[:, streams]
+        now, weights = now[:, streams], all_weights[:, streams]
         anchor, gate = anchors[streams], state["gate"][streams]
+        rates = _RATES.reshape(3, *[1] * gate.ndim)
         for rows in steps:
             level, parts = levels[rows], weights * now
-            forecast = np.add(anchor + parts[0], parts[1] + parts[2], out=forecasts[rows])
-            moves = np.where(np.abs(level - forecast) <= gate, level, forecast) - now
+            forecast = anchor + parts[0]
+            forecast += parts[1] + parts[2]
+            error = np.subtract(level, forecast, out=errors[rows])
+            believed = np.less_equal(np.abs(error), gate, out=within_gate[rows])
+            moves = np.subtract(np.where(believed, level, forecast), now, out=parts)
             moves *= rates
             if gaps:
                 moves *= present[rows]
             now = np.add(now, moves, out=trackers[:, rows])
     state["trackers"] = trackers.take(run.last, axis=1).swapaxes(0, 1)
 
-    errors = levels - forecasts
     if learn:
         terms = np.empty((_FIRST_PRODUCT + len(PAIRS), *levels.shape))
         terms[0], terms[1] = 1, levels
         for tracker in range(3):
             run.shift(first[tracker], trackers[tracker], out=terms[2 + tracker])
-        _leave_out_wild(state, run, terms[:_FIRST_PRODUCT], forecasts, errors)
+        if not within_gate.all():
+            _leave_out_wild(state, run, terms[:_FIRST_PRODUCT], errors, ~within_gate)
         _add_moments(state, run, terms)
     return errors, trackers[1]
 
@@ -201,19 +206,16 @@ def level_and_spread(state: Rows) -> tuple[Floats, Floats]:
     )
 
 
-def _leave_out_wild(
-    state: Rows, run: Run, terms: Floats, forecasts: Floats, errors: Floats
-) -> None:
-    """Pull in or blank the count, value and trackers (5, rows, dim) of values beyond the gate."""
-    sizes, gates = np.abs(errors), run.spread(state["gate"])
-    tame = sizes <= gates
-    if tame.all():
-        return
-    np.copyto(terms[1], forecasts + np.copysign(gates, errors), where=~tame)
+def _leave_out_wild(state: Rows, run: Run, terms: Floats, errors: Floats, wild: Flags) -> None:
+    """Pull in or blank the count, value and trackers (5, rows, dim) where a value is `wild`."""
+    rows, channels = wild.nonzero()
+    owners, error = (run.stream[rows], channels), errors[wild]
+    gate = state["gate"][owners]
     # A wandering channel's jumps are part of its noise. A steady one's spikes are not, and if
     # they were frequent they would widen the gate until it let them in.
-    farthest = gates * run.spread(np.where(is_wandering(state), ERROR_CODE, 1))
-    np.copyto(terms, 0, where=~(sizes <= farthest))
+    jumps = is_wandering(state)[owners] & (np.abs(error) <= gate * ERROR_CODE)
+    terms[1, rows[jumps], channels[jumps]] -= error[jumps] - np.copysign(gate, error)[jumps]
+    terms[:, rows[~jumps], channels[~jumps]] = 0
 
 
 def _add_moments(state: Rows, run: Run, terms: Floats) -> None:

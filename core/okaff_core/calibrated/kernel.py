@@ -12,7 +12,7 @@ import numpy as np
 
 from okaff_core.arrays import Flags, Floats
 from okaff_core.forgetting import absorb, forgetting_fields
-from okaff_core.run import Run
+from okaff_core.run import Run, column
 from okaff_core.table import Field, Rows
 
 # A score is a bet, the size in standard deviations of the change looked for, times a clipped value.
@@ -73,7 +73,7 @@ def measure(
     else:
         counts = run.decay(moments[:, 0], np.ones(len(usable)), usable.astype(np.float64))
     drifts = _drifts(state, run, features, usable, counts)
-    trace = absorb(state, run, features, step_size)
+    trace = absorb(state, run, (features[each.rows] for each in run.stretches), step_size)
 
     # A mean of few readings is itself off centre, which inflates the cost; the first has none.
     cost = np.where(counts > 1, trace.cost * trace.weight / (trace.weight + 1), np.nan)
@@ -123,10 +123,10 @@ def set_bet(state: Rows) -> None:
 
 def _drifts(state: Rows, run: Run, features: Floats, usable: Flags, counts: Floats) -> Floats:
     """The direction is fixed before each reading, so no change means 0."""
-    mean_rates = (usable / np.maximum(counts, 1)).astype(np.float32)[:, None]
+    mean_rates = (usable / np.maximum(counts, 1)).astype(np.float32)
     # The gap to a mean of few readings is wider, by this much, than to the true mean.
     shrink = np.sqrt(1 - mean_rates)
-    recent_rates = (usable * _DRIFT_RATE)[:, None]
+    recent_rates = usable * _DRIFT_RATE
     kept, added, all_usable = 1 - recent_rates, recent_rates * shrink, usable.all()
     overlaps, lengths = np.empty((2, len(counts), 2), np.float32)
     for streams, steps, _, _ in run.stretches:
@@ -137,9 +137,9 @@ def _drifts(state: Rows, run: Run, features: Floats, usable: Flags, counts: Floa
             np.subtract(features[rows], mean, out=gap)
             np.vecdot(gap_halves, recent_halves, out=overlaps[rows])
             np.vecdot(recent_halves, recent_halves, out=lengths[rows])
-            mean += mean_rates[rows] * gap
-            gap *= added[rows]
-            recent *= kept[0] if all_usable else kept[rows]
+            mean += column(mean_rates[rows]) * gap
+            gap *= column(added[rows])
+            recent *= kept[0] if all_usable else column(kept[rows])
             recent += gap
-    drifts: Floats = shrink * overlaps / np.sqrt(lengths + 1e-12)
+    drifts: Floats = shrink[:, None] * overlaps / np.sqrt(lengths + 1e-12)
     return drifts

@@ -32,17 +32,17 @@ def count_repeats(state: Rows, run: Run, values: Floats) -> Floats:
     held = _held(state["previous"], run, values, absent) if absent.any() else values
     same = values == run.shift(state["previous"], held, np.empty_like(values))
     going_on = same | absent
-    if going_on.any():
-        counts = run.decay(state["repeats"], going_on.astype(np.float32), same.astype(np.float32))
-    else:
-        counts = np.zeros(values.shape, np.float32)
+    state["previous"] = run.latest(held)
+    if not (going_on.any() or state["repeats"].any()):
+        return np.zeros((len(values), 1), np.float32)
 
+    counts = run.decay(state["repeats"], going_on.astype(np.float32), same.astype(np.float32))
     finished = run.shift(state["repeats"], counts, np.empty_like(counts)) * ~going_on
     if finished.any():
         run.fold(np.add, state["past_repeats"], finished)
         run.fold(np.add, state["past_runs"], np.sign(finished))
         run.fold(np.maximum, state["longest_run"], finished)
-    state.update(previous=run.latest(held), repeats=run.latest(counts))
+    state["repeats"] = run.latest(counts)
     return counts
 
 

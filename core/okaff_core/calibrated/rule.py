@@ -19,6 +19,7 @@ from okaff_core.results import FiredTest, Threshold
 from okaff_core.rule import LONGEST_RUN, Finding
 from okaff_core.run import Run
 from okaff_core.table import Field, Rows, Table
+from okaff_core.tiles import tiles
 
 MEMORY = 1_000
 """Readings that the estimates of normal behaviour rest on."""
@@ -55,6 +56,8 @@ class CalibratedRule:
             *(*envelope.SETTINGS, *self._channels.settings, *self._kernel.settings),
             *("tested", "regular", "kernel_tested"),
         )
+        self._stream_bytes = table.slot_bytes(self._scanned)
+        self._reading_bytes = 200 + 200 * dim + 12 * features
         self._shown = (
             *(*self._channels.shown, *self._kernel.shown, *envelope.SETTINGS),
             *("repeats", "repeat_limit", "trackers", "origin", "tested"),
@@ -86,6 +89,10 @@ class CalibratedRule:
             "review_put_off": Field(dtype=np.bool_),
         }
 
+    def working_bytes(self, lengths: Ints) -> Ints:
+        sizes: Ints = self._stream_bytes + lengths * self._reading_bytes
+        return sizes
+
     def start(self, slots: Ints) -> dict[int, Finding]:
         table, findings = self._table, {}
         age = table["age"][slots]
@@ -113,16 +120,18 @@ class CalibratedRule:
         surprises, usable, complete = _condition(state, run, errors)
         channel_sums = channels.advance(state, run, limits.channel_scores(surprises), usable)
         repeat_counts = repeats.count_repeats(state, run, values)
-        excess = envelope.excess_in_run(state, run, levels) * usable
+        excess = envelope.excess_in_run(state, run, levels, usable)
         scores = kernel.scores(state, run, *self._measure(state, run, surprises, complete))
         joint_sums = joint.advance(state, run, scores, complete[:, None])
         self._time_rises(state, run, joint_sums[..., 0])
 
-        firing = run.first(
-            channels.reached(state, run, channel_sums),
-            repeat_counts >= run.spread(state["repeat_limit"]),
-            excess >= 1,
-            joint.reached(state, run, joint_sums),
+        firing: Ints = np.minimum.reduce(
+            [
+                channels.firing(state, run, channel_sums),
+                run.reaching(repeat_counts, state["repeat_limit"]),
+                run.reaching(excess, np.ones((len(slots), 1))),
+                joint.firing(state, run, joint_sums),
+            ]
         )
         stuck = state["repeats"] / state["repeat_limit"]
         nearness = [channels.nearness(state), stuck, run.latest(excess), joint.nearness(state)]
@@ -219,7 +228,9 @@ class CalibratedRule:
         self._table["fitted_age"][slots] = ages
         sizes = np.minimum(ages, self._history.length)
         for size in np.unique(sizes):
-            self._fit(slots[sizes == size], int(size))
+            alike = slots[sizes == size]
+            for tile in tiles(self.working_bytes(np.full(len(alike), size))):
+                self._fit(alike[tile], int(size))
 
     def _fit(self, slots: Ints, size: int) -> None:
         """Learn everything afresh, by running the latest readings through the tests."""
@@ -285,7 +296,9 @@ class CalibratedRule:
 
 def _condition(state: Rows, run: Run, errors: Floats) -> tuple[Floats, Flags, Flags]:
     """Errors in units of noise; which of them count; and the readings that the kernel tests."""
-    usable = ~np.isnan(errors) & run.spread(state["tested"])
+    usable = ~np.isnan(errors)
+    if not state["tested"].all():
+        usable &= run.spread(state["tested"])
     surprises = standardise(errors, run.spread(state["noise"]), limits.CLIP).astype(np.float32)
     complete = run.spread(state["kernel_tested"])
     if usable.all():

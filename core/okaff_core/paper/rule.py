@@ -26,8 +26,12 @@ from okaff_core.results import FiredTest, Threshold
 from okaff_core.rule import Finding
 from okaff_core.run import Run
 from okaff_core.table import Field, Rows, Table
+from okaff_core.tiles import tiles
 
 PAPER_FEATURES = 500
+# The least score outside the band, whose edges belong to it.
+_OUTSIDE = np.nextafter(1, 2)
+_CACHED_FEATURES = 2**15
 # After a flat burn-in the band has no width, and float32 rounding alone would leave it.
 _FLAT_HALF_WIDTH = 2e-4
 
@@ -42,6 +46,7 @@ class PaperRule:
         self._table, self._history = table, History(table)
         self._frequencies, self._config, self._limit = frequencies, config, config.limit
         self._moving = [*forgetting_fields(0), *BAND_FIELDS]
+        self._stream_bytes = table.slot_bytes(self._moving)
 
     @staticmethod
     def draw_frequencies(dim: int, config: Config) -> Floats:
@@ -58,7 +63,16 @@ class PaperRule:
             "reference": Field((config.burn_in, dim)),
         }
 
+    def working_bytes(self, lengths: Ints) -> Ints:
+        return self._stream_bytes + lengths * (100 + 24 * len(self._frequencies))
+
     def start(self, slots: Ints) -> dict[int, Finding]:
+        # The distances between all pairs of the burn-in outweigh the readings themselves.
+        for tile in tiles(np.full(len(slots), 16 * self._config.burn_in**2)):
+            self._learn(slots[tile])
+        return {}
+
+    def _learn(self, slots: Ints) -> None:
         table = self._table
         sample = _fill_gaps(self._history.latest(slots, self._config.burn_in).transpose(1, 0, 2))
         origin = median_of_present(sample.transpose(0, 2, 1))
@@ -82,7 +96,6 @@ class PaperRule:
         run, rows = Run.of_window(points.transpose(1, 0, 2))
         self._advance(state, run, rows, np.zeros_like(slots), bandwidth)
         table.write(slots, state)
-        return {}
 
     def scan(self, slots: Ints, run: Run, values: Floats) -> Ints:
         table = self._table
@@ -97,7 +110,7 @@ class PaperRule:
         state = table.read(slots, self._moving)
         points = standardise(deviations, run.spread(bandwidth)[:, None], FARTHEST)
         scores = self._advance(state, run, points, age, bandwidth)
-        firing = run.first(scores > 1)
+        firing = run.reaching(scores, np.full(len(slots), _OUTSIDE))
         table.write(slots, {**state, "score": run.latest(scores)}, only=firing >= run.lengths - 1)
         return firing
 
@@ -139,7 +152,10 @@ class PaperRule:
         self, state: Rows, run: Run, points: Floats, age: Ints, bandwidth: Floats
     ) -> Floats:
         """Take in points (rows, dim), and return the score at each."""
-        features = fourier_features(points, self._frequencies)
+        features = run.lazily(
+            lambda rows: fourier_features(points[rows], self._frequencies),
+            most_rows=_CACHED_FEATURES // self._frequencies.shape[1],
+        )
         trace = absorb(state, run, features, self._config.step_size)
         centres, units = move_band(state, run, trace, age, self._config)
         half_widths = self._half_width(units, run.spread(bandwidth))
