@@ -66,3 +66,11 @@ class Sensors:
                 changed_rows.append(row)
         np.add.at(self._calm, streams, 1)
         return Readings(streams, values, changed_rows)
+
+
+def draw_streams(rng: np.random.Generator, streams: int, count: int, keys: Keys) -> Numbers:
+    """Under Zipf, the k-th stream has a share of c/k."""
+    if keys == "uniform":
+        return rng.integers(streams, size=count)
+    shares = 1 / np.arange(1, streams + 1)
+    return rng.choice(streams, count, p=shares / shares.sum())

@@ -1,0 +1,1 @@
+"""The speed of the detector alone, with no broker."""

@@ -1,0 +1,79 @@
+"""Where `Bank.update` spends its time. The stages are timed by wrapping the core's functions."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable
+from contextlib import ExitStack
+from pkgutil import resolve_name
+from typing import Any
+from unittest.mock import patch
+
+from benchmarks.pipeline import figures
+from benchmarks.speed.ratios import PAPER, fleet
+from okaff_core import Config
+
+REST = "the rest: keys, sorting, scaling, bands"
+STAGES = {
+    "phases": ["features._phases"],
+    "sine and cosine": ["paper.rule.fourier_features", "calibrated.rule.fourier_features"],
+    "OKAFF's recursion": ["paper.rule.absorb", "calibrated.kernel.absorb"],
+    "the kernel's drift and scores": ["calibrated.kernel.measure", "calibrated.kernel.scores"],
+    "forecasts and their moments": ["calibrated.forecast.follow"],
+    "CUSUMs and repeats": ["calibrated.cusum.Cusums.advance", "calibrated.repeats.count_repeats"],
+    "reviews, fits and alarms": [
+        f"calibrated.rule.CalibratedRule.{name}" for name in ("review", "start", "conclude")
+    ],
+    "gathering and storing state": ["table.Table.read", "table.Table.write"],
+    "history": ["history.History.record"],
+}
+
+
+class Stopwatch:
+    """Gives each moment to the innermost stage."""
+
+    def __init__(self) -> None:
+        self.seconds: defaultdict[str, float] = defaultdict(float)
+        self._stage, self._since = REST, time.perf_counter()
+
+    def switch(self, stage: str) -> str:
+        now, left = time.perf_counter(), self._stage
+        self.seconds[left] += now - self._since
+        self._stage, self._since = stage, now
+        return left
+
+    def timing(self, stage: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def timed(*args: Any, **kwargs: Any) -> Any:
+            outer = self.switch(stage)
+            result = function(*args, **kwargs)
+            self.switch(outer)
+            return result
+
+        return timed
+
+
+def stage_costs_us(dim: int, config: Config) -> dict[str, float]:
+    contender = fleet(dim, config)
+    work = [batch for _ in range(5) for batch in contender.work()]
+    watch = Stopwatch()
+    with ExitStack() as patches:
+        for stage, names in STAGES.items():
+            for name in (f"okaff_core.{name}" for name in names):
+                patches.enter_context(patch(name, watch.timing(stage, resolve_name(name))))
+        watch.switch(REST)
+        watch.seconds.clear()
+        for streams, readings in work:
+            contender.consume(streams, readings)
+        watch.switch(REST)
+    return {stage: 1e6 * s / (len(work) * contender.rows) for stage, s in watch.seconds.items()}
+
+
+def report() -> None:
+    columns = [stage_costs_us(20, PAPER), stage_costs_us(1, Config()), stage_costs_us(20, Config())]
+    figures.print_table(
+        "Microseconds a reading in each stage of `Bank.update`.",
+        ["stage", "paper's settings", "default, d=1", "default, d=20"],
+        (
+            [stage, *(f"{costs[stage]:.2f}" if stage in costs else "" for costs in columns)]
+            for stage in (*STAGES, REST)
+        ),
+    )
