@@ -20,7 +20,6 @@ WAIT_S = 15.0
 # Partitions take their turns over this share of the interval. Saved in one burst, they would
 # take the processor from detection for long enough to delay alarms.
 _SPREAD = 0.75
-_USUAL_CHANNEL_BYTES = 3_600
 
 
 class Saver:
@@ -61,7 +60,7 @@ class Saver:
         if not due or now - self._last_tried_at < _SPREAD * self._interval_s / len(partitions):
             return None
         chosen = min(due, key=lambda partition: self._tried_at[partition.number])
-        size_bytes = _USUAL_CHANNEL_BYTES * chosen.processor.streams.channel_count
+        size_bytes = sum(bank.nbytes for bank in chosen.processor.streams.banks.values())
         return chosen if self._space.prepare(size_bytes) else None
 
     def save_in_background(self, partition: OwnedPartition) -> None:
