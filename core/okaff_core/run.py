@@ -10,7 +10,7 @@ Work that is the same for each reading is one NumPy call on all rows. Work that 
 reading before loops over the steps, and is one call for all streams.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -34,7 +34,7 @@ class Stretch(NamedTuple):
     """
 
     streams: Index
-    steps: list[Index]
+    steps: Sequence[Index]
     width: int
     rows: slice
 
@@ -128,14 +128,14 @@ def column(by_stream: Floats) -> Floats:
 def _stretches(widths: list[int]) -> list[Stretch]:
     stretches, start = [], 0
     for width, alike in groupby(widths):
-        left, most = len(list(alike)), max(_STRETCH_ROWS // width, 1)
-        while left:
-            end = start + width * min(left, most)
-            firsts = range(start, end, width)
-            steps: list[Index] = (
-                list(firsts) if width == 1 else [slice(first, first + width) for first in firsts]
-            )
-            streams = slice(width) if width > 1 else 0
-            stretches.append(Stretch(streams, steps, width, slice(start, end)))
-            start, left = end, left - len(steps)
+        stop = start + width * len(list(alike))
+        if width == 1:
+            # Never cut: what a number has indexed cannot be indexed again.
+            stretches.append(Stretch(0, range(start, stop), 1, slice(start, stop)))
+            break
+        while start < stop:
+            end = min(start + width * max(_STRETCH_ROWS // width, 1), stop)
+            steps = [slice(first, first + width) for first in range(start, end, width)]
+            stretches.append(Stretch(slice(width), steps, width, slice(start, end)))
+            start = end
     return stretches

@@ -6,7 +6,7 @@ import pytest
 from okaff_core.run import Run
 
 
-@pytest.fixture(params=[[1], [32], [5, 5, 5], [9, 8, 2, 2, 1], [30] * 40 + [7] * 60], ids=len)
+@pytest.fixture(params=[[1], [300], [5, 5, 5], [9, 8, 2, 2, 1], [30] * 40 + [7] * 60], ids=len)
 def run(request):
     return Run(np.array(request.param))
 
