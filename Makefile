@@ -34,7 +34,7 @@ format: $(VENV)/.dev ## Mend what ruff can
 kafka: $(VENV)/.runtime ## Run Apache Kafka on 127.0.0.1:9092; needs Java 17 and Maven
 	@$(PYTHON) -m tests.support.kraft
 
-bench: $(VENV)/.dev build/quix/.installed ## Measure speed; needs Java 17, Maven and Chromium
+bench: $(VENV)/.dev build/quix/.installed ## Measure speed; needs Java 17, Maven, Chromium and Prometheus
 	$(PYTHON) -m benchmarks.speed
 	$(PYTHON) -m benchmarks.pipeline
 	$(PYTHON) -m benchmarks.restart

@@ -36,6 +36,7 @@ class Fleet:
         self.contender = contender
         self.feed = contender.feed
         self.sensors = sensors
+        self.change_every = CHANGE_EVERY
         self._rates: dict[Keys, float] = {}
         self._readings_before = self.feed.readings
 
@@ -65,7 +66,7 @@ class Fleet:
             raise RuntimeError("the worker wrote no checkpoint")
 
     def _read(self, count: int, keys: Keys) -> Round:
-        self.feed.send(self.sensors.at_random(count, keys, CHANGE_EVERY))
+        self.feed.send(self.sensors.at_random(count, keys, self.change_every))
         self.feed.end_with_a_reject()
         measured = self.contender.timed()
         self._rates[keys] = measured.rate

@@ -5,7 +5,7 @@ from statistics import mean
 from playwright.sync_api import Page
 
 from benchmarks.pipeline.figures import percentile, print_table, verdict
-from benchmarks.pipeline.fleet import Fleet, aged_fleet
+from benchmarks.pipeline.fleet import CHANGE_EVERY, Fleet, aged_fleet
 from benchmarks.pipeline.pacing import pace
 from benchmarks.pipeline.plan import Plan, say
 from benchmarks.rig.kafka import AlarmReader
@@ -13,7 +13,9 @@ from benchmarks.rig.load import KEYS, Keys
 from benchmarks.rig.onlookers import Prometheus, browser_tab
 
 TARGET_MS = 150
-CHANGES_A_SECOND = 40
+# A change costs as much as thousands of readings, so full load is measured on the same traffic.
+# Zipf keys are slower, and need changes closer together to give enough alarms in the time.
+READINGS_A_CHANGE: dict[Keys, int] = {"uniform": CHANGE_EVERY, "Zipf": 1_000}
 
 
 def run(plan: Plan) -> None:
@@ -30,10 +32,18 @@ def run(plan: Plan) -> None:
             rows = [_row(plan, fleet, keys, full_loads[keys], tab, prometheus) for keys in KEYS]
         fleet.check()
     print_table(
-        f"Latency at half of full load, {plan.size.streams:,} keys, "
-        f"for {plan.size.latency_s:g} s with the page open and Prometheus scraping.",
+        f"Latency at half of full load, {plan.size.streams:,} keys, with the page open and "
+        "Prometheus scraping.",
         [
-            *("keys", "full load", "load achieved", "page requests", "scrapes", "alarms"),
+            *(
+                "keys",
+                "full load",
+                "load achieved",
+                "core used",
+                "page requests",
+                "scrapes",
+                "alarms",
+            ),
             *("p50", "p99", "worst", "target"),
         ],
         rows,
@@ -41,6 +51,7 @@ def run(plan: Plan) -> None:
 
 
 def _full_load(fleet: Fleet, keys: Keys, rounds: int) -> float:
+    fleet.change_every = READINGS_A_CHANGE[keys]
     fleet.rehearse(keys)
     return mean(fleet.round(keys).rate for _ in range(rounds))
 
@@ -49,16 +60,17 @@ def _row(
     plan: Plan, fleet: Fleet, keys: Keys, full_load: float, tab: Page, prometheus: Prometheus
 ) -> list[str]:
     rate = full_load / 2
-    say(f"latency: {keys} keys at {rate:,.0f} a second")
-    readings = fleet.sensors.at_random(
-        int(rate * plan.size.latency_s), keys, rate / CHANGES_A_SECOND
-    )
+    count = plan.size.latency_changes * READINGS_A_CHANGE[keys]
+    say(f"latency: {keys} keys at {rate:,.0f} a second, for {count / rate:.0f} s")
+    readings = fleet.sensors.at_random(count, keys, READINGS_A_CHANGE[keys])
     alarms = AlarmReader(fleet.contender.settings)
     earlier = len(alarms.read_to_end())
 
     scrapes_before = prometheus.scrapes()
-    tab.evaluate("performance.clearResourceTimings()")
+    tab.evaluate("performance.clearResourceTimings(); performance.setResourceTimingBufferSize(1e5)")
+    used_s = fleet.worker.cpu_s()
     paced = pace(fleet.feed, readings, rate, alarms, fleet.contender.has_finished)
+    used_s = fleet.worker.cpu_s() - used_s
     requests = tab.evaluate("performance.getEntriesByType('resource').length")
     scrapes = prometheus.scrapes() - scrapes_before
     if not (requests and scrapes):
@@ -71,6 +83,7 @@ def _row(
     return [
         keys,
         *(f"{round(each, -2):,.0f}" for each in (full_load, paced.rate)),
+        f"{used_s * paced.rate / count:.0%}",
         *(f"{each:,}" for each in (requests, scrapes, published)),
         *(f"{each:,.0f} ms" for each in (p50, p99, worst)),
         verdict(f"{TARGET_MS} ms", p99 < TARGET_MS),

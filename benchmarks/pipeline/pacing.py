@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,8 @@ def pace(
     One thread does both, so that neither waits for the other to give up the interpreter.
     """
     starts, messages = feed.ends, feed.messages(readings)
-    sent_at, sent = np.empty(len(messages)), 0
+    partitions = feed.partitions_of(readings)
+    sent_at, sent = np.empty(len(partitions)), 0
     seen: list[tuple[Place, float]] = []
 
     def listen(until: float) -> None:
@@ -35,19 +37,18 @@ def pace(
                 seen.append((alarm, time.monotonic()))
 
     began_at = time.monotonic()
-    while sent < len(messages):
+    while sent < len(partitions):
         now = time.monotonic()
-        due = min(int((now - began_at) * rate), len(messages))
+        due = min(int((now - began_at) * rate), len(partitions))
         sent_at[sent:due] = now
-        feed.produce(messages[sent:due])
+        feed.produce(islice(messages, due - sent))
         sent = due
         listen(time.monotonic() + _TICK_S)
-    achieved = len(messages) / (time.monotonic() - began_at)
+    achieved = len(partitions) / (time.monotonic() - began_at)
     while not finished():
         listen(time.monotonic() + _TAIL_S)
     listen(time.monotonic() + _TAIL_S)
 
-    partitions = np.array([partition for _, _, partition in messages])
     by_partition = [sent_at[partitions == number] for number in range(len(starts))]
     return Paced(
         achieved,

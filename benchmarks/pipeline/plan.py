@@ -11,12 +11,12 @@ class Size(NamedTuple):
     streams: int
     rounds: int
     fewer_rounds: int  # for all but the throughput
-    latency_s: float
+    latency_changes: int
     memory_streams: tuple[int, ...]
 
 
-FULL = Size(10_000, 5, 2, 20, (10_000, 100_000, 1_000_000))
-QUICK = Size(10_000, 2, 1, 8, (10_000, 100_000))
+FULL = Size(10_000, 5, 2, 350, (10_000, 100_000, 1_000_000))
+QUICK = Size(10_000, 2, 1, 50, (10_000, 100_000))
 
 
 class Plan(NamedTuple):

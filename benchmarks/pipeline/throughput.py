@@ -22,6 +22,8 @@ from benchmarks.rig.workers import PAUSABLE_CONSUMER, PAUSABLE_PRODUCER
 QUIX_PYTHON = ROOT / "build" / "quix" / "bin" / "python"
 # The longer of the two peers' warm-ups.
 WARM_UP_READINGS = 50
+# The two ratios part when something else takes the core, or a contender waits for the broker.
+_COMPARISON = ("our rate ÷ its", "by CPU time", "target")
 
 
 class Peer(NamedTuple):
@@ -73,12 +75,12 @@ def run(plan: Plan) -> None:
         for keys in KEYS:
             fleets[keys].check()
             title, found = f"`okaff serve`, {keys} keys", fleets[keys].contender.detections()
-            rows.append([title, *_speed(rounds[keys]), found, "", ""])
+            rows.append([title, *_speed(rounds[keys]), found, "", "", ""])
         rows += [_peer_row(PEERS[n], peers[n], rounds[n], rounds["uniform"]) for n in peers]
     print_table(
         f"Kafka to alarms on one core, {plan.size.streams:,} keys; "
         f"median of {plan.size.rounds} rounds, with the range.",
-        ["contender", "readings a second", "CPU a reading", "changes found", "ours ÷ it", "target"],
+        ["contender", "readings a second", "CPU a reading", "changes found", *_COMPARISON],
         rows,
     )
 
@@ -127,10 +129,13 @@ def _peer_row(peer: Peer, contender: Contender, its: list[Round], ours: list[Rou
     if handled != (committed := contender.progress.offsets().sum()):
         raise RuntimeError(f"{peer.title} committed {committed:,} records but handled {handled:,}")
     ratio = ratios((one.rate for one in ours), (one.rate for one in its))
+    by_cpu = ratios((one.cpu_us for one in its), (one.cpu_us for one in ours))
+    style = ".1f" if peer.target > 1 else ".2f"
     return [
         peer.title,
         *_speed(its),
         contender.detections() if peer.detects else "",
-        ratio.text(".1f" if peer.target > 1 else ".2f", "×"),
+        ratio.text(style, "×"),
+        by_cpu.text(style, "×"),
         verdict(f"{peer.target:g}×", ratio.median >= peer.target),
     ]

@@ -2,7 +2,7 @@
 
 import json
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +20,7 @@ from tests.support.kraft import KafkaUnavailable, KraftNode
 PATIENCE_S = 600.0
 # A stream's state has one size from its first reading on, so a few readings are enough.
 YOUNG_READINGS = 2
+_ENCODED_AT_ONCE = 200
 
 # Value, key and partition, in the order in which a producer takes them.
 Message = tuple[bytes, bytes, int]
@@ -89,18 +90,19 @@ class Feed:
         self.produce(self.messages(readings))
         self.flush()
 
-    def messages(self, readings: Readings) -> list[Message]:
+    def partitions_of(self, readings: Readings) -> Numbers:
+        return readings.streams % len(self.ends)
+
+    def messages(self, readings: Readings) -> Iterator[Message]:
         """They count as sent, so produce all of them, in order, before any others."""
-        partitions = readings.streams % len(self.ends)
+        partitions = self.partitions_of(readings)
         for row in readings.changed_rows:
             partition = int(partitions[row])
             offset = self.ends[partition] + np.count_nonzero(partitions[:row] == partition)
             self.changes.append(Place(stream_id(readings.streams[row]), partition, int(offset)))
         self.ends = self.ends + np.bincount(partitions, minlength=len(self.ends))
         self.readings += len(partitions)
-        values = [b'{"value": %.3f}' % value for value in readings.values.tolist()]
-        keys = [stream_id(number).encode() for number in readings.streams.tolist()]
-        return list(zip(values, keys, partitions.tolist(), strict=True))
+        return _encoded(readings, partitions)
 
     def end_with_a_reject(self) -> None:
         """A worker commits an event at once, so the end of its work can be seen without delay."""
@@ -108,7 +110,7 @@ class Feed:
         self.ends = self.ends + 1
         self.flush()
 
-    def produce(self, messages: list[Message]) -> None:
+    def produce(self, messages: Iterable[Message]) -> None:
         produce, topic = self._producer.produce, self._topic
         for message in messages:
             while True:
@@ -122,6 +124,15 @@ class Feed:
     def flush(self) -> None:
         if self._producer.flush(PATIENCE_S):
             raise TimeoutError(f"Kafka is not taking readings for {self._topic}")
+
+
+def _encoded(readings: Readings, partitions: Numbers) -> Iterator[Message]:
+    """A few at a time, since millions would take gigabytes."""
+    for start in range(0, len(partitions), _ENCODED_AT_ONCE):
+        rows = slice(start, start + _ENCODED_AT_ONCE)
+        values = [b'{"value": %.3f}' % value for value in readings.values[rows].tolist()]
+        keys = [stream_id(number).encode() for number in readings.streams[rows].tolist()]
+        yield from zip(values, keys, partitions[rows].tolist(), strict=True)
 
 
 def young_fleet(settings: Settings, streams: int) -> tuple[Feed, Sensors]:

@@ -22,7 +22,7 @@ def program(name: str) -> str:
     folders = [str(ROOT / "build/tools/debian/usr/bin"), *os.get_exec_path()]
     if path := shutil.which(name, path=os.pathsep.join(folders)):
         return path
-    raise SystemExit(f"this benchmark needs {name}, which is neither on PATH nor in build/tools")
+    raise SystemExit(f"this benchmark needs {name} on PATH; make tools fetches Prometheus")
 
 
 @contextmanager

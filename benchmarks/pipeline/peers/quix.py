@@ -5,6 +5,7 @@ reading is much slower, so this keeps the few numbers that change, and loads the
 It runs in an environment of its own, since Quix needs an older confluent-kafka than we do.
 """
 
+from operator import attrgetter
 from typing import Any
 
 from quixstreams import Application, State, message_context
@@ -14,11 +15,16 @@ from benchmarks.pipeline.peers import start_job
 
 Json = dict[str, Any]
 
+_numbers_of = attrgetter(
+    *("_drift_detected", "_x_mean.n", "_x_mean._mean"),
+    *("_sum_increase", "_sum_decrease", "_min_increase", "_max_decrease"),
+)
+
 
 class Detectors:
     def __init__(self) -> None:
         self._detector: Any = PageHinkley()
-        self._fresh = self._numbers()
+        self._fresh = _numbers_of(self._detector)
         self.handled = 0
 
     def alarms_at(self, reading: Json, state: State) -> bool:
@@ -34,24 +40,12 @@ class Detectors:
             detector._max_decrease,
         ) = state.get("detector", self._fresh)
         detector.update(reading["value"])
-        state.set("detector", self._numbers())
+        state.set("detector", _numbers_of(detector))
         return bool(detector.drift_detected)
 
     def skip_broken(self, _: Exception, message: object, __: object) -> bool:
         self.handled += message is not None
         return message is not None
-
-    def _numbers(self) -> tuple[float, ...]:
-        detector = self._detector
-        return (
-            detector._drift_detected,
-            detector._x_mean.n,
-            detector._x_mean._mean,
-            detector._sum_increase,
-            detector._sum_decrease,
-            detector._min_increase,
-            detector._max_decrease,
-        )
 
 
 def alarm(_: Json, key: bytes, *__: object) -> Json:
