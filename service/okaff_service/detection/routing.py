@@ -5,14 +5,13 @@ have just its channels. Such readings change nothing but their own stream, so th
 arrays. The others are taken one by one in the order of the log, since each may make or take room.
 """
 
-from collections.abc import Collection
-from itertools import compress, repeat
+from itertools import chain, compress, repeat
 from math import nan
 from operator import itemgetter, ne
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Ints
+from okaff_core.arrays import Ints
 from okaff_service.decoding import Cause, Reading, Rejected
 from okaff_service.decoding.blocks import Block, Decoded
 from okaff_service.detection.batch import Batch, Position, Rows
@@ -41,26 +40,34 @@ class Router:
 
     def route(self, decoded: Decoded) -> None:
         timestamps_ms = np.fromiter(map(itemgetter(1), self._records), np.int64, len(self._records))
-        with_readings = np.delete(timestamps_ms, [*decoded.rejects, *decoded.skipped])
-        singles, steady = dict(decoded.singles), []
-        # The end of an idle period may evict any stream, so then none is steady.
-        clock_has_run = self._streams.idle.run_ahead(with_readings, self._idle_ms)
-        unsteady = self._unsteady(decoded) if clock_has_run else None
-        for block in decoded.blocks:
-            apart = _among(block.streams, unsteady)
-            singles.update(block.where(apart).one_by_one())
-            steady.append(block.where(~apart))
+        unread = [*decoded.rejects, *decoded.skipped]
+        read_at_ms = np.delete(timestamps_ms, unread) if unread else timestamps_ms
+        clock_has_run = self._streams.idle.run_ahead(read_at_ms, self._idle_ms)
+        if clock_has_run:
+            steady, unsteady = self._set_apart(decoded)
+        else:  # the end of an idle period may evict any stream
+            steady, unsteady = [], decoded.blocks
+        singles = dict(chain(decoded.singles.items(), *map(Block.one_by_one, unsteady)))
         for number in sorted(singles):
             self._route_record(number, singles[number])
             if not clock_has_run:
                 self._evict_idle(self._records[number][1])
         for block in steady:
-            if block.streams:
-                self._route_steady(block, timestamps_ms)
+            self._route_steady(block, timestamps_ms)
 
-    def _unsteady(self, decoded: Decoded) -> set[str]:
-        if not decoded.blocks:
-            return set()
+    def _set_apart(self, decoded: Decoded) -> tuple[list[Block], list[Block]]:
+        """The blocks' rows of steady streams, and their other rows."""
+        if not decoded.blocks or not (streams := self._unsteady_streams(decoded)):
+            return decoded.blocks, []
+        steady, unsteady = [], []
+        for block in decoded.blocks:
+            apart = np.fromiter(map(streams.__contains__, block.streams), bool, len(block.streams))
+            unsteady.append(block.where(apart))
+            if not apart.all():
+                steady.append(block.where(~apart))
+        return steady, unsteady
+
+    def _unsteady_streams(self, decoded: Decoded) -> set[str]:
         streams = self._streams
         found = {reading[0] for readings in decoded.singles.values() for reading in readings}
         for block in decoded.blocks:
@@ -194,10 +201,3 @@ class Router:
             streams.absences[stream] = absent
             self._outcome.absent_values += len(absent)
         return [given.get(name, nan) for name in wanted]
-
-
-def _among(streams: list[str], chosen: Collection[str] | None) -> Flags:
-    """None stands for every stream."""
-    if not chosen:
-        return np.full(len(streams), chosen is None)
-    return np.fromiter(map(chosen.__contains__, streams), bool, len(streams))
