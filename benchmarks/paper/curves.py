@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter, LogLocator, NullFormatter
 
 from benchmarks.paper.estimates import Estimate
 from benchmarks.paper.protocol import Experiment, Outcomes, Rng
@@ -64,5 +65,10 @@ def measure(experiments: Iterable[Experiment], changes: Sequence[Draw], rng: Rng
 def label_axes(axes: Axes, title: str) -> None:
     axes.set(xscale="log", xlabel="ARL", ylabel="delay")
     axes.set_title(title, fontsize=11)
+    for axis in (axes.xaxis, axes.yaxis):
+        if axis.get_scale() == "log":
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter(EngFormatter(sep=""))
+            axis.set_minor_formatter(NullFormatter())
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="#e5e5e5", linewidth=0.6)

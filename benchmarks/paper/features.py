@@ -22,7 +22,7 @@ _SETTINGS = (
 
 
 def study(rng: Rng) -> Iterator[str | Plot]:
-    figure = Figure(figsize=(9, 3.4), layout="constrained")
+    figure = Figure(figsize=(10, 3.4), layout="constrained")
     rows = []
     for place, (dim, name, change, limits) in enumerate(_SETTINGS, start=1):
         axes = figure.add_subplot(1, len(_SETTINGS), place)

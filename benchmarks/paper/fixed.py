@@ -14,10 +14,12 @@ from benchmarks.paper.protocol import Experiment, Rng
 from benchmarks.quality.report import Row, table
 from okaff_core import Config
 
-_RUNS, _BANKS = 300, 10
+_BANKS, _STREAMS = 10, 30
+# Fewer, because the default rule takes milliseconds to explain each alarm.
+_DEFAULT_RULE_RUNS = 120
 _BURN_IN = 250
 _LIMITS = {1: (5, 7, 9, 11, 14), 20: (3.2, 4, 4.5, 5, 6)}
-_REQUESTED_ARLS = (100, 300, 1_000, 3_000)
+_REQUESTED_ARLS = (120, 550, 2_500)
 _TABLE_ARL = 1_000
 
 Pairs = list[tuple[Curve, Curve]]
@@ -29,9 +31,9 @@ def _measure(dim: int, rng: Rng) -> list[Pairs]:
     gaussian = (Config(rule="gaussian", limit=limit, burn_in=_BURN_IN) for limit in _LIMITS[dim])
     calibrated = (Config(arl=arl, burn_in=_BURN_IN) for arl in _REQUESTED_ARLS)
     experiments = {
-        "gaussian": [Experiment(dim, config, _BANKS, _RUNS // _BANKS) for config in gaussian],
+        "gaussian": [Experiment(dim, config, _BANKS, _STREAMS) for config in gaussian],
         # On the one set of frequencies that it ships with.
-        "default": [Experiment(dim, config, 1, _RUNS) for config in calibrated],
+        "default": [Experiment(dim, config, 1, _DEFAULT_RULE_RUNS) for config in calibrated],
     }
     paper, default = (
         curves.measure(tqdm(own, f"fixed, d={dim}, {rule}"), changes, rng)
@@ -80,7 +82,7 @@ def _arl_rows(dim: int, paper: Curve, default: Curve) -> Iterator[Row]:
     ):
         for setting, arl, outcomes in zip(settings, curve.arls, curve.outcomes, strict=True):
             reached = outcomes.delay_with_misses().runs
-            yield [str(dim), f"{name}={setting:,}", arl.text(0), str(reached)]
+            yield [str(dim), f"{name}={setting:,}", arl.text(0), str(arl.runs), str(reached)]
 
 
 def _delay_rows(dim: int, measured: list[Pairs]) -> Iterator[Row]:
@@ -98,8 +100,8 @@ def study(rng: Rng) -> Iterator[str | Plot]:
         delay_rows += _delay_rows(dim, measured)
         yield Plot(f"paper-d{dim}.png", f"Delay against ARL at d={dim}", _figure(dim, measured))
     yield table(
-        f"The points of the curves, {_RUNS} runs each.",
-        ["d", "rule", "realised ARL", "runs that reach the change"],
+        "The points of the curves.",
+        ["d", "rule", "realised ARL", "runs", "with no alarm before the change"],
         arl_rows,
     )
     yield table(

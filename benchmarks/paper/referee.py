@@ -19,7 +19,7 @@ from benchmarks.quality.report import Row, table
 from okaff_core import Bank, Config
 from okaff_core.arrays import Floats
 
-_BANKS, _STREAMS = 30, 10
+_BANKS, _STREAMS = 20, 10
 _FIRST_FACTOR = 0.999
 _BURN_IN_RATE = 0.1
 
