@@ -15,7 +15,7 @@ from okaff_core import Config
 REST = "the rest: keys, sorting, scaling, bands"
 STAGES = {
     "phases": ["features._phases"],
-    "sine and cosine": ["paper.rule.fourier_features", "calibrated.rule.fourier_features"],
+    "sine and cosine": ["features.fourier_features", "calibrated.monitor.fourier_features"],
     "OKAFF's recursion": ["paper.rule.absorb", "calibrated.kernel.absorb"],
     "the kernel's drift and scores": ["calibrated.kernel.measure", "calibrated.kernel.scores"],
     "forecasts and their moments": ["calibrated.forecast.follow"],

@@ -25,7 +25,7 @@ def total(values: Array, axis: int = -1) -> Array:
 def median_of_present(values: Floats) -> Floats:
     """The median along the last axis, leaving NaN out; 0 where nothing is left."""
     ordered = np.sort(values, axis=-1)
-    known = np.count_nonzero(~np.isnan(ordered), axis=-1, keepdims=True)
-    low = np.take_along_axis(ordered, np.maximum(known - 1, 0) // 2, axis=-1)
-    high = np.take_along_axis(ordered, known // 2, axis=-1)
-    return np.where(known > 0, (low + high) / 2, 0.0)[..., 0]
+    rows = ordered.reshape(-1, ordered.shape[-1])
+    each, known = np.arange(len(rows)), rows.shape[1] - np.isnan(rows).sum(axis=1)
+    middles = (rows[each, np.maximum(known - 1, 0) // 2] + rows[each, known // 2]) / 2
+    return np.where(known > 0, middles, 0.0).reshape(ordered.shape[:-1])

@@ -1,11 +1,16 @@
 """Random Fourier features of the Gaussian kernel, and the median heuristic."""
 
+from bisect import bisect_right
+from collections.abc import Iterator
+
 import numpy as np
 
 from okaff_core.arrays import Floats, median_of_present
+from okaff_core.run import Run
 
 # In bandwidths. The kernel is zero long before this, and float32 phases stay meaningful.
 FARTHEST = 1e3
+_CACHED_PHASES = 2**15
 
 
 def gaussian_frequencies(dim: int, count: int, seed: int) -> Floats:
@@ -18,14 +23,25 @@ def fourier_features(points: Floats, frequencies: Floats) -> Floats:
 
     The paper's y is this over sqrt(m). Dividing the inner products by m instead saves a pass.
     """
-    phases, count = (
-        _phases(np.ascontiguousarray(points, np.float32), frequencies),
-        frequencies.shape[1],
-    )
+    count = frequencies.shape[1]
+    phases = _phases(np.ascontiguousarray(points, np.float32), frequencies)
     features = np.empty((len(points), 2 * count), np.float32)
     np.cos(phases, out=features[:, :count])
     np.sin(phases, out=features[:, count:])
     return features
+
+
+def features_by_stretch(run: Run, points: Floats, frequencies: Floats) -> Iterator[Floats]:
+    """The features of each stretch, worked out just before they are needed."""
+    stops = [stretch.rows.stop for stretch in run.stretches]
+    features: Floats = np.empty(0)
+    start = end = 0
+    for _, _, _, rows in run.stretches:
+        if rows.stop > end:
+            start, most = rows.start, _CACHED_PHASES // frequencies.shape[1]
+            end = max(stops[max(bisect_right(stops, start + most) - 1, 0)], rows.stop)
+            features = fourier_features(points[start:end], frequencies)
+        yield features[rows.start - start : rows.stop - start]
 
 
 def _phases(points: Floats, frequencies: Floats) -> Floats:

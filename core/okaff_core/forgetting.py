@@ -12,12 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from okaff_core.arrays import Floats
-from okaff_core.run import Run, column
-from okaff_core.table import Field, Rows
+from okaff_core.run import Run, as_scales
+from okaff_core.table import Field, State
 
 LEAST_FACTOR = 0.001
 GREATEST_FACTOR = 0.999
-LEAST_WEIGHT_SLOPE = 1e-30
+LEAST_WEIGHT_SLOPE = 1e-300
 """Stands for 0 in a new stream, where the recursion would divide 0 by it."""
 
 
@@ -48,10 +48,10 @@ class Trace:
     """The effective number of readings in the mean that the cost was measured from."""
 
 
-def absorb(state: Rows, run: Run, features: Iterable[Floats], step_size: float) -> Trace:
-    """Use up the features (rows, 2m) of each stretch, and update `state` in place."""
-    count = state["kernel_mean"].shape[1] // 2
-    descent = 2 * step_size / count
+def absorb(state: State, run: Run, features: Iterable[Floats], step_size: float) -> Trace:
+    """Take in the features (rows, 2m) of each stretch, overwriting them. Updates `state`."""
+    frequency_count = state["kernel_mean"].shape[1] // 2
+    descent = 2 * step_size / frequency_count
     costs, factors, weights = np.empty((3, len(run.step)))
     for (streams, steps, _, _), block in zip(run.stretches, features, strict=True):
         mean, lead = state["kernel_mean"][streams], state["kernel_lead"][streams]
@@ -67,9 +67,9 @@ def absorb(state: Rows, run: Run, features: Iterable[Floats], step_size: float) 
             faded = factor * slope
             slope, weight = faded + weight, factor * weight + 1
             rate = 1 / weight
-            gap *= column(rate)
+            gap *= as_scales(rate)
             mean += gap
-            lead *= column(faded / slope)
+            lead *= as_scales(faded / slope)
             lead += gap
             factor = np.minimum(
                 np.maximum(factor - descent * gradient, LEAST_FACTOR), GREATEST_FACTOR
@@ -77,7 +77,7 @@ def absorb(state: Rows, run: Run, features: Iterable[Floats], step_size: float) 
         state["weight"][streams], state["weight_slope"][streams] = weight, slope
         state["forgetting_factor"][streams] = factor
 
-    costs /= count
+    costs /= frequency_count
     rates = 1 / (factors * weights + 1)
     kept = 1 - rates
     # S is the mean's squared length, and a reading's features have length 1.

@@ -36,13 +36,14 @@ class History:
         """Append a run's `values` (rows, dim) and `times` (rows,)."""
         table = self._table
         recorded, count = table["recorded"][slots], table["count"][slots]
-        places = run.spread(recorded % self.length) + run.step
+        places = run.per_row(recorded % self.length) + run.step
+        # A run is never longer than the ring, and this is quicker than a remainder.
         places -= self.length * (places >= self.length)
-        places += run.spread(slots * self.length)
+        places += run.per_row(slots * self.length)
         put_rows(table["recent_values"].reshape(-1, values.shape[1]), places, values)
         table["recent_times"].reshape(-1)[places] = times
         blanks = ((count - recorded) % _BLANKS_WRAP).astype(np.uint16)
-        table["recent_blanks"].reshape(-1)[places] = run.spread(blanks)
+        table["recent_blanks"].reshape(-1)[places] = run.per_row(blanks)
         table["recorded"][slots] = recorded + run.lengths
         table["count"][slots] = count + run.lengths
 

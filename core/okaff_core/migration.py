@@ -21,9 +21,16 @@ def migrated(arrays: Mapping[str, Array], version: object) -> Mapping[str, Array
 
 def _means_for_sums(arrays: Mapping[str, Array]) -> dict[str, Array]:
     """Version 1 held OKAFF's M and M' as the paper does; see `forgetting`."""
+    sums, sum_slopes = arrays["feature_sum"], arrays["feature_sum_slope"]
     weight, slope = arrays["weight"], arrays["weight_slope"]
-    mean = arrays["feature_sum"] / np.maximum(weight, 1)[:, None]
-    lead = mean - arrays["feature_sum_slope"] / np.maximum(slope, 1)[:, None]
+    if not (
+        sums.dtype == sum_slopes.dtype == np.float32
+        and sums.shape == sum_slopes.shape
+        and sums.shape[:-1] == weight.shape == slope.shape != ()
+    ):
+        raise ValueError("its feature sums are not float32, with one row for each weight")
+    mean = sums / np.maximum(weight, 1)[:, None]
+    lead = mean - sum_slopes / np.maximum(slope, 1)[:, None]
     return {
         **arrays,
         "kernel_mean": mean.astype(np.float32),

@@ -56,8 +56,8 @@ class Rule(Protocol):
     def fields(dim: int, features: int, config: Config) -> Mapping[str, Field]:
         """A stream's state, OKAFF's own fields included."""
 
-    def working_bytes(self, lengths: Ints) -> Ints:
-        """Roughly the memory that it takes to scan each stream's run of so many readings."""
+    def cache_bytes(self, lengths: Ints) -> Ints:
+        """Roughly what should fit in the cache to scan each stream's run of so many readings."""
 
     def start(self, slots: Ints) -> Mapping[int, Finding]:
         """Learn from streams whose warm-up has just ended. Returns any changes in it, by slot."""

@@ -10,19 +10,19 @@ Work that is the same for each reading is one NumPy call on all rows. Work that 
 reading before loops over the steps, and is one call for all streams.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from okaff_core.arrays import Array, Floats, Ints
+from okaff_core.arrays import Array, Flags, Floats, Ints
 
 Index = slice | int
 
 # Up to this many numbers a step, NumPy's own loop over the steps beats ours.
 _NARROW = 64
-# Unless one step has more, so that what is worked out for a stretch stays in the cache.
+# A stretch of several steps has at most this many rows, so that its features stay in the cache.
 _STRETCH_ROWS = 128
 
 
@@ -35,7 +35,9 @@ class Stretch(NamedTuple):
 
     streams: Index
     steps: Sequence[Index]
+    """The rows of each step."""
     width: int
+    """The number of streams."""
     rows: slice
 
 
@@ -48,7 +50,9 @@ class Run:
         widths = len(lengths) - lengths[::-1].searchsorted(numbers, side="right")
         starts = widths.cumsum() - widths
         self.step = numbers.repeat(widths)
+        """Each row's step."""
         self.stream = np.arange(len(self.step)) - starts.repeat(widths)
+        """Each row's stream."""
         self.last = starts.take(lengths - 1) + self.stream[: len(lengths)]
         """The row of each stream's last reading."""
         self._earlier = (starts.take(self.step - 1) + self.stream)[len(lengths) :]
@@ -60,7 +64,7 @@ class Run:
         steps, streams, dim = window.shape
         return cls(np.full(streams, steps)), window.reshape(-1, dim)
 
-    def spread(self, by_stream: Array) -> Array:
+    def per_row(self, by_stream: Array) -> Array:
         """Each stream's value, at each of its rows."""
         by_row: Array = by_stream.take(self.stream, axis=0)
         return by_row
@@ -76,18 +80,9 @@ class Run:
         by_row.take(self._earlier, axis=0, out=out[len(initial) :], mode="clip")
         return out
 
-    def lazily(self, make: Callable[[slice], Array], most_rows: int) -> Iterator[Array]:
-        """`make(rows)` for each stretch in turn, called for up to `most_rows` at once."""
-        made, start, end = np.empty(0), 0, 0
-        for number, (_, _, _, rows) in enumerate(self.stretches):
-            if rows.stop > end:
-                start, ends = rows.start, (later.rows.stop for later in self.stretches[number:])
-                end = max((end for end in ends if end - start <= most_rows), default=rows.stop)
-                made = make(slice(start, end))
-            yield made[rows.start - start : rows.stop - start]
-
     def fold(self, combine: np.ufunc, totals: Array, by_row: Array) -> None:
         """Combine rows into `totals` in place and in order, so that no cut changes the rounding."""
+        by_row = by_row.astype(totals.dtype, copy=False)
         for _, steps, width, rows in self.stretches:
             own, terms = totals[:width], by_row[rows]
             if len(steps) == 1:
@@ -100,8 +95,13 @@ class Run:
                 for term in terms:
                     combine(own, term, out=own)
 
-    def decay(self, initial: Floats, kept: Floats, added: Floats) -> Floats:
+    def decay(self, initial: Floats, kept: Array, added: Array) -> Floats:
         """At each row, `kept` times the stream's result before, plus `added`."""
+        # A wider result would go unrounded until the run ended.
+        kept, added = (
+            kept.astype(initial.dtype, copy=False),
+            added.astype(initial.dtype, copy=False),
+        )
         results, result = np.empty(added.shape, initial.dtype), initial
         for streams, steps, _, _ in self.stretches:
             result = result[streams]
@@ -113,12 +113,16 @@ class Run:
         """Each stream's first step at which a row's value reaches its limit, or else its length."""
         first = self.lengths.copy()
         if not values.max() < limits.min():
-            rows = (values >= self.spread(limits)).nonzero()[0]
+            rows = (values >= self.per_row(limits)).nonzero()[0]
             np.minimum.at(first, self.stream[rows], self.step[rows])
         return first
 
+    def stands(self, firing: Ints) -> Flags:
+        """Whether each stream got to its last step without firing, so that its run counts."""
+        return firing >= self.lengths - 1
 
-def column(by_stream: Floats) -> Floats:
+
+def as_scales(by_stream: Floats) -> Floats:
     """A step's numbers in the form that scales each stream's float32 vector by its own."""
     narrow: Any = np.float32(by_stream)
     scales: Floats = narrow[:, None] if narrow.ndim else narrow

@@ -1,7 +1,8 @@
 """Takes a batch through a rule: many streams side by side, each in its own order.
 
-Each stream's readings are cut into runs that never cross the end of its warm-up, a review
-or an alarm. Those points depend on the stream alone, so the batching cannot move them.
+Each stream's readings are cut into runs that stop at the end of its warm-up and at a review; one
+that held an alarm is done again, as far as that. Those points depend on the stream alone, so the
+batching cannot move them.
 """
 
 from collections.abc import Iterator, Sequence
@@ -42,7 +43,7 @@ class Sweep:
         self._ends = _ends_of_equals(ordered)
         self._next = np.concatenate([[0], self._ends[:-1]])
         self._slots = ordered[self._next]
-        # Rows with no value at all are only counted.
+        # Rows with no value at all are only counted. If there are none, their order is moot.
         self._blank = np.isnan(values[:, 0])
         if self._blank.any():
             self._blank = np.all(np.isnan(values), axis=1)[self._order]
@@ -50,7 +51,7 @@ class Sweep:
 
     def run(self) -> list[Alarm]:
         self._table["last_time"][self._slots] = self._times[self._order[self._ends - 1]]
-        with np.errstate():
+        with np.errstate(under="ignore"):
             np.setbufsize(_UFUNC_BUFFER)  # restored on leaving the block
             streams = np.arange(len(self._slots))
             while len(streams):
@@ -98,13 +99,13 @@ class Sweep:
         for members, run, rows in self._runs(streams, lengths):
             slots, values = self._slots[members], self._values.take(rows, axis=0)
             firing = self._rule.scan(slots, run, values)
-            early = firing < run.lengths - 1
+            early = ~run.stands(firing)
             if early.any():
                 # The rule has left these as they were, so they go again, as far as the alarm.
                 self._scan(members[early], firing[early] + 1)
                 if early.all():
                     continue
-                taken = run.spread(~early)
+                taken = run.per_row(~early)
                 members, firing, run = members[~early], firing[~early], Run(run.lengths[~early])
                 rows, values = rows[taken], values[taken]
             self._record(members, run, rows, values)
@@ -114,14 +115,15 @@ class Sweep:
 
     def _runs(self, streams: Ints, lengths: Ints) -> Iterator[tuple[Ints, Run, Ints]]:
         """Tile by tile: some of the streams, their run, and its rows in the batch."""
+        # No warm-up is too long for int16, which NumPy sorts in one pass.
         longest_first = (-lengths).astype(np.int16).argsort(kind="stable")
         streams, lengths = streams[longest_first], lengths[longest_first]
-        for tile in tiles(self._rule.working_bytes(lengths)):
+        for tile in tiles(self._rule.cache_bytes(lengths)):
             members, run = streams[tile], Run(lengths[tile])
-            yield members, run, self._order[run.spread(self._next[members]) + run.step]
+            yield members, run, self._order[run.per_row(self._next[members]) + run.step]
 
     def _tiles(self, slots: Ints, readings_each: int) -> Iterator[Ints]:
-        for tile in tiles(self._rule.working_bytes(np.full(len(slots), readings_each))):
+        for tile in tiles(self._rule.cache_bytes(np.full(len(slots), readings_each))):
             yield slots[tile]
 
     def _record(self, streams: Ints, run: Run, rows: Ints, values: Floats) -> None:

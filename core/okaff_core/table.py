@@ -9,8 +9,11 @@ from numpy.typing import DTypeLike
 
 from okaff_core.arrays import Array, Flags, Ints
 
-Rows = dict[str, Array]
+State = dict[str, Array]
 """Some streams' fields, copied out of the table to be worked on."""
+
+
+_MANY_ROWS = 200
 
 
 @dataclass(frozen=True)
@@ -63,14 +66,14 @@ class Table:
         for column in self._columns.values():
             column[slot] = column[self.size]
 
-    def read(self, slots: Ints, names: Iterable[str]) -> Rows:
+    def read(self, slots: Ints, names: Iterable[str]) -> State:
         return {name: self._columns[name].take(slots, axis=0) for name in names}
 
-    def view(self, slot: int, names: Iterable[str]) -> Rows:
+    def view(self, slot: int, names: Iterable[str]) -> State:
         """Like `read` for one stream, without the copy. Not to be changed."""
         return {name: self._columns[name][slot : slot + 1] for name in names}
 
-    def write(self, slots: Ints, rows: Rows, only: Flags | None = None) -> None:
+    def write(self, slots: Ints, rows: State, only: Flags | None = None) -> None:
         """Store rows, or those of them that `only` marks."""
         if only is not None and not only.all():
             slots, rows = slots[only], {name: values[only] for name, values in rows.items()}
@@ -80,7 +83,7 @@ class Table:
 
 def put_rows(column: Array, places: Ints, rows: Array) -> None:
     """`column[places] = rows`, for a contiguous column."""
-    if len(places) < 200 or rows.size == len(places):
+    if len(places) < _MANY_ROWS or rows.size == len(places):
         column[places] = rows
         return
     # As opaque items, short rows are copied two or three times as fast.

@@ -206,3 +206,11 @@ def test_foreign_arrays_are_refused():
         Bank.from_arrays({**arrays, "count": np.zeros(2, np.int64)})
     with pytest.raises(ValueError, match="'header' is missing"):
         Bank.from_arrays({})
+
+
+@pytest.mark.parametrize("rule", ["calibrated", "adaptive"])
+def test_a_constant_leaves_no_denormals_to_slow_the_processor(rule):
+    detector = Detector(1, Config(rule=rule))
+    with np.errstate(all="raise"):
+        detector.update_many(np.ones(6_000))
+    assert not detector.to_arrays()["kernel_lead"].any()

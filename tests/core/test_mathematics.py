@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from okaff_core import Config, Detector
+from okaff_core.calibrated.diagnosis import _ramp_advantage
 from okaff_core.features import (
     fourier_features,
     gaussian_frequencies,
@@ -92,3 +93,16 @@ def test_anytime_band_is_the_theorems_bound():
     (band,) = detector.state.thresholds
     centre = delta + (1 - delta) * theta
     assert (band.lower, band.upper) == pytest.approx((centre - bound, centre + bound), rel=1e-5)
+
+
+@pytest.mark.parametrize("size", [3, 11, 12, 96])
+def test_ramp_advantage_agrees_with_least_squares(size):
+    values = np.random.default_rng(size).normal(size=size) + np.arange(size) / 10
+
+    def explained(shape):
+        return np.corrcoef(shape, values)[0, 1] ** 2 * values.var() * size
+
+    since = [np.arange(size) - start for start in range(size - 1)]
+    ramps = [explained(steps.clip(0)) for steps in since[: max(size - 10, 1)]]
+    steps = [explained(steps.clip(0, 1)) for steps in since]
+    assert _ramp_advantage(values) == pytest.approx(max(ramps) - max(steps))

@@ -53,3 +53,20 @@ def test_a_warming_stream_of_version_1_is_as_new():
     old["feature_sum"], old["feature_sum_slope"] = old.pop("kernel_mean"), old.pop("kernel_lead")
     loaded = Bank.from_arrays(old).to_arrays()
     assert all(loaded[name].tobytes() == array.tobytes() for name, array in arrays.items())
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        {"feature_sum": np.zeros((2, 1_000), np.float32)},
+        {"feature_sum": np.zeros(1_000, np.float32)},
+        {"feature_sum": np.zeros((1, 1_000), np.int8)},
+        {"weight": np.array(1.0)},
+    ],
+)
+def test_malformed_arrays_of_version_1_are_refused(damage):
+    readings = np.random.default_rng(0).normal(size=(BURN_IN, 1))
+    bank = Bank(1, Config(rule="adaptive"))
+    bank.update([0] * BURN_IN, readings)
+    with pytest.raises(ValueError, match="feature sums"):
+        Bank.from_arrays(as_version_1(bank, readings) | damage)

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints
+from okaff_core.arrays import Flags, Floats
 from okaff_core.run import Run
-from okaff_core.table import Field, Rows
+from okaff_core.table import Field, State
 
 # The mean squared peak between two reviews, with some room, for independent readings.
 _USUAL_SQUARED_PEAK = 9.0
@@ -66,14 +66,17 @@ class Cusums:
             self._reviews: Field(dtype=np.float32),
         }
 
-    def advance(self, state: Rows, run: Run, scores: Floats, usable: Flags) -> Floats:
-        """Use up scores. Returns the sums, in the scores' shape."""
+    def advance(self, state: State, run: Run, scores: Floats, usable: Flags) -> Floats:
+        """Take in scores. Returns the sums, written over them."""
         self._observe(state, run, scores, usable)
         return self._accumulate(state, run, scores, usable)
 
-    def rehearse(self, state: Rows, run: Run, scores: Floats, usable: Flags, kept: Flags) -> None:
-        """Learn afresh from past scores, but for the `kept` series. The sums stay as they are."""
-        usable = usable & ~run.spread(kept)
+    def rehearse(self, state: State, run: Run, scores: Floats, usable: Flags, kept: Flags) -> None:
+        """Learn afresh from past scores, but for the `kept` series. Overwrites them.
+
+        The sums stay as they are.
+        """
+        usable = usable & ~run.per_row(kept)
         state[self._odds] *= kept[:, None]
         state[self._count] *= kept
         self._observe(state, run, scores, usable)
@@ -84,31 +87,26 @@ class Cusums:
         self._set_limits(state)
         state[self._sum] = live
 
-    def review(self, state: Rows, memory: float) -> None:
+    def review(self, state: State, memory: float) -> None:
         """Bring offsets and limits up to date, on a sample of at most `memory` readings."""
         self._set_offsets(state, memory)
         self._set_limits(state)
 
-    def add_slack(self, state: Rows, name: str, slack: Floats) -> None:
+    def add_slack(self, state: State, name: str, slack: Floats) -> None:
         """Make one test harder, by (streams, width), until the next review."""
         state[self._offset][:, self._names.index(name)] += slack
 
-    def clear(self, state: Rows) -> None:
+    def clear(self, state: State) -> None:
         for name in self.moving:
             state[name][:] = 0
 
-    def sums_and_limits(self, state: Rows) -> tuple[Floats, Floats]:
-        return state[self._sum], state[self._limit]
+    def sums(self, state: State) -> Floats:
+        return state[self._sum]
 
-    def firing(self, state: Rows, run: Run, sums: Floats) -> Ints:
-        return run.reaching(sums, state[self._limit])
+    def limits(self, state: State) -> Floats:
+        return state[self._limit]
 
-    def nearness(self, state: Rows) -> Floats:
-        """The sums over their limits, as (streams, tests * width)."""
-        ratios: Floats = state[self._sum] / state[self._limit]
-        return ratios.reshape(len(ratios), -1)
-
-    def _observe(self, state: Rows, run: Run, scores: Floats, usable: Flags) -> None:
+    def _observe(self, state: State, run: Run, scores: Floats, usable: Flags) -> None:
         odds = np.exp(scores)
         if usable.all():
             state[self._new_count] += run.lengths[:, None]
@@ -117,8 +115,8 @@ class Cusums:
             run.fold(np.add, state[self._new_count], usable)
         run.fold(np.add, state[self._new_odds], odds)
 
-    def _accumulate(self, state: Rows, run: Run, scores: Floats, usable: Flags) -> Floats:
-        sums = np.subtract(scores, run.spread(state[self._offset]), out=scores)
+    def _accumulate(self, state: State, run: Run, scores: Floats, usable: Flags) -> Floats:
+        sums = np.subtract(scores, run.per_row(state[self._offset]), out=scores)
         np.minimum(sums, _LARGEST_STEP * self.base_limit, out=sums)
         if not usable.all():
             sums *= usable[:, None]
@@ -133,7 +131,7 @@ class Cusums:
         run.fold(np.maximum, state[self._peak], sums)
         return sums
 
-    def _set_offsets(self, state: Rows, memory: float) -> None:
+    def _set_offsets(self, state: State, memory: float) -> None:
         ripe = is_ripe(state[self._count], state[self._new_count])
         move_ripe(state[self._odds], state[self._new_odds], ripe[:, None])
         move_ripe(state[self._count], state[self._new_count], ripe)
@@ -145,7 +143,7 @@ class Cusums:
         doubt = np.log1p(self._caution / np.maximum(count, 1e-3))
         state[self._offset] = np.log(mean_odds) + doubt + self._slack
 
-    def _set_limits(self, state: Rows) -> None:
+    def _set_limits(self, state: State) -> None:
         """Learn from peaks that have passed; one that is still rising may be a real change."""
         running, peak, habit = state[self._sum], state[self._peak], state[self._habit]
         reviews = state[self._reviews] = np.minimum(state[self._reviews] + 1, _HABIT_REVIEWS)

@@ -16,7 +16,7 @@ from okaff_core.explain import (
     summarise,
 )
 from okaff_core.results import ChannelChange, Kind
-from okaff_core.table import Rows
+from okaff_core.table import State
 
 # What a kernel test means, where no single channel has enough readings to say.
 _KERNEL_KINDS: dict[str, Kind] = {"cost_down": "spread_down", "kernel_shape": "shape"}
@@ -46,11 +46,11 @@ class Diagnosis:
     """For each of `channels`: the smallest move between two recent values, or 0."""
 
 
-def diagnose(state: Rows, window: Floats, trigger: Trigger) -> Diagnosis:
+def diagnose(state: State, window: Floats, trigger: Trigger) -> Diagnosis:
     """`state` holds the one stream, and `window` (steps, 1, dim) its latest readings."""
-    window = _without_error_codes(state, window)
+    window, errors = _without_error_codes(state, window)
     readings, leader = window[:, 0], int(trigger.nearness.argmax())
-    evidence = _evidence(state, window, trigger)
+    evidence = _evidence(state, errors, trigger)
     length = _length(state, window, trigger, evidence)
     strength = evidence[length - 1]
     if trigger.name in ("stuck", "range"):
@@ -74,14 +74,22 @@ def diagnose(state: Rows, window: Floats, trigger: Trigger) -> Diagnosis:
     return Diagnosis(length, channels, gradual, resolution)
 
 
-def _without_error_codes(state: Rows, window: Floats) -> Floats:
-    """Values far off a channel's scale count as absent, unless one has just raised the alarm."""
-    far = np.abs(forecast.replay(state, window)) > forecast.ERROR_CODE * state["gate"]
-    return np.where(far & ~far[-1] & (state["noise"] > 0), np.nan, window)
+def _without_error_codes(state: State, window: Floats) -> tuple[Floats, Floats]:
+    """The window, and its forecast's errors.
+
+    Values far off a channel's scale count as absent, unless one has just raised the alarm.
+    """
+    errors = forecast.replay(state, window)
+    far = np.abs(errors) > forecast.ERROR_CODE * state["gate"]
+    codes = far & ~far[-1] & (state["noise"] > 0)
+    if not codes.any():
+        return window, errors
+    window = np.where(codes, np.nan, window)
+    return window, forecast.replay(state, window)
 
 
-def _evidence(state: Rows, window: Floats, trigger: Trigger) -> Floats:
-    surprises = standardise(forecast.replay(state, window)[:, 0], state["noise"][0])
+def _evidence(state: State, errors: Floats, trigger: Trigger) -> Floats:
+    surprises = standardise(errors[:, 0], state["noise"][0])
     evidence = change_evidence(surprises, repeats.tie_share(state)[0]) * state["tested"][0]
     # The evidence assumes Gaussian noise. A channel's own tests do not, so their calm discounts it.
     trust = trigger.nearness + 0.5 if trigger.name in KERNEL_TESTS else 2 * trigger.nearness
@@ -89,7 +97,7 @@ def _evidence(state: Rows, window: Floats, trigger: Trigger) -> Floats:
     return discounted
 
 
-def _length(state: Rows, window: Floats, trigger: Trigger, evidence: Floats) -> int:
+def _length(state: State, window: Floats, trigger: Trigger, evidence: Floats) -> int:
     leader = trigger.nearness.argmax()
     if trigger.name == "stuck" or repeats.is_suspect(state)[0, leader]:
         ordinary = np.abs(window[:, 0, leader] - state["previous"][0, leader]) > 0
@@ -105,7 +113,7 @@ def _length(state: Rows, window: Floats, trigger: Trigger, evidence: Floats) -> 
     return max(int(ordinary[::-1].argmax()), 1) if ordinary.any() else len(window)
 
 
-def _before(state: Rows, earlier: Floats) -> tuple[Floats, Floats]:
+def _before(state: State, earlier: Floats) -> tuple[Floats, Floats]:
     """A steady channel's long-run level and spread; a wandering one's from just before."""
     level, spread = (values[0] for values in forecast.level_and_spread(state))
     if not len(earlier):
@@ -144,10 +152,12 @@ def _is_gradual(readings: Floats, length: int, change: ChannelChange) -> bool:
 
 def _ramp_advantage(values: Floats) -> float:
     """How much more of the scatter the best ramp of ten or more readings explains than any step."""
-    since = np.arange(len(values)) - np.arange(len(values) - 1)[:, None]
-    explained = []
-    for shapes in (since.clip(0)[: max(len(values) - 10, 1)], since.clip(0, 1)):
-        centred = shapes - shapes.mean(axis=1, keepdims=True)
-        fits = np.vecdot(centred, values - values[0]) ** 2 / np.vecdot(centred, centred)
-        explained.append(float(fits.max()))
-    return explained[0] - explained[1]
+    size, shifted = len(values), values - values[0]
+    # For a step or a ramp over the last 1, 2, ... readings: its product with the centred values,
+    # and its own scatter.
+    tail = np.arange(1.0, size)
+    step_fit = (shifted - shifted.mean())[:0:-1].cumsum()
+    step_scatter = tail - tail**2 / size
+    ramp_scatter = (tail**2).cumsum() - tail.cumsum() ** 2 / size
+    ramps = (step_fit.cumsum() ** 2 / ramp_scatter)[min(10, size - 1) - 1 :]
+    return float(ramps.max() - (step_fit**2 / step_scatter).max())

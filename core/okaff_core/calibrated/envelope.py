@@ -9,7 +9,7 @@ import numpy as np
 from okaff_core.arrays import Flags, Floats
 from okaff_core.explain import standardise
 from okaff_core.run import Run
-from okaff_core.table import Field, Rows
+from okaff_core.table import Field, State
 
 SETTINGS = ("envelope", "margin")
 
@@ -36,7 +36,7 @@ def envelope_fields(dim: int) -> dict[str, Field]:
     }
 
 
-def track(state: Rows, level: Floats, base_limit: float) -> None:
+def track(state: State, level: Floats, base_limit: float) -> None:
     """Take in each channel's smoothed level, which is NaN if it has none."""
     low = np.fmin(state["extremes"][:, 0], level)
     high = np.fmax(state["extremes"][:, 1], level)
@@ -70,26 +70,29 @@ def track(state: Rows, level: Floats, base_limit: float) -> None:
     state["margin"] = np.where(settled(state), margin, np.inf)
 
 
-def settled(state: Rows) -> Flags:
+def settled(state: State) -> Flags:
     """Whether a channel has swung often, and more widely than noise alone would take it."""
     flags: Flags = (state["swings"] >= _SETTLED_SWINGS) & (_width(state) > 3 * state["noise"])
     return flags
 
 
-def excess(state: Rows, levels: Floats) -> Floats:
-    """How far levels (..., streams, dim) lie outside the envelope, over the margin allowed."""
+def excess(state: State, levels: Floats) -> Floats:
+    """How far levels (..., dim) lie outside their envelope, over the margin allowed."""
     return standardise(_outside(state, levels), state["margin"], 1e6)
 
 
-def excess_in_run(state: Rows, run: Run, levels: Floats, usable: Flags) -> Floats:
-    """`excess` of levels (rows, dim) that are given relative to the origin."""
+def excess_in_run(state: State, run: Run, levels: Floats, usable: Flags) -> Floats:
+    """`excess` of levels (rows, dim) that are given relative to the origin.
+
+    It is (rows, 1) if no channel has a margin yet.
+    """
     if np.isinf(state["margin"]).all():
         return np.zeros((len(levels), 1))
-    by_row = {name: run.spread(state[name]) for name in SETTINGS}
-    return excess(by_row, levels + run.spread(state["origin"])) * usable
+    by_row = {name: run.per_row(state[name]) for name in SETTINGS}
+    return excess(by_row, levels + run.per_row(state["origin"])) * usable
 
 
-def is_familiar(state: Rows, levels: Floats) -> Flags:
+def is_familiar(state: State, levels: Floats) -> Flags:
     """Whether levels (streams, dim) are among those that their channels swing through."""
     low, high = state["envelope"].swapaxes(0, 1)
     slack = 0.1 * (high - low)
@@ -97,7 +100,7 @@ def is_familiar(state: Rows, levels: Floats) -> Flags:
     return flags
 
 
-def reopen(state: Rows, levels: Floats) -> Flags:
+def reopen(state: State, levels: Floats) -> Flags:
     """Wait for new swings where levels have left the envelope. Returns where it was settled."""
     escaped = excess(state, levels) > 0.5
     # Less noise after the change could settle an envelope that the channel has already left.
@@ -107,12 +110,12 @@ def reopen(state: Rows, levels: Floats) -> Flags:
     return escaped
 
 
-def _outside(state: Rows, levels: Floats) -> Floats:
+def _outside(state: State, levels: Floats) -> Floats:
     beyond = np.fmax(levels - state["envelope"][:, 1], state["envelope"][:, 0] - levels)
     distance: Floats = np.fmax(beyond, 0)
     return distance
 
 
-def _width(state: Rows) -> Floats:
+def _width(state: State) -> Floats:
     width: Floats = state["envelope"][:, 1] - state["envelope"][:, 0]
     return width

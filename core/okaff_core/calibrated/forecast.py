@@ -12,7 +12,7 @@ from okaff_core.calibrated.cusum import is_ripe, move_ripe
 from okaff_core.calibrated.forecast_menu import PAIRS, TINY, TRACKER_RATES, Sample, choose_weights
 from okaff_core.explain import standardise, tame
 from okaff_core.run import Run
-from okaff_core.table import Field, Rows
+from okaff_core.table import Field, State
 
 MOVING = ("trackers", "new_moments")
 SETTINGS = ("origin", "mean", "tracker_weights", "noise", "gate")
@@ -24,7 +24,7 @@ RESTLESS = 1.4
 
 _INHERITED_WEIGHT = 100
 _PROVEN_STEADY = 300
-_RATES = np.array(TRACKER_RATES)
+_, _FAST_RATE, _SLOW_RATE = TRACKER_RATES
 _FIRST_PRODUCT = 5
 _LEFT, _RIGHT = np.transpose(PAIRS)
 
@@ -49,49 +49,29 @@ def forecast_fields(dim: int) -> dict[str, Field]:
     }
 
 
-def follow(state: Rows, run: Run, values: Floats, *, learn: bool) -> tuple[Floats, Floats]:
+def follow(state: State, run: Run, values: Floats, *, learn: bool) -> tuple[Floats, Floats]:
     """Forecast values (rows, dim). Returns the errors, and the fast tracker after each value.
 
     A value beyond the gate does not move the forecast. So a spike is one large error, while a
     jump that holds is a large error at every reading, even in a wandering channel.
     """
-    levels = values - run.spread(state["origin"])
-    present = ~np.isnan(levels)
-    gaps = not present.all()
-    first, all_weights = _planes(state["trackers"]), _planes(state["tracker_weights"])
-    anchors = (1 - persistence(state)) * state["mean"]
-
-    trackers, now = np.empty((3, *levels.shape)), first
-    errors, within_gate = np.empty_like(levels), np.empty_like(present)
-    for streams, steps, _, _ in run.stretches:
-        now, weights = now[:, streams], all_weights[:, streams]
-        anchor, gate = anchors[streams], state["gate"][streams]
-        rates = _RATES.reshape(3, *[1] * gate.ndim)
-        for rows in steps:
-            level, parts = levels[rows], weights * now
-            forecast = anchor + parts[0]
-            forecast += parts[1] + parts[2]
-            error = np.subtract(level, forecast, out=errors[rows])
-            believed = np.less_equal(np.abs(error), gate, out=within_gate[rows])
-            moves = np.subtract(np.where(believed, level, forecast), now, out=parts)
-            moves *= rates
-            if gaps:
-                moves *= present[rows]
-            now = np.add(now, moves, out=trackers[:, rows])
+    levels = values - run.per_row(state["origin"])
+    first = _planes(state["trackers"])
+    errors, trackers = _track(state, run, levels, first)
     state["trackers"] = trackers.take(run.last, axis=1).swapaxes(0, 1)
-
     if learn:
         terms = np.empty((_FIRST_PRODUCT + len(PAIRS), *levels.shape))
         terms[0], terms[1] = 1, levels
         for tracker in range(3):
             run.shift(first[tracker], trackers[tracker], out=terms[2 + tracker])
-        if not within_gate.all():
-            _leave_out_wild(state, run, terms[:_FIRST_PRODUCT], errors, ~within_gate)
+        tame = np.abs(errors) <= run.per_row(state["gate"])
+        if not tame.all():
+            _leave_out_wild(state, run, terms[:_FIRST_PRODUCT], errors, ~tame)
         _add_moments(state, run, terms)
     return errors, trackers[1]
 
 
-def still_fits(state: Rows, window: Floats) -> Flags:
+def still_fits(state: State, window: Floats) -> Flags:
     """Whether each channel's errors over a window have the mean and spread that it has learned."""
     surprises = standardise(replay(state, window), state["noise"], 3)
     count = np.count_nonzero(~np.isnan(surprises), axis=0)
@@ -101,14 +81,14 @@ def still_fits(state: Rows, window: Floats) -> Flags:
     return fits
 
 
-def replay(state: Rows, window: Floats) -> Floats:
+def replay(state: State, window: Floats) -> Floats:
     """The errors that the present forecast would have made over a window. Changes nothing."""
     scratch = dict(state)
     rewind(scratch, window)
     return follow(scratch, *Run.of_window(window), learn=False)[0].reshape(window.shape)
 
 
-def fit(state: Rows, window: Floats, kept: Flags, gate: float) -> None:
+def fit(state: State, window: Floats, kept: Flags, gate: float) -> None:
     """Start afresh, but for the `kept` channels; leave the forecast at the window's beginning."""
     by_channel = np.ascontiguousarray(np.moveaxis(window, 0, -1))
     origin = median_of_present(by_channel)
@@ -124,13 +104,13 @@ def fit(state: Rows, window: Floats, kept: Flags, gate: float) -> None:
     rewind(state, tamed)
 
 
-def rewind(state: Rows, window: Floats) -> None:
+def rewind(state: State, window: Floats) -> None:
     """Set the trackers to start on a window (steps, streams, dim)."""
     opening = np.ascontiguousarray(np.moveaxis(window[:32] - state["origin"], 0, -1))
     state["trackers"] = np.stack([median_of_present(opening[..., :n]) for n in (3, 7, 32)], axis=1)
 
 
-def update(state: Rows, gate: float) -> None:
+def update(state: State, gate: float) -> None:
     """Choose each channel's forecast from the moments. `gate` is in standard deviations."""
     count = sample_size(state)
     mean, covariances = _covariances(state)
@@ -153,7 +133,7 @@ def update(state: Rows, gate: float) -> None:
     )
 
 
-def bequeath(state: Rows) -> None:
+def bequeath(state: State) -> None:
     """Keep how each channel moves, though not where or how much, for the time after a change."""
     count = np.where(state["noise"] > 0, sample_size(state), 0)
     share = (count / np.maximum(count + state["inherited_weight"], 1))[..., None]
@@ -163,7 +143,7 @@ def bequeath(state: Rows) -> None:
     state["inherited_weight"] = np.minimum(state["inherited_weight"] + count, _INHERITED_WEIGHT)
 
 
-def learn_new(state: Rows, memory: float) -> Floats:
+def learn_new(state: State, memory: float) -> Floats:
     """Take in the new moments, and forget down to `memory` readings. Returns the share kept."""
     ripe = is_ripe(sample_size(state), state["new_moments"][:, 0])[:, None]
     move_ripe(state["moments"], state["new_moments"], ripe)
@@ -173,32 +153,32 @@ def learn_new(state: Rows, memory: float) -> Floats:
     return kept
 
 
-def sample_size(state: Rows) -> Floats:
+def sample_size(state: State) -> Floats:
     return state["moments"][:, 0]
 
 
-def is_known(state: Rows) -> Flags:
+def is_known(state: State) -> Flags:
     """Whether each channel has had enough values to tell a wild one, and to be tested."""
     return sample_size(state) >= 5
 
 
-def persistence(state: Rows) -> Floats:
+def persistence(state: State) -> Floats:
     """0 for a steady channel, and 1 for one that wanders without returning to its mean."""
     last, fast, slow = state["tracker_weights"].swapaxes(0, 1)
     together: Floats = last + fast + slow
     return together
 
 
-def is_wandering(state: Rows) -> Flags:
+def is_wandering(state: State) -> Flags:
     return persistence(state) > 0.99
 
 
-def smoothed_level(state: Rows) -> Floats:
+def smoothed_level(state: State) -> Floats:
     level: Floats = state["trackers"][:, 1] + state["origin"]
     return level
 
 
-def level_and_spread(state: Rows) -> tuple[Floats, Floats]:
+def level_and_spread(state: State) -> tuple[Floats, Floats]:
     """Each channel's long-run mean and standard deviation, as of the latest `update`."""
     last_weight = state["tracker_weights"][:, 0]
     return state["origin"] + state["mean"], state["noise"] / np.sqrt(
@@ -206,8 +186,43 @@ def level_and_spread(state: Rows) -> tuple[Floats, Floats]:
     )
 
 
-def _leave_out_wild(state: Rows, run: Run, terms: Floats, errors: Floats, wild: Flags) -> None:
-    """Pull in or blank the count, value and trackers (5, rows, dim) where a value is `wild`."""
+def _track(state: State, run: Run, levels: Floats, first: Floats) -> tuple[Floats, Floats]:
+    """The errors (rows, dim), and the trackers after each value (3, rows, dim)."""
+    results = np.empty((4, *levels.shape))
+    anchors = (1 - persistence(state)) * state["mean"]
+    # A lone channel is indexed by number too, for the reason that a lone stream is.
+    channels = 0 if levels.shape[1] == 1 else slice(None)
+    errors, lasts, fasts, slows = results[..., channels]
+    levels, (last, fast, slow) = levels[:, channels], first[..., channels]
+    settings = [
+        setting[:, channels]
+        for setting in (anchors, state["gate"], *_planes(state["tracker_weights"]))
+    ]
+    present = ~np.isnan(levels)
+    any_absent = not present.all()
+    for streams, steps, _, _ in run.stretches:
+        last, fast, slow = last[streams], fast[streams], slow[streams]
+        anchor, gate, on_last, on_fast, on_slow = [setting[streams] for setting in settings]
+        for rows in steps:
+            level = levels[rows]
+            forecast = anchor + on_last * last + (on_fast * fast + on_slow * slow)
+            error = errors[rows] = level - forecast
+            believed = np.where(abs(error) <= gate, level, forecast)[()]
+            to_fast, to_slow = _FAST_RATE * (believed - fast), _SLOW_RATE * (believed - slow)
+            if any_absent:
+                to_fast, to_slow = to_fast * present[rows], to_slow * present[rows]
+                believed = np.where(present[rows], believed, last)[()]
+            last = lasts[rows] = believed
+            fast = fasts[rows] = fast + to_fast
+            slow = slows[rows] = slow + to_slow
+    return results[0], results[1:]
+
+
+def _leave_out_wild(state: State, run: Run, terms: Floats, errors: Floats, wild: Flags) -> None:
+    """Pull in or blank the count, value and trackers (5, rows, dim) of `wild` values.
+
+    An absent value fails the gate too, which is what keeps NaN out of the moments.
+    """
     rows, channels = wild.nonzero()
     owners, error = (run.stream[rows], channels), errors[wild]
     gate = state["gate"][owners]
@@ -218,13 +233,14 @@ def _leave_out_wild(state: Rows, run: Run, terms: Floats, errors: Floats, wild: 
     terms[:, rows[~jumps], channels[~jumps]] = 0
 
 
-def _add_moments(state: Rows, run: Run, terms: Floats) -> None:
-    """Fill in the products among the first of `terms` (moments, rows, dim), and add all up."""
+def _add_moments(state: State, run: Run, terms: Floats) -> None:
+    """Fill the rest of `terms` (moments, rows, dim) with products, and add all to the new ones."""
     series, place = terms[1:_FIRST_PRODUCT], _FIRST_PRODUCT
     for left in range(len(series)):
         rest = series[left:]
         np.multiply(series[left], rest, out=terms[place : place + len(rest)])
         place += len(rest)
+    # The same shape, but in memory plane by plane, as the terms are.
     state["new_moments"] = _planes(state["new_moments"]).swapaxes(0, 1)
     run.fold(np.add, state["new_moments"], terms.swapaxes(0, 1))
 
@@ -234,7 +250,7 @@ def _planes(field: Floats) -> Floats:
     return np.ascontiguousarray(field.swapaxes(0, 1))
 
 
-def _covariances(state: Rows) -> tuple[Floats, Floats]:
+def _covariances(state: State) -> tuple[Floats, Floats]:
     """The mean, and the second moments about it as (streams, dim, pairs)."""
     averages = _planes(state["moments"]) / np.maximum(sample_size(state), 1)
     mean, means, about_mean = averages[1], averages[1:_FIRST_PRODUCT], averages[_FIRST_PRODUCT:]

@@ -18,6 +18,7 @@ PAIRS = tuple(combinations_with_replacement(range(4), 2))
 _LAST_PAIRS = ((0, 0), (0, 1), (1, 1))
 
 # The trackers' weights. Those that sum to less than 1 return to the mean; the others wander.
+# A steady channel has only the first kind, so its choice among those is a place in the menu.
 _LAST_ONLY = np.array([0, -0.8, -0.4, 0.15, 0.3, 0.45, 0.6, 0.7, 0.8, 0.85, 0.9])
 _SETTLING = np.array(
     [(last, 0, 0) for last in _LAST_ONLY]
@@ -30,7 +31,7 @@ _WANDERING = np.array(
 _MENU = np.vstack([_SETTLING, _WANDERING])
 _IS_SLOW = _WANDERING[:, 2] > 0
 
-# A forecast's mean squared error is its row here times the covariances.
+# A forecast's mean squared error is the covariances times its column of (pairs, forecasts).
 _ERROR_TERMS = np.array(
     [
         [
@@ -51,6 +52,8 @@ _WANDERING_PRICES = 12 * np.log(_TRAIL)
 _LEAN = 4
 # A short random walk often looks as if it returned to a mean, so that needs clear proof.
 _PROOFS = 24 * _SETTLING.sum(axis=1).clip(0) - 5
+_SLOW_PROOF = 8
+_NEARLY_BEST = 3
 
 
 class Sample(NamedTuple):
@@ -102,12 +105,14 @@ def _choose_freely(own: Sample, inherited: Sample, restless: Flags) -> Ints:
     settler = (settling - lean + _SETTLING_PRICES).argmin(axis=1)
     wanderer = (wandering + _WANDERING_PRICES).argmin(axis=1)
 
-    # A random walk never looks like white noise, so there the lean is left out.
+    # Settling needs proof, but white noise none: a random walk never looks like it.
     planes = np.ascontiguousarray(misfit.T)
-    white = planes[0] < planes[: len(_SETTLING)].min(axis=0) + 3
+    white = planes[0] < planes[: len(_SETTLING)].min(axis=0) + _NEARLY_BEST
     rival = np.where(white, 0, settler)
     gains = planes[len(_SETTLING) :] - settling[np.arange(len(rival)), rival]
-    wanders = (gains[~_IS_SLOW].min(axis=0) < _PROOFS[rival]) | (gains[_IS_SLOW].min(axis=0) < -8)
+    wanders = (gains[~_IS_SLOW].min(axis=0) < _PROOFS[rival]) | (
+        gains[_IS_SLOW].min(axis=0) < -_SLOW_PROOF
+    )
     choice: Ints = np.where(restless | wanders, len(_SETTLING) + wanderer, settler)
     return choice
 

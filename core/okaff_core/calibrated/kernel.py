@@ -11,18 +11,20 @@ from statistics import NormalDist
 import numpy as np
 
 from okaff_core.arrays import Flags, Floats
+from okaff_core.calibrated.limits import KERNEL_TESTS
 from okaff_core.forgetting import absorb, forgetting_fields
-from okaff_core.run import Run, column
-from okaff_core.table import Field, Rows
+from okaff_core.run import Run, as_scales
+from okaff_core.table import Field, State
 
 # A score is a bet, the size in standard deviations of the change looked for, times a clipped value.
 _BOLDEST_COST_BET, _COST_CLIP = 1.5, 4.5
 _DRIFT_BET, _DRIFT_CLIP = 0.7, 3.0
 _DRIFT_RATE = np.float32(0.04)
+_DRIFT_KEPT = 1 - _DRIFT_RATE
 
-FOLLOWING = (*forgetting_fields(0), "feature_mean", "feature_drift")
-"""What follows the readings, and is of no concern to a review."""
-MOVING = (*FOLLOWING, "kernel_moments")
+UNREVIEWED = (*forgetting_fields(0), "feature_mean", "feature_drift")
+REFITTED = (*UNREVIEWED, "kernel_moments")
+MOVING = (*REFITTED, "kernel_rise")
 SETTINGS = ("kernel_norms", "cost_bet")
 
 
@@ -60,18 +62,21 @@ def kernel_fields(features: int) -> dict[str, Field]:
         # The cost's mean and standard deviation, and the two drifts' standard deviations.
         "kernel_norms": Field((4,)),
         "cost_bet": Field(),
+        # Readings since each test's sum was zero.
+        "kernel_rise": Field((len(KERNEL_TESTS),), np.uint16),
     }
 
 
 def measure(
-    state: Rows, run: Run, features: Floats, usable: Flags, step_size: float
+    state: State, run: Run, features: Floats, usable: Flags, step_size: float
 ) -> tuple[Floats, Floats]:
-    """The cost (rows,) and drifts (rows, 2) of features (rows, 2m), which it uses up."""
+    """The cost (rows,) and drifts (rows, 2) of features (rows, 2m), which it overwrites."""
     moments = state["kernel_moments"]
     if usable.all():
-        counts = run.spread(moments[:, 0] + 1) + run.step
+        counts = run.per_row(moments[:, 0] + 1) + run.step
     else:
-        counts = run.decay(moments[:, 0], np.ones(len(usable)), usable.astype(np.float64))
+        counts = run.decay(moments[:, 0], np.ones_like(usable), usable)
+    # In this order, because `absorb` overwrites the features.
     drifts = _drifts(state, run, features, usable, counts)
     trace = absorb(state, run, (features[each.rows] for each in run.stretches), step_size)
 
@@ -87,20 +92,28 @@ def measure(
     return cost, drifts
 
 
-def scores(state: Rows, run: Run, cost: Floats, drifts: Floats) -> Floats:
+def scores(state: State, run: Run, cost: Floats, drifts: Floats) -> Floats:
     """As (rows, tests, 1)."""
-    mean, spread, *drift_spreads = run.spread(state["kernel_norms"]).T
+    mean, spread, *drift_spreads = run.per_row(state["kernel_norms"]).T
     cost = np.where(np.isnan(cost), 0, (cost - mean) / spread)
-    result = np.empty((len(cost), 4, 1), np.float32)
+    result = np.empty((len(cost), len(KERNEL_TESTS), 1), np.float32)
     tests = result[..., 0].T
-    tests[0] = run.spread(state["cost_bet"]) * cost.clip(-_COST_CLIP, _COST_CLIP)
+    tests[0] = run.per_row(state["cost_bet"]) * cost.clip(-_COST_CLIP, _COST_CLIP)
     tests[1] = -tests[0]
     for test, drift, spread in zip(tests[2:], drifts.T, drift_spreads, strict=True):
         test[:] = _DRIFT_BET * (drift / spread).clip(-_DRIFT_CLIP, _DRIFT_CLIP)
     return result
 
 
-def review(state: Rows, memory: float) -> None:
+def time_rises(state: State, run: Run, sums: Floats, longest: int) -> None:
+    """Count the readings since each of the sums (rows, tests) was last zero."""
+    rises = np.minimum(state["kernel_rise"] + run.lengths[:, None], longest)
+    to_come = run.per_row(run.lengths - 1) - run.step
+    run.fold(np.minimum, rises, np.where(sums == 0, to_come[:, None], longest))
+    state["kernel_rise"] = rises.astype(np.uint16)
+
+
+def review(state: State, memory: float) -> None:
     """Bring the norms up to date, on a sample of at most `memory` readings."""
     moments = state["kernel_moments"]
     # The count is one ahead of the sums, because the first reading adds nothing to them.
@@ -115,20 +128,20 @@ def review(state: Rows, memory: float) -> None:
     state["kernel_norms"] = np.column_stack([mean, spread, *(np.sqrt(drift_squares) + 0.01)])
 
 
-def set_bet(state: Rows) -> None:
+def set_bet(state: State) -> None:
     """The more independent channels, the steadier the cost, and the further a change moves it."""
     mean, spread = state["kernel_norms"].T[:2]
     state["cost_bet"] = np.minimum(0.45 * mean / spread, _BOLDEST_COST_BET)
 
 
-def _drifts(state: Rows, run: Run, features: Floats, usable: Flags, counts: Floats) -> Floats:
-    """The direction is fixed before each reading, so no change means 0."""
+def _drifts(state: State, run: Run, features: Floats, usable: Flags, counts: Floats) -> Floats:
+    """As (rows, 2). The direction is fixed before each reading, so no change means 0."""
     mean_rates = (usable / np.maximum(counts, 1)).astype(np.float32)
     # The gap to a mean of few readings is wider, by this much, than to the true mean.
     shrink = np.sqrt(1 - mean_rates)
     recent_rates = usable * _DRIFT_RATE
     kept, added, all_usable = 1 - recent_rates, recent_rates * shrink, usable.all()
-    overlaps, lengths = np.empty((2, len(counts), 2), np.float32)
+    overlaps, squared_norms = np.empty((2, len(counts), 2), np.float32)
     for streams, steps, _, _ in run.stretches:
         mean, recent = state["feature_mean"][streams], state["feature_drift"][streams]
         gap = np.empty_like(mean)
@@ -136,10 +149,10 @@ def _drifts(state: Rows, run: Run, features: Floats, usable: Flags, counts: Floa
         for rows in steps:
             np.subtract(features[rows], mean, out=gap)
             np.vecdot(gap_halves, recent_halves, out=overlaps[rows])
-            np.vecdot(recent_halves, recent_halves, out=lengths[rows])
-            mean += column(mean_rates[rows]) * gap
-            gap *= column(added[rows])
-            recent *= kept[0] if all_usable else column(kept[rows])
+            np.vecdot(recent_halves, recent_halves, out=squared_norms[rows])
+            mean += as_scales(mean_rates[rows]) * gap
+            gap *= as_scales(added[rows])
+            recent *= _DRIFT_KEPT if all_usable else as_scales(kept[rows])
             recent += gap
-    drifts: Floats = shrink[:, None] * overlaps / np.sqrt(lengths + 1e-12)
+    drifts: Floats = shrink[:, None] * overlaps / np.sqrt(squared_norms + 1e-12)
     return drifts

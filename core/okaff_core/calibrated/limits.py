@@ -30,6 +30,7 @@ _KERNEL_TESTS = (
 KERNEL_TESTS = tuple(test.name for test in _KERNEL_TESTS)
 OWN_TESTS = (*(test.name for test in _CHANNEL_TESTS), "stuck", "range")
 """The tests that each channel has to itself."""
+TESTS = (*OWN_TESTS, *KERNEL_TESTS)
 
 
 def channel_cusums(dim: int, arl: float) -> Cusums:

@@ -16,7 +16,7 @@ from okaff_core.arrays import Floats
 from okaff_core.calibrated import envelope, forecast
 from okaff_core.calibrated.diagnosis import Diagnosis
 from okaff_core.results import KINDS, ChannelChange
-from okaff_core.table import Field, Rows
+from okaff_core.table import Field, State
 
 _REMEMBERED = 8
 # Two and three, less some fading.
@@ -43,14 +43,14 @@ def memory_fields(dim: int) -> dict[str, Field]:
     }
 
 
-def fade(state: Rows, readings: int, arl: float) -> None:
+def fade(state: State, readings: int, arl: float) -> None:
     # A channel that has been seen to drift is likely to drift again.
     span = np.where(state["restless"] > forecast.RESTLESS, np.inf, _RESTLESS_SPAN)
     state["trend"] *= np.exp(-readings / _TREND_SPAN)
     state["restless"] *= np.exp(-readings / np.minimum(span, _SMALL_SPAN * arl))
 
 
-def is_news(state: Rows, diagnosis: Diagnosis, now: int, arl: float) -> bool:
+def is_news(state: State, diagnosis: Diagnosis, now: int, arl: float) -> bool:
     """Whether any channel of the one stream in `state` did something unfamiliar. Remembers it."""
     levels = forecast.smoothed_level(state)
     for change in diagnosis.channels:
@@ -89,7 +89,7 @@ def _size(change: ChannelChange) -> float:
 
 
 def _follow_trend(
-    state: Rows, change: ChannelChange, gradual: bool, length: int
+    state: State, change: ChannelChange, gradual: bool, length: int
 ) -> tuple[bool, bool]:
     """Whether a change is gradual, and whether it goes on from the last one, no more steeply."""
     i, direction = change.index, _DIRECTIONS.get(change.kind, 0)

@@ -8,7 +8,7 @@ from okaff_core.calibrated.diagnosis import Diagnosis, Trigger, resolution_of
 from okaff_core.calibrated.limits import KERNEL_TESTS
 from okaff_core.explain import CLEAR_EVIDENCE, describe_channels, summarise
 from okaff_core.results import FiredTest
-from okaff_core.table import Field, Rows
+from okaff_core.table import Field, State
 
 RELEARNING = 20
 """Readings from a change until monitoring resumes."""
@@ -28,13 +28,13 @@ def relearning_fields(dim: int) -> dict[str, Field]:
     }
 
 
-def is_stormy(state: Rows, age: int, news: bool) -> bool:
+def is_stormy(state: State, age: int, news: bool) -> bool:
     """Whether the one stream keeps changing as soon as it is learned. Counts this change."""
     state["false_starts"] = state["false_starts"] * 0.5 ** (age / 1_000) + news
     return bool(state["false_starts"][0] > _MOST_FALSE_STARTS)
 
 
-def choose_kept(state: Rows, diagnosis: Diagnosis, trigger: Trigger) -> None:
+def choose_kept(state: State, diagnosis: Diagnosis, trigger: Trigger) -> None:
     named = np.zeros_like(state["kept"])
     named[0, [change.index for change in diagnosis.channels]] = True
     # A wandering channel goes on from a new level as it did from the old.
@@ -44,7 +44,7 @@ def choose_kept(state: Rows, diagnosis: Diagnosis, trigger: Trigger) -> None:
     state["untouched"] = state["kept"] & ~named & calm
 
 
-def step_sizes(state: Rows, window: Floats) -> Floats:
+def step_sizes(state: State, window: Floats) -> Floats:
     """For each place to cut a window (steps, streams, dim), the step there in standard deviations.
 
     Row k is for a second part of k + 1 readings. Learning across a step would take it for noise.

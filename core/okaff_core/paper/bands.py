@@ -7,7 +7,7 @@ from okaff_core.config import Config
 from okaff_core.forgetting import Trace
 from okaff_core.paper.theory import anytime_bound
 from okaff_core.run import Run
-from okaff_core.table import Field, Rows
+from okaff_core.table import Field, State
 
 BURN_IN_RATE = 0.1
 
@@ -23,9 +23,10 @@ BAND_FIELDS = {
 
 
 def move_band(
-    state: Rows, run: Run, trace: Trace, age: Ints, config: Config
+    state: State, run: Run, trace: Trace, age: Ints, config: Config
 ) -> tuple[Floats, Floats]:
     """The band's centre and unit at each row of a run that starts at `age`. Updates `state`."""
+    # A run is all burn-in or all monitoring.
     burning_in = age[0] < config.burn_in
     if config.rule == "anytime":
         centres, units = _theorem_band(state, run, trace.factor, age)
@@ -33,12 +34,12 @@ def move_band(
         rate = BURN_IN_RATE if burning_in else config.threshold_rate
         centres, units = _running_band(state, run, trace.statistic, rate)
     else:
-        return run.spread(state["band_centre"]), run.spread(state["band_unit"])
+        return run.per_row(state["band_centre"]), run.per_row(state["band_unit"])
     state.update(band_centre=run.latest(centres), band_unit=run.latest(units))
     return centres, units
 
 
-def _running_band(state: Rows, run: Run, statistics: Floats, rate: float) -> tuple[Floats, Floats]:
+def _running_band(state: State, run: Run, statistics: Floats, rate: float) -> tuple[Floats, Floats]:
     kept = np.full_like(statistics, 1 - rate)
     centres = run.decay(state["band_centre"], kept, rate * statistics)
     # Equal to the paper's second moment less the squared first, without the cancellation.
@@ -48,14 +49,14 @@ def _running_band(state: Rows, run: Run, statistics: Floats, rate: float) -> tup
     return centres, np.sqrt(variances)
 
 
-def _theorem_band(state: Rows, run: Run, factors: Floats, age: Ints) -> tuple[Floats, Floats]:
+def _theorem_band(state: State, run: Run, factors: Floats, age: Ints) -> tuple[Floats, Floats]:
     decays = _four_powers(factors)
     sums = run.decay(state["weight_powers"], decays, np.ones_like(decays))
     state["weight_powers"] = run.latest(sums)
     powers = (sums / _four_powers(sums[:, 0]))[:, 1:]
-    readings = run.spread(age) + run.step + 1.0
+    readings = run.per_row(age) + run.step + 1.0
     squares = powers[:, 0]
-    centres = squares + (1 - squares) * run.spread(state["mean_kernel"])
+    centres = squares + (1 - squares) * run.per_row(state["mean_kernel"])
     return centres, anytime_bound(powers, readings)
 
 

@@ -13,7 +13,7 @@ from okaff_core.explain import (
 )
 from okaff_core.features import (
     FARTHEST,
-    fourier_features,
+    features_by_stretch,
     gaussian_frequencies,
     median_bandwidth,
     squared_distances,
@@ -25,13 +25,12 @@ from okaff_core.paper.theory import covariance_spectrum, gaussian_moments
 from okaff_core.results import FiredTest, Threshold
 from okaff_core.rule import Finding
 from okaff_core.run import Run
-from okaff_core.table import Field, Rows, Table
+from okaff_core.table import Field, State, Table
 from okaff_core.tiles import tiles
 
 PAPER_FEATURES = 500
 # The least score outside the band, whose edges belong to it.
 _OUTSIDE = np.nextafter(1, 2)
-_CACHED_FEATURES = 2**15
 # After a flat burn-in the band has no width, and float32 rounding alone would leave it.
 _FLAT_HALF_WIDTH = 2e-4
 
@@ -63,7 +62,7 @@ class PaperRule:
             "reference": Field((config.burn_in, dim)),
         }
 
-    def working_bytes(self, lengths: Ints) -> Ints:
+    def cache_bytes(self, lengths: Ints) -> Ints:
         return self._stream_bytes + lengths * (100 + 24 * len(self._frequencies))
 
     def start(self, slots: Ints) -> dict[int, Finding]:
@@ -101,17 +100,17 @@ class PaperRule:
         table = self._table
         age, bandwidth = table["age"][slots], table["bandwidth"][slots]
         if (absent := np.isnan(values)).any():
-            places = (run.spread(age) + run.step) % self._config.burn_in
-            values = np.where(absent, table["reference"][run.spread(slots), places], values)
-        deviations = values - table["origin"].take(run.spread(slots), axis=0)
+            places = (run.per_row(age) + run.step) % self._config.burn_in
+            values = np.where(absent, table["reference"][run.per_row(slots), places], values)
+        deviations = values - table["origin"].take(run.per_row(slots), axis=0)
         if (unseen := np.isnan(table["reference"][slots, 0])).any():
-            deviations[run.spread(unseen)] = 0
+            deviations[run.per_row(unseen)] = 0
 
         state = table.read(slots, self._moving)
-        points = standardise(deviations, run.spread(bandwidth)[:, None], FARTHEST)
+        points = standardise(deviations, run.per_row(bandwidth)[:, None], FARTHEST)
         scores = self._advance(state, run, points, age, bandwidth)
         firing = run.reaching(scores, np.full(len(slots), _OUTSIDE))
-        table.write(slots, {**state, "score": run.latest(scores)}, only=firing >= run.lengths - 1)
+        table.write(slots, {**state, "score": run.latest(scores)}, only=run.stands(firing))
         return firing
 
     def review(self, slots: Ints) -> None:
@@ -149,16 +148,13 @@ class PaperRule:
         return [Threshold("statistic", statistic, centre - half, centre + half)]
 
     def _advance(
-        self, state: Rows, run: Run, points: Floats, age: Ints, bandwidth: Floats
+        self, state: State, run: Run, points: Floats, age: Ints, bandwidth: Floats
     ) -> Floats:
         """Take in points (rows, dim), and return the score at each."""
-        features = run.lazily(
-            lambda rows: fourier_features(points[rows], self._frequencies),
-            most_rows=_CACHED_FEATURES // self._frequencies.shape[1],
-        )
+        features = features_by_stretch(run, points, self._frequencies)
         trace = absorb(state, run, features, self._config.step_size)
         centres, units = move_band(state, run, trace, age, self._config)
-        half_widths = self._half_width(units, run.spread(bandwidth))
+        half_widths = self._half_width(units, run.per_row(bandwidth))
         scores: Floats = np.abs(trace.statistic - centres) / half_widths
         return scores
 
