@@ -1,10 +1,12 @@
 import gc
+from dataclasses import replace
 
 import pytest
 
 from okaff_service.delivery.pace import POLL_EVERY_S, Pace
-from okaff_service.delivery.ports import BATCH_RECORDS
+from okaff_service.delivery.ports import BATCH_RECORDS, Fetched
 from okaff_service.heap import seldom_collecting
+from tests.support.world import World
 
 
 class Paced:
@@ -41,7 +43,51 @@ def test_work_counts_towards_the_wait_for_records(worked, waits):
     paced = Paced()
     paced.pace.polled(1)
     paced.now_s += worked * POLL_EVERY_S
-    assert paced.pace.poll_timeout_s() == pytest.approx(waits * POLL_EVERY_S)
+    assert paced.pace.poll_timeout_s([]) == pytest.approx(waits * POLL_EVERY_S)
+
+
+def turns(paced, partitions, records_each, turn_s):
+    """After one poll: the number of each partition that had a turn, and of its records."""
+    paced.pace.polled(records_each * len(partitions))
+    for partition in partitions:
+        partition.receive(Fetched([(0, 0, b"", b"")] * records_each))
+    taken = []
+    for partition, fetched in paced.pace.turns(partitions):
+        paced.now_s += turn_s
+        taken.append((partition.number, len(fetched.records)))
+    return taken
+
+
+@pytest.fixture
+def partitions():
+    world = World(partitions=3)
+    world.settle()
+    return [replace(partition, turn_at=-1) for partition in world.worker.loaded()]
+
+
+def test_a_busy_worker_polls_between_turns_and_passes_nobody_over(partitions):
+    paced = Paced()
+    taken = [turns(paced, partitions, 1, turn_s=0.015) for _ in range(5)]
+    assert taken == [[(0, 1)], [(1, 2)], [(2, 3)], [(0, 3)], [(1, 3)]]
+    assert paced.pace.poll_timeout_s(partitions) == 0
+    assert len(turns(paced, partitions, BATCH_RECORDS // 3, turn_s=0.015)) == 3
+
+
+def test_an_easy_load_is_taken_whole_but_not_more_often_than_a_poll_lasts(partitions):
+    paced = Paced()
+    assert turns(paced, partitions, 1, turn_s=0.001) == [(0, 1), (1, 1), (2, 1)]
+    assert turns(paced, partitions, 1, turn_s=0.001) == [(0, 1)]
+    paced.now_s += paced.pace.poll_timeout_s(partitions)
+    assert paced.now_s == pytest.approx(POLL_EVERY_S)
+    assert turns(paced, partitions, 1, turn_s=0.001) == [(1, 2), (2, 2)]
+
+
+def test_the_end_of_the_log_stands_until_more_records_come():
+    fetched = Fetched([(0, 0, b"", b"")], end_offset=2)
+    fetched.extend(Fetched())
+    assert fetched.end_offset == 2
+    fetched.extend(Fetched([(2, 0, b"", b"")]))
+    assert (len(fetched.records), fetched.end_offset) == (2, None)
 
 
 def test_a_batch_starts_no_collection_and_the_collector_is_left_as_it_was():

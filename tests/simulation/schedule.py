@@ -58,7 +58,7 @@ class Process:
         self.files_at_restore = {}
         self.log.on_bounds = lambda n: self.files_at_restore.update({n: set(self.store.files)})
         self.threads = SteppedExecutor(), SteppedExecutor()
-        ports = Ports(self.log, self.store, lambda: schedule.now_s, *self.threads, schedule.new_id)
+        ports = Ports(self.log, self.store, schedule.clock, *self.threads, schedule.new_id)
         self.worker = Worker(ports, schedule.settings, self.recipe, f"http://{slot}", METRICS)
 
 
@@ -94,6 +94,11 @@ class Schedule:
         self._calm_down()
         self.judge.check([process.worker for process in self.processes.values()])
         return self.happened
+
+    def clock(self):
+        """Work takes time, so a step may end with some partitions' records still waiting."""
+        self.now_s += self.random.choice([0, 0, 0, 0.01])
+        return self.now_s
 
     def new_id(self):
         return str(next(self._ids))
@@ -149,6 +154,8 @@ class Schedule:
     def _work(self, process):
         process.log.batch_records = self.random.choice([3, 9, 27])
         process.worker.step()
+        waiting = [p.waiting for p in process.worker.loaded() if p.waiting]
+        self.happened["records left waiting"] += any(fetched.records for fetched in waiting)
         for thread in process.threads:
             while self.random.random() < 0.7 and thread.run_one():
                 continue

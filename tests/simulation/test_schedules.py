@@ -1,5 +1,6 @@
 """The protocol under seeded faults, and proof that the simulator would notice a broken one."""
 
+import re
 from collections import Counter
 from dataclasses import replace
 
@@ -19,7 +20,8 @@ def test_every_schedule_matches_an_uninterrupted_run():
     happened = sum(map(play, SEEDS), Counter())
     faults = ("killed", "crash", "torn", "damaged or missing file", "refused", "lost", "timeout")
     events = ("rebalance", "leave", "pause", "settings changed", "alarm", "eviction", "repeat")
-    assert [kind for kind in (*faults, *events) if happened[kind] < 10] == []
+    kinds = (*faults, *events, "records left waiting")
+    assert [kind for kind in kinds if happened[kind] < 10] == []
 
 
 def test_a_seed_plays_the_same_schedule_again():
@@ -95,5 +97,12 @@ def test_a_broken_protocol_is_caught_and_its_seed_named(sabotage, monkeypatch):
     verdict = (
         "(?s)(lost, repeated|state differs|went back|before its checkpoint|state was lost).*Seed"
     )
-    with pytest.raises(AssertionError, match=verdict):
-        list(map(play, SEEDS))
+    assert any(re.search(verdict, failure_of(seed)) for seed in SEEDS)
+
+
+def failure_of(seed):
+    try:
+        play(seed)
+    except AssertionError as failure:
+        return "\n".join([str(failure), *getattr(failure, "__notes__", ())])
+    return ""

@@ -1,19 +1,28 @@
-"""How long to wait for records, and how soon to commit.
+"""How long to wait for records, whose to process next, and how soon to commit.
 
 A batch and a commit each have a fixed cost. A worker that keeps up pays them often, so that alarms
 are prompt. One that is behind pays them seldom, since its alarms are waiting on the backlog.
+
+A busy worker also polls and commits between its partitions' turns. Otherwise a reading would wait
+for one whole round of them to be fetched, and its alarm for another to be committed.
 """
 
+from collections.abc import Iterable, Iterator
 from math import inf
 
-from okaff_service.delivery.ports import BATCH_RECORDS, Clock
+from okaff_service.delivery.partition import OwnedPartition
+from okaff_service.delivery.ports import BATCH_RECORDS, Clock, Fetched
 
-# Records gather for this long, and the work on the batch before them counts towards it.
+# A partition's records gather for this long, and other work meanwhile counts towards it.
 POLL_EVERY_S = 0.02
+# No further turn begins this long after a poll.
+TURNS_FOR_S = 0.01
 # After so long with every poll full, events are committed only this often.
 BEHIND_AFTER_S = 0.5
 # A few of a poll's places go to notices, such as the end of a partition.
 _FULL_RECORDS = 0.99 * BATCH_RECORDS
+# librdkafka counts whole milliseconds, so a poll may end this much too soon.
+_EARLY_S = 0.001
 
 
 class Pace:
@@ -23,13 +32,33 @@ class Pace:
         self._polled_at = self._caught_up_at = clock()
         self._commit_tried_at = -inf
 
-    def poll_timeout_s(self) -> float:
-        return max(self._polled_at + POLL_EVERY_S - self._clock(), 0)
+    def poll_timeout_s(self, partitions: Iterable[OwnedPartition]) -> float:
+        since = min((p.turn_at for p in partitions if p.waiting), default=self._polled_at)
+        return max(since + POLL_EVERY_S - self._clock(), 0)
 
     def polled(self, records: int) -> None:
         self._polled_at = self._clock()
         if records < _FULL_RECORDS:
             self._caught_up_at = self._polled_at
+
+    def turns(
+        self, partitions: Iterable[OwnedPartition]
+    ) -> Iterator[tuple[OwnedPartition, Fetched]]:
+        """Take the records that are to be processed before the next poll, longest waiting first."""
+        queue = sorted(
+            ((p, p.waiting) for p in partitions if p.waiting), key=lambda q: q[0].turn_at
+        )
+        # Leaving none of a full batch bounds the memory that waiting records take.
+        all_now = sum(len(waiting.records) for _, waiting in queue) >= _FULL_RECORDS
+        for place, (partition, waiting) in enumerate(queue):
+            gathered = self._polled_at - partition.turn_at >= POLL_EVERY_S - _EARLY_S
+            # The poll has waited for the first.
+            if place == 0 or all_now or (gathered and self._has_time()):
+                partition.waiting, partition.turn_at = None, self._polled_at
+                yield partition, waiting
+
+    def _has_time(self) -> bool:
+        return self._clock() - self._polled_at < TURNS_FOR_S
 
     def commit_tried(self) -> None:
         self._commit_tried_at = self._clock()

@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from math import inf
 from operator import itemgetter
 from threading import Lock
 
@@ -11,7 +12,7 @@ import numpy as np
 from okaff_service.checkpoints.format import Checkpoint, Lineage
 from okaff_service.checkpoints.store import CheckpointName
 from okaff_service.delivery.marker import Marker
-from okaff_service.delivery.ports import Position
+from okaff_service.delivery.ports import Fetched, Position
 from okaff_service.detection import Outcome, PartitionProcessor, take_snapshot
 from okaff_service.detection.snapshot import Copy
 from okaff_service.events import AlarmEvent, Event
@@ -32,6 +33,9 @@ class OwnedPartition:
     listed: list[CheckpointName] = field(default_factory=list)
 
     end_offset: int = 0  # where the log ended when last heard of
+    # What has been fetched and awaits the partition's turn. It is no part of the state.
+    waiting: Fetched | None = None
+    turn_at: float = -inf  # the time of the poll before its last turn
 
     replaying: bool = True
     claimed: bool = False  # a commit has named this worker as the owner
@@ -63,6 +67,11 @@ class OwnedPartition:
     def may_checkpoint(self) -> bool:
         """State that is ahead of the commit holds alarms that may never have been published."""
         return self.needs_checkpoint and self.next_offset <= self.committed_offset
+
+    def receive(self, fetched: Fetched) -> None:
+        self.end_offset = max(self.end_offset, fetched.high_offset)
+        self.waiting = self.waiting or Fetched()
+        self.waiting.extend(fetched)
 
     def process(self, records: list[Record]) -> Outcome:
         if not records:

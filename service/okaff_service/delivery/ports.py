@@ -53,6 +53,14 @@ class Fetched:
     # Where the log ended at the latest fetch, if that is known. Only metrics use it.
     high_offset: int = 0
 
+    def extend(self, later: "Fetched") -> None:
+        """Become what one poll would have brought in place of the two."""
+        self.records += later.records
+        if later.records or later.end_offset is not None:
+            self.end_offset = later.end_offset
+        self.out_of_range |= later.out_of_range
+        self.high_offset = max(self.high_offset, later.high_offset)
+
 
 class Listener(Protocol):
     """Hears of rebalances, from inside `Log.poll`. The lists are changes, and may be empty."""

@@ -91,16 +91,16 @@ class Worker:
         self._unload(self._watch.outdated(self.loaded()))
         self._restore()
         self._resume()
-        fetches = self._log.poll(self._pace.poll_timeout_s())
-        self._pace.polled(sum(len(fetched.records) for fetched in fetches.values()))
-        for number, fetched in fetches.items():
-            if partition := self.partitions.get(number):
-                try:
-                    self._consume(partition, fetched)
-                except DecoderUnavailable as error:
-                    self._pause(partition, str(error))
+        self._poll()
+        fallen_off = []
+        for partition, fetched in self._pace.turns(self.loaded()):
+            try:
+                self._consume(partition, fetched)
+            except DecoderUnavailable as error:
+                self._pause(partition, str(error))
+            if fetched.out_of_range:
+                fallen_off.append(partition.number)
 
-        fallen_off = [number for number, fetched in fetches.items() if fetched.out_of_range]
         to_save = self._saver.next_due(self.loaded())
         if fallen_off or self._commit_is_due(for_checkpoint=to_save is not None):
             self._commit()
@@ -173,6 +173,13 @@ class Worker:
             elif failure := self._loader.failures.get(number):
                 self.reporter.warn("restore", failure)
 
+    def _poll(self) -> None:
+        fetches = self._log.poll(self._pace.poll_timeout_s(self.loaded()))
+        self._pace.polled(sum(len(fetched.records) for fetched in fetches.values()))
+        for number, fetched in fetches.items():
+            if partition := self.partitions.get(number):
+                partition.receive(fetched)
+
     def _pause(self, partition: OwnedPartition, reason: str) -> None:
         """Its state has not moved, so fetching from `next_offset` brings the same records again."""
         self._log.stop_fetching(partition.number)
@@ -188,7 +195,6 @@ class Worker:
 
     def _consume(self, partition: OwnedPartition, fetched: Fetched) -> None:
         records = fetched.records
-        partition.end_offset = max(partition.end_offset, fetched.high_offset)
         if partition.replaying:
             records = self._replay(partition, fetched)
         if records:
