@@ -28,7 +28,7 @@ from numpy.typing import NDArray
 from okaff_service.detection import Snapshot
 
 MAGIC = b"OKAFFCKP"
-VERSION = 1
+VERSION = 2
 _CHECKED_FROM = len(MAGIC) + sha256().digest_size
 _PREAMBLE = struct.Struct("<IQ")
 
