@@ -273,6 +273,41 @@ def test_a_topic_recreated_under_a_running_worker_is_noticed(world, caplog):
     assert world.cluster.events == uninterrupted(world.partition.records, recreated)
 
 
+def test_a_recreated_topic_is_read_from_its_start_though_its_offsets_went_with_it(world, caplog):
+    world.start(start_from="latest")
+    world.settle()
+    world.cluster.topic_id, world.partition.position = "new", None
+    world.cluster.events.clear()
+    world.step(20)
+    finish(world)
+    assert "the topic has been recreated" in caplog.text
+    recreated = replace(ORIGIN, topic_id="new")
+    assert world.cluster.events == uninterrupted(world.partition.records, recreated)
+
+
+def test_an_outage_that_outlasts_offsets_and_retention_is_a_gap(world, caplog):
+    world.worker.stop()
+    world.partition.append(MESSAGES[HALF:])
+    world.partition.position, world.partition.low = None, HALF + 10
+    del world.partition.records[: HALF + 10]
+    world.start(start_from="latest")
+    world.settle()
+    assert "no offset and no checkpoint is usable" in caplog.text
+    assert (lineage(world).first_offset, world.metric("okaff_state_gaps_total")) == (HALF + 10, 1)
+
+
+def test_a_change_of_settings_waits_for_a_hung_disk_only_once():
+    world = World(partitions=3, recipe=QUICK)
+    for partition in world.cluster.partitions:
+        partition.append(MESSAGES[:HALF])
+    world.settle()
+    world.worker.stop()
+    world.start(replace(QUICK, decoding=DecodingSettings(exclude="rpm")))
+    world.writing.hung = True
+    world.settle()
+    assert world.metric("okaff_checkpoint_copy_duration_seconds_count") == 1
+
+
 def test_relearning_after_changed_settings_still_counts_every_reading(world):
     changed = replace(QUICK, decoding=DecodingSettings(exclude="rpm"))
     world.start(changed)

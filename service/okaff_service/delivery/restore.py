@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from okaff_service.checkpoints.archive import Archive, Loaded
 from okaff_service.checkpoints.format import Lineage
@@ -37,11 +37,14 @@ class Restorer:
     start_from: str
     new_id: Callable[[], str]
     metrics: Metrics
+    # Kafka deletes a topic's offsets with it, so a second id may be all that shows a recreation.
+    topic_ids_seen: set[str] = field(default_factory=set)
 
     def restore(self, partition: int) -> OwnedPartition:
         """Changes nothing outside. After `LogUnavailable` or OSError, try again later."""
         topic = self.log.topic()
         origin = topic.origin(partition)
+        self.topic_ids_seen.add(origin.topic_id)
         committed = self.log.committed(partition)
         low, high = self.log.bounds(partition)
         survey = _Survey(origin, topic.partitions, low, high, self.archive.names(origin))
@@ -54,8 +57,7 @@ class Restorer:
             survey.warn(f"its offset was set from outside; learning afresh from {start}")
             return self._new_lineage(survey, start, start)
         if marker.topic_id != origin.topic_id:
-            survey.warn("the topic has been recreated; learning afresh")
-            return self._new_lineage(survey, low, low)
+            return self._after_recreation(survey)
         if committed.offset > high:
             why = f"the committed offset {committed.offset} lies past the log's end"
             return self._after_gap(survey, high, high, why)
@@ -64,15 +66,24 @@ class Restorer:
     def _without_offset(self, survey: _Survey) -> OwnedPartition:
         usable = [name for name in survey.files if survey.low <= name.next_offset <= survey.high]
         loaded = self._load_newest(survey, usable)
-        if loaded is None:
-            from_earliest = self._was_added(survey) or self.start_from == "earliest"
-            start = survey.low if from_earliest else survey.high
-            return self._new_lineage(survey, start, start)
-        survey.warn(
-            f"the group has no offset; resuming from the checkpoint at {loaded.next_offset}, "
-            "so alarms may repeat with their old ids"
-        )
-        return _resume(survey, loaded, loaded.next_offset)
+        if loaded is not None:
+            survey.warn(
+                f"the group has no offset; resuming from the checkpoint at {loaded.next_offset}, "
+                "so alarms may repeat with their old ids"
+            )
+            return _resume(survey, loaded, loaded.next_offset)
+        if survey.files:  # so the group is not new
+            why = "the group has no offset and no checkpoint is usable"
+            return self._after_gap(survey, survey.low, survey.low, why)
+        if len(self.topic_ids_seen) > 1:
+            return self._after_recreation(survey)
+        from_earliest = self._was_added(survey) or self.start_from == "earliest"
+        start = survey.low if from_earliest else survey.high
+        return self._new_lineage(survey, start, start)
+
+    def _after_recreation(self, survey: _Survey) -> OwnedPartition:
+        survey.warn("the topic has been recreated; learning afresh")
+        return self._new_lineage(survey, survey.low, survey.low)
 
     def _was_added(self, survey: _Survey) -> bool:
         """Whether the group is older than the partition, and so owes it every record."""

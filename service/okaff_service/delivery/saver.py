@@ -41,6 +41,7 @@ class Saver:
         self._tried_at: dict[int, float] = {}
         self._last_tried_at = -inf
         self._writing: Future[None] | None = None
+        self._overdue: Future[None] | None = None  # a write that was waited for in vain
         self._space = CopySpace()
 
     def next_due(self, partitions: Sequence[OwnedPartition]) -> OwnedPartition | None:
@@ -69,12 +70,15 @@ class Saver:
 
     def save_and_wait(self, partitions: Iterable[OwnedPartition]) -> None:
         """A disk that hangs must not cost the worker its place in the group."""
+        if self._overdue is not None and not self._overdue.done():
+            return
         deadline = self._clock() + WAIT_S
         try:
             for partition in partitions:
                 self._writing = self._submit(partition)
                 self._writing.result(max(deadline - self._clock(), 0))
         except TimeoutError:
+            self._overdue = self._writing
             self._reporter.warn("slow disk", f"checkpoints were not written within {WAIT_S:.0f} s")
 
     def discard_other_lineages(self, partition: OwnedPartition) -> None:

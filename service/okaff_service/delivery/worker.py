@@ -227,7 +227,8 @@ class Worker:
             partition.lineage = replace(partition.lineage, id=self._new_id(), inherited=True)
             partition.lineage_committed = False
             partition.saved_offset = None
-            # No replay can rebuild this state, so its file must exist before a commit names it.
+            # No replay can rebuild this state, so it is saved before a commit names it. If the disk
+            # fails, detection goes on all the same, and a crash before the next write is a gap.
             self._saver.save_and_wait([partition])
         partition.replaying = False
         logger.info(
