@@ -50,6 +50,7 @@ def test_include_and_exclude_override_the_guess():
         *(INSTANT_MS // 1000, INSTANT_MS, INSTANT_MS * 1000, INSTANT_MS * 10**6, "1700000000"),
         *("2023-11-14T22:13:20Z", "2023-11-14 22:13:20", "2023-11-14T23:13:20+01:00"),
         *("2023/11/14 22:13:20", "14.11.2023 23:13:20 CET", "Tue, 14 Nov 2023 10:13:20 PM GMT"),
+        *(20231114221320, "20231114221320"),
     ],
 )
 def test_every_spelling_of_a_time_is_the_same_instant(written):

@@ -1,11 +1,13 @@
 """The readings that are kept for the page."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from okaff_core import Bank
+from okaff_service.detection import WatchSettings
 from okaff_service.page.history import History
 from tests.support.api import client_of
 from tests.support.readings import QUICK, START_MS, as_records, plant_messages, uninterrupted
@@ -113,3 +115,11 @@ def test_a_banks_recent_readings_stop_at_one_with_no_value():
     bank.update(["s"] * 5, values, times=START_MS + values[:, 0], present=values != 2)
     times, recent = bank.recent("s")
     assert (times.tolist(), recent.tolist()) == ([START_MS + 3, START_MS + 4], [[3], [4]])
+
+
+def test_an_evicted_stream_gives_up_its_room():
+    watched = Watched(3, recipe=replace(QUICK, watching=WatchSettings(max_partition_channels=3)))
+    watched.send([(b"junk %d" % number, b"1") for number in range(3)])
+    watched.send([(b"pump", b"1")] * 2)
+    watched.send([(b"pump", b"1")] * 150)
+    assert watched.length("pump") > 96  # more than the detector holds

@@ -132,3 +132,13 @@ def test_unkeyed_messages_on_a_topic_of_several_partitions_get_a_warning(key, pa
     processor = PartitionProcessor(Origin("t", "t", partition), recipe_from(id_field="id"))
     notices = processor.process(as_records([(key, b'{"id": "p1", "a": 1}')] * 3)).notices
     assert ["key the messages" in text for _, text in notices] == [True] * warns
+
+
+@pytest.mark.parametrize(
+    ("sent_at", "warns"), [(1.7e9, 1), (1.7e12 + 5, 1), (1.7e18, 1), (1.8e9, 0), (21.5, 0)]
+)
+def test_a_channel_that_looks_like_a_clock_gets_a_warning(sent_at, warns):
+    value = json.dumps({"sentAt": sent_at, "a": 1}).encode()
+    records = [(offset, 1_700_000_000_000, b"k", value) for offset in range(40)]
+    notices = PartitionProcessor(Origin("t", "t", 0), recipe_from()).process(records).notices
+    assert ["'sentAt' of stream 'k'" in text for _, text in notices] == [True] * warns

@@ -2,8 +2,8 @@
 
 from math import isfinite
 
+from okaff_core.arrays import Floats
 from okaff_service.api.models import ChannelSeries, Readings, Samples, TestSeries
-from okaff_service.detection.batch import Floats
 from okaff_service.page.track import Track
 
 _SAMPLE_DECIMALS = 6

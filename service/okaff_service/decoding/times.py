@@ -14,6 +14,8 @@ _EARLIEST_MS = (datetime(1, 1, 1, tzinfo=UTC) - _EPOCH) / _MILLISECOND
 _LATEST_MS = (datetime(9999, 12, 31, tzinfo=UTC) - _EPOCH) / _MILLISECOND
 # The units do not overlap for any date from 1974 to 5000.
 _SECONDS_BELOW, _MILLISECONDS_BELOW = 1e11, 1e14
+COMPACT_TIMES = (1900_01_01_00_00_00, 2200_12_31_23_59_59)
+"""The range of YYYYMMDDhhmmss. As milliseconds, these would be over five centuries away."""
 
 
 def parse_time_ms(value: object) -> float | None:
@@ -31,11 +33,17 @@ def parse_time_ms(value: object) -> float | None:
 
 
 def counts_to_ms(counts: Floats) -> Floats | None:
-    """As `parse_time_ms`, if all are s or ms. Finer units may have lost digits as floats."""
+    """As `parse_time_ms`, if all are plainly s or ms. Finer units lose digits as floats."""
     sizes = np.abs(counts)
-    if not (sizes < _MILLISECONDS_BELOW).all():
+    if not (sizes < COMPACT_TIMES[0]).all():
         return None
     return np.where(sizes < _SECONDS_BELOW, counts * 1e3, counts)
+
+
+def from_digits(count: float) -> datetime:
+    """YYYYMMDD or YYYYMMDDhhmmss. Raises ValueError if it is no date."""
+    digits = str(int(count))
+    return datetime.fromisoformat(f"{digits[:8]}T{digits[8:]}".removesuffix("T"))
 
 
 def to_ms(moment: datetime) -> float:
@@ -52,6 +60,9 @@ def _from_count(count: float) -> float | None:
     size = abs(count)
     if size < _SECONDS_BELOW:
         return count * 1e3
+    if COMPACT_TIMES[0] <= count <= COMPACT_TIMES[1]:
+        with suppress(ValueError):
+            return to_ms(from_digits(count))
     if size < _MILLISECONDS_BELOW:
         return float(count)
     if size < 1e17:

@@ -6,9 +6,9 @@ from dataclasses import dataclass, field
 from itertools import chain
 
 import numpy as np
-from numpy.typing import NDArray
 
 from okaff_core import Alarm
+from okaff_core.arrays import Floats
 from okaff_service.decoding import Rejected
 from okaff_service.decoding.blocks import Block
 from okaff_service.detection.describe import alarm_event, reject_event
@@ -17,7 +17,6 @@ from okaff_service.detection.streams import BankKey, Names, Streams, dim_and_pro
 from okaff_service.events import AlarmEvent, Event
 from okaff_service.records import Origin, Record
 
-Floats = NDArray[np.float64]
 # A record's number in the batch, and a reading's place in that record.
 Position = tuple[int, int]
 # Sees readings just after the detector has: their streams (n), times in ms (n) and values

@@ -14,12 +14,15 @@ import numpy as np
 from okaff_core.arrays import Ints
 from okaff_service.decoding import Cause, Reading, Rejected
 from okaff_service.decoding.blocks import Block, Decoded
+from okaff_service.decoding.times import parse_time_ms
 from okaff_service.detection.batch import Batch, Position, Rows
 from okaff_service.detection.recipe import Recipe
 from okaff_service.detection.streams import Names, bank_key
 from okaff_service.records import Record
 
 ABSENCES_BEFORE_DROP = 1_000
+_LEAST_CLOCK_S = 1e9
+_DAY_MS = 86_400_000
 
 
 class Router:
@@ -99,7 +102,9 @@ class Router:
         for place, (stream, time_ms, names, values) in enumerate(readings):
             if stream in streams.channels:
                 values = self._align(stream, names, values, record[0])
-            elif not self._admit(stream, names, record):
+            elif self._admit(stream, names, record):
+                self._look_for_clocks(stream, names, values, time_ms)
+            else:
                 self._refuse(stream, number)
                 continue
             self._outcome.backward_times += streams.seen_ms.note(stream, record[1], time_ms)
@@ -126,6 +131,18 @@ class Router:
                 "its readings may be scattered over them: key the messages by stream",
             )
         return True
+
+    def _look_for_clocks(
+        self, stream: str, names: Names, values: list[float], time_ms: float
+    ) -> None:
+        """A time under an unknown name is watched as a channel, and alarms at every pause."""
+        for name, value in zip(names, values, strict=True):
+            if value > _LEAST_CLOCK_S and abs((parse_time_ms(value) or 0) - time_ms) < _DAY_MS:
+                self._outcome.notice(
+                    "clock",
+                    f"the channel {name!r} of stream {stream!r} looks like a time, and will alarm "
+                    "whenever the sensor pauses: name it in time_field or exclude",
+                )
 
     def _refuse(self, stream: str, number: int) -> None:
         """A record gets one reject, placed before the alarms of its other readings."""

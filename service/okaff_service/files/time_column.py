@@ -7,7 +7,7 @@ from itertools import chain
 from tempfile import SpooledTemporaryFile
 
 from okaff_service.decoding.dates import from_serial, needs_order, order_shown_by, parse_date
-from okaff_service.decoding.times import parse_time_ms
+from okaff_service.decoding.times import COMPACT_TIMES, from_digits, parse_time_ms
 from okaff_service.files.layout import Row
 from okaff_service.files.numbers import NumberColumn, is_number
 from okaff_service.files.options import Unreadable
@@ -43,17 +43,11 @@ class TimeColumn:
         if whole and (of_dates or "year" in name) and 1_000 <= least <= most <= 2_200:
             self.spelling, self._from_number = "years", lambda year: datetime(int(year), 1, 1)
         elif whole and of_dates and 19_000_101 <= least <= most <= 22_001_231:
-            self.spelling, self._from_number = "YYYYMMDD", _from_digits
-        elif whole and 1900_01_01_00_00_00 <= least <= most <= 2200_12_31_23_59_59:
-            # As milliseconds, these would be over five centuries away.
-            self.spelling, self._from_number = "YYYYMMDDhhmmss", _from_digits
+            self.spelling, self._from_number = "YYYYMMDD", from_digits
+        elif whole and COMPACT_TIMES[0] <= least <= most <= COMPACT_TIMES[1]:
+            self.spelling, self._from_number = "YYYYMMDDhhmmss", from_digits
         elif _SERIAL_DAYS[0] <= least <= most <= _SERIAL_DAYS[1] and (of_dates or not whole):
             self.spelling, self._from_number = "a spreadsheet's days", from_serial
-
-
-def _from_digits(count: float) -> datetime:
-    digits = str(int(count))
-    return datetime.fromisoformat(f"{digits[:8]}T{digits[8:]}".removesuffix("T"))
 
 
 def settle_order(

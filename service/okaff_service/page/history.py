@@ -13,9 +13,9 @@ from threading import Lock
 
 import numpy as np
 
+from okaff_core.arrays import Floats
 from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.delivery.ports import Clock
-from okaff_service.detection.batch import Floats
 from okaff_service.detection.streams import Streams
 from okaff_service.events import AlarmEvent
 from okaff_service.page.track import Track
@@ -49,6 +49,9 @@ class History:
         """Listen to those that are live, and forget all others. Call it between batches."""
         with self._lock:
             self._followed = {p.number: self._listen(p) for p in partitions if not p.replaying}
+            for followed in self._followed.values():
+                for evicted in [s for s in followed.tracks if s not in followed.streams.channels]:
+                    del followed.tracks[evicted]
 
     def view(self, partition: OwnedPartition, stream: str) -> Track:
         """A copy of the stream's track, which is kept from now on. Hold the partition's lock."""

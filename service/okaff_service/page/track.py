@@ -6,7 +6,7 @@ from math import inf, nan
 import numpy as np
 
 from okaff_core import Bank, StreamState
-from okaff_service.detection.batch import Floats
+from okaff_core.arrays import Floats
 from okaff_service.detection.streams import Names
 from okaff_service.events import AlarmEvent
 

@@ -9,8 +9,8 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from okaff_core.arrays import Floats
 from okaff_service.detection import Outcome, PartitionProcessor
-from okaff_service.detection.batch import Floats
 from okaff_service.events import AlarmEvent
 
 _LARGEST_BATCH = 4_000

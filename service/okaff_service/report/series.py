@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from okaff_service.detection.batch import Floats
+from okaff_core.arrays import Floats
 from okaff_service.events import AlarmEvent
 from okaff_service.report.recording import Stretch
 
