@@ -13,6 +13,8 @@ from benchmarks.rig.load import KEYS, Keys
 from benchmarks.rig.onlookers import Prometheus, browser_tab
 
 TARGET_MS = 150
+# Of full load. The target is for the first.
+SHARES = (0.5, 0.25)
 # A change costs as much as thousands of readings, so full load is measured on the same traffic.
 # Zipf keys are slower, and need changes closer together to give enough alarms in the time.
 READINGS_A_CHANGE: dict[Keys, int] = {"uniform": CHANGE_EVERY, "Zipf": 1_000}
@@ -24,26 +26,21 @@ def run(plan: Plan) -> None:
         fleet.worker.resume(plan.cores.measured)
         with (
             Prometheus(fleet.worker.url, plan.broker.folder / "prometheus") as prometheus,
-            browser_tab() as tab,
+            browser_tab(yielding=True) as tab,
         ):
             tab.goto(fleet.worker.url)
             tab.wait_for_selector("body[data-connection=live]")
             prometheus.wait_until(prometheus.scrapes, every_s=0.5)
-            rows = [_row(plan, fleet, keys, full_loads[keys], tab, prometheus) for keys in KEYS]
+            rows = [
+                _row(plan, fleet, keys, full_loads[keys], share, tab, prometheus)
+                for keys in KEYS
+                for share in SHARES
+            ]
         fleet.check()
     print_table(
-        f"Latency at half of full load, {plan.size.streams:,} keys, with the page open and "
-        "Prometheus scraping.",
+        f"Latency, {plan.size.streams:,} keys, with the page open and Prometheus scraping.",
         [
-            *(
-                "keys",
-                "full load",
-                "load achieved",
-                "core used",
-                "page requests",
-                "scrapes",
-                "alarms",
-            ),
+            *("keys", "full load", "load", "core used", "page requests", "scrapes", "alarms"),
             *("p50", "p99", "worst", "target"),
         ],
         rows,
@@ -57,10 +54,16 @@ def _full_load(fleet: Fleet, keys: Keys, rounds: int) -> float:
 
 
 def _row(
-    plan: Plan, fleet: Fleet, keys: Keys, full_load: float, tab: Page, prometheus: Prometheus
+    plan: Plan,
+    fleet: Fleet,
+    keys: Keys,
+    full_load: float,
+    share: float,
+    tab: Page,
+    prometheus: Prometheus,
 ) -> list[str]:
-    rate = full_load / 2
-    count = plan.size.latency_changes * READINGS_A_CHANGE[keys]
+    rate = full_load * share
+    count = round(plan.size.latency_changes * READINGS_A_CHANGE[keys] * share / SHARES[0])
     say(f"latency: {keys} keys at {rate:,.0f} a second, for {count / rate:.0f} s")
     readings = fleet.sensors.at_random(count, keys, READINGS_A_CHANGE[keys])
     alarms = AlarmReader(fleet.contender.settings)
@@ -86,5 +89,5 @@ def _row(
         f"{used_s * paced.rate / count:.0%}",
         *(f"{each:,}" for each in (requests, scrapes, published)),
         *(f"{each:,.0f} ms" for each in (p50, p99, worst)),
-        verdict(f"{TARGET_MS} ms", p99 < TARGET_MS),
+        verdict(f"{TARGET_MS} ms", p99 < TARGET_MS) if share == SHARES[0] else "",
     ]

@@ -41,13 +41,8 @@ class Sensors:
     def at_random(
         self, count: int, keys: Keys, change_every: float = inf, among: int | None = None
     ) -> Readings:
-        """Readings of the first `among` streams. Under Zipf, the k-th has a share of c/k."""
-        among = among or len(self._levels)
-        if keys == "Zipf":
-            shares = 1 / np.arange(1, among + 1)
-            streams = self._rng.choice(among, count, p=shares / shares.sum())
-        else:
-            streams = self._rng.integers(among, size=count)
+        """Readings of the first `among` streams."""
+        streams = draw_streams(self._rng, among or len(self._levels), count, keys)
         rows = np.flatnonzero(self._rng.random(count) < 1 / change_every)
         return self._read(streams, rows.tolist())
 

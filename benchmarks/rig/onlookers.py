@@ -2,10 +2,12 @@
 
 import json
 import os
+import shlex
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from urllib.parse import urlsplit
 
 import httpx
@@ -26,10 +28,14 @@ def program(name: str) -> str:
 
 
 @contextmanager
-def browser_tab() -> Iterator[Page]:
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=program("chromium"))
-        yield browser.new_page()
+def browser_tab(*, yielding: bool = False) -> Iterator[Page]:
+    """A `yielding` browser only takes time that is left over, as if on a machine of its own."""
+    with sync_playwright() as playwright, TemporaryDirectory() as folder:
+        launcher = Path(folder, "chromium")
+        prefix = [program("chrt"), "--idle", "0"] if yielding else []
+        launcher.write_text(f'#!/bin/sh\nexec {shlex.join([*prefix, program("chromium")])} "$@"\n')
+        launcher.chmod(0o700)
+        yield playwright.chromium.launch(executable_path=launcher).new_page()
 
 
 class Prometheus(Child):
