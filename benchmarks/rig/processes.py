@@ -66,6 +66,7 @@ class Child:
         self._process.send_signal(signal.SIGSTOP)
 
     def resume(self, *cores: int) -> None:
+        self.check_alive()
         pin(self.pid, *cores)
         self._process.send_signal(signal.SIGCONT)
 
@@ -77,8 +78,8 @@ class Child:
             raise RuntimeError(f"a process failed as it stopped:\n{self._last_words()}")
 
     def check_alive(self) -> None:
-        if self._process.poll() is not None:
-            raise RuntimeError(f"a process has exited:\n{self._last_words()}")
+        if (status := self._process.poll()) is not None:
+            raise RuntimeError(f"a process exited with {status}:\n{self._last_words()}")
 
     def wait_until(self, condition: Callable[[], object], every_s: float = _LOOK_EVERY_S) -> None:
         deadline = time.monotonic() + PATIENCE_S
