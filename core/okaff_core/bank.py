@@ -1,7 +1,9 @@
 """Many streams, one detector state each."""
 
 import json
+import struct
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -207,7 +209,9 @@ class Bank:
 
     def _slots_for(self, keys: Sequence[Hashable]) -> Ints:
         try:
-            return np.fromiter(map(self._slots.__getitem__, keys), np.int64, len(keys))
+            # Twice as quick as np.fromiter. The extra key makes the result a tuple in any case.
+            slots = itemgetter(*keys, next(iter(keys)))(self._slots)
+            return np.frombuffer(struct.pack(f"{len(slots)}q", *slots), np.int64)[:-1]
         except KeyError:
             self._append([key for key in dict.fromkeys(keys) if key not in self._slots])
             return self._slots_for(keys)

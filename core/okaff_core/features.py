@@ -46,7 +46,8 @@ def features_by_stretch(run: Run, points: Floats, frequencies: Floats) -> Iterat
 
 def _phases(points: Floats, frequencies: Floats) -> Floats:
     if len(frequencies) == 1:
-        return np.multiply(points, frequencies)
+        products: Floats = np.einsum("r,f->rf", points[:, 0], frequencies[0])
+        return products
     # One vector-matrix product a point: one large product would round by its number of rows.
     return (points[:, None] @ frequencies)[:, 0]
 

@@ -45,6 +45,8 @@ class Rule(Protocol):
 
     is_reviewed: bool
     """Whether it needs `review`, for which runs must be cut."""
+    buffer_size: int
+    """For NumPy's ufuncs, which copy rows that are much shorter than this in order to join them."""
 
     def __init__(self, table: Table, frequencies: Floats, config: Config) -> None: ...
 

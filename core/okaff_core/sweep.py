@@ -18,9 +18,6 @@ from okaff_core.run import Run
 from okaff_core.table import Table
 from okaff_core.tiles import tiles
 
-# With its default buffer, NumPy copies long rows in order to scale each by its own factor.
-_UFUNC_BUFFER = 512
-
 
 class Sweep:
     """One batch on its way through the rule."""
@@ -52,7 +49,7 @@ class Sweep:
     def run(self) -> list[Alarm]:
         self._table["last_time"][self._slots] = self._times[self._order[self._ends - 1]]
         with np.errstate(under="ignore"):
-            np.setbufsize(_UFUNC_BUFFER)  # restored on leaving the block
+            np.setbufsize(self._rule.buffer_size)  # restored on leaving the block
             streams = np.arange(len(self._slots))
             while len(streams):
                 self._take_turn(streams)

@@ -107,10 +107,12 @@ def scores(state: State, run: Run, cost: Floats, drifts: Floats) -> Floats:
 
 def time_rises(state: State, run: Run, sums: Floats, longest: int) -> None:
     """Count the readings since each of the sums (rows, tests) was last zero."""
-    rises = np.minimum(state["kernel_rise"] + run.lengths[:, None], longest)
-    to_come = run.per_row(run.lengths - 1) - run.step
-    run.fold(np.minimum, rises, np.where(sums == 0, to_come[:, None], longest))
-    state["kernel_rise"] = rises.astype(np.uint16)
+    rises = np.minimum(state["kernel_rise"] + run.lengths[:, None].astype(np.uint16), longest)
+    to_come = (run.per_row(run.lengths - 1) - run.step).astype(np.uint16)
+    # A sum that is not zero gives a count too long to matter.
+    counts = to_come.repeat(sums.shape[1]).reshape(sums.shape) + (sums > 0) * np.uint16(longest)
+    run.fold(np.minimum, rises, counts)
+    state["kernel_rise"] = rises
 
 
 def review(state: State, memory: float) -> None:

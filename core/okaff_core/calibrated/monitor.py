@@ -79,8 +79,10 @@ class Monitor:
             (excess, np.ones((len(run.lengths), 1))),
             (kernel_sums, kernel_cusums.limits(state)),
         ]
-        nearness = [(run.latest(value) / limit).reshape(len(limit), -1) for value, limit in tests]
-        state["score"] = np.concatenate(nearness, axis=1, dtype=np.float32).max(axis=1)
+        nearness = [(run.latest(value) / limit).reshape(len(limit), -1).T for value, limit in tests]
+        state["score"] = np.ascontiguousarray(np.concatenate(nearness, dtype=np.float32)).max(
+            axis=0
+        )
         firing: Ints = np.minimum.reduce([run.reaching(value, limit) for value, limit in tests])
         return firing
 

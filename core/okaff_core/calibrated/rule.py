@@ -25,6 +25,7 @@ class CalibratedRule:
     """The `calibrated` rule."""
 
     is_reviewed = True
+    buffer_size = 4_096
 
     def __init__(self, table: Table, frequencies: Floats, config: Config) -> None:
         assert config.arl is not None

@@ -39,6 +39,7 @@ class PaperRule:
     """The `gaussian`, `adaptive`, `fixed` and `anytime` rules."""
 
     is_reviewed = False
+    buffer_size = 512  # its long rows of features are best left where they are
 
     def __init__(self, table: Table, frequencies: Floats, config: Config) -> None:
         assert config.limit is not None
