@@ -8,7 +8,7 @@ from tqdm import tqdm
 from benchmarks.paper.estimates import Estimate
 from benchmarks.paper.protocol import Experiment, Outcomes, Rng
 from benchmarks.quality.delays import PAPER_ROWS
-from benchmarks.quality.report import Row, table
+from benchmarks.tables import Row, table
 from okaff_core import Config
 
 _BANKS, _STREAMS = 100, 20

@@ -8,8 +8,8 @@ from tqdm import tqdm
 from benchmarks.paper import curves
 from benchmarks.paper.curves import COLOURS, Plot
 from benchmarks.paper.protocol import Experiment, Rng
-from benchmarks.quality.report import table
 from benchmarks.quality.signals import normal
+from benchmarks.tables import table
 from okaff_core import Config
 
 _BANKS, _STREAMS = 20, 10

@@ -11,7 +11,7 @@ from benchmarks.paper import curves
 from benchmarks.paper.alternatives import FAMILIES
 from benchmarks.paper.curves import COLOURS, Curve, Plot
 from benchmarks.paper.protocol import Experiment, Rng
-from benchmarks.quality.report import Row, table
+from benchmarks.tables import Row, table
 from okaff_core import Config
 
 _BANKS, _STREAMS = 10, 30

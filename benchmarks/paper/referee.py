@@ -15,7 +15,7 @@ from benchmarks.paper import adaptive
 from benchmarks.paper.estimates import Estimate
 from benchmarks.paper.protocol import AFTER_CHANGE, Rng
 from benchmarks.quality.delays import PAPER_CHANGE, PAPER_ROWS, alarms_by_stream
-from benchmarks.quality.report import Row, table
+from benchmarks.tables import Row, table
 from okaff_core import Bank, Config
 from okaff_core.arrays import Floats
 

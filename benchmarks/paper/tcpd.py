@@ -12,7 +12,7 @@ from tqdm import tqdm
 from benchmarks.paper.protocol import Rng
 from benchmarks.quality import datasets
 from benchmarks.quality.datasets import PAPER_F1, Annotated, f1_score
-from benchmarks.quality.report import Row, table
+from benchmarks.tables import Row, table
 from okaff_core import Bank, Config
 from okaff_core.arrays import Floats
 

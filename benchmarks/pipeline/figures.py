@@ -2,10 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 from math import ceil
-from statistics import median
 from typing import NamedTuple
 
-from benchmarks.quality import report
 from benchmarks.rig.kafka import Place
 
 
@@ -24,25 +22,6 @@ class Round(NamedTuple):
         return 1e6 * self.cpu_s / self.readings
 
 
-class Spread(NamedTuple):
-    median: float
-    low: float
-    high: float
-
-    def text(self, style: str, unit: str = "") -> str:
-        return f"{self.median:{style}}{unit} ({self.low:{style}} to {self.high:{style}})"
-
-
-def spread(values: Iterable[float]) -> Spread:
-    ordered = sorted(values)
-    return Spread(median(ordered), ordered[0], ordered[-1])
-
-
-def ratios(ours: Iterable[float], theirs: Iterable[float]) -> Spread:
-    """Round by round, so that a slow spell of the machine cancels."""
-    return spread(one / other for one, other in zip(ours, theirs, strict=True))
-
-
 def percentile(values: Sequence[float], percent: int) -> float:
     """The least of the values that so many in a hundred do not exceed."""
     return sorted(values)[ceil(len(values) * percent / 100) - 1]
@@ -58,11 +37,3 @@ def changes_found(changes: Sequence[Place], alarms: Iterable[Place]) -> int:
         if earlier := [at for at in by_stream.get(alarm.stream, []) if at <= alarm.offset]:
             found.add((alarm.stream, max(earlier)))
     return len(found)
-
-
-def print_table(caption: str, header: report.Row, rows: Iterable[report.Row]) -> None:
-    print(report.table(caption, header, rows), flush=True)
-
-
-def verdict(target: str, met: bool) -> str:
-    return f"{target}: {report.verdict(met)}"

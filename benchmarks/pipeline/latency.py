@@ -4,13 +4,14 @@ from statistics import mean
 
 from playwright.sync_api import Page
 
-from benchmarks.pipeline.figures import percentile, print_table, verdict
+from benchmarks.pipeline.figures import percentile
 from benchmarks.pipeline.fleet import CHANGE_EVERY, Fleet, aged_fleet
 from benchmarks.pipeline.pacing import pace
 from benchmarks.pipeline.plan import Plan, say
 from benchmarks.rig.kafka import AlarmReader
 from benchmarks.rig.load import KEYS, Keys
 from benchmarks.rig.onlookers import Prometheus, browser_tab
+from benchmarks.tables import against, print_table
 
 TARGET_MS = 150
 # Of full load. The target is for the first.
@@ -89,5 +90,5 @@ def _row(
         f"{used_s * paced.rate / count:.0%}",
         *(f"{each:,}" for each in (requests, scrapes, published)),
         *(f"{each:,.0f} ms" for each in (p50, p99, worst)),
-        verdict(f"{TARGET_MS} ms", p99 < TARGET_MS) if share == SHARES[0] else "",
+        against(f"{TARGET_MS} ms", p99 < TARGET_MS) if share == SHARES[0] else "",
     ]

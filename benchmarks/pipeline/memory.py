@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from statistics import median
 
 from benchmarks.pipeline.contender import Contender
-from benchmarks.pipeline.figures import print_table, verdict
 from benchmarks.pipeline.fleet import AGES, CHANGE_EVERY
 from benchmarks.pipeline.plan import Plan, say
 from benchmarks.rig.kafka import YOUNG_READINGS, Feed
 from benchmarks.rig.load import KEYS, Keys, Readings, Sensors
 from benchmarks.rig.workers import Served
+from benchmarks.tables import against, print_table
 from okaff_service.page.track import LENGTH as HISTORY_READINGS
 
 TARGET_BYTES = 4_096
@@ -85,7 +85,7 @@ def run(plan: Plan) -> None:
                         f"{total_bytes / 1e6:,.0f} MB",
                         f"{worker.peak_bytes() / 1e6:,.0f} MB",
                         f"{each_bytes:,.0f} B",
-                        verdict(f"{TARGET_BYTES:,} B", each_bytes <= TARGET_BYTES),
+                        against(f"{TARGET_BYTES:,} B", each_bytes <= TARGET_BYTES),
                     ]
                 )
     shutil.rmtree(settings.state_dir)

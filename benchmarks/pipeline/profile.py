@@ -5,10 +5,10 @@ import os
 import signal
 
 from benchmarks.pipeline import sampled
-from benchmarks.pipeline.figures import print_table
 from benchmarks.pipeline.fleet import Fleet, aged_fleet
 from benchmarks.pipeline.plan import Plan
 from benchmarks.rig.load import KEYS, Keys
+from benchmarks.tables import print_table
 
 
 def run(plan: Plan) -> None:

@@ -2,10 +2,10 @@
 
 from statistics import median
 
-from benchmarks.pipeline.figures import print_table, ratios, verdict
 from benchmarks.pipeline.fleet import aged_fleet
 from benchmarks.pipeline.plan import Plan, say
 from benchmarks.rig.load import KEYS
+from benchmarks.tables import against, print_table, ratios
 
 TARGET = 1.5
 
@@ -25,7 +25,7 @@ def run(plan: Plan) -> None:
             small_us, large_us = zip(*pairs, strict=True)
             ratio = ratios(large_us, small_us)
             costs = [f"{median(us):.1f} µs" for us in (small_us, large_us)]
-            met = verdict(f"{TARGET}×", ratio.median <= TARGET)
+            met = against(f"{TARGET}×", ratio.median <= TARGET)
             rows.append([keys, *costs, ratio.text(".2f", "×"), met])
         small.check()
         large.check()

@@ -10,7 +10,7 @@ from statistics import median
 from typing import NamedTuple
 
 from benchmarks.pipeline.contender import Contender
-from benchmarks.pipeline.figures import Round, print_table, ratios, spread, verdict
+from benchmarks.pipeline.figures import Round
 from benchmarks.pipeline.fleet import Fleet, aged_fleet
 from benchmarks.pipeline.peers import Job
 from benchmarks.pipeline.plan import Plan, say
@@ -18,6 +18,7 @@ from benchmarks.rig.kafka import YOUNG_READINGS, Progress
 from benchmarks.rig.load import KEYS, Numbers
 from benchmarks.rig.processes import ROOT, Child
 from benchmarks.rig.workers import PAUSABLE_CONSUMER, PAUSABLE_PRODUCER
+from benchmarks.tables import against, print_table, ratios, spread
 
 QUIX_PYTHON = ROOT / "build" / "quix" / "bin" / "python"
 # The longer of the two peers' warm-ups.
@@ -137,5 +138,5 @@ def _peer_row(peer: Peer, contender: Contender, its: list[Round], ours: list[Rou
         contender.detections() if peer.detects else "",
         ratio.text(style, "×"),
         by_cpu.text(style, "×"),
-        verdict(f"{peer.target:g}×", ratio.median >= peer.target),
+        against(f"{peer.target:g}×", ratio.median >= peer.target),
     ]

@@ -8,8 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.quality import real
-from benchmarks.quality.report import Row, line, table
 from benchmarks.quality.simulated import SECTIONS
+from benchmarks.tables import Row, line, table
 
 
 def _run(job: tuple[str, int, int]) -> list[Row]:

@@ -50,3 +50,8 @@ def mean_run_length(dim: int, arl: float, runs: int, rng: np.random.Generator) -
     alarms = quiet_alarms(Noise(dim=dim), Config(arl=arl), runs, _LONGEST_RUN, rng)
     lengths.update((stream, place + 1) for stream, place in reversed(alarms))
     return Rate(sum(lengths.values()), len({stream for stream, _ in alarms}))
+
+
+def rate_text(rate: Rate) -> str:
+    digits = 2 - int(np.log10(rate.interval))
+    return f"{round(rate.interval, digits):,.0f} ± {round(rate.error, digits):,.0f} ({rate.alarms})"

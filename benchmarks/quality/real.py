@@ -9,7 +9,7 @@ from river import base, drift
 
 from benchmarks.quality import datasets
 from benchmarks.quality.datasets import Recording
-from benchmarks.quality.report import Row, Section, verdict
+from benchmarks.tables import Row, Section, verdict
 from okaff_core import Config, Detector
 from okaff_core.arrays import Floats
 

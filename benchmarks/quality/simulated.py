@@ -9,8 +9,9 @@ from benchmarks.quality import false_alarms
 from benchmarks.quality.cases import CASES, Case
 from benchmarks.quality.changes import CHANGES, is_dated
 from benchmarks.quality.delays import PAPER_ROWS, paper_trial
-from benchmarks.quality.report import Row, Section, mean_text, rate_text, share_text, verdict
+from benchmarks.quality.false_alarms import rate_text
 from benchmarks.quality.signals import QUIET_NOISES, Noise
+from benchmarks.tables import Row, Section, mean_text, share_text, verdict
 from okaff_core import Config
 
 Rng = np.random.Generator

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from statistics import median
 
-from benchmarks.pipeline import figures
+from benchmarks import tables
 from benchmarks.rig.load import KEYS
 from benchmarks.speed.timing import Contender, aged_bank, in_turn
 from okaff_core import Config
@@ -20,8 +20,8 @@ def _ages() -> Iterator[list[str]]:
     banks = [aged_bank(1, Config(), AGED_STREAMS, age) for age in (YOUNG, OLD)]
     for keys in KEYS:
         young, old = in_turn([Contender(b.update, 1, AGED_STREAMS, 1_000, 5, keys) for b in banks])
-        ratio = figures.ratios(old, young)
-        verdict = figures.verdict("flat", ratio.median <= TOLERANCE)
+        ratio = tables.ratios(old, young)
+        verdict = tables.against("flat", ratio.median <= TOLERANCE)
         yield [keys, f"{median(young):.2f}", f"{median(old):.2f}", ratio.text(".2f", "×"), verdict]
 
 
@@ -30,23 +30,23 @@ def _channels() -> Iterator[list[str]]:
     for keys in KEYS:
         costs = in_turn([Contender(b.update, b.dim, WIDE_STREAMS, 640, 1, keys) for b in banks], 7)
         per_channel = [[cost / dim for cost in own] for dim, own in zip(DIMS, costs, strict=True)]
-        ratio = figures.ratios(per_channel[-1], per_channel[-2])
+        ratio = tables.ratios(per_channel[-1], per_channel[-2])
         yield [
             keys,
             *(f"{median(own):.1f}" for own in costs),
             ratio.text(".2f", "×"),
-            figures.verdict("linear", ratio.median <= TOLERANCE),
+            tables.against("linear", ratio.median <= TOLERANCE),
         ]
 
 
 def report() -> None:
-    figures.print_table(
+    tables.print_table(
         f"Microseconds a reading by the age of {AGED_STREAMS} scalar streams, in batches of 1,000. "
         f"Flat is at most {TOLERANCE}×.",
         ["keys", f"after {YOUNG:,} readings", f"after {OLD:,}", "ratio", "target"],
         _ages(),
     )
-    figures.print_table(
+    tables.print_table(
         f"Microseconds a reading by the channels of {WIDE_STREAMS} streams, in batches of 640. "
         f"Linear is at most {TOLERANCE}×.",
         ["keys", *(f"d={dim:,}" for dim in DIMS), "a channel, last over last but one", "target"],

@@ -8,7 +8,7 @@ from pkgutil import resolve_name
 from typing import Any
 from unittest.mock import patch
 
-from benchmarks.pipeline import figures
+from benchmarks import tables
 from benchmarks.speed.ratios import PAPER, fleet
 from okaff_core import Config
 
@@ -69,7 +69,7 @@ def stage_costs_us(dim: int, config: Config) -> dict[str, float]:
 
 def report() -> None:
     columns = [stage_costs_us(20, PAPER), stage_costs_us(1, Config()), stage_costs_us(20, Config())]
-    figures.print_table(
+    tables.print_table(
         "Microseconds a reading in each stage of `Bank.update`.",
         ["stage", "paper's settings", "default, d=1", "default, d=20"],
         (

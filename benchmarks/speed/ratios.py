@@ -6,7 +6,7 @@ from statistics import median
 import numpy as np
 import okaff
 
-from benchmarks.pipeline import figures
+from benchmarks import tables
 from benchmarks.speed.timing import ROUNDS, Consumer, Contender, aged_bank, in_turn
 from okaff_core import Config, Detector
 from okaff_core.arrays import Floats
@@ -78,19 +78,19 @@ def _contests() -> Iterator[tuple[str, Contender, str, Contender, float | None]]
 def _rows() -> Iterator[list[str]]:
     for work, ours, peer, theirs, target in _contests():
         our_costs, their_costs = in_turn([ours, theirs])
-        ratio = figures.ratios(their_costs, our_costs)
+        ratio = tables.ratios(their_costs, our_costs)
         yield [
             work,
             f"{median(our_costs):.2f}",
             peer,
             f"{median(their_costs):.2f}",
             ratio.text(".1f" if ratio.median >= 5 else ".2f", "×"),
-            figures.verdict(f"{target:g}×", ratio.median >= target) if target else "",
+            tables.against(f"{target:g}×", ratio.median >= target) if target else "",
         ]
 
 
 def report() -> None:
-    figures.print_table(
+    tables.print_table(
         f"Microseconds a reading. A `Bank` has {STREAMS:,} keys in random order, and batches of "
         f"{BATCH_ROWS:,}. Medians of {ROUNDS} alternating rounds, with the ratio's range.",
         ["work", "µs", "beside", "µs", "our speed", "target"],

@@ -3,9 +3,10 @@
 import numpy as np
 import pytest
 
-from benchmarks.pipeline.figures import changes_found, percentile, ratios
+from benchmarks.pipeline.figures import changes_found, percentile
 from benchmarks.rig.kafka import Place
 from benchmarks.rig.load import CALM_READINGS, STEP_SIGMAS, Sensors
+from benchmarks.tables import ratios
 
 
 @pytest.mark.parametrize(
