@@ -34,13 +34,15 @@ RESTORES_AT_ONCE = 4
 class _ServedWorker(Worker):
     """A worker that does the process's chores between its steps."""
 
-    history: History
-    trimmer: Trimmer
+    def __init__(self, ports: Ports, settings: Settings, owner: str, metrics: Metrics) -> None:
+        super().__init__(ports, settings, settings.recipe(), owner, metrics)
+        self.history = History(settings.history_streams, ports.clock)
+        self._trimmer = Trimmer(ports.clock)
 
     def step(self) -> None:
         super().step()
         self.history.follow(self.loaded())
-        self.trimmer.trim_if_due()
+        self._trimmer.trim_if_due()
 
 
 @contextmanager
@@ -68,10 +70,8 @@ def running_worker(
     with _threads(1, "checkpoint") as writing, _threads(RESTORES_AT_ONCE, "restore") as loading:
         ports = Ports(log, store, time.monotonic, writing, loading, lambda: secrets.token_hex(8))
         owner = settings.advertised_url or http.url
-        worker = _ServedWorker(ports, settings, settings.recipe(), owner, metrics)
+        worker = _ServedWorker(ports, settings, owner, metrics)
         metrics.registry.register(WorkerCollector(worker, settings, time.time))
-        worker.history = History(settings.history_streams, time.monotonic)
-        worker.trimmer = Trimmer(time.monotonic)
         view = WorkerView(
             worker, settings.group_id, settings.silent_after_s, time.time, worker.history
         )
