@@ -1,9 +1,14 @@
 import argparse
 import os
 
-from benchmarks.speed import growth, profile, ratios
+from benchmarks.speed import growth, profile, ratios, storm
 
-PARTS = {"ratios": ratios.report, "profile": profile.report, "growth": growth.report}
+PARTS = {
+    "ratios": ratios.report,
+    "profile": profile.report,
+    "growth": growth.report,
+    "storm": storm.report,
+}
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks.speed")
 parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
