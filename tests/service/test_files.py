@@ -59,7 +59,7 @@ SAVED = {
     "utf-16 with no mark": table().encode("utf-16-be"),
     "windows-1252": table().replace("\n", "\r\n").encode("cp1252"),
     "old mac line ends": table().replace("\n", "\r"),
-    "gzip": gzip.compress(table().encode()),
+    "gzip": gzip.compress(table().encode(), mtime=0),
     "titles": "Plant, north\nExported,2024-05-01\nInterval,30\n\n" + table(),
     "sep line": "sep=;\n" + table("time;débit", "{t:%F %T};{v}"),
     "units and a rule": table("time,débit\nUTC,m³/h\n---,---"),
@@ -204,7 +204,7 @@ def test_columns_are_named_in_any_letter_case_and_several_may_make_the_id(read):
 
 
 def test_a_long_table_with_no_key_gets_a_hint_and_the_name_loses_both_endings(read, notes):
-    read(gzip.compress(b"sensor,value\na,1\nb,2\na,3"), name="fleet.csv.gz")
+    read(gzip.compress(b"sensor,value\na,1\nb,2\na,3", mtime=0), name="fleet.csv.gz")
     assert (read.streams[0], notes[-1][-16:]) == ("fleet", "add --key sensor")
 
 
@@ -215,7 +215,7 @@ def test_a_long_table_with_no_key_gets_a_hint_and_the_name_loses_both_endings(re
         ("flow,a\n1,1", {"include": "flwo"}, "did you mean flow"),
         ('a,b\n1,2\n3,"4\n5,6\n', {}, "line 3: a quotation mark is never closed"),
         (b"PK\x03\x04rest", {}, "spreadsheet"),
-        (gzip.compress(table().encode())[:-20], {}, "cut off"),
+        (gzip.compress(table().encode(), mtime=0)[:-20], {}, "cut off"),
         ('[{"a": 1}, {"a": ', {}, "item 2 is not JSON"),
         ("a\n1".encode("utf-16") + b"\0", {}, "--encoding"),
     ],
