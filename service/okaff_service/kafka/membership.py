@@ -8,41 +8,19 @@ moved on. So partitions count as ours only under the member id that they were as
 import logging
 import time
 from collections.abc import Callable
-from concurrent.futures import Future
 from functools import partial
 
 from confluent_kafka import Consumer, TopicPartition
-from confluent_kafka.admin import ConsumerGroupDescription  # type: ignore[attr-defined]
 
 from okaff_service.delivery.ports import Listener
-from okaff_service.kafka.clients import REQUEST_TIMEOUT_S, Clients
+from okaff_service.kafka.clients import Clients
 
 logger = logging.getLogger(__name__)
 
-_ROLL_CALL_EVERY_S = 1.0
-
-
-class _RollCall:
-    """Under the newer protocol a member that is given no partition gets no callback."""
-
-    def __init__(self, clients: Clients, group_id: str) -> None:
-        self._admin = clients.admin()
-        self._group_id = group_id
-        self._asked_at = time.monotonic()
-        self._asking: Future[ConsumerGroupDescription] | None = None
-
-    def lists(self, member_id: str | None) -> bool:
-        """Never blocks. False until the broker has said so."""
-        if self._asking is None and time.monotonic() - self._asked_at >= _ROLL_CALL_EVERY_S:
-            self._admin.poll(0)
-            self._asked_at = time.monotonic()
-            self._asking = self._admin.describe_consumer_groups(
-                [self._group_id], request_timeout=REQUEST_TIMEOUT_S
-            )[self._group_id]
-        if self._asking is None or not self._asking.done():
-            return False
-        asked, self._asking = self._asking, None
-        return not asked.exception() and member_id in [m.member_id for m in asked.result().members]
+# A generation of -1, as the group's metadata holds it. No text in there can have these bytes.
+_NO_GENERATION = b"\xff" * 4
+# An assignment that came with the generation is announced well within this.
+_ASSIGNED_WITHIN_S = 1.0
 
 
 class Membership:
@@ -55,7 +33,7 @@ class Membership:
         # The consumer holds partitions that are not ours, so only a new one can be believed.
         self._discredited = False
         self._welcomed = False  # the listener has heard of an assignment since the last loss
-        self._roll_call = _RollCall(clients, group_id) if clients.broker_assigns else None
+        self._joined_at: float | None = None
         self.consumer = clients.consumer(group_id)
         self.partitions: set[int] = set()
 
@@ -83,10 +61,18 @@ class Membership:
             self.consumer = self._clients.consumer(self._group_id)
             self._discredited = False
             self._join(self._listener)
-        roll_call = None if self._welcomed else self._roll_call
-        if roll_call and roll_call.lists(self.consumer.memberid()):
+        # Under the newer protocol a member that is given no partition gets no callback.
+        if self._clients.broker_assigns and not self._welcomed and self._has_long_joined():
             self._welcomed = True
             self._listener.on_assigned([])
+
+    def _has_long_joined(self) -> bool:
+        # Describing the group instead can abort librdkafka 2.16, if the connection drops.
+        if _NO_GENERATION in self.consumer.consumer_group_metadata():
+            self._joined_at = None
+            return False
+        self._joined_at = self._joined_at or time.monotonic()
+        return time.monotonic() - self._joined_at >= _ASSIGNED_WITHIN_S
 
     def _join(self, listener: Listener) -> None:
         self.consumer.subscribe(
@@ -131,6 +117,6 @@ class Membership:
 
     def _lose_all(self, listener: Listener) -> None:
         lost, self.partitions = sorted(self.partitions), set()
-        self._welcomed = False
+        self._welcomed, self._joined_at = False, None
         self._on_rebalance()
         listener.on_lost(lost)
