@@ -78,6 +78,38 @@ class Metrics:
             "checkpoint_copy", "Time that a checkpoint stops detection."
         )
 
+        self.commands = Counter(
+            "okaff_commands_total",
+            "Operators' commands.",
+            ["action", "outcome"],
+            registry=self.registry,
+        )
+        for action in ("accept", "reset"):
+            for outcome in ("applied", "unchanged", "failed"):
+                self.commands.labels(action, outcome)
+        self.reloads = self._counter_by(
+            "reloads", "Reloads of the settings.", "outcome", ("applied", "refused")
+        )
+        self.reload_ok = Gauge(
+            "okaff_last_reload_successful",
+            "0 while the latest reload was refused.",
+            registry=self.registry,
+        )
+        self.reload_ok.set(1)
+
+        self.alertmanager_calls = Counter(
+            "okaff_alertmanager_calls_total",
+            "Requests to an Alertmanager.",
+            ["alertmanager", "call", "outcome"],
+            registry=self.registry,
+        )
+        self.unsent_alerts = Gauge(
+            "okaff_alertmanager_unsent_alerts",
+            "Alerts that an Alertmanager has yet to take.",
+            ["alertmanager"],
+            registry=self.registry,
+        )
+
         # Set at each scrape.
         self.streams = Gauge(
             "okaff_streams", "Streams on this worker.", ["status"], registry=self.registry

@@ -6,7 +6,7 @@ from difflib import get_close_matches
 from fnmatch import translate
 from typing import Annotated
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, SecretStr
 from pydantic_settings import NoDecode
 
 
@@ -18,14 +18,25 @@ class SettingsGroup(BaseModel):
     )
 
 
-def _split_commas(value: object) -> object:
+def split_commas(value: object) -> object:
     names = value.split(",") if isinstance(value, str) else value
     if isinstance(names, list):
         return [name.strip() if isinstance(name, str) else name for name in names if name != ""]
     return names
 
 
-NameList = Annotated[tuple[str, ...], NoDecode, BeforeValidator(_split_commas)]
+NameList = Annotated[tuple[str, ...], NoDecode, BeforeValidator(split_commas)]
+
+
+def _fit_for_a_header(token: SecretStr) -> SecretStr:
+    # A secret that was made from a file often ends in a line break.
+    text = token.get_secret_value().strip()
+    if not re.fullmatch(r"[!-~]{1,8192}", text):
+        raise ValueError("use 1 to 8,192 ASCII letters, digits and marks, with no spaces")
+    return SecretStr(text)
+
+
+BearerToken = Annotated[SecretStr, AfterValidator(_fit_for_a_header)]
 
 
 def suggestion(name: str, known: Iterable[str]) -> str:

@@ -1,11 +1,9 @@
 """Where the sidecar listens, whom it trusts, and what it shows."""
 
-import re
-
-from pydantic import Field, PositiveFloat, SecretStr, field_validator
+from pydantic import Field, PositiveFloat, field_validator
 
 from okaff_service.api.addresses import TrustedHosts, is_worker_url
-from okaff_service.setting_types import NameList, SettingsGroup
+from okaff_service.setting_types import BearerToken, NameList, SettingsGroup
 
 
 class ApiSettings(SettingsGroup):
@@ -15,7 +13,7 @@ class ApiSettings(SettingsGroup):
     """Address to listen on."""
     http_port: int = Field(default=8000, ge=0, le=65_535)
     """Port to listen on; 0 picks a free one."""
-    http_token: SecretStr | None = None
+    http_token: BearerToken | None = None
     """A bearer token that every request but the probes must carry. Set it as a variable: other
     users of a machine can read flags."""
     trusted_peers: NameList = ()
@@ -29,17 +27,6 @@ class ApiSettings(SettingsGroup):
     """A stream with no reading for this many seconds is shown as silent."""
     history_streams: int = Field(default=100, ge=0, le=1_000)
     """How many streams' latest readings a worker keeps for the page."""
-
-    @field_validator("http_token")
-    @classmethod
-    def _fits_a_header(cls, token: SecretStr | None) -> SecretStr | None:
-        if token is None:
-            return None
-        # A secret that was made from a file often ends in a line break.
-        text = token.get_secret_value().strip()
-        if not re.fullmatch(r"[!-~]{1,1024}", text):
-            raise ValueError("use 1 to 1,024 ASCII letters, digits and marks, with no spaces")
-        return SecretStr(text)
 
     @field_validator("trusted_peers")
     @classmethod

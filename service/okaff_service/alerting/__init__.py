@@ -1,0 +1,1 @@
+"""Keep each Alertmanager told of the open episodes of a worker's partitions."""

@@ -1,0 +1,50 @@
+"""Turn parts of a stream's id into labels."""
+
+import re
+from collections.abc import Iterable
+
+OWN_LABELS = ("alertname", "stream", "kind", "severity", "topic", "partition", "consumer_group")
+_NAME = re.compile(r"(?!__)[a-zA-Z_][a-zA-Z0-9_]*")
+_PART = re.compile(r"(\{[^{}]*\}|\*)")
+
+
+class IdLabels:
+    """The first form that fits an id names its parts. Raises ValueError for a bad form."""
+
+    def __init__(self, forms: Iterable[str]) -> None:
+        self._patterns = [_compiled(form) for form in forms]
+
+    def of(self, stream: str) -> dict[str, str]:
+        for pattern in self._patterns:
+            if found := pattern.match(stream):
+                return {name: text for name, text in found.groupdict().items() if text}
+        return {}
+
+
+def _compiled(form: str) -> re.Pattern[str]:
+    try:
+        pattern = re.compile(form if form.startswith("^") else _as_regex(form), re.DOTALL)
+    except re.error as error:
+        raise ValueError(f"{form!r} cannot be read: {error.msg}") from None
+    if not pattern.groupindex:
+        raise ValueError(f"{form!r} names no label; write it as {{site}}/{{gateway}}/*")
+    for name in pattern.groupindex:
+        if name in OWN_LABELS:
+            raise ValueError(f"every alert has the label {name} already; choose another name")
+        if not _NAME.fullmatch(name):
+            raise ValueError(f"{name!r} is no label's name; use ASCII letters, digits and _")
+    return pattern
+
+
+def _as_regex(template: str) -> str:
+    """Each part ends where the text after it first appears, so no id can make the match slow."""
+    start, *rest = _PART.split(template)
+    regex = re.escape(start)
+    for place in range(0, len(rest), 2):
+        part, after = rest[place : place + 2]
+        name = "" if part == "*" else f"?P<{part[1:-1]}>"
+        end = r"\Z" if place + 2 == len(rest) else ""
+        if not after and not end:
+            raise ValueError(f"{template!r} needs some text, such as a slash, after {part}")
+        regex += f"(?>({name}.*?){re.escape(after)}{end})"
+    return regex
