@@ -22,8 +22,7 @@ class PartitionId(NamedTuple):
     number: int
 
     def __str__(self) -> str:
-        """As the log and the probes name it. While a worker reads one topic, the number will do."""
-        return str(self.number)
+        return f"{self.topic} partition {self.number}"
 
 
 @dataclass(frozen=True)

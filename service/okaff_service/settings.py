@@ -4,16 +4,17 @@ Each feature declares its own group in its `settings` module. This module only j
 """
 
 import tomllib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
-from pydantic import ValidationError
+from pydantic import ValidationError, model_validator
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
 from okaff_service.api.settings import ApiSettings
 from okaff_service.decoding import DecodingSettings, RegistrySettings
+from okaff_service.delivery.recipes import Recipes
 from okaff_service.delivery.settings import DeliverySettings
 from okaff_service.detection import DetectorSettings, Recipe
 from okaff_service.errors import UsageError
@@ -21,7 +22,26 @@ from okaff_service.kafka.schema_registry import connect_registry
 from okaff_service.kafka.settings import ClusterSettings, GroupSettings
 from okaff_service.log_settings import LogSettings
 from okaff_service.scrape.settings import ScrapeSettings
-from okaff_service.setting_types import suggestion
+from okaff_service.setting_types import Patterns, SettingsGroup, suggestion
+
+# What decides the results. These may differ by topic, and change while a worker runs.
+RECIPE_SETTINGS = frozenset({*DecodingSettings.model_fields, *DetectorSettings.model_fields})
+
+
+class TopicSettings(SettingsGroup, extra="allow"):
+    """One `[[topics]]` table. What it leaves unset is taken from the top of the file."""
+
+    match: str
+
+    @model_validator(mode="after")
+    def _names_are_known(self) -> Self:
+        for name in sorted((self.model_extra or {}).keys() - RECIPE_SETTINGS):
+            if name in Settings.model_fields:
+                raise ValueError(f"{name} cannot differ by topic")
+            raise ValueError(f"[[topics]] has no setting {name}{suggestion(name, RECIPE_SETTINGS)}")
+        if self.match.startswith("^"):
+            raise ValueError("match takes a name or wildcards, such as plant.*, and no ^")
+        return self
 
 
 class Settings(
@@ -35,14 +55,48 @@ class Settings(
     ScrapeSettings,
     RegistrySettings,
 ):
+    topics: tuple[TopicSettings, ...] = ()
+    """Settings for the input topics whose names match a pattern. The first match counts."""
+
     def recipe(self) -> Recipe:
         return Recipe.from_settings(self, connect_registry(self))
+
+    def recipes(self) -> Recipes:
+        schemas, patterns = connect_registry(self), self._topic_patterns()
+        choices = [self, *map(self._under, self.topics)]
+        recipes = [Recipe.from_settings(settings, schemas) for settings in choices]
+        return lambda topic: recipes[patterns.first(topic)]
+
+    def for_topic(self, name: str, keep: Collection[str] = ()) -> "Settings":
+        """With its `[[topics]]` table, if it has one, over all settings but those to `keep`."""
+        number = self._topic_patterns().first(name)
+        return self._under(self.topics[number - 1], keep) if number else self
 
     def for_files(self) -> "Settings":
         """A table's rows reach the decoder as JSON, whatever format is set for the topic."""
         if self.message_format == "json":
             return self
         return self.model_copy(update={"message_format": "auto"})
+
+    def _topic_patterns(self) -> Patterns:
+        return Patterns([table.match for table in self.topics])
+
+    def _under(self, table: TopicSettings, keep: Collection[str] = ()) -> "Settings":
+        given = {name: getattr(self, name) for name in self.model_fields_set - {"topics"}}
+        own = {name: v for name, v in (table.model_extra or {}).items() if name not in keep}
+        if "rule" in own and own["rule"] != self.detector_config().rule:
+            given |= {"arl": None, "limit": None}  # each rule has its own dial
+        return Settings(**given | own)
+
+    @model_validator(mode="after")
+    def _each_topic_is_sound(self) -> Self:
+        for table in self.topics:
+            try:
+                self._under(table)
+            except ValidationError as error:
+                where = f"[[topics]] with match = {table.match!r}"
+                raise ValueError(f"{where}: {_describe_all(error)}") from None
+        return self
 
 
 class _Variables(Settings, BaseSettings):
@@ -63,7 +117,7 @@ def load_settings(flags: Mapping[str, Any], config_file: Path | None = None) -> 
     try:
         return Settings(**merged, kafka=properties)
     except ValidationError as error:
-        raise UsageError("; ".join(dict.fromkeys(map(_describe, error.errors())))) from None
+        raise UsageError(_describe_all(error)) from None
 
 
 def unknown_variables(names: Iterable[str]) -> Iterator[str]:
@@ -104,6 +158,10 @@ def _kafka_properties(table: object, prefix: str = "") -> Iterator[tuple[str, st
             yield from _kafka_properties(value, f"{name}.")
         else:
             yield name, str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def _describe_all(error: ValidationError) -> str:
+    return "; ".join(dict.fromkeys(map(_describe, error.errors())))
 
 
 def _describe(error: Mapping[str, Any]) -> str:

@@ -120,7 +120,9 @@ def test_an_unreachable_registry_pauses_and_rejects_nothing(world, monkeypatch, 
         patch.setattr(Decoder, "decode_all", unreachable)
         world.partition.append(MESSAGES[HALF:])
         world.step(20)
-    assert world.worker.problem() == "partition 0 is paused: cannot reach the Schema Registry"
+    assert (
+        world.worker.problem() == "readings partition 0 is paused: cannot reach the Schema Registry"
+    )
     assert (world.partition.position.offset, world.cluster.members) == (HALF, [world.log])
     world.settle()
     assert_uninterrupted(world)

@@ -15,7 +15,9 @@ from tests.support.readings import ORIGIN, START_MS
 def app_of(world, worker=None, now_s=START_MS / 1000, group="group", tracker=None, **given):
     def read_offsets():
         topic, cluster = world.log.topic(ORIGIN.topic), world.cluster
-        return topic, {key: cluster[key].position for key in cluster.ids() if cluster[key].position}
+        return [topic], {
+            key: cluster[key].position for key in cluster.ids() if cluster[key].position
+        }
 
     worker = worker or world.worker
     settings = ApiSettings(**{"peer_timeout_s": 30} | given)

@@ -54,11 +54,16 @@ class Transaction:
 
 
 class Cluster:
-    """One input topic, the events that a `read_committed` consumer sees, and one group."""
+    """Input topics, the events that a `read_committed` consumer sees, and one group.
 
-    def __init__(self, partitions=1):
+    `partitions` and `topic_id` are those of the first topic.
+    """
+
+    def __init__(self, partitions=1, topics=None):
+        counts = topics or {ORIGIN.topic: partitions}
+        self.topics = {name: [Partition() for _ in range(n)] for name, n in counts.items()}
+        self.partitions = next(iter(self.topics.values()))
         self.topic_id = ORIGIN.topic_id
-        self.partitions = [Partition() for _ in range(partitions)]
         self.events = []
         self.members = []
         self.generation = 0
@@ -66,16 +71,26 @@ class Cluster:
         self.on_commit = lambda log, positions: None
 
     def __getitem__(self, key):
-        assert key.topic == ORIGIN.topic
-        return self.partitions[key.number]
+        return self.topics[key.topic][key.number]
 
     def ids(self):
-        return list(map(partition_id, range(len(self.partitions))))
+        return sorted(key for name in self.topics for key in self.topic(name).partition_ids())
+
+    def topic(self, name):
+        first = self.topics[name] is self.partitions
+        return Topic(name, self.topic_id if first else f"{name}-id", len(self.topics[name]))
+
+    def add_topic(self, name, partitions=1):
+        self.topics[name] = [Partition() for _ in range(partitions)]
+        self.rebalance()
+
+    def all_partitions(self):
+        return [self[key] for key in self.ids()]
 
     def rebalance(self, choose=None):
         """Cooperative: a partition moves only once its holder has let it go."""
         self.generation += 1
-        for number, partition in enumerate(self.partitions):
+        for number, partition in enumerate(self.all_partitions()):
             if not self.members:
                 partition.target = None
             elif choose:
@@ -87,7 +102,7 @@ class Cluster:
         """Its session has timed out, which it learns at its next poll."""
         if log in self.members:
             self.members.remove(log)
-            for partition in self.partitions:
+            for partition in self.all_partitions():
                 if partition.holder is log:
                     partition.holder = None
             self.rebalance()
@@ -143,9 +158,8 @@ class MemoryLog:
         self._next.pop(partition, None)
 
     def topic(self, name):
-        assert name == ORIGIN.topic
         self._call("topic")
-        return Topic(name, self.cluster.topic_id, len(self.cluster.partitions))
+        return self.cluster.topic(name)
 
     def committed(self, partition):
         self._call("committed")

@@ -17,10 +17,10 @@ class World:
     `worker`, `log`, `metrics` and the executors are those of the latest worker to start.
     """
 
-    def __init__(self, partitions=1, recipe=None, batch_records=100, limits=None):
+    def __init__(self, partitions=1, recipe=None, batch_records=100, limits=None, topics=None):
         self.limits = limits or Limits()
         self.recipe = recipe or Recipe()
-        self.cluster = Cluster(partitions)
+        self.cluster = Cluster(partitions, topics)
         self.partition = self.cluster.partitions[0]
         self.store = MemoryStore({})
         self.faults = {}
@@ -88,5 +88,5 @@ class World:
 def is_settled(cluster):
     return all(
         p.holder and p.holder is p.target and p.position and p.position.offset == p.high
-        for p in cluster.partitions
+        for p in cluster.all_partitions()
     )

@@ -61,7 +61,7 @@ class Archive:
                 continue
             except (DamagedCheckpoint, NewerCheckpoint, ValueError) as error:
                 logger.warning(
-                    "partition %s: passing over checkpoint %s: %s", origin.partition_id, name, error
+                    "%s: passing over checkpoint %s: %s", origin.partition_id, name, error
                 )
         return None
 

@@ -53,6 +53,14 @@ def settings_from(arguments: Namespace, **fixed: Any) -> Settings:
     return load_settings(given | fixed, arguments.config)
 
 
+def topic_settings_from(arguments: Namespace, **fixed: Any) -> Settings:
+    """For a command that works on one input topic. Flags come before its `[[topics]]` table."""
+    settings = settings_from(arguments, **fixed)
+    name = settings.only_input()
+    own = settings.for_topic(name, keep={*vars(arguments), *fixed})
+    return own.model_copy(update={"input_topic": name})
+
+
 def add_duration_flag(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--duration", type=seconds, default=inf, metavar="S", help="Stop after S seconds."
@@ -115,6 +123,8 @@ def _encoding(name: str) -> str:
 def _form(name: str, field: FieldInfo) -> dict[str, Any]:
     if name == "kafka":
         return {"action": "append", "type": _property, "metavar": "NAME=VALUE"}
+    if name == "input_topic":
+        return {"action": "append", "metavar": "TOPICS"}
     if field.annotation in (bool, bool | None):
         return {"action": BooleanOptionalAction}
     for option in (field.annotation, *get_args(field.annotation)):

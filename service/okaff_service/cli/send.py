@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pydantic_core import to_json
 
-from okaff_service.cli.flags import add_file_flags, add_settings, file_reader, file_settings_from
+from okaff_service.cli.flags import add_file_flags, add_settings, file_reader, topic_settings_from
 from okaff_service.cli.terminal import note, progress_bar
 from okaff_service.decoding import Decoder, DecodingSettings, Reading, Rejected
 from okaff_service.decoding.times import to_datetime
@@ -34,7 +34,7 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     # Splitting is the worker's job; done here too, it would name a stream pump/flow/flow.
-    settings = file_settings_from(arguments, split_channels=False)
+    settings = topic_settings_from(arguments, split_channels=False).for_files()
     _check_whole(file_reader(arguments, settings, lambda _: None), arguments.file)
     clients = Clients(settings)
     ClusterTopics(clients).ensure(settings.input_topic, settings.partitions)

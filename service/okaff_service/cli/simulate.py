@@ -3,7 +3,7 @@
 import time
 from argparse import ArgumentParser, Namespace
 
-from okaff_service.cli.flags import add_duration_flag, add_settings, settings_from
+from okaff_service.cli.flags import add_duration_flag, add_settings, topic_settings_from
 from okaff_service.cli.terminal import note, watch_for_stop
 from okaff_service.demo.plant import TICK_S, Plant
 from okaff_service.kafka.clients import Clients
@@ -18,7 +18,7 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    settings = settings_from(arguments)
+    settings = topic_settings_from(arguments)
     stop_requested = watch_for_stop()
     clients = Clients(settings)
     ClusterTopics(clients).ensure(settings.input_topic, settings.partitions)

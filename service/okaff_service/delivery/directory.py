@@ -16,16 +16,23 @@ RETRY_AFTER_S = 10.0
 
 @dataclass(frozen=True)
 class Owners:
-    topic: Topic
+    topics: list[Topic]
     # Whoever may commit the group's offsets chooses these, so they are not to be trusted.
     urls: dict[PartitionId, str]
+
+    @property
+    def topic(self) -> Topic:
+        return self.topics[0]
+
+    def partition_ids(self) -> list[PartitionId]:
+        return [partition for topic in self.topics for partition in topic.partition_ids()]
 
 
 class Directory:
     """Any thread may ask. One at a time goes to Kafka, while the others take the last answer."""
 
     def __init__(
-        self, read: Callable[[], tuple[Topic, dict[PartitionId, Position]]], clock: Clock
+        self, read: Callable[[], tuple[list[Topic], dict[PartitionId, Position]]], clock: Clock
     ) -> None:
         self._read = read
         self._clock = clock
@@ -48,11 +55,11 @@ class Directory:
 
     def _refresh(self) -> None:
         try:
-            topic, positions = self._read()
+            topics, positions = self._read()
         except LogUnavailable as error:
             self._failure = str(error)
             self._read_again_at = self._clock() + (RETRY_AFTER_S if self._owners else FRESH_FOR_S)
             return
         markers = {p: Marker.parse(found.metadata) for p, found in positions.items()}
-        self._owners = Owners(topic, {p: marker.owner for p, marker in markers.items() if marker})
+        self._owners = Owners(topics, {p: marker.owner for p, marker in markers.items() if marker})
         self._read_again_at = self._clock() + FRESH_FOR_S

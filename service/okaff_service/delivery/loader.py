@@ -38,7 +38,7 @@ class Loader:
         try:
             restored = self._running.pop(partition).result()
         except (LogUnavailable, OSError) as error:
-            self.failures[partition] = f"cannot restore partition {partition} yet: {error}"
+            self.failures[partition] = f"cannot restore {partition} yet: {error}"
             return None
         self.failures.pop(partition, None)
         return restored

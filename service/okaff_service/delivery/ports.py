@@ -39,6 +39,8 @@ class Topic:
     name: str
     id: str
     partitions: int
+    # It came to match a pattern while the worker was running, so all its records are owed.
+    appeared: bool = False
 
     @property
     def has_id(self) -> bool:

@@ -11,6 +11,7 @@ from okaff_service.delivery.ports import Clock
 from okaff_service.detection import Outcome
 from okaff_service.events import AlarmEvent, Event, RejectEvent
 from okaff_service.metrics import Metrics
+from okaff_service.records import PartitionId
 
 logger = logging.getLogger(__name__)
 
@@ -59,7 +60,7 @@ class Reporter:
         if expected is not None and read != expected:
             self._metrics.gaps.inc()
             logger.warning(
-                "partition %s: its state holds %d records where the committed one held %d, as "
+                "%s: its state holds %d records where the committed one held %d, as "
                 "after compaction; learning afresh from those that are left",
                 *(partition.id, read.records, expected.records),
             )
@@ -90,7 +91,8 @@ class Reporter:
                 self._metrics.alarms.labels(event.channels[0].kind).inc()
             elif isinstance(event, RejectEvent):
                 self._metrics.rejects.labels(event.cause).inc()
-                where = f"partition {event.source.partition}, offset {event.source.offset}"
+                source = event.source
+                where = f"{PartitionId(source.topic, source.partition)}, offset {source.offset}"
                 self.warn(event.cause, f"rejected the message at {where}: {event.detail}")
 
     def alarms_arrived(self, read_at_ms: Iterable[int]) -> None:

@@ -10,6 +10,7 @@ from okaff_service.checkpoints.store import CheckpointName
 from okaff_service.delivery.marker import Marker
 from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.delivery.ports import Lookup, Topic
+from okaff_service.delivery.recipes import Recipes
 from okaff_service.detection import PartitionProcessor, Recipe
 from okaff_service.metrics import Metrics
 from okaff_service.records import Origin, PartitionId
@@ -20,20 +21,21 @@ logger = logging.getLogger(__name__)
 @dataclass(frozen=True)
 class _Survey:
     origin: Origin
-    partitions: int
+    recipe: Recipe
+    topic: Topic
     low: int
     high: int
     files: list[CheckpointName]
 
     def warn(self, text: str) -> None:
-        logger.warning("partition %s: %s", self.origin.partition_id, text)
+        logger.warning("%s: %s", self.origin.partition_id, text)
 
 
 @dataclass(frozen=True)
 class Restorer:
     log: Lookup
     archive: Archive
-    recipe: Recipe
+    recipes: Recipes
     start_from: str
     new_id: Callable[[], str]
     metrics: Metrics
@@ -50,7 +52,8 @@ class Restorer:
             topic = replace(topic, id=marker.topic_id)
         origin = topic.origin(number)
         low, high = self.log.bounds(origin.partition_id)
-        survey = _Survey(origin, topic.partitions, low, high, self.archive.names(origin))
+        files = self.archive.names(origin)
+        survey = _Survey(origin, self.recipes(topic.name), topic, low, high, files)
         if committed is None:
             return self._without_offset(survey, recreated)
 
@@ -83,8 +86,8 @@ class Restorer:
             return self._after_gap(survey, survey.low, survey.low, why)
         if recreated:
             return self._after_recreation(survey)
-        from_earliest = self._was_added(survey) or self.start_from == "earliest"
-        start = survey.low if from_earliest else survey.high
+        owed = survey.topic.appeared or self._was_added(survey)
+        start = survey.low if owed or self.start_from == "earliest" else survey.high
         return self._new_lineage(survey, start, start)
 
     def _after_recreation(self, survey: _Survey) -> OwnedPartition:
@@ -113,12 +116,12 @@ class Restorer:
 
         if lineage.first_offset < survey.low:
             why = f"no checkpoint is usable and retention has removed offsets below {survey.low}"
-        elif lineage.inherited or marker.settings != self.recipe.fingerprint():
+        elif lineage.inherited or marker.settings != survey.recipe.fingerprint():
             if lineage.first_offset == committed and not lineage.inherited:
                 return self._new_lineage(survey, committed, committed)  # nothing had been learned
             why = "no checkpoint is usable and the settings have changed"
         else:
-            empty = PartitionProcessor(survey.origin, self.recipe)
+            empty = PartitionProcessor(survey.origin, survey.recipe)
             first = lineage.first_offset
             loaded = Loaded(empty, lineage, first, Tally(first), survey.origin.topic_id)
             return _resume(survey, loaded, committed, marker.tally)
@@ -129,7 +132,7 @@ class Restorer:
         loaded = self.archive.load_newest(survey.origin, names)
         if loaded is not None:
             # A file holds no registry's address or password, so replay borrows ours.
-            loaded.processor.use_schemas(self.recipe.schemas)
+            loaded.processor.use_schemas(survey.recipe.schemas)
         return loaded
 
     def _after_gap(self, survey: _Survey, start: int, silent_to: int, why: str) -> OwnedPartition:
@@ -139,8 +142,8 @@ class Restorer:
 
     def _new_lineage(self, survey: _Survey, start: int, silent_to: int) -> OwnedPartition:
         return OwnedPartition(
-            PartitionProcessor(survey.origin, self.recipe),
-            Lineage(self.new_id(), start, survey.partitions),
+            PartitionProcessor(survey.origin, survey.recipe),
+            Lineage(self.new_id(), start, survey.topic.partitions),
             next_offset=start,
             committed_offset=silent_to,
             lineage_committed=False,

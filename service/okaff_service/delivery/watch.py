@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor, Future
+from itertools import cycle, islice
 
 from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.delivery.ports import Clock, LogUnavailable, Lookup
@@ -12,6 +13,7 @@ from okaff_service.records import PartitionId
 LOOK_EVERY_S = 10.0
 # Messages without a key spread every stream over every partition, so a few ids are enough.
 _IDS_SAMPLED = 20
+_HOMES_SAMPLED = 6
 
 
 class Watch:
@@ -23,6 +25,7 @@ class Watch:
         self._clock = clock
         self._reporter = reporter
         self._looked_at = clock()
+        self._next_home = 0
         self._asking: Future[dict[str, str]] | None = None
 
     def outdated(self, partitions: Sequence[OwnedPartition]) -> list[PartitionId]:
@@ -47,9 +50,13 @@ class Watch:
 
     def _find_split_stream(self, partitions: Sequence[OwnedPartition]) -> None:
         views = {p.id: StreamsView(p.processor.streams) for p in partitions}
-        sampled = {s: home for home, view in views.items() for s in view.newest(_IDS_SAMPLED)}
+        homes = islice(
+            cycle(views), self._next_home, self._next_home + min(len(views), _HOMES_SAMPLED)
+        )
+        self._next_home = (self._next_home + _HOMES_SAMPLED) % len(views)
+        sampled = [(s, home) for home in homes for s in views[home].newest(_IDS_SAMPLED)]
         for other, view in views.items():
-            for stream, home in sampled.items():
-                if home != other and stream in view:
+            for stream, home in sampled:
+                if home != other and home.topic == other.topic and stream in view:
                     self._reporter.stream_is_split(stream, (home.number, other.number))
                     return

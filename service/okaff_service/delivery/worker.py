@@ -15,6 +15,7 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 from math import inf
 from operator import itemgetter
 
@@ -27,6 +28,7 @@ from okaff_service.delivery.loader import RETRY_AFTER_S, Loader
 from okaff_service.delivery.pace import Pace
 from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.delivery.ports import Clock, Fetched, Log, LogUnavailable
+from okaff_service.delivery.recipes import Recipes, for_every_topic
 from okaff_service.delivery.reporter import Reporter
 from okaff_service.delivery.restore import Restorer
 from okaff_service.delivery.saver import Saver
@@ -62,18 +64,25 @@ class Worker:
     """Call `step` from one thread. Others may use it as a `WatchedWorker`."""
 
     def __init__(
-        self, ports: Ports, settings: DeliverySettings, recipe: Recipe, owner: str, metrics: Metrics
+        self,
+        ports: Ports,
+        settings: DeliverySettings,
+        recipe: Recipe | Recipes,
+        owner: str,
+        metrics: Metrics,
     ) -> None:
         self._log = ports.log
         self._clock = ports.clock
         self._new_id = ports.new_id
         self._limits = ports.limits
-        self._recipe = recipe
+        self._recipes = for_every_topic(recipe)
         self._owner = owner
         self._send = COMMITS[settings.delivery]
         self.reporter = Reporter(metrics, ports.clock, ports.wall_clock)
         archive = Archive(ports.store, ports.new_id)
-        restorer = Restorer(ports.log, archive, recipe, settings.start_from, ports.new_id, metrics)
+        restorer = Restorer(
+            ports.log, archive, self._recipes, settings.start_from, ports.new_id, metrics
+        )
         self._loader = Loader(ports.log, restorer, ports.loading, ports.clock)
         self._saver = Saver(
             archive, ports.writing, ports.clock, settings.checkpoint_interval_s, self.reporter
@@ -145,7 +154,15 @@ class Worker:
         if not self._joined:
             return "joining the consumer group"
         behind = sorted(key for key, p in self.partitions.copy().items() if not p or not p.claimed)
-        return f"restoring partitions [{', '.join(map(str, behind))}]" if behind else None
+        return f"restoring partitions {self._listed(behind)}" if behind else None
+
+    def _listed(self, partitions: list[PartitionId]) -> str:
+        """The topics are named if the worker has several."""
+        several = len({key.topic for key in self.partitions.copy()}) > 1
+        return ", ".join(
+            f"{[key.number for key in keys]}{f' of {topic}' * several}"
+            for topic, keys in groupby(partitions, itemgetter(0))
+        )
 
     def on_assigned(self, partitions: Sequence[PartitionId]) -> None:
         for key in partitions:
@@ -203,11 +220,11 @@ class Worker:
         self._log.stop_fetching(partition.id)
         partition.waiting = partition.refetch_from = None
         partition.paused_until = self._clock() + DECODE_AGAIN_AFTER_S
-        partition.stuck_because = f"partition {partition.id} is paused: {reason}"
+        partition.stuck_because = f"{partition.id} is paused: {reason}"
         self.reporter.warn("paused", partition.stuck_because)
 
     def _guard(self, partition: OwnedPartition) -> None:
-        logger.exception("partition %s: the detector failed, so it is restored", partition.id)
+        logger.exception("%s: the detector failed, so it is restored", partition.id)
         self._guarded.add(partition.id)
         self._unload([partition.id])
 
@@ -262,10 +279,11 @@ class Worker:
 
     def _go_live(self, partition: OwnedPartition) -> None:
         self.reporter.replay_ended(partition)
-        if partition.processor.recipe.fingerprint() != self._recipe.fingerprint():
-            logger.info("partition %s: moving its streams to the new settings", partition.id)
+        recipe = self._recipes(partition.id.topic)
+        if partition.processor.recipe.fingerprint() != recipe.fingerprint():
+            logger.info("%s: moving its streams to the new settings", partition.id)
             with partition.lock:
-                partition.processor = partition.processor.reconfigured(self._recipe)
+                partition.processor = partition.processor.reconfigured(recipe)
             partition.lineage = replace(partition.lineage, id=self._new_id(), inherited=True)
             partition.lineage_committed = False
             partition.saved_offset = None
@@ -274,7 +292,7 @@ class Worker:
             self._saver.save_and_wait([partition])
         partition.replaying = False
         logger.info(
-            "partition %s: watching from offset %d with %d streams",
+            "%s: watching from offset %d with %d streams",
             partition.id,
             partition.next_offset,
             len(partition.processor.streams.channels),

@@ -30,5 +30,9 @@ class EmbeddedBroker:
             found = self._host.list_topics(name, timeout=REQUEST_TIMEOUT_S).topics[name]
         return Topic(name, name, len(found.partitions))
 
+    def names(self) -> list[str]:
+        with unavailable_on_error("list the topics"):
+            return list(self._host.list_topics(timeout=REQUEST_TIMEOUT_S).topics)
+
     def is_compacted(self, name: str) -> bool:
         return False

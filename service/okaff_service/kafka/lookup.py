@@ -1,4 +1,4 @@
-"""Ask the broker about an input topic and the group's offsets.
+"""Ask the broker about the input topics and the group's offsets.
 
 These consumers never join the group. On the member's own connection, each question would queue
 behind a fetch.
@@ -10,7 +10,7 @@ from confluent_kafka import Consumer, KafkaException, TopicPartition
 
 from okaff_service.delivery.ports import Position, Topic
 from okaff_service.kafka.clients import REQUEST_TIMEOUT_S, Clients, unavailable_on_error
-from okaff_service.kafka.topics import Topics
+from okaff_service.kafka.topics import Topics, input_names
 from okaff_service.records import PartitionId
 
 
@@ -37,13 +37,14 @@ class KafkaOwners:
 
     def __init__(self, clients: Clients, topics: Topics, group_id: str) -> None:
         self._topics = topics
-        self._topic = clients.settings.input_topic
+        self._inputs = clients.settings.inputs()
         self._asker = clients.consumer(group_id, committed_only=False)
 
-    def read(self) -> tuple[Topic, dict[PartitionId, Position]]:
+    def read(self) -> tuple[list[Topic], dict[PartitionId, Position]]:
         self._asker.poll(0)
-        topic = self._topics.describe(self._topic)
-        return topic, _positions(self._asker, topic.partition_ids())
+        topics = list(map(self._topics.describe, input_names(self._inputs, self._topics)))
+        partitions = [partition for topic in topics for partition in topic.partition_ids()]
+        return topics, _positions(self._asker, partitions) if partitions else {}
 
 
 def _positions(asker: Consumer, partitions: Iterable[PartitionId]) -> dict[PartitionId, Position]:

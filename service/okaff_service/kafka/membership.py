@@ -31,6 +31,7 @@ class Membership:
         self._group_id = group_id
         self._on_rebalance = on_rebalance
         self._listener: Listener | None = None
+        self.topics: list[str] = []
         self._member_id: str | None = None
         # The consumer holds partitions that are not ours, so only a new one can be believed.
         self._discredited = False
@@ -43,10 +44,15 @@ class Membership:
     def subscribed(self) -> bool:
         return self._listener is not None
 
-    def subscribe(self, listener: Listener) -> None:
-        if self._listener is None:
-            self._listener = listener
-            self._join(listener)
+    def subscribe(self, listener: Listener, topics: list[str]) -> None:
+        self._listener = listener
+        self.follow(topics)
+
+    def follow(self, topics: list[str]) -> None:
+        """Partitions of the topics that stay are not disturbed. With none left, it waits."""
+        if self._listener is not None and topics and topics != self.topics:
+            self.topics = topics
+            self._join(self._listener)
 
     def is_unbroken(self) -> bool:
         """Whether the consumer is still the member that its partitions were assigned to."""
@@ -82,7 +88,7 @@ class Membership:
 
     def _join(self, listener: Listener) -> None:
         self.consumer.subscribe(
-            [self._clients.settings.input_topic],
+            self.topics,
             on_assign=partial(self._on_assign, listener),
             on_revoke=partial(self._on_revoke, listener),
             on_lost=partial(self._on_lost, listener),

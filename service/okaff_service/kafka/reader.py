@@ -33,7 +33,6 @@ class KafkaReader:
 
     def __init__(self, clients: Clients, group_id: str) -> None:
         self._clients = clients
-        self._topic = clients.settings.input_topic
         self._member = Membership(clients, group_id, self._rebalanced)
         self._next_offsets: dict[PartitionId, int] = {}
         self._to_seek: set[PartitionId] = set()
@@ -106,7 +105,7 @@ class KafkaReader:
             try:
                 self._move_to(target)
             except KafkaException as error:
-                logger.debug("partition %s cannot seek yet: %s", partition, error)
+                logger.debug("%s cannot seek yet: %s", partition, error)
             else:
                 self._to_seek.discard(partition)
 
@@ -131,7 +130,7 @@ class KafkaReader:
         elif error.code() in _OUT_OF_RANGE and number is not None:
             fetches[topic, number].out_of_range = True
         else:
-            text = f"cannot read {self._topic}: {explain(error)}"
+            text = f"cannot read {topic or self._clients.settings.input_topic}: {explain(error)}"
             if self.problem() is None:
                 logger.warning("%s", text)
             self._error = (text, time.monotonic())
@@ -142,7 +141,7 @@ class KafkaReader:
         if not self._member.subscribed or not (quiet or self._outage):
             return
         try:
-            self._member.consumer.list_topics(self._topic, timeout=REQUEST_TIMEOUT_S)
+            self._member.consumer.list_topics(self._member.topics[0], timeout=REQUEST_TIMEOUT_S)
         except KafkaException:
             if self._outage is None:
                 logger.warning("%s; waiting for it", self._clients.unreachable())

@@ -9,6 +9,7 @@ from confluent_kafka.admin import ConfigResource, NewTopic, ResourceType, TopicM
 from okaff_service.delivery.ports import LogUnavailable, Topic
 from okaff_service.kafka.causes import explain
 from okaff_service.kafka.clients import REQUEST_TIMEOUT_S, Clients
+from okaff_service.kafka.inputs import Inputs
 
 logger = logging.getLogger(__name__)
 
@@ -16,11 +17,17 @@ _NO_ANSWER = (KafkaError._TIMED_OUT, KafkaError._TRANSPORT, KafkaError._ALL_BROK
 
 
 class Topics(Protocol):
-    """Every method blocks. The first two may raise `LogUnavailable`."""
+    """Every method blocks. All but the last may raise `LogUnavailable`."""
 
     def ensure(self, name: str, partitions: int = 1) -> None: ...
     def describe(self, name: str) -> Topic: ...
+    def names(self) -> list[str]: ...
     def is_compacted(self, name: str) -> bool: ...
+
+
+def input_names(inputs: Inputs, topics: Topics) -> list[str]:
+    """The cluster is listed only for a pattern."""
+    return inputs.among(topics.names() if inputs.patterns else ())
 
 
 class ClusterTopics:
@@ -59,9 +66,12 @@ class ClusterTopics:
             raise LogUnavailable(f"the topic {name} does not exist")
         return topic
 
+    def names(self) -> list[str]:
+        """Of every topic that this user may see."""
+        return list(self._list())
+
     def describe_all(self) -> list[Topic]:
-        """Every topic that this user may see."""
-        return [topic for name in self._list() if (topic := self._find(name))]
+        return [topic for name in self.names() if (topic := self._find(name))]
 
     def is_compacted(self, name: str) -> bool:
         """False too if the broker will not say: asking takes a permission of its own."""

@@ -1,17 +1,17 @@
 """The writing half of the log: a producer for events and offsets, replaced when it fails."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from math import inf
-from threading import Thread
 
 from confluent_kafka import KafkaError, KafkaException, TopicPartition
 
 from okaff_service.delivery.ports import CommitRefused, LogUnavailable, Position
 from okaff_service.errors import ServiceError
 from okaff_service.events import Event, headers_of, key_of
+from okaff_service.kafka.aside import on_a_thread
 from okaff_service.kafka.causes import explain
 from okaff_service.kafka.clients import REQUEST_TIMEOUT_S, Clients, unavailable_on_error
 from okaff_service.kafka.membership import Membership
@@ -95,7 +95,7 @@ class KafkaWriter:
             offsets, group = _offsets(positions), self._member.consumer.consumer_group_metadata()
             self._check_membership()
             send = self._producer.send_offsets_to_transaction
-            self._sending = _on_a_thread(lambda: send(offsets, group, REQUEST_TIMEOUT_S))
+            self._sending = on_a_thread("send-offsets", send, offsets, group, REQUEST_TIMEOUT_S)
         if not wait([self._sending], REQUEST_TIMEOUT_S).done:
             raise LogUnavailable("Kafka has not taken the offsets")
         sent, self._sending = self._sending, None
@@ -196,19 +196,3 @@ def _offsets(positions: Mapping[PartitionId, Position]) -> list[TopicPartition]:
         TopicPartition(*partition, position.offset, position.metadata)
         for partition, position in positions.items()
     ]
-
-
-def _on_a_thread(call: Callable[[], None]) -> Future[None]:
-    """A daemon thread, unlike an executor's, cannot keep the process from exiting."""
-    future: Future[None] = Future()
-
-    def run() -> None:
-        try:
-            call()
-        except Exception as error:
-            future.set_exception(error)
-        else:
-            future.set_result(None)
-
-    Thread(target=run, name="send-offsets", daemon=True).start()
-    return future
