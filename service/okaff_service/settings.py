@@ -12,6 +12,7 @@ from typing import Any, Self
 from pydantic import ValidationError, model_validator
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
+from okaff_service.alerting.settings import AlertingSettings
 from okaff_service.api.settings import ApiSettings
 from okaff_service.decoding import DecodingSettings, RegistrySettings
 from okaff_service.delivery.recipes import Recipes
@@ -45,6 +46,7 @@ class TopicSettings(SettingsGroup, extra="allow"):
 
 
 class Settings(
+    AlertingSettings,
     ApiSettings,
     ClusterSettings,
     DecodingSettings,

@@ -4,6 +4,7 @@ import logging
 import os
 from argparse import ArgumentParser, Namespace
 
+from okaff_service.alerting.settings import AlertingSettings
 from okaff_service.api.server import HttpServer
 from okaff_service.api.settings import ApiSettings
 from okaff_service.cli.flags import add_settings, settings_from
@@ -31,6 +32,7 @@ def configure(parser: ArgumentParser) -> None:
         DetectorSettings,
         DeliverySettings,
         ApiSettings,
+        AlertingSettings,
         LogSettings,
         ScrapeSettings,
     )

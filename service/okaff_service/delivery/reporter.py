@@ -16,6 +16,8 @@ from okaff_service.records import PartitionId
 logger = logging.getLogger(__name__)
 
 _QUIET_S = 60.0
+# Signs that a topic is misread stay true until a setting changes.
+_SAID_ONCE = "sign:"
 
 
 class Reporter:
@@ -24,6 +26,7 @@ class Reporter:
         self._metrics = metrics
         self._clock = clock
         self._warned_at: dict[str, float] = {}
+        self._said: set[tuple[str, str]] = set()
 
     def warn(self, subject: str, text: str) -> None:
         """Log at most one line a minute on each of a fixed set of subjects."""
@@ -32,7 +35,7 @@ class Reporter:
             self._warned_at[subject] = now
             logger.warning("%s", text)
 
-    def processed(self, outcome: Outcome, duration_s: float) -> None:
+    def processed(self, topic: str, outcome: Outcome, duration_s: float) -> None:
         metrics = self._metrics
         metrics.batch_seconds.observe(duration_s)
         metrics.readings.inc(outcome.readings)
@@ -45,7 +48,11 @@ class Reporter:
         for why, count in Counter(trace.why for trace in outcome.withheld).items():
             metrics.withheld.labels(why).inc(count)
         for subject, text in outcome.notices:
-            self.warn(subject, text)
+            if not subject.startswith(_SAID_ONCE):
+                self.warn(subject, text)
+            elif (topic, subject) not in self._said:
+                self._said.add((topic, subject))
+                logger.warning("%s: %s", topic, text)
         for stream, names in outcome.relearned[:1]:
             self.warn("channels", f"the channels of stream {stream!r} are now {names[:10]}")
 

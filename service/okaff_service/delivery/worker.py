@@ -261,7 +261,7 @@ class Worker:
             self.reporter.replayed(len(begun.records))
         else:
             partition.hold(begun.outcome.events, begun.records)
-            self.reporter.processed(begun.outcome, begun.worked_s)
+            self.reporter.processed(partition.id.topic, begun.outcome, begun.worked_s)
 
     def _note_progress(self, partition: OwnedPartition, fetched: Fetched) -> None:
         """Between batches: go live at the committed offset, and pass the markers at the end."""
