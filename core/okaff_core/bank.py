@@ -2,7 +2,8 @@
 
 import json
 import struct
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from operator import itemgetter
 from typing import Any
 
@@ -16,7 +17,7 @@ from okaff_core.config import Config, whole_number
 from okaff_core.history import History, history_fields
 from okaff_core.migration import STATE_VERSION, known_version, migrated
 from okaff_core.paper.rule import PaperRule
-from okaff_core.results import REASONS, Alarm, Overview, StreamState, Withheld
+from okaff_core.results import REASONS, Alarm, Episode, Overview, StreamState, Withheld
 from okaff_core.rule import Rule, progress_fields
 from okaff_core.sweep import Sweep
 from okaff_core.table import Table
@@ -104,13 +105,47 @@ class Bank:
             effective_memory=float(table["weight"][slot]),
             thresholds=self._rule.thresholds(slot),
             score=float(self._rule.scores(np.array([slot]))[0]),
-            episode=self._rule.episode(slot),
+            episode=next(iter(self._rule.episodes(np.array([slot]))), None),
             withheld=dict(zip(REASONS, table["withheld"][slot].tolist(), strict=True)),
         )
 
     def recent(self, key: Hashable) -> tuple[Floats, Floats]:
         """Times (n,) and values (n, dim) of the latest readings that it holds, oldest first."""
         return History(self._table).unbroken(self._slots[key])
+
+    def latest(self, key: Hashable, count: int) -> tuple[Floats, Floats]:
+        """As `recent`, but exactly `count` of those that counted, with NaN for any lacking."""
+        history, slots = History(self._table), np.array([self._slots[key]])
+        count = whole_number("count", count, 1, history.length)
+        return history.times(slots, count)[0], history.latest(slots, count)[:, 0]
+
+    def expected(self, key: Hashable, times: ArrayLike) -> tuple[Floats, Floats]:
+        """The level and the spread that are normal at `times` (n,), each (n, dim), or NaN."""
+        return self._rule.expected(self._slots[key], checked_times(times, np.size(times)))
+
+    def episodes(self) -> dict[Any, Episode]:
+        """Every open episode, by key."""
+        slots = self._rule.in_episode().nonzero()[0]
+        keys = (self._keys[slot] for slot in slots.tolist())
+        return dict(zip(keys, self._rule.episodes(slots), strict=True))
+
+    def accept(self, key: Hashable) -> bool:
+        """Take a stream's present behaviour as normal. Returns whether it was away."""
+        return self._rule.accept(self._slots[key])
+
+    @contextmanager
+    def undone_on_error(self, keys: Iterable[Hashable]) -> Iterator[None]:
+        """If the block raises, these streams are put back. It may change or add no others."""
+        table, named = self._table, dict.fromkeys(keys)
+        new = [key for key in named if key not in self]
+        slots = np.array([self._slots[key] for key in named if key in self], np.int64)
+        saved = table.read(slots, table.fields)
+        try:
+            yield
+        except Exception:
+            self.remove(new)
+            table.write(slots, saved)
+            raise
 
     def overview(self) -> Overview:
         """The main figures of every stream at once, as copies."""

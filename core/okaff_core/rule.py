@@ -125,8 +125,14 @@ class Rule(Protocol):
     def channels_changed(self, slot: int) -> None:
         """The stream has been given the columns that it had with other channels."""
 
-    def episode(self, slot: int) -> Episode | None:
-        """The stream's open episode."""
+    def expected(self, slot: int, times: Floats) -> tuple[Floats, Floats]:
+        """The normal level and spread at each time, as (times, dim)."""
+
+    def accept(self, slot: int) -> bool:
+        """Make the stream's present behaviour its normal. Returns whether it was away."""
+
+    def episodes(self, slots: Ints) -> Sequence[Episode]:
+        """Of those of the streams that have one open."""
 
     def in_episode(self) -> Flags:
         """Whether each of the table's streams has an open episode."""

@@ -12,6 +12,7 @@ from okaff_core.calibrated.clock import HOUR, Clock
 from okaff_core.calibrated.duty import Duty
 from okaff_core.calibrated.episodes import Episodes
 from okaff_core.calibrated.excursions import Excursions
+from okaff_core.calibrated.expectation import expectation
 from okaff_core.calibrated.fence import Fence
 from okaff_core.calibrated.habits import Habits
 from okaff_core.calibrated.hours import Hours
@@ -23,7 +24,7 @@ from okaff_core.calibrated.quick.layer import QuickLayer
 from okaff_core.calibrated.recovery import Recovery
 from okaff_core.calibrated.shape import Shape
 from okaff_core.calibrated.standstill import Standstill
-from okaff_core.calibrated.teller import Teller
+from okaff_core.calibrated.teller import Teller, accept
 from okaff_core.calibrated.tuning import REVIEW, WATCH
 from okaff_core.config import UNITS_PER_SECOND, Config
 from okaff_core.history import History
@@ -126,8 +127,21 @@ class CalibratedRule:
         with Episodes(self._table, slots) as episodes:
             episodes.end(~self._is_away(slots))
 
-    def episode(self, slot: int) -> Episode | None:
-        return Episodes(self._table, np.array([slot])).view()
+    def expected(self, slot: int, times: Floats) -> tuple[Floats, Floats]:
+        return expectation(self._table, slot, times / self._units / HOUR)
+
+    def accept(self, slot: int) -> bool:
+        slots = np.array([slot])
+        with Episodes(self._table, slots) as episodes, Excursions(self._table, slots) as trip:
+            was_away = any_of(trip.away)
+            # A record that was still learning has had no time to take the change in.
+            trip.learning[:] = False
+            accept(episodes, trip, was_away)
+        return bool(was_away[0])
+
+    def episodes(self, slots: Ints) -> list[Episode]:
+        slots = slots[Episodes(self._table, slots).is_open]
+        return Episodes(self._table, slots).views() if len(slots) else []
 
     def in_episode(self) -> Flags:
         return Episodes(self._table, np.arange(self._table.size)).is_open

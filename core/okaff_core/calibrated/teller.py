@@ -81,7 +81,7 @@ class Teller:
         block = Block(self._history.by_channel(slots, tuning.WATCH))
         with Episodes(self._table, slots) as episodes, Excursions(self._table, slots) as trip:
             self._welcome(block, episodes, trip)
-            self._accept(block, episodes, trip)
+            self._age(block, episodes, trip)
             untold = trip.away & ~episodes.is_open[:, None]
             trip.follow(block.figures, untold)
         if untold.any():
@@ -157,22 +157,12 @@ class Teller:
             habits.come_back(back, recovery.peak, lengths * ~trip.scheduled)
         trip.come_back(back)
 
-    def _accept(self, block: Block, episodes: Episodes, trip: Excursions) -> None:
+    def _age(self, block: Block, episodes: Episodes, trip: Excursions) -> None:
         """Make what has lasted long enough the new normal, unless a sensor is stuck."""
-        table, slots = self._table, trip.slots
         stuck = any_of(trip.away & block.at_rest & (trip.home[:, 1] > 0))
-        lasted = episodes.age(self._seconds(slots), ~stuck, self._config.accept_after_s)
-        if not lasted.any():
-            return
-        accepted = trip.away & lasted[:, None]
-        for stage in _RECORDS:
-            with stage(table, slots) as record:
-                record.forget(accepted & trip.frozen)
-        with Judge(table, slots) as judge:
-            # The quick tests have yet to notice a change of pattern, and would tell it again.
-            judge.distrust(accepted & trip.scheduled)
-        trip.forget(accepted)
-        episodes.end(lasted)
+        lasted = episodes.age(self._seconds(trip.slots), ~stuck, self._config.accept_after_s)
+        if lasted.any():
+            accept(episodes, trip, lasted)
 
     def _window(self, slots: Ints) -> Block:
         return Block(self._history.by_channel(slots, self._history.length))
@@ -181,3 +171,16 @@ class Teller:
         # The third newest, which neither a wild time nor a lagging channel moves.
         newest_first = np.sort(-self._history.times(slots, self._history.length), axis=1)
         return -newest_first[:, 2] / self._units
+
+
+def accept(episodes: Episodes, trip: Excursions, streams: Flags) -> None:
+    """Make what `streams` are doing their normal. The channels that were away learn it afresh."""
+    table, slots, accepted = trip.table, trip.slots, trip.away & streams[:, None]
+    for stage in _RECORDS:
+        with stage(table, slots) as record:
+            record.forget(accepted & trip.frozen)
+    with Judge(table, slots) as judge:
+        # The quick tests have yet to notice a change of pattern, and would tell it again.
+        judge.distrust(accepted & trip.scheduled)
+    trip.forget(accepted)
+    episodes.end(streams)

@@ -92,8 +92,19 @@ class PaperRule:
         # All that these rules know is of all channels together.
         self._table.reset(slot, self._table.fields.keys() - {"count", "last_time"})
 
-    def episode(self, slot: int) -> None:
+    def expected(self, slot: int, times: Floats) -> tuple[Floats, Floats]:
+        table = self._table
+        figures = np.array(summarise(table["reference"][slot].T))
+        known = table["age"][slot] >= table["warmup"][slot]
+        level, spread = np.where(known, figures, np.nan)[:, None].repeat(len(times), axis=1)
+        return level, spread
+
+    def accept(self, slot: int) -> bool:
+        return False
+
+    def episodes(self, slots: Ints) -> tuple[()]:
         """Each alarm of the paper's rules stands alone."""
+        return ()
 
     def in_episode(self) -> Flags:
         return np.zeros(self._table.size, np.bool_)
