@@ -7,7 +7,14 @@ from typing import NamedTuple
 Record = tuple[int, int, bytes | None, bytes | None]
 # Kafka's timestamp for a record that has none.
 NO_TIMESTAMP = -1
+LEARN_ONLY_HEADER = "okaff-learn-only"
 _OBJECTS_BYTES = 200
+
+
+class LearnOnly(tuple[int, int, bytes | None, bytes | None]):
+    """A record that came with `LEARN_ONLY_HEADER`: it is learned from, and raises no alarm."""
+
+    __slots__ = ()
 
 
 def memory_bytes(record: Record) -> int:

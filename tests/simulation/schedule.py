@@ -54,7 +54,7 @@ FAULTS = {
 }
 # Faults are aimed at the calls that matter most, and away from those that come most often.
 WEIGHTS = {"send_offsets": 3, "commit_transaction": 3, "commit_offsets": 3, "write": 2}
-WEIGHTS |= dict.fromkeys(("poll", "connect", "topic", "bounds", "names"), 0.3)
+WEIGHTS |= dict.fromkeys(("poll", "connect", "topic", "bounds", "ends", "names"), 0.3)
 
 
 class Process:

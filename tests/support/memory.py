@@ -172,6 +172,10 @@ class MemoryLog:
         self._call("bounds", lambda: self.on_bounds(partition))
         return self.cluster[partition].low, self.cluster[partition].high
 
+    def ends(self, partitions):
+        self._call("ends")
+        return {key: self.cluster[key].high for key in partitions}
+
     def begin_transaction(self):
         assert self.transaction is None
         self.transaction = Transaction()

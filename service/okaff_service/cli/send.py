@@ -23,6 +23,11 @@ from okaff_service.kafka.topics import ClusterTopics
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument("file", type=Path, metavar="FILE", help="As for okaff detect.")
+    parser.add_argument(
+        "--learn-only",
+        action="store_true",
+        help="For history: workers learn from these readings, and publish no alarm for them.",
+    )
     add_file_flags(parser)
     add_settings(
         parser,
@@ -41,7 +46,7 @@ def run(arguments: Namespace) -> None:
     file = file_reader(arguments, settings, note)
     choices = Profiles(Recipe.from_settings(settings)).choices()
     unsplit = [(match, replace(choice, split_channels=False)) for match, choice in choices]
-    sender, decoder = Sender(clients), Decoder(settings, unsplit)
+    sender, decoder = Sender(clients, learn_only=arguments.learn_only), Decoder(settings, unsplit)
     unreadable = 0
     with progress_bar(file.size_bytes()) as advance:
         for _, _, key, value in file.records(advance):

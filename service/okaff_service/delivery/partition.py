@@ -10,6 +10,7 @@ import numpy as np
 
 from okaff_service.checkpoints.format import Checkpoint, Lineage, Tally
 from okaff_service.checkpoints.store import CheckpointName
+from okaff_service.delivery.hearing import Ear
 from okaff_service.delivery.marker import Marker
 from okaff_service.delivery.ports import BATCH_RECORDS, Fetched, Position
 from okaff_service.detection import Outcome, PartitionProcessor, Work, take_snapshot
@@ -66,6 +67,7 @@ class OwnedPartition:
     paused_until: float | None = None
     # The latest record's timestamp while there is more to read; None at the log's end.
     behind_at_ms: int | None = None
+    ear: Ear = field(default_factory=Ear)
     # Held while the processor changes, and by other threads while they look at it.
     lock: Lock = field(default_factory=Lock)
 
@@ -112,7 +114,7 @@ class OwnedPartition:
         if self.replaying:
             del records[bisect_left(records, self.committed_offset, key=itemgetter(0)) :]
         if records:
-            self.behind_at_ms = records[0][1]  # if it gets stuck here, its streams are not silent
+            self.behind_at_ms = records[0][1]  # in case it gets stuck here
             decoded, outcome = self.processor.decode(records, most_bytes), Outcome()
             del records[decoded.records :], self.waiting_records[: decoded.records]
             self.begun = Begun(records, self.processor.work(records, decoded, outcome), outcome)
@@ -137,12 +139,14 @@ class OwnedPartition:
                 self.pending_since_ms.append(records[place][1])
 
     def position(self, owner: str) -> Position:
+        heard_ms = self.ear.hearing.now_ms
         marker = Marker(
             topic_id=self.processor.origin.topic_id,
             lineage=self.lineage,
             settings=self.processor.recipe.fingerprint(),
             owner=owner,
             tally=self.tally,
+            heard_until_ms=round(heard_ms) if heard_ms > -inf else None,
         )
         return Position(self.next_offset, marker.model_dump_json())
 

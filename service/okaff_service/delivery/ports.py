@@ -114,6 +114,10 @@ class Lookup(Protocol):
         """The first offset still in the log, and the one after its last."""
         ...
 
+    def ends(self, partitions: Sequence[PartitionId]) -> dict[PartitionId, int]:
+        """The offset after each one's last record, even if that is of an open transaction."""
+        ...
+
 
 class Writer(Protocol):
     """Any method may also raise `CommitRefused`."""

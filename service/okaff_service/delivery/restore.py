@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from okaff_service.checkpoints.archive import Archive, Loaded
 from okaff_service.checkpoints.format import Lineage, Tally
 from okaff_service.checkpoints.store import CheckpointName
+from okaff_service.delivery.hearing import Ear, Hearing
 from okaff_service.delivery.marker import Marker
 from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.delivery.ports import Lookup, Topic
@@ -68,7 +69,10 @@ class Restorer:
         if committed.offset > high:
             why = f"the committed offset {committed.offset} lies past the log's end"
             return self._after_gap(survey, high, high, why)
-        return self._continue_lineage(survey, marker, committed.offset)
+        partition = self._continue_lineage(survey, marker, committed.offset)
+        if marker.heard_until_ms is not None and partition.lineage == marker.lineage:
+            partition.ear = Ear(Hearing(marker.heard_until_ms))
+        return partition
 
     def _without_offset(self, survey: _Survey, recreated: bool) -> OwnedPartition:
         # With no offset to say so, files from before the topic had an id may not be this topic's.

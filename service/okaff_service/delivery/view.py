@@ -7,6 +7,7 @@ from functools import partial
 from typing import Protocol
 
 from okaff_core.arrays import Floats
+from okaff_service.delivery.hearing import Hearing
 from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.detection.view import StreamsView
 from okaff_service.events import AlarmEvent
@@ -53,6 +54,10 @@ class PartitionView:
 
     def stream_ids(self) -> list[str]:
         return self._streams.ids()
+
+    def hearing(self) -> Hearing:
+        """The time by which to judge whether its streams are silent."""
+        return self._partition.ear.hearing if self.live else Hearing()
 
     def progress(self) -> Progress:
         partition = self._partition

@@ -34,6 +34,7 @@ from okaff_service.delivery.restore import Restorer
 from okaff_service.delivery.saver import Saver
 from okaff_service.delivery.setback import Setback
 from okaff_service.delivery.settings import DeliverySettings
+from okaff_service.delivery.sounder import Sounder
 from okaff_service.delivery.throttle import throttle
 from okaff_service.delivery.view import PartitionView
 from okaff_service.delivery.watch import Watch
@@ -56,7 +57,7 @@ class Ports:
     writing: Executor  # writes and deletes checkpoints, one job at a time
     loading: Executor  # reads them, and asks the broker
     new_id: Callable[[], str]  # lower-case letters and digits, never the same twice
-    wall_clock: Clock = time.time  # seconds since 1970, for metrics only
+    wall_clock: Clock = time.time  # seconds since 1970, for metrics and silence only
     limits: Limits = field(default_factory=Limits)
 
 
@@ -88,6 +89,7 @@ class Worker:
             archive, ports.writing, ports.clock, settings.checkpoint_interval_s, self.reporter
         )
         self._watch = Watch(ports.log, ports.loading, ports.clock, self.reporter)
+        self._sounder = Sounder(ports.log, ports.loading, ports.clock, ports.wall_clock)
         self._pace = Pace(ports.clock, settings.commit_interval_s, ports.limits)
 
         # Every assigned partition; None until its state is loaded.
@@ -119,6 +121,7 @@ class Worker:
                 self._pause(partition, str(error))
             except DetectorFailed:
                 self._guard(partition)
+        self._sounder.sound(self.partitions, self._connected and not self._log.problem())
         throttle(self._log, self.loaded(), self._limits.waiting_bytes)
 
         to_save = self._saver.next_due(self.loaded())
@@ -276,6 +279,7 @@ class Worker:
             if fetched.end_offset is not None:
                 partition.next_offset = max(partition.next_offset, fetched.end_offset)
                 partition.behind_at_ms = None
+        partition.ear.read_to(partition.next_offset)
 
     def _go_live(self, partition: OwnedPartition) -> None:
         self.reporter.replay_ended(partition)

@@ -4,9 +4,9 @@ These consumers never join the group. On the member's own connection, each quest
 behind a fetch.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
-from confluent_kafka import Consumer, KafkaException, TopicPartition
+from confluent_kafka import OFFSET_END, Consumer, KafkaException, TopicPartition
 
 from okaff_service.delivery.ports import Position, Topic
 from okaff_service.kafka.clients import REQUEST_TIMEOUT_S, Clients, unavailable_on_error
@@ -18,6 +18,7 @@ class KafkaLookup:
     def __init__(self, clients: Clients, topics: Topics, group_id: str) -> None:
         self._topics = topics
         self._asker = clients.consumer(group_id)
+        self._sounder = clients.consumer(group_id, committed_only=False)
 
     def topic(self, name: str) -> Topic:
         self._asker.poll(0)  # or its news of lost connections piles up
@@ -30,6 +31,13 @@ class KafkaLookup:
         with unavailable_on_error("read the partition's first and last offsets"):
             asked = TopicPartition(*partition)
             return self._asker.get_watermark_offsets(asked, timeout=REQUEST_TIMEOUT_S)
+
+    def ends(self, partitions: Sequence[PartitionId]) -> dict[PartitionId, int]:
+        with unavailable_on_error("read the partitions' last offsets"):
+            self._sounder.poll(0)
+            asked = [TopicPartition(*partition, OFFSET_END) for partition in partitions]
+            answers = _checked(self._sounder.offsets_for_times(asked, timeout=REQUEST_TIMEOUT_S))
+        return {PartitionId(a.topic, a.partition): a.offset for a in answers if a.offset >= 0}
 
 
 class KafkaOwners:
@@ -47,13 +55,17 @@ class KafkaOwners:
         return topics, _positions(self._asker, partitions) if partitions else {}
 
 
+def _checked(answers: list[TopicPartition]) -> list[TopicPartition]:
+    for answer in answers:
+        if answer.error is not None:
+            raise KafkaException(answer.error)
+    return answers
+
+
 def _positions(asker: Consumer, partitions: Iterable[PartitionId]) -> dict[PartitionId, Position]:
     with unavailable_on_error("read the committed offset"):
         asked = [TopicPartition(*partition) for partition in partitions]
-        answers = asker.committed(asked, timeout=REQUEST_TIMEOUT_S)
-        for answer in answers:
-            if answer.error is not None:
-                raise KafkaException(answer.error)
+        answers = _checked(asker.committed(asked, timeout=REQUEST_TIMEOUT_S))
     return {
         PartitionId(a.topic, a.partition): Position(a.offset, a.metadata or "")
         for a in answers

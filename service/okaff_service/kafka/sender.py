@@ -1,25 +1,31 @@
 """Publish readings to the input topic."""
 
+from typing import Any
+
 from confluent_kafka import KafkaError, KafkaException, Message
 
 from okaff_service.errors import ServiceError
 from okaff_service.kafka.causes import explain
 from okaff_service.kafka.clients import Clients
+from okaff_service.records import LEARN_ONLY_HEADER
 
 
 class Sender:
     """Keeps each key's order. Both methods raise `ServiceError` once a message has failed."""
 
-    def __init__(self, clients: Clients) -> None:
+    def __init__(self, clients: Clients, *, learn_only: bool = False) -> None:
         self._topic = clients.settings.input_topic
         self._producer = clients.producer()
+        self._marks: dict[str, Any] = {"headers": {LEARN_ONLY_HEADER: b"1"}} if learn_only else {}
         self._error: KafkaError | None = None
         self.delivered = 0
 
     def send(self, key: bytes | None, value: bytes | None) -> None:
         while self._error is None:
             try:
-                self._producer.produce(self._topic, value, key, on_delivery=self._on_delivery)
+                self._producer.produce(
+                    self._topic, value, key, on_delivery=self._on_delivery, **self._marks
+                )
             except BufferError:
                 self._producer.poll(0.1)
             except KafkaException as error:
