@@ -17,7 +17,7 @@ from okaff_core.config import Config, whole_number
 from okaff_core.history import History, history_fields
 from okaff_core.migration import STATE_VERSION, known_version, migrated
 from okaff_core.paper.rule import PaperRule
-from okaff_core.results import REASONS, Alarm, Episode, Overview, StreamState, Withheld
+from okaff_core.results import REASONS, Alarm, Overview, StreamState, Withheld
 from okaff_core.rule import Rule, progress_fields
 from okaff_core.sweep import Sweep
 from okaff_core.table import Table
@@ -105,7 +105,7 @@ class Bank:
             effective_memory=float(table["weight"][slot]),
             thresholds=self._rule.thresholds(slot),
             score=float(self._rule.scores(np.array([slot]))[0]),
-            episode=next(iter(self._rule.episodes(np.array([slot]))), None),
+            episode=self._rule.episode(slot),
             withheld=dict(zip(REASONS, table["withheld"][slot].tolist(), strict=True)),
         )
 
@@ -123,11 +123,12 @@ class Bank:
         """The level and the spread that are normal at `times` (n,), each (n, dim), or NaN."""
         return self._rule.expected(self._slots[key], checked_times(times, np.size(times)))
 
-    def episodes(self) -> dict[Any, Episode]:
-        """Every open episode, by key."""
-        slots = self._rule.in_episode().nonzero()[0]
-        keys = (self._keys[slot] for slot in slots.tolist())
-        return dict(zip(keys, self._rule.episodes(slots), strict=True))
+    def episode_indexes(self) -> dict[Any, int]:
+        """The `index` of every open episode, by key."""
+        indexes = self._rule.episode_indexes()
+        slots = (indexes >= 0).nonzero()[0]
+        keys = map(self._keys.__getitem__, slots.tolist())
+        return dict(zip(keys, indexes[slots].tolist(), strict=True))
 
     def accept(self, key: Hashable) -> bool:
         """Take a stream's present behaviour as normal. Returns whether it was away."""
@@ -158,7 +159,7 @@ class Bank:
             forgetting_factor=table["forgetting_factor"].copy(),
             score=self._rule.scores(np.arange(len(self))),
             last_time=table["last_time"].copy(),
-            in_episode=self._rule.in_episode(),
+            in_episode=self._rule.episode_indexes() >= 0,
             withheld=table["withheld"].copy(),
         )
 

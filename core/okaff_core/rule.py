@@ -131,8 +131,8 @@ class Rule(Protocol):
     def accept(self, slot: int) -> bool:
         """Make the stream's present behaviour its normal. Returns whether it was away."""
 
-    def episodes(self, slots: Ints) -> Sequence[Episode]:
-        """Of those of the streams that have one open."""
+    def episode(self, slot: int) -> Episode | None:
+        """The stream's open episode."""
 
-    def in_episode(self) -> Flags:
-        """Whether each of the table's streams has an open episode."""
+    def episode_indexes(self) -> Ints:
+        """For each of the table's streams, the index of its open episode, or -1."""

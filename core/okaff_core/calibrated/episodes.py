@@ -113,25 +113,21 @@ class Episodes(Stage):
         flags: Flags = self.is_open & (self.lasted >= 1)
         return flags
 
-    def views(self) -> list[Episode]:
-        """All of the stage's streams must have an open episode."""
+    def view(self) -> Episode | None:
+        """Of the stage's one stream."""
+        if not self.is_open[0]:
+            return None
         trip = Excursions(self.table, self.slots)
-        findings = trip.as_suspicion("", trip.away, *[np.ones_like(trip.kind)] * 3).findings()
-        occurrences = self.occurrences[np.arange(len(self.kind)), self.kind]
-        columns = self.index, self.time, self.kind, occurrences, self.severity
-        return [
-            Episode(
-                index=index,
-                time=None if math.isnan(time) else time,
-                kind=KINDS[kind],
-                occurrence=occurrence,
-                severity=SEVERITIES[severity],
-                channels=found.channels,
-            )
-            for found, index, time, kind, occurrence, severity in zip(
-                findings, *(column.tolist() for column in columns), strict=True
-            )
-        ]
+        (found,) = trip.as_suspicion("", trip.away, *[np.ones_like(trip.kind)] * 3).findings()
+        time, kind = float(self.time[0]), int(self.kind[0])
+        return Episode(
+            index=int(self.index[0]),
+            time=None if math.isnan(time) else time,
+            kind=KINDS[kind],
+            occurrence=int(self.occurrences[0, kind]),
+            severity=SEVERITIES[self.severity[0]],
+            channels=found.channels,
+        )
 
     def _open(self, row: int, finding: Finding) -> None:
         index, time = History(self.table).index_and_time(finding.slot, 0)

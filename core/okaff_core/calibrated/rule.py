@@ -139,12 +139,11 @@ class CalibratedRule:
             accept(episodes, trip, was_away)
         return bool(was_away[0])
 
-    def episodes(self, slots: Ints) -> list[Episode]:
-        slots = slots[Episodes(self._table, slots).is_open]
-        return Episodes(self._table, slots).views() if len(slots) else []
+    def episode(self, slot: int) -> Episode | None:
+        return Episodes(self._table, np.array([slot])).view()
 
-    def in_episode(self) -> Flags:
-        return Episodes(self._table, np.arange(self._table.size)).is_open
+    def episode_indexes(self) -> Ints:
+        return Episodes(self._table, np.arange(self._table.size)).index
 
     def _settle_quick(self, turn: Turn, reviewed: Flags, teller: Teller) -> None:
         table, slots = self._table, turn.slots

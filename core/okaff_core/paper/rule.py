@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints, median_of_present, total
+from okaff_core.arrays import Floats, Ints, median_of_present, total
 from okaff_core.batch import Batch
 from okaff_core.config import Config
 from okaff_core.explain import (
@@ -102,12 +102,11 @@ class PaperRule:
     def accept(self, slot: int) -> bool:
         return False
 
-    def episodes(self, slots: Ints) -> tuple[()]:
+    def episode(self, slot: int) -> None:
         """Each alarm of the paper's rules stands alone."""
-        return ()
 
-    def in_episode(self) -> Flags:
-        return np.zeros(self._table.size, np.bool_)
+    def episode_indexes(self) -> Ints:
+        return np.full(self._table.size, -1)
 
     def _learn(self, slots: Ints) -> None:
         table = self._table
