@@ -10,6 +10,7 @@ from pydantic import BaseModel, ConfigDict
 
 from okaff_core.results import Kind, Phase, Severity
 from okaff_service.decoding import Cause
+from okaff_service.preparing import Role
 from okaff_service.records import Origin
 
 
@@ -60,6 +61,8 @@ class ChannelChange(Contract):
     after: Behaviour
     size: float | None = None
     """The change, in units of the channel's usual variation."""
+    watched_as: Role = "level"
+    """What the figures are of. An angle's levels are bearings, and `level_up` is clockwise."""
 
 
 class AlarmEvent(Contract):

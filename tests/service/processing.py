@@ -46,5 +46,9 @@ def state_of(processor):
     return plain | {
         "banks": {key: streams.bank_of(key).state(key) for key in streams.channels},
         "facts": {name: dict(column) for name, column in columns.items()},
+        "preparer": {
+            key: streams.preparer.save([key], len(names))["cells"].tobytes()
+            for key, names in streams.channels.items()
+        },
         "newcomers": streams.newcomers.order,
     }

@@ -16,6 +16,7 @@ from okaff_service.decoding.times import NO_OWN_TIME_MS
 from okaff_service.detection import stamps
 from okaff_service.detection.creep import READINGS_A_LOOK
 from okaff_service.detection.describe import Telling, alarm_event, reject_event
+from okaff_service.detection.prepared import detect_prepared
 from okaff_service.detection.profiles import Profile, Profiles
 from okaff_service.detection.publishing import Publisher
 from okaff_service.detection.rows import Position, Queue, Rows, count_on
@@ -121,6 +122,11 @@ class Batch:
         profile = self.profiles[dim_and_profile(key)[1]]
         if profile.uses_times and stamped.any():
             self._order_stamps(rows, numbers, stamped)
+        detect, notice = partial(self._detect_ready, key), self.outcome.notice
+        yield from detect_prepared(self.streams, profile, rows, numbers, detect, notice)
+
+    def _detect_ready(self, key: BankKey, rows: Rows, numbers: Ints) -> Work:
+        profile = self.profiles[dim_and_profile(key)[1]]
         for some, their_numbers in self._up_to_looks(profile, rows, numbers):
             for piece in some.pieces(their_numbers, self._raised):
                 yield from self._isolating(partial(self._detect_piece, key), piece, known=True)
@@ -201,13 +207,15 @@ class Batch:
     def _event(self, rows: Rows, telling: Telling) -> AlarmEvent:
         number, place = rows.position(telling.alarm.row)
         names, offset = self.streams.channels[telling.alarm.key], self.records[number][0]
-        return alarm_event(telling, names, self.origin, offset, place)
+        roles = self.streams.roles(telling.alarm.key)
+        return alarm_event(telling, names, self.origin, offset, place, roles)
 
     def _trace(self, rows: Rows, findings: list[tuple[Alarm | Withheld, Why]]) -> None:
         for finding, why in findings:
             position, names = rows.position(finding.row), self.streams.channels[finding.key]
             offset = self.records[position[0]][0]
-            self.outcome.withheld.append(Trace(position, offset, why, finding, names))
+            roles = self.streams.roles(finding.key) if finding.channels else ()
+            self.outcome.withheld.append(Trace(position, offset, why, finding, names, roles))
             self._findings += finding.test is not None
 
     def _publish(self, rows: Rows, events: dict[int, AlarmEvent]) -> None:

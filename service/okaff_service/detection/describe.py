@@ -17,6 +17,7 @@ from okaff_service.events import (
     Source,
     event_id,
 )
+from okaff_service.preparing import Role, shown
 from okaff_service.records import Origin, Record
 
 # These keep any event under Kafka's default limit of 1 MB.
@@ -35,17 +36,27 @@ class Telling:
     patterned: bool = False  # whether that channel's normal is a cycle
 
 
-def named(change: okaff_core.ChannelChange, names: tuple[str, ...]) -> ChannelChange:
-    return ChannelChange.model_validate({**asdict(change), "name": names[change.index]})
+def named(
+    change: okaff_core.ChannelChange, names: tuple[str, ...], roles: tuple[Role, ...] = ()
+) -> ChannelChange:
+    fields, role = asdict(change), roles[change.index] if roles else "level"
+    for behaviour in (fields["before"], fields["after"]):
+        behaviour["level"] = shown(role, behaviour["level"])
+    return ChannelChange.model_validate({**fields, "name": names[change.index], "watched_as": role})
 
 
 def alarm_event(
-    telling: Telling, names: tuple[str, ...], origin: Origin, offset: int, place: int
+    telling: Telling,
+    names: tuple[str, ...],
+    origin: Origin,
+    offset: int,
+    place: int,
+    roles: tuple[Role, ...] = (),
 ) -> AlarmEvent:
     alarm = telling.alarm
     dated = alarm.time is not None and alarm.change_time is not None
     changed_at, detected_at = to_datetime(alarm.change_time or 0), to_datetime(alarm.time or 0)
-    channels = [named(change, names) for change in alarm.channels[:MAX_CHANNELS_SHOWN]]
+    channels = [named(change, names, roles) for change in alarm.channels[:MAX_CHANNELS_SHOWN]]
     test = alarm.test if telling.tested or is_of_calendar(alarm.test) else None
     context = Context(alarm.phase, test, telling.patterned)
     own_id = event_id(origin, offset, place, alarm.key)

@@ -80,5 +80,6 @@ class PartitionProcessor:
         successor = PartitionProcessor(self.origin, recipe, self.streams)
         successor.guarded = self.guarded
         successor.tap, successor.alarm_tap = self.tap, self.alarm_tap
-        regroup(self.streams, successor._profiles, recipe.watching.max_partition_channels)
+        most = recipe.watching.max_partition_channels
+        regroup(self.streams, self._profiles, successor._profiles, most)
         return successor

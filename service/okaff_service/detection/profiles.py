@@ -8,6 +8,7 @@ from okaff_service.decoding import ChannelChoice
 from okaff_service.detection.episodes import Filter
 from okaff_service.detection.recipe import Recipe
 from okaff_service.detection.settings import RECOVERED, StreamSettings
+from okaff_service.preparing import RoleChoice
 from okaff_service.setting_types import Patterns
 
 Value = TypeVar("Value")
@@ -19,6 +20,7 @@ class Profile:
     choice: ChannelChoice
     kinds: tuple[str, ...]
     min_change: float | dict[str, float] | None
+    roles: RoleChoice
 
     @property
     def has_episodes(self) -> bool:
@@ -57,7 +59,11 @@ class Profiles:
     def __init__(self, recipe: Recipe) -> None:
         watching = recipe.watching
         general = Profile(
-            recipe.detector, recipe.decoding.channel_choice(), watching.kinds, watching.min_change
+            recipe.detector,
+            recipe.decoding.channel_choice(),
+            watching.kinds,
+            watching.min_change,
+            watching.role_choice(),
         )
         self._profiles = [general, *(_overlay(table, general) for table in watching.streams)]
         self._matches = [table.match for table in watching.streams]
@@ -90,6 +96,7 @@ def _overlay(table: StreamSettings, general: Profile) -> Profile:
         choice,
         _given(table.kinds, general.kinds),
         general.min_change if table.min_change is None else table.min_change,
+        table.role_choice(general.roles),
     )
 
 

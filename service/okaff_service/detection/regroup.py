@@ -3,12 +3,14 @@
 from collections import defaultdict
 
 from okaff_core import Bank, Config
+from okaff_service.detection.prepared import follow, layout
 from okaff_service.detection.profiles import Profiles
 from okaff_service.detection.streams import BankKey, Streams, dim_and_profile
 
 
-def regroup(streams: Streams, profiles: Profiles, max_channels: int) -> None:
+def regroup(streams: Streams, before: Profiles, profiles: Profiles, max_channels: int) -> None:
     _shrink(streams, max_channels)
+    layouts = {stream: layout(streams, before, stream) for stream in streams.channels}
     for stream, names in streams.channels.items():
         streams.set_channels(stream, names, profiles.number_for(stream, names))
     parts: defaultdict[BankKey, list[Bank]] = defaultdict(list)
@@ -20,6 +22,8 @@ def regroup(streams: Streams, profiles: Profiles, max_channels: int) -> None:
             part.remove(stream for stream, own in zip(members, keys, strict=True) if own != key)
             parts[key].append(part)
     streams.banks = {key: _joined(banks) for key, banks in parts.items()}
+    for stream, old in layouts.items():
+        follow(streams, profiles, stream, old)
 
 
 def _config(profiles: Profiles, key: BankKey) -> Config:

@@ -19,6 +19,7 @@ from okaff_service.decoding.times import NO_OWN_TIME_MS, parse_time_ms
 from okaff_service.detection import allowance
 from okaff_service.detection.batch import Batch, Work
 from okaff_service.detection.clock import Tick
+from okaff_service.detection.prepared import follow, layout
 from okaff_service.detection.recipe import Recipe
 from okaff_service.detection.rows import Position, Queue
 from okaff_service.detection.streams import Names, bank_key
@@ -133,7 +134,9 @@ class Router:
         offset, _, key, _ = record
         if not self._make_room(len(names), offset):
             return False
-        streams.add(stream, names, self._profiles.number_for(stream, names))
+        number = self._profiles.number_for(stream, names)
+        streams.add(stream, names, number)
+        streams.preparer.start(stream, names, self._profiles[number].roles)
         streams.newcomers.add(stream)
         queue = self._batch.queues[streams.key_of(stream)]
         self._first_rows[stream] = queue, len(queue.streams)
@@ -248,7 +251,9 @@ class Router:
         yield from self._batch.detect(self._streams.key_of(stream))
         yield
         number = self._profiles.number_for(stream, names)
+        old = layout(self._streams, self._profiles, stream)
         self._streams.change_channels(stream, names, number, self._profiles[number].detector)
+        follow(self._streams, self._profiles, stream, old)
         self._outcome.relearned.append((stream, names))
 
 

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Self
 from pydantic import AfterValidator, Field, NonNegativeFloat, PositiveInt, model_validator
 
 from okaff_core import KINDS, RULES, Config
+from okaff_service.preparing import RoleSettings
 from okaff_service.setting_types import NameList, SettingsGroup, suggestion
 
 # Among `kinds`, it asks for recoveries whichever way they move.
@@ -64,7 +65,7 @@ class CoreSettings(SettingsGroup):
         return Config(**inherited | given)
 
 
-class StreamSettings(CoreSettings):
+class StreamSettings(CoreSettings, RoleSettings):
     """One `[[streams]]` table. What it leaves unset is taken from the top of the file."""
 
     match: str
@@ -84,7 +85,7 @@ class StreamSettings(CoreSettings):
         return table
 
 
-class WatchSettings(SettingsGroup):
+class WatchSettings(RoleSettings):
     """Streams"""
 
     kinds: Kinds = Field(

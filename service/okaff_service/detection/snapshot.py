@@ -43,6 +43,7 @@ def take_snapshot(processor: PartitionProcessor, copy: Copy = np.copy) -> Snapsh
         arrays[f"layout/{label}"] = np.fromiter(map(layouts.__getitem__, names), np.int32)
         arrays |= _under(f"bank/{label}/", bank.to_arrays(copy))
         arrays |= _under(f"facts/{label}/", streams.facts.save_numbers(keys))
+        arrays |= _under(f"roles/{label}/", streams.preparer.save(keys, dim))
     data = {
         "settings": processor.recipe.to_dict(),
         "banks": banks,
@@ -87,6 +88,11 @@ def _restore_streams(snapshot: Snapshot, profiles: Profiles) -> Streams:
         for key, layout in zip(keys, arrays[f"layout/{label}"].tolist(), strict=True):
             streams.add(key, layouts[layout], profile)
         streams.facts.load_numbers(keys, parts[f"facts/{label}"])
+        if saved := parts[f"roles/{label}"]:
+            streams.preparer.load(keys, saved)
+        else:  # it is from before there were roles
+            for key in keys:
+                streams.preparer.start(key, streams.channels[key], profiles[profile].roles)
     return streams
 
 

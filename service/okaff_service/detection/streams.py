@@ -14,6 +14,7 @@ from okaff_service.detection.episodes import EpisodeNote, Filter
 from okaff_service.detection.eviction import IdlePeriod, Newcomers
 from okaff_service.detection.facts import FactTable
 from okaff_service.detection.rows import by_stream
+from okaff_service.preparing import Preparer, Role
 from okaff_service.records import NO_TIMESTAMP
 
 RECENT_ALARMS = 200
@@ -71,13 +72,17 @@ class Streams:
         self._shared_names: dict[Names, Names] = {}
         self._shared_size = 0
 
+        self.preparer = Preparer()
         self.clock = PartitionClock()
         self.idle = IdlePeriod()
         self.newcomers = Newcomers()
         self.recent_alarms: deque[str] = deque(maxlen=RECENT_ALARMS)
 
     def size_bytes(self) -> int:
-        return sum(bank.nbytes for bank in self.banks.values())
+        return self.preparer.nbytes + sum(bank.nbytes for bank in self.banks.values())
+
+    def roles(self, stream: str) -> tuple[Role, ...]:
+        return self.preparer.roles(stream, len(self.channels[stream]))
 
     def key_of(self, stream: str) -> BankKey:
         return bank_key(len(self.channels[stream]), self.profiles.get(stream, 0))
@@ -149,6 +154,7 @@ class Streams:
 
     def forget(self, stream: str) -> None:
         self._leave_bank(stream)
+        self.preparer.forget(stream, len(self.channels[stream]))
         self.channel_count -= len(self.channels.pop(stream))
         self.profiles.pop(stream, None)
         self.facts.remove(stream)

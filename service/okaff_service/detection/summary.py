@@ -8,6 +8,7 @@ from okaff_core import FiredTest
 from okaff_core.results import Phase
 from okaff_service.detection.episodes import is_of_calendar
 from okaff_service.events import ChannelChange
+from okaff_service.preparing import subject_of, unit_of
 
 _LEVELS = ("level_up", "level_down")
 _SPREADS = ("spread_up", "spread_down")
@@ -44,10 +45,11 @@ def summarise_undated(change: ChannelChange, change_index: int, context: Context
 
 
 def _sentence(change: ChannelChange, when: str, context: Context) -> str:
+    name = subject_of(change.name, change.watched_as)
     if context.phase == "recovered":
-        return f"{change.name} {_return(change, when, context.patterned)}"
+        return f"{name} {_return(change, when, context.patterned)}"
     worse = " got worse: it" if context.phase == "worsened" else ""
-    return f"{change.name}{worse} {_departure(change, when, context.test)}"
+    return f"{name}{worse} {_departure(change, when, context.test)}"
 
 
 def _return(change: ChannelChange, when: str, patterned: bool) -> str:
@@ -89,6 +91,8 @@ def _departure(change: ChannelChange, when: str, test: FiredTest | None) -> str:
 def _what_happened(change: ChannelChange) -> str:
     old, new = _figures(change)
     match change.kind:
+        case "level_up" | "level_down" if change.watched_as == "angle":
+            return f"turned from {old} to {new}"
         case "level_up":
             return f"rose from {old} to {new}"
         case "level_down":
@@ -98,7 +102,7 @@ def _what_happened(change: ChannelChange) -> str:
         case "spread_down" if _spreads_agree(change):
             return f"became steadier, from {old} to {new},"
         case "spread_up":  # the paper's rules measure this about the old level
-            old, new = _tell_apart(change.before.level, change.after.level)
+            old, new = _tell_apart(change, change.before.level, change.after.level)
             return f"strayed from {old} to about {new}"
         case "stuck":
             return f"got stuck on {_level(change)}"
@@ -113,18 +117,19 @@ def _spreads_agree(change: ChannelChange) -> bool:
 def _figures(change: ChannelChange) -> tuple[str, str]:
     """Before and after, of whichever the kind is about."""
     if change.kind in _SPREADS:
-        old, new = _tell_apart(change.before.spread, change.after.spread)
+        old, new = _tell_apart(change, change.before.spread, change.after.spread)
         return f"±{old}", f"±{new}"
-    return _tell_apart(change.before.level, change.after.level)
+    return _tell_apart(change, change.before.level, change.after.level)
 
 
 def _level(change: ChannelChange) -> str:
-    return _rounded(change.after.level, max(change.before.spread, change.after.spread))
+    resolution = max(change.before.spread, change.after.spread)
+    return _rounded(change.after.level, resolution) + unit_of(change.watched_as)
 
 
-def _tell_apart(before: float, after: float) -> tuple[str, str]:
-    gap = abs(after - before)
-    return _rounded(before, gap), _rounded(after, gap)
+def _tell_apart(change: ChannelChange, before: float, after: float) -> tuple[str, str]:
+    gap, unit = abs(after - before), unit_of(change.watched_as)
+    return _rounded(before, gap) + unit, _rounded(after, gap) + unit
 
 
 def _rounded(value: float, resolution: float) -> str:

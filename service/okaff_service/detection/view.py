@@ -9,6 +9,7 @@ from okaff_core.arrays import Floats, Ints
 from okaff_service.detection.streams import Names, Streams
 from okaff_service.detection.withheld import WHYS, Why
 from okaff_service.events import AlarmEvent
+from okaff_service.preparing import Role
 from okaff_service.records import NO_TIMESTAMP
 
 
@@ -47,6 +48,10 @@ class StreamsView:
 
     def channels(self, stream: str) -> Names:
         return self._streams.channels[stream]
+
+    def roles(self, stream: str) -> tuple[Role, ...]:
+        """What the detector is given of each channel."""
+        return self._streams.roles(stream)
 
     def state(self, stream: str) -> StreamState:
         return self._streams.bank_of(stream).state(stream)

@@ -10,6 +10,7 @@ from okaff_service.detection.episodes import Filter
 from okaff_service.detection.rows import Position
 from okaff_service.detection.streams import Names
 from okaff_service.detection.summary import Context, summarise_undated
+from okaff_service.preparing import Role
 
 Why = Literal[Reason, Filter]
 WHYS: tuple[Why, ...] = get_args(Why)
@@ -22,12 +23,13 @@ class Trace:
     why: Why
     finding: Alarm | Withheld
     names: Names
+    roles: tuple[Role, ...] = ()
 
     def in_words(self) -> str:
         finding = self.finding
         if not finding.channels:
             return f"reading {finding.index}"
-        change = named(finding.channels[0], self.names)
+        change = named(finding.channels[0], self.names, self.roles)
         if isinstance(finding, Withheld):
             return summarise_undated(change, finding.index, Context(test=finding.test))
         # A trace does not know whether a recovery's figures still hold, so it quotes none.
