@@ -4,7 +4,7 @@ COPY pyproject.toml constraints.txt README.md ./
 COPY core core
 COPY service service
 RUN python -m venv /opt/okaff \
-    && /opt/okaff/bin/pip install --quiet --no-cache-dir --constraint constraints.txt ".[msk,registry]"
+    && /opt/okaff/bin/pip install --quiet --no-cache-dir --constraint constraints.txt ".[files,msk,registry]"
 
 FROM python:3.11.13-slim-bookworm
 # A new named volume takes its owner from this folder.

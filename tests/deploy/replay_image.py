@@ -64,6 +64,7 @@ def run(stage, folder):
         done = subprocess.run(check, env=environment, capture_output=True, timeout=30, check=False)
         return done.returncode == 0
 
+    subprocess.run(["python", "-c", "import openpyxl, pyarrow"], env=environment, check=True)
     assert not is_healthy(), "the health check passes with no worker"
     command = [*json.loads(stage["ENTRYPOINT"][0]), *json.loads(stage["CMD"][0])]
     worker = subprocess.Popen(command, env=environment, cwd=folder)
