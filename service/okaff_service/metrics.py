@@ -134,7 +134,10 @@ class Metrics:
 
 
 class Scraped:
-    """The series of one scrape, which `scrape.collector` fills from the worker's state."""
+    """The series of one scrape, which `scrape.collector` fills from the worker's state.
+
+    The label `topic` comes last, and a series that is given no value for it does not have it.
+    """
 
     def __init__(self) -> None:
         self.families: list[Metric] = []
@@ -157,7 +160,7 @@ class Scraped:
         )
 
         self.stream_readings = CounterMetricFamily(
-            "okaff_stream_readings", "Readings in the stream's life.", labels=["stream"]
+            "okaff_stream_readings", "Readings in the stream's life.", labels=["stream", "topic"]
         )
         self.families.append(self.stream_readings)
         self.stream_monitoring = self._stream("monitoring", "1 once warmed up, else 0.")
@@ -174,10 +177,10 @@ class Scraped:
         self.test_limit = self._stream("test_limit", "Where a test fires.", "test", "side")
 
     def _partition(self, name: str, text: str) -> GaugeMetricFamily:
-        return self._gauge(f"partition_{name}", text, "partition")
+        return self._gauge(f"partition_{name}", text, "partition", "topic")
 
     def _stream(self, name: str, text: str, *labels: str) -> GaugeMetricFamily:
-        return self._gauge(f"stream_{name}", text, "stream", *labels)
+        return self._gauge(f"stream_{name}", text, "stream", *labels, "topic")
 
     def _gauge(self, name: str, text: str, *labels: str) -> GaugeMetricFamily:
         family = GaugeMetricFamily(f"okaff_{name}", text, labels=labels)

@@ -72,7 +72,9 @@ def running_worker(
         ports = Ports(log, store, time.monotonic, writing, loading, lambda: secrets.token_hex(8))
         owner = settings.advertised_url or http.url
         worker = _ServedWorker(ports, settings, owner, metrics)
-        metrics.registry.register(WorkerCollector(worker, settings, time.time))
+        inputs = settings.inputs()
+        several_topics = bool(inputs.patterns) or len(inputs.names) > 1
+        metrics.registry.register(WorkerCollector(worker, settings, time.time, several_topics))
         view = WorkerView(
             worker, settings.group_id, settings.silent_after_s, time.time, worker.tracker
         )

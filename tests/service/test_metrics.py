@@ -17,7 +17,8 @@ from tests.support.world import World
 
 
 def watch(world, **settings):
-    collector = WorkerCollector(world.worker, ScrapeSettings(**settings), world.wall_s)
+    several = len({key.topic for key in world.cluster.ids()}) > 1
+    collector = WorkerCollector(world.worker, ScrapeSettings(**settings), world.wall_s, several)
     world.metrics.registry.register(collector)
     return world
 
@@ -162,6 +163,16 @@ def test_an_odd_id_stays_text_and_a_split_one_is_shown_once():
         partition.append([(odd.encode(), b"1")])
     world.settle()
     assert streams_shown(world) == [odd]
+
+
+def test_with_several_topics_each_series_names_its_own():
+    world = watch(World(topics={"north": 1, "south": 1}))
+    for count, (partition,) in enumerate(world.cluster.topics.values(), 1):
+        partition.append([(b"pump", b"%d" % value) for value in range(count)])
+    world.settle()
+    for count, topic in enumerate(("north", "south"), 1):
+        assert world.metric("okaff_stream_readings_total", stream="pump", topic=topic) == count
+        assert world.metric("okaff_partition_lag_records", partition="0", topic=topic) == 0
 
 
 @pytest.mark.parametrize(("settings", "count"), [({}, 100), ({"max_metric_streams": 0}, 0)])

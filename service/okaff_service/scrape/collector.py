@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator
-from itertools import chain
+from itertools import chain, islice
 from threading import Lock
 
 import numpy as np
@@ -20,9 +20,17 @@ from okaff_service.scrape.settings import ScrapeSettings
 
 
 class WorkerCollector(Collector):
-    """Any thread may collect. It takes each live partition's lock once."""
+    """Any thread may collect. Series name their topic only if there may be `several_topics`."""
 
-    def __init__(self, worker: WatchedWorker, settings: ScrapeSettings, now_s: Clock) -> None:
+    def __init__(
+        self,
+        worker: WatchedWorker,
+        settings: ScrapeSettings,
+        now_s: Clock,
+        several_topics: bool = False,
+    ) -> None:
+        self._several_topics = several_topics
+        self._limit = settings.max_metric_streams
         self._worker = worker
         self._now_s = now_s
         self._selection = Selection(settings.metric_streams, settings.max_metric_streams)
@@ -38,8 +46,14 @@ class WorkerCollector(Collector):
             self._add_streams(scraped, [p for p in partitions if p.live])
         return iter(scraped.families)
 
+    def _topic(self, partition: PartitionId) -> list[str]:
+        return [partition.topic] if self._several_topics else []
+
     def _add_progress(self, scraped: Scraped, partition: PartitionView) -> None:
-        label, progress = [str(partition.id.number)], partition.progress()
+        label, progress = (
+            [str(partition.id.number), *self._topic(partition.id)],
+            partition.progress(),
+        )
         scraped.lag.add_metric(label, progress.lag_records)
         scraped.to_replay.add_metric(label, progress.replay_records)
         behind_at_ms = progress.behind_at_ms
@@ -59,27 +73,26 @@ class WorkerCollector(Collector):
         if not selection.settled:
             selection.search(list(chain.from_iterable(p.stream_ids() for p in partitions)))
 
-        # An id that is on two partitions is shown once: Prometheus refuses a repeated series.
+        # An id that is split over a topic is shown once: Prometheus refuses a repeated series.
+        homes = {(s, p.id.topic): p.id for s in selection.chosen for p in partitions if s in p}
         shown: defaultdict[PartitionId, list[str]] = defaultdict(list)
-        for stream in selection.chosen:
-            home = next((p for p in partitions if stream in p), None)
-            if home is not None:
-                shown[home.id].append(stream)
+        for (stream, _), home in islice(homes.items(), self._limit):
+            shown[home].append(stream)
         factors: list[Floats] = [np.empty(0)]
         for partition in free_first(partitions):
             with partition.streams() as streams:
                 overviews = list(streams.overviews())
                 for stream in shown[partition.id]:
                     if stream in streams:  # it may have been evicted just now
-                        _add_stream(scraped, streams, stream)
+                        _add_stream(scraped, streams, stream, self._topic(partition.id))
             factors += [overview.forgetting_factor[overview.monitoring] for overview in overviews]
         fleet = np.concatenate(factors)
         for bound in FORGETTING_BOUNDS:
             scraped.forgetting.add_metric([f"{bound:g}"], int(np.count_nonzero(fleet <= bound)))
 
 
-def _add_stream(scraped: Scraped, streams: StreamsView, stream: str) -> None:
-    state, label = streams.state(stream), [stream]
+def _add_stream(scraped: Scraped, streams: StreamsView, stream: str, topic: list[str]) -> None:
+    state, label = streams.state(stream), [stream, *topic]
     scraped.stream_readings.add_metric(label, state.count)
     scraped.stream_monitoring.add_metric(label, state.status == "monitoring")
     scraped.stream_statistic.add_metric(label, state.statistic)
@@ -91,7 +104,7 @@ def _add_stream(scraped: Scraped, streams: StreamsView, stream: str) -> None:
     alarm_at_s = alarm.detected_at.timestamp() if alarm else 0
     scraped.stream_alarm_at.add_metric(label, alarm_at_s)
     for test in state.thresholds:
-        scraped.test_value.add_metric([stream, test.name], test.value)
+        scraped.test_value.add_metric([stream, test.name, *topic], test.value)
         for side, limit in (("lower", test.lower), ("upper", test.upper)):
             if limit is not None:
-                scraped.test_limit.add_metric([stream, test.name, side], limit)
+                scraped.test_limit.add_metric([stream, test.name, side, *topic], limit)
