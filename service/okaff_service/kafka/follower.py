@@ -2,8 +2,16 @@
 
 import logging
 import time
+from datetime import UTC, datetime
 
-from confluent_kafka import OFFSET_BEGINNING, OFFSET_END, KafkaError, TopicPartition
+from confluent_kafka import (
+    OFFSET_BEGINNING,
+    OFFSET_END,
+    KafkaError,
+    KafkaException,
+    Message,
+    TopicPartition,
+)
 from pydantic import ValidationError
 
 from okaff_service.errors import ServiceError
@@ -31,16 +39,32 @@ class AlarmFollower:
         self._consumer.assign([TopicPartition(topic, number, start) for number in partitions])
         self._unfinished = set(partitions)
         self._heard_at = time.monotonic()
+        self._first_at: dict[int, datetime] = {}
 
     @property
     def caught_up(self) -> bool:
         """Whether every partition has been read to its end at least once."""
         return not self._unfinished
 
+    def lost_until(self) -> datetime | None:
+        """Kafka has deleted alarms that were published before then. Ask once it has caught up."""
+        topic, ends = self._clients.settings.alarm_topic, []
+        for number, first_at in self._first_at.items():
+            try:
+                low, _ = self._consumer.get_watermark_offsets(
+                    TopicPartition(topic, number), _GIVE_UP_AFTER_S
+                )
+            except KafkaException:
+                raise ServiceError(self._clients.unreachable()) from None
+            if low > 0:
+                ends.append(first_at)
+        return max(ends, default=None)
+
     def poll(self, timeout_s: float) -> list[AlarmEvent]:
         alarms = []
         for message in self._consumer.consume(1_000, timeout_s):
             self._heard_at = time.monotonic()
+            self._first_at.setdefault(message.partition() or 0, _published_at(message))
             error = message.error()
             if error is None:
                 try:
@@ -57,3 +81,11 @@ class AlarmFollower:
 
     def close(self) -> None:
         self._consumer.close()
+
+
+def _published_at(message: Message) -> datetime:
+    """The end of a partition has no time of its own: it is now."""
+    _, timestamp_ms = message.timestamp()
+    return (
+        datetime.fromtimestamp(timestamp_ms / 1e3, UTC) if timestamp_ms > 0 else datetime.now(UTC)
+    )
