@@ -1,4 +1,5 @@
-# A trial on one machine: `docker compose up`, then http://127.0.0.1:3000 and http://127.0.0.1:8000.
+# A trial on one machine: `docker compose up`, then on 127.0.0.1 the page (8000), Grafana (3000) and
+# Alertmanager (9093).
 # Nothing here has a password, which is why every port is on loopback.
 name: okaff
 
@@ -20,6 +21,9 @@ x-worker: &worker
 x-worker-settings: &worker-settings
   OKAFF_BOOTSTRAP_SERVERS: kafka:19092
   OKAFF_TRUSTED_PEERS: worker-1,worker-2
+  OKAFF_ALERTMANAGER_URL: http://alertmanager:9093
+  OKAFF_ID_LABELS: "{site}/*"
+  OKAFF_PAGE_URL: http://127.0.0.1:8000
 
 services:
   kafka:
@@ -81,6 +85,19 @@ services:
       - ./deploy/prometheus:/etc/prometheus:ro
       - prometheus:/prometheus
 
+  alertmanager:
+    image: prom/alertmanager:v0.28.1
+    restart: unless-stopped
+    command:
+      - --config.file=/etc/alertmanager/alertmanager.yml
+      - --storage.path=/alertmanager
+      - --web.external-url=http://127.0.0.1:9093
+      - --cluster.listen-address=
+    ports: ["127.0.0.1:9093:9093"]
+    volumes:
+      - ./deploy/alertmanager:/etc/alertmanager:ro
+      - alertmanager:/alertmanager
+
   grafana:
     image: grafana/grafana:12.2.1
     restart: unless-stopped
@@ -100,3 +117,4 @@ volumes:
   kafka:
   state:
   prometheus:
+  alertmanager:

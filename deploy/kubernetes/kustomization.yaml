@@ -6,6 +6,8 @@ resources:
   - service.yaml
   - state.yaml
   - workers.yaml
+  # If you have an Alertmanager already, drop this and name yours in okaff.toml.
+  - ../alertmanager
 
 # No image is published: build the Dockerfile, push it, and name it here with newName.
 images:

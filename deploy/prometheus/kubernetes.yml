@@ -7,6 +7,11 @@ global:
 rule_files:
   - alerts.yml
 
+alerting:
+  alertmanagers:
+    - static_configs:
+        - targets: [okaff-alertmanager.default.svc:9093]
+
 scrape_configs:
   - job_name: okaff
     authorization:

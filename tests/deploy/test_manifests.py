@@ -11,6 +11,7 @@ from urllib.parse import urlsplit
 import pytest
 import yaml
 
+from okaff_service.alerting.client import base_urls
 from okaff_service.api.addresses import TrustedHosts
 from okaff_service.cli.flags import settings_from
 from okaff_service.cli.main import build_parser
@@ -66,8 +67,12 @@ def test_composes_workers_find_kafka_each_other_and_prometheus(services, monkeyp
     assert [s.advertised_url for s in ours.values()] == [f"http://{a}" for a in addresses]
     assert all(trusts(s, other.advertised_url) for s in ours.values() for other in ours.values())
     assert len({settings.worker_id for settings in ours.values()}) == 2
-    (job,) = yaml.safe_load((DEPLOY / "prometheus/prometheus.yml").read_text())["scrape_configs"]
-    assert job["static_configs"] == [{"targets": addresses}]
+    prometheus = yaml.safe_load((DEPLOY / "prometheus/prometheus.yml").read_text())
+    assert prometheus["scrape_configs"][0]["static_configs"] == [{"targets": addresses}]
+    alertmanager = f"alertmanager:{services['alertmanager']['ports'][0]['target']}"
+    assert all(base_urls(settings) == [f"http://{alertmanager}"] for settings in ours.values())
+    (told,) = prometheus["alerting"]["alertmanagers"]
+    assert told["static_configs"] == [{"targets": [alertmanager]}]
 
 
 def test_grafana_is_pointed_at_what_compose_mounts(services):
@@ -101,7 +106,10 @@ def test_the_manifests_fit_the_kubernetes_schemas(manifests, tmp_path):
 
 
 def test_a_pod_gets_settings_that_work(manifests, monkeypatch, tmp_path):
-    by_kind = {resource["kind"]: resource for resource in yaml.safe_load_all(manifests)}
+    by_kind, theirs = {}, {}
+    for resource in yaml.safe_load_all(manifests):
+        is_theirs = "alertmanager" in resource["metadata"]["name"]
+        (theirs if is_theirs else by_kind)[resource["kind"]] = resource
     workers = by_kind["StatefulSet"]["spec"]
     (container,) = workers["template"]["spec"]["containers"]
     known = {"metadata.name": "okaff-1", "metadata.namespace": "plant", "http-token": "t" * 32}
@@ -127,3 +135,8 @@ def test_a_pod_gets_settings_that_work(manifests, monkeypatch, tmp_path):
     labels = workers["template"]["metadata"]["labels"]
     assert by_kind["PodDisruptionBudget"]["spec"]["selector"]["matchLabels"] == labels
     assert by_kind["Service"]["spec"]["selector"] == labels
+
+    name, service = theirs["Service"]["metadata"]["name"], theirs["Service"]["spec"]
+    assert base_urls(settings) == [f"http://{name}:{service['ports'][0]['port']}"]
+    assert service["selector"] == theirs["StatefulSet"]["spec"]["template"]["metadata"]["labels"]
+    assert list(theirs["ConfigMap"]["data"]) == ["alertmanager.yml"]

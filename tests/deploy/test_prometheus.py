@@ -31,6 +31,21 @@ def test_the_configurations_are_valid():
     output_of("promtool", "check", "config", "--syntax-only", FOLDER / "kubernetes.yml")
 
 
+@pytest.mark.parametrize(
+    ("labels", "receiver"),
+    [
+        ("alertname=SensorChanged severity=critical", "pager"),
+        ("alertname=SensorChanged severity=minor", "tickets"),
+        ("alertname=SensorSilent severity=major", "pager"),
+        ("alertname=OkaffRejects severity=warning", "tickets"),
+    ],
+)
+def test_alertmanager_routes_by_severity(labels, receiver):
+    config = f"--config.file={DEPLOY / 'alertmanager/alertmanager.yml'}"
+    routed = output_of("amtool", "config", "routes", "test", config, *labels.split())
+    assert routed.strip() == receiver
+
+
 def test_the_alerts_fire_when_they_should():
     output_of("promtool", "test", "rules", FOLDER / "alerts.test.yml")
 
@@ -82,6 +97,7 @@ def test_every_query_has_data_when_prometheus_scrapes_the_demo(tmp_path):
     demo_port, prometheus_port = free_ports(2)
     config = yaml.safe_load((FOLDER / "prometheus.yml").read_text())
     config["global"] = {"scrape_interval": "500ms", "evaluation_interval": "1s"}
+    del config["alerting"]  # that host is there only under Compose
     config["rule_files"] = [str(FOLDER / name) for name in config["rule_files"]]
     config["scrape_configs"][0]["static_configs"] = [{"targets": [f"127.0.0.1:{demo_port}"]}]
     (tmp_path / "prometheus.yml").write_text(yaml.safe_dump(config))

@@ -1,0 +1,27 @@
+# Until a receiver is given an address, alerts are only shown on Alertmanager's own page.
+# `site` and `gateway` come from the workers' id_labels. See docs/paging.md.
+route:
+  receiver: pager
+  group_by: [alertname, site]
+  group_wait: 30s
+  group_interval: 1m
+  repeat_interval: 12h
+  routes:
+    # The sensors behind a dead gateway are missed over some seconds, and make one notification.
+    - matchers: ['alertname = "SensorSilent"']
+      group_by: [alertname, site, gateway]
+      group_wait: 1m
+    - matchers: ['severity =~ "minor|warning"']
+      receiver: tickets
+
+inhibit_rules:
+  - source_matchers: ['alertname = "OkaffNoWorkerReady"']
+    target_matchers: ['alertname =~ "OkaffWorkerDown|OkaffWorkerNotReady"']
+
+receivers:
+  - name: pager
+    # pagerduty_configs:
+    #   - routing_key_file: /etc/alertmanager-secrets/pagerduty
+  - name: tickets
+    # webhook_configs:
+    #   - url: https://tickets.example.com/alerts
