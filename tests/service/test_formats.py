@@ -233,7 +233,7 @@ def test_arbitrary_bytes_give_sound_readings_or_a_reject(message_format):
                 assert 0 < len(stream.encode().decode()) <= 512
                 assert list(names) == sorted(set(names))
                 assert len(names) == len(values) > 0
-                assert all(type(x) is float and math.isfinite(x) for x in [time_ms, *values])
+                assert all(isinstance(x, float) and math.isfinite(x) for x in [time_ms, *values])
                 count += 1
     assert count > 50
 

@@ -1,13 +1,14 @@
 """Read many parsed messages of one shape at once, a field at a time.
 
 This is a short cut and never decides anything. It gives exactly what `Documents.read` would, and
-leaves to that whatever is out of the ordinary: envelopes, items, rejects, split or absent channels.
+leaves to that whatever is out of the ordinary: envelopes, items, rejects, states, times that are in
+doubt, and split or absent channels.
 """
 
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import itemgetter
 from typing import Any, Self
 
@@ -22,7 +23,8 @@ from okaff_service.decoding.keys import KeyReader, name_from
 from okaff_service.decoding.readings import MAX_DEPTH, MAX_NAME_LENGTH, Rejected
 from okaff_service.decoding.settings import DecodingSettings
 from okaff_service.decoding.shape_finder import ShapeFinder
-from okaff_service.decoding.times import counts_to_ms
+from okaff_service.decoding.times import counts_to_ms, may_be_days
+from okaff_service.decoding.unsettled import Repeated
 
 # Fewer messages are quicker to read one by one.
 FEWEST_ROWS = 16
@@ -118,8 +120,10 @@ class ColumnReader:
         if self._fields.choices[choice].split_channels:
             return None
         try:
-            time_name, candidates = self._fields.roles(tuple(columns), choice)
+            time_name, candidates, states = self._fields.roles(tuple(columns), choice)
         except Rejected:
+            return None
+        if states:
             return None
         numbers = {name: _numbers(columns[name]) for name in candidates}
         names = tuple(name for name in candidates if np.isfinite(numbers[name]).any())
@@ -130,8 +134,13 @@ class ColumnReader:
             times_ms: Floats = np.array(parsed.timestamps_ms, np.float64)
         else:
             times_ms = _times_ms(columns[time_name], self._parse_time_ms)
+            times_ms[may_be_days(times_ms)] = np.nan
         whole = np.isfinite(values).all(axis=1) & np.isfinite(times_ms)
-        return Block(names, parsed.records, streams, times_ms, values).where(whole)
+        block = Block(names, parsed.records, streams, times_ms, values)
+        if (found := self._shapes.metric_fields(parsed.documents[0])) and found[0] in columns:
+            metrics = [metric if type(metric) is str else "" for metric in columns[found[0]]]
+            block = replace(block, metric_field=found[1], metrics=metrics)
+        return block.where(whole)
 
 
 def _columns(documents: Sequence[Any]) -> Columns:
@@ -183,12 +192,15 @@ def _numbers(column: Sequence[Any]) -> Floats:
 
 
 def _times_ms(column: Sequence[Any], parse: Callable[[object], float | None]) -> Floats:
-    """NaN where `parse` finds no time."""
+    """NaN where `parse` finds no time, or two."""
     if set(map(type, column)) <= _NUMBERS:
         with suppress(OverflowError):
             if (times_ms := counts_to_ms(np.fromiter(column, np.float64, len(column)))) is not None:
                 return times_ms
-    return np.array(list(map(parse, column)), np.float64)
+    times = list(map(parse, column))
+    if Repeated in map(type, times):
+        times = [None if type(time) is Repeated else time for time in times]
+    return np.array(times, np.float64)
 
 
 def _shape(document: Any) -> Hashable:

@@ -11,6 +11,7 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
 from okaff_service.decoding.times import COMPACT_TIMES, from_digits, parse_time_ms, to_ms
+from okaff_service.decoding.unsettled import DayOrCount, Repeated
 from okaff_service.decoding.zones import instants
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
@@ -45,6 +46,10 @@ _YEAR_FIRST = re.compile(r"(\d{4})[-/. ]+(\d\d?|[a-z]{3,9})(?:[-/. ]+(\d\d?))?")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
 _DAY_MONTH = re.compile(r"(\d\d?)(?:st|nd|rd|th)?[-/. ]*([a-z]{3,9})[-/., ]*(\d{4}|\d\d)")
 _MONTH_DAY = re.compile(r"([a-z]{3,9})[-/. ]+(?:(\d\d?)(?:st|nd|rd|th)?[-/, ]+)?(\d{4})")
+# Go writes a zone's name after its offset, and Java and date(1) put the year last.
+_NAME_AFTER_OFFSET = re.compile(r"(?<=\d [-+]\d{4}) [a-z]{3,4}$")
+_YEAR_AFTER_CLOCK = re.compile(r"^([a-z]{3} \d\d?)( \d\d:\d\d:\d\d(?: [a-z]{3,4})?)( \d{4})$")
+_OF_A_DAY = re.compile(r"(?<!up)dat|day")
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 
 ORDERS = ("dmy", "mdy")
@@ -79,10 +84,26 @@ def time_parser(zone: tzinfo | None) -> Callable[[object], float | None]:
     def parse(value: object) -> float | None:
         time_ms = parse_time_ms(value)
         if time_ms is not None and (local := _without_zone(value)):
-            return to_ms(instants(local, zone)[0])
+            return first_ms(instants(local, zone))
         return time_ms
 
     return parse
+
+
+def first_ms(moments: list[datetime]) -> float:
+    return to_ms(moments[0]) if len(moments) == 1 else Repeated.of(*map(to_ms, moments))
+
+
+def day_or_count(field: str, value: object, count_ms: float, zone: tzinfo | None) -> float:
+    """For a count in the range of YYYYMMDD. Text, or a field named for a date, leaves no doubt."""
+    if type(value) is not int and not (type(value) is str and value.isdigit()):
+        return count_ms
+    try:
+        day_ms = to_ms(from_digits(int(value)).replace(tzinfo=zone))
+    except ValueError:
+        return count_ms
+    is_sure = type(value) is str or _OF_A_DAY.search(field.lower())
+    return day_ms if is_sure else DayOrCount.of(day_ms, count_ms)
 
 
 def local_zone_name(cell: str) -> str | None:
@@ -142,6 +163,7 @@ def _written(cell: str, order: str | None) -> tuple[datetime | None, str | None]
     if cell[4:5] == "-" and (moment := _from_iso(cell.strip())):
         return moment, None
     text = _WEEKDAY.sub("", " ".join(unicodedata.normalize("NFKC", cell).lower().split()))
+    text = _YEAR_AFTER_CLOCK.sub(r"\1\3\2", _NAME_AFTER_OFFSET.sub("", text))
     clock = _CLOCK.search(text)
     day_text = text[: clock.start()] if clock else text
     try:

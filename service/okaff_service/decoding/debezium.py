@@ -2,10 +2,8 @@
 
 from typing import Any
 
-from okaff_service.decoding.fields import FieldReader
 from okaff_service.decoding.json_text import parse_json
 from okaff_service.decoding.keys import name_from
-from okaff_service.decoding.readings import Reading
 from okaff_service.decoding.times import parse_time_ms
 
 # Create, update and snapshot read. Deletes, truncations and log messages carry no row.
@@ -24,15 +22,16 @@ def is_change(document: Any) -> bool:
     return operation in _WITHOUT_ROW and ("before" in document or "source" in document)
 
 
-def read(
-    fields: FieldReader, change: dict[str, Any], key: bytes | None, timestamp_ms: int
-) -> list[Reading]:
+def open_change(
+    change: dict[str, Any], key: bytes | None, timestamp_ms: int
+) -> tuple[dict[str, Any] | None, float, str | None]:
+    """The row, if there is one; and its time and stream, should it name none itself."""
     row = change.get("after") if change.get("op") in _WITH_ROW else None
     if type(row) is str:  # MongoDB's connector sends the document as text
         row = parse_json(row.encode())
     if type(row) is not dict:
-        return []
+        return None, timestamp_ms, None
     source = change.get("source")
     changed_ms = parse_time_ms(source.get("ts_ms")) if type(source) is dict else None
     stream = None if key else name_from(row.get("id"))
-    return fields.read(row, key, timestamp_ms if changed_ms is None else changed_ms, stream)
+    return row, timestamp_ms if changed_ms is None else changed_ms, stream

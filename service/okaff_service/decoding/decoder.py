@@ -12,7 +12,7 @@ import numpy as np
 from okaff_service.decoding.blocks import Block, Decoded
 from okaff_service.decoding.columns import FEWEST_ROWS, ColumnReader, Parsed
 from okaff_service.decoding.documents import Documents
-from okaff_service.decoding.fields import FieldReader
+from okaff_service.decoding.fields import FieldReader, Listener
 from okaff_service.decoding.framed import Framed
 from okaff_service.decoding.influx import LineProtocol, looks_like_line_protocol
 from okaff_service.decoding.items import ItemReader
@@ -52,11 +52,13 @@ class Decoder:
         settings: DecodingSettings,
         choices: Sequence[tuple[str, ChannelChoice]] = (),
         schemas: SchemaSource | None = None,
+        listener: Listener | None = None,
     ) -> None:
         unframer = Unframer(schemas)
         keys = KeyReader(unframer)
         fields = FieldReader(settings, choices, keys)
-        shapes = ShapeFinder(settings, fields.choices)
+        fields.listener = listener
+        shapes = ShapeFinder(settings, fields)
         items = ItemReader(settings, fields, keys)
         documents = Documents(fields, shapes, items, envelopes=settings.message_format != "json")
         self._documents = documents
@@ -113,7 +115,7 @@ class Decoder:
                 break
             singles_before = len(decoded.singles)
             for block in self._decode_some(some, first, decoded, stamp):
-                alike[block.names].append(block)
+                alike[block.names, block.metric_field].append(block)
                 values_left -= block.values.size
             new = islice(reversed(decoded.singles.values()), len(decoded.singles) - singles_before)
             values_left -= sum(_VALUES_A_READING + len(r[3]) for r in chain.from_iterable(new))

@@ -8,6 +8,7 @@ from okaff_service.decoding.fields import FieldReader, readings_of_each
 from okaff_service.decoding.items import ItemReader
 from okaff_service.decoding.readings import Reading
 from okaff_service.decoding.shape_finder import ShapeFinder
+from okaff_service.decoding.unsettled import with_metric
 
 # Every envelope has one of these fields, so a plain reading is let through after one check.
 ENVELOPE_MARKS = frozenset(("payload", "op", "__deleted", "fields", "metrics"))
@@ -21,6 +22,7 @@ class Documents:
     ) -> None:
         self._fields = fields
         self._find_shape = shapes.find
+        self._metric_fields = shapes.metric_fields
         self._items = items
         self._marks = ENVELOPE_MARKS if envelopes else frozenset()
 
@@ -28,7 +30,8 @@ class Documents:
         if type(document) is dict and not self._marks.isdisjoint(document):
             document = connect.unwrap(document)
             if debezium.is_change(document):
-                return debezium.read(self._fields, document, key, timestamp_ms)
+                row, changed_ms, stream = debezium.open_change(document, key, timestamp_ms)
+                return [] if row is None else self._read_plain(row, key, changed_ms, stream)
             if (points := telegraf.points(document)) is not None:
                 return self._fields.read_points(points, timestamp_ms)
         if type(document) in (dict, list) and (shape := self._find_shape(document, key)):
@@ -39,12 +42,20 @@ class Documents:
             if type(document) is list and self._is_batch(document, key):
                 return self.read_each(document, key, timestamp_ms)
             document = {"values" if type(document) is list else "value": document}
-        return self._fields.read(document, key, timestamp_ms)
+        return self._read_plain(document, key, timestamp_ms)
 
     def read_each(
         self, documents: Iterable[Any], key: bytes | None, timestamp_ms: int
     ) -> list[Reading]:
         return readings_of_each(documents, lambda one: self.read(one, key, timestamp_ms))
+
+    def _read_plain(
+        self, fields: dict[str, Any], key: bytes | None, time_ms: float, stream: str | None = None
+    ) -> list[Reading]:
+        readings = self._fields.read(fields, key, time_ms, stream)
+        if (found := self._metric_fields(fields)) and type(metric := fields[found[0]]) is str:
+            return [with_metric(reading, found[1], metric) for reading in readings]
+        return readings
 
     def _is_batch(self, items: list[Any], key: bytes | None) -> bool:
         if self._fields.is_batch(items):

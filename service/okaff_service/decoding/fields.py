@@ -3,13 +3,16 @@
 from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 from math import isfinite
+from types import NoneType
 from typing import Any, TypeVar
 
 from okaff_service.decoding.dates import (
+    day_or_count,
+    first_ms,
     is_time_of_day,
     local_zone_name,
+    meanings,
     needs_order,
-    parse_date,
     time_parser,
 )
 from okaff_service.decoding.keys import KeyReader, loose_id, name_from
@@ -25,14 +28,20 @@ from okaff_service.decoding.readings import (
 )
 from okaff_service.decoding.roles import Roles, find_roles, usual_time_name
 from okaff_service.decoding.settings import ChannelChoice, DecodingSettings
-from okaff_service.decoding.times import to_ms
+from okaff_service.decoding.times import COMPACT_DAYS
+from okaff_service.decoding.unsettled import State
 from okaff_service.setting_types import Patterns
 
 _CONTAINERS = frozenset((dict, list))
 _FEW_FIELDS = 32
 _MOST_CACHED_CHARACTERS = 16_000_000
+_LEAST_DAY_MS, _MOST_DAY_MS = (count * 1e3 for count in COMPACT_DAYS)
 
 Part = TypeVar("Part")
+
+
+# Hears of each mapping of fields that is read: its stream, the fields by their paths, their roles.
+Listener = Callable[[str, dict[str, Any], Roles], None]
 
 
 class FieldReader:
@@ -58,6 +67,7 @@ class FieldReader:
         self._narrow_roles = lru_cache(maxsize=4_096)(self._find_roles)
         self._wide_roles = lru_cache(maxsize=32)(self._find_roles)
         self._cached_characters = 0
+        self.listener: Listener | None = None
 
     def read(
         self,
@@ -82,7 +92,9 @@ class FieldReader:
         if len(stream) > MAX_NAME_LENGTH:
             raise id_too_long(stream)
         number = 0 if self.patterns is None else self.patterns.first(stream)
-        time_name, names = self.roles(tuple(fields), number)
+        time_name, names, states = roles = self.roles(tuple(fields), number)
+        if self.listener is not None:
+            self.listener(stream, fields, roles)
 
         values = []
         for name in names:
@@ -92,9 +104,9 @@ class FieldReader:
                 if value is None:
                     continue
             values.append(value)
-        if not values:
-            raise Rejected(Cause.NO_CHANNELS, "no watched field holds a finite number")
-        if len(values) < len(names):
+        if states or not values:
+            names, values = _with_states(fields, names, states)
+        elif len(values) < len(names):
             names = tuple(name for name in names if number_from(fields[name]) is not None)
         if len(values) > self._max_channels:
             raise Rejected(
@@ -106,6 +118,8 @@ class FieldReader:
             time_ms = float(default_time_ms)
         elif (own_ms := self._parse_time_ms(fields[time_name])) is None:
             time_ms = self._unusual_time_ms(fields[time_name], default_time_ms)
+        elif _LEAST_DAY_MS <= own_ms <= _MOST_DAY_MS:
+            time_ms = day_or_count(time_name, fields[time_name], own_ms, self._zone)
         else:
             time_ms = own_ms
         # An item that is watched alone has its name in its id already.
@@ -116,6 +130,9 @@ class FieldReader:
     def roles(self, names: tuple[str, ...], choice_number: int) -> Roles:
         roles = self._narrow_roles if len(names) <= _FEW_FIELDS else self._wide_roles
         return roles(names, choice_number)
+
+    def splits(self, stream: str) -> bool:
+        return self.choices[self.patterns.first(stream) if self.patterns else 0].split_channels
 
     def read_points(self, points: Iterable[Point], timestamp_ms: int) -> list[Reading]:
         return readings_of_each(points, lambda point: self._read_point(point, timestamp_ms))
@@ -141,8 +158,8 @@ class FieldReader:
 
     def _unusual_time_ms(self, value: Any, default_ms: float) -> float:
         has_day = type(value) is str and not is_time_of_day(value)
-        if has_day and (moment := parse_date(value, self._settings.date_order, self._zone)):
-            return to_ms(moment)
+        if has_day and (moments := meanings(value, self._settings.date_order, self._zone)):
+            return first_ms(moments)
         # A guessed time field may hold something else; one that the user chose may not.
         if self._time_field is None or value in (None, ""):
             return float(default_ms)
@@ -207,6 +224,28 @@ def readings_of_each(parts: Iterable[Part], read: Callable[[Part], list[Reading]
     if empty and not readings:
         raise empty
     return readings
+
+
+def _with_states(
+    fields: dict[str, Any], names: tuple[str, ...], states: frozenset[str]
+) -> tuple[tuple[str, ...], list[float]]:
+    """The channels that hold a number or a state. Failing those, a lone boolean."""
+    found = {}
+    for name in names:
+        value = number_from(fields[name])
+        if value is None and name in states:
+            value = State.of(fields[name])
+        if value is not None:
+            found[name] = value
+    if found:
+        return tuple(found), list(found.values())
+    # Beside a value that is missing, a boolean only says why.
+    others = [name for name in names if type(fields[name]) in (bool, float, NoneType)]
+    if len(others) == 1 and (state := State.of(fields[others[0]])) is not None:
+        return (others[0],), [state]
+    hint = "; name a boolean or a named state in states to watch it"
+    has_state = any(type(fields[name]) in (bool, str) for name in names)
+    raise Rejected(Cause.NO_CHANNELS, f"no watched field holds a finite number{hint * has_state}")
 
 
 def _split(

@@ -1,7 +1,7 @@
 """Read a message's items by name, as its shape describes them."""
 
-from collections import Counter
 from collections.abc import Iterable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -12,11 +12,14 @@ from okaff_service.decoding.points import Point
 from okaff_service.decoding.readings import MAX_NAME_LENGTH, Cause, Reading, Rejected
 from okaff_service.decoding.settings import DecodingSettings
 from okaff_service.decoding.shape import Scopes, Shape, first, get, root_of, without
+from okaff_service.decoding.unsettled import Twofold
 
 _BAD_WORDS = ("bad", "uncertain", "false", "invalid", "error", "stale", "unavailable", "unknown")
 _NO_VALUES = (None, "", "NaN", "+Inf", "-Inf", "Infinity", "-Infinity")
 # A field around the items is read once for each, so only this much of its text is.
 _LONGEST_WORD = 100
+
+_Channel = tuple[str, Any, str]  # its name, its value, and its path as plain JSON
 
 
 @dataclass
@@ -28,13 +31,22 @@ class _Row:
     fields: dict[str, Any]
     alone: bool
     spare: bool = False  # it holds only what was beside the items, which may be no number
-    repeats: Counter[str] = field(default_factory=Counter)
+    paths: dict[str, str] = field(default_factory=dict)  # of the items, as plain JSON
+    uses: dict[str, int] = field(default_factory=dict)
 
-    def add(self, name: str, value: Any) -> None:
+    def add(self, name: str, value: Any, path: str) -> None:
         if name in self.fields:
-            self.repeats[name] += 1
-            name = f"{name}#{self.repeats[name] + 1}"
-        self.fields[name] = value
+            self.uses[name] = self.uses.get(name, 1) + 1
+            name = f"{name}#{self.uses[name]}"
+        self.fields[name], self.paths[name] = value, path
+
+    def path_of(self, channel: str) -> str:
+        """A channel may lie within an item, or beside the items."""
+        item = channel
+        while item not in self.paths:
+            if not (item := item.rpartition(".")[0]):
+                return channel
+        return (self.paths[item] + channel[len(item) :])[:MAX_NAME_LENGTH]
 
 
 class ItemReader:
@@ -49,33 +61,39 @@ class ItemReader:
         self, shape: Shape, document: Any, key: bytes | None, timestamp_ms: int
     ) -> list[Reading]:
         """No readings if the message is only a status, or all its items are absent."""
-        if shape.resolve is not None:
-            document = shape.resolve(document)
-        rows = self._rows(shape, document, key)
+        sent, document = document, shape.resolve(document) if shape.resolve else document
+        was_plain = shape.was_plain and _has_values_in_place(sent, document)
+        plain = self._plain_stream(sent, key) if was_plain else None
+        rows = self._rows(shape, document, key, type(sent) is list and self._fields.is_batch(sent))
         if not rows and shape.promise and get(document, shape.promise):
             where = ".".join(shape.items[0])
             raise Rejected(
                 Cause.NO_CHANNELS,
                 f"the message has {shape.promise} but no {where}: have its sender decode it",
             )
-        readings = readings_of_each(rows, lambda row: self._read_row(row, timestamp_ms))
+        readings = readings_of_each(rows, lambda row: self._read_row(row, timestamp_ms, plain))
         if not readings and shape.name and _has_no_value_field(shape, document):
             raise Rejected(Cause.NO_CHANNELS, f"no item has the field {shape.value[0]!r}")
         return readings
 
-    def _rows(self, shape: Shape, document: Any, key: bytes | None) -> list[_Row]:
+    def _plain_stream(self, document: Any, key: bytes | None) -> str | None:
+        with suppress(Rejected):
+            return self._named((document,)) or (self._stream_from_key(key) if key else None)
+        return None
+
+    def _rows(self, shape: Shape, document: Any, key: bytes | None, is_batch: bool) -> list[_Row]:
         rows: list[_Row] = []
         shared: dict[tuple[str, int], _Row] = {}  # by stream, and by the object around the items
         labels: dict[int, dict[str, str]] = {}
         sources: dict[bytes | None, str] = {}
         is_flat = shape.items == ((),) and type(document) is dict
         rest = self._rest(shape, document, is_flat)
-        for given, scopes in shape.walk(document):
-            pairs = _pairs(shape, given, scopes)
+        for given, scopes, prefix in shape.walk(document):
+            channels = _channels(shape, given, scopes, "" if is_batch else prefix)
             if _is_bad(shape, scopes):
                 if shape.alone == "always":
                     continue
-                pairs = [(name, None) for name, _ in pairs]
+                channels = [(name, None, path) for name, _, path in channels]
             own_time = first(scopes[:1], (*self._own_time, *shape.time))
             # Among a device's own fields, one with the name of a time may hold anything.
             time = first(scopes if shape.value else scopes[::-1], shape.time)
@@ -84,15 +102,16 @@ class ItemReader:
             elif (chosen := first(scopes, self._own_time)) is not None:
                 time = chosen
             if shape.labels:
-                series = Point(pairs[0][0], _labels(shape, scopes, labels), {}, None).stream()
-                stream = _joined(self._named(scopes), series)
-                rows.append(_Row(stream, time, {"value": pairs[0][1]}, alone=True))
+                name, value, path = channels[0]
+                series = Point(name, _labels(shape, scopes, labels), {}, None).stream()
+                rows.append(_Row(_joined(self._named(scopes), series), time, {}, alone=True))
+                rows[-1].add("value", value, path)
                 continue
             source = self._source(shape, scopes, key, sources)
             if shape.alone == "always" or (shape.alone == "if dated" and own_time is not None):
-                for name, value in pairs:
+                for name, value, path in channels:
                     fields = (rest if is_flat else {}) | {name: value}
-                    rows.append(_Row(_joined(source, name), time, fields, alone=True))
+                    rows.append(_Row(_joined(source, name), time, fields, True, paths={name: path}))
                 continue
             place = source, 0 if shape.rest or len(scopes) == 1 else id(scopes[1])
             if place not in shared:
@@ -101,8 +120,8 @@ class ItemReader:
             row = shared[place]
             if row.time is None and not shape.rest:  # there, it is found as in a plain message
                 row.time = time
-            for name, value in pairs:
-                row.add(name, value)
+            for channel in channels:
+                row.add(*channel)
         if rest and rows and not shared and not is_flat:
             source = self._source(shape, (document,), key, sources, needed=False)
             rows += [_Row(source, None, rest, alone=False, spare=True)] if source else []
@@ -141,16 +160,30 @@ class ItemReader:
             parts[:1] = [by_key[key] or None]
         return _checked("/".join(name_from(part) or "" for part in parts if part is not None))
 
-    def _read_row(self, row: _Row, timestamp_ms: int) -> list[Reading]:
+    def _read_row(self, row: _Row, timestamp_ms: int, plain: str | None) -> list[Reading]:
         fields, time = row.fields, row.time
         if time is not None:
             fields = fields | {self._time_name: time[:_LONGEST_WORD] if type(time) is str else time}
         try:
-            return self._fields.read(fields, None, timestamp_ms, named=row.stream or None)
+            readings = self._fields.read(fields, None, timestamp_ms, named=row.stream or None)
         except Rejected as rejected:
             if rejected.cause == Cause.NO_CHANNELS and _is_no_mistake(row):
                 return []
             raise
+        return [self._twofold(one, row, plain) for one in readings] if plain else readings
+
+    def _twofold(self, reading: Reading, row: _Row, stream: str) -> Reading:
+        paths = tuple(map(row.path_of, reading[2]))
+        if len(paths) == 1 and self._fields.splits(stream):
+            stream = f"{stream}/{paths[0]}"
+        return Twofold.of_named(reading, (stream, paths))
+
+
+def _has_values_in_place(sent: Any, resolved: Any) -> bool:
+    """Resolving a SenML pack may move its records, or add a base to their values."""
+    if sent is resolved or type(sent) is not list:
+        return True
+    return [item.get("v") for item in sent] == [item.get("v") for item in resolved]
 
 
 def _is_no_mistake(row: _Row) -> bool:
@@ -164,24 +197,26 @@ def _is_no_mistake(row: _Row) -> bool:
 def _has_no_value_field(shape: Shape, document: Any) -> bool:
     """A misspelt `item_value` must not pass for items that are absent."""
     roots = set(map(root_of, shape.value))
-    items = [at[0] for given, at in shape.walk(document) if not (given or _is_bad(shape, at))]
+    items = [at[0] for given, at, _ in shape.walk(document) if not (given or _is_bad(shape, at))]
     return bool(items) and all(type(item) is dict and roots.isdisjoint(item) for item in items)
 
 
-def _pairs(shape: Shape, given: str | None, scopes: Scopes) -> list[tuple[str, Any]]:
-    """An item's channels, each with its value."""
+def _channels(shape: Shape, given: str | None, scopes: Scopes, prefix: str) -> list[_Channel]:
     item = scopes[0]
     if not shape.value:
-        return list(item.items())
-    value = first((item,), shape.value)
+        return [(name, value, prefix + name) for name, value in item.items()]
+    for holder in shape.value:
+        if (value := get(item, holder)) is not None:
+            break
+    path = prefix + holder
     if given is not None:
         # Anything but a wrapper is the value itself, such as a number or a structure.
         wraps = value is not None or first((item,), (*shape.quality, *shape.time)) is not None
-        return [(given, value if wraps else item)]
+        return [(given, value, path) if wraps else (given, item, prefix[:-1])]
     name = first(scopes, shape.name)
-    is_parallel = type(name) is list and type(value) is list and len(name) == len(value) > 0
-    pairs = zip(name, value, strict=True) if is_parallel else [(name, value)]
-    return [(_name(shape, one), its) for one, its in pairs]
+    if type(name) is list and type(value) is list and len(name) == len(value) > 0:
+        return [(_name(shape, name[i]), value[i], f"{path}.{i}") for i in range(len(name))]
+    return [(_name(shape, name), value, path)]
 
 
 def _name(shape: Shape, name: Any) -> str:

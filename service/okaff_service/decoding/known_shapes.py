@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from okaff_service.decoding import senml
+from okaff_service.decoding import chirpstack, senml
 from okaff_service.decoding.shape import Shape, paths
 
 METRIC_NAMES = ("metric", "metric_name", "metricName", "tag_name", "tagName", "measurement")
@@ -16,9 +16,15 @@ NAMED_LIST = Shape(
     alone="if dated",
     rest=True,
 )
-# Only with `item_name`: no message shows whether its key has other metrics, and a key that has
-# none is right as plain JSON, and must keep its stream through an upgrade.
-ONE_METRIC = replace(NAMED_LIST, name=(), time=(), alone="always")
+# Read so only where settings ask. No message shows whether its key has other metrics, so it is
+# otherwise plain JSON with a second name. A field named `key` may be the message's own id.
+ONE_METRIC = replace(
+    NAMED_LIST,
+    name=(*METRIC_NAMES, "name", "Name", "tag", "variable", "parameter"),
+    time=(),
+    alone="always",
+    was_plain=False,
+)
 SENML = Shape(name=("n",), value=("v",), time=("t",), alone="always", resolve=senml.resolve)
 
 _OPC_UA_DATA_SET = Shape(
@@ -83,6 +89,14 @@ _CHIRPSTACK = Shape(
     time=("time",),
     source=(("deviceInfo.devEui",),),
 )
+_CHIRPSTACK_3 = Shape(
+    marks={"devEUI": str, "applicationID": str},
+    items=paths("object"),
+    promise="data",
+    time=("publishedAt",),
+    source=(("devEUI",),),
+    resolve=chirpstack.resolve,
+)
 _HOME_ASSISTANT = Shape(
     marks={"entity_id": str, "state": object, "last_updated": object},
     time=("last_updated",),
@@ -101,5 +115,6 @@ KNOWN = (
     _OTLP,
     _THINGS_STACK,
     _CHIRPSTACK,
+    _CHIRPSTACK_3,
     _HOME_ASSISTANT,
 )

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from dataclasses import replace
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
@@ -38,16 +39,24 @@ _MONGO_TYPE = re.compile(r"\.\$(number(Long|Int|Double|Decimal)|oid)$")
 class Roles(NamedTuple):
     time: str | None
     channels: tuple[str, ...]  # sorted
+    states: frozenset[str]  # those of them that may hold a boolean or a name
 
 
 def find_roles(names: tuple[str, ...], settings: DecodingSettings, choice: ChannelChoice) -> Roles:
     taken = {*settings.id_fields(), settings.time_field}
-    channels = tuple(sorted(n for n in names if n not in taken and is_channel(n, choice)))
+    free = [name for name in names if name not in taken]
+    states: frozenset[str] = frozenset()
+    if settings.states:
+        of_states = replace(choice, include=settings.states)
+        states = frozenset(name for name in free if is_channel(name, of_states))
+    channels = tuple(sorted(name for name in free if name in states or is_channel(name, choice)))
     if any(len(name) > MAX_NAME_LENGTH for name in channels):
         raise Rejected(Cause.NAME_TOO_LONG, f"a field's name has over {MAX_NAME_LENGTH} characters")
     if settings.time_field:
-        return Roles(settings.time_field if settings.time_field in names else None, channels)
-    return Roles(usual_time_name(set(names).difference(channels)), channels)
+        time = settings.time_field if settings.time_field in names else None
+    else:
+        time = usual_time_name(set(names).difference(channels))
+    return Roles(time, channels, states)
 
 
 def usual_time_name(names: Iterable[str]) -> str | None:

@@ -50,6 +50,8 @@ class DecodingSettings(SettingsGroup):
     """Watch only these channels: names or patterns such as imu.*, separated by commas."""
     exclude: NameList = ()
     """Never watch these channels: names or patterns, separated by commas."""
+    states: NameList = ()
+    """Watch these booleans or named states, such as RUN and FAULT: names or patterns."""
     split_channels: bool = False
     """Watch each channel as a stream of its own, named STREAM/CHANNEL."""
     max_message_bytes: PositiveInt = 1_048_576

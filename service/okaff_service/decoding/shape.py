@@ -4,10 +4,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from okaff_service.decoding.readings import MAX_NAME_LENGTH
+
 Path = tuple[str, ...]
 # An item, and then each object that it lies in, out to the message.
 Scopes = tuple[Any, ...]
 Names = tuple[str, ...]
+# An item's name if `*` gave it one, its scopes, and how plain JSON begins the paths of its fields.
+Item = tuple[str | None, Scopes, str]
 
 
 @dataclass(frozen=True)
@@ -37,6 +41,7 @@ class Shape:
     alone: Literal["never", "if dated", "always"] = "never"
     rest: bool = False  # the message's other numbers are channels too
     resolve: Callable[[Any], Any] | None = None  # for what the fields above cannot say
+    was_plain: bool = True  # no setting asked for it, so a stream may know it as plain JSON
 
     def fits(self, document: Any) -> bool:
         for name, mark in self.marks.items():
@@ -48,10 +53,9 @@ class Shape:
                 return False
         return True
 
-    def walk(self, document: Any) -> Iterator[tuple[str | None, Scopes]]:
-        """Each item, with its name if `*` gave it one."""
+    def walk(self, document: Any) -> Iterator[Item]:
         for path in self.items:
-            yield from _walk(document, path, ())
+            yield from _walk(document, path, (), "values." if type(document) is list else "")
 
 
 def paths(*dotted: str) -> tuple[Path, ...]:
@@ -88,18 +92,20 @@ def without(document: Any, path: Path) -> Any:
     return document | {path[0]: without(document.get(path[0]), path[1:])}
 
 
-def _walk(node: Any, path: Path, around: Scopes) -> Iterator[tuple[str | None, Scopes]]:
-    for one in node if type(node) is list else (node,):
+def _walk(node: Any, path: Path, around: Scopes, prefix: str) -> Iterator[Item]:
+    is_list, prefix = type(node) is list, prefix[:MAX_NAME_LENGTH]  # it is copied for each item
+    for place, one in enumerate(node if is_list else (node,)):
         if type(one) is not dict:
             continue
-        scopes = (one, *around)
+        scopes, own = (one, *around), f"{prefix}{place}." if is_list else prefix
         if not path:
-            yield None, scopes
+            yield None, scopes, own
         elif path[0] != "*":
-            yield from _walk(one.get(path[0]), path[1:], scopes)
+            yield from _walk(one.get(path[0]), path[1:], scopes, f"{own}{path[0]}.")
         elif len(path) > 1:
             for name, inner in one.items():
-                yield from ((name, found) for _, found in _walk(inner, path[1:], around))
+                found = _walk(inner, path[1:], around, f"{own}{name}.")
+                yield from ((name, at, where) for _, at, where in found)
         else:
             # `one` is left out, or an item named Status would be the quality of all the others.
-            yield from ((name, (item, *around)) for name, item in one.items())
+            yield from ((name, (item, *around), f"{own}{name}.") for name, item in one.items())

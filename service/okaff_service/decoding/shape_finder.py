@@ -1,10 +1,10 @@
 """Tell which shape a parsed message has, if any."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 from okaff_service.decoding import senml
+from okaff_service.decoding.fields import FieldReader
 from okaff_service.decoding.known_shapes import (
     KEPWARE,
     KNOWN,
@@ -13,7 +13,8 @@ from okaff_service.decoding.known_shapes import (
     ONE_METRIC,
     SENML,
 )
-from okaff_service.decoding.settings import ChannelChoice, DecodingSettings
+from okaff_service.decoding.roles import matches
+from okaff_service.decoding.settings import DecodingSettings
 from okaff_service.decoding.shape import Path, Shape, first, paths, root_of
 
 _CONTAINERS = frozenset((dict, list))
@@ -27,13 +28,16 @@ _Lists = list[tuple[Path, list[Any]]]
 class ShapeFinder:
     """Settings that already pick a message apart by its paths are obeyed, and it has no shape."""
 
-    def __init__(self, settings: DecodingSettings, choices: Sequence[ChannelChoice]) -> None:
+    def __init__(self, settings: DecodingSettings, fields: FieldReader) -> None:
+        choices, self._is_batch = fields.choices, fields.is_batch
         self._guesses = settings.message_format != "json"
         self._id_fields = settings.id_fields()
         self._included = {root_of(name) for choice in choices for name in choice.include}
         self._picked = self._included | {root_of(n) for choice in choices for n in choice.exclude}
         self._list = _with_settings(NAMED_LIST, settings)
-        self._chosen = replace(self._list, items=paths(settings.items)) if settings.items else None
+        self._chosen = None
+        if settings.items:
+            self._chosen = replace(self._list, items=paths(settings.items), was_plain=False)
         self._finds_lists = self._guesses or bool(settings.item_name)
         # Kepware's mark is a field that plain messages have too, so it is sought among the lists.
         has_kepware = self._guesses and not self._names_streams(KEPWARE)
@@ -43,6 +47,12 @@ class ShapeFinder:
         self._value_names = frozenset(map(root_of, self._list.value))
         self._one = _with_settings(ONE_METRIC, settings)
         one_names = () if self._names_streams(self._one) else self._one.name
+        # Without `item_name`, such a message is an item only if include or exclude asks for that.
+        self._picks = None if settings.item_name else choices[0]
+        guessed = one_names if self._guesses and self._picks else ()
+        self._metric_names = frozenset(guessed)
+        if self._picks:
+            one_names = guessed if self._picks.include or self._picks.exclude else ()
         self._one_names = frozenset(map(root_of, one_names))
         known = [shape for shape in KNOWN if self._guesses and not self._names_streams(shape)]
         self._known = [(frozenset(map(root_of, shape.marks)), shape) for shape in known]
@@ -74,6 +84,13 @@ class ShapeFinder:
         lists = self._lists(document, ())
         return self._of_lists(document, lists) if lists else None
 
+    def metric_fields(self, document: Any) -> tuple[str, str] | None:
+        """The fields in which a plain message of one metric has its name and its value."""
+        if type(document) is not dict or self._metric_names.isdisjoint(document):
+            return None
+        value = next(filter(document.__contains__, self._one.value), None)
+        return (next(filter(document.__contains__, self._one.name)), value) if value else None
+
     def _of_lists(self, document: dict[str, Any], lists: _Lists) -> Shape | None:
         lists = [
             (path, items)
@@ -92,14 +109,17 @@ class ShapeFinder:
             return SENML if self._included.isdisjoint(SENML.value) else None
         if not self._finds_lists or not self._are_named(items):
             return None
-        if not self._one.name and first((items[0],), METRIC_NAMES) is not None:
-            return None  # a batch of messages that would each be plain
+        of_metrics = self._picks and first((items[0],), METRIC_NAMES) is not None
+        if of_metrics and self._is_batch(items):
+            return None  # each is a plain message of one metric
         if not self._included.isdisjoint(self._list.value):
             return None
         if any(shape.fits(items[0]) for _, shape in self._known):
             return None  # a batch of those
         is_one_stream = all(_ends_with(key, first((item,), self._list.name)) for item in items)
-        return None if is_one_stream else self._list
+        if is_one_stream:
+            return None
+        return replace(self._list, alone="always") if of_metrics else self._list
 
     def _lists(self, document: dict[str, Any], path: Path) -> _Lists:
         """The lists whose first item has a field for a name. Every plain message comes here."""
@@ -123,7 +143,14 @@ class ShapeFinder:
         if self._one_names.isdisjoint(document) or not self._included.isdisjoint(self._one.value):
             return False
         name = first((document,), self._one.name)
-        return self._has_value(document) and _is_name(name) and not _ends_with(key, name)
+        if not self._has_value(document) or not _is_name(name) or _ends_with(key, name):
+            return False
+        if self._picks is None or matches(name, self._picks.exclude):
+            return True
+        include = self._picks.include
+        return bool(include) and not any(
+            field in self._included or matches(field, include) for field in document
+        )
 
     def _names_streams(self, shape: Shape) -> bool:
         """Whether `id_field` already tells the shape's series apart."""
@@ -148,6 +175,7 @@ def _with_settings(shape: Shape, settings: DecodingSettings) -> Shape:
         time=chosen(settings.item_time, shape.time),
         quality=chosen(settings.item_quality, shape.quality),
         good=tuple(quality.lower() for quality in settings.good_quality),
+        was_plain=shape.was_plain and not settings.item_name,
     )
 
 

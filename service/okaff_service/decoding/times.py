@@ -5,7 +5,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
-from okaff_core.arrays import Floats
+from okaff_core.arrays import Flags, Floats
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _PLAIN_EPOCH = datetime(1970, 1, 1)
@@ -16,6 +16,8 @@ _LATEST_MS = (datetime(9999, 12, 31, tzinfo=UTC) - _EPOCH) / _MILLISECOND
 _SECONDS_BELOW, _MILLISECONDS_BELOW = 1e11, 1e14
 COMPACT_TIMES = (1900_01_01_00_00_00, 2200_12_31_23_59_59)
 """The range of YYYYMMDDhhmmss. As milliseconds, these would be over five centuries away."""
+COMPACT_DAYS = (1900_01_01, 2200_12_31)
+"""The range of YYYYMMDD."""
 # Stands in for a Kafka timestamp, to tell the readings that have no time of their own.
 NO_OWN_TIME_MS = -(2**60)
 
@@ -40,6 +42,15 @@ def counts_to_ms(counts: Floats) -> Floats | None:
     if not (sizes < COMPACT_TIMES[0]).all():
         return None
     return np.where(sizes < _SECONDS_BELOW, counts * 1e3, counts)
+
+
+def may_be_days(times_ms: Floats) -> Flags:
+    """Which of these, read as seconds, may have been YYYYMMDD."""
+    maybe: Flags = (COMPACT_DAYS[0] * 1e3 <= times_ms) & (times_ms <= COMPACT_DAYS[1] * 1e3)
+    if maybe.any():
+        months, days = np.divmod(times_ms[maybe] / 1e3 % 10_000, 100)
+        maybe[maybe] = (months <= 12) & (days <= 31)
+    return maybe
 
 
 def from_digits(count: float) -> datetime:

@@ -23,6 +23,7 @@ from okaff_service.detection.prepared import follow, layout
 from okaff_service.detection.recipe import Recipe
 from okaff_service.detection.rows import Position, Queue
 from okaff_service.detection.streams import Names, bank_key
+from okaff_service.preparing.settling import Settler, is_unsettled
 from okaff_service.records import Record
 
 ABSENCES_BEFORE_DROP = 1_000
@@ -51,6 +52,7 @@ class Router:
         # Where the one reading of each stream that began in this batch was put.
         self._first_rows: dict[str, tuple[Queue, int]] = {}
         self._values_queued = 0
+        self._settler = Settler(batch.streams.past, batch.streams.channels, self._max_stream_channels)
 
     def route(self, decoded: Decoded) -> Work:
         streams = self._streams
@@ -58,13 +60,15 @@ class Router:
         ticks = streams.clock.advance(read, self._batch.timestamps_ms[read])
         if idle := streams.idle.after(ticks, self._idle_ms):
             streams.idle, ticks = idle, []
+            decoded = self._settler.in_bulk(decoded, streams.newcomers.places)
             steady, unsteady = self._set_apart(decoded)
         else:  # the end of an idle period may evict any stream
             steady, unsteady = [], decoded.blocks
         tick_after = {tick.record: tick for tick in ticks}
         singles = dict(chain(decoded.singles.items(), *map(Block.one_by_one, unsteady)))
         for number in sorted(singles):
-            yield from self._route_record(number, singles[number])
+            route = self._route_unsettled if is_unsettled(singles[number]) else self._route_record
+            yield from route(number, singles[number])
             if number in tick_after:
                 yield from self._evict_idle(tick_after[number])
         for block in steady:
@@ -103,6 +107,18 @@ class Router:
         numbers = np.fromiter(map(streams.profiles.get, block.streams, repeat(0)), np.int64)
         for number in np.unique(numbers).tolist():
             self._batch.queues[bank_key(dim, number)].blocks.append(block.where(numbers == number))
+
+    def _route_unsettled(self, number: int, readings: list[Reading]) -> Work:
+        named, mixtures = self._settler.name(readings)
+        for stream in mixtures:
+            if stream not in self._streams.newcomers.places:
+                yield from self._batch.detect(self._streams.key_of(stream))
+            self._forget(stream)
+        if not (settled := self._settler.settle(named, self._records[number][1])):
+            detail = "the message has a boolean or a name where its stream has numbers"
+            self._batch.reject((number, 0), Rejected(Cause.NO_CHANNELS, detail))
+        yield from self._route_record(number, settled)
+        self._settler.tidy(named)
 
     def _route_record(self, number: int, readings: list[Reading]) -> Work:
         streams, record = self._streams, self._records[number]
@@ -174,13 +190,16 @@ class Router:
             return True
         self._outcome.notice("full", self._why_full())
         while streams.newcomers.order and streams.channel_count > most >= 0:
-            evicted = streams.newcomers.pick(offset)
-            # One reading can raise no alarm, so it need not join the bank at all.
-            if waiting := self._first_rows.pop(evicted, None):
-                waiting[0].withdrawn.append(waiting[1])
-            streams.forget(evicted)
+            self._forget(streams.newcomers.pick(offset))
             self._outcome.evicted += 1
         return streams.channel_count <= most
+
+    def _forget(self, stream: str) -> None:
+        # A newcomer's one reading can raise no alarm, so it need not join the bank at all.
+        waiting = self._first_rows.pop(stream, None)
+        if waiting and stream in self._streams.newcomers.places:
+            waiting[0].withdrawn.append(waiting[1])
+        self._streams.forget(stream)
 
     def _why_full(self) -> str:
         seen_once, total = len(self._streams.newcomers.order), len(self._streams.channels)

@@ -1,6 +1,7 @@
 """What a partition remembers: the detectors, and the little that they do not hold."""
 
 from collections import deque
+from dataclasses import fields
 from itertools import compress
 from math import inf
 
@@ -15,6 +16,7 @@ from okaff_service.detection.eviction import IdlePeriod, Newcomers
 from okaff_service.detection.facts import FactTable
 from okaff_service.detection.rows import by_stream
 from okaff_service.preparing import Preparer, Role
+from okaff_service.preparing.settling import Past
 from okaff_service.records import NO_TIMESTAMP
 
 RECENT_ALARMS = 200
@@ -62,6 +64,9 @@ class Streams:
         self.episodes: dict[str, EpisodeNote] = facts.notes("episodes")
         # How many alarms each setting has held back.
         self.suppressed: dict[str, dict[Filter, int]] = facts.notes("suppressed")
+        # What settles the names, states and times that one message leaves in doubt.
+        self.past = Past(*(facts.notes(fact.name) for fact in fields(Past)))
+        self.state_names = self.past.state_names
 
         # Between batches, every stream is in exactly one bank, and no bank is empty.
         self.banks: dict[BankKey, Bank] = {}

@@ -1,0 +1,216 @@
+"""Names, states and times that depend on a stream's past."""
+
+import json
+import random
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
+
+import pytest
+
+from okaff_service.checkpoints.format import decode
+from okaff_service.checkpoints.store import FolderStore
+from okaff_service.detection import PartitionProcessor, restore_processor
+from okaff_service.detection.view import StreamsView
+from okaff_service.preparing.settling.naming import TRIAL_MESSAGES
+from okaff_service.preparing.settling.states import MOST_STATES
+from tests.service import shaped
+from tests.service.processing import in_pieces, recipe_from, state_of
+from tests.support.old_checkpoints import FOLDER
+from tests.support.readings import ORIGIN, as_records
+
+ONE_SERIES = {key: channel for key, (_, channel) in shaped.one_series(0, 0).items()}
+
+
+def messages(documents, key=b"k"):
+    return as_records([(key, json.dumps(document).encode()) for document in documents])
+
+
+def run(records, **settings):
+    processor, seen = PartitionProcessor(ORIGIN, recipe_from(**settings)), []
+    processor.tap = lambda *columns: seen.extend(zip(*columns, strict=True))
+    return processor, processor.process(records).events, seen
+
+
+def counts(processor):
+    view = StreamsView(processor.streams)
+    return {(one, *view.channels(one)): view.state(one).count for one in view.ids()}
+
+
+def released():
+    store = FolderStore(FOLDER, "shapes")
+    saved = decode(store.read(*store.names(ORIGIN.topic_id, 0)))
+    return restore_processor(ORIGIN, saved.snapshot), saved.next_offset
+
+
+@pytest.fixture(scope="module")
+def upgraded():
+    processor, offset = released()
+    before = dict(processor.streams.channels)
+    return before, processor, processor.process(shaped.records(450)[offset:]).events
+
+
+@pytest.mark.parametrize("key", ONE_SERIES)
+def test_a_stream_that_was_read_rightly_keeps_its_id_its_names_and_its_state(upgraded, key):
+    before, processor, events = upgraded
+    assert counts(processor)[key, *before[key]] == 450
+    (alarm,) = (event for event in events if event.stream == key)
+    assert alarm.change_index == shaped.STEP_AT
+    assert ONE_SERIES[key] in [channel.name for channel in alarm.channels]
+
+
+def test_a_mixture_is_forgotten_and_its_series_go_by_name(upgraded):
+    assert {name: n for name, n in counts(upgraded[1]).items() if name[0] not in ONE_SERIES} == {
+        ("mixed list", "rpm", "t"): 149,
+        ("mixed metrics/t", "t"): 75,
+        ("mixed metrics/rpm", "rpm"): 74,
+        ("t,job=j", "value"): 75,
+        ("rpm,job=j", "value"): 74,
+    }
+
+
+def test_a_kept_list_is_read_by_name_and_a_later_series_goes_apart():
+    processor, offset = released()
+    processor.process(shaped.records(shaped.SAVED_AFTER + TRIAL_MESSAGES)[offset:])
+    seen = []
+    processor.tap = lambda streams, _, values: seen.extend(zip(streams, values.tolist(), strict=True))
+    processor.process(messages([{"m": shaped.listed(["rpm", "t"], 2)}], b"list"))
+    processor.process(messages([shaped.prometheus(n, 3, 0) for n in ("up", "load")], b"prometheus"))
+    assert seen == [("list", [2, 200]), ("up,job=j", [3]), ("prometheus", [3])]
+
+
+def metrics(names, **more):
+    return [{"metric": name, "value": i, **more} for i, name in enumerate(names)]
+
+
+@pytest.mark.parametrize(
+    ("documents", "settings", "expected"),
+    [
+        (metrics("a" * 90), {}, {("k", "value"): 90}),
+        (metrics("abc" * 30), {}, {("k/a", "a"): 29, ("k/b", "b"): 30, ("k/c", "c"): 30}),
+        (metrics("a" * 60 + "ab" * 20), {}, {("k", "value"): 80, ("k/b", "b"): 20}),
+        (metrics("az" * 20, m=1), {}, {("k/a", "a", "m"): 19, ("k/z", "m", "z"): 20}),
+        (metrics("ab" * 20), {"split_channels": True}, {("k/a", "a"): 19, ("k/b", "b"): 20}),
+        (metrics("abc" * 20), {"exclude": "b"}, {("k/a", "a"): 19, ("k/c", "c"): 20}),
+        (metrics("abc" * 20), {"include": "b"}, {("k/b", "b"): 20}),
+        (metrics("ab" * 20), {"message_format": "json"}, {("k", "value"): 40}),
+        ([metrics("ab")] * 20, {}, {("k/a", "a"): 20, ("k/b", "b"): 20}),
+        (
+            [{"op": "c", "after": row} for row in metrics("ab" * 20)],
+            {},
+            {("k/a", "a"): 19, ("k/b", "b"): 20},
+        ),
+    ],
+)
+def test_each_metric_of_a_key_is_watched_alone(documents, settings, expected):
+    assert counts(run(messages(documents), **settings)[0]) == expected
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_any_split_into_batches_settles_alike(seed):
+    chance, pairs = random.Random(seed), []
+    for offset in range(3_000):
+        number = offset // 1_000 * 2 + chance.randrange(6)
+        odds = (0, 0.01, 0.5)[number % 3]
+        value = 40 * (offset // 700 % 2) + chance.gauss()
+        fields = {"metric": chance.choice("bc") if chance.random() < odds else "a", "value": value}
+        if chance.random() < 0.02:
+            odd = [{"x": 1}, {"metric": 7}, {"value": True}, {"s": chance.choice("pq")}]
+            fields |= chance.choice([*odd, {"ts": 20231114}, shaped.prometheus("p", value, 0)])
+        pairs.append((b"d%d" % number, json.dumps(fields).encode()))
+    records = as_records(pairs)
+    limits = {"max_partition_channels": (16, 99)[seed % 2], "evict_after_s": 0.6}
+    recipe = recipe_from(rule="fixed", burn_in=10, features=8, states="s", **limits)
+    processor, events = in_pieces(records, recipe, seed, sizes=(20, 50, 200))
+    singly = PartitionProcessor(ORIGIN, recipe)
+    outcomes = [singly.process(records[at : at + 15]) for at in range(0, len(records), 15)]
+    assert events == [event for outcome in outcomes for event in outcome.events] != []
+    assert state_of(processor) == state_of(singly)
+    for notes in vars(processor.streams.past).values():
+        assert notes.keys() <= processor.streams.channels.keys()
+
+
+def told(documents, **settings):
+    events = run(messages(documents), **settings)[1]
+    return [event.summary.rsplit(" ", 1)[0] for event in events]
+
+
+def test_a_state_is_told_by_its_name():
+    states = ["RUN"] * 500 + ["FAULT"] * 100 + ["RUN"] * 200
+    assert told([{"state": state} for state in states], states="state") == [
+        "state changed from RUN to FAULT at",
+        "state returned to normal, RUN, at",
+    ]
+    cycle = (["RUN"] * 7 + ["IDLE"] * 5) * 80 + ["FAULT"] * 30
+    assert told([{"state": s, "t": 1} for s in cycle], states="st*") == ["state became FAULT at"]
+    assert told([{"open": i > 500} for i in range(550)]) == ["open changed from false to true at"]
+
+
+@pytest.mark.parametrize(
+    ("documents", "settings", "expected"),
+    [
+        ([True, False], {}, [[1], [0]]),
+        ([{"ts": 1, "door": "front", "open": True}], {}, [[1]]),
+        ([{"open": True, "t": 5}], {}, [[5]]),
+        ([{"open": True, "t": 5}], {"states": "open"}, [[1, 5]]),
+        ([{"s": name} for name in ("b", "a", " b", 7)], {"states": "s"}, [[0], [1], [0], [7]]),
+        ([{"id": "x", "a": False, "b": "on"}], {"states": "*", "exclude": "a"}, [[0]]),
+        ([{"values": [{"id": "Run", "v": True, "q": True}]}], {}, [[1]]),
+    ],
+)
+def test_booleans_and_states_are_numbers(documents, settings, expected):
+    assert [list(values) for _, _, values in run(messages(documents), **settings)[2]] == expected
+
+
+@pytest.mark.parametrize(
+    ("documents", "words"),
+    [
+        ([{"state": "FAULT"}], "in states"),
+        ([{"a": True, "b": False}], "in states"),
+        ([{"t": None, "ok": False}], "finite number"),
+        ([21.5, False], "where its stream has numbers"),
+    ],
+)
+def test_what_is_no_lone_boolean_is_rejected(documents, words):
+    (reject,) = run(messages(documents))[1]
+    assert reject.cause == "no_channels"
+    assert words in reject.detail
+
+
+def test_a_channel_has_only_so_many_states():
+    processor, _, seen = run(messages([{"s": f"s{i}" * 99} for i in range(200)]), states="s")
+    names = processor.streams.state_names["k"]["s"]
+    assert (len(names), max(map(len, names)), seen[-1][2][0]) == (MOST_STATES, 100, MOST_STATES - 1)
+
+
+@pytest.mark.parametrize(
+    ("step_min", "sent_after_min", "form"),
+    [
+        (1, None, "%Y-%m-%dT%H:%M:%S"),
+        (30, None, "%d.%m.%Y %H:%M"),
+        (60, 0, "%Y%m%d%H%M%S"),
+        (10, 180, "%Y-%m-%d %H:%M"),
+    ],
+)
+def test_local_times_run_on_through_the_hour_that_repeats(step_min, sent_after_min, form):
+    start, zone = datetime(2023, 10, 28, 22, tzinfo=UTC), ZoneInfo("Europe/Berlin")
+    moments = [start + timedelta(minutes=m) for m in range(0, 360, step_min)]
+    records = []
+    for offset, moment in enumerate(moments):
+        sent_s = 0 if sent_after_min is None else moment.timestamp() + 60 * sent_after_min
+        value = json.dumps({"ts": moment.astimezone(zone).strftime(form), "t": offset})
+        records.append((offset, int(sent_s * 1_000), b"k", value.encode()))
+    seen = run(records, timezone="Europe/Berlin")[2]
+    assert [time_ms for _, time_ms, _ in seen] == [1e3 * moment.timestamp() for moment in moments]
+
+
+def test_eight_digits_are_a_day_unless_they_count_uptime():
+    def times_s(field, counts):
+        seen = run(messages([{field: count, "t": 1} for count in counts]))[2]
+        return [time_ms / 1e3 for _, time_ms, _ in seen]
+
+    days = [datetime(2023, 11, 14, tzinfo=UTC) + timedelta(days=n) for n in range(40)]
+    for field, kind in (("ts", int), ("date", int), ("time", str)):
+        written = [kind(f"{day:%Y%m%d}") for day in days]
+        assert times_s(field, written) == [day.timestamp() for day in days]
+    uptime = list(range(20_231_090, 20_231_140))
+    assert times_s("ts", uptime) == uptime
