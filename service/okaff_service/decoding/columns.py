@@ -6,7 +6,7 @@ doubt, and split or absent channels.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from operator import itemgetter
@@ -16,7 +16,7 @@ import numpy as np
 
 from okaff_core.arrays import Floats, Ints
 from okaff_service.decoding.blocks import Block
-from okaff_service.decoding.dates import time_parser
+from okaff_service.decoding.dates import all_in_ms, time_parser
 from okaff_service.decoding.documents import ENVELOPE_MARKS
 from okaff_service.decoding.fields import FieldReader, number_from
 from okaff_service.decoding.keys import KeyReader, name_from
@@ -56,7 +56,8 @@ class ColumnReader:
         self, settings: DecodingSettings, fields: FieldReader, keys: KeyReader, shapes: ShapeFinder
     ) -> None:
         self._shapes = shapes
-        self._parse_time_ms = time_parser(settings.zone())
+        self._zone, self._date_order = settings.zone(), settings.date_order
+        self._parse_time_ms = time_parser(self._zone)
         self._id_fields = settings.id_fields()
         self._max_channels = settings.max_channels
         self._fields = fields
@@ -133,7 +134,7 @@ class ColumnReader:
         if time_name is None:
             times_ms: Floats = np.array(parsed.timestamps_ms, np.float64)
         else:
-            times_ms = _times_ms(columns[time_name], self._parse_time_ms)
+            times_ms = self._times_ms(columns[time_name])
             times_ms[may_be_days(times_ms)] = np.nan
         whole = np.isfinite(values).all(axis=1) & np.isfinite(times_ms)
         block = Block(names, parsed.records, streams, times_ms, values)
@@ -141,6 +142,19 @@ class ColumnReader:
             metrics = [metric if type(metric) is str else "" for metric in columns[found[0]]]
             block = replace(block, metric_field=found[1], metrics=metrics)
         return block.where(whole)
+
+    def _times_ms(self, column: Sequence[Any]) -> Floats:
+        """NaN where there is no usual time, or two."""
+        kinds, times_ms = set(map(type, column)), None
+        if kinds <= _NUMBERS:
+            with suppress(OverflowError):
+                times_ms = counts_to_ms(np.fromiter(column, np.float64, len(column)))
+        elif kinds == {str}:
+            times_ms = all_in_ms(column, self._date_order, self._zone)
+        if times_ms is not None:
+            return times_ms
+        times = map(self._parse_time_ms, column)
+        return np.array([None if type(time) is Repeated else time for time in times], np.float64)
 
 
 def _columns(documents: Sequence[Any]) -> Columns:
@@ -189,18 +203,6 @@ def _numbers(column: Sequence[Any]) -> Floats:
         numbers = {text: number_from(text) for text in set(column)}
         return np.array(list(map(numbers.__getitem__, column)), np.float64)
     return np.array(list(map(number_from, column)), np.float64)
-
-
-def _times_ms(column: Sequence[Any], parse: Callable[[object], float | None]) -> Floats:
-    """NaN where `parse` finds no time, or two."""
-    if set(map(type, column)) <= _NUMBERS:
-        with suppress(OverflowError):
-            if (times_ms := counts_to_ms(np.fromiter(column, np.float64, len(column)))) is not None:
-                return times_ms
-    times = list(map(parse, column))
-    if Repeated in map(type, times):
-        times = [None if type(time) is Repeated else time for time in times]
-    return np.array(times, np.float64)
 
 
 def _shape(document: Any) -> Hashable:

@@ -6,13 +6,20 @@ reads `21.5` as a date.
 
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
-from okaff_service.decoding.times import COMPACT_TIMES, from_digits, parse_time_ms, to_ms
+from okaff_core.arrays import Floats
+from okaff_service.decoding.times import (
+    COMPACT_TIMES,
+    from_digits,
+    iso_to_ms,
+    parse_time_ms,
+    to_ms,
+)
 from okaff_service.decoding.unsettled import DayOrCount, Repeated
-from okaff_service.decoding.zones import instants
+from okaff_service.decoding.zones import instants, steady_offset_ms
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _ZONE_HOURS = {
@@ -49,6 +56,7 @@ _MONTH_DAY = re.compile(r"([a-z]{3,9})[-/. ]+(?:(\d\d?)(?:st|nd|rd|th)?[-/, ]+)?
 # Go writes a zone's name after its offset, and Java and date(1) put the year last.
 _NAME_AFTER_OFFSET = re.compile(r"(?<=\d [-+]\d{4}) [a-z]{3,4}$")
 _YEAR_AFTER_CLOCK = re.compile(r"^([a-z]{3} \d\d?)( \d\d:\d\d:\d\d(?: [a-z]{3,4})?)( \d{4})$")
+_DAY_AND_CLOCK = re.compile(r"^(\S{6,11}) (\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)$", re.MULTILINE)
 _OF_A_DAY = re.compile(r"(?<!up)dat|day")
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 
@@ -88,6 +96,32 @@ def time_parser(zone: tzinfo | None) -> Callable[[object], float | None]:
         return time_ms
 
     return parse
+
+
+def all_in_ms(cells: Sequence[str], order: str | None, zone: tzinfo | None) -> Floats | None:
+    """A short cut to the `meanings` of many cells, if they are ordinary and have one each."""
+    if (found := iso_to_ms(cells) or iso_to_ms(_as_iso(cells, order))) is None:
+        return None
+    times_ms, zoned = found
+    if zoned or zone is None:
+        return times_ms
+    offset_ms = steady_offset_ms(zone, times_ms.min(), times_ms.max())
+    # A sum of fractions may round otherwise than the exact one.
+    return None if offset_ms is None or (times_ms % 1).any() else times_ms - offset_ms
+
+
+def _as_iso(cells: Sequence[str], order: str | None) -> list[str]:
+    """Of such as `14.11.2023 22:13`, whose few days are read once each. Else none."""
+    text = "\n".join(cells)
+    parts = _DAY_AND_CLOCK.findall(text) if text.count("\n") < len(cells) else []
+    if len(parts) < len(cells):
+        return []
+    try:
+        days = {day: _day(day.lower(), order) for day in dict(parts) if day.isascii()}
+        written = {text: f"{day.date()}T" for text, day in days.items() if day}
+        return [written[day] + clock for day, clock in parts]
+    except (ValueError, KeyError):
+        return []
 
 
 def first_ms(moments: list[datetime]) -> float:

@@ -1,7 +1,10 @@
 """Times as people write them, to and from milliseconds since 1970 in UTC."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
+from itertools import repeat
+from operator import itemgetter, sub, truediv
 
 import numpy as np
 
@@ -42,6 +45,24 @@ def counts_to_ms(counts: Floats) -> Floats | None:
     if not (sizes < COMPACT_TIMES[0]).all():
         return None
     return np.where(sizes < _SECONDS_BELOW, counts * 1e3, counts)
+
+
+def iso_to_ms(texts: Sequence[str]) -> tuple[Floats, bool] | None:
+    """As `parse_time_ms`, if all are plainly ISO 8601; and whether they name their zone."""
+    if set(map(itemgetter(slice(4, 5)), texts)) != {"-"}:
+        return None
+    try:
+        moments = list(map(datetime.fromisoformat, texts))
+        zoned = moments[0].tzinfo is not None
+        ages = map(sub, moments, repeat(_EPOCH if zoned else _PLAIN_EPOCH))
+        return np.fromiter(map(truediv, ages, repeat(_MILLISECOND)), np.float64), zoned
+    except (ValueError, TypeError):  # TypeError: only some have a zone
+        return None
+
+
+def are_plainly_ms(times_ms: Floats) -> bool:
+    """Whether these, written as counts, would be read back as they are."""
+    return bool(((times_ms >= _SECONDS_BELOW) & (times_ms < COMPACT_TIMES[0])).all())
 
 
 def may_be_days(times_ms: Floats) -> Flags:

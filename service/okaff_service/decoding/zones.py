@@ -4,10 +4,13 @@ import re
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo, available_timezones
 
+from okaff_service.decoding.times import to_datetime
 from okaff_service.setting_types import suggestion
 
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(2[0-3]|[01]?\d)(?::?([0-5]\d))?", re.IGNORECASE)
 _IN_A_HEADING = re.compile(rf"\b(?:UTC|GMT)\b(?:{_OFFSET.pattern}\b)?", re.IGNORECASE)
+_DAY_MS = 86_400_000
+_DAYS_BETWEEN_CHANGES = 20  # of a zone's clocks, at the least
 
 
 def zone_named(name: str) -> tzinfo:
@@ -37,6 +40,15 @@ def instants(local: datetime, zone: tzinfo) -> list[datetime]:
     assert second is not None
     offsets = (first, second) if second < first else (first,)
     return [local.replace(tzinfo=timezone(offset)) for offset in offsets]
+
+
+def steady_offset_ms(zone: tzinfo, first_ms: float, last_ms: float) -> float | None:
+    """The zone's offset between two local times, unless its clocks may change near them."""
+    if last_ms - first_ms > _DAYS_BETWEEN_CHANGES * _DAY_MS and not isinstance(zone, timezone):
+        return None
+    ends = map(to_datetime, (first_ms - _DAY_MS, last_ms + _DAY_MS))
+    before, after = (end.replace(tzinfo=zone).utcoffset() for end in ends)
+    return before.total_seconds() * 1e3 if before is not None and before == after else None
 
 
 def _fixed(offset: re.Match[str]) -> tzinfo:

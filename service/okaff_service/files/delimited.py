@@ -17,13 +17,13 @@ def delimited_rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
     line = 1
     try:
         for row in reader:
-            if row == [_END]:
-                return
-            cells = [cell.strip() for cell in row]
-            if any(cells) and not cells[-1].endswith(_END):
+            cells = list(map(str.strip, row))
+            if any(cells):
+                if cells[-1][-1:] == _END:
+                    if row == [_END]:
+                        return
+                    break
                 yield line, cells
-            elif any(cells):
-                break
             line = reader.line_num + 1
     except csv.Error as error:
         raise Unreadable(f"line {line}: {error}; is a quotation mark left open?") from None

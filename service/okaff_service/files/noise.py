@@ -1,6 +1,9 @@
 """How often a file's streams alarm."""
 
 from collections import Counter
+from collections.abc import Iterable
+
+import numpy as np
 
 from okaff_core.arrays import Floats
 from okaff_service.events import AlarmEvent
@@ -24,7 +27,10 @@ class Noise:
         if not self._timed:
             return
         first_ms, newest_ms = self._first_ms, self._newest_ms
-        for stream, time_ms in zip(streams, times_ms.tolist(), strict=True):
+        seen: Iterable[tuple[str, float]] = zip(streams, times_ms.tolist(), strict=True)
+        if streams.count(streams[0]) == len(streams):
+            seen = (streams[0], float(times_ms[0])), (streams[0], float(np.fmax.reduce(times_ms)))
+        for stream, time_ms in seen:
             if stream not in first_ms:
                 first_ms[stream] = newest_ms[stream] = time_ms
             elif time_ms > newest_ms[stream]:

@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from math import isfinite
 
 from okaff_service.files.options import Unreadable
@@ -53,6 +53,24 @@ class NumberColumn:
         # One unit only: 900 mV and 1.1 V must not become 900 and 1.1.
         self._unit = Counter(unit for _, unit in parts).most_common(1)[0][0] if parts else ""
         self._has_whole_numbers = any(digits.lstrip("-+").isdigit() for digits, _ in parts)
+
+    def read_plain(self, cells: Sequence[str]) -> list[float | None] | None:
+        """A short cut to `read`, if each cell is empty or plainly a number."""
+        text = "\n".join(cells)
+        if self.mark is None:
+            if any(map(text.__contains__, ".,")):
+                return None
+        elif _OTHER_MARK[self.mark] in text:
+            return None
+        if text.count("\n") >= len(cells) or "_" in text or not text.isascii():
+            return None
+        if self.mark == ",":
+            cells = text.replace(",", ".").split("\n")
+        try:
+            numbers = [float(cell) if cell else None for cell in cells]
+        except ValueError:
+            return None
+        return numbers if isfinite(sum(filter(None, numbers))) else None
 
     def read(self, cell: str) -> float | None:
         """None if the cell is no number. Raises `Unreadable` if it could be either of two."""

@@ -1,7 +1,9 @@
 """What the user says about a file, and what the reader says back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from operator import itemgetter
 
 DECIMAL_MARKS = {"point": ".", "comma": ","}
 _PROBLEMS_SHOWN = 5
@@ -27,18 +29,35 @@ class Remarks:
     unreadable_rows: int = 0
     unreadable_cells: int = 0
     row_word: str = "line"
+    _held: list[tuple[int, str]] | None = None
 
     def bad_row(self, line: int, text: str) -> None:
         self.unreadable_rows += 1
         if self.unreadable_rows <= _PROBLEMS_SHOWN:
-            self.say(f"{self.name}, {self.row_word} {line}: {text}")
+            self._tell(line, text)
 
     def bad_cell(self, line: int, column: str, cell: str) -> None:
         self.unreadable_cells += 1
         if self.unreadable_cells <= _PROBLEMS_SHOWN:
-            self.say(
-                f"{self.name}, {self.row_word} {line}: {cell[:60]!r} in {column} is not a number"
-            )
+            self._tell(line, f"{cell[:60]!r} in {column} is not a number")
+
+    @contextmanager
+    def in_order(self) -> Iterator[None]:
+        """Problems that are found meanwhile are told at the end, in the order of their lines."""
+        held: list[tuple[int, str]] = []
+        self._held = held
+        try:
+            yield
+        finally:
+            self._held = None
+            for problem in sorted(held, key=itemgetter(0)):
+                self._tell(*problem)
+
+    def _tell(self, line: int, text: str) -> None:
+        if self._held is None:
+            self.say(f"{self.name}, {self.row_word} {line}: {text}")
+        else:
+            self._held.append((line, text))
 
 
 class Unreadable(Exception):

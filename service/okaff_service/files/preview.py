@@ -13,8 +13,8 @@ from okaff_service.files.options import Remarks
 from okaff_service.records import Origin, Record
 
 OUT_OF_ORDER = "Readings dated no later than the one before"
-BATCH_ROWS = 4_000
-_BATCH_BYTES = 2**20
+BATCH_ROWS = 32_000
+_BATCH_BYTES = 2**21
 _CHANNELS_SHOWN = 20
 
 

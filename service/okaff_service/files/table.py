@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Iterable, Iterator
-from itertools import chain, dropwhile
+from itertools import chain, dropwhile, islice, repeat
+from operator import itemgetter
 from typing import Any
 
 from pydantic_core import to_json
@@ -21,6 +22,7 @@ SEVERAL_SENSORS = "If the rows are of several sensors"
 _SAMPLE_ROWS = 1_000
 _SAMPLE_CELLS = 100_000
 _LEAST_SAMPLE_ROWS = 40
+_CELLS_AT_ONCE = 100_000
 _ROWS_COUNTED = 2
 _SUMMARY = re.compile(r"((grand|sub) ?)?totals?:?|sum|summe|gesamt|average|mean", re.IGNORECASE)
 _RULE = re.compile(r"[-=_*:+ ]*")
@@ -67,6 +69,7 @@ class Table:
         self._shared_mark = seen.pop() if len(seen) == 1 else None
         self._numbers = [(p, self._number_column(p, cells[p])) for p in columns.numbers]
         self._time: TimeColumn | None = None
+        self._last_time: Any = None
         self._rows: Iterable[Row] = chain(sample, rest)
         if columns.time:
             first = columns.time[0]
@@ -81,27 +84,65 @@ class Table:
         self._describe(cells, settings)
 
     def messages(self) -> Iterator[tuple[int, bytes]]:
-        """Yield (line number, JSON)."""
-        width, id_names = len(self._header), [self._columns.names[p] for p in self._columns.ids]
-        time = None
-        for line, cells in self._rows:
+        """(line number, JSON). Rows are read a column at a time, which is far quicker."""
+        rows, count = iter(self._rows), min(1 + _CELLS_AT_ONCE // len(self._header), _SAMPLE_ROWS)
+        while some := list(islice(rows, count)):
+            with self._remarks.in_order():
+                messages = self._messages(some)
+            yield from messages
+
+    def _messages(self, rows: list[Row]) -> Iterator[tuple[int, bytes]]:
+        times = self._plain_times(rows)
+        if times is None:
+            rows, times = self._readings_among(rows)
+        if not rows:
+            return iter(())
+        self._last_time = times[-1]
+        lines, cells = zip(*rows, strict=True)
+        columns = list(zip(*cells, strict=False))
+        fields: dict[str, Iterable[bytes]] = {}
+        for place in self._columns.ids:
+            ids = {cell: to_json(tidy_name(cell)) for cell in set(columns[place])}
+            fields[self._columns.names[place]] = map(ids.__getitem__, columns[place])
+        for place, column in self._numbers:
+            own = columns[place]
+            numbers = column.read_plain(own) or list(map(self._number, lines, repeat(column), own))
+            fields[column.name] = _each_as_json(numbers)
+        if self._time:
+            fields[self._time_name] = _each_as_json(times)
+        form = b"{%s}" % b",".join(to_json(name).replace(b"%", b"%%") + b":%s" for name in fields)
+        values = zip(*fields.values(), strict=True) if fields else repeat((), len(lines))
+        return zip(lines, map(form.__mod__, values), strict=True)
+
+    def _plain_times(self, rows: list[Row]) -> list[Any] | None:
+        """Only if all the rows are whole and dated, and so are readings."""
+        cells = list(map(itemgetter(1), rows))
+        if not self._time or set(map(len, cells)) != {len(self._header)}:
+            return None
+        written = map(itemgetter(*self._columns.time), cells)
+        return self._time.read_plain(
+            list(written if len(self._columns.time) == 1 else map(" ".join, written))
+        )
+
+    def _readings_among(self, rows: list[Row]) -> tuple[list[Row], list[Any]]:
+        """Those rows, at full width, and their times."""
+        width, time, readings, times = len(self._header), self._last_time, [], []
+        for line, cells in rows:
             if any(cells[width:]):
                 self._remarks.bad_row(line, self._too_wide(cells))
                 continue
             cells += [""] * (width - len(cells))
-            written = self._time_cell(cells)
-            ids = tuple(tidy_name(cells[p]) for p in self._columns.ids)
-            own = self._time.read(line, written, ids) if self._time and written else None
+            own, written = None, self._time_cell(cells) if self._time else ""
+            if self._time and written:
+                ids = tuple(tidy_name(cells[p]) for p in self._columns.ids)
+                own = self._time.read(line, written, ids)
             if own is None and self._is_no_reading(line, cells, written):
                 continue
             # A row with no time of its own has that of the row above, as in a merged cell.
             time = time if own is None else own
-            fields: dict[str, Any] = dict(zip(id_names, ids, strict=True))
-            for place, column in self._numbers:
-                fields[column.name] = self._number(line, column, cells[place])
-            if time is not None:
-                fields[self._time_name] = time
-            yield line, to_json(fields)
+            readings.append((line, cells))
+            times.append(time)
+        return readings, times
 
     def _number(self, line: int, column: NumberColumn, cell: str) -> float | None:
         try:
@@ -154,6 +195,11 @@ class Table:
                 say(f"No column matches {pattern}.")
         if not columns.ids and (name_of_ids := likely_id(columns, cells)):
             say(f"{SEVERAL_SENSORS}, add --key {name_of_ids}")
+
+
+def _each_as_json(values: list[Any]) -> list[bytes]:
+    """Of numbers, times and nulls, none of which holds a comma."""
+    return to_json(values)[1:-1].split(b",")
 
 
 def _check_width(sample: list[Row], settings: DecodingSettings) -> None:

@@ -1,19 +1,27 @@
 """Read a table's time column, whose spelling is settled once for the whole file."""
 
 import json
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from datetime import UTC, datetime, tzinfo
 from itertools import chain
 from tempfile import SpooledTemporaryFile
+from typing import Any
 
 from okaff_service.decoding.dates import (
+    all_in_ms,
     from_serial,
     local_zone_name,
     meanings,
     needs_order,
     order_shown_by,
 )
-from okaff_service.decoding.times import COMPACT_TIMES, from_digits, parse_time_ms, to_ms
+from okaff_service.decoding.times import (
+    COMPACT_TIMES,
+    are_plainly_ms,
+    from_digits,
+    parse_time_ms,
+    to_ms,
+)
 from okaff_service.decoding.zones import instants
 from okaff_service.files.layout import Row
 from okaff_service.files.numbers import NumberColumn, is_number
@@ -37,6 +45,18 @@ class TimeColumn:
         self._is_count = 2 * len(counts) > len(sample)
         if self._is_count:
             self._judge_counts(name.lower(), min(counts), max(counts), counts)
+
+    def read_plain(self, cells: Sequence[str]) -> list[Any] | None:
+        """A short cut to `read`, as counts, if each cell is an ordinary time."""
+        if not self._is_count:
+            times_ms = all_in_ms(cells, self.order, self.zone)
+            if times_ms is None or not are_plainly_ms(times_ms):
+                return None
+            return list(times_ms.tolist())
+        counts: list[Any] | None = None if self.spelling else self._numbers.read_plain(cells)
+        if counts is None or None in counts or parse_time_ms(max(map(abs, counts))) is None:
+            return None
+        return counts
 
     def read(self, line: int, cell: str, stream: Hashable) -> datetime | float | None:
         if not self._is_count:
