@@ -185,7 +185,7 @@ def test_a_sent_file_keeps_its_times_whatever_the_worker_knows(
     tmp_path, monkeypatch, workers_time_field
 ):
     sender = Mock()
-    monkeypatch.setattr(send, "Sender", lambda _: sender)
+    monkeypatch.setattr(send, "Sender", lambda _, learn_only: sender)
     monkeypatch.setattr(send, "ClusterTopics", Mock())
     (tmp_path / "pump.csv").write_text("Zeit,flow\n2023-11-14 22:13:20,1.5\n")
     assert main(["send", str(tmp_path / "pump.csv"), "--time-field", "Zeit"]) == 0

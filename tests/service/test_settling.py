@@ -72,7 +72,9 @@ def test_a_kept_list_is_read_by_name_and_a_later_series_goes_apart():
     processor, offset = released()
     processor.process(shaped.records(shaped.SAVED_AFTER + TRIAL_MESSAGES)[offset:])
     seen = []
-    processor.tap = lambda streams, _, values: seen.extend(zip(streams, values.tolist(), strict=True))
+    processor.tap = lambda streams, _, values: seen.extend(
+        zip(streams, values.tolist(), strict=True)
+    )
     processor.process(messages([{"m": shaped.listed(["rpm", "t"], 2)}], b"list"))
     processor.process(messages([shaped.prometheus(n, 3, 0) for n in ("up", "load")], b"prometheus"))
     assert seen == [("list", [2, 200]), ("up,job=j", [3]), ("prometheus", [3])]
@@ -152,7 +154,8 @@ def test_a_state_is_told_by_its_name():
         ([{"ts": 1, "door": "front", "open": True}], {}, [[1]]),
         ([{"open": True, "t": 5}], {}, [[5]]),
         ([{"open": True, "t": 5}], {"states": "open"}, [[1, 5]]),
-        ([{"s": name} for name in ("b", "a", " b", 7)], {"states": "s"}, [[0], [1], [0], [7]]),
+        ([{"s": name} for name in ("b", "a", " b", 7)], {"states": "s"}, [[0], [1], [0], [2]]),
+        ([{"s": 7}, {"s": "?", "t": 1}, {"s": 9}], {"states": "*", "exclude": "t"}, [[7], [9]]),
         ([{"id": "x", "a": False, "b": "on"}], {"states": "*", "exclude": "a"}, [[0]]),
         ([{"values": [{"id": "Run", "v": True, "q": True}]}], {}, [[1]]),
     ],
@@ -178,7 +181,7 @@ def test_what_is_no_lone_boolean_is_rejected(documents, words):
 
 def test_a_channel_has_only_so_many_states():
     processor, _, seen = run(messages([{"s": f"s{i}" * 99} for i in range(200)]), states="s")
-    names = processor.streams.state_names["k"]["s"]
+    names = processor.streams.past.state_names["k"]["s"]
     assert (len(names), max(map(len, names)), seen[-1][2][0]) == (MOST_STATES, 100, MOST_STATES - 1)
 
 

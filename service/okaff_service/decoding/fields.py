@@ -233,8 +233,8 @@ def _with_states(
     found = {}
     for name in names:
         value = number_from(fields[name])
-        if value is None and name in states:
-            value = State.of(fields[name])
+        if name in states:
+            value = State.of(fields[name]) if value is None else State.of_number(value)
         if value is not None:
             found[name] = value
     if found:

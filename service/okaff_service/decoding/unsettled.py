@@ -65,6 +65,13 @@ class State(float):
     """A boolean, as 0 or 1; or a named state, which is 0 until its stream gives it a number."""
 
     name: str
+    is_number = False  # it counts as a state only in a channel that began with one
+
+    @classmethod
+    def of_number(cls, number: float) -> Self:
+        state = cls(number)
+        state.name, state.is_number = f"{number:.15g}", True
+        return state
 
     @classmethod
     def of(cls, value: Any) -> Self | None:

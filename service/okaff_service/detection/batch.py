@@ -208,7 +208,8 @@ class Batch:
         number, place = rows.position(telling.alarm.row)
         names, offset = self.streams.channels[telling.alarm.key], self.records[number][0]
         roles = self.streams.roles(telling.alarm.key)
-        return alarm_event(telling, names, self.origin, offset, place, roles)
+        states = self.streams.past.state_names.get(telling.alarm.key)
+        return alarm_event(telling, names, self.origin, offset, place, roles, states)
 
     def _trace(self, rows: Rows, findings: list[tuple[Alarm | Withheld, Why]]) -> None:
         for finding, why in findings:

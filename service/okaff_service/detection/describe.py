@@ -18,6 +18,7 @@ from okaff_service.events import (
     event_id,
 )
 from okaff_service.preparing import Role, shown
+from okaff_service.preparing.settling import StateNames
 from okaff_service.records import Origin, Record
 
 # These keep any event under Kafka's default limit of 1 MB.
@@ -52,13 +53,15 @@ def alarm_event(
     offset: int,
     place: int,
     roles: tuple[Role, ...] = (),
+    state_names: StateNames | None = None,
 ) -> AlarmEvent:
     alarm = telling.alarm
     dated = alarm.time is not None and alarm.change_time is not None
     changed_at, detected_at = to_datetime(alarm.change_time or 0), to_datetime(alarm.time or 0)
     channels = [named(change, names, roles) for change in alarm.channels[:MAX_CHANNELS_SHOWN]]
     test = alarm.test if telling.tested or is_of_calendar(alarm.test) else None
-    context = Context(alarm.phase, test, telling.patterned)
+    states = (state_names or {}).get(channels[0].name, ())
+    context = Context(alarm.phase, test, telling.patterned, states)
     own_id = event_id(origin, offset, place, alarm.key)
     return AlarmEvent(
         id=own_id,

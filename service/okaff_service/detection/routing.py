@@ -52,7 +52,9 @@ class Router:
         # Where the one reading of each stream that began in this batch was put.
         self._first_rows: dict[str, tuple[Queue, int]] = {}
         self._values_queued = 0
-        self._settler = Settler(batch.streams.past, batch.streams.channels, self._max_stream_channels)
+        self._settler = Settler(
+            batch.streams.past, batch.streams.channels, self._max_stream_channels
+        )
 
     def route(self, decoded: Decoded) -> Work:
         streams = self._streams

@@ -66,7 +66,6 @@ class Streams:
         self.suppressed: dict[str, dict[Filter, int]] = facts.notes("suppressed")
         # What settles the names, states and times that one message leaves in doubt.
         self.past = Past(*(facts.notes(fact.name) for fact in fields(Past)))
-        self.state_names = self.past.state_names
 
         # Between batches, every stream is in exactly one bank, and no bank is empty.
         self.banks: dict[BankKey, Bank] = {}

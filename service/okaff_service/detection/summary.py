@@ -1,5 +1,6 @@
 """An alarm in one sentence."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from math import floor, log10
@@ -7,6 +8,7 @@ from math import floor, log10
 from okaff_core import FiredTest
 from okaff_core.results import Phase
 from okaff_service.detection.episodes import is_of_calendar
+from okaff_service.detection.state_words import of_state
 from okaff_service.events import ChannelChange
 from okaff_service.preparing import subject_of, unit_of
 
@@ -27,6 +29,7 @@ class Context:
     phase: Phase = "opened"
     test: FiredTest | None = None  # if its figures are of this channel
     patterned: bool = False  # the channel's normal is a cycle
+    states: Sequence[str] = ()  # the names of its values, if it has them
 
 
 _PLAIN = Context()
@@ -46,6 +49,8 @@ def summarise_undated(change: ChannelChange, change_index: int, context: Context
 
 def _sentence(change: ChannelChange, when: str, context: Context) -> str:
     name = subject_of(change.name, change.watched_as)
+    if context.states:
+        return f"{name} {of_state(change, context.states, context.phase, when)}"
     if context.phase == "recovered":
         return f"{name} {_return(change, when, context.patterned)}"
     worse = " got worse: it" if context.phase == "worsened" else ""

@@ -16,8 +16,8 @@ def numbered(reading: Reading, known: Names, tables: dict[str, StateNames]) -> R
     added: StateNames = {}
     channels = set(known)
     for name, value in zip(names, values, strict=True):
-        if type(value) is not State:
-            found[name] = value
+        if type(value) is not State or (value.is_number and name not in own):
+            found[name] = float(value)
         elif name in own or name not in channels:
             states = own.get(name) or (list(BOOLEANS) if value.name in BOOLEANS else [])
             is_full = len(states) >= MOST_STATES - 1
