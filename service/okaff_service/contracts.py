@@ -8,7 +8,14 @@ from typing import Any
 
 from pydantic.json_schema import GenerateJsonSchema, models_json_schema
 
-from okaff_service.events import EVENT_TYPES, AlarmEvent, Event, RejectEvent, fixed_headers
+from okaff_service.events import (
+    EVENT_TYPES,
+    AlarmEvent,
+    Event,
+    RejectEvent,
+    SilenceEvent,
+    fixed_headers,
+)
 from okaff_service.kafka.settings import ClusterSettings
 
 Document = dict[str, Any]
@@ -22,6 +29,7 @@ def files() -> dict[str, str]:
     documents = {
         "asyncapi.json": _asyncapi(),
         "alarm.schema.json": _json_schema(AlarmEvent),
+        "silence.schema.json": _json_schema(SilenceEvent),
         "reject.schema.json": _json_schema(RejectEvent),
     }
     return {
@@ -63,7 +71,10 @@ def _asyncapi() -> Document:
             "alarms": {
                 "address": defaults.topic_for(AlarmEvent.route),
                 "description": f"Set by alarm_topic. {_READ_COMMITTED}",
-                "messages": {"alarm": _message(AlarmEvent, "The stream's id.")},
+                "messages": {
+                    "alarm": _message(AlarmEvent, "The stream's id."),
+                    "silence": _message(SilenceEvent, "The stream's id."),
+                },
             },
             "rejects": {
                 "address": defaults.topic_for(RejectEvent.route),

@@ -104,6 +104,32 @@ class AlarmEvent(Contract):
     source: Source
 
 
+class SilenceEvent(Contract):
+    """A stream or some of its channels have stopped sending, or are back. See publish_silence."""
+
+    route: ClassVar[Route] = Route("okaff.silence.v1", "alarm_topic", key_field="stream")
+
+    id: str
+    """The same whenever the same record leads to the event again."""
+    stream: str
+    """The stream's id, which is also the message's key."""
+    kind: Literal["silent"] = "silent"
+    phase: Phase
+    """Whether the silence has begun, has spread to more channels, or is over."""
+    episode: str
+    """The id of the event that opened the silence."""
+    severity: Severity
+    channels: list[str]
+    """The silent channels; 20 at most. Empty if the whole stream is silent."""
+    silent_since: datetime | None
+    """A stream's last Kafka timestamp, or the time of the reading that found a channel overdue."""
+    detected_at: datetime | None
+    """The Kafka timestamp of the record in `source`."""
+    summary: str
+    """One sentence. It is for people: do not parse it."""
+    source: Source
+
+
 class Excerpt(Contract):
     """The start of a key or value, as text if it is text."""
 
@@ -138,7 +164,7 @@ class RejectEvent(Contract):
     source: Source
 
 
-Event = AlarmEvent | RejectEvent
+Event = AlarmEvent | SilenceEvent | RejectEvent
 EVENT_TYPES: dict[type[Event], str] = {model: model.route.type for model in get_args(Event)}
 
 
@@ -159,7 +185,7 @@ def headers_of(event: Event, input_topic: str) -> dict[str, str]:
     return {**fixed_headers(type(event)), "ce_id": event.id, "ce_source": f"/okaff/{input_topic}"}
 
 
-def event_id(origin: Origin, offset: int, place: int = 0, stream: str = "") -> str:
+def event_id(origin: Origin, offset: int, place: int | str = 0, stream: str = "") -> str:
     """`place` counts the readings of one record. A reject has no stream."""
     identity = f"{origin.topic_id}/{origin.partition}/{offset}/{place}/{stream}"
     return blake2b(identity.encode(), digest_size=16).hexdigest()

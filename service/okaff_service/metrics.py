@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from importlib.metadata import version
+from typing import get_args
 
 from prometheus_client import (
     CollectorRegistry,
@@ -17,6 +18,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from okaff_core import KINDS, REASONS
 from okaff_service.decoding import Cause
+from okaff_service.setting_types import Filter
 
 _SECONDS = (0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0)
 _LATENCY_SECONDS = (0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0, 300.0, 3600.0)
@@ -49,7 +51,7 @@ class Metrics:
             "withheld",
             "Readings that were left out, and changes that were not published.",
             "reason",
-            (*REASONS, "kinds", "min_change"),
+            (*REASONS, *get_args(Filter)),
         )
         self.latency_seconds = Histogram(
             "okaff_alarm_latency_seconds",

@@ -76,7 +76,7 @@ def running_worker(
         several_topics = bool(inputs.patterns) or len(inputs.names) > 1
         metrics.registry.register(WorkerCollector(worker, settings, time.time, several_topics))
         view = WorkerView(
-            worker, settings.group_id, settings.silent_after_s, time.time, worker.tracker
+            worker, settings.group_id, settings.silent_after_s or 300, time.time, worker.tracker
         )
         group = GroupView(view, directory, Peers(settings), worker.reporter)
         with http.serving(create_app(worker, view, group, metrics, settings.http_token)):

@@ -4,10 +4,15 @@ import re
 from collections.abc import Iterable, Sequence
 from difflib import get_close_matches
 from fnmatch import translate
-from typing import Annotated
+from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, SecretStr
 from pydantic_settings import NoDecode
+
+# What may hold an alarm back.
+Filter = Literal[
+    "kinds", "min_change", "min_size", "min_duration_s", "learn_only", "max_alarm_age_s"
+]
 
 
 class SettingsGroup(BaseModel):

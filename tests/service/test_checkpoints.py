@@ -135,7 +135,12 @@ def test_a_migrated_partition_knows_what_one_that_never_stopped_does():
     migrated = state_of(archive.load_newest(ORIGIN, archive.names(ORIGIN)).processor)
     unbroken = PartitionProcessor(ORIGIN, recipe_from(**old_checkpoints.MID_PERIOD_SETTINGS))
     unbroken.process(old_checkpoints.MID_PERIOD_RECORDS)
-    assert migrated | {"banks": None} == state_of(unbroken) | {"banks": None}
+    whole = state_of(unbroken)
+    for part in ("channels", "profiles", "clock", "idle", "newcomers", "recent_alarms"):
+        assert migrated[part] == whole[part]
+    # Cadences, gaps and counters came later, and are learned from here on.
+    for fact in ("seen_ms", "dated_ms", "unheard", "absences", "debts", "last_alarm", "readings"):
+        assert migrated["facts"][fact] == whole["facts"][fact]
     assert migrated["facts"]["unheard"] == {"quiet": 1, "pair": 0, "once": 0}
     assert (migrated["absences"], migrated["newcomers"]) == ({"pair": {"b": 213}}, ["once"])
     assert migrated["clock"].pending_ms

@@ -23,8 +23,6 @@ class ApiSettings(SettingsGroup):
     """How other workers reach this one. Default: the address it listens on."""
     peer_timeout_s: PositiveFloat = 3.0
     """Seconds to wait for another worker's part of an answer."""
-    silent_after_s: PositiveFloat = 300.0
-    """A stream with no reading for this many seconds is shown as silent."""
     history_streams: int = Field(default=100, ge=0, le=1_000)
     """How many streams' latest readings a worker keeps for the page."""
 

@@ -14,16 +14,21 @@ from okaff_core.arrays import Flags, Floats, Ints
 from okaff_service.decoding import Cause, Rejected
 from okaff_service.decoding.times import NO_OWN_TIME_MS
 from okaff_service.detection import stamps
-from okaff_service.detection.creep import READINGS_A_LOOK
+from okaff_service.detection.backfill import Backfill
+from okaff_service.detection.clock import Tick
 from okaff_service.detection.describe import Telling, alarm_event, reject_event
+from okaff_service.detection.herald import Herald
+from okaff_service.detection.intake import Intake, take_in
+from okaff_service.detection.kept import KeptAlarm
 from okaff_service.detection.prepared import detect_prepared
-from okaff_service.detection.profiles import Profile, Profiles
+from okaff_service.detection.profiles import Profiles
 from okaff_service.detection.publishing import Publisher
-from okaff_service.detection.rows import Position, Queue, Rows, count_on
+from okaff_service.detection.rows import Position, Queue, Rows
+from okaff_service.detection.runs import Runs
+from okaff_service.detection.settings import WatchSettings
 from okaff_service.detection.streams import BankKey, Names, Streams, dim_and_profile
-from okaff_service.detection.undo import undone_on_error
 from okaff_service.detection.withheld import Trace, Why
-from okaff_service.events import AlarmEvent, Event
+from okaff_service.events import AlarmEvent, Event, Source
 from okaff_service.records import NO_TIMESTAMP, Origin, Record
 
 # Work that yields wherever it may rest. What it does between two yields is bounded.
@@ -49,7 +54,7 @@ class Outcome:
     relearned: list[tuple[str, Names]] = field(default_factory=list)
     evicted: int = 0
     backward_times: int = 0  # readings dated no later than their stream's previous one
-    suppressed: int = 0  # alarms that `kinds` or `min_change` held back
+    suppressed: int = 0  # alarms that a setting held back
     withheld: list[Trace] = field(default_factory=list)  # those too; in the order of their readings
     notices: list[tuple[str, str]] = field(default_factory=list)  # (subject, text), for the log
 
@@ -63,20 +68,30 @@ class Batch:
     origin: Origin
     records: Sequence[Record]
     streams: Streams
+    watching: WatchSettings
     profiles: Profiles
     guarded: bool
     tap: Tap | None
     alarm_tap: Callable[[AlarmEvent], None] | None
     outcome: Outcome = field(default_factory=Outcome)
     queues: defaultdict[BankKey, Queue] = field(default_factory=lambda: defaultdict(Queue))
-    _alarms: dict[Position, AlarmEvent] = field(default_factory=dict)
+    herald: Herald | None = None
+    _alarms: dict[Position, tuple[AlarmEvent, KeptAlarm]] = field(default_factory=dict)
     _rejects: dict[int, tuple[int, Rejected]] = field(default_factory=dict)
     _findings: int = 0  # published or not, each costs the detector as much
-    _looks: set[Position] = field(default_factory=set)  # after these readings, look for creep
+    _looks: set[Position] = field(default_factory=set)  # after these readings, look at the episode
 
     @cached_property
     def timestamps_ms(self) -> Ints:
         return np.fromiter(map(itemgetter(1), self.records), np.int64, len(self.records))
+
+    @cached_property
+    def _backfill(self) -> Backfill | None:
+        return Backfill.of(self.records, self.timestamps_ms, self.watching.max_alarm_age_s)
+
+    def begin(self, ticks: list[Tick]) -> None:
+        if self.watching.publish_silence:
+            self.herald = Herald(self.origin, self.records, self.streams, ticks)
 
     def reject(self, position: Position, rejected: Rejected) -> None:
         """A record gets one reject, that of its first bad reading, in whatever order they fail."""
@@ -86,14 +101,17 @@ class Batch:
 
     def finish(self) -> None:
         """Complete the outcome. A record's reject goes before the alarms of its other readings."""
-        events: dict[Position, Event] = dict(self._alarms)
+        events: list[tuple[Position, Event]] = []
+        if self.herald:
+            self.herald.sweep(len(self.records))
+            events += sorted(self.herald.events, key=lambda told: told[1].stream)
         for number, (_, rejected) in self._rejects.items():
-            events[number, -1] = reject_event(rejected, self.records[number], self.origin)
-        self.outcome.events = [events[position] for position in sorted(events)]
+            events.append(((number, -1), reject_event(rejected, self.records[number], self.origin)))
+        alarms = sorted(self._alarms.items(), key=itemgetter(0))
+        events += [(position, event) for position, (event, _) in alarms]
+        self.outcome.events = [event for _, event in sorted(events, key=itemgetter(0))]
         self.outcome.withheld.sort(key=attrgetter("position"))
-        self.streams.recent_alarms.extend(
-            self._alarms[position].model_dump_json() for position in sorted(self._alarms)
-        )
+        self.streams.recent_alarms.extend(kept for _, (_, kept) in alarms)
 
     def detect_all(self) -> Work:
         for key in list(self.queues):
@@ -117,35 +135,46 @@ class Batch:
             rows, timestamps_ms, stamped = rows.take(kept), timestamps_ms[kept], stamped[kept]
         if not rows:
             return
-        numbers = self.streams.facts.rows_of(rows.streams)
-        self.outcome.backward_times += self.streams.hear(numbers, timestamps_ms, rows.times_ms)
-        profile = self.profiles[dim_and_profile(key)[1]]
+        streams, profile = self.streams, self.profiles[dim_and_profile(key)[1]]
+        numbers = streams.facts.rows_of(rows.streams)
+        intake = take_in(
+            streams, profile, rows, numbers, timestamps_ms, self._backfill, self.herald
+        )
+        self.outcome.backward_times += intake.backward_times
         if profile.uses_times and stamped.any():
             self._order_stamps(rows, numbers, stamped)
+        if intake.in_maintenance is not None:
+            bank = streams.bank(key, profile.detector)
+            for stream in dict.fromkeys(rows.streams):
+                if stream not in bank:
+                    bank.add(stream)
         detect, notice = partial(self._detect_ready, key), self.outcome.notice
-        yield from detect_prepared(self.streams, profile, rows, numbers, detect, notice)
+        for some, their_numbers in self._parts(rows, numbers, intake):
+            yield from detect_prepared(streams, profile, some, their_numbers, detect, notice)
 
     def _detect_ready(self, key: BankKey, rows: Rows, numbers: Ints) -> Work:
-        profile = self.profiles[dim_and_profile(key)[1]]
-        for some, their_numbers in self._up_to_looks(profile, rows, numbers):
-            for piece in some.pieces(their_numbers, self._raised):
-                yield from self._isolating(partial(self._detect_piece, key), piece, known=True)
+        for piece in rows.pieces(numbers, self._raised):
+            yield from self._isolating(partial(self._detect_piece, key), piece, known=True)
 
     def _order_stamps(self, rows: Rows, numbers: Ints, stamped: Flags) -> None:
         rows.times_ms[stamped] = stamps.in_order(
             self.streams, numbers[stamped], rows.times_ms[stamped], rows.values[stamped]
         )
 
-    def _up_to_looks(self, profile: Profile, rows: Rows, numbers: Ints) -> list[tuple[Rows, Ints]]:
-        """Cut the rows so that a reading that is due a look is its stream's last in its part."""
-        if not (profile.min_change and profile.has_episodes):
+    def _parts(self, rows: Rows, numbers: Ints, intake: Intake) -> list[tuple[Rows, Ints]]:
+        """The rows to detect, cut so that one due a look is its stream's last in its part."""
+        muted, looks = intake.in_maintenance, intake.looks
+        if muted is None and looks is None:
             return [(rows, numbers)]
-        counts = count_on(numbers, self.streams.since_look.by_row(), READINGS_A_LOOK)
-        rounds, places = np.divmod(counts, READINGS_A_LOOK)
-        due = np.flatnonzero(places == READINGS_A_LOOK - 1)
-        self._looks.update(map(rows.position, due.tolist()))
-        parts = np.split(np.argsort(rounds, kind="stable"), np.bincount(rounds).cumsum()[:-1])
-        return [(rows.take(part), numbers[part]) for part in parts]
+        rounds = np.zeros(len(rows), np.int64)
+        if looks is not None:
+            self._looks.update(map(rows.position, looks.nonzero()[0].tolist()))
+            runs = Runs(numbers)
+            rounds = runs.by_row(runs.count_before(looks[runs.order]))
+        kept = np.arange(len(rows)) if muted is None else (~muted).nonzero()[0]
+        rounds = rounds[kept]
+        parts = np.split(kept[np.argsort(rounds, kind="stable")], np.bincount(rounds).cumsum()[:-1])
+        return [(rows.take(part), numbers[part]) for part in parts if len(part)]
 
     def _raised(self) -> int:
         return self._findings
@@ -168,14 +197,19 @@ class Batch:
     def _detect_piece(self, key: BankKey, rows: Rows) -> str | None:
         profile = self.profiles[dim_and_profile(key)[1]]
         bank = self.streams.bank(key, profile.detector)
-        publisher = Publisher(self.streams, profile, partial(self._event, rows))
+        publisher = Publisher(
+            self.streams,
+            profile,
+            rows,
+            self._backfill,
+            partial(self._event, rows),
+            partial(self._source, rows),
+        )
         withheld: list[Withheld] = []
         try:
-            with undone_on_error(bank, rows.streams) if self.guarded else nullcontext():
-                for alarm in _update(bank, rows.streams, rows, withheld):
-                    publisher.take(alarm)
-                for row in self._due_a_look(rows):
-                    publisher.look_for_creep(bank, rows.streams[row], row)
+            with bank.undone_on_error(rows.streams) if self.guarded else nullcontext():
+                alarms = _update(bank, rows.streams, rows, withheld)
+                publisher.run(bank, alarms, self._due_a_look(rows))
         except Exception as error:
             if not self.guarded:
                 raise DetectorFailed(_blamed(error)) from error
@@ -211,6 +245,10 @@ class Batch:
         states = self.streams.past.state_names.get(telling.alarm.key)
         return alarm_event(telling, names, self.origin, offset, place, roles, states)
 
+    def _source(self, rows: Rows, row: int) -> Source:
+        offset = self.records[rows.position(row)[0]][0]
+        return Source(topic=self.origin.topic, partition=self.origin.partition, offset=offset)
+
     def _trace(self, rows: Rows, findings: list[tuple[Alarm | Withheld, Why]]) -> None:
         for finding, why in findings:
             position, names = rows.position(finding.row), self.streams.channels[finding.key]
@@ -222,10 +260,14 @@ class Batch:
     def _publish(self, rows: Rows, events: dict[int, AlarmEvent]) -> None:
         if self.tap is not None:
             self.tap(rows.streams, rows.times_ms, rows.values)
-        self._alarms |= {rows.position(row): event for row, event in events.items()}
         self._findings += len(events)
-        for event in events.values():
-            self.streams.last_alarm[event.stream] = event.model_dump_json()
+        for row, event in events.items():
+            position, stream = rows.position(row), event.stream
+            text = self.streams.last_alarm[stream] = event.model_dump_json()
+            timestamp_ms = self.records[position[0]][1]
+            self.streams.last_alarm_ms[stream] = timestamp_ms
+            raised_ms = None if timestamp_ms == NO_TIMESTAMP else timestamp_ms
+            self._alarms[position] = event, KeptAlarm(raised_ms, stream, text)
             if self.alarm_tap is not None:
                 self.alarm_tap(event)
 

@@ -1,18 +1,17 @@
-"""Finds an episode that opened below `min_change`, and has since grown past it.
+"""Finds an episode that opened below `min_change` or `min_size`, and has since grown past it.
 
 The detector tells of an open episode only when it gets several times worse, so a channel could
 otherwise settle just beyond the limit, and never be heard of.
 """
 
 from dataclasses import replace
-from math import sqrt
+from math import isnan, sqrt
 
 import numpy as np
 
-from okaff_core import SEVERITIES, Alarm, Bank, ChannelChange, FiredTest, Summary
+from okaff_core import SEVERITIES, Alarm, Bank, ChannelChange, FiredTest, StreamState, Summary
 from okaff_core.arrays import Floats
 from okaff_core.explain import LARGEST_SIZE, severity_of, summarise
-from okaff_core.history import History
 from okaff_core.results import Kind
 from okaff_service.detection.episodes import EpisodeNote
 from okaff_service.detection.profiles import Profile, distance_of
@@ -26,33 +25,38 @@ _STANDARD_ERRORS = 3.0
 
 
 def crept(
-    bank: Bank, stream: str, names: Names, note: EpisodeNote, profile: Profile, row: int
+    bank: Bank,
+    stream: str,
+    state: StreamState,
+    names: Names,
+    note: EpisodeNote,
+    profile: Profile,
+    row: int,
 ) -> Alarm | None:
-    """An alarm at the stream's latest reading, if the noted episode is now large enough."""
-    state = bank.state(stream)
-    if (episode := state.episode) is None or episode.index != note["index"]:
+    """An alarm at the stream's latest reading, if its open episode is now large enough."""
+    if (episode := state.episode) is None:
         return None
-    values, time = _latest(bank, stream)
+    times, values = bank.latest(stream, READINGS_A_LOOK)
     grown = []
     for found in episode.channels:
         name = names[found.index]
-        if (least := profile.least_change(name)) and name not in note["patterned"]:
+        if (least := profile.least_change(found, name)[0]) and name not in note["patterned"]:
             change = _measured(found, values[:, found.index], least)
             if change and profile.filter_of(change, name) is None:
                 grown.append(change)
     if not grown:
         return None
     channels = tuple(sorted(grown, key=lambda change: -change.size))
-    least = profile.least_change(names[channels[0].index])
+    least, setting = profile.least_change(channels[0], names[channels[0].index])
     return Alarm(
         key=stream,
         index=state.count - 1,
         change_index=note["change_index"],
-        time=time,
+        time=None if isnan(times[-1]) else float(times[-1]),
         change_time=note["change_time"],
         statistic=state.statistic,
         forgetting_factor=state.forgetting_factor,
-        test=FiredTest("min_change", distance_of(channels[0]), least),
+        test=FiredTest(setting, distance_of(channels[0]), least),
         channels=channels,
         row=row,
         phase="worsened",
@@ -60,13 +64,6 @@ def crept(
         severity=max(episode.severity, severity_of(channels), key=SEVERITIES.index),
         episode_index=episode.index,
     )
-
-
-def _latest(bank: Bank, stream: str) -> tuple[Floats, float | None]:
-    """It reads the bank's own ring, since `Bank.recent` stops at each late reading or copy."""
-    history, slot = History(bank._table), bank._slots[stream]
-    values = history.latest(np.array([slot]), READINGS_A_LOOK)[:, 0]
-    return values, history.index_and_time(slot, 0)[1]
 
 
 def _measured(found: ChannelChange, values: Floats, least: float) -> ChannelChange | None:

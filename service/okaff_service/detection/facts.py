@@ -4,7 +4,6 @@ The table adds, removes, saves and loads whole rows, so a column needs no code o
 checkpoint that lacks a column gives every stream that column's initial value.
 """
 
-from array import array
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
@@ -22,10 +21,14 @@ class Numbers(Mapping[str, Number]):
     def __init__(self, rows: Mapping[str, int], type_code: str, initial: Number) -> None:
         self._rows = rows
         self._initial: Number = initial
-        self._values: array[Number] = array(type_code)
+        self._values: NDArray[Any] = np.zeros(0, type_code)
 
     def __getitem__(self, stream: str) -> Number:
-        return self._values[self._rows[stream]]
+        value: Number = self._values.item(self._rows[stream])
+        return value
+
+    def __setitem__(self, stream: str, value: Number) -> None:
+        self._values[self._rows[stream]] = value
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._rows)
@@ -34,14 +37,15 @@ class Numbers(Mapping[str, Number]):
         return len(self._rows)
 
     def by_row(self) -> NDArray[Any]:
-        """A view to read or write. Let go of it before a stream is added."""
-        return np.frombuffer(self._values, self._values.typecode)
+        """To read or write, until a stream is added. A row of no stream holds the initial value."""
+        return self._values
 
-    def start(self, row: int) -> None:
-        if row == len(self._values):
-            self._values.append(self._initial)
-        else:
-            self._values[row] = self._initial
+    def clear(self, rows: Ints | int) -> None:
+        self._values[rows] = self._initial
+
+    def grow(self, more: int) -> None:
+        added = np.full(more, self._initial, self._values.dtype)
+        self._values = np.concatenate([self._values, added])
 
 
 class FactTable:
@@ -50,11 +54,13 @@ class FactTable:
     def __init__(self) -> None:
         self._rows: dict[str, int] = {}
         self._free_rows: list[int] = []
+        self._streams: list[str] = []  # by row
+        self._room = 0
         self.dense: dict[str, Numbers[Any]] = {}
         self.sparse: dict[str, dict[str, Any]] = {}
 
     def numbers(self, name: str, type_code: str, initial: Number) -> Numbers[Number]:
-        """Declare a fact that every stream has. The type code is one of `array`'s."""
+        """Declare a fact that every stream has. The type code is one of NumPy's."""
         column = self.dense[name] = Numbers(self._rows, type_code, initial)
         return column
 
@@ -68,13 +74,29 @@ class FactTable:
     def rows_of(self, streams: Sequence[str]) -> Ints:
         return np.fromiter(map(self._rows.__getitem__, streams), np.int64, len(streams))
 
+    def streams_at(self, rows: Ints) -> list[str]:
+        return list(map(self._streams.__getitem__, rows.tolist()))
+
     def add(self, stream: str) -> None:
-        row = self._rows[stream] = self._free_rows.pop() if self._free_rows else len(self._rows)
-        for column in self.dense.values():
-            column.start(row)
+        if self._free_rows:
+            row = self._free_rows.pop()
+            self._streams[row] = stream
+        else:
+            row = len(self._streams)
+            self._streams.append(stream)
+        if row == self._room:
+            more = self._room // 8 + 16
+            self._room += more
+            for column in self.dense.values():
+                column.grow(more)
+        self._rows[stream] = row
 
     def remove(self, stream: str) -> None:
-        self._free_rows.append(self._rows.pop(stream))
+        row = self._rows.pop(stream)
+        self._free_rows.append(row)
+        self._streams[row] = ""
+        for numbers in self.dense.values():
+            numbers.clear(row)
         for column in self.sparse.values():
             column.pop(stream, None)
 

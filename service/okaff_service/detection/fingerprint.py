@@ -32,6 +32,9 @@ def fingerprint(recipe: Data, defaults: Data) -> str:
     unset = StreamSettings(match="").model_dump(mode="json")
     tables = recipe["watching"]["streams"]
     hashed["watching"]["streams"] = [_counted("streams", table, unset) for table in tables]
+    if not recipe["watching"]["publish_silence"]:  # it then changes only what is shown
+        for table in (hashed["watching"], *hashed["watching"]["streams"]):
+            table.pop("silent_after_s", None)
     return sha256(json.dumps(hashed, sort_keys=True).encode()).hexdigest()[:16]
 
 

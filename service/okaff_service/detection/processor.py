@@ -10,6 +10,8 @@ from collections.abc import Callable, Iterable, Sequence
 from okaff_service.decoding import Decoder, SchemaSource
 from okaff_service.decoding.blocks import Decoded
 from okaff_service.detection.batch import Batch, Outcome, Tap, Work
+from okaff_service.detection.commands import Action, Applied, obey
+from okaff_service.detection.herald import set_deadlines
 from okaff_service.detection.profiles import Profiles
 from okaff_service.detection.recipe import Recipe
 from okaff_service.detection.regroup import regroup
@@ -35,6 +37,7 @@ class PartitionProcessor:
         self.tap: Tap | None = None
         self.alarm_tap: Callable[[AlarmEvent], None] | None = None
         self._profiles = Profiles(recipe)
+        self.streams.patience = self._profiles.patience
         self.use_schemas(recipe.schemas)
 
     def use_schemas(self, schemas: SchemaSource | None) -> None:
@@ -66,7 +69,14 @@ class PartitionProcessor:
         """
         taps = self.tap, self.alarm_tap
         batch = Batch(
-            self.origin, records, self.streams, self._profiles, self.guarded, *taps, outcome
+            self.origin,
+            records,
+            self.streams,
+            self.recipe.watching,
+            self._profiles,
+            self.guarded,
+            *taps,
+            outcome,
         )
         outcome.skipped_records = len(decoded.skipped)
         for number, rejected in decoded.rejects.items():
@@ -75,6 +85,15 @@ class PartitionProcessor:
         yield from batch.detect_all()
         batch.finish()
 
+    def command(self, action: Action, stream: str, now_ms: float | None = None) -> Applied:
+        """Between batches only. It makes no event. Raises KeyError if there is no such stream.
+
+        `now_ms` is the time by which to judge whether it is silent; by default, the partition's.
+        """
+        if now_ms is None:
+            now_ms = self.streams.clock.now_ms or 0
+        return obey(self.streams, action, stream, now_ms)
+
     def reconfigured(self, recipe: Recipe) -> "PartitionProcessor":
         """Hand the streams to a processor with another recipe. This one must not be used again."""
         successor = PartitionProcessor(self.origin, recipe, self.streams)
@@ -82,4 +101,13 @@ class PartitionProcessor:
         successor.tap, successor.alarm_tap = self.tap, self.alarm_tap
         most = recipe.watching.max_partition_channels
         regroup(self.streams, self._profiles, successor._profiles, most)
+        if _deadlines_of(recipe) != _deadlines_of(self.recipe):
+            set_deadlines(self.streams, recipe.watching.publish_silence)
         return successor
+
+
+def _deadlines_of(recipe: Recipe) -> object:
+    """The settings that decide when silence is published."""
+    watching = recipe.watching
+    tables = [(table.match, table.silent_after_s) for table in watching.streams]
+    return watching.publish_silence and (watching.silent_after_s, tables)

@@ -13,6 +13,8 @@ def regroup(streams: Streams, before: Profiles, profiles: Profiles, max_channels
     layouts = {stream: layout(streams, before, stream) for stream in streams.channels}
     for stream, names in streams.channels.items():
         streams.set_channels(stream, names, profiles.number_for(stream, names))
+    for stream, (silence, _) in streams.lost.items():
+        streams.lost[stream] = silence, profiles.number_for(stream, (stream.rpartition("/")[2],))
     parts: defaultdict[BankKey, list[Bank]] = defaultdict(list)
     for bank in streams.banks.values():
         members = bank.keys()

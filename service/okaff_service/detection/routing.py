@@ -60,6 +60,7 @@ class Router:
         streams = self._streams
         read = np.delete(np.arange(len(self._records)), [*decoded.rejects, *decoded.skipped])
         ticks = streams.clock.advance(read, self._batch.timestamps_ms[read])
+        self._batch.begin(ticks)
         if idle := streams.idle.after(ticks, self._idle_ms):
             streams.idle, ticks = idle, []
             decoded = self._settler.in_bulk(decoded, streams.newcomers.places)
@@ -115,6 +116,8 @@ class Router:
         for stream in mixtures:
             if stream not in self._streams.newcomers.places:
                 yield from self._batch.detect(self._streams.key_of(stream))
+                if self._batch.herald:
+                    self._batch.herald.sweep(number, only=stream)
             self._forget(stream)
         if not (settled := self._settler.settle(named, self._records[number][1])):
             detail = "the message has a boolean or a name where its stream has numbers"
@@ -155,7 +158,8 @@ class Router:
         number = self._profiles.number_for(stream, names)
         streams.add(stream, names, number)
         streams.preparer.start(stream, names, self._profiles[number].roles)
-        streams.newcomers.add(stream)
+        if stream not in streams.silences:  # its return must be heard, and a newcomer's may not be
+            streams.newcomers.add(stream)
         queue = self._batch.queues[streams.key_of(stream)]
         self._first_rows[stream] = queue, len(queue.streams)
         if key is None and self._origin.partition > 0:
@@ -220,8 +224,10 @@ class Router:
         streams = self._streams
         if streams.idle.ends_at(tick, self._idle_ms, len(streams.channels)):
             yield from self._batch.detect_all()
+            if self._batch.herald:
+                self._batch.herald.sweep(tick.record + 1)
             for stream in streams.end_idle_period():
-                streams.forget(stream)
+                streams.evict_idle(stream)
                 self._outcome.evicted += 1
                 if not self._outcome.evicted % _EVICTIONS_A_PIECE:
                     yield

@@ -66,18 +66,6 @@ class Rows:
                 yield self if len(rows) == count else self.take(rows)
 
 
-def count_on(stream_numbers: Ints, counters: Ints, period: int) -> Ints:
-    """Each row's count in its stream, from the stream's counter, which moves on modulo `period`."""
-    numbers, order = by_stream(stream_numbers)
-    is_first = np.append(True, numbers[1:] != numbers[:-1])
-    ranks = np.arange(len(numbers)) - np.flatnonzero(is_first)[is_first.cumsum() - 1]
-    counts: Ints = np.empty_like(ranks)
-    counts[order] = counters[numbers] + ranks
-    lasts = order[np.roll(is_first, -1)]
-    counters[stream_numbers[lasts]] = (counts[lasts] + 1) % period
-    return counts
-
-
 def _spans(
     streams: int, most_alarms: int, alarms_so_far: Callable[[], int]
 ) -> Iterator[tuple[int, int]]:

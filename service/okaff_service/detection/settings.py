@@ -1,8 +1,17 @@
 """Settings of the detector, of what is published, and of single streams."""
 
+from math import inf
 from typing import Annotated, Any, Self
 
-from pydantic import AfterValidator, Field, NonNegativeFloat, PositiveInt, model_validator
+from pydantic import (
+    AfterValidator,
+    AwareDatetime,
+    BeforeValidator,
+    Field,
+    NonNegativeFloat,
+    PositiveInt,
+    model_validator,
+)
 
 from okaff_core import KINDS, RULES, Config
 from okaff_service.preparing import RoleSettings
@@ -22,6 +31,21 @@ def _known_kinds(kinds: tuple[str, ...]) -> tuple[str, ...]:
 
 
 Kinds = Annotated[NameList, AfterValidator(_known_kinds)]
+
+
+def _size(value: object) -> object:
+    text = str(value).strip()
+    try:
+        number = float(text.removesuffix("%"))
+    except ValueError:
+        number = -1
+    if not 0 <= number < inf:
+        raise ValueError(f"give a number of 0 or more, or a percentage such as 5%, not {value!r}")
+    return f"{number!r}%" if text.endswith("%") else number
+
+
+# In units of usual variation, or text that ends in a percent sign.
+Size = Annotated[float | str, BeforeValidator(_size)]
 
 
 class CoreSettings(SettingsGroup):
@@ -74,6 +98,9 @@ class StreamSettings(CoreSettings, RoleSettings):
     split_channels: bool | None = None
     kinds: Kinds | None = None
     min_change: NonNegativeFloat | dict[str, NonNegativeFloat] | None = None
+    min_size: Size | None = None
+    min_duration_s: NonNegativeFloat | None = None
+    silent_after_s: NonNegativeFloat | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -85,6 +112,20 @@ class StreamSettings(CoreSettings, RoleSettings):
         return table
 
 
+class MaintenanceSettings(SettingsGroup):
+    """One `[[maintenance]]` table."""
+
+    match: str = "*"
+    start: AwareDatetime
+    end: AwareDatetime
+
+    @model_validator(mode="after")
+    def _ends_after_it_starts(self) -> Self:
+        if self.end <= self.start:
+            raise ValueError(f"the window for {self.match!r} must end after it starts")
+        return self
+
+
 class WatchSettings(RoleSettings):
     """Streams"""
 
@@ -93,12 +134,24 @@ class WatchSettings(RoleSettings):
     )
     min_change: NonNegativeFloat | dict[str, NonNegativeFloat] | None = None
     """Publish no smaller change, in the channel's units. In TOML, also a table by channel."""
+    min_size: Size | None = None
+    """Publish no smaller change, in units of usual variation, or in percent of the level (5%)."""
+    min_duration_s: NonNegativeFloat = 0.0
+    """Publish an episode only once it has lasted this long."""
+    max_alarm_age_s: NonNegativeFloat | None = None
+    """Only learn from a reading that is dated this long before its Kafka timestamp."""
+    silent_after_s: NonNegativeFloat | None = None
+    """A stream is silent after this long with no reading; 0 for never. Default: its own cadence."""
+    publish_silence: bool = False
+    """Also publish silence, and its end, on the alarm topic."""
     max_partition_channels: PositiveInt = 100_000
     """The most channels that one partition's streams may have between them."""
     evict_after_s: NonNegativeFloat = 604_800.0
     """Forget a stream after this long without a reading; 0 for never."""
     streams: tuple[StreamSettings, ...] = ()
     """Settings for the streams whose ids match a pattern. The first match counts."""
+    maintenance: tuple[MaintenanceSettings, ...] = ()
+    """Spans of time in which the streams that match a pattern neither alarm nor learn."""
 
 
 class DetectorSettings(WatchSettings, CoreSettings):

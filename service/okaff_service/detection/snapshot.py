@@ -11,10 +11,12 @@ from numpy.typing import NDArray
 from okaff_core import Bank
 from okaff_service.detection.clock import PartitionClock
 from okaff_service.detection.eviction import IdlePeriod, Newcomers
+from okaff_service.detection.kept import KeptAlarms
 from okaff_service.detection.processor import PartitionProcessor
 from okaff_service.detection.profiles import Profiles
 from okaff_service.detection.recipe import Recipe
 from okaff_service.detection.streams import Names, Streams, bank_key, dim_and_profile
+from okaff_service.detection.uptime import Uptime
 from okaff_service.records import Origin
 
 Arrays = dict[str, NDArray[Any]]
@@ -49,7 +51,9 @@ def take_snapshot(processor: PartitionProcessor, copy: Copy = np.copy) -> Snapsh
         "banks": banks,
         "layouts": list(layouts),
         "facts": streams.facts.save_notes(),
-        "recent_alarms": list(streams.recent_alarms),
+        **streams.recent_alarms.save(),
+        "uptime": asdict(streams.uptime),
+        "lost": [[stream, *lost] for stream, lost in streams.lost.items()],
         "newcomers": list(streams.newcomers.order),
         "clock": asdict(streams.clock),
         "idle": asdict(streams.idle),
@@ -71,7 +75,8 @@ def _restore_streams(snapshot: Snapshot, profiles: Profiles) -> Streams:
     streams = Streams()
     streams.clock, streams.idle = PartitionClock(**data["clock"]), IdlePeriod(**data["idle"])
     streams.newcomers = Newcomers(data["newcomers"])
-    streams.recent_alarms.extend(data["recent_alarms"])
+    streams.recent_alarms, streams.uptime = KeptAlarms.load(data), Uptime(**data.get("uptime", {}))
+    streams.lost = {stream: (silence, number) for stream, silence, number in data.get("lost", ())}
     streams.facts.load_notes(data["facts"])
     layouts = [tuple(names) for names in data["layouts"]]
     parts: defaultdict[str, Arrays] = defaultdict(dict)
@@ -88,12 +93,22 @@ def _restore_streams(snapshot: Snapshot, profiles: Profiles) -> Streams:
         for key, layout in zip(keys, arrays[f"layout/{label}"].tolist(), strict=True):
             streams.add(key, layouts[layout], profile)
         streams.facts.load_numbers(keys, parts[f"facts/{label}"])
+        if "readings" not in parts[f"facts/{label}"]:
+            _assume_a_past(streams, bank)
         if saved := parts[f"roles/{label}"]:
             streams.preparer.load(keys, saved)
         else:  # it is from before there were roles
             for key in keys:
                 streams.preparer.start(key, streams.channels[key], profiles[profile].roles)
     return streams
+
+
+def _assume_a_past(streams: Streams, bank: Bank) -> None:
+    """The first release kept no cadence. A stream that died under it is missed after a day."""
+    overview = bank.overview()
+    rows = streams.facts.rows_of(overview.keys)
+    streams.readings.by_row()[rows] = overview.count
+    streams.cadences.pauses.by_row()[rows] = overview.count > 1
 
 
 def _under(prefix: str, arrays: Arrays) -> Arrays:

@@ -1,25 +1,30 @@
 """What a partition remembers: the detectors, and the little that they do not hold."""
 
-from collections import deque
+from collections.abc import Iterator
 from dataclasses import fields
 from itertools import compress
 from math import inf
 
-import numpy as np
-
 from okaff_core import Bank, Config
 from okaff_core.arrays import Floats, Ints
 from okaff_service.detection.allowance import Debts
+from okaff_service.detection.cadence import Cadences
 from okaff_service.detection.clock import PartitionClock
-from okaff_service.detection.episodes import EpisodeNote, Filter
+from okaff_service.detection.episodes import EpisodeNote
 from okaff_service.detection.eviction import IdlePeriod, Newcomers
 from okaff_service.detection.facts import FactTable
-from okaff_service.detection.rows import by_stream
+from okaff_service.detection.gaps import Gaps, SavedGaps
+from okaff_service.detection.kept import KeptAlarms
+from okaff_service.detection.patience import Patience
+from okaff_service.detection.silence import Silence
+from okaff_service.detection.uptime import Uptime
+from okaff_service.detection.waiting import Waiting
 from okaff_service.preparing import Preparer, Role
 from okaff_service.preparing.settling import Past
 from okaff_service.records import NO_TIMESTAMP
+from okaff_service.setting_types import Filter
 
-RECENT_ALARMS = 200
+MOST_LOST = 10_000
 _SPARE_NAMES = 1_000
 
 Names = tuple[str, ...]
@@ -39,7 +44,7 @@ class Streams:
     """To know something new of streams, declare it among the facts.
 
     It is then saved, restored and forgotten with its stream. If it follows the readings, keep it
-    up in `hear`, which every reading passes through.
+    up in `take_in`, which every reading passes through.
     """
 
     def __init__(self) -> None:
@@ -51,8 +56,8 @@ class Streams:
         # Of the latest reading that a Kafka timestamp dated: its time, and a digest of its values.
         self.stamped_ms = facts.numbers("stamped_ms", "d", -inf)
         self.stamped_digest = facts.numbers("stamped_digest", "q", 0)
-        # Under `min_change`, the readings since the last look at how far an episode has crept.
-        self.since_look = facts.numbers("since_look", "h", 0)
+        self.readings = facts.numbers("readings", "q", 0)
+        self.profile = facts.numbers("profile", "i", 0)  # as `profiles`, for NumPy
         # 1 until the stream has a reading in the current idle period.
         self.unheard = facts.numbers("unheard", "b", 0)
         # Readings in a row without each channel, if the latest reading lacked one.
@@ -61,11 +66,26 @@ class Streams:
         self.debts: Debts = facts.notes("debts")
         # The event, as JSON.
         self.last_alarm: dict[str, str] = facts.notes("last_alarm")
+        self.last_alarm_ms = facts.numbers("last_alarm_ms", "d", -inf)  # when it was raised
+        self.waiting: dict[str, Waiting] = facts.notes("waiting")
         self.episodes: dict[str, EpisodeNote] = facts.notes("episodes")
         # How many alarms each setting has held back.
         self.suppressed: dict[str, dict[Filter, int]] = facts.notes("suppressed")
         # What settles the names, states and times that one message leaves in doubt.
         self.past = Past(*(facts.notes(fact.name) for fact in fields(Past)))
+
+        self.cadences = Cadences.declared(facts)
+        # 1 if it is not to be missed: its latest reading was history, or its silence was accepted.
+        self.excused = facts.numbers("excused", "b", 0)
+        # 1 if its latest reading lacked a channel, or its channels have changed since.
+        self.in_gap = facts.numbers("in_gap", "b", 0)
+        self.gaps: dict[str, SavedGaps] = facts.notes("gaps")
+        self.dead_channels: dict[str, Silence] = facts.notes("dead_channels")
+        # For `publish_silence`: when it falls silent, on which scale of uptime, and by what limit.
+        self.deadline_ms = facts.numbers("deadline_ms", "d", inf)
+        self.uptime_scale = facts.numbers("uptime_scale", "B", 0)
+        self.limit_ms = facts.numbers("limit_ms", "d", inf)
+        self.silences: dict[str, Silence] = facts.notes("silences")  # those that were published
 
         # Between batches, every stream is in exactly one bank, and no bank is empty.
         self.banks: dict[BankKey, Bank] = {}
@@ -80,7 +100,11 @@ class Streams:
         self.clock = PartitionClock()
         self.idle = IdlePeriod()
         self.newcomers = Newcomers()
-        self.recent_alarms: deque[str] = deque(maxlen=RECENT_ALARMS)
+        self.recent_alarms = KeptAlarms()
+        self.uptime = Uptime()
+        # Streams that were evicted while silent, oldest first, each with its profile's number.
+        self.lost: dict[str, tuple[Silence, int]] = {}
+        self.patience = Patience()  # the processor sets it from its recipe
 
     def size_bytes(self) -> int:
         return self.preparer.nbytes + sum(bank.nbytes for bank in self.banks.values())
@@ -103,28 +127,47 @@ class Streams:
         """It joins its bank with its first reading."""
         self.facts.add(stream)
         self.set_channels(stream, names, profile)
+        if (lost := self.lost.pop(stream, None)) and lost[0]["id"]:
+            self.silences[stream] = lost[0]
 
-    def hear(self, fact_rows: Ints, timestamps_ms: Ints, times_ms: Floats) -> int:
-        """Take readings in turn. Returns how many are dated no later than the one before."""
-        rows, order = by_stream(fact_rows)
-        repeats = rows[1:] == rows[:-1]
-        latest = np.append(np.flatnonzero(~repeats), len(rows) - 1)
-        times_ms, before_ms = times_ms[order], self.dated_ms.by_row()[rows]
-        np.copyto(before_ms[1:], times_ms[:-1], where=repeats)
+    def limits_ms(self, fact_rows: Ints) -> Floats:
+        """How long each may go unheard after its latest reading; inf for ever."""
+        learned_s = self.cadences.limits_s(fact_rows)
+        limits_ms = self.patience.limits_ms(self.profile.by_row()[fact_rows], learned_s)
+        undated = self.seen_ms.by_row()[fact_rows] == NO_TIMESTAMP
+        limits_ms[undated | (self.excused.by_row()[fact_rows] > 0)] = inf
+        return limits_ms
 
-        heard = rows[latest]
-        self.seen_ms.by_row()[heard] = timestamps_ms[order[latest]]
-        self.dated_ms.by_row()[heard] = np.fmax(times_ms[latest], -inf)
-        self.unheard.by_row()[heard] = 0
-        return int(np.count_nonzero(times_ms <= before_ms))
+    def silent_at_ms(self, fact_rows: Ints) -> Floats:
+        limits_ms = self.limits_ms(fact_rows)
+        silent_at_ms: Floats = self.seen_ms.by_row()[fact_rows] + limits_ms
+        if maintenance := self.patience.maintenance:
+            maintenance.postpone(self.facts.streams_at(fact_rows), silent_at_ms, limits_ms)
+        return silent_at_ms
+
+    def missed_lost(self) -> Iterator[tuple[str, Silence]]:
+        minds = self.patience.minds
+        return ((stream, lost[0]) for stream, lost in self.lost.items() if minds(lost[1]))
 
     def end_idle_period(self) -> list[str]:
         """Begin the next one. Returns the streams that had no reading in this one."""
         streams = list(self.channels)
-        idle = sorted(compress(streams, self.unheard.by_row()[self.facts.rows_of(streams)]))
-        self.unheard.by_row()[:] = 1
+        rows = self.facts.rows_of(streams)
+        idle = sorted(compress(streams, self.unheard.by_row()[rows]))
+        self.unheard.by_row()[rows] = 1
         self.idle = IdlePeriod()
         return idle
+
+    def evict_idle(self, stream: str) -> None:
+        """Its silence stays open, if it had a cadence to miss it by."""
+        seen_ms = self.seen_ms[stream]
+        silence = self.silences.get(stream)
+        if silence or (self.cadences.pauses[stream] and not self.excused[stream] and seen_ms > 0):
+            silence = silence or Silence(id=None, since_ms=seen_ms, channels=[])
+            self.lost[stream] = silence, self.profile[stream]
+            if len(self.lost) > MOST_LOST:
+                del self.lost[next(iter(self.lost))]
+        self.forget(stream)
 
     def set_channels(self, stream: str, names: Names, profile: int) -> None:
         """Streams with the same channels share one tuple."""
@@ -135,6 +178,7 @@ class Streams:
                 self._shared_size = sum(map(len, self._shared_names)) + len(names)
         self.channel_count += len(names) - len(self.channels.get(stream, ()))
         self.channels[stream] = self._shared_names.setdefault(names, names)
+        self.profile[stream] = profile
         if profile:
             self.profiles[stream] = profile
         else:
@@ -144,6 +188,7 @@ class Streams:
         """Those that stay keep what they have learned, as far as the rule allows."""
         old_key, places = self.key_of(stream), {n: i for i, n in enumerate(self.channels[stream])}
         old_bank = self.banks[old_key]
+        self._rearrange_gaps(stream, names)
         self.set_channels(stream, names, profile)
         self.bank(self.key_of(stream), config).take(stream, old_bank, list(map(places.get, names)))
         if not len(old_bank):
@@ -163,6 +208,16 @@ class Streams:
         self.profiles.pop(stream, None)
         self.facts.remove(stream)
         self.newcomers.discard(stream)
+
+    def _rearrange_gaps(self, stream: str, names: Names) -> None:
+        """A new channel has missed all readings so far. A dead one is kept for its return."""
+        old, count = set(self.channels[stream]), self.readings[stream]
+        dead = self.dead_channels.get(stream)
+        kept = {*names, *(dead["channels"] if dead else ())}
+        gaps = {name: own for name, own in self.gaps.get(stream, {}).items() if name in kept}
+        new = (name for name in names if name not in old)
+        self.gaps[stream] = gaps | dict.fromkeys(new, Gaps(count, count).saved())
+        self.in_gap[stream] = 1
 
     def _leave_bank(self, stream: str) -> None:
         key = self.key_of(stream)

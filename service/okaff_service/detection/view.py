@@ -1,16 +1,22 @@
 """What those outside may know of a partition's streams. Nothing here changes them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
+from math import inf
 
 from okaff_core import Episode, Overview, StreamState
 from okaff_core.arrays import Floats, Ints
+from okaff_service.detection import open_episodes
+from okaff_service.detection.episodes import EpisodeKind, OpenEpisode
+from okaff_service.detection.kept import KeptAlarm
 from okaff_service.detection.streams import Names, Streams
 from okaff_service.detection.withheld import WHYS, Why
 from okaff_service.events import AlarmEvent
 from okaff_service.preparing import Role
 from okaff_service.records import NO_TIMESTAMP
+
+__all__ = ["EpisodeKind", "Figures", "KeptAlarm", "OpenEpisode", "StreamsView"]
 
 
 @dataclass(frozen=True)
@@ -19,6 +25,7 @@ class Figures:
 
     overview: Overview
     seen_ms: Ints  # or NO_TIMESTAMP
+    silent_at_ms: Floats  # inf for one that is never missed
 
 
 class StreamsView:
@@ -38,6 +45,10 @@ class StreamsView:
     def knows(self, stream: str) -> bool:
         """Whether it is among the `ids`. Like them, this needs no lock."""
         return stream in self._streams.channels
+
+    def remembers(self, stream: str) -> bool:
+        """Whether it is known, or was evicted while silent. This needs no lock."""
+        return self.knows(stream) or stream in self._streams.lost
 
     def ids(self) -> list[str]:
         """Oldest first. It takes one step of the interpreter, so it needs no lock."""
@@ -59,7 +70,35 @@ class StreamsView:
     def episode_id(self, stream: str, episode: Episode) -> str | None:
         """The id of the episode's first published alarm, if it has had one."""
         note = self._streams.episodes.get(stream)
-        return note["id"] if note and note["index"] == episode.index else None
+        opening = note["opening"] if note and note["index"] == episode.index else None
+        return opening["id"] if opening else None
+
+    def decided_episodes(self) -> list[OpenEpisode]:
+        """The open ones that the records alone decide: published changes, and dead channels."""
+        return open_episodes.decided(self._streams)
+
+    def open_episodes(
+        self,
+        now_ms: float,
+        now_for: open_episodes.NowFor | None = None,
+        decided: Iterable[OpenEpisode] | None = None,
+    ) -> list[OpenEpisode]:
+        """With the streams that are silent at `now_ms`, whose dead channels go without saying.
+
+        `now_for` may put that time back for each. `decided` stands in for `decided_episodes()`.
+        """
+        silent = open_episodes.silent(self._streams, now_ms, now_for)
+        wholly = {episode.stream for episode in silent}
+        decided = self.decided_episodes() if decided is None else decided
+        return [e for e in decided if e.kind != "silent" or e.stream not in wholly] + silent
+
+    def silent_at_ms(self, stream: str) -> float:
+        """When it falls silent if no reading comes; inf if it never would."""
+        return float(self._streams.silent_at_ms(self._streams.facts.rows_of([stream]))[0])
+
+    def expected(self, stream: str, times_ms: Floats) -> tuple[Floats, Floats]:
+        """The normal level and spread at those times, each (n, channels); NaN where unknown."""
+        return self._streams.bank_of(stream).expected(stream, times_ms)
 
     def withheld(self, stream: str, state: StreamState) -> dict[Why, int]:
         """The detector's counts, and those of the alarms that settings held back."""
@@ -81,14 +120,31 @@ class StreamsView:
         text = self._streams.last_alarm.get(stream)
         return AlarmEvent.model_validate_json(text) if text else None
 
+    def kept_alarms(self, stream: str | None = None) -> list[KeptAlarm]:
+        """The last of `stream` is among them, even if others have pushed it out."""
+        streams, kept = self._streams, list(self._streams.recent_alarms)
+        if stream and (text := streams.last_alarm.get(stream)):
+            if (raised_ms := streams.last_alarm_ms[stream]) == -inf:
+                own = KeptAlarm.of_release(text)
+            else:
+                own = KeptAlarm(None if raised_ms == NO_TIMESTAMP else raised_ms, stream, text)
+            kept += [] if own in kept else [own]
+        return kept
+
     def recent_alarms(self, stream: str | None = None) -> list[str]:
-        """As JSON. The last of `stream` is among them, even if others have pushed it out."""
-        own = None if stream is None else self._streams.last_alarm.get(stream)
-        return [*self._streams.recent_alarms, *([own] if own else [])]
+        return [alarm.text for alarm in self.kept_alarms(stream)]
+
+    def alarms_lost_until_ms(self) -> float | None:
+        """Every alarm that was raised after this is still kept. None if all are."""
+        return self._streams.recent_alarms.lost_until_ms
 
     def overviews(self) -> Iterator[Overview]:
         return (bank.overview() for bank in self._streams.banks.values())
 
     def figures(self) -> list[Figures]:
-        facts, seen_ms = self._streams.facts, self._streams.seen_ms
-        return [Figures(o, seen_ms.by_row()[facts.rows_of(o.keys)]) for o in self.overviews()]
+        streams, figures = self._streams, []
+        for overview in self.overviews():
+            rows = streams.facts.rows_of(overview.keys)
+            seen_ms = streams.seen_ms.by_row()[rows]
+            figures.append(Figures(overview, seen_ms, streams.silent_at_ms(rows)))
+        return figures

@@ -6,11 +6,11 @@ from typing import Literal, get_args
 from okaff_core import Alarm, Withheld
 from okaff_core.results import Reason
 from okaff_service.detection.describe import named
-from okaff_service.detection.episodes import Filter
 from okaff_service.detection.rows import Position
 from okaff_service.detection.streams import Names
 from okaff_service.detection.summary import Context, summarise_undated
 from okaff_service.preparing import Role
+from okaff_service.setting_types import Filter
 
 Why = Literal[Reason, Filter]
 WHYS: tuple[Why, ...] = get_args(Why)
