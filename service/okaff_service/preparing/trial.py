@@ -14,6 +14,8 @@ LOOKS = (32, 64, 128, 256)
 _RISES_IF_NAMED = 12
 # Independent noise turns at two rises in three, and a historian's straight lines at few.
 _LEAST_TURNS = 0.25
+# Less than this share of a step is rounding, which coarsens as a number gains digits.
+_LEAST_WOBBLE = 1e-3
 # The lead's mean square is then about twice that of the steps' errors if they add up, and about
 # half of it if they cancel.
 _LEAD_KEPT = 0.8
@@ -38,7 +40,7 @@ def weigh(cell: Cell, value: float, step: float, at: float, pace: float) -> bool
     """Take a rise, where `at` and `pace` are times or counts. Returns whether that proves it."""
     span, cell.rose_at = at - cell.rose_at, at
     cell.steps += 1
-    cell.even_steps += step == cell.step and step.is_integer()
+    cell.even_steps += step == cell.step and step.is_integer() and span < 2 * pace
     if span > 0:
         if not isnan(cell.span):
             _note_turn(cell, value, step, span, pace)
@@ -52,7 +54,7 @@ def weigh(cell: Cell, value: float, step: float, at: float, pace: float) -> bool
         return False
     turns = cell.turns >= _LEAST_TURNS * cell.steps
     adds_up = cell.lead_squares > _LEAST_LEAD * cell.step_squares
-    # No gauge goes up by the same whole number for so long, but a count of seconds or items does.
+    # No gauge goes up by the same whole number at so many readings, but a count of seconds does.
     return (turns and adds_up) or cell.even_steps >= 0.95 * LOOKS[-1]
 
 
@@ -66,8 +68,8 @@ def _note_turn(cell: Cell, value: float, step: float, span: float, pace: float) 
     # A tick is seen at the next reading, by when the true value is at most this far past it.
     rounding = min(cell.quantum, pace * max(step / span, cell.step / cell.span))
     # Many values have been rounded twice: to single precision, and to decimals.
-    slack = 1.5 + min(_FLOAT32 * abs(value) / cell.quantum, 1)
-    if abs(error) > slack * rounding * max(ratio, 1):
+    slack = 1.5 + 2 * min(_FLOAT32 * abs(value) / cell.quantum, 1)
+    if abs(error) > max(slack * rounding * max(ratio, 1), _LEAST_WOBBLE * step):
         cell.turns += error * cell.way < 0
         cell.way = copysign(1, error)
 
