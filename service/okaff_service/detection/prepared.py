@@ -7,6 +7,7 @@ forgets that channel.
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
@@ -19,6 +20,8 @@ from okaff_service.preparing import RoleChoice, Switch, looks_like_angle, unit_o
 Notice = Callable[[str, str], None]
 _SWITCHES_A_PIECE = 100
 _NEAR_NORTH = 350
+_PLACES_LOOKED_AT = 200
+_CHANNELS_LOOKED_AT = 3
 
 
 def detect_prepared(
@@ -45,7 +48,7 @@ def detect_prepared(
             yield from detect(ready.take(part), numbers[part])
     for switch in switches:
         streams.preparer.tidy(switch.stream, width)
-    _look_for_angle(streams, rows, numbers, notice)
+    _look_for_angles(streams, rows, numbers, notice)
 
 
 def layout(streams: Streams, profiles: Profiles, stream: str) -> tuple[Names, RoleChoice]:
@@ -117,20 +120,20 @@ def relearn(streams: Streams, stream: str, names: list[str]) -> None:
         bank.add(stream, count=count)
 
 
-def _look_for_angle(streams: Streams, rows: Rows, numbers: Ints, notice: Notice) -> None:
-    """One channel a batch is looked at: the last to be just short of 360. It is only a hint."""
-    near = np.flatnonzero((rows.values > _NEAR_NORTH) & (rows.values < 360))
-    if not len(near):
-        return
-    row, column = divmod(int(near[-1]), rows.values.shape[1])
-    stream = rows.streams[row]
-    if streams.roles(stream)[column] != "level":
-        return
-    own: Floats = rows.values[numbers == numbers[row]]
-    held = streams.bank_of(stream).recent(stream)[1]
-    if looks_like_angle(max(own, held, key=len)[:, column]):
-        notice(
-            "angle",
-            f"the channel {streams.channels[stream][column]!r} of stream {stream!r} jumps between "
-            "360 and 0, and may alarm whenever it does: if it is a direction, name it in angles",
-        )
+def _look_for_angles(streams: Streams, rows: Rows, numbers: Ints, notice: Notice) -> None:
+    """It is only a hint, so a batch looks at a few channels: the last to be just short of 360."""
+    near = ((rows.values > _NEAR_NORTH) & (rows.values < 360)).ravel().nonzero()[0]
+    places = (divmod(place, rows.values.shape[1]) for place in near[-_PLACES_LOOKED_AT:].tolist())
+    latest = {column: row for row, column in places}
+    for column, row in islice(latest.items(), _CHANNELS_LOOKED_AT):
+        stream = rows.streams[row]
+        own: Floats = rows.values[numbers == numbers[row]]
+        held = streams.bank_of(stream).recent(stream)[1]
+        is_level = streams.roles(stream)[column] == "level"
+        if is_level and looks_like_angle(max(own, held, key=len)[:, column]):
+            notice(
+                "angle",
+                f"the channel {streams.channels[stream][column]!r} of stream {stream!r} jumps "
+                "between 360 and 0, and may alarm whenever it does: if it is a direction, name it "
+                "in angles",
+            )

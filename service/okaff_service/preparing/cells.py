@@ -44,13 +44,17 @@ class Cell:
     doubt: float = 0
     pause: float = 0  # readings still to be left out, while a reset is believed or not
 
-    # The trial. A span is the time from one rise to the next, or else the readings.
+    # The trial. A stride is a rise, or several small ones; its span is a time, or else readings.
     needed: float = 0  # the rises that suffice, if its name speaks for it
     rose_at: float = nan
     step: float = nan
     span: float = nan
     quantum: float = inf
+    gathered: float = 0  # of the stride that has begun
+    strides: float = 0
     steps: float = 0
+    last_step: float = nan
+    last_at: float = nan
     even_steps: float = 0
     turns: float = 0
     mean_span: float = 0

@@ -16,6 +16,8 @@ _MOST_LATE = 16
 _ENTRIES_A_PIECE = 64
 # A period's total also holds what was counted after the last reading before the reset.
 _TOTAL_TOLERANCE = 0.1
+# By a value's binary exponent, the power of ten that keeps 13 digits of it, and all whole ones.
+_SCALES = np.array([float(10 ** max(14 - len(str(2**exponent)), 0)) for exponent in range(48)])
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,10 @@ def rates(series: Series, times_ms: Floats) -> tuple[Floats, list[tuple[int, int
 
 def _rates(moves: _Moves, roles: Floats) -> Floats:
     """NaN at a reset or a wrap, since what was counted across it is not known."""
+    # Equal steps must give equal rates, or the detector would learn the subtraction's error.
+    scales = _SCALES[np.clip(np.frexp(moves.values)[1], 0, len(_SCALES) - 1)]
     steps = moves.values - moves.before
+    np.copyto(steps, np.rint(steps * scales) / scales, where=steps * scales > 1)
     units_ms = np.where(roles == PER_HOUR, 3_600_000.0, 1_000.0)
     timed = np.where(moves.intervals_ms > LEAST_INTERVAL_MS, units_ms / moves.intervals_ms, np.nan)
     rates = steps * np.where(roles == PER_READING, 1.0, timed)

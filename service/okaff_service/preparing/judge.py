@@ -75,7 +75,8 @@ class Judge:
     def _fall(self, entry: int, before: float, value: float, rises: float) -> None:
         cell = self.cell
         run, is_reset = rises - cell.fell_after, before > 0 and value <= before / 2
-        cell.fell_after, cell.peak, cell.pause, cell.rose_at = rises, before, 0, nan
+        cell.fell_after, cell.peak, cell.pause = rises, before, 0
+        cell.rose_at, cell.gathered = nan, 0
         if cell.standing == GUESSED:
             cell.doubt = max(cell.doubt - run / _RISES_A_DOUBT, 0) + (not is_reset)
             if cell.doubt > _MOST_DOUBT:
@@ -85,7 +86,7 @@ class Judge:
                 cell.standing = SETTLED
             elif min(run, rises) >= _RISES_FOR_PROOF:
                 cell.pause = _PAUSE
-        if is_reset and cell.standing != SETTLED:
+        if is_reset and cell.standing != SETTLED and rises >= _RISES_A_RESET:
             self.resets.append(entry)
 
     def _rise(
@@ -106,7 +107,7 @@ class Judge:
             at, pace = (readings, 1.0) if cell.rate_role == PER_READING else (time_ms, cell.pace_ms)
             if not isnan(at) and trial.weigh(cell, value, step, at, pace):
                 self._become(entry, GUESSED)
-            elif cell.steps >= trial.LOOKS[-1]:
+            elif cell.strides >= trial.MOST_STRIDES:
                 cell.standing = RISING
 
     def _become(self, entry: int, standing: int) -> None:
