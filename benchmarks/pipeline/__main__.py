@@ -6,26 +6,54 @@ this harness have another.
 
 import logging
 import signal
+import time
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import partial
 
-from benchmarks.pipeline import latency, memory, profile, scaling, throughput
-from benchmarks.pipeline.plan import FULL, QUICK, Plan
+from benchmarks.pipeline import (
+    disk,
+    latency,
+    memory,
+    polled,
+    profile,
+    rest,
+    scaling,
+    storm,
+    throughput,
+)
+from benchmarks.pipeline.plan import FULL, QUICK, Plan, say
 from benchmarks.rig.kafka import running_broker
 from benchmarks.rig.onlookers import program
 from benchmarks.rig.processes import split_cores
 
-PARTS = {
-    "throughput": throughput.run,
-    "profile": profile.run,
+PARTS: dict[str, Callable[[Plan], None]] = {
+    "even": partial(throughput.run, keys="uniform"),
+    "zipf": partial(throughput.run, keys="Zipf"),
+    "partitions": scaling.by_partitions,
+    "polled": polled.run,
+    "rest": rest.run,
     "latency": latency.run,
-    "scaling": scaling.run,
+    "storm": storm.run,
+    "disk": disk.run,
     "memory": memory.run,
+}
+ON_REQUEST: dict[str, Callable[[Plan], None]] = {
+    "streams": scaling.by_streams,
+    "profile": profile.run,
 }
 
 
 def parse_arguments() -> Namespace:
     parser = ArgumentParser(prog="python -m benchmarks.pipeline", description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument(
+        "--only",
+        nargs="+",
+        choices=PARTS | ON_REQUEST,
+        default=list(PARTS),
+        help=f"default: all but {' and '.join(ON_REQUEST)}",
+    )
     parser.add_argument(
         "--peers",
         nargs="*",
@@ -33,11 +61,10 @@ def parse_arguments() -> Namespace:
         default=list(throughput.PEERS),
         help="whose throughput to measure beside ours; may be empty",
     )
-    parser.add_argument("--streams", type=int, help=f"default: {FULL.streams:,}")
     parser.add_argument("--quick", action="store_true", help="a short run, for development")
     arguments = parser.parse_args()
     # Better to hear of a missing program now than minutes into the run.
-    needs_quix = "throughput" in arguments.only and "quix" in arguments.peers
+    needs_quix = "even" in arguments.only and "quix" in arguments.peers
     if needs_quix and not throughput.QUIX_PYTHON.exists():
         parser.error("Quix Streams is not installed: run make build/quix/.installed")
     if "latency" in arguments.only:
@@ -49,16 +76,18 @@ def parse_arguments() -> Namespace:
 def main() -> None:
     arguments = parse_arguments()
     size = QUICK if arguments.quick else FULL
-    size = size._replace(streams=arguments.streams or size.streams)
     # Paused children must not outlive the harness.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     # Each round ends with a deliberate reject, which is not worth a warning.
     logging.getLogger("okaff_service").setLevel(logging.ERROR)
     cores = split_cores()
-    with running_broker() as broker:
-        plan = Plan(broker, cores, tuple(arguments.peers), size)
+    with running_broker() as broker, ExitStack() as cleanup:
+        plan = Plan(broker, cores, tuple(arguments.peers), size, cleanup)
         for name in dict.fromkeys(arguments.only):
-            PARTS[name](plan)
+            began_at = time.monotonic()
+            (PARTS | ON_REQUEST)[name](plan)
+            plan.check_fleets()
+            say(f"{name} took {time.monotonic() - began_at:.0f} s")
 
 
 if __name__ == "__main__":

@@ -5,21 +5,24 @@ import os
 import signal
 
 from benchmarks.pipeline import sampled
-from benchmarks.pipeline.fleet import Fleet, aged_fleet
-from benchmarks.pipeline.plan import Plan
-from benchmarks.rig.load import KEYS, Keys
+from benchmarks.pipeline.fleet import Fleet
+from benchmarks.pipeline.plan import STREAMS, Plan
+from benchmarks.rig.load import KEYS
 from benchmarks.tables import print_table
 
 
 def run(plan: Plan) -> None:
-    with aged_fleet(plan, "profile", module=sampled.__name__) as fleet:
-        columns = [_microseconds_by_stage(fleet, keys, plan.size.fewer_rounds) for keys in KEYS]
-        fleet.check()
+    columns = []
+    for keys in KEYS:
+        name = f"profile-{keys.lower()}"
+        with plan.own_fleet(name, keys, STREAMS[keys], module=sampled.__name__) as fleet:
+            columns.append(_microseconds_by_stage(fleet, plan.size.rounds))
+            fleet.check()
     for column in columns:
         column["all"] = sum(column.values())
     print_table(
-        f"Processor time for a reading in µs, and its share, with {plan.size.streams:,} keys.",
-        ["stage", *KEYS],
+        "Processor time for a reading in µs, and its share.",
+        ["stage", *(f"{STREAMS[keys]:,} {keys} keys" for keys in KEYS)],
         (
             [stage, *(f"{us[stage]:.2f} ({us[stage] / us['all']:.0%})" for us in columns)]
             for stage in sorted(columns[0], key=lambda stage: (stage == "all", -columns[0][stage]))
@@ -27,11 +30,10 @@ def run(plan: Plan) -> None:
     )
 
 
-def _microseconds_by_stage(fleet: Fleet, keys: Keys, rounds: int) -> dict[str, float]:
-    fleet.rehearse(keys)
+def _microseconds_by_stage(fleet: Fleet, rounds: int) -> dict[str, float]:
     before, readings_before = _seconds_so_far(fleet), fleet.feed.readings
     for _ in range(rounds):
-        fleet.round(keys)
+        fleet.round()
     after, readings = _seconds_so_far(fleet), fleet.feed.readings - readings_before
     # A thread's time comes in whole ticks, so a remainder may be a little below nothing.
     return {stage: 1e6 * max(after[stage] - before[stage], 0) / readings for stage in after}

@@ -26,7 +26,8 @@ STAGES = {
     "checkpoints: copying": ("okaff_service/delivery/saver",),
     "the page's history": ("okaff_service/page/",),
     "detect": ("okaff_core/",),
-    "decode": ("okaff_service/decoding/", "PartitionProcessor._decode:"),
+    "decode": ("okaff_service/decoding/", "PartitionProcessor.decode:"),
+    "prepare": ("okaff_service/preparing/",),
     "consume": ("okaff_service/kafka/",),
     "routing and bookkeeping": ("",),
 }

@@ -1,33 +1,30 @@
-"""The worker's processor time for a reading, in a fleet and in one ten times its size."""
+"""The worker's processor time for a reading, as its partitions or its streams multiply."""
 
 from statistics import median
 
-from benchmarks.pipeline.fleet import aged_fleet
-from benchmarks.pipeline.plan import Plan, say
-from benchmarks.rig.load import KEYS
+from benchmarks.pipeline.fleet import Fleet
+from benchmarks.pipeline.plan import MANY_PARTITIONS, USUAL_PARTITIONS, Plan
 from benchmarks.tables import print_table, ratios
 
 
-def run(plan: Plan) -> None:
-    sizes, rounds, rows = (
-        (plan.size.streams, 10 * plan.size.streams),
-        plan.size.fewer_rounds + 1,
-        [],
-    )
-    with aged_fleet(plan, "small") as small, aged_fleet(plan, "large", streams=sizes[1]) as large:
-        for keys in KEYS:
-            say(f"scaling: {keys} keys")
-            small.rehearse(keys)
-            large.rehearse(keys)
-            pairs = [(small.round(keys).cpu_us, large.round(keys).cpu_us) for _ in range(rounds)]
-            small_us, large_us = zip(*pairs, strict=True)
-            ratio = ratios(large_us, small_us)
-            costs = [f"{median(us):.1f} µs" for us in (small_us, large_us)]
-            rows.append([keys, *costs, ratio.text(".2f", "×")])
-        small.check()
+def by_partitions(plan: Plan) -> None:
+    few, many = plan.fleet("uniform"), plan.fleet("uniform", MANY_PARTITIONS)
+    _compare(plan, few, many, [f"{n} partitions" for n in (USUAL_PARTITIONS, MANY_PARTITIONS)])
+
+
+def by_streams(plan: Plan) -> None:
+    small = plan.fleet("uniform")
+    with plan.own_fleet("large", "uniform", 10 * small.streams) as large:
+        _compare(plan, small, large, [f"{fleet.streams:,} streams" for fleet in (small, large)])
         large.check()
+
+
+def _compare(plan: Plan, usual: Fleet, other: Fleet, titles: list[str]) -> None:
+    pairs = [(usual.round().cpu_us, other.round().cpu_us) for _ in range(plan.size.rounds)]
+    usual_us, other_us = zip(*pairs, strict=True)
+    costs = [f"{median(us):.1f} µs" for us in (usual_us, other_us)]
     print_table(
-        f"The worker's processor time for a reading; median of {rounds} rounds, with the range.",
-        ["keys", *(f"{size:,} streams" for size in sizes), "ratio"],
-        rows,
+        f"Processor time for a reading of uniform keys; median of {len(pairs)} rounds.",
+        [*titles, "ratio"],
+        [[*costs, ratios(other_us, usual_us).text(".2f", "×")]],
     )

@@ -11,18 +11,16 @@ from typing import NamedTuple
 
 from benchmarks.pipeline.contender import Contender
 from benchmarks.pipeline.figures import Round
-from benchmarks.pipeline.fleet import Fleet, aged_fleet
+from benchmarks.pipeline.fleet import Fleet
 from benchmarks.pipeline.peers import Job
 from benchmarks.pipeline.plan import Plan, say
-from benchmarks.rig.kafka import YOUNG_READINGS, Progress
-from benchmarks.rig.load import KEYS, Numbers
+from benchmarks.rig.kafka import Progress
+from benchmarks.rig.load import Keys, Numbers
 from benchmarks.rig.processes import ROOT, Child
 from benchmarks.rig.workers import PAUSABLE_CONSUMER, PAUSABLE_PRODUCER
 from benchmarks.tables import print_table, ratios, spread
 
 QUIX_PYTHON = ROOT / "build" / "quix" / "bin" / "python"
-# The longer of the two peers' warm-ups.
-WARM_UP_READINGS = 50
 # The two ratios differ when something else takes the core, or a contender waits for the broker.
 _COMPARISON = ("our rate ÷ its", "by CPU time")
 
@@ -42,43 +40,30 @@ PEERS = {
 }
 
 
-def run(plan: Plan) -> None:
-    # The peers warm up on the topic's first readings.
-    readings_each = WARM_UP_READINGS if plan.peers else YOUNG_READINGS
+def run(plan: Plan, keys: Keys) -> None:
+    """Only the bare loop runs on Zipf keys: the others' cost does not depend on the key."""
+    fleet = plan.fleet(keys)
+    names = [name for name in plan.peers if keys == "uniform" or not PEERS[name].detects]
+    # The slow peers follow us along the topic, and must never reach its end.
+    fleet.round()
     with ExitStack() as stack:
-        fleets = {
-            "uniform": stack.enter_context(aged_fleet(plan, "uniform", readings_each)),
-            "Zipf": stack.enter_context(aged_fleet(plan, "zipf")),
-        }
-        warm_at = fleets["uniform"].feed.ends
-        for keys in KEYS:
-            fleets[keys].rehearse(keys)
-        # The slow peers follow us along the topic, and must never reach its end.
-        fleets["uniform"].round("uniform")
-        peers = {
-            name: stack.enter_context(_started(plan, name, fleets["uniform"]))
-            for name in plan.peers
-        }
+        peers = {name: stack.enter_context(_started(plan, name, fleet)) for name in names}
         say("warming the peers up")
-        _warm_up(peers, warm_at)
+        _warm_up(peers, fleet.warm_up[1])
 
-        rounds: dict[str, list[Round]] = {name: [] for name in (*KEYS, *peers)}
+        rounds: dict[str, list[Round]] = {name: [] for name in ("okaff", *peers)}
         for number in range(1, plan.size.rounds + 1):
-            rounds["uniform"].append(fleets["uniform"].round("uniform"))
+            rounds["okaff"].append(fleet.round())
             for name, peer in peers.items():
                 rounds[name].append(peer.timed(PEERS[name].window_s))
-            rounds["Zipf"].append(fleets["Zipf"].round("Zipf"))
             rates = ", ".join(f"{name} {own[-1].rate:,.0f}" for name, own in rounds.items())
             say(f"round {number} of {plan.size.rounds}: {rates}")
 
-        rows = []
-        for keys in KEYS:
-            fleets[keys].check()
-            title, found = f"`okaff serve`, {keys} keys", fleets[keys].contender.detections()
-            rows.append([title, *_speed(rounds[keys]), found, "", ""])
-        rows += [_peer_row(PEERS[n], peers[n], rounds[n], rounds["uniform"]) for n in peers]
+        ours, begun_at = rounds["okaff"], fleet.warm_up[0]
+        rows = [["`okaff serve`", *_speed(ours), fleet.contender.detections(), "", ""]]
+        rows += [_peer_row(PEERS[n], peers[n], begun_at, rounds[n], ours) for n in peers]
     print_table(
-        f"Kafka to alarms on one core, {plan.size.streams:,} keys; "
+        f"Kafka to alarms on one core, {fleet.streams:,} {keys} keys; "
         f"median of {plan.size.rounds} rounds, with the range.",
         ["contender", "readings a second", "CPU a reading", "changes found", *_COMPARISON],
         rows,
@@ -88,8 +73,9 @@ def run(plan: Plan) -> None:
 @contextmanager
 def _started(plan: Plan, name: str, beside: Fleet) -> Iterator[Contender]:
     """The peer on the fleet's topic, free to use both cores until it is timed."""
-    settings = plan.broker.settings(name, input_topic=beside.contender.settings.input_topic)
-    Progress(settings).begin_at_zero()
+    group, topic = f"{name}-{beside.keys.lower()}", beside.contender.settings.input_topic
+    settings = plan.broker.settings(group, input_topic=topic)
+    Progress(settings).begin_at(beside.warm_up[0])
     job = Job(
         settings.bootstrap_servers,
         settings.group_id,
@@ -100,7 +86,7 @@ def _started(plan: Plan, name: str, beside: Fleet) -> Iterator[Contender]:
         PAUSABLE_PRODUCER,
     )
     module = f"benchmarks.pipeline.peers.{name}"
-    log = plan.broker.folder / f"{name}.log"
+    log = plan.broker.folder / f"{group}.log"
     with Child([PEERS[name].python, "-m", module, json.dumps(job)], log) as child:
         child.resume(*plan.cores)
         yield Contender(child, settings, beside.feed, plan.cores.measured)
@@ -123,10 +109,12 @@ def _speed(rounds: list[Round]) -> list[str]:
     return [rates.text(",.0f"), f"{median(one.cpu_us for one in rounds):.1f} µs"]
 
 
-def _peer_row(peer: Peer, contender: Contender, its: list[Round], ours: list[Round]) -> list[str]:
+def _peer_row(
+    peer: Peer, contender: Contender, begun_at: Numbers, its: list[Round], ours: list[Round]
+) -> list[str]:
     contender.child.stop()
     handled = int(contender.child.log.read_text().split()[-1])
-    if handled != (committed := contender.progress.offsets().sum()):
+    if handled != (committed := (contender.progress.offsets() - begun_at).sum()):
         raise RuntimeError(f"{peer.title} committed {committed:,} records but handled {handled:,}")
     ratio = ratios((one.rate for one in ours), (one.rate for one in its))
     by_cpu = ratios((one.cpu_us for one in its), (one.cpu_us for one in ours))

@@ -130,7 +130,8 @@ def _encoded(readings: Readings, partitions: Numbers) -> Iterator[Message]:
     """A few at a time, since millions would take gigabytes."""
     for start in range(0, len(partitions), _ENCODED_AT_ONCE):
         rows = slice(start, start + _ENCODED_AT_ONCE)
-        values = [b'{"value": %.3f}' % value for value in readings.values[rows].tolist()]
+        fields = zip(readings.times_ms[rows].tolist(), readings.values[rows].tolist(), strict=True)
+        values = [b'{"ts": %d, "value": %.3f}' % pair for pair in fields]
         keys = [stream_id(number).encode() for number in readings.streams[rows].tolist()]
         yield from zip(values, keys, partitions[rows].tolist(), strict=True)
 
@@ -152,8 +153,10 @@ class Progress:
             TopicPartition(settings.input_topic, number, 0) for number in range(settings.partitions)
         ]
 
-    def begin_at_zero(self) -> None:
-        self._asker.commit(offsets=self._starts, asynchronous=False)
+    def begin_at(self, offsets: Numbers) -> None:
+        places = zip(self._starts, offsets.tolist(), strict=True)
+        starts = [TopicPartition(start.topic, start.partition, at) for start, at in places]
+        self._asker.commit(offsets=starts, asynchronous=False)
 
     def offsets(self) -> Numbers:
         asked = [TopicPartition(start.topic, start.partition) for start in self._starts]

@@ -1,5 +1,6 @@
 """Seeded readings of a fleet of scalar sensors, a few of which change."""
 
+import time
 from math import inf
 from typing import Literal, NamedTuple
 
@@ -15,11 +16,14 @@ Numbers = NDArray[np.int64]
 STEP_SIGMAS = 8.0
 # A detector that is still learning a stream, at first or after an alarm, would miss a change.
 CALM_READINGS = 60
+# The fleet's readings are timed 1 ms apart, from long enough ago that they never reach the present.
+_BEGAN_AGO_MS = 86_400_000
 
 
 class Readings(NamedTuple):
     streams: Numbers
     values: Floats
+    times_ms: Numbers
     changed_rows: list[int]
 
 
@@ -34,9 +38,14 @@ class Sensors:
         self._rng = np.random.default_rng(seed)
         self._levels = np.zeros(streams)
         self._calm = np.zeros(streams, np.int64)  # readings since each stream's last change
+        self._now_ms = round(time.time() * 1e3) - _BEGAN_AGO_MS
 
     def in_turn(self, streams: range, readings_each: int) -> Readings:
         return self._read(np.tile(np.array(streams), readings_each), [])
+
+    def step_together(self, streams: range) -> None:
+        self._levels[streams] = STEP_SIGMAS - self._levels[streams]
+        self._calm[streams] = 0
 
     def at_random(
         self, count: int, keys: Keys, change_every: float = inf, among: int | None = None
@@ -60,7 +69,9 @@ class Sensors:
                 self._calm[stream] = -earlier
                 changed_rows.append(row)
         np.add.at(self._calm, streams, 1)
-        return Readings(streams, values, changed_rows)
+        times_ms = self._now_ms + np.arange(len(streams))
+        self._now_ms += len(streams)
+        return Readings(streams, values, times_ms, changed_rows)
 
 
 def draw_streams(rng: np.random.Generator, streams: int, count: int, keys: Keys) -> Numbers:
