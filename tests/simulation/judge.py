@@ -1,17 +1,20 @@
 """Compare what a schedule published, and the state it ended in, with an uninterrupted run.
 
-The run changes its settings where a worker with other settings first committed. It replays from
-the start under new settings only where that worker could see no sound checkpoint.
+The run changes its settings, and takes commands, where a worker first committed them. It replays
+from the start only where that worker could see no sound checkpoint.
 """
 
 from collections import defaultdict
+from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
 
 from okaff_service.checkpoints.format import DamagedCheckpoint, Lineage, verify
+from okaff_service.delivery.commands import NotApplied
 from okaff_service.delivery.marker import Marker
 from okaff_service.delivery.ports import Topic
 from okaff_service.detection import PartitionProcessor, Recipe
+from okaff_service.events import AlarmEvent, SilenceEvent
 from tests.support.readings import ORIGIN
 
 
@@ -25,6 +28,19 @@ class _Stretch:
     end: int
 
 
+@dataclass
+class _Order:
+    """An operator's command."""
+
+    process: object
+    number: int
+    action: str
+    stream: str
+    answer: Future
+    lineage_id: str | None = None  # of the first new checkpoint that was written while it ran
+    answered_too_soon: bool = False
+
+
 class Judge:
     def __init__(self, cluster, exactly_once, happened):
         self._cluster = cluster
@@ -32,14 +48,22 @@ class Judge:
         self._happened = happened
         self._processes = {}
         self._stretches = defaultdict(list)
+        self._orders = []
         cluster.on_commit = self._saw_commit
 
     def saw_start(self, process):
         self._processes[process.log] = process
+        process.store.on_write = lambda name: self._saw_write(process, name)
+
+    def saw_command(self, *details):
+        order = _Order(*details)
+        self._orders.append(order)
+        order.answer.add_done_callback(lambda _: self._saw_answer(order))
 
     def check(self, workers):
         owned = [partition for worker in workers for partition in worker.loaded()]
         assert sorted(partition.id for partition in owned) == self._cluster.ids()
+        self._check_answers(workers)
         for partition in owned:
             number = partition.id.number
             events, processor = self._uninterrupted(number)
@@ -52,28 +76,55 @@ class Judge:
             assert published == events, "events were lost, repeated or changed"
             assert _state(partition.processor) == _state(processor), "the state differs"
             self._check_tally(number)
+            self._happened["alarm"] += sum(isinstance(event, AlarmEvent) for event in events)
+            self._happened["silence"] += sum(isinstance(event, SilenceEvent) for event in events)
             causes = [getattr(event, "cause", None) for event in events]
-            self._happened["alarm"] += causes.count(None)
             self._happened["detector bug"] += causes.count("detector_failed")
+
+    def _saw_write(self, process, name):
+        for order in self._orders:
+            is_own = (order.process, order.number) == (process, name.partition)
+            if is_own and order.answer.running() and not self._is_committed(name.lineage_id):
+                order.lineage_id = order.lineage_id or name.lineage_id
+
+    def _saw_answer(self, order):
+        if failure := order.answer.exception():
+            self._happened[f"command: {type(failure).__name__}"] += 1
+        elif order.answer.result().changed:
+            self._happened[f"command: {order.action}"] += 1
+            order.answered_too_soon = not self._is_committed(order.lineage_id)
+
+    def _is_committed(self, lineage_id):
+        return any(s.lineage.id == lineage_id for own in self._stretches.values() for s in own)
+
+    def _check_answers(self, workers):
+        for order in self._orders:
+            assert not order.answered_too_soon, "a command was answered before its commit"
+            assert order.answer.done() or order.process.worker not in workers, "no answer"
+            if order.answer.done() and isinstance(order.answer.exception(), NotApplied):
+                assert not self._is_committed(order.lineage_id), "a refused command took effect"
 
     def _saw_commit(self, log, positions):
         process = self._processes[log]
         for (_, number), position in positions.items():
-            stretches, lineage = self._stretches[number], Marker.parse(position.metadata).lineage
+            marker = Marker.parse(position.metadata)
+            stretches, lineage = self._stretches[number], marker.lineage
+            recipe = {held.fingerprint(): held for held in process.recipes}.get(marker.settings)
+            assert recipe is not None, "committed under settings that the worker never had"
             last = stretches[-1] if stretches else None
             assert not last or position.offset >= last.end, "the committed offset went back"
             if last and last.lineage == lineage:
-                assert last.recipe == process.recipe, "a lineage changed its settings"
+                assert last.recipe == recipe, "a lineage changed its settings"
                 last.end = position.offset
                 continue
             if last and lineage.inherited:
                 assert lineage.id in process.store.tried, "committed before its checkpoint"
-                self._happened["settings changed"] += 1
+                self._happened["settings changed"] += last.recipe != recipe
             elif last:
                 assert self._is_excused(process, number, last), "state was lost for no reason"
                 self._happened["gap"] += 1
             start = last.end if last else 0
-            stretches.append(_Stretch(lineage, process.recipe, start, position.offset))
+            stretches.append(_Stretch(lineage, recipe, start, position.offset))
 
     def _check_tally(self, number):
         """A wrong one would later be taken for a gap."""
@@ -89,7 +140,7 @@ class Judge:
                 with suppress(DamagedCheckpoint):
                     verify(process.store.files[name])
                     return False
-        return last.lineage.inherited or last.recipe != process.recipe
+        return last.lineage.inherited or any(held != last.recipe for held in process.recipes)
 
     def _uninterrupted(self, number):
         records = self._cluster.partitions[number].records
@@ -97,7 +148,11 @@ class Judge:
         events, processor = [], None
         for stretch in self._stretches[number]:
             if stretch.lineage.inherited:
-                processor = processor.reconfigured(stretch.recipe)
+                if stretch.recipe != processor.recipe:
+                    processor = processor.reconfigured(stretch.recipe)
+                for order in self._orders:
+                    if order.lineage_id == stretch.lineage.id:
+                        processor.command(order.action, order.stream)
             else:
                 processor = PartitionProcessor(origin, stretch.recipe)
                 processor.process([r for r in records if r[0] < stretch.start])

@@ -30,16 +30,18 @@ def _recipe(**settings):
     """Quick to warm up and to alarm, so that most commits carry events, and quick to evict."""
     usual = {"rule": "adaptive", "burn_in": 5, "limit": 0.5, "features": 2}
     small = {"max_partition_channels": 5, "evict_after_s": 0.015}
-    return Settings(**usual | small | settings).recipe()
+    silence = {"publish_silence": True, "silent_after_s": 0.004}
+    return Settings(**usual | small | silence | settings).recipe()
 
 
 # Streams keep their state from the first to the second, and relearn under the third.
 RECIPES = [_recipe(), _recipe(limit=0.8, max_partition_channels=4), _recipe(features=3)]
 
-# The second leaves most batches unfinished at a poll, and has room for a few records to wait.
+# The second leaves most batches unfinished at a poll, has room for a few records to wait, and
+# writes checkpoints straight from the state.
 LIMITS = [
     Limits(),
-    Limits(turns_s=0.015, batch_bytes=30, waiting_bytes=2_000, little_bytes=500),
+    Limits(turns_s=0.015, batch_bytes=30, waiting_bytes=2_000, little_bytes=500, copy_bytes=0),
 ]
 
 _UNANSWERED = ["timeout", "lost", "crash", "killed", "pause"]
@@ -59,7 +61,7 @@ WEIGHTS |= dict.fromkeys(("poll", "connect", "topic", "bounds", "ends", "names")
 
 class Process:
     def __init__(self, schedule, slot):
-        self.recipe = schedule.recipe
+        self.recipes = [schedule.recipe]  # all that it has been given
         self.busy = False  # inside a call, perhaps paused there
         self.unanswered = 0  # how many more calls will time out
         self.refusals = 0  # how many more commits will be refused
@@ -74,7 +76,7 @@ class Process:
         ports = Ports(
             self.log, self.store, schedule.clock, *self.threads, schedule.new_id, limits=limits
         )
-        self.worker = Worker(ports, schedule.settings, self.recipe, f"http://{slot}", METRICS)
+        self.worker = Worker(ports, schedule.settings, schedule.recipe, f"http://{slot}", METRICS)
 
 
 class Schedule:
@@ -91,6 +93,7 @@ class Schedule:
         exactly_once = self.settings.delivery == "exactly-once"
         self.recipes = RECIPES if exactly_once and random.random() < 0.4 else RECIPES[:1]
         self.recipe = self.recipes[0]
+        self.command_rate = random.choice([0, 0.1, 0.3]) if exactly_once else 0
         shared = {}
         self.folders = [shared if random.random() < 0.85 else {} for _ in range(SLOTS)]
         self.fault_rate = random.choice([0.02, 0.05, 0.12])
@@ -159,6 +162,10 @@ class Schedule:
             self._produce(random.randrange(len(self.unsent)), random.randint(1, 9))
         if random.random() < 0.2:
             random.choice([self._join, self._join, self._leave, self._shuffle, self._damage])()
+        if self.processes and random.random() < self.command_rate:
+            self._command(self.processes[random.choice(sorted(self.processes))])
+        if self.processes and len(self.recipes) > 1 and random.random() < 0.05:
+            self._run(random.choice(sorted(self.processes)), self._reload)
         for process in self.dead[-SLOTS:]:
             self._time_out(process, 0.4)
         if not self.processes:
@@ -209,6 +216,20 @@ class Schedule:
         if self.processes:
             self._run(self.random.choice(sorted(self.processes)), stop)
 
+    def _command(self, process):
+        """It comes from another thread, so at any moment, and perhaps to the wrong worker."""
+        key = self.random.choice(list(process.worker.partitions) or self.cluster.ids())
+        action = self.random.choice(["accept", "reset"])
+        stream = f"{key.number}/{self.random.choice('abc')}"
+        answer = process.worker.command(key, action, stream)
+        self.judge.saw_command(process, key.number, action, stream, answer)
+
+    def _reload(self, process):
+        self.happened["reload"] += 1
+        self.recipe = self.random.choice(self.recipes)
+        process.recipes.append(self.recipe)
+        process.worker.reload(self.recipe)
+
     def _shuffle(self):
         self.happened["rebalance"] += 1
         self.cluster.rebalance(self.random.choice)
@@ -258,6 +279,12 @@ class Schedule:
             for slot in list(self.processes):
                 self._run(slot, self._work)
             problems = [process.worker.problem() for process in self.processes.values()]
+            problems += [
+                "old settings, or a lineage that is not committed"
+                for process in self.processes.values()
+                for partition in process.worker.loaded()
+                if partition.processor.recipe != process.recipes[-1] or partition.needs_commit
+            ]
             if is_settled(self.cluster) and not any(problems):
                 return
         raise AssertionError(f"the workers did not settle: {problems}")

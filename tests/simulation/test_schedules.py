@@ -7,6 +7,8 @@ from dataclasses import replace
 import pytest
 
 from okaff_service.delivery import commit
+from okaff_service.delivery.amender import Amender
+from okaff_service.delivery.commands import Desk
 from okaff_service.delivery.loader import Loader
 from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.delivery.restore import Restorer
@@ -22,7 +24,9 @@ def test_every_schedule_matches_an_uninterrupted_run():
     faults = ("killed", "crash", "torn", "damaged or missing file", "refused", "lost", "timeout")
     events = ("rebalance", "leave", "pause", "settings changed", "alarm", "eviction", "repeat")
     turns = ("records left waiting", "batch left unfinished", "throttled")
-    kinds = (*faults, *events, *turns, "no timestamp", "detector bug")
+    commands = [f"command: {end}" for end in ("accept", "reset", "NotApplied", "InDoubt")]
+    others = ("no timestamp", "detector bug", "reload", "silence")
+    kinds = (*faults, *events, *turns, *commands, *others)
     assert [kind for kind in kinds if happened[kind] < 10] == []
 
 
@@ -89,6 +93,24 @@ def use_a_restore_from_an_earlier_assignment(patch):
     patch.setattr(Loader, "forget", lambda loader, partitions: None)
 
 
+def answer_a_command_before_its_commit(patch):
+    patch.setattr(Desk, "await_commit", lambda desk, *done: desk.succeed(*done[:2]))
+
+
+def commit_a_command_that_could_not_be_saved(patch):
+    obey = Amender._obey
+    patch.setattr(Amender, "_obey", lambda *arguments: obey(*arguments) or True)
+
+
+def amend_a_state_that_is_ahead_of_its_commit(patch):
+    def at_once(worker, partitions):
+        for partition in partitions:
+            if worker.partitions.get(partition.id) is partition:
+                worker._amender.amend(partition) or worker._unload([partition.id])
+
+    patch.setattr(Worker, "_amend", at_once)
+
+
 @pytest.mark.parametrize(
     "sabotage",
     [
@@ -98,13 +120,15 @@ def use_a_restore_from_an_earlier_assignment(patch):
         load_across_lineages,
         checkpoint_an_unfinished_batch,
         use_a_restore_from_an_earlier_assignment,
+        answer_a_command_before_its_commit,
+        commit_a_command_that_could_not_be_saved,
+        amend_a_state_that_is_ahead_of_its_commit,
     ],
 )
 def test_a_broken_protocol_is_caught_and_its_seed_named(sabotage, monkeypatch):
     sabotage(monkeypatch)
-    verdict = (
-        "(?s)(lost, repeated|state differs|went back|before its checkpoint|state was lost).*Seed"
-    )
+    faults = "lost, repeated|state differs|went back|before its|state was lost|took effect"
+    verdict = f"(?s)({faults}).*Seed"
     assert any(re.search(verdict, failure_of(seed)) for seed in SEEDS)
 
 

@@ -295,6 +295,7 @@ class MemoryStore:
         self.files = files
         self.unreadable = self.full = False
         self.tried = set()  # every lineage of which it was asked to write a file
+        self.on_write = lambda name: None
         self._fault = fault
 
     def names(self, topic_id, partition):
@@ -310,6 +311,7 @@ class MemoryStore:
 
     def write(self, name, pieces):
         self.tried.add(name.lineage_id)
+        self.on_write(name)
         fault, data = self._call("write", self.full), b"".join(pieces)
         self.files[name] = data[: len(data) // 2] if fault == "torn" else data
         if fault in ("torn", "crash"):

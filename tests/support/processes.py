@@ -131,41 +131,41 @@ class Deployment:
         own = {"enable.idempotence": True, "reconnect.backoff.max.ms": 500}
         return Producer(self._client | own | (extra or {}))
 
-    def send(self, producer, key, value):
+    def send(self, producer, key, value, topic=None):
         while True:
             try:
-                return producer.produce(self.settings.input_topic, value, key)
+                return producer.produce(topic or self.settings.input_topic, value, key)
             except BufferError:
                 producer.poll(0.1)
 
-    def produce(self, messages, transactional=False):
+    def produce(self, messages, transactional=False, topic=None):
         producer = self.producer({"transactional.id": f"{self.name}-feed"} if transactional else {})
         if transactional:
             producer.init_transactions(30)
             producer.begin_transaction()
         for key, value in messages:
-            self.send(producer, key, value)
+            self.send(producer, key, value, topic)
         assert producer.flush(30) == 0
         if transactional:
             producer.commit_transaction(30)
 
-    def offsets(self):
+    def offsets(self, topic=None):
         """The group's offset in each partition that has one; nothing if Kafka does not answer."""
         try:
-            found = self._asker.committed(self._partitions(), timeout=2)
+            found = self._asker.committed(self._partitions(topic), timeout=2)
         except KafkaException:
             return {}
         return {answer.partition: answer.offset for answer in found if answer.offset >= 0}
 
-    def wait_until_committed(self, timeout_s=60):
+    def wait_until_committed(self, timeout_s=60, topic=None):
         ends = {
             partition.partition: self._asker.get_watermark_offsets(partition, timeout=30)[1]
-            for partition in self._partitions()
+            for partition in self._partitions(topic)
         }
-        eventually(lambda: self.offsets() == ends, "every record to be committed", timeout_s)
+        eventually(lambda: self.offsets(topic) == ends, "every record to be committed", timeout_s)
 
-    def _partitions(self):
-        topic = self.settings.input_topic
+    def _partitions(self, topic):
+        topic = topic or self.settings.input_topic
         return [TopicPartition(topic, number) for number in range(self.settings.partitions)]
 
     def read(self, topic, isolation="read_committed"):
@@ -208,9 +208,9 @@ class Deployment:
             alarms[message.key().decode()].append(json.loads(message.value()))
         return alarms
 
-    def uninterrupted(self, recipe=None):
+    def uninterrupted(self, recipe=None, topic=None):
         """Each stream's alarms, and its final state, from one run over the input topic."""
-        topic = ClusterTopics(Clients(self.settings)).describe(self.settings.input_topic)
+        topic = ClusterTopics(Clients(self.settings)).describe(topic or self.settings.input_topic)
         partitions, alarms, states = defaultdict(list), defaultdict(list), {}
         for m in self.read(topic.name):
             partitions[m.partition()].append((m.offset(), m.timestamp()[1], m.key(), m.value()))

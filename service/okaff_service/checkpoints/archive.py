@@ -5,7 +5,7 @@ old state late. A file from a newer release is neither loaded nor deleted.
 """
 
 import logging
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -65,12 +65,20 @@ class Archive:
                 )
         return None
 
-    def save(self, checkpoint: Checkpoint) -> int:
-        """Write a file, drop its lineage's surplus ones, and return its size in bytes."""
+    def save(self, checkpoint: Checkpoint, is_intact: Callable[[], bool] = lambda: True) -> int:
+        """Write a file, drop its lineage's surplus ones, and return its size in bytes.
+
+        Arrays that are only borrowed may change once `is_intact` is false. If that is after the
+        checksum has been taken, even a crash can leave no worse than a damaged file.
+        """
         name = _name_of(checkpoint, self._new_id())
         pieces = encode(checkpoint)
         size_bytes = sum(map(len, pieces))
-        self._store.write(name, pieces)
+        if is_intact():
+            self._store.write(name, pieces)
+        if not is_intact():
+            self._store.delete(name)
+            raise TimeoutError("the disk was too slow")
         self._kept.setdefault(name.folder, {})[name] = size_bytes
         self._prune(name)
         return size_bytes
@@ -79,6 +87,9 @@ class Archive:
         for name in names:
             if not isinstance(self._fault(name), NewerCheckpoint):
                 self._store.delete(name)
+
+    def discard_lineages(self, origin: Origin, lineage_ids: Collection[str]) -> None:
+        self.discard(name for name in self.names(origin) if name.lineage_id in lineage_ids)
 
     def _load(self, origin: Origin, name: CheckpointName) -> Loaded:
         return load(origin, name, decode(self._store.read(name)))

@@ -4,8 +4,8 @@
     32 bytes  SHA-256 of everything after it
     4 bytes   format version, little-endian
     8 bytes   length of the header
-    header    JSON: topic id, partition, lineage, next offset, tally, the state's plain data, and
-              the name, type and shape of each array
+    header    JSON: topic id and name, partition, lineage, next offset, tally, the state's plain
+              data, and the name, type and shape of each array
     arrays    their bytes in C order, one after another
 
 The arrays are bare so that neither writing nor reading copies them: a copy holds Python's
@@ -80,6 +80,7 @@ class Checkpoint:
     next_offset: int
     snapshot: Snapshot
     tally: Tally | None = None  # earlier releases kept none
+    topic: str | None = None  # its name, which is only for people
 
 
 def encode(checkpoint: Checkpoint) -> list[memoryview]:
@@ -88,6 +89,7 @@ def encode(checkpoint: Checkpoint) -> list[memoryview]:
     header = json.dumps(
         {
             "topic_id": checkpoint.topic_id,
+            "topic": checkpoint.topic,
             "partition": checkpoint.partition,
             "lineage": asdict(checkpoint.lineage),
             "next_offset": checkpoint.next_offset,
@@ -130,9 +132,8 @@ def decode(data: bytes) -> Checkpoint:
         snapshot = migrated(Snapshot(header["state"], arrays), version)
         lineage = Lineage(**header["lineage"])
         tally = Tally(**header["tally"]) if header.get("tally") else None
-        return Checkpoint(
-            header["topic_id"], header["partition"], lineage, header["next_offset"], snapshot, tally
-        )
+        place = header["topic_id"], header["partition"], lineage, header["next_offset"]
+        return Checkpoint(*place, snapshot, tally, header.get("topic"))
     except (ValueError, LookupError, TypeError) as error:
         raise DamagedCheckpoint(f"its contents are malformed: {error!r}") from error
 

@@ -24,6 +24,7 @@ class Finding:
     lineage: str | None = None
     next_offset: int | None = None
     streams: int | None = None
+    topic: str | None = None
 
 
 def find_files(root: Path) -> list[Path]:
@@ -70,4 +71,5 @@ def inspect_file(path: Path) -> Finding | None:
         lineage=loaded.lineage.id,
         next_offset=loaded.next_offset,
         streams=len(loaded.processor.streams.channels),
+        topic=checkpoint.topic,
     )

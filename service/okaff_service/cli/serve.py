@@ -8,6 +8,7 @@ from okaff_service.alerting.settings import AlertingSettings
 from okaff_service.api.server import HttpServer
 from okaff_service.api.settings import ApiSettings
 from okaff_service.cli.flags import add_settings, settings_from
+from okaff_service.cli.reloading import Reloader, watch_for_hangup
 from okaff_service.cli.terminal import use_log_format, watch_for_stop
 from okaff_service.decoding import DecodingSettings, RegistrySettings
 from okaff_service.delivery.settings import DeliverySettings
@@ -39,11 +40,15 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
+    reload_requested = watch_for_hangup()
     settings = settings_from(arguments)
     use_log_format(settings.log_format)
     for remark in unknown_variables(os.environ):
         logger.warning("%s", remark)
     stop_requested = watch_for_stop()
     with running_worker(settings, HttpServer(settings.http_host, settings.http_port)) as worker:
+        reloader = Reloader(worker, settings, lambda: settings_from(arguments))
         while not stop_requested():
+            if reload_requested():
+                reloader.reload()
             worker.step()

@@ -31,7 +31,7 @@ class Hearing:
     def now_for(self, seen_ms: Ints | Floats) -> Floats: ...
     def now_for(self, seen_ms: float | Ints | Floats) -> float | Floats:
         """The time by which to judge streams last seen then: now, less the outages since."""
-        now_ms = np.full(np.shape(seen_ms), self.now_ms)
+        now_ms = np.full(np.shape(seen_ms), self.now_ms, np.float64)
         for from_ms, until_ms in self.outages:
             now_ms -= np.maximum(min(until_ms, self.now_ms) - np.maximum(from_ms, seen_ms), 0)
         return now_ms if isinstance(seen_ms, np.ndarray) else float(now_ms)

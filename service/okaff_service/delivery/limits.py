@@ -16,3 +16,5 @@ class Limits:
     # those, only a partition with little waiting may begin another.
     unfinished_batches: int = 2
     little_bytes: int = 256 << 10
+    # A larger state is not copied for a checkpoint. Its partition waits for the write instead.
+    copy_bytes: int = 128 << 20

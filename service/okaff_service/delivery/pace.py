@@ -3,6 +3,9 @@
 A batch and a commit each have a fixed cost. A worker that keeps up pays them often, so that alarms
 are prompt. One that is behind pays them seldom, since its alarms are waiting on the backlog.
 
+Turns are therefore rationed. The ration grows with the load, so that fixed costs take a small
+share of the core at rest, and are the same for a reading on many partitions as on few.
+
 A busy worker also polls and commits between its partitions' turns. Otherwise a reading would wait
 for one whole round of them to be fetched, and its alarm for another to be committed.
 """
@@ -20,6 +23,16 @@ POLL_EVERY_S = 0.02
 TURNS_FOR_S = 0.01
 # After so long with every poll full, events are committed only this often.
 BEHIND_AFTER_S = 0.5
+# The ration of turns: so many a second, and one more for so many records. A backlog's alarms are
+# late anyway, so its batches are larger.
+TURNS_A_SECOND = 20
+RECORDS_A_TURN = 1_000
+RECORDS_A_TURN_BEHIND = 4_000
+_TURNS_SAVED_UP = 20
+# Ration or none, a partition has a turn this often.
+LONGEST_WAIT_S = 2.0
+# Turns are free while this share of the room for waiting records is taken, or it would overflow.
+_CROWDED = 0.75
 # A few of a poll's places go to notices, such as the end of a partition.
 _FULL_RECORDS = 0.99 * BATCH_RECORDS
 # librdkafka counts whole milliseconds, so a poll may end this much too soon.
@@ -33,26 +46,34 @@ class Pace:
         self._commit_interval_s = commit_interval_s
         self._polled_at = self._caught_up_at = clock()
         self._commit_tried_at = -inf
+        self._waiting_bytes: int | None = None  # in this round of turns, once it is needed
+        self._ration: float = _TURNS_SAVED_UP
 
     def poll_timeout_s(self, partitions: Iterable[OwnedPartition]) -> float:
-        since = min((p.turn_at for p in partitions if p.has_work), default=self._polled_at)
+        ready = (p for p in partitions if _can_work(p) and (self._ration >= 1 or self._is_free(p)))
+        since = min((partition.turn_at for partition in ready), default=self._polled_at)
         return max(since + POLL_EVERY_S - self._clock(), 0)
 
     def polled(self, records: int) -> None:
-        self._polled_at = self._clock()
+        before, self._polled_at = self._polled_at, self._clock()
         if records < _FULL_RECORDS:
             self._caught_up_at = self._polled_at
+        earned = records / (RECORDS_A_TURN_BEHIND if self._is_behind() else RECORDS_A_TURN)
+        earned += (self._polled_at - before) * TURNS_A_SECOND
+        self._ration = min(self._ration + earned, _TURNS_SAVED_UP)
 
     def turns(self, partitions: Sequence[OwnedPartition]) -> Iterator[OwnedPartition]:
         """Those that are to work before the next poll, longest waiting first."""
-        queue = sorted((p for p in partitions if p.has_work), key=lambda p: p.turn_at)
+        queue = sorted(filter(_can_work, partitions), key=lambda p: p.turn_at)
         # Otherwise a backlog would pile up, and be fetched twice.
         all_now = sum(len(p.waiting_records) for p in queue) >= _FULL_RECORDS
+        self._waiting_bytes = None
         first = True  # the poll has waited for it
         for partition in queue:
             gathered = self._polled_at - partition.turn_at >= POLL_EVERY_S - _EARLY_S
             due = first or (self.has_time() if all_now else gathered and self._is_early())
-            if due and self._has_room(partition, queue):
+            if due and self._may_afford(partition, queue) and self._has_room(partition, queue):
+                self._ration = max(self._ration - bool(partition.waiting_records), 0)
                 partition.turn_at, first = self._polled_at, False
                 yield partition
 
@@ -62,6 +83,27 @@ class Pace:
 
     def _is_early(self) -> bool:
         return self._clock() - self._polled_at < TURNS_FOR_S
+
+    def _is_behind(self) -> bool:
+        return self._polled_at - self._caught_up_at >= BEHIND_AFTER_S
+
+    def _may_afford(self, partition: OwnedPartition, queue: Iterable[OwnedPartition]) -> bool:
+        if self._ration >= 1 or self._is_free(partition):
+            return True
+        if self._waiting_bytes is None:
+            self._waiting_bytes = sum(other.waiting_bytes() for other in queue)
+        if crowded := self._waiting_bytes >= _CROWDED * self._limits.waiting_bytes:
+            self._waiting_bytes -= partition.waiting_bytes()
+        return crowded
+
+    def _is_free(self, partition: OwnedPartition) -> bool:
+        """Whether nothing would be gained by gathering more, or it has waited long enough."""
+        return (
+            partition.begun is not None
+            or partition.refetch_from is not None
+            or not 0 < len(partition.waiting_records) < RECORDS_A_TURN_BEHIND
+            or self._polled_at - partition.turn_at >= LONGEST_WAIT_S
+        )
 
     def _has_room(self, partition: OwnedPartition, others: Iterable[OwnedPartition]) -> bool:
         return (
@@ -79,6 +121,9 @@ class Pace:
     def commit_is_due(self, *, has_events: bool) -> bool:
         wait_s = self._commit_interval_s
         if has_events:
-            behind = self._polled_at - self._caught_up_at >= BEHIND_AFTER_S
-            wait_s = min(wait_s, BEHIND_AFTER_S) if behind else 0
+            wait_s = min(wait_s, BEHIND_AFTER_S) if self._is_behind() else 0
         return self.since_commit_s() >= wait_s
+
+
+def _can_work(partition: OwnedPartition) -> bool:
+    return partition.has_work and not partition.lent

@@ -10,13 +10,15 @@ import numpy as np
 
 from okaff_service.checkpoints.format import Checkpoint, Lineage, Tally
 from okaff_service.checkpoints.store import CheckpointName
+from okaff_service.delivery.board import Board
 from okaff_service.delivery.hearing import Ear
 from okaff_service.delivery.marker import Marker
 from okaff_service.delivery.ports import BATCH_RECORDS, Fetched, Position
 from okaff_service.detection import Outcome, PartitionProcessor, Work, take_snapshot
 from okaff_service.detection.snapshot import Copy
+from okaff_service.detection.view import OpenEpisode, StreamsView
 from okaff_service.events import AlarmEvent, Event
-from okaff_service.records import PartitionId, Record, memory_bytes
+from okaff_service.records import PartitionId, Record
 
 
 @dataclass
@@ -41,6 +43,8 @@ class OwnedPartition:
     lineage_committed: bool
     # The files seen at assignment. Those of other lineages go after our first commit.
     listed: list[CheckpointName] = field(default_factory=list)
+    # The lineages that it has left behind since. Their files go after the next commit.
+    superseded: set[str] = field(default_factory=set)
     # What the state has read, and what a replay must have read by the committed offset.
     tally: Tally = field(default_factory=lambda: Tally(0))
     committed_tally: Tally | None = None
@@ -53,7 +57,11 @@ class OwnedPartition:
     refetch_from: int | None = None
     turn_at: float = -inf  # the time of the poll before its last turn
 
+    # A checkpoint is being written straight from the state, which must stand still meanwhile.
+    lent: bool = False
+
     replaying: bool = True
+    outdated: bool = False  # the settings have been reloaded, and it has yet to take them up
     claimed: bool = False  # a commit has named this worker as the owner
     pending: list[Event] = field(default_factory=list)
     # The Kafka timestamp of the record behind each pending alarm.
@@ -67,6 +75,7 @@ class OwnedPartition:
     paused_until: float | None = None
     # The latest record's timestamp while there is more to read; None at the log's end.
     behind_at_ms: int | None = None
+    board: Board = field(default_factory=Board)
     ear: Ear = field(default_factory=Ear)
     # Held while the processor changes, and by other threads while they look at it.
     lock: Lock = field(default_factory=Lock)
@@ -77,7 +86,8 @@ class OwnedPartition:
 
     @property
     def needs_commit(self) -> bool:
-        return not self.replaying and (not self.claimed or self.next_offset > self.committed_offset)
+        named = self.claimed and self.lineage_committed
+        return not self.replaying and (not named or self.next_offset > self.committed_offset)
 
     @property
     def needs_checkpoint(self) -> bool:
@@ -94,11 +104,18 @@ class OwnedPartition:
         return self.waiting is not None or self.begun is not None
 
     @property
+    def is_between_batches(self) -> bool:
+        return self.begun is None and not self.lent
+
+    @property
     def waiting_records(self) -> list[Record]:
         return self.waiting.records if self.waiting else []
 
     def waiting_bytes(self) -> int:
-        return sum(map(memory_bytes, self.waiting_records))
+        return self.waiting.size_bytes() if self.waiting else 0
+
+    def streams(self) -> StreamsView:
+        return StreamsView(self.processor.streams)
 
     def receive(self, fetched: Fetched) -> None:
         self.end_offset = max(self.end_offset, fetched.high_offset)
@@ -113,10 +130,11 @@ class OwnedPartition:
         records = self.waiting_records[:BATCH_RECORDS]
         if self.replaying:
             del records[bisect_left(records, self.committed_offset, key=itemgetter(0)) :]
-        if records:
+        if records and self.waiting:
             self.behind_at_ms = records[0][1]  # in case it gets stuck here
             decoded, outcome = self.processor.decode(records, most_bytes), Outcome()
-            del records[decoded.records :], self.waiting_records[: decoded.records]
+            del records[decoded.records :]
+            self.waiting.drop(decoded.records)
             self.begun = Begun(records, self.processor.work(records, decoded, outcome), outcome)
             self.stuck_because = None
         return self.begun
@@ -154,11 +172,23 @@ class OwnedPartition:
         self.committed_offset = self.next_offset
         self.claimed = self.lineage_committed = True
 
+    def post_episodes(self, now: float) -> None:
+        """Does nothing while the state is not the committed one."""
+        at_commit = self.begun is None and self.next_offset == self.committed_offset
+        if at_commit and (self.lineage_committed or self.replaying):
+            self.board.post(self.streams(), self.lineage.id, self.next_offset, now)
+
+    def open_episodes(self) -> list[OpenEpisode]:
+        """Those on the board, and the silent streams. Any thread may ask."""
+        with self.lock:
+            if (frozen := self.board.frozen) is not None:
+                return list(frozen)
+            heard, decided = self.ear.hearing, list(self.board.decided)
+            return self.streams().open_episodes(heard.now_ms, heard.now_for, decided)
+
     def checkpoint(self, copy: Copy = np.copy) -> Checkpoint:
         """A copy of the state, labelled with how far it has read, which in replay is below Y."""
         with self.lock:
             snapshot = take_snapshot(self.processor, copy)
-        topic_id = self.processor.origin.topic_id
-        return Checkpoint(
-            topic_id, self.id.number, self.lineage, self.next_offset, snapshot, self.tally
-        )
+        place = self.processor.origin.topic_id, self.id.number, self.lineage, self.next_offset
+        return Checkpoint(*place, snapshot, self.tally, self.id.topic)

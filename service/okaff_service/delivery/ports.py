@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from okaff_service.events import Event
-from okaff_service.records import Origin, PartitionId, Record
+from okaff_service.records import Origin, PartitionId, Record, memory_bytes
 
 Clock = Callable[[], float]  # seconds, never going back
 
@@ -68,6 +68,18 @@ class Fetched:
     out_of_range: bool = False
     # Where the log ended at the latest fetch, if that is known. Only metrics use it.
     high_offset: int = 0
+    # How many of the records have been measured, and their size. Most never are.
+    _measured: tuple[int, int] = field(default=(0, 0), compare=False, repr=False)
+
+    def size_bytes(self) -> int:
+        count, size_bytes = self._measured
+        size_bytes += sum(map(memory_bytes, self.records[count:]))
+        self._measured = len(self.records), size_bytes
+        return size_bytes
+
+    def drop(self, count: int) -> None:
+        del self.records[:count]
+        self._measured = 0, 0
 
     def extend(self, later: "Fetched") -> None:
         """Become what one poll would have brought in place of the two."""

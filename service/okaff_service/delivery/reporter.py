@@ -109,6 +109,19 @@ class Reporter:
             if timestamp_ms > 0:
                 self._metrics.latency_seconds.observe(max(now_s - timestamp_ms / 1e3, 0))
 
+    def command_ended(
+        self, partition: PartitionId, action: str, stream: str, outcome: str, detail: str
+    ) -> None:
+        self._metrics.commands.labels(action, outcome).inc()
+        level = logging.WARNING if outcome == "failed" else logging.INFO
+        logger.log(
+            level, "%s: command %s on %r: %s. %s", partition, action, stream, outcome, detail
+        )
+
+    def reload_ended(self, *, applied: bool) -> None:
+        self._metrics.reloads.labels("applied" if applied else "refused").inc()
+        self._metrics.reload_ok.set(applied)
+
     def state_copied(self, duration_s: float) -> None:
         self._metrics.copy_seconds.observe(duration_s)
 

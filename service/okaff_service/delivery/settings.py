@@ -21,3 +21,5 @@ class DeliverySettings(SettingsGroup):
     """Seconds between commits while there is nothing to publish."""
     checkpoint_interval_s: PositiveFloat = 5.0
     """Seconds between checkpoints of a partition that has changed."""
+    checkpoint_mb_per_s: PositiveFloat = 8.0
+    """The most megabytes a second that a worker spends on them. A large fleet's come less often."""

@@ -1,6 +1,7 @@
 """All that the API, the page and the metrics see of a worker's partitions. Any thread may look."""
 
 from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -9,7 +10,8 @@ from typing import Protocol
 from okaff_core.arrays import Floats
 from okaff_service.delivery.hearing import Hearing
 from okaff_service.delivery.partition import OwnedPartition
-from okaff_service.detection.view import StreamsView
+from okaff_service.detection import Action, Applied
+from okaff_service.detection.view import OpenEpisode, StreamsView
 from okaff_service.events import AlarmEvent
 from okaff_service.records import PartitionId
 
@@ -52,12 +54,20 @@ class PartitionView:
     def busy(self) -> bool:
         return self._partition.lock.locked()
 
+    def remembers(self, stream: str) -> bool:
+        """Whether a command could be about it: it is here, or was evicted while silent."""
+        return self._streams.remembers(stream)
+
     def stream_ids(self) -> list[str]:
         return self._streams.ids()
 
     def hearing(self) -> Hearing:
         """The time by which to judge whether its streams are silent."""
         return self._partition.ear.hearing if self.live else Hearing()
+
+    def episodes(self) -> list[OpenEpisode]:
+        """The open ones as committed, and the silent streams. It takes the partition's lock."""
+        return self._partition.open_episodes() if self.live else []
 
     def progress(self) -> Progress:
         partition = self._partition
@@ -93,6 +103,13 @@ class PartitionView:
 class WatchedWorker(Protocol):
     def views(self) -> dict[PartitionId, PartitionView | None]:
         """Every assigned partition, in order; None until its state is loaded."""
+        ...
+
+    def command(self, partition: PartitionId, action: Action, stream: str) -> Future[Applied]:
+        """Resolves once it would survive a crash, or fails with a `CommandFailed`.
+
+        If `cancel` succeeds, it has not begun and never will.
+        """
         ...
 
     def problem(self) -> str | None: ...

@@ -7,7 +7,6 @@ from itertools import cycle, islice
 from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.delivery.ports import Clock, LogUnavailable, Lookup
 from okaff_service.delivery.reporter import Reporter
-from okaff_service.detection.view import StreamsView
 from okaff_service.records import PartitionId
 
 LOOK_EVERY_S = 10.0
@@ -49,7 +48,7 @@ class Watch:
         return {topic.name: topic.id for topic in topics if topic.has_id}
 
     def _find_split_stream(self, partitions: Sequence[OwnedPartition]) -> None:
-        views = {p.id: StreamsView(p.processor.streams) for p in partitions}
+        views = {p.id: p.streams() for p in partitions}
         homes = islice(
             cycle(views), self._next_home, self._next_home + min(len(views), _HOMES_SAMPLED)
         )

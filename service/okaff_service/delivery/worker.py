@@ -5,7 +5,8 @@
 3. Checkpoint a partition only when nothing of it is uncommitted.
 4. On assignment, load a checkpoint aside, and replay to the committed offset without publishing.
 5. On revocation commit and checkpoint. Then, and on loss, forget the partition entirely.
-6. Delete other lineages' files only after a commit of our own.
+6. Apply new settings and commands as `amender.py` says.
+7. Delete other lineages' files only after a commit of our own.
 
 It starts no thread and touches the world only through its ports, so a test can step it.
 """
@@ -13,8 +14,8 @@ It starts no thread and touches the world only through its ports, so a test can 
 import logging
 import time
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass, field
 from itertools import groupby
 from math import inf
 from operator import itemgetter
@@ -22,31 +23,32 @@ from operator import itemgetter
 from okaff_service.checkpoints.archive import Archive
 from okaff_service.checkpoints.store import CheckpointStore
 from okaff_service.decoding import DecoderUnavailable
+from okaff_service.delivery.amender import Amender
+from okaff_service.delivery.commands import Desk
 from okaff_service.delivery.commit import COMMITS
+from okaff_service.delivery.committer import Committer
 from okaff_service.delivery.limits import Limits
 from okaff_service.delivery.loader import RETRY_AFTER_S, Loader
 from okaff_service.delivery.pace import Pace
 from okaff_service.delivery.partition import OwnedPartition
-from okaff_service.delivery.ports import Clock, Fetched, Log, LogUnavailable
+from okaff_service.delivery.ports import Clock, Log, LogUnavailable
 from okaff_service.delivery.recipes import Recipes, for_every_topic
 from okaff_service.delivery.reporter import Reporter
 from okaff_service.delivery.restore import Restorer
 from okaff_service.delivery.saver import Saver
-from okaff_service.delivery.setback import Setback
 from okaff_service.delivery.settings import DeliverySettings
 from okaff_service.delivery.sounder import Sounder
 from okaff_service.delivery.throttle import throttle
+from okaff_service.delivery.turns import Turns
 from okaff_service.delivery.view import PartitionView
 from okaff_service.delivery.watch import Watch
-from okaff_service.detection import DetectorFailed, Recipe
+from okaff_service.detection import Action, Applied, DetectorFailed, Recipe
 from okaff_service.metrics import Metrics
 from okaff_service.records import PartitionId
 
 logger = logging.getLogger(__name__)
 
 DECODE_AGAIN_AFTER_S = 2.0
-# If commits keep failing, held events are dropped past this many; replay makes them again.
-MAX_PENDING_EVENTS = 10_000
 
 
 @dataclass(frozen=True)
@@ -74,23 +76,25 @@ class Worker:
     ) -> None:
         self._log = ports.log
         self._clock = ports.clock
-        self._new_id = ports.new_id
         self._limits = ports.limits
-        self._recipes = for_every_topic(recipe)
-        self._owner = owner
-        self._send = COMMITS[settings.delivery]
         self.reporter = Reporter(metrics, ports.clock, ports.wall_clock)
         archive = Archive(ports.store, ports.new_id)
+        self._saver = Saver(
+            archive, ports.writing, ports.clock, settings, ports.limits, self.reporter
+        )
+        self._desk = Desk(ports.clock, self.reporter)
+        self._amender = Amender(for_every_topic(recipe), self._desk, self._saver, ports.new_id)
         restorer = Restorer(
-            ports.log, archive, self._recipes, settings.start_from, ports.new_id, metrics
+            ports.log, archive, self._recipe_of, settings.start_from, ports.new_id, metrics
         )
         self._loader = Loader(ports.log, restorer, ports.loading, ports.clock)
-        self._saver = Saver(
-            archive, ports.writing, ports.clock, settings.checkpoint_interval_s, self.reporter
-        )
         self._watch = Watch(ports.log, ports.loading, ports.clock, self.reporter)
         self._sounder = Sounder(ports.log, ports.loading, ports.clock, ports.wall_clock)
         self._pace = Pace(ports.clock, settings.commit_interval_s, ports.limits)
+        self._turns = Turns(self._pace, ports.clock, ports.limits, self.reporter, self._go_live)
+        self._committer = Committer(
+            ports.log, COMMITS[settings.delivery], owner, self._pace, ports.clock, self.reporter
+        )
 
         # Every assigned partition; None until its state is loaded.
         self.partitions: dict[PartitionId, OwnedPartition | None] = {}
@@ -100,8 +104,6 @@ class Worker:
         self._connected = False
         self._joined = False
         self._failures: dict[str, str] = {}
-        self._setback = Setback()
-        self._commit_was_refused = False
         self._connect_at = -inf
 
     def step(self) -> None:
@@ -112,25 +114,29 @@ class Worker:
         self._restore()
         self._resume()
         self._poll()
-        fallen_off = []
-        for partition in self._pace.turns(self.loaded()):
-            try:
-                if self._take_turn(partition).out_of_range and not partition.has_work:
-                    fallen_off.append(partition.id)
-            except DecoderUnavailable as error:
-                self._pause(partition, str(error))
-            except DetectorFailed:
-                self._guard(partition)
+        fallen_off = self._take_turns()
         self._sounder.sound(self.partitions, self._connected and not self._log.problem())
         throttle(self._log, self.loaded(), self._limits.waiting_bytes)
 
+        self._show_committed()
+        to_amend = self._amender.wanted(self.loaded())
         to_save = self._saver.next_due(self.loaded())
-        at_rest = to_save is not None and to_save.begun is None
-        if fallen_off or self._commit_is_due(for_checkpoint=at_rest):
+        awaited = bool(to_amend) or (to_save is not None and to_save.begun is None)
+        if fallen_off or self._committer.is_due(self.loaded(), awaited=awaited):
             self._commit()
         if to_save is not None and to_save.may_checkpoint:
             self._saver.save_in_background(to_save)
         self._unload(fallen_off)
+        self._amend(to_amend)
+
+    def reload(self, recipe: Recipe | Recipes) -> None:
+        """Call it between steps. Each partition changes over at its next committed offset."""
+        self._amender.recipes = for_every_topic(recipe)
+        for partition in self.loaded():
+            partition.outdated = True
+
+    def command(self, partition: PartitionId, action: Action, stream: str) -> Future[Applied]:
+        return self._desk.submit(partition, action, stream)
 
     def stop(self) -> None:
         """Commit, checkpoint and leave the group."""
@@ -151,7 +157,7 @@ class Worker:
         """Why the worker is not ready, or None if it is."""
         failures = [*self._failures.copy().values(), *self._loader.failures.copy().values()]
         failures += [reason for partition in self.loaded() if (reason := partition.stuck_because)]
-        reasons = self._log.problem() or next(iter(failures), None), self._setback.reason
+        reasons = self._log.problem() or next(iter(failures), None), self._committer.setback.reason
         if any(reasons):
             return "; ".join(filter(None, reasons))
         if not self._joined:
@@ -184,6 +190,9 @@ class Worker:
         self._joined = False
         self._forget(partitions)
         self.reporter.partitions_moved("lost", len(partitions))
+
+    def _recipe_of(self, topic: str) -> Recipe:
+        return self._amender.recipes(topic)
 
     def _connect(self) -> None:
         if self._connected or self._clock() < self._connect_at:
@@ -237,63 +246,27 @@ class Worker:
                 partition.paused_until = None
                 self._log.fetch_from(partition.id, partition.next_offset)
 
-    def _take_turn(self, partition: OwnedPartition) -> Fetched:
-        """Work until the time is up, or nothing is left. Returns what it worked from."""
-        fetched = partition.waiting = partition.waiting or Fetched()
-        resumed = partition.begun is not None
-        while True:
-            self._do_piece(partition)
-            if partition.begun is None:
-                self._note_progress(partition, fetched)
-                # A checkpoint needs a turn that ends between two batches.
-                if resumed or not partition.has_work:
-                    return fetched
-            if not self._pace.has_time():
-                return fetched
-
-    def _do_piece(self, partition: OwnedPartition) -> None:
-        started_at = self._clock()
-        if begun := partition.begun:
-            partition.advance(begun)
-        elif not (begun := partition.begin_batch(self._limits.batch_bytes)):
-            return
-        begun.worked_s += self._clock() - started_at
-        if partition.begun is not None:
-            return
-        if partition.replaying:
-            self.reporter.replayed(len(begun.records))
-        else:
-            partition.hold(begun.outcome.events, begun.records)
-            self.reporter.processed(partition.id.topic, begun.outcome, begun.worked_s)
-
-    def _note_progress(self, partition: OwnedPartition, fetched: Fetched) -> None:
-        """Between batches: go live at the committed offset, and pass the markers at the end."""
-        # Markers and compaction leave holes, so the record just below that offset may never come.
-        upcoming = fetched.records[0][0] if fetched.records else fetched.end_offset or 0
-        goal = partition.committed_offset
-        if partition.replaying and max(partition.next_offset, upcoming) >= goal:
-            partition.next_offset = goal
-            self._go_live(partition)
-        if not fetched.records:
-            partition.waiting = None
-            if fetched.end_offset is not None:
-                partition.next_offset = max(partition.next_offset, fetched.end_offset)
-                partition.behind_at_ms = None
-        partition.ear.read_to(partition.next_offset)
+    def _take_turns(self) -> list[PartitionId]:
+        """Returns the partitions whose next record is no longer in the log."""
+        fallen_off = []
+        for partition in self._pace.turns(self.loaded()):
+            try:
+                if self._turns.take(partition).out_of_range and not partition.has_work:
+                    fallen_off.append(partition.id)
+            except DecoderUnavailable as error:
+                self._pause(partition, str(error))
+            except DetectorFailed:
+                self._guard(partition)
+        return fallen_off
 
     def _go_live(self, partition: OwnedPartition) -> None:
         self.reporter.replay_ended(partition)
-        recipe = self._recipes(partition.id.topic)
-        if partition.processor.recipe.fingerprint() != recipe.fingerprint():
-            logger.info("%s: moving its streams to the new settings", partition.id)
-            with partition.lock:
-                partition.processor = partition.processor.reconfigured(recipe)
-            partition.lineage = replace(partition.lineage, id=self._new_id(), inherited=True)
-            partition.lineage_committed = False
-            partition.saved_offset = None
-            # No replay can rebuild this state, so it is saved before a commit names it. If the disk
-            # fails, detection goes on all the same, and a crash before the next write is a gap.
-            self._saver.save_and_wait([partition])
+        partition.post_episodes(self._clock())
+        # A new lineage began under the settings of a moment ago, and needs a commit to branch from.
+        if partition.lineage_committed:
+            self._amender.adopt_settings(partition)
+        else:
+            partition.outdated = True
         partition.replaying = False
         logger.info(
             "%s: watching from offset %d with %d streams",
@@ -302,44 +275,36 @@ class Worker:
             len(partition.processor.streams.channels),
         )
 
-    def _commit_is_due(self, for_checkpoint: bool) -> bool:
-        if self._commit_was_refused:
-            return self._pace.since_commit_s() >= RETRY_AFTER_S
-        moved = [partition for partition in self.loaded() if partition.needs_commit]
-        if for_checkpoint or not all(partition.claimed for partition in moved):
-            return True
-        return self._pace.commit_is_due(has_events=any(partition.pending for partition in moved))
-
     def _commit(self) -> None:
-        self._commit_was_refused = False
         moved = [partition for partition in self.loaded() if partition.needs_commit]
-        if not moved:
-            return
-        events = [event for partition in moved for event in partition.pending]
-        positions = {partition.id: partition.position(self._owner) for partition in moved}
-        started_at = self._clock()
-        result = self._send(self._log, events, positions)
-        self._pace.commit_tried()
-        self._setback.commit_ended(result, moved)
-        self.reporter.commit_ended(result, self._clock() - started_at)
-
-        if result.published:
-            self.reporter.published(events)
+        ending = self._committer.commit(moved)
+        if ending == "committed":
             for partition in moved:
-                self.reporter.alarms_arrived(partition.pending_since_ms)
-                partition.pending, partition.pending_since_ms = [], []
-        if result.outcome == "committed":
-            for partition in moved:
-                partition.mark_committed()
                 self._saver.discard_other_lineages(partition)
-        elif result.outcome == "aborted":
-            self._commit_was_refused = True
-            if len(events) > MAX_PENDING_EVENTS:
-                self._unload(positions)
-        else:
+        elif ending == "overflowing":
+            self._unload(partition.id for partition in moved)
+        elif ending == "unknown":
             # Only the log knows what happened. Reconnecting settles it; restoring reads it.
             self._connected = False
             self._unload(list(self.partitions))
+        self._show_committed()
+
+    def _show_committed(self) -> None:
+        """Episodes come first, so that whoever has a command's answer sees its effect."""
+        now = self._clock()
+        for partition in self.loaded():
+            partition.post_episodes(now)
+        self._desk.review(self.partitions)
+
+    def _amend(self, partitions: Iterable[OwnedPartition]) -> None:
+        committed = [p for p in partitions if self.partitions.get(p.id) is p and not p.needs_commit]
+        for partition in committed:
+            if not self._amender.amend(partition):
+                self._unload([partition.id])
+            if not self._pace.has_time():
+                break
+        if committed:
+            self._commit()
 
     def _unload(self, partitions: Iterable[PartitionId]) -> None:
         for key in partitions:
@@ -349,10 +314,11 @@ class Worker:
 
     def _forget(self, partitions: Sequence[PartitionId]) -> None:
         self._loader.forget(partitions)
-        self._setback.forget(partitions)
+        self._committer.setback.forget(partitions)
         self._guarded.difference_update(partitions)
         for key in partitions:
             self.partitions.pop(key, None)
+        self._desk.review(self.partitions)
 
     def _fail(self, subject: str, text: str) -> None:
         self._failures[subject] = text
