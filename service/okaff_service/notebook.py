@@ -90,7 +90,7 @@ def _alarms(
     timed, records = look_for_times(reader.records(settings, options), settings)
     preview = Preview(settings, timed, remarks)
     alarms: list[AlarmEvent] = []
-    while batch := take_batch(records):
+    while batch := take_batch(records, preview.batch_rows()):
         alarms += [e for e in preview.process(batch).events if isinstance(e, AlarmEvent)]
     if not preview.totals["readings"]:
         raise Unreadable("it has no readings")

@@ -117,3 +117,8 @@ def test_a_zone_that_is_unknown_or_unsettled_is_named(read):
         Decoder(DecodingSettings(time_field="t")).decode(
             b"k", b'{"t": "2025-01-15 10:00 CST", "v": 1}', 0
         )
+
+
+def test_a_lone_column_of_booleans_is_a_channel(read):
+    readings = read("time,open", "2025-05-22 04:00,FALSE", "2025-05-22 04:01,True")
+    assert [values for _, _, values in readings] == [{"open": 0}, {"open": 1}]

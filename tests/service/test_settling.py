@@ -9,8 +9,10 @@ import pytest
 
 from okaff_service.checkpoints.format import decode
 from okaff_service.checkpoints.store import FolderStore
+from okaff_service.decoding import Decoder
 from okaff_service.detection import PartitionProcessor, restore_processor
 from okaff_service.detection.view import StreamsView
+from okaff_service.files.restating import Restater
 from okaff_service.preparing.settling.naming import TRIAL_MESSAGES
 from okaff_service.preparing.settling.states import MOST_STATES
 from tests.service import shaped
@@ -170,6 +172,7 @@ def test_booleans_and_states_are_numbers(documents, settings, expected):
         ([{"state": "FAULT"}], "in states"),
         ([{"a": True, "b": False}], "in states"),
         ([{"t": None, "ok": False}], "finite number"),
+        ([{"t": 1}, {"online": True}], "where its stream has numbers"),
         ([21.5, False], "where its stream has numbers"),
     ],
 )
@@ -177,6 +180,28 @@ def test_what_is_no_lone_boolean_is_rejected(documents, words):
     (reject,) = run(messages(documents))[1]
     assert reject.cause == "no_channels"
     assert words in reject.detail
+
+
+def test_a_boolean_in_line_protocol_is_a_state_too():
+    records = as_records([(None, b"door open=T\npump t=2,on=false")])
+    assert [(s, list(values)) for s, _, values in run(records)[2]] == [("door", [1]), ("pump", [2])]
+    assert list(run(records, states="on")[2][1][2]) == [0, 2]
+
+
+def test_a_restated_reading_keeps_its_metric_its_state_and_its_instant():
+    local = [f"2023-10-29 02:{minute}" for minute in ("10", "50", "10", "50")]
+    documents = [
+        {"at": at, "tagName": name, "v": 1.5, "s": "up", "ok": False}
+        for at in local
+        for name in "ab"
+    ]
+    own = {"time_field": "at", "timezone": "Europe/Berlin", "states": "s,ok"}
+    decode, restater = Decoder(recipe_from(**own).decoding).decode, Restater("at")
+    readings = [decode(key, value, 0)[0] for _, _, key, value in messages(documents)]
+    processor, _, seen = run(as_records(list(map(restater.message, readings))), states="s,ok")
+    assert counts(processor) == {("k/a", "a", "ok", "s"): 3, ("k/b", "b", "ok", "s"): 4}
+    assert processor.streams.past.state_names["k/b"] == {"ok": ["false", "true"], "s": ["up"]}
+    assert [ms / 60_000 % 1_440 for stream, ms, _ in seen if stream == "k/b"] == [10, 50, 70, 110]
 
 
 def test_a_channel_has_only_so_many_states():

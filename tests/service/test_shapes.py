@@ -131,6 +131,20 @@ SHAPES = {
     "otlp": (OTLP, [("busy,cpu=0,host.name=h", MS, {"value": 3})]),
     "things stack": (THINGS, [("a/d", MS, {"t": 4})]),
     "chirpstack": (CHIRPSTACK, [("0101", MS, {"t": 4})]),
+    "chirpstack 3": (
+        {
+            "applicationID": "1",
+            "devEUI": "AAAAAAAAAQE=",
+            "fCnt": 7,
+            "publishedAt": ISO,
+            "objectJSON": '{"t": 4}',
+        },
+        [("0000000000000101", MS, {"t": 4})],
+    ),
+    "chirpstack 3, older": (
+        {"applicationID": "1", "devEUI": "0101", "rxInfo": [{"rssi": -9}], "object": {"t": 4}},
+        [("0101", KAFKA_MS, {"t": 4})],
+    ),
     "home assistant": (FREEZER, [("sensor.f", MS, {"state": -18, "attributes.a": 1})]),
     "senml": (
         SENML,

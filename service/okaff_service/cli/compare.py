@@ -24,7 +24,7 @@ def compare(file: FileReader, choices: Sequence[Settings], output_format: str) -
         # Every run finds the same bad rows, so only the first tells of them.
         remarks = [file.remarks, *(Remarks(file.name, lambda _: None) for _ in choices[1:])]
         previews = [Preview(c, timed, r) for c, r in zip(choices, remarks, strict=True)]
-        while batch := take_batch(records):
+        while batch := take_batch(records, previews[0].batch_rows()):
             for preview in previews:
                 preview.process(batch)
     if not previews[0].totals["readings"]:

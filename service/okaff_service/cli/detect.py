@@ -13,7 +13,7 @@ from okaff_service.detection import DetectorSettings, Outcome
 from okaff_service.detection.withheld import Trace
 from okaff_service.errors import UsageError
 from okaff_service.events import AlarmEvent, Event
-from okaff_service.files.preview import BATCH_ROWS, Preview, take_batch
+from okaff_service.files.preview import Preview, take_batch
 from okaff_service.files.untimed import look_for_times
 from okaff_service.report import Recording, render_page
 
@@ -73,7 +73,7 @@ def run(arguments: Namespace) -> None:
             recording = None
             if arguments.report:
                 recording = Recording(preview.processor, stack.enter_context(TemporaryFile()))
-            while batch := take_batch(records, recording.batch_rows() if recording else BATCH_ROWS):
+            while batch := take_batch(records, (recording or preview).batch_rows()):
                 outcome = preview.process(batch)
                 _print(outcome, printer, arguments.show_withheld)
                 if recording:

@@ -14,6 +14,7 @@ from okaff_service.cli import (
     checkpoints,
     demo,
     detect,
+    inspect,
     prune,
     send,
     serve,
@@ -28,6 +29,7 @@ from okaff_service.heap import keep_freed_memory
 COMMANDS = {
     "serve": serve,
     "demo": demo,
+    "inspect": inspect,
     "detect": detect,
     "send": send,
     "simulate": simulate,

@@ -6,6 +6,7 @@ from okaff_service.decoding.json_text import parse_json
 from okaff_service.decoding.keys import name_from
 from okaff_service.decoding.times import parse_time_ms
 
+INSERT = "Debezium inserts"
 # Create, update and snapshot read. Deletes, truncations and log messages carry no row.
 _WITH_ROW = ("c", "u", "r")
 _WITHOUT_ROW = ("d", "t", "m")

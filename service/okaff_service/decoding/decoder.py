@@ -61,7 +61,7 @@ class Decoder:
         shapes = ShapeFinder(settings, fields)
         items = ItemReader(settings, fields, keys)
         documents = Documents(fields, shapes, items, envelopes=settings.message_format != "json")
-        self._documents = documents
+        self._documents, self._tell = documents, fields.tell
         self._columns = ColumnReader(settings, fields, keys, shapes)
         self._reads_json = settings.message_format in ("auto", "json")
         self._json: Format = Json(documents)
@@ -91,6 +91,7 @@ class Decoder:
             return self._chosen.decode(key, value, timestamp_ms)
         if value and value[0] not in _OPENS_JSON:
             if value[0] == 0:
+                self._tell("Schema Registry frames")
                 return self._framed.decode(key, value, timestamp_ms)
             if looks_like_line_protocol(value):
                 return self._influx.decode(key, value, timestamp_ms)

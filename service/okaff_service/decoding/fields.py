@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Sequence
 from functools import lru_cache
 from math import isfinite
 from types import NoneType
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 from okaff_service.decoding.dates import (
     day_or_count,
@@ -40,8 +40,14 @@ _LEAST_DAY_MS, _MOST_DAY_MS = (count * 1e3 for count in COMPACT_DAYS)
 Part = TypeVar("Part")
 
 
-# Hears of each mapping of fields that is read: its stream, the fields by their paths, their roles.
-Listener = Callable[[str, dict[str, Any], Roles], None]
+class Listener(Protocol):
+    """Hears how a message is read, if it is decoded alone."""
+
+    def hear_form(self, form: str, is_of_items: bool = False) -> None:
+        """Of each format, envelope or shape but plain JSON."""
+
+    def hear_fields(self, stream: str, fields: dict[str, Any], roles: Roles) -> None:
+        """Of each mapping of fields, which are named by their paths."""
 
 
 class FieldReader:
@@ -94,7 +100,7 @@ class FieldReader:
         number = 0 if self.patterns is None else self.patterns.first(stream)
         time_name, names, states = roles = self.roles(tuple(fields), number)
         if self.listener is not None:
-            self.listener(stream, fields, roles)
+            self.listener.hear_fields(stream, fields, roles)
 
         values = []
         for name in names:
@@ -130,6 +136,10 @@ class FieldReader:
     def roles(self, names: tuple[str, ...], choice_number: int) -> Roles:
         roles = self._narrow_roles if len(names) <= _FEW_FIELDS else self._wide_roles
         return roles(names, choice_number)
+
+    def tell(self, form: str, is_of_items: bool = False) -> None:
+        if self.listener is not None:
+            self.listener.hear_form(form, is_of_items)
 
     def splits(self, stream: str) -> bool:
         return self.choices[self.patterns.first(stream) if self.patterns else 0].split_channels
@@ -242,6 +252,7 @@ def _with_states(
     # Beside a value that is missing, a boolean only says why.
     others = [name for name in names if type(fields[name]) in (bool, float, NoneType)]
     if len(others) == 1 and (state := State.of(fields[others[0]])) is not None:
+        state.is_lone = True
         return (others[0],), [state]
     hint = "; name a boolean or a named state in states to watch it"
     has_state = any(type(fields[name]) in (bool, str) for name in names)

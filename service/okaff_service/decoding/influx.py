@@ -24,7 +24,7 @@ _LINE = re.compile(
     _FLAGS,
 )
 _TAG = re.compile(rf",({_NAME})=({_NAME})")
-_FIELD = re.compile(rf"({_NAME})=(?:({_NUMBER})|({_TEXT})|{_OTHER}),?", _FLAGS)
+_FIELD = re.compile(rf"({_NAME})=(?:({_NUMBER})|({_TEXT})|({_OTHER})),?", _FLAGS)
 _BLANKS_AND_COMMENTS = re.compile(r"(?:[ \t\r\n]++|#[^\n]*+)*+")
 _ESCAPE = re.compile(r'\\([,= "\\])')
 _OPENING = re.compile(rb'(?:\xef\xbb\xbf)?+\s*+(?:#|[^{\["\s][^ \n]*+ [^=\n]*+=)')
@@ -41,6 +41,7 @@ class LineProtocol:
         self._fields = fields
 
     def decode(self, key: bytes | None, value: bytes, timestamp_ms: int) -> list[Reading]:
+        self._fields.tell("line protocol", is_of_items=True)
         return self._fields.read_points(_points(as_text(value)), timestamp_ms)
 
 
@@ -70,7 +71,9 @@ def _skip_blanks(text: str, place: int) -> int:
     return blanks.end() if blanks else place
 
 
-def _value(number: str, quoted: str) -> Any:
+def _value(number: str, quoted: str, other: str) -> Any:
+    if other:
+        return {"t": True, "f": False}.get(other[0].lower())
     if not number:
         return _unescaped(quoted[1:-1]) or None
     # A whole number stays whole, since it may name a stream or count nanoseconds.

@@ -17,4 +17,5 @@ class JavaDouble:
             raise Rejected(
                 Cause.MALFORMED, f"a Java double has 8 bytes, and the message has {len(value)}"
             )
+        self._fields.tell("Java doubles")
         return self._fields.read({"value": _DOUBLE.unpack(value)[0]}, key, timestamp_ms)

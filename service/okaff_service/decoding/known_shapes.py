@@ -8,6 +8,7 @@ from okaff_service.decoding.shape import Shape, paths
 METRIC_NAMES = ("metric", "metric_name", "metricName", "tag_name", "tagName", "measurement")
 ITEM_NAMES = ("name", "Name", *METRIC_NAMES, "tag", "key", "variable", "parameter")
 NAMED_LIST = Shape(
+    "named items",
     name=ITEM_NAMES,
     value=("value", "Value", "val", "v"),
     time=("ts", "timestamp", "Timestamp", "time", "Time", "t"),
@@ -25,9 +26,12 @@ ONE_METRIC = replace(
     alone="always",
     was_plain=False,
 )
-SENML = Shape(name=("n",), value=("v",), time=("t",), alone="always", resolve=senml.resolve)
+SENML = Shape(
+    "SenML", name=("n",), value=("v",), time=("t",), alone="always", resolve=senml.resolve
+)
 
 _OPC_UA_DATA_SET = Shape(
+    "OPC UA PubSub",
     marks={"Payload": dict, "DataSetWriterId": object},
     items=paths("Payload.*"),
     value=("Value.Body", "Value.Value", "Value", "Body"),
@@ -36,6 +40,7 @@ _OPC_UA_DATA_SET = Shape(
     source=(("PublisherId",), ("DataSetWriterId", "DataSetWriterName")),
 )
 KEPWARE = Shape(
+    "Kepware",
     marks={"values.0.id": str, "values.0.q": object},
     items=paths("values"),
     name=("id",),
@@ -45,6 +50,7 @@ KEPWARE = Shape(
     alone="always",
 )
 _COLLECTD = Shape(
+    "collectd",
     marks={"dsnames": list, "values": list, "plugin": str},
     name=("dsnames",),
     value=("values",),
@@ -52,6 +58,7 @@ _COLLECTD = Shape(
     source=(("host",), ("plugin",), ("plugin_instance",), ("type",), ("type_instance",)),
 )
 _PROMETHEUS_ADAPTER = Shape(
+    "the Prometheus adapter",
     marks={"labels.__name__": str, "value": object},
     name=("name", "labels.__name__"),
     value=("value",),
@@ -61,6 +68,7 @@ _PROMETHEUS_ADAPTER = Shape(
 )
 _OTLP_METRICS = "resourceMetrics.scopeMetrics.metrics"
 _OTLP = Shape(
+    "OTLP",
     marks={"resourceMetrics": list},
     items=paths(f"{_OTLP_METRICS}.gauge.dataPoints", f"{_OTLP_METRICS}.sum.dataPoints"),
     name=("name",),
@@ -76,6 +84,7 @@ _OTLP = Shape(
     ),
 )
 _THINGS_STACK = Shape(
+    "The Things Stack",
     marks={"end_device_ids.device_id": str},
     items=paths("uplink_message.decoded_payload"),
     promise="uplink_message.frm_payload",
@@ -83,6 +92,7 @@ _THINGS_STACK = Shape(
     source=(("end_device_ids.application_ids.application_id",), ("end_device_ids.device_id",)),
 )
 _CHIRPSTACK = Shape(
+    "ChirpStack 4",
     marks={"deviceInfo.devEui": str, "deviceInfo.tenantId": str},
     items=paths("object"),
     promise="data",
@@ -90,6 +100,7 @@ _CHIRPSTACK = Shape(
     source=(("deviceInfo.devEui",),),
 )
 _CHIRPSTACK_3 = Shape(
+    "ChirpStack 3",
     marks={"devEUI": str, "applicationID": str},
     items=paths("object"),
     promise="data",
@@ -98,6 +109,7 @@ _CHIRPSTACK_3 = Shape(
     resolve=chirpstack.resolve,
 )
 _HOME_ASSISTANT = Shape(
+    "Home Assistant",
     marks={"entity_id": str, "state": object, "last_updated": object},
     time=("last_updated",),
     quality=("state",),

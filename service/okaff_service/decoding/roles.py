@@ -16,6 +16,11 @@ TIME_NAMES = (
     *("recordedat", "createdat", "updatedat", "receivedat", "date", "sourcetsms"),
 )
 ID_NAMES = ("id", "sensorid", "deviceid", "streamid", "machineid")
+_LIKE_AN_ID = (
+    *ID_NAMES,
+    *("sensor", "device", "machine", "stream", "tag", "host", "name", "key", "metric", "variable"),
+    *("sensorname", "devicename", "station", "stationid", "meterid", "assetid", "serialnumber"),
+)
 _MESSAGE_NAMES = ("messageid", "msgid", "uuid", "seq", "seqno", "seqnum", "sequence")
 _COUNT_NAMES = (
     "sequencenumber",
@@ -26,7 +31,11 @@ _COUNT_NAMES = (
     "recordnumber",
     "recno",
 )
-_NOT_CHANNELS = frozenset((*TIME_NAMES, *ID_NAMES, *_MESSAGE_NAMES, *_COUNT_NAMES))
+_NOT_CHANNELS = {
+    **dict.fromkeys(TIME_NAMES, "another time"),
+    **dict.fromkeys(ID_NAMES, "an id"),
+    **dict.fromkeys((*_MESSAGE_NAMES, *_COUNT_NAMES), "bookkeeping"),
+}
 # What Debezium's ExtractNewRecordState can add to a row.
 _LOG_POSITION = re.compile(
     r"__(source_.+|transaction_.+|lsn|txId|xmin|scn|commit_scn|pos|row|server_id|thread|ord"
@@ -74,9 +83,16 @@ def is_channel(name: str, choice: ChannelChoice) -> bool:
         return False
     if name in choice.include:
         return True
-    if _plain_leaf(name) in _NOT_CHANNELS or _LOG_POSITION.fullmatch(name):
-        return False
-    return not choice.include or matches(name, choice.include)
+    return not why_no_channel(name) and (not choice.include or matches(name, choice.include))
+
+
+def why_no_channel(name: str) -> str | None:
+    """What the name shows the field to be instead."""
+    return "bookkeeping" if _LOG_POSITION.fullmatch(name) else _NOT_CHANNELS.get(_plain_leaf(name))
+
+
+def is_like_an_id(name: str) -> bool:
+    return _plain_leaf(name) in _LIKE_AN_ID
 
 
 def matches(name: str, patterns: Iterable[str]) -> bool:

@@ -21,6 +21,7 @@ class Shape:
     But for the value, a field that an item lacks is looked for in the objects around it.
     """
 
+    title: str
     # What tells the shape: each field's type, or how its text starts.
     marks: Mapping[str, type | str] = field(default_factory=dict)
     # A path leads through any lists on its way. `*` takes an object's fields as named items.

@@ -66,6 +66,7 @@ class State(float):
 
     name: str
     is_number = False  # it counts as a state only in a channel that began with one
+    is_lone = False  # no setting asked for it, so it joins no stream that has numbers
 
     @classmethod
     def of_number(cls, number: float) -> Self:

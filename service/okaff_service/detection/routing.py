@@ -120,7 +120,7 @@ class Router:
                     self._batch.herald.sweep(number, only=stream)
             self._forget(stream)
         if not (settled := self._settler.settle(named, self._records[number][1])):
-            detail = "the message has a boolean or a name where its stream has numbers"
+            detail = "the message has a boolean or a name where its stream has numbers; see states"
             self._batch.reject((number, 0), Rejected(Cause.NO_CHANNELS, detail))
         yield from self._route_record(number, settled)
         self._settler.tidy(named)

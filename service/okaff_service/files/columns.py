@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from okaff_service.decoding import DecodingSettings
 from okaff_service.decoding.dates import is_date, is_time_of_day
-from okaff_service.decoding.roles import ID_NAMES, matches, plain_name, usual_time_name
+from okaff_service.decoding.roles import is_like_an_id, matches, plain_name, usual_time_name
 from okaff_service.files.numbers import count_numbers
 from okaff_service.files.options import Unreadable
 from okaff_service.setting_types import suggestion
@@ -15,10 +15,8 @@ _ROW_NUMBER = re.compile(r"unnamed\d+|index|row|rownumber|record(number|no)?|#")
 _TIME_WORD = re.compile(
     r"(ts|time|timestamp|date|zeit|datum|elapsed)(\s*[\[(].*|[ _](utc|local|s|ms))?|year", re.I
 )
-_LIKE_AN_ID = (
-    *ID_NAMES,
-    *("sensor", "device", "machine", "stream", "tag", "host", "name", "key", "metric", "variable"),
-)
+_MOST_STATES = 8
+_BOOLEANS = {"true": True, "false": False}
 _CELLS_JUDGED = 100
 
 
@@ -30,6 +28,7 @@ class Columns:
     ids: list[int]
     time: list[int]  # none, one, or a date and a time of day
     numbers: list[int]
+    states: list[int]
     texts: list[int]
 
 
@@ -39,7 +38,8 @@ def choose_columns(
     """`cells` is a sample of each column, without the empty ones."""
     id_fields = settings.id_fields()
     required = [*id_fields, *filter(None, [settings.time_field])]
-    spelt = {name.casefold(): name for name in (*settings.exclude, *settings.include, *required)}
+    given = (*settings.exclude, *settings.include, *settings.states, *required)
+    spelt = {name.casefold(): name for name in given}
     exact = set(header).intersection(spelt.values())
     names = [name if (own := spelt.get(name.casefold(), name)) in exact else own for name in header]
     for name in required:
@@ -63,13 +63,30 @@ def choose_columns(
     named = [p for p in free if p not in time and names[p]]
     measured = {p for p in numeric if not _ROW_NUMBER.fullmatch(plain_name(names[p]) or names[p])}
     numbers = [p for p in named if p in measured or names[p] in settings.include]
-    return Columns(names, ids, time, numbers, sorted(set(named).difference(numbers)))
+    states = [p for p in named if p not in measured and matches(names[p], settings.states)]
+    states += [p for p in numbers if not cells[p] and matches(names[p], settings.states)]
+    numbers = [p for p in numbers if p not in states]
+    if not numbers and not states:  # the decoder takes a lone boolean
+        states = [p for p in named if all(cell.lower() in _BOOLEANS for cell in cells[p])]
+    texts = sorted(set(named).difference(numbers, states))
+    return Columns(names, ids, time, numbers, states, texts)
+
+
+def state_in(cell: str) -> bool | str | None:
+    return _BOOLEANS.get(cell.lower(), cell or None)
+
+
+def likely_states(columns: Columns, cells: list[list[str]]) -> list[str]:
+    few = (
+        p for p in columns.texts if 1 < len(set(cells[p])) <= min(_MOST_STATES, len(cells[p]) / 4)
+    )
+    return [columns.names[p] for p in few if not is_like_an_id(columns.names[p])]
 
 
 def likely_id(columns: Columns, cells: list[list[str]]) -> str | None:
     """A column that suggests that the rows are of several sensors."""
     for name, sample in zip(columns.names, cells, strict=True):
-        if plain_name(name) in _LIKE_AN_ID and 1 < len(set(sample)) < len(sample):
+        if is_like_an_id(name) and 1 < len(set(sample)) < len(sample):
             return name
     return None
 

@@ -31,6 +31,7 @@ def flux_messages(
     id_fields, time_name = settings.id_fields(), settings.time_field or "_time"
     notes: dict[str, list[str]] = {}
     names: list[str] = []
+    remarks.is_table = True
     remarks.say(f"InfluxDB's CSV, dated by {time_name}")
     for line, cells in rows:
         if cells[0] in _ANNOTATIONS:

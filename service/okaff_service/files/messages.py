@@ -9,6 +9,7 @@ from itertools import islice
 from okaff_service.decoding import Decoder, DecodingSettings, Rejected
 from okaff_service.decoding.dates import local_zone_name, needs_order, parse_date
 from okaff_service.decoding.json_text import parse_json
+from okaff_service.decoding.known_shapes import KEPWARE
 from okaff_service.decoding.roles import usual_time_name
 from okaff_service.decoding.times import NO_OWN_TIME_MS, parse_time_ms
 from okaff_service.files.options import Unreadable
@@ -16,6 +17,7 @@ from okaff_service.files.text import LONGEST_LINE
 from okaff_service.files.time_column import unsettled_order, unsettled_zone
 from okaff_service.setting_types import suggestion
 
+TIME_FIELD = "Time field"
 _SPREAD_JSON = re.compile(r"\s*(\[\s*\{|[\[{][ \t]*\n)")
 _ARRAY_OF_NUMBERS = re.compile(r"\s*\[\s*([-\d\[]|null)")
 _GAP = re.compile(r"[\s,]*+")
@@ -68,14 +70,16 @@ def _about_time(number: int, message: bytes, settings: DecodingSettings) -> str 
         )
         if not readable and local_zone_name(time):
             raise unsettled_zone(number, time)
-        return f"Time field: {name}" + ("" if readable else f", but {time!r:.60} is no time")
+        if KEPWARE.fits(fields) and not settings.time_field:
+            return f"{TIME_FIELD}: each item's own"
+        return f"{TIME_FIELD}: {name}" + ("" if readable else f", but {time!r:.60} is no time")
     # It may be nested, or in an envelope.
     readings = Decoder(settings).decode(b"any", message, NO_OWN_TIME_MS)
     if not readings or readings[0][1] != NO_OWN_TIME_MS:
         return None
     if name:
-        return f"Time field: the first message has no {name}{suggestion(name, fields)}."
-    return "Time field: none found; --time-field names one."
+        return f"{TIME_FIELD}: the first message has no {name}{suggestion(name, fields)}."
+    return f"{TIME_FIELD}: none found; --time-field names one."
 
 
 def message_lines(lines: Iterable[str]) -> Iterator[tuple[int, bytes]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from operator import itemgetter
 
 DECIMAL_MARKS = {"point": ".", "comma": ","}
@@ -29,6 +29,8 @@ class Remarks:
     unreadable_rows: int = 0
     unreadable_cells: int = 0
     row_word: str = "line"
+    is_table: bool = False
+    suggested: dict[str, dict[str, str | list[str]]] = field(default_factory=dict)  # by the reason
     _held: list[tuple[int, str]] | None = None
 
     def bad_row(self, line: int, text: str) -> None:

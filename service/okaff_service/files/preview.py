@@ -11,9 +11,10 @@ from okaff_service.events import AlarmEvent, RejectEvent
 from okaff_service.files.noise import Noise, rounded
 from okaff_service.files.options import Remarks
 from okaff_service.records import Origin, Record
+from okaff_service.surveying import Lookout
 
 OUT_OF_ORDER = "Readings dated no later than the one before"
-BATCH_ROWS = 32_000
+_BATCH_ROWS = (500, 32_000)
 _BATCH_BYTES = 2**21
 _CHANNELS_SHOWN = 20
 
@@ -28,6 +29,11 @@ class Preview:
         self.noise = Noise(timed)
         self.processor.tap = self.noise.see
         self._remarks = remarks
+        self._lookout = Lookout(recipe)
+
+    def batch_rows(self) -> int:
+        """Few at first, since a stream's readings go one by one in the batch where it begins."""
+        return min(max(4 * self.totals["readings"], _BATCH_ROWS[0]), _BATCH_ROWS[1])
 
     def process(self, batch: list[Record]) -> Outcome:
         outcome, totals = self.processor.process(batch), self.totals
@@ -41,6 +47,10 @@ class Preview:
             if not totals[subject]:
                 self._remarks.say(text)
             totals[subject] += 1
+        # A file's reader speaks of its times, and of a table's ids.
+        for sign in [] if self._remarks.is_table else self._lookout.see(batch):
+            if sign.subject == "mixed":
+                self._remarks.say(sign.text)
         totals.update(
             readings=outcome.readings,
             backward=outcome.backward_times,
@@ -88,10 +98,12 @@ class Preview:
             yield f"Noisiest streams: {', '.join(f'{name} ({n})' for name, n in noisiest)}"
 
 
-def take_batch(records: Iterator[Record], rows: int = BATCH_ROWS) -> list[Record]:
+def take_batch(
+    records: Iterator[Record], rows: int, most_bytes: int = _BATCH_BYTES
+) -> list[Record]:
     batch, size_bytes = [], 0
     for record in islice(records, rows):
         batch.append(record)
-        if (size_bytes := size_bytes + len(record[3] or b"")) >= _BATCH_BYTES:
+        if (size_bytes := size_bytes + len(record[3] or b"")) >= most_bytes:
             break
     return batch

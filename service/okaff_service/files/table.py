@@ -12,7 +12,7 @@ from okaff_service.decoding import DecodingSettings
 from okaff_service.decoding.readings import MAX_OTHER_FIELDS
 from okaff_service.decoding.roles import matches
 from okaff_service.decoding.zones import zone_in_heading
-from okaff_service.files.columns import choose_columns, likely_id
+from okaff_service.files.columns import choose_columns, likely_id, likely_states, state_in
 from okaff_service.files.layout import Header, Row, find_header, tidy_name
 from okaff_service.files.numbers import NumberColumn, decimal_marks, is_nothing, is_number
 from okaff_service.files.options import FileOptions, Remarks, Unreadable
@@ -44,6 +44,7 @@ class Table:
         header: Header | None = None,
     ) -> None:
         self._remarks, self._options = remarks, options
+        remarks.is_table = True
         self._time_name = settings.time_field or "ts"
         self._delimiter = options.delimiter or ""
         first_line = options.header_row or 0
@@ -104,6 +105,8 @@ class Table:
         for place in self._columns.ids:
             ids = {cell: to_json(tidy_name(cell)) for cell in set(columns[place])}
             fields[self._columns.names[place]] = map(ids.__getitem__, columns[place])
+        for place in self._columns.states:
+            fields[self._columns.names[place]] = map(to_json, map(state_in, columns[place]))
         for place, column in self._numbers:
             own = columns[place]
             numbers = column.read_plain(own) or list(map(self._number, lines, repeat(column), own))
@@ -190,11 +193,15 @@ class Table:
                 say(f"Times that name no zone are in {self._time.zone}.")
         if columns.texts:
             say(f"Not measurements: {', '.join(columns.names[p] for p in columns.texts[:20])}")
-        for pattern in (*settings.include, *settings.exclude):
+        for pattern in (*settings.include, *settings.exclude, *settings.states):
             if not any(matches(name, [pattern]) for name in columns.names):
                 say(f"No column matches {pattern}.")
         if not columns.ids and (name_of_ids := likely_id(columns, cells)):
             say(f"{SEVERAL_SENSORS}, add --key {name_of_ids}")
+            self._remarks.suggested[SEVERAL_SENSORS.lower()] = {"id_field": name_of_ids}
+        if states := likely_states(columns, cells):
+            text = "these hold one of a few names, and could be watched too"
+            self._remarks.suggested[text] = {"states": [*settings.states, *states]}
 
 
 def _each_as_json(values: list[Any]) -> list[bytes]:

@@ -18,7 +18,7 @@ def numbered(reading: Reading, known: Names, tables: dict[str, StateNames]) -> R
     for name, value in zip(names, values, strict=True):
         if type(value) is not State or (value.is_number and name not in own):
             found[name] = float(value)
-        elif name in own or name not in channels:
+        elif name in own or not (name in channels or (value.is_lone and channels - own.keys())):
             states = own.get(name) or (list(BOOLEANS) if value.name in BOOLEANS else [])
             is_full = len(states) >= MOST_STATES - 1
             state = OTHER_STATES if is_full and value.name not in states else value.name

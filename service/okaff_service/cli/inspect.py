@@ -1,0 +1,101 @@
+"""Show what would be watched in a sample of a topic or a file. It commits and writes nothing."""
+
+import re
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Iterator
+from pathlib import Path
+
+from okaff_service.cli.flags import (
+    add_file_flags,
+    add_settings,
+    file_reader,
+    file_settings_from,
+    settings_from,
+)
+from okaff_service.cli.terminal import printable
+from okaff_service.decoding import DecoderUnavailable, DecodingSettings, RegistrySettings
+from okaff_service.detection import Recipe
+from okaff_service.errors import ServiceError, UsageError
+from okaff_service.files.messages import TIME_FIELD
+from okaff_service.files.preview import take_batch
+from okaff_service.files.untimed import look_for_times
+from okaff_service.kafka.clients import Clients
+from okaff_service.kafka.sampler import MOST_BYTES, sample
+from okaff_service.kafka.schema_registry import connect_registry
+from okaff_service.kafka.settings import ClusterSettings
+from okaff_service.preparing import RoleSettings
+from okaff_service.surveying import Sign
+from okaff_service.surveying.inspection import Inspection
+
+_TIMEOUT_S = 30.0
+_TOPICS = re.compile(r"\^.*|[\w.,-]+", re.ASCII)
+_FILE_ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".jsonl", ".ndjson", ".lp", ".parquet", ".xlsx")
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "source",
+        nargs="?",
+        metavar="FILE_OR_TOPIC",
+        help="A file as for okaff detect, or else a topic. Default: the input topics.",
+    )
+    parser.add_argument(
+        "--sample",
+        type=_count,
+        default=5_000,
+        metavar="N",
+        help="A topic's newest messages, or a file's first rows. Default: 5000.",
+    )
+    add_file_flags(parser)
+    groups = ClusterSettings, DecodingSettings, RoleSettings, RegistrySettings
+    add_settings(parser, *groups, without=("alarm_topic", "reject_topic", "partitions"))
+
+
+def run(arguments: Namespace) -> None:
+    try:
+        for line in _of_file(arguments) if _is_file(arguments.source) else _of_topics(arguments):
+            print(printable(line))
+    except DecoderUnavailable as error:
+        raise ServiceError(str(error)) from None
+
+
+def _is_file(source: str | None) -> bool:
+    if source is None:
+        return False
+    is_named_so = source.lower().removesuffix(".gz").endswith(_FILE_ENDINGS)
+    return source == "-" or is_named_so or not _TOPICS.fullmatch(source) or Path(source).is_file()
+
+
+def _of_file(arguments: Namespace) -> Iterator[str]:
+    arguments.file, settings = Path(arguments.source), file_settings_from(arguments)
+    notes: list[str] = []
+    file = file_reader(arguments, settings, notes.append)
+    timed, records = look_for_times(file.records(), settings)
+    if not (first := take_batch(records, arguments.sample, MOST_BYTES)):
+        raise UsageError(f"{arguments.file} has no rows")
+    recipe = Recipe.from_settings(settings if timed else settings.untimed())
+    signs = [Sign("table", text, own) for text, own in file.remarks.suggested.items()]
+    inspection = Inspection(file.name, recipe, [first], file.remarks.is_table)
+    notes = [text for text in notes if not text.startswith(TIME_FIELD)]  # the inspection tells
+    yield from inspection.lines("the rows are only counted", notes, signs)
+
+
+def _of_topics(arguments: Namespace) -> Iterator[str]:
+    if arguments.source:
+        arguments.input_topic = [*getattr(arguments, "input_topic", ()), arguments.source]
+    settings = settings_from(arguments)
+    schemas = connect_registry(settings)
+    topics = sample(Clients(settings), arguments.sample, _TIMEOUT_S, settings.group_id)
+    for number, (name, partitions) in enumerate(topics.items()):
+        yield from [""] * bool(number)
+        if not any(partitions):
+            yield f"{name}: it holds no messages"
+            continue
+        recipe = Recipe.from_settings(settings.for_topic(name, keep=vars(arguments)), schemas)
+        yield from Inspection(name, recipe, partitions).lines("the Kafka timestamp dates them")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise ArgumentTypeError(f"{text!r} is not a positive whole number")
+    return int(text)

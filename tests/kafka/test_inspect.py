@@ -1,0 +1,32 @@
+"""`okaff inspect` on a real topic."""
+
+import json
+
+from confluent_kafka.admin import AdminClient
+
+from okaff_service.cli.main import main
+from okaff_service.kafka.clients import Clients
+from okaff_service.kafka.topics import ClusterTopics
+
+
+def test_it_reads_the_newest_messages_and_leaves_no_trace(deployment, capsys):
+    settings, producer = deployment.settings, deployment.producer()
+    flags = ["--config", str(deployment.config), "--sample", "60"]
+    assert main(["inspect", f"{settings.input_topic}.x", *flags]) == 1
+    assert "does not exist" in capsys.readouterr().err
+
+    ClusterTopics(Clients(settings)).ensure(settings.input_topic, 3)
+    for i in range(100):
+        fields = {"sensor_id": f"s{i % 2}", "temp" if i >= 40 else "old": i % 7}
+        producer.produce(settings.input_topic, json.dumps(fields), "gateway")
+    assert producer.flush(30) == 0
+    assert main(["inspect", *flags]) == 0
+    output = capsys.readouterr().out
+    assert "gateway  (readings: 60)" in output
+    assert 'id_field = "sensor_id"' in output
+    assert "old" not in output
+
+    admin = AdminClient({"bootstrap.servers": settings.bootstrap_servers})
+    groups = [group.group_id for group in admin.list_consumer_groups().result(30).valid]
+    assert settings.group_id not in groups
+    assert f"{settings.input_topic}.x" not in admin.list_topics(timeout=30).topics

@@ -1,0 +1,237 @@
+"""`okaff inspect`, and the signs of misread messages that it shares with the worker."""
+
+import json
+import random
+import tomllib
+from unittest.mock import Mock
+
+import pytest
+
+from okaff_service.cli import inspect, main
+from okaff_service.surveying import Lookout, Survey, signs_in
+from tests.service.processing import recipe_from
+from tests.service.test_settling import counts, messages, run
+from tests.support.readings import as_records
+
+START_S = 1_700_000_000
+
+
+def noisy(make, count=120):
+    chance = random.Random(0)
+    return [make(i, round(chance.gauss(), 3)) for i in range(count)]
+
+
+def in_turns(field, labels, value="temp", gap=50):
+    return noisy(lambda i, x: {field: labels[i % 2], value: x + gap * (i % 2)})
+
+
+def shuffled(i, x):
+    items = [{"ch": "t", "reading": x}, {"ch": "rpm", "reading": 900 + x}]
+    return {"data": items[:: 1 if i % 3 else -1]}
+
+
+def signs(records, **settings):
+    return Lookout(recipe_from(**settings)).see(records)
+
+
+@pytest.mark.parametrize(
+    ("documents", "settings", "streams"),
+    [
+        (
+            in_turns("sensor_id", [7, 8], gap=0),
+            {"id_field": "sensor_id"},
+            [("7", "temp"), ("8", "temp")],
+        ),
+        (in_turns("room", "ab"), {"id_field": "room"}, [("a", "temp"), ("b", "temp")]),
+        (in_turns("kind", "ab", "value"), {"item_name": "kind"}, [("k/a", "a"), ("k/b", "b")]),
+        (
+            noisy(shuffled),
+            {"items": "data", "item_name": "ch", "item_value": "reading"},
+            [("k", "rpm", "t")],
+        ),
+    ],
+)
+def test_a_mixture_is_told_with_the_settings_that_mend_it(documents, settings, streams):
+    records = messages(documents)
+    (sign,) = signs(records)
+    assert sign.settings == settings
+    assert all(name in sign.text for name in settings)
+    assert sorted(counts(run(records, **settings)[0])) == streams
+    assert signs(records, **settings) == []
+
+
+@pytest.mark.parametrize(
+    "documents",
+    [
+        noisy(lambda i, x: {"mode": ("RUN", "IDLE")[i // 20 % 2], "t": x + 50 * (i // 20 % 2)}),
+        noisy(lambda i, x: {"via": f"gateway {i % 2}", "id": f"m{i}", "t": x}),
+        noisy(lambda i, x: {"level": "ab"[i % 2], "code": i % 2, "ts": START_S + i // 5, "t": x}),
+        in_turns("metric", "ab", "value"),
+        noisy(
+            lambda i, x: [
+                {"metric": name, "value": x + len(name), "ts": len(name) + 99 * i}
+                for name in ("a", "b" * 50)
+            ]
+        ),
+    ],
+)
+def test_sound_messages_give_no_sign(documents):
+    assert signs(messages(documents)) == []
+
+
+@pytest.mark.parametrize(
+    ("time", "words"),
+    [
+        (lambda i: f"01/02/2024 10:{i % 60:02}", "set date_order"),
+        (lambda i: f"2023-11-14 10:00:{i % 60:02} CST", "set timezone"),
+        (lambda i: START_S + i - 9_000 * (i % 2), "run backward"),
+    ],
+)
+def test_times_that_are_misread_are_told(time, words):
+    (sign,) = signs(messages(noisy(lambda i, x: {"ts": time(i), "t": x})))
+    assert words in sign.text
+
+
+def changes(op, key):
+    rows = noisy(lambda i, x: {"id": i, "sensor_id": f"s{i % 3}", "t": x}, 300)
+    values = (json.dumps({"op": op, "after": row}).encode() for row in rows)
+    keys = (json.dumps({key: row[key]}).encode() for row in rows)
+    return as_records(list(zip(keys, values, strict=True)))
+
+
+def test_debezium_rows_that_are_keyed_by_their_id_name_the_connectors_setting():
+    lookout, records = Lookout(recipe_from()), changes("c", "id")
+    (sign,) = (sign for record in records for sign in lookout.see([record]))
+    assert "message.key.columns" in sign.text
+    assert "'sensor_id'" in sign.text
+    assert signs(changes("c", "sensor_id")) == signs(changes("u", "id")) == []
+
+
+def test_a_large_fleet_is_judged_by_a_few_keys_and_a_later_fault_is_found(monkeypatch):
+    added, add = [], Survey.add
+    monkeypatch.setattr(Survey, "add", lambda *both: added.append(add(*both)))
+    lookout = Lookout(recipe_from())
+
+    def told(rounds, sensors):
+        values = [b'{"sensor": "s%d", "t": 1}' % (i % sensors) for i in range(rounds)]
+        fleets = (
+            [(0, 0, b"%d" % (n % 2_000), value) for n in range(2_000)] for value in values[:60]
+        )
+        quiet = [(0, 0, b"other", b"1")] * 2_000
+        return [
+            s.subject for batch in (*fleets, *[quiet] * (rounds - 60)) for s in lookout.see(batch)
+        ]
+
+    assert told(400, 1) == []
+    assert told(60, 2) == ["mixed"]
+    assert len(added) < 700
+
+
+def test_odd_values_do_not_stop_a_survey():
+    chance = random.Random(0)
+    odd = [
+        None,
+        True,
+        "",
+        "x",
+        "1e400",
+        1e308,
+        -1e308,
+        10**30,
+        [],
+        {},
+        [1],
+        "01/02/2024",
+        "10:00",
+        7,
+    ]
+    for _ in range(40):
+        pools = {
+            name: chance.sample(odd, 2) for name in ("ts", "sensor", "room", "a", "value", "m")
+        }
+        survey = Survey(recipe_from())
+        for record in messages(
+            [{n: chance.choice(p) for n, p in pools.items()} for _ in range(40)]
+        ):
+            survey.add(record)
+        assert all(sign.text for sign in signs_in(survey))
+
+
+@pytest.fixture
+def inspected(tmp_path, capsys):
+    def inspected(content, *flags, name="pump.jsonl"):
+        text = content if isinstance(content, str) else "\n".join(map(json.dumps, content))
+        (tmp_path / name).write_text(text, encoding="utf-8")
+        assert main(["inspect", str(tmp_path / name), *flags]) == 0
+        return capsys.readouterr().out
+
+    return inspected
+
+
+def suggested(output):
+    return tomllib.loads(output.partition("Suggested settings:")[2])
+
+
+def station(i, x):
+    return {
+        "sentAt": START_S + 60 * i,
+        "seq": i,
+        "unit": "C",
+        "temp": 20.5 if i == 299 else 20 + x,
+        "energy": 7_000 + 2 * i + x / 5,
+        "wind": round(5 * x) % 360,
+        "mode": ("RUN", "IDLE")[i // 100 % 2],
+    }
+
+
+def test_it_suggests_settings_and_then_shows_what_they_do(inspected, tmp_path):
+    rows = noisy(station, 300)
+    first = inspected([*rows, {"unit": "C"}])
+    assert suggested(first) == {"time_field": "sentAt", "angles": ["wind"], "states": ["mode"]}
+    for line in (
+        "Time: none of their own",
+        "bookkeeping: seq",
+        "text: mode, unit",
+        "no_channels: 1",
+    ):
+        assert line in first
+    (tmp_path / "okaff.toml").write_text(first.partition("Suggested settings:")[2])
+    second = inspected(rows, "--config", str(tmp_path / "okaff.toml"))
+    assert suggested(second) == {}
+    assert "sentAt; 2023-11-14 22:13:20 to 2023-11-15 03:12:20 UTC, about every 60 s" in second
+    table = [" ".join(line.split()) for line in second.split("\n\n")[1].splitlines()]
+    assert table[1].startswith("energy rate per hour 1 1")
+    assert table[2:4] == ["mode state: RUN, IDLE 1 RUN", "temp level 1 20.5"]
+    assert table[4].startswith("wind angle")
+
+
+def test_a_long_table_is_told_its_key_and_its_states_can_be_watched(inspected):
+    rows = (f"{START_S + i},s{i % 2},{'ab'[i // 50]},{i % 7}" for i in range(100))
+    text = "\n".join(["time,sensor,mode,flow", *rows])
+    assert suggested(inspected(text, name="a.csv")) == {"id_field": "sensor", "states": ["mode"]}
+    output = inspected(text, "--key", "sensor", "--states", "mode", "--sample", "80", name="a.csv")
+    assert "s1  (readings: 40)" in output
+    assert "state: a, b" in output
+
+
+def test_a_name_cannot_forge_a_line(inspected):
+    assert "\x1b" not in (output := inspected([{"a\x1b[2J\nStreams: 9": 1}]))
+    assert "\nStreams: 9" not in output
+
+
+def test_each_topic_is_inspected_under_its_own_settings(monkeypatch, capsys, tmp_path):
+    records = messages(in_turns("room", "ab"))
+    sample = Mock(return_value={"a": [records], "b": [records, records], "c": [[]]})
+    monkeypatch.setattr(inspect, "sample", sample)
+    (tmp_path / "okaff.toml").write_text('[[topics]]\nmatch = "b"\nid_field = "room"')
+    assert main(["inspect", "a,b,c", "--config", str(tmp_path / "okaff.toml")]) == 0
+    assert sample.call_args.args[0].settings.input_topic == "a,b,c"
+    first, _, second = capsys.readouterr().out.partition("\nb: 240 messages")
+    assert suggested(first) == {"id_field": "room"}
+    assert "in several partitions" in second
+    assert second.endswith("c: it holds no messages\n")
+
+
+def test_a_missing_file_is_not_taken_for_a_topic(capsys):
+    assert main(["inspect", "missing.csv.gz"]) == 2
+    assert "cannot read missing.csv.gz" in capsys.readouterr().err
