@@ -55,7 +55,6 @@ class FactTable:
         self._rows: dict[str, int] = {}
         self._free_rows: list[int] = []
         self._streams: list[str] = []  # by row
-        self._room = 0
         self.dense: dict[str, Numbers[Any]] = {}
         self.sparse: dict[str, dict[str, Any]] = {}
 
@@ -78,18 +77,14 @@ class FactTable:
         return list(map(self._streams.__getitem__, rows.tolist()))
 
     def add(self, stream: str) -> None:
-        if self._free_rows:
-            row = self._free_rows.pop()
-            self._streams[row] = stream
-        else:
-            row = len(self._streams)
-            self._streams.append(stream)
-        if row == self._room:
-            more = self._room // 8 + 16
-            self._room += more
+        if not self._free_rows:
+            room, more = len(self._streams), len(self._streams) // 8 + 16
+            self._free_rows += reversed(range(room, room + more))
+            self._streams += [""] * more
             for column in self.dense.values():
                 column.grow(more)
-        self._rows[stream] = row
+        row = self._rows[stream] = self._free_rows.pop()
+        self._streams[row] = stream
 
     def remove(self, stream: str) -> None:
         row = self._rows.pop(stream)

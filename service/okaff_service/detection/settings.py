@@ -1,7 +1,7 @@
 """Settings of the detector, of what is published, and of single streams."""
 
 from math import inf
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import (
     AfterValidator,
@@ -89,8 +89,23 @@ class CoreSettings(SettingsGroup):
         return Config(**inherited | given)
 
 
-class StreamSettings(CoreSettings, RoleSettings):
+class Table(SettingsGroup):
+    heading: ClassVar[str]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _names_are_known(cls, table: Any) -> Any:
+        for name in table if isinstance(table, dict) else ():
+            if name not in cls.model_fields:
+                near = suggestion(name, cls.model_fields)
+                raise ValueError(f"[[{cls.heading}]] has no setting {name}{near}")
+        return table
+
+
+class StreamSettings(CoreSettings, RoleSettings, Table):
     """One `[[streams]]` table. What it leaves unset is taken from the top of the file."""
+
+    heading = "streams"
 
     match: str
     include: NameList | None = None
@@ -102,18 +117,11 @@ class StreamSettings(CoreSettings, RoleSettings):
     min_duration_s: NonNegativeFloat | None = None
     silent_after_s: NonNegativeFloat | None = None
 
-    @model_validator(mode="before")
-    @classmethod
-    def _names_are_known(cls, table: Any) -> Any:
-        for name in table if isinstance(table, dict) else ():
-            if name not in cls.model_fields:
-                near = suggestion(name, cls.model_fields)
-                raise ValueError(f"[[streams]] has no setting {name}{near}")
-        return table
 
-
-class MaintenanceSettings(SettingsGroup):
+class MaintenanceSettings(Table):
     """One `[[maintenance]]` table."""
+
+    heading = "maintenance"
 
     match: str = "*"
     start: AwareDatetime

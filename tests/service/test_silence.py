@@ -1,0 +1,217 @@
+"""Streams and channels that stop sending: in the view, and on the alarm topic."""
+
+import json
+import random
+from math import inf
+
+import jsonschema
+import numpy as np
+import pytest
+
+from okaff_service.decoding.times import to_datetime
+from okaff_service.delivery.hearing import Hearing
+from okaff_service.detection.cadence import LEAST_PAUSE_S, Cadences
+from okaff_service.detection.facts import FactTable
+from okaff_service.detection.rhythm import Rhythm
+from okaff_service.detection.runs import Runs
+from okaff_service.detection.view import StreamsView
+from okaff_service.events import SilenceEvent, headers_of
+from okaff_service.records import NO_TIMESTAMP, LearnOnly
+from tests.service.processing import in_pieces, recipe_from, reloaded, state_of
+from tests.service.sensors import after, at, kinds_at, log_of, open_at, probes, sent, window
+from tests.support.tools import ROOT
+
+HOUR = 3_600
+
+
+def limit_s(seconds, **settings):
+    processor, _ = after(log_of(sent("s", seconds)), **settings)
+    return (StreamsView(processor.streams).silent_at_ms("s") - at(seconds[-1])) / 1e3
+
+
+def told(events):
+    return [(e.stream, e.phase, e.channels) for e in events if isinstance(e, SilenceEvent)]
+
+
+@pytest.mark.parametrize(
+    ("seconds", "limit"),
+    [
+        (range(20), 30),
+        (np.arange(200) / 10, 30),
+        (range(0, 10 * HOUR, HOUR), 3 * HOUR),
+        ([600 * burst + n for burst in range(5) for n in range(10)], 3 * 591),
+        ([*range(50), *range(HOUR, HOUR + 50)], 30),  # one outage is not its way
+        ([*range(0, 600, 60), *range(600, 2_000)], 30),  # it has been made quicker
+        ([*range(50), *range(100, 3_000, 300)], 900),  # or slower
+        ([0, 1], 25 * HOUR),
+        ([0], inf),
+    ],
+)
+def test_a_stream_learns_how_long_it_may_go_unheard(seconds, limit):
+    assert limit_s(list(seconds)) == limit
+
+
+def test_a_backfill_does_not_make_an_hourly_sensor_look_quick():
+    records = log_of(sent("s", range(0, 50 * HOUR, HOUR)))
+    processor, _ = after([(n, at(50 * HOUR + n), key, value) for n, _, key, value in records])
+    assert kinds_at(processor, 52 * HOUR) == []
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_cadences_learned_in_bulk_are_those_learned_pause_by_pause(seed):
+    chance, facts = random.Random(seed), FactTable()
+    cadences, rhythm, now_s = Cadences.declared(facts), Rhythm(LEAST_PAUSE_S), 1
+    facts.add("s")
+    cadences.sent_s["s"] = now_s
+    for _ in range(300):
+        choices = chance.choices([0, 1, 9, 25, 60, 70, 400, 5_000], [2, 9, 3, 2, 2, 2, 1, 1], k=2)
+        pauses = chance.choices(choices, k=chance.choice([1, 3, 40]))
+        runs, times_s = Runs(np.zeros(len(pauses), np.int64)), now_s + np.cumsum(pauses)
+        cadences.learn(runs, cadences.measure(runs, times_s * 1_000, times_s * np.nan))
+        now_s = times_s[-1]
+        for pause in filter(None, pauses):
+            rhythm.learn(pause, LEAST_PAUSE_S)
+        assert tuple(column["s"] for column in cadences.rhythm.values()) == rhythm.numbers()
+
+
+def test_settings_override_the_cadence_by_pattern():
+    tables = [{"match": "door*", "silent_after_s": 0}, {"match": "b*", "silent_after_s": 5}]
+    records = log_of(*(sent(stream, range(20)) for stream in ("door", "boiler", "pump")))
+    processor, _ = after(records, silent_after_s=100, streams=tables)
+    assert kinds_at(processor, 23) == []
+    assert kinds_at(processor, 118) == [("boiler", "silent")]
+    assert kinds_at(processor, 1e6) == [("boiler", "silent"), ("pump", "silent")]
+
+
+def test_silent_after_s_is_in_the_fingerprint_only_if_it_decides_events():
+    def differs(**common):
+        plain, given = recipe_from(**common), recipe_from(silent_after_s=60, **common)
+        return plain.fingerprint() != given.fingerprint()
+
+    assert (differs(), differs(publish_silence=True)) == (False, True)
+
+
+def test_a_silence_is_open_until_the_next_reading_and_outlives_a_restart():
+    records = log_of(sent("s", [*range(20), 500]))
+    processor = reloaded(after(records[:-1])[0])
+    assert open_at(processor, 49) == []
+    (episode,) = open_at(processor, 50)
+    assert (episode.kind, episode.since_ms, episode.channels) == ("silent", at(19), ())
+    assert episode.summary == "no reading has come since 22:13:39 on 2023-11-14"
+    assert processor.process(records[-1:]).events == []
+    assert open_at(processor, 501) == []
+
+
+def test_nothing_is_silent_for_the_time_that_the_worker_could_not_hear():
+    view = StreamsView(after(log_of(sent("s", range(20))))[0].streams)
+
+    def silent(hearing):
+        return bool(view.open_episodes(hearing.now_ms, hearing.now_for))
+
+    outage = ((at(25), at(1_000)),)
+    assert not silent(Hearing())
+    assert not silent(Hearing(at(1_020), outage))
+    assert silent(Hearing(at(1_030), outage))
+
+
+def test_history_and_records_with_no_timestamp_make_nothing_silent():
+    records = log_of(sent("s", range(20)))
+    for odd in (map(LearnOnly, records), [(n, NO_TIMESTAMP, *rest) for n, _, *rest in records]):
+        assert open_at(after(odd, silent_after_s=5)[0], 1e6) == []
+
+
+def test_eviction_does_not_end_a_silence():
+    gone = sent("gone", [*range(20), 900])
+    records = log_of(gone, sent("stays", range(900)), sent("once", [3]))
+    processor, events = after(records[:-1], evict_after_s=100, publish_silence=True)
+    processor = reloaded(processor)
+    assert list(processor.streams.channels) == ["stays"]
+    assert [(e.stream, e.id) for e in open_at(processor, 900)] == [("gone", events[0].id)]
+    (back,) = processor.process(records[-1:]).events
+    assert (back.phase, back.episode) == ("recovered", events[0].id)
+    assert open_at(processor, 901) == []
+
+
+def test_a_channel_gone_null_is_silent_until_it_returns_even_once_it_has_been_dropped():
+    records = log_of(probes(lambda n: 100 <= n < 1_200, 1_210))
+    processor, events = after(records[:110], publish_silence=True)
+    assert open_at(processor, 110) == []
+    events += processor.process(records[110:1_200]).events
+    assert processor.streams.channels["s"] == ("batt",)
+    (episode,) = open_at(processor := reloaded(processor), 1_200)
+    assert (episode.kind, episode.channels, episode.id) == ("silent", ("temp",), events[0].id)
+    assert episode.summary.startswith("no value of temp has come since")
+    assert [e.channels for e in open_at(processor, 2_000)] == [()]
+    events += processor.process(records[1_200:]).events
+    assert told(events) == [("s", "opened", ["temp"]), ("s", "recovered", ["temp"])]
+    assert open_at(processor, 1_210) == []
+
+
+@pytest.mark.parametrize(
+    "lacking",
+    [
+        lambda n: n % 40,  # it is sent now and then
+        lambda n: not 300 <= n < 400,  # it comes with a fault, and goes with it
+        lambda n: random.Random(n).random() < 0.4,
+    ],
+)
+def test_a_channel_that_comes_and_goes_is_left_in_peace(lacking):
+    assert told(after(log_of(probes(lacking, 900)), publish_silence=True)[1]) == []
+
+
+def fleet(length, pause=range(0)):
+    return [sent(f"n{n}", [s for s in range(length) if s not in pause]) for n in range(4)]
+
+
+def test_silence_and_its_end_are_published_once_and_only_if_asked_for():
+    records = log_of(*fleet(300), sent("s", [*range(50), *range(200, 300)]))
+    assert after(records)[1] == []
+    opened, back = after(records, publish_silence=True)[1]
+    assert told([opened, back]) == [("s", "opened", []), ("s", "recovered", [])]
+    assert opened.id == opened.episode == back.episode != back.id
+    assert (opened.silent_since, back.detected_at) == (to_datetime(at(49)), to_datetime(at(200)))
+    assert 25 <= (opened.detected_at - opened.silent_since).total_seconds() <= 40
+    schema = json.loads((ROOT / "contracts/silence.schema.json").read_bytes())
+    jsonschema.validate(json.loads(opened.model_dump_json()), schema)
+    assert headers_of(opened, "readings")["ce_type"] == "okaff.silence.v1"
+
+
+def test_neither_a_pause_of_the_whole_partition_nor_a_wrong_clock_is_published():
+    records = log_of(*fleet(HOUR + 100, pause=range(50, HOUR)))
+    records[100] = (100, at(1e9), *records[100][2:])
+    assert after(records, publish_silence=True)[1] == []
+
+
+def test_publishing_may_be_turned_on_while_a_stream_is_silent():
+    records = log_of(*fleet(200), sent("s", range(50)))
+    processor = after(records[:500])[0].reconfigured(recipe_from(publish_silence=True))
+    assert told(processor.process(records[500:]).events) == [("s", "opened", [])]
+
+
+def test_a_stream_that_stops_in_maintenance_is_missed_only_after_it():
+    records = log_of(*fleet(300), sent("s", range(50)))
+    processor, (opened,) = after(records, publish_silence=True, maintenance=[window(45, 200, "s")])
+    assert (kinds_at(processor, 229), kinds_at(processor, 231)) == ([], [("s", "silent")])
+    assert to_datetime(at(230)) <= opened.detected_at <= to_datetime(at(240))
+
+
+@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.long) for n in (1, 2, 3))])
+def test_any_split_and_any_save_publish_the_same_silences(seed):
+    chance, streams = random.Random(seed), [probes(lambda n: n % 170 > 130, 500)]
+    for number in range(12):
+        pauses = chance.choices([1, 4, 45, 200], [60, 20, 2, 1], k=chance.choice([1, 30, 100]))
+        streams.append(sent(f"n{number}", (chance.randrange(99) + np.cumsum(pauses)).tolist()))
+    records = [r if chance.random() < 0.95 else LearnOnly(r) for r in log_of(*streams)]
+    settings = {
+        "publish_silence": True,
+        "evict_after_s": 60,
+        "max_partition_channels": 10,
+        "maintenance": [window(100, 160, "n1*"), window(290, 310, "s")],
+        "streams": [{"match": "n[2-4]", "silent_after_s": 20}],
+    }
+    whole, events = after(records, **settings)
+    assert {phase for _, phase, _ in told(events)} >= {"opened", "recovered"}
+    assert whole.streams.lost
+    cut, again = in_pieces(records, recipe_from(**settings), seed, sizes=(1, 2, 30, 100))
+    assert again == events
+    assert state_of(cut) == state_of(whole)
