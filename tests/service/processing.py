@@ -43,7 +43,7 @@ def state_of(processor):
     assert streams.channel_count == sum(map(len, streams.channels.values()))
     columns = streams.facts.dense | streams.facts.sparse
     plain = {name: value for name, value in vars(streams).items() if not name.startswith("_")}
-    del plain["patience"], plain["cadences"]  # the recipe's, and more of the facts
+    del plain["patience"], plain["listed"], plain["cadences"]  # the last is among the facts
     return plain | {
         "banks": {key: streams.bank_of(key).state(key) for key in streams.channels},
         "facts": {name: dict(column) for name, column in columns.items()},

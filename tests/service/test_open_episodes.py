@@ -138,7 +138,7 @@ def test_min_size_is_in_usual_variation_or_percent(min_size, story):
 
 
 def test_an_episode_that_creeps_past_min_size_is_told():
-    opened, recovered = after(log_of(stream_of(CREEP)), min_size=4.3)[1]
+    opened, recovered = after(log_of(sent("s", range(len(CREEP)), CREEP.tolist())), min_size=4.3)[1]
     assert (opened.test.name, recovered.episode) == ("min_size", opened.id)
     assert opened.channels[0].size >= 4.3
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from math import inf
+from operator import countOf
 from typing import Self
 
 import numpy as np
@@ -26,7 +27,7 @@ class Backfill:
         cls, records: Sequence[Record], timestamps_ms: Ints, max_age_s: float | None
     ) -> Self | None:
         """None if no reading of these records can be history."""
-        if not max_age_s and LearnOnly not in set(map(type, records)):
+        if not max_age_s and countOf(map(type, records), tuple) == len(records):
             return None
         learn_only = np.array([type(record) is LearnOnly for record in records], np.bool_)
         oldest_ms = timestamps_ms - (max_age_s or inf) * 1e3

@@ -5,6 +5,7 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from itertools import compress
 from operator import attrgetter, itemgetter
 
 import numpy as np
@@ -79,7 +80,8 @@ class Batch:
     _alarms: dict[Position, tuple[AlarmEvent, KeptAlarm]] = field(default_factory=dict)
     _rejects: dict[int, tuple[int, Rejected]] = field(default_factory=dict)
     _findings: int = 0  # published or not, each costs the detector as much
-    _looks: set[Position] = field(default_factory=set)  # after these readings, look at the episode
+    # By record, the places of the readings after which to look at their streams' episodes.
+    _looks: defaultdict[int, set[int]] = field(default_factory=lambda: defaultdict(set))
 
     @cached_property
     def timestamps_ms(self) -> Ints:
@@ -164,11 +166,12 @@ class Batch:
     def _parts(self, rows: Rows, numbers: Ints, intake: Intake) -> list[tuple[Rows, Ints]]:
         """The rows to detect, cut so that one due a look is its stream's last in its part."""
         muted, looks = intake.in_maintenance, intake.looks
-        if muted is None and looks is None:
+        if muted is None and (looks is None or not looks.any()):
             return [(rows, numbers)]
         rounds = np.zeros(len(rows), np.int64)
         if looks is not None:
-            self._looks.update(map(rows.position, looks.nonzero()[0].tolist()))
+            for record, place in map(rows.position, looks.nonzero()[0].tolist()):
+                self._looks[record].add(place)
             runs = Runs(numbers)
             rounds = runs.by_row(runs.count_before(looks[runs.order]))
         kept = np.arange(len(rows)) if muted is None else (~muted).nonzero()[0]
@@ -223,8 +226,9 @@ class Batch:
     def _due_a_look(self, rows: Rows) -> list[int]:
         if not self._looks:
             return []
-        positions = zip(rows.records.tolist(), rows.places.tolist(), strict=True)
-        return [row for row, position in enumerate(positions) if position in self._looks]
+        records = rows.records.tolist()
+        near = compress(range(len(rows)), map(self._looks.__contains__, records))
+        return [row for row in near if rows.places[row] in self._looks[records[row]]]
 
     def _try_aside(self, key: BankKey, rows: Rows) -> str | None:
         """An evicted stream's one reading raises no alarm, but it may make the detector fail.

@@ -1,6 +1,6 @@
 """Turn the detector's alarms and the decoder's refusals into events."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 
 import okaff_core
 from okaff_core import Alarm
@@ -40,10 +40,16 @@ class Telling:
 def named(
     change: okaff_core.ChannelChange, names: tuple[str, ...], roles: tuple[Role, ...] = ()
 ) -> ChannelChange:
-    fields, role = asdict(change), roles[change.index] if roles else "level"
-    for behaviour in (fields["before"], fields["after"]):
-        behaviour["level"] = shown(role, behaviour["level"])
-    return ChannelChange.model_validate({**fields, "name": names[change.index], "watched_as": role})
+    role, before, after = roles[change.index] if roles else "level", change.before, change.after
+    fields = {
+        "name": names[change.index],
+        "kind": change.kind,
+        "before": {"level": shown(role, before.level), "spread": before.spread},
+        "after": {"level": shown(role, after.level), "spread": after.spread},
+        "size": change.size,
+        "watched_as": role,
+    }
+    return ChannelChange.model_validate(fields)
 
 
 def alarm_event(
@@ -77,7 +83,7 @@ def alarm_event(
         dated=dated,
         statistic=alarm.statistic,
         forgetting_factor=alarm.forgetting_factor,
-        test=FiredTest.model_validate(alarm.test, from_attributes=True),
+        test=FiredTest(name=alarm.test.name, value=alarm.test.value, limit=alarm.test.limit),
         channels=channels,
         summary=summarise(channels[0], changed_at, detected_at, context)
         if dated

@@ -1,33 +1,33 @@
 """Lists what is wrong now in a partition."""
 
-from collections.abc import Callable
-from functools import lru_cache
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 
 from okaff_core.arrays import Floats, Ints
 from okaff_core.results import Kind
 from okaff_service.detection.episodes import OpenEpisode
-from okaff_service.detection.silence import Silence, as_episode
+from okaff_service.detection.silence import MAX_CHANNELS_LISTED, SEVERITY, Silence, went_silent
 from okaff_service.detection.streams import Streams
 from okaff_service.events import AlarmEvent
 
 # Given when streams were last seen, the time by which to judge each.
 NowFor = Callable[[Ints | Floats], Floats]
-# They are listed several times a second, and seldom change.
-_CACHED = 2**15
+# A function that makes an episode, and its arguments.
+_Making = tuple[Any, ...]
 
 
 def decided(streams: Streams) -> list[OpenEpisode]:
     """Those that the records alone decide: published changes, and dead channels."""
-    found = [as_episode(stream, silence) for stream, silence in streams.dead_channels.items()]
+    found = [_silent(stream, silence) for stream, silence in streams.dead_channels.items()]
     for bank in streams.banks.values() if streams.episodes else ():
         for stream, index in bank.episode_indexes().items():
             note = streams.episodes.get(stream)
             if note and note["index"] == index and (opening := note["opening"]):
                 latest = streams.last_alarm[stream]
-                found.append(_change(latest, opening["kind"], opening["time_ms"]))
-    return found
+                found.append((_change, latest, opening["kind"], opening["time_ms"]))
+    return _made(streams, "decided", found)
 
 
 def silent(streams: Streams, now_ms: float, now_for: NowFor | None) -> list[OpenEpisode]:
@@ -36,17 +36,26 @@ def silent(streams: Streams, now_ms: float, now_for: NowFor | None) -> list[Open
     rows = (silent_at_ms < now_ms).nonzero()[0]
     if now_for is not None:
         rows = rows[silent_at_ms[rows] < now_for(seen_ms[rows])]
-    found = []
+    found = [_silent(stream, silence) for stream, silence in streams.missed_lost()]
     for stream, since_ms in zip(
         streams.facts.streams_at(rows), seen_ms[rows].tolist(), strict=True
     ):
         published = streams.silences.get(stream)
-        found.append(_silence(stream, published["id"] if published else None, since_ms))
-    found += [_silence(stream, s["id"], s["since_ms"]) for stream, s in streams.missed_lost()]
-    return found
+        found.append((_silence, stream, published["id"] if published else None, since_ms))
+    return _made(streams, "silent", found)
 
 
-@lru_cache(_CACHED)
+def _made(streams: Streams, listing: str, found: Iterable[_Making]) -> list[OpenEpisode]:
+    """They are listed several times a second and seldom change, so the last list is reused."""
+    known = streams.listed.get(listing, {})
+    made = streams.listed[listing] = {how: known.get(how) or how[0](*how[1:]) for how in found}
+    return list(made.values())
+
+
+def _silent(stream: str, silence: Silence) -> _Making:
+    return _silence, stream, silence["id"], silence["since_ms"], *silence["channels"]
+
+
 def _change(latest: str, kind: Kind, since_ms: float | None) -> OpenEpisode:
     alarm = AlarmEvent.model_validate_json(latest)
     return OpenEpisode(
@@ -62,6 +71,9 @@ def _change(latest: str, kind: Kind, since_ms: float | None) -> OpenEpisode:
     )
 
 
-@lru_cache(_CACHED)
-def _silence(stream: str, opening_id: str | None, since_ms: float | None) -> OpenEpisode:
-    return as_episode(stream, Silence(id=opening_id, since_ms=since_ms, channels=[]))
+def _silence(
+    stream: str, opening: str | None, since_ms: float | None, *channels: str
+) -> OpenEpisode:
+    summary = went_silent(Silence(id=opening, since_ms=since_ms, channels=list(channels)))
+    listed = channels[:MAX_CHANNELS_LISTED]
+    return OpenEpisode(stream, "silent", SEVERITY, summary, opening, since_ms, channels=listed)

@@ -46,8 +46,8 @@ class Publisher:
             self._take(alarm)
         for row in looks:
             self._look(bank, self.rows.streams[row], row)
-        if self._waiting or self.streams.waiting:
-            for stream in dict.fromkeys(self.rows.streams):
+        if waiting := self._waiting.keys() | self.streams.waiting.keys():
+            for stream in sorted(waiting.intersection(self.rows.streams)):
                 self._release(stream, len(self.rows))
 
     def keep(self) -> None:
@@ -173,7 +173,8 @@ class Publisher:
         if known is not None and known["index"] == index:
             note = known.copy()
         else:
-            self._close(alarm.key)
+            if known is not None:  # that one ended with no alarm
+                self._close(alarm.key)
             note = EpisodeNote(
                 index=index,
                 opening=None,

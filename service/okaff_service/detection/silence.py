@@ -4,7 +4,6 @@ from typing import TypedDict
 
 from okaff_core.results import Severity
 from okaff_service.decoding.times import to_datetime
-from okaff_service.detection.episodes import OpenEpisode
 
 SEVERITY: Severity = "major"
 _CHANNELS_NAMED = 3
@@ -15,13 +14,6 @@ class Silence(TypedDict):
     id: str | None  # of the event that opened it, if one was published
     since_ms: float | None
     channels: list[str]  # empty if the whole stream is silent
-
-
-def as_episode(stream: str, silence: Silence) -> OpenEpisode:
-    summary, channels = went_silent(silence), tuple(silence["channels"][:MAX_CHANNELS_LISTED])
-    return OpenEpisode(
-        stream, "silent", SEVERITY, summary, silence["id"], silence["since_ms"], channels=channels
-    )
 
 
 def went_silent(silence: Silence) -> str:

@@ -10,7 +10,7 @@ from okaff_core.arrays import Floats, Ints
 from okaff_service.detection.allowance import Debts
 from okaff_service.detection.cadence import Cadences
 from okaff_service.detection.clock import PartitionClock
-from okaff_service.detection.episodes import EpisodeNote
+from okaff_service.detection.episodes import EpisodeNote, OpenEpisode
 from okaff_service.detection.eviction import IdlePeriod, Newcomers
 from okaff_service.detection.facts import FactTable
 from okaff_service.detection.gaps import Gaps, SavedGaps
@@ -104,7 +104,10 @@ class Streams:
         self.uptime = Uptime()
         # Streams that were evicted while silent, oldest first, each with its profile's number.
         self.lost: dict[str, tuple[Silence, int]] = {}
-        self.patience = Patience()  # the processor sets it from its recipe
+
+        # These two are no part of the state: the recipe's, and a cache of `open_episodes`.
+        self.patience = Patience()
+        self.listed: dict[str, dict[object, OpenEpisode]] = {}
 
     def size_bytes(self) -> int:
         return self.preparer.nbytes + sum(bank.nbytes for bank in self.banks.values())

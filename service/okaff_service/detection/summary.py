@@ -40,7 +40,7 @@ def summarise(
 ) -> str:
     """For example "flow fell from 32.1 to 28.4 at 10:24:07", with the day if it is another."""
     day = "" if changed_at.date() == detected_at.date() else f" on {changed_at.date()}"
-    return _sentence(change, f"{changed_at:%H:%M:%S}{day}", context)
+    return _sentence(change, f"{changed_at.time().isoformat('seconds')}{day}", context)
 
 
 def summarise_undated(change: ChannelChange, change_index: int, context: Context = _PLAIN) -> str:
@@ -74,9 +74,8 @@ def _departure(change: ChannelChange, when: str, test: FiredTest | None) -> str:
     plain = f"{_what_happened(change)} at {when}"
     if test is None:
         return plain
-    old, new = _figures(change)
     if is_of_calendar(test) and change.kind in _AGAINST_EXPECTED:
-        how = _AGAINST_EXPECTED[change.kind]
+        (old, new), how = _figures(change), _AGAINST_EXPECTED[change.kind]
         return f"has been {how} since {when}: {new}, where {old} was expected at that time"
     match test.name:
         case "spell":
