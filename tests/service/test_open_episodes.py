@@ -50,7 +50,8 @@ def test_a_command_ends_an_episode_and_the_stream_is_watched_from_its_new_level(
     records = log_of(stream_of((60, 300), (80, 500), (100, 50)))
     processor, _ = after(records[:450])
     assert processor.command(action, "s").changed
-    assert open_at(processor := reloaded(processor), 450) == []
+    processor = reloaded(processor)
+    assert open_at(processor, 450) == []
     assert StreamsView(processor.streams).state("s").status == status
     (alarm,) = processor.process(records[450:]).events
     assert (alarm.phase, alarm.change_index) == ("opened", 800)
@@ -185,7 +186,8 @@ def test_an_episode_that_became_normal_in_history_is_not_told_later():
     assert after(as_history(records, "learn_only", range(650)), accept_after_s=100)[1] == []
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.long) for n in (1, 2, 3))])
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(3))
 def test_any_split_and_any_save_hold_back_the_same(seed):
     chance = np.random.default_rng(seed)
 

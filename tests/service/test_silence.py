@@ -182,10 +182,12 @@ def test_neither_a_pause_of_the_whole_partition_nor_a_wrong_clock_is_published()
     assert after(records, publish_silence=True)[1] == []
 
 
-def test_publishing_may_be_turned_on_while_a_stream_is_silent():
+def test_publishing_may_be_turned_on_and_off_while_a_stream_is_silent():
     records = log_of(*fleet(200), sent("s", range(50)))
     processor = after(records[:500])[0].reconfigured(recipe_from(publish_silence=True))
-    assert told(processor.process(records[500:]).events) == [("s", "opened", [])]
+    (opened,) = processor.process(records[500:]).events
+    assert [(e.stream, e.id) for e in open_at(processor, 200)] == [("s", opened.id)]
+    assert [e.id for e in open_at(processor.reconfigured(recipe_from()), 200)] == [None]
 
 
 def test_a_stream_that_stops_in_maintenance_is_missed_only_after_it():

@@ -123,7 +123,10 @@ class Herald:
 def set_deadlines(streams: Streams, publishing: bool) -> None:
     """After a change of settings, every stream that is not yet silent has its whole limit anew."""
     streams.deadline_ms.by_row()[:] = inf
-    if not publishing:
+    if not publishing:  # no end would be published, so no opening may be remembered
+        streams.silences.clear()
+        for stream, (silence, profile) in streams.lost.items():
+            streams.lost[stream] = silence | {"id": None}, profile
         return
     rows = streams.facts.rows_of([s for s in streams.channels if s not in streams.silences])
     rows = rows[streams.readings.by_row()[rows] > 1]
