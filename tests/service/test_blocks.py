@@ -10,7 +10,7 @@ from okaff_service.decoding import ChannelChoice, Decoder, DecodingSettings, Rej
 from okaff_service.detection import PartitionProcessor
 from okaff_service.detection.routing import Router
 from tests.service.processing import in_pieces, recipe_from, state_of
-from tests.support.readings import ORIGIN, START_MS
+from tests.support.readings import ORIGIN, START_MS, as_records
 
 ODD_FIELDS = [
     *(None, True, "21.5", "1_0", "C", "", "nan", math.nan, -math.inf, -0.0, 1e308, 5e-324),
@@ -117,12 +117,32 @@ def changing_fleet(chance, count):
     return records
 
 
-@pytest.mark.parametrize("seed", range(6))
-def test_steady_streams_end_as_if_taken_one_by_one(seed, monkeypatch):
+@pytest.mark.parametrize("room", [100, 6])
+def test_a_new_stream_is_steady_from_its_third_reading_while_there_is_room(room, monkeypatch):
+    chance, recipe = random.Random(0), recipe_from(max_partition_channels=room)
+    records = as_records((b"%d" % chance.randrange(8), b"%f" % chance.random()) for _ in range(200))
+    plain = PartitionProcessor(ORIGIN, recipe)
+    events = [event for record in records for event in plain.process([record]).events]
+
+    steady, route_steady = [], Router._route_steady
+
+    def counted(router, block):
+        steady.extend(block.streams)
+        route_steady(router, block)
+
+    monkeypatch.setattr(Router, "_route_steady", counted)
+    whole = PartitionProcessor(ORIGIN, recipe)
+    assert whole.process(records).events == events
+    assert state_of(whole) == state_of(plain)
+    assert len(steady) == (200 - 2 * 8 if room == 100 else 0)
+
+
+@pytest.mark.parametrize(("seed", "room"), list(enumerate([*[28] * 6, 1_000, 1_000])))
+def test_steady_streams_end_as_if_taken_one_by_one(seed, room, monkeypatch):
     records = changing_fleet(random.Random(seed), 4_000)
     tables = [{"match": "s[12]", "burn_in": 12}] if seed % 2 else []
     recipe = recipe_from(
-        max_partition_channels=28, evict_after_s=700, rule="fixed", burn_in=10, streams=tables
+        max_partition_channels=room, evict_after_s=700, rule="fixed", burn_in=10, streams=tables
     )
     steady, route_steady = [], Router._route_steady
 

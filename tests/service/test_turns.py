@@ -5,6 +5,7 @@ import tracemalloc
 from dataclasses import replace
 from random import Random
 
+import numpy as np
 import pytest
 
 from okaff_core import Bank
@@ -68,7 +69,8 @@ def calls(monkeypatch):
     ],
     ids=["one stream", "many streams", "few bytes for many values"],
 )
-def test_one_message_is_worked_in_bounded_pieces_with_the_same_result(lines, calls):
+def test_one_message_is_worked_in_bounded_pieces_with_the_same_result(lines, calls, monkeypatch):
+    monkeypatch.setattr(rows, "QUIET_READINGS_A_PIECE", READINGS_OF_A_STREAM_A_PIECE)
     records, outcome = as_records([(None, b"\n".join(lines))]), Outcome()
     processor = PartitionProcessor(ORIGIN, QUICK)
     view, pieces = StreamsView(processor.streams), 0
@@ -105,6 +107,18 @@ def test_a_storm_is_cut_into_pieces_and_a_quiet_fleet_hardly_at_all(stepping, ca
     assert alarmed >= set(map(str, stepping))
     assert all(len(alarmed.intersection(keys)) <= 120 for keys, _ in calls)
     assert stepping or len(calls) == 2
+
+
+@pytest.mark.parametrize(
+    ("alarms", "lengths"), [(0, [2_000, 10_000, 3_000]), (9, [*[2_000] * 7, 1_000])]
+)
+def test_only_a_quiet_stream_is_taken_in_long_runs(alarms, lengths):
+    numbers, zeros = np.arange(15_000), np.zeros(15_000, np.int64)
+    whole, taken = rows.Rows(["s"] * 15_000, zeros, zeros[:, None], numbers, zeros), []
+    for piece in whole.pieces(zeros, lambda: alarms * len(taken)):
+        taken.append(piece.records)
+    assert list(map(len, taken)) == lengths
+    assert np.array_equal(np.concatenate(taken), numbers)
 
 
 def hurried_world(partitions, **limits):

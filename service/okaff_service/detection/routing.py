@@ -1,15 +1,13 @@
 """Queue a batch's readings for their banks, and admit, change and evict streams on the way.
 
-A stream is *steady* in a batch if it is established, and its previous reading and all of these
-have just its channels. Such readings change nothing but their own stream, so they are queued as
-arrays. The others are taken one by one in the order of the log, since each may make or take room.
+Steady readings are queued as arrays. The others are taken one by one in the order of the log, since
+each may make or take room.
 """
 
 from bisect import bisect_left
 from collections.abc import Generator
-from itertools import chain, compress, repeat
+from itertools import chain, repeat
 from math import nan
-from operator import ne
 
 import numpy as np
 
@@ -22,6 +20,7 @@ from okaff_service.detection.clock import Tick
 from okaff_service.detection.prepared import follow, layout
 from okaff_service.detection.recipe import Recipe
 from okaff_service.detection.rows import Position, Queue
+from okaff_service.detection.steady import set_apart
 from okaff_service.detection.streams import Names, bank_key
 from okaff_service.preparing.settling import Settler, is_unsettled
 from okaff_service.records import Record
@@ -58,13 +57,15 @@ class Router:
 
     def route(self, decoded: Decoded) -> Work:
         streams = self._streams
-        read = np.delete(np.arange(len(self._records)), [*decoded.rejects, *decoded.skipped])
+        read = np.arange(len(self._records))
+        if unread := [*decoded.rejects, *decoded.skipped]:
+            read = np.delete(read, unread)
         ticks = streams.clock.advance(read, self._batch.timestamps_ms[read])
         self._batch.begin(ticks)
         if idle := streams.idle.after(ticks, self._idle_ms):
             streams.idle, ticks = idle, []
             decoded = self._settler.in_bulk(decoded, streams.newcomers.places)
-            steady, unsteady = self._set_apart(decoded)
+            steady, unsteady = set_apart(decoded, streams, self._max_partition_channels)
         else:  # the end of an idle period may evict any stream
             steady, unsteady = [], decoded.blocks
         tick_after = {tick.record: tick for tick in ticks}
@@ -76,31 +77,6 @@ class Router:
                 yield from self._evict_idle(tick_after[number])
         for block in steady:
             self._route_steady(block)
-
-    def _set_apart(self, decoded: Decoded) -> tuple[list[Block], list[Block]]:
-        """The blocks' rows of steady streams, and their other rows."""
-        if not decoded.blocks or not (streams := self._unsteady_streams(decoded)):
-            return decoded.blocks, []
-        steady, unsteady = [], []
-        for block in decoded.blocks:
-            apart = np.fromiter(map(streams.__contains__, block.streams), bool, len(block.streams))
-            unsteady.append(block.where(apart))
-            if not apart.all():
-                steady.append(block.where(~apart))
-        return steady, unsteady
-
-    def _unsteady_streams(self, decoded: Decoded) -> set[str]:
-        streams = self._streams
-        found = {reading[0] for readings in decoded.singles.values() for reading in readings}
-        for block in decoded.blocks:
-            known = list(map(streams.channels.get, block.streams))
-            # The shared tuple is told from others by its address alone.
-            if known[0] != block.names or known.count(known[0]) < len(known):
-                found.update(compress(block.streams, map(ne, known, repeat(block.names))))
-            for special in (streams.absences, streams.debts, streams.newcomers.places):
-                if special:
-                    found.update(filter(special.__contains__, block.streams))
-        return found
 
     def _route_steady(self, block: Block) -> None:
         streams, dim = self._streams, len(block.names)

@@ -18,8 +18,10 @@ Position = tuple[int, int]
 # its streams alarm, or when all its readings are one stream's and so must be taken in turn.
 ALARMS_A_PIECE = 2_000
 READINGS_OF_A_STREAM_A_PIECE = 2_000
-# So many more channels make an alarm cost as much again.
-_CHANNELS_AN_ALARM = 16
+QUIET_READINGS_A_PIECE = 10_000
+_ALARMS_IF_QUIET = 4
+# So many more channels make an alarm or a reading cost as much again.
+_CHANNELS_TO_DOUBLE = 16
 
 
 @dataclass(frozen=True)
@@ -49,21 +51,37 @@ class Rows:
     def pieces(self, stream_numbers: Ints, alarms_so_far: Callable[[], int]) -> Iterator[Self]:
         """Detect each before asking for the next, whose size depends on the alarms so far."""
         count, channels = self.values.shape
-        most_alarms = ALARMS_A_PIECE * _CHANNELS_AN_ALARM // (_CHANNELS_AN_ALARM + channels - 1)
+        cost = 1 + (channels - 1) / _CHANNELS_TO_DOUBLE
+        most_alarms = int(ALARMS_A_PIECE / cost)
         if count <= min(most_alarms, READINGS_OF_A_STREAM_A_PIECE):
             yield self
             return
-        numbers, order = by_stream(stream_numbers)
-        is_first = np.append(True, numbers[1:] != numbers[:-1])
-        firsts, ranks = np.flatnonzero(is_first), is_first.cumsum() - 1
-        rounds, places = np.empty((2, count), np.int64)
-        rounds[order] = (np.arange(count) - firsts[ranks]) // READINGS_OF_A_STREAM_A_PIECE
-        places[order] = np.random.default_rng(0).permutation(len(firsts))[ranks]
-        for start, end in _spans(len(firsts), most_alarms, alarms_so_far):
+        sizes = np.bincount(stream_numbers)
+        sizes = sizes[sizes > 0]
+        if len(sizes) <= most_alarms and sizes.max() <= READINGS_OF_A_STREAM_A_PIECE:
+            yield self
+            return
+        order, (earlier, places) = by_stream(stream_numbers)[1], np.empty((2, count), np.int64)
+        earlier[order] = np.arange(count) - (sizes.cumsum() - sizes).repeat(sizes)
+        places[order] = np.random.default_rng(0).permutation(len(sizes)).repeat(sizes)
+        for start, end in _spans(len(sizes), most_alarms, alarms_so_far):
             among = (start <= places) & (places < end)
-            for number in range(rounds[among].max() + 1):
-                rows = np.flatnonzero(among & (rounds == number))
+            for first, last in _stretches(int(earlier[among].max()) + 1, cost, alarms_so_far):
+                rows = np.flatnonzero(among & (first <= earlier) & (earlier < last))
                 yield self if len(rows) == count else self.take(rows)
+
+
+def _stretches(
+    readings: int, cost: float, alarms_so_far: Callable[[], int]
+) -> Iterator[tuple[int, int]]:
+    """Cut along time. The detector is quicker on a long run, if that is quiet like the last."""
+    done, size = 0, READINGS_OF_A_STREAM_A_PIECE
+    while done < readings:
+        before = alarms_so_far()
+        yield done, (done := done + size)
+        size = READINGS_OF_A_STREAM_A_PIECE
+        if alarms_so_far() - before <= _ALARMS_IF_QUIET:
+            size = max(size, int(QUIET_READINGS_A_PIECE / cost))
 
 
 def _spans(
@@ -94,6 +112,11 @@ class Queue:
 
     def gather(self, channels: int) -> Rows:
         blocks = self.blocks
+        if len(blocks) == 1 and not self.streams:
+            (block,) = blocks
+            # The times are filled in later, and a batch may be worked again.
+            times_ms, places = block.times_ms.copy(), np.zeros(len(block.streams), np.int64)
+            return Rows(block.streams, times_ms, block.values, block.records, places)
         records, places = (
             np.fromiter(map(itemgetter(part), self.positions), np.int64) for part in (0, 1)
         )
