@@ -54,6 +54,7 @@ def test_a_group_gains_topics_by_name_and_by_pattern_and_a_crash_costs_nothing(
     third = deployment.start_worker(*flags, port=second.port)
     for topic in topics:
         deployment.wait_until_committed(topic=topic)
+    third.wait_until_ready()
     assert third.metric("okaff_streams") == len(topics) * STREAMS
     assert third.metric("okaff_state_gaps_total") == 0
     assert third.terminate() == 0
@@ -68,6 +69,7 @@ def test_a_group_gains_topics_by_name_and_by_pattern_and_a_crash_costs_nothing(
     assert deployment.read(deployment.settings.reject_topic) == []
 
 
+@pytest.mark.long
 def test_history_raises_no_alarm_and_sighup_takes_only_a_sound_file(deployment, tmp_path):
     lines = [value for _, value in plant_messages(streams=1, length=1_100)]
     path, settings = tmp_path / "pump.jsonl", deployment.config.read_text()
@@ -89,8 +91,7 @@ def test_history_raises_no_alarm_and_sighup_takes_only_a_sound_file(deployment, 
     assert alarms_for(0, 700, "--learn-only") == []
     reload("min_change = 1000\narl = 'often'", "refused")
     alarms = alarms_for(700, 1_100)
-    assert alarms
-    assert min(alarm["index"] for alarm in alarms) >= 700
+    assert min(alarm["source"]["offset"] for alarm in alarms) >= 700
     reload("exclude = ['flow']", "applied")
     deployment.produce([(b"pump", b'{"flow": 1, "rpm": 2}'), (b"fan", b'{"flow": 1, "rpm": 2}')])
     wait_for_readings(worker, 1_102)

@@ -73,3 +73,9 @@ def test_what_was_silent_stays_so_without_a_broker_and_under_a_new_owner(world):
 def test_an_inherited_time_is_a_whole_number_and_outages_are_not():
     hearing = Hearing(1_000, outages=((100.5, 300.0), (900.0, 2_000.0)))
     assert hearing.now_for(np.array([0, 200, 950])).tolist() == [700.5, 800, 950]
+
+
+def test_accepting_a_silent_stream_ends_its_silence_though_no_record_has_come_since(world):
+    assert run(world, 15) == {"pump", "valve"}
+    answer = world.worker.command(partition_id(0), "accept", "valve")
+    assert (run(world, 15), answer.result(0).changed) == ({"pump"}, True)

@@ -7,10 +7,12 @@ from inside the call, so a worker can be frozen between any two steps with no th
 from collections import Counter
 from itertools import count
 from random import Random
+from unittest.mock import patch
 
 from okaff_service.delivery.limits import Limits
 from okaff_service.delivery.settings import DeliverySettings
 from okaff_service.delivery.worker import Ports, Worker
+from okaff_service.detection import clock
 from okaff_service.errors import ServiceError
 from okaff_service.metrics import Metrics
 from okaff_service.records import NO_TIMESTAMP
@@ -18,6 +20,7 @@ from okaff_service.settings import Settings
 from tests.simulation.judge import Judge
 from tests.support.bugs import POISON, detector_bug
 from tests.support.memory import Cluster, Crash, MemoryLog, MemoryStore, SteppedExecutor
+from tests.support.readings import START_MS
 from tests.support.world import is_settled
 
 TICKS = 110
@@ -73,9 +76,8 @@ class Process:
         )
         self.threads = SteppedExecutor(), SteppedExecutor()
         limits = schedule.random.choice(LIMITS)
-        ports = Ports(
-            self.log, self.store, schedule.clock, *self.threads, schedule.new_id, limits=limits
-        )
+        outside = self.log, self.store, schedule.clock, *self.threads
+        ports = Ports(*outside, schedule.new_id, schedule.wall_clock, limits)
         self.worker = Worker(ports, schedule.settings, schedule.recipe, f"http://{slot}", METRICS)
 
 
@@ -106,7 +108,8 @@ class Schedule:
 
     def play(self):
         """Raises AssertionError unless the outcome is that of an uninterrupted run."""
-        with detector_bug():
+        # Silence and eviction take several ticks of a partition's clock, and records are few.
+        with detector_bug(), patch.object(clock, "RECORDS_A_TICK", 3):
             self._start(0)
             while self._ticks_left > 0:
                 self._tick()
@@ -118,6 +121,9 @@ class Schedule:
         """Work takes time, so a step may end with some partitions' records still waiting."""
         self.now_s += self.random.choice([0, 0, 0, 0.01])
         return self.now_s
+
+    def wall_clock(self):
+        return START_MS / 1e3 + self.now_s
 
     def new_id(self):
         return str(next(self._ids))
