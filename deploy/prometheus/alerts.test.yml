@@ -227,3 +227,33 @@ tests:
         values: 0+1x30
     alert_rule_test:
       - {alertname: OkaffAlarmStorm, eval_time: 25m, exp_alerts: []}
+
+  - name: an Alertmanager that stays away, but not one that restarts
+    interval: 1m
+    input_series:
+      - series: okaff_alertmanager_unsent_alerts{job="okaff",instance="a",alertmanager="http://am"}
+        values: 0 4 4 0x7 3x10
+    alert_rule_test:
+      - {alertname: OkaffAlertsUnsent, eval_time: 8m, exp_alerts: []}
+      - alertname: OkaffAlertsUnsent
+        eval_time: 18m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: okaff, instance: a, alertmanager: "http://am"}
+            exp_annotations:
+              summary: a cannot send alerts to http://am.
+              runbook: docs/operations.md#okaffalertsunsent
+
+  - name: a bad settings file that is left in place
+    interval: 1m
+    input_series:
+      - series: okaff_last_reload_successful{job="okaff",instance="a"}
+        values: 1 0 0 1x7 0x10
+    alert_rule_test:
+      - {alertname: OkaffReloadRefused, eval_time: 8m, exp_alerts: []}
+      - alertname: OkaffReloadRefused
+        eval_time: 18m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: okaff, instance: a}
+            exp_annotations:
+              summary: a refused its new settings, and runs on the old ones.
+              runbook: docs/operations.md#okaffreloadrefused

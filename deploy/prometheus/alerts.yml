@@ -1,4 +1,4 @@
-# These watch the service. Sensors' alarms go to the alarm topic.
+# These watch the service. The workers themselves send sensors' episodes to Alertmanager.
 groups:
   - name: okaff
     rules:
@@ -99,3 +99,21 @@ groups:
         annotations:
           summary: Ten minutes brought more than one alarm for every ten streams.
           runbook: docs/operations.md#okaffalarmstorm
+
+      - alert: OkaffAlertsUnsent
+        expr: okaff_alertmanager_unsent_alerts > 0
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.instance }} cannot send alerts to {{ $labels.alertmanager }}."
+          runbook: docs/operations.md#okaffalertsunsent
+
+      - alert: OkaffReloadRefused
+        expr: okaff_last_reload_successful == 0
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.instance }} refused its new settings, and runs on the old ones."
+          runbook: docs/operations.md#okaffreloadrefused

@@ -147,6 +147,12 @@ class Scraped:
         self.forgetting = self._gauge(
             "forgetting_factor_streams", "Warmed-up streams with at most this factor.", "up_to"
         )
+        self.episodes = self._gauge("open_episodes", "Episodes that are open.", "kind", "severity")
+        self.episode_since = self._gauge(
+            "episode_start_timestamp_seconds",
+            "When one of the worst open episodes began; 0 if that is not known.",
+            *("stream", "kind", "severity", "topic"),
+        )
 
         self.lag = self._partition("lag_records", "Offsets in the log that are not yet read.")
         self.read_until = self._partition(

@@ -8,8 +8,10 @@ from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 
+from okaff_service.alerting.alerts import OpenAlerts
+from okaff_service.alerting.sender import sending_alerts
 from okaff_service.api.app import create_app
-from okaff_service.api.group import GroupView
+from okaff_service.api.gathering import Gatherer
 from okaff_service.api.peers import Peers
 from okaff_service.api.server import HttpServer
 from okaff_service.api.views import WorkerView
@@ -48,7 +50,7 @@ class _ServedWorker(Worker):
 
 @contextmanager
 def running_worker(
-    settings: Settings, http: HttpServer, topics: Topics | None = None
+    settings: Settings, http: HttpServer, topics: Topics | None = None, open_commands: bool = False
 ) -> Iterator[Worker]:
     """A worker for the caller to step, with its API up.
 
@@ -75,11 +77,13 @@ def running_worker(
         inputs = settings.inputs()
         several_topics = bool(inputs.patterns) or len(inputs.names) > 1
         metrics.registry.register(WorkerCollector(worker, settings, time.time, several_topics))
-        view = WorkerView(
-            worker, settings.group_id, settings.silent_after_s or 300, time.time, worker.tracker
+        view = WorkerView(worker, settings.group_id, time.time, worker.tracker)
+        gatherer = Gatherer(directory, Peers(settings))
+        app = create_app(
+            worker, view, gatherer, worker.reporter, metrics, settings.http_token, open_commands
         )
-        group = GroupView(view, directory, Peers(settings), worker.reporter)
-        with http.serving(create_app(worker, view, group, metrics, settings.http_token)):
+        alerts = OpenAlerts(worker, settings, settings.group_id, owner)
+        with http.serving(app), sending_alerts(settings, settings.group_id, alerts.look, metrics):
             logger.info("worker %s of group %s: API at %s", worker_id, settings.group_id, http.url)
             if settings.http_token is None and not http.is_loopback:
                 logger.warning("the API is open to whoever can reach it: set OKAFF_HTTP_TOKEN")

@@ -22,7 +22,13 @@ DASHBOARDS = [
     for path in sorted(DEPLOY.glob("grafana/dashboards/*.json"))
 ]
 # What Grafana would put in. This stream is the first that the plant breaks.
-VARIABLES = {"$job": "okaff", "$stream": "north/pump", "$__rate_interval": "1m", "$__range": "15m"}
+VARIABLES = {
+    "$topic": ".*",
+    "$job": "okaff",
+    "$stream": "north/pump",
+    "$__rate_interval": "1m",
+    "$__range": "15m",
+}
 
 
 def test_the_configurations_are_valid():
@@ -108,6 +114,7 @@ def test_every_query_has_data_when_prometheus_scrapes_the_demo(tmp_path):
         f"--web.listen-address=127.0.0.1:{prometheus_port}",
     ]
     demo = [*OKAFF, "demo", "--port", str(demo_port), "--duration", "150"]
+    demo += ["--alertmanager-url", f"http://127.0.0.1:{prometheus_port}/no-alertmanager"]
     assert len(DASHBOARDS) == 2
     waiting = {query for dashboard in DASHBOARDS for query in queries_of(dashboard)}
     # An alert's query is empty while all is well, but each series that it names must be there.

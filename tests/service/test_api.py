@@ -1,3 +1,4 @@
+import json
 from unittest.mock import Mock
 from urllib.parse import quote
 
@@ -6,6 +7,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from okaff_service.api.models import AlarmQuery
 from okaff_service.api.recent_alarms import AlarmIndex
+from okaff_service.decoding.times import to_datetime
+from okaff_service.detection import kept
+from okaff_service.detection.view import KeptAlarm
 from okaff_service.events import AlarmEvent
 from tests.support.api import client_of
 from tests.support.readings import START_MS, plant_messages
@@ -59,14 +63,63 @@ def test_streams_are_paged_filtered_and_sorted(world):
     assert scores[0] > 0
 
 
-def test_a_stream_falls_silent_by_the_clock_unless_the_worker_lags(world):
-    client = client_of(world, now_s=START_MS / 1000 + 1_000)
-    assert len(ids(client.get("/streams?status=silent"))) == 7
-    assert client.get("/streams/line 0/pump").json()["status"] == "silent"
-    world.partition.append([(b"new", b"1")] * 2)
+@pytest.mark.parametrize("search", ["zurich", "ZÜRICH", "cafe\u0301", "café ", "strasse"])
+def test_search_heeds_no_case_accent_or_outer_space(world, search):
+    world.partition.append([("Zu\u0308rich/Straße/café".encode(), b"1")])
+    world.settle()
+    found = ids(client_of(world).get("/streams", params={"search": search}))
+    assert found == ["Zu\u0308rich/Straße/café"]
+
+
+def test_a_silent_stream_has_no_score_and_comes_last_by_nearness(world):
+    client = client_of(world)
+    assert ids(client.get("/streams?sort=score"))[:2] == ["line 0/pump", "line 1/pump"]
+    world.now_s += 1_000
+    world.step(2)
+    by_score = client.get("/streams?sort=score").json()["streams"]
+    assert [(s["status"], s["score"]) for s in by_score[-2:]] == [("silent", 0)] * 2
+    assert ids(client.get("/streams?status=silent")) == ["line 0/pump", "line 1/pump"]
+    shown = client.get("/streams/line 0/pump").json()
+    assert (shown["status"], shown["score"]) == ("silent", 0)
+    assert "silent" in [episode["kind"] for episode in shown["episodes"]]
+
+
+def test_a_worker_that_lags_makes_no_stream_silent(world):
+    world.partition.append([(b"new", b"1")] * 3)
     world.batch_records = 1
-    world.step()
-    assert ids(client.get("/streams?status=silent")) == []
+    world.now_s += 1_000
+    world.step(2)
+    assert ids(client_of(world).get("/streams?status=silent")) == []
+
+
+def test_alarms_are_ordered_by_when_they_were_raised_and_filtered_by_time(monkeypatch):
+    monkeypatch.setattr(kept, "KEPT_ALARMS", 3)
+    world, hour_ms = World(batch_records=1_000), 3_600_000
+    client = client_of(world)
+
+    def alarm_on(stream, hour, ahead_hours=0):
+        raised_ms = START_MS + hour * hour_ms
+        for _, value in plant_messages(streams=1, length=420):
+            fields = json.loads(value)
+            fields["ts"] += (hour + ahead_hours) * hour_ms - 420_000
+            message = (stream.encode(), json.dumps(fields).encode())
+            world.partition.append([message], timestamp_ms=raised_ms)
+        world.settle()
+
+    def asked(**hours):
+        times = {name: to_datetime(START_MS + h * hour_ms).isoformat() for name, h in hours.items()}
+        answer = client.get("/alarms", params=times).json()
+        return [alarm["stream"] for alarm in answer["alarms"]], answer["complete"]
+
+    alarm_on("ahead", 1, ahead_hours=100)
+    alarm_on("right", 2)
+    alarm_on("backfilled", 3, ahead_hours=-10)
+    assert asked() == (["backfilled", "right", "ahead"], True)
+    assert asked(since=1.5) == (["right"], True)
+    assert asked(since=0, until=1.5) == (["ahead"], True)
+    alarm_on("latest", 4)
+    assert asked(since=0.5) == (["latest", "right"], False)
+    assert asked(since=1.5) == (["latest", "right"], True)
 
 
 def test_one_producers_fast_clock_does_not_silence_the_other_streams(world):
@@ -81,11 +134,12 @@ def test_one_producers_fast_clock_does_not_silence_the_other_streams(world):
 def test_asking_again_parses_only_the_alarms_that_are_shown(world, monkeypatch):
     alarm = world.cluster.events[0]
     texts = [alarm.model_copy(update={"id": f"{n:04}"}).model_dump_json() for n in range(3_000)]
+    kept = [KeptAlarm(START_MS, alarm.stream, text) for text in texts]
     index, query = AlarmIndex(), AlarmQuery(limit=2)
-    index.latest(texts, query)
+    index.latest(kept, query)
     parse = Mock(wraps=AlarmEvent.model_validate_json)
     monkeypatch.setattr(AlarmEvent, "model_validate_json", parse)
-    assert [alarm.id for alarm in index.latest(texts, query)] == ["2999", "2998"]
+    assert [alarm.id for _, alarm in index.latest(kept, query)] == ["2999", "2998"]
     assert parse.call_count == 2
 
 
@@ -145,7 +199,9 @@ def test_the_openapi_document_lists_every_route(world):
         "/streams",
         "/streams/{id}",
         "/history",
+        "/episodes",
         "/alarms",
+        "/commands",
         "/metrics",
         "/livez",
         "/readyz",

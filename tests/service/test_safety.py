@@ -26,6 +26,7 @@ from tests.support.world import World
 TOKEN = "quince-3319"
 BEARER = {"Authorization": f"Bearer {TOKEN}"}
 DOCUMENTED = ["/streams", "/streams/{id}", "/history", "/alarms", "/metrics", "/livez", "/readyz"]
+DOCUMENTED += ["/episodes", "/commands"]
 
 
 @pytest.fixture
@@ -58,8 +59,9 @@ def peer(world):
 def test_the_token_guards_all_but_the_probes(world, header):
     client = client_of(world, http_token=TOKEN)
     guarded = ["/", "/docs", "/openapi.json", "/streams", "/streams/line 0/pump", "/alarms"]
-    guarded += ["/metrics", "/history?stream=line 0/pump"]
-    guarded += [f"/peer/{name}?partition=0" for name in ("streams", "stream", "history", "alarms")]
+    guarded += ["/metrics", "/episodes", "/commands", "/history?stream=line 0/pump"]
+    shared = ("streams", "stream", "history", "alarms", "episodes", "homes")
+    guarded += [f"/peer/{name}?partition=0" for name in shared]
     headers = {"Authorization": header} if header else {}
     for path in guarded:
         refused, allowed = client.get(path, headers=headers), client.get(path, headers=BEARER)

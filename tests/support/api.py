@@ -3,19 +3,27 @@
 from fastapi.testclient import TestClient
 
 from okaff_service.api.app import create_app
-from okaff_service.api.group import GroupView
+from okaff_service.api.gathering import Gatherer
 from okaff_service.api.peers import Peers
 from okaff_service.api.settings import ApiSettings
 from okaff_service.api.views import WorkerView
 from okaff_service.delivery.directory import Directory
 from okaff_service.page.tracker import Tracker
-from tests.support.readings import ORIGIN, START_MS
+from tests.support.readings import START_MS
 
 
-def app_of(world, worker=None, now_s=START_MS / 1000, group="group", tracker=None, **given):
+def app_of(
+    world,
+    worker=None,
+    now_s=START_MS / 1000,
+    group="group",
+    tracker=None,
+    open_commands=False,
+    **given,
+):
     def read_offsets():
-        topic, cluster = world.log.topic(ORIGIN.topic), world.cluster
-        return [topic], {
+        cluster = world.cluster
+        return [world.log.topic(name) for name in cluster.topics], {
             key: cluster[key].position for key in cluster.ids() if cluster[key].position
         }
 
@@ -23,10 +31,10 @@ def app_of(world, worker=None, now_s=START_MS / 1000, group="group", tracker=Non
     settings = ApiSettings(**{"peer_timeout_s": 30} | given)
     if tracker is None:
         tracker = Tracker(settings.history_streams, lambda: world.now_s)
-    view = WorkerView(worker, group, silent_after_s=300, now_s=lambda: now_s, tracker=tracker)
+    view = WorkerView(worker, group, now_s=lambda: now_s, tracker=tracker)
     directory = Directory(read_offsets, lambda: world.now_s)
-    whole = GroupView(view, directory, Peers(settings), worker.reporter)
-    return create_app(worker, view, whole, world.metrics, settings.http_token)
+    gatherer, token = Gatherer(directory, Peers(settings)), settings.http_token
+    return create_app(worker, view, gatherer, worker.reporter, world.metrics, token, open_commands)
 
 
 def client_of(world, **options):

@@ -36,7 +36,7 @@ class WorkerProcess:
     def __init__(self, command, port, log_path):
         self.port = port
         self.log_path = log_path
-        self._http = httpx.Client(
+        self.http = httpx.Client(
             base_url=f"http://127.0.0.1:{port}", trust_env=False, verify=False, timeout=30
         )
         with log_path.open("ab") as log:
@@ -45,7 +45,7 @@ class WorkerProcess:
     def get(self, path):
         assert self.process.poll() is None, self.log_path.read_text()
         try:
-            return self._http.get(path)
+            return self.http.get(path)
         except httpx.TransportError:
             return httpx.Response(599, json={})
 

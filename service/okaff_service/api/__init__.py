@@ -1,1 +1,1 @@
-"""The read-only HTTP sidecar. No other package imports `fastapi`."""
+"""The HTTP sidecar. No other package imports `fastapi`."""

@@ -7,6 +7,10 @@ from fastapi import FastAPI
 from fastapi.responses import HTMLResponse
 from pydantic import SecretStr
 
+from okaff_service.api.budget import Budget
+from okaff_service.api.command_routes import command_routes
+from okaff_service.api.commands import Commands
+from okaff_service.api.gathering import Gatherer
 from okaff_service.api.group import GroupView
 from okaff_service.api.guard import PROBES, TokenGuard
 from okaff_service.api.health_routes import health_routes
@@ -14,6 +18,7 @@ from okaff_service.api.peer_routes import peer_routes
 from okaff_service.api.problems import answer_errors_as_problems, documented
 from okaff_service.api.stream_routes import stream_routes
 from okaff_service.api.views import WorkerView
+from okaff_service.delivery.reporter import Reporter
 from okaff_service.delivery.view import WatchedWorker
 from okaff_service.metrics import Metrics
 from okaff_service.page.document import page_document
@@ -22,19 +27,24 @@ from okaff_service.page.document import page_document
 def create_app(
     worker: WatchedWorker,
     view: WorkerView,
-    group: GroupView,
+    gatherer: Gatherer,
+    reporter: Reporter,
     metrics: Metrics,
     token: SecretStr | None,
+    open_commands: bool = False,
 ) -> FastAPI:
+    """With no token, commands are refused unless they are `open_commands`, as in the demo."""
     app = FastAPI(
         title="okaff",
-        summary="The state of each watched stream. Read-only.",
+        summary="The state of each watched stream, and what is wrong now.",
         version=version("okaff-service"),
         redoc_url=None,
     )
     answer_errors_as_problems(app)
-    app.include_router(stream_routes(group))
-    app.include_router(peer_routes(view))
+    budget, commands = Budget(), Commands(worker, view, gatherer)
+    app.include_router(stream_routes(GroupView(view, gatherer, budget, reporter)))
+    app.include_router(peer_routes(view, budget))
+    app.include_router(command_routes(commands, token is not None, open_commands))
     app.include_router(health_routes(worker, view, metrics))
 
     @app.get("/", include_in_schema=False)
@@ -55,6 +65,6 @@ def _page(status: int) -> HTMLResponse:
 def _document_token(spec: dict[str, Any]) -> None:
     spec["components"]["securitySchemes"] = {"token": {"type": "http", "scheme": "bearer"}}
     for path, operations in spec["paths"].items():
-        if path not in PROBES:
-            operations["get"]["security"] = [{"token": []}]
-            operations["get"]["responses"]["401"] = documented(401)[401]
+        for operation in () if path in PROBES else operations.values():
+            operation["security"] = [{"token": []}]
+            operation["responses"]["401"] = documented(401)[401]

@@ -1,159 +1,144 @@
-"""Answer for the whole group: from this worker's partitions, and by asking the others' owners.
+"""Answer for the whole group: from this worker's partitions, and from the others' owners."""
 
-No key is hashed to find its partition, since producers differ in how they do that. Each partition
-is spoken for by one worker at most, so one that changes hands is never counted twice.
-"""
-
-import asyncio
+import heapq
 from collections import defaultdict
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
 from datetime import UTC, datetime
-from itertools import pairwise
-from typing import Any, Generic
+from typing import Any, TypeVar
 
-from starlette.concurrency import run_in_threadpool
-
+from okaff_core.results import SEVERITIES
+from okaff_service.api.budget import Budget
+from okaff_service.api.episodes import worst_first
+from okaff_service.api.gathering import CannotTell, Gatherer, only_topic
 from okaff_service.api.models import (
+    EPISODE_KINDS,
     STATUSES,
     AlarmList,
     AlarmQuery,
-    AnyDetail,
+    EpisodePage,
+    EpisodeQuery,
+    Paging,
     StreamDetail,
     StreamHistory,
     StreamPage,
     StreamQuery,
-    StreamShare,
+    StreamSummary,
 )
-from okaff_service.api.peers import AnyShare, PeerFailed, Peers
 from okaff_service.api.recent_alarms import latest_alarms
+from okaff_service.api.shares import AnyDetail, Scope, StreamShare
+from okaff_service.api.stream_table import page_of, table_of
 from okaff_service.api.views import WorkerView
-from okaff_service.delivery.directory import Directory
-from okaff_service.delivery.ports import LogUnavailable
 from okaff_service.delivery.reporter import Reporter
 
 _LONG_AGO = datetime.min.replace(tzinfo=UTC)
-
-
-class CannotTell(Exception):
-    """The answer may lie in a partition that nobody speaks for just now."""
-
-
-@dataclass
-class _Gathered(Generic[AnyShare]):
-    shares: list[AnyShare]
-    missing: dict[int, str]  # by partition, what is wrong with its owner
-
-    def reason(self) -> str | None:
-        if not self.missing:
-            return None
-        number = min(self.missing)
-        return f"the owner of partition {number} {self.missing[number]}"
+_Name = TypeVar("_Name")
 
 
 class GroupView:
     """Every method may raise `CannotTell`."""
 
     def __init__(
-        self, view: WorkerView, directory: Directory, peers: Peers, reporter: Reporter
+        self, view: WorkerView, gatherer: Gatherer, budget: Budget, reporter: Reporter
     ) -> None:
+        self._budget = budget
         self._view = view
-        self._directory = directory
-        self._peers = peers
+        self._gather = gatherer.gather
         self._reporter = reporter
 
-    async def stream(self, stream: str) -> StreamDetail | None:
-        own = await run_in_threadpool(self._view.stream, stream)
-        return await self._find(stream, own, "/peer/stream")
+    async def stream(self, stream: str, topic: str | None) -> StreamDetail | None:
+        own = await self._budget.run(self._view.stream, stream, Scope(topic))
+        return await self._find(own, topic, "/peer/stream", {"id": stream})
 
-    async def history(self, stream: str) -> StreamHistory | None:
-        own = await run_in_threadpool(self._view.history, stream)
-        return await self._find(stream, own, "/peer/history")
+    async def history(
+        self, stream: str, topic: str | None, alarm: str | None
+    ) -> StreamHistory | None:
+        own = await self._budget.run(self._view.history, stream, Scope(topic), alarm)
+        asked = {"id": stream} | ({"alarm": alarm} if alarm else {})
+        return await self._find(own, topic, "/peer/history", asked)
 
-    async def _find(self, stream: str, own: StreamShare[AnyDetail], route: str) -> AnyDetail | None:
+    async def _find(
+        self, own: StreamShare[AnyDetail], topic: str | None, route: str, asked: Mapping[str, str]
+    ) -> AnyDetail | None:
         found, doubt = own.found, None
         # A silent stream may have moved to another partition and be alive there.
         if all(detail.status == "silent" for detail in found):
             try:
-                gathered = await self._gather(own, route, {"id": stream})
+                gathered = await self._gather(own, Scope(topic), route, asked)
             except CannotTell:
                 if not found:
                     raise
             else:
-                found = [detail for share in gathered.shares for detail in share.found]
+                found = [
+                    detail.model_copy(update={"topic": detail.topic or only_topic(share)})
+                    for share in gathered.shares
+                    for detail in share.found
+                ]
                 doubt = gathered.reason()
         if not found and doubt:
             raise CannotTell(doubt)
-        if len(found) > 1:
-            self._reporter.stream_is_split(stream, [detail.partition for detail in found])
+        self._warn_of_splits(found)
         return max(found, key=lambda detail: detail.last_seen_at or _LONG_AGO, default=None)
 
     async def streams(self, query: StreamQuery) -> StreamPage:
-        own = await run_in_threadpool(self._view.streams, query)
-        gathered = await self._gather(own, "/peer/streams", query.model_dump(exclude_none=True))
-        ranked = sorted(
-            (stream for share in gathered.shares for stream in share.streams),
-            key=lambda s: (-s.score if query.sort == "score" else 0.0, s.id, s.partition),
-        )
-        for one, other in pairwise(ranked):
-            if one.id == other.id:
-                self._reporter.stream_is_split(one.id, (one.partition, other.partition))
-                break
+        scope = Scope(query.topic)
+        own = await self._budget.run(self._view.streams, query, scope)
+        asked = _parameters(query) | {"table": True}
+        gathered = await self._gather(own, scope, "/peer/streams", asked)
+        shares = gathered.shares
+        streams = page_of([s.table or table_of(s.streams, only_topic(s)) for s in shares], query)
+        self._warn_of_splits(streams)
         return StreamPage(
-            streams=ranked[query.offset : query.offset + query.limit],
-            total=sum(share.total for share in gathered.shares),
-            statuses={
-                status: sum(share.statuses.get(status, 0) for share in gathered.shares)
-                for status in STATUSES
-            },
+            streams=streams,
+            total=sum(share.total for share in shares),
+            statuses=_added(STATUSES, [share.statuses for share in shares]),
             offset=query.offset,
             limit=query.limit,
-            missing_partitions=sorted(gathered.missing),
-            missing_reason=gathered.reason(),
+            **gathered.gaps(),
+        )
+
+    async def episodes(self, query: EpisodeQuery) -> EpisodePage:
+        scope = Scope(query.topic)
+        own = await self._budget.run(self._view.episodes, query, scope)
+        gathered = await self._gather(own, scope, "/peer/episodes", _parameters(query))
+        shares = gathered.shares
+        episodes = (episode for share in shares for episode in share.episodes)
+        return EpisodePage(
+            episodes=heapq.nsmallest(query.places, episodes, key=worst_first)[query.offset :],
+            total=sum(share.total for share in shares),
+            kinds=_added(EPISODE_KINDS, [share.kinds for share in shares]),
+            severities=_added(SEVERITIES, [share.severities for share in shares]),
+            offset=query.offset,
+            limit=query.limit,
+            **gathered.gaps(),
         )
 
     async def alarms(self, query: AlarmQuery) -> AlarmList:
-        own = await run_in_threadpool(self._view.alarms, query)
-        gathered = await self._gather(own, "/peer/alarms", query.model_dump(exclude_none=True))
-        alarms = (alarm for share in gathered.shares for alarm in share.alarms)
+        scope = Scope(query.topic)
+        own = await self._budget.run(self._view.alarms, query, scope)
+        gathered = await self._gather(own, scope, "/peer/alarms", _parameters(query))
+        latest = latest_alarms(gathered.shares, query)
+        lost_until = max((s.lost_until for s in gathered.shares if s.lost_until), default=None)
         return AlarmList(
-            alarms=latest_alarms(alarms, query.limit),
-            missing_partitions=sorted(gathered.missing),
-            missing_reason=gathered.reason(),
+            alarms=[alarm for _, alarm in latest],
+            raised_at=[raised_at for raised_at, _ in latest],
+            complete=lost_until is None or (query.since or _LONG_AGO) > lost_until,
+            complete_since=lost_until,
+            **gathered.gaps(),
         )
 
-    async def _gather(
-        self, own: AnyShare, route: str, parameters: Mapping[str, Any]
-    ) -> _Gathered[AnyShare]:
-        try:
-            owners = await run_in_threadpool(self._directory.owners)
-        except LogUnavailable as error:
-            raise CannotTell(str(error)) from None
-        wanted = [p for p in owners.topic.partition_ids() if p.number not in own.partitions]
-        gathered = _Gathered([own], dict.fromkeys((p.number for p in wanted), "is not known yet"))
-        by_owner = defaultdict(list)
-        for partition in wanted:
-            if partition in owners.urls:
-                by_owner[owners.urls[partition]].append(partition.number)
-
-        async def ask(url: str, numbers: list[int]) -> None:
-            asked = {**parameters, "partition": numbers}
-            try:
-                share = await self._peers.ask(url, route, asked, type(own))
-                # An old address may since have gone to a worker of another group or topic.
-                same_topic = share.topic_id is None or owners.topic.may_be(share.topic_id)
-                ours = share.group == own.group and same_topic
-                if not ours or not set(share.partitions) <= set(numbers):
-                    raise PeerFailed(f"at {url} has given way to another group's worker")
-            except PeerFailed as failure:
-                gathered.missing |= dict.fromkeys(numbers, str(failure))
+    def _warn_of_splits(self, streams: Iterable[StreamSummary]) -> None:
+        homes = defaultdict(list)
+        for stream in streams:
+            homes[stream.topic, stream.id].append(stream.partition)
+        for (_, name), partitions in homes.items():
+            if len(partitions) > 1:
+                self._reporter.stream_is_split(name, partitions)
                 return
-            gathered.shares.append(share)
-            gathered.missing |= dict.fromkeys(
-                numbers, f"at {url} is replaying it, or has let it go"
-            )
-            for number in set(share.partitions):
-                del gathered.missing[number]
 
-        await asyncio.gather(*(ask(url, numbers) for url, numbers in by_owner.items()))
-        return gathered
+
+def _parameters(query: Paging) -> dict[str, Any]:
+    return query.model_dump(mode="json", exclude_none=True)
+
+
+def _added(names: Iterable[_Name], counts: list[dict[_Name, int]]) -> dict[_Name, int]:
+    return {name: sum(count.get(name, 0) for count in counts) for name in names}

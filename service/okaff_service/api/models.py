@@ -1,16 +1,20 @@
 """The API's responses. Field names are a public contract."""
 
-from datetime import datetime
-from typing import Generic, Literal, TypeVar, get_args
+from datetime import UTC, datetime
+from typing import Annotated, Literal, get_args
 
-from pydantic import Field
+from pydantic import AfterValidator, ConfigDict, Field
 
 from okaff_core.results import Kind, Severity
+from okaff_service.detection import Action
+from okaff_service.detection.view import EpisodeKind
 from okaff_service.events import AlarmEvent, ChannelChange, Contract
 
 Status = Literal["warming", "monitoring", "silent"]
 STATUSES: tuple[Status, ...] = get_args(Status)
 Order = Literal["id", "score"]
+EPISODE_KINDS: tuple[EpisodeKind, ...] = get_args(EpisodeKind)
+Moment = Annotated[datetime, AfterValidator(lambda at: at if at.tzinfo else at.replace(tzinfo=UTC))]
 
 
 class StreamSummary(Contract):
@@ -23,10 +27,12 @@ class StreamSummary(Contract):
     forgetting_factor: float
     """λ_t. It falls when recent readings differ from older ones."""
     score: float
-    """Nearness to an alarm; 1 fires."""
+    """Nearness to an alarm; 1 fires. A silent stream has none, and shows 0."""
     last_seen_at: datetime | None
     """The Kafka timestamp of the latest reading; null if its record has none."""
     partition: int
+    topic: str = ""
+    """The same id on two topics is two streams."""
 
 
 class Warmup(Contract):
@@ -61,14 +67,40 @@ class OpenEpisode(Contract):
     """Those that are away, from their normal to where they were last found; farthest first."""
 
 
+class EpisodeSummary(Contract):
+    """Something that is wrong now. A stream may have two: a change and a silence."""
+
+    stream: str
+    topic: str
+    partition: int
+    id: str | None
+    """It stays the same while the episode is open. For a change, that of the opening alarm."""
+    kind: EpisodeKind
+    """The way in which it began."""
+    severity: Severity
+    occurrence: int
+    opened_at: datetime | None
+    """When the change began, or the stream was last heard."""
+    summary: str
+    """One sentence. It is for people: do not parse it."""
+    size: float | None
+    """The change, in units of usual variation."""
+    channels: list[str]
+    """Those that are away or silent. Empty if the whole stream is silent."""
+
+
 class StreamDetail(StreamSummary):
     channels: list[str]
+    watched_as: list[str] = Field(default_factory=list)
+    """For each channel: as a level, an angle or a rate."""
     warmup: Warmup
     effective_memory: float
     """About how many recent readings the statistic reflects."""
     thresholds: list[Threshold]
     last_alarm: AlarmEvent | None
     episode: OpenEpisode | None = None
+    episodes: list[EpisodeSummary] = Field(default_factory=list)
+    """Its entries in /episodes."""
     withheld: dict[str, int] = Field(default_factory=dict)
     """Readings that were left out and changes that raised no alarm, by reason."""
 
@@ -112,28 +144,60 @@ class StreamHistory(StreamDetail):
 class Paging(Contract):
     limit: int = Field(default=100, ge=1, le=1_000)
     """How many to return at most."""
+    topic: str | None = None
+    """Answer as if the group read this input topic alone."""
 
 
-class StreamQuery(Paging):
-    status: Status | None = None
+class Searching(Paging):
     search: str = Field(default="", max_length=1_000)
-    """Part of an id, in any letter case."""
-    sort: Order = "id"
-    """score puts the highest first."""
+    """Part of an id. Letter case, accents and spaces at its ends do not matter."""
     offset: int = Field(default=0, ge=0, le=10_000)
+
+    @property
+    def places(self) -> int:
+        return self.offset + self.limit
+
+
+class StreamQuery(Searching):
+    status: Status | None = None
+    sort: Order = "id"
+    """score puts the highest first, and silent streams last."""
     after: str | None = None
     """Only ids that sort after this one. Give a page's last id to go through any number."""
 
 
+class EpisodeQuery(Searching):
+    stream: str | None = None
+    kind: list[EpisodeKind] = Field(default_factory=list)
+    """Any of these. It may be repeated."""
+    severity: list[Severity] = Field(default_factory=list)
+    """Any of these. It may be repeated."""
+
+
 class AlarmQuery(Paging):
     stream: str | None = None
+    since: Moment | None = None
+    """Only those detected from then on. UTC, unless it says."""
+    until: Moment | None = None
+    """Only those before then."""
+
+
+class Place(Contract):
+    topic: str
+    partition: int
 
 
 class GroupList(Contract):
-    missing_partitions: list[int]
+    topics: list[str]
+    """All that the group reads."""
+    missing: list[Place]
     """Partitions left out because their owner is replaying or cannot be reached."""
+    missing_partitions: list[int]
+    """Their numbers."""
     missing_reason: str | None = None
     """What is wrong with the first of them."""
+    stale_reason: str | None = None
+    """Why the answer may be out of date, as when Kafka has stopped answering."""
 
 
 class StreamPage(GroupList):
@@ -141,41 +205,56 @@ class StreamPage(GroupList):
     total: int
     """Streams that match, on all pages."""
     statuses: dict[Status, int]
-    """All of the group's streams by status, whatever the filters."""
+    """All streams by status, whatever the filters but `topic`."""
+    offset: int
+    limit: int
+
+
+class EpisodePage(GroupList):
+    episodes: list[EpisodeSummary]
+    """Worst first: by severity, then size, then age."""
+    total: int
+    """Episodes that match, on all pages."""
+    kinds: dict[EpisodeKind, int]
+    """All open episodes by kind, whatever the filters but `topic`."""
+    severities: dict[Severity, int]
     offset: int
     limit: int
 
 
 class AlarmList(GroupList):
     alarms: list[AlarmEvent]
-    """Latest first."""
+    """Latest raised first."""
+    raised_at: list[datetime | None]
+    """For each, the Kafka timestamp of the record that raised it."""
+    complete: bool
+    """False if the time asked about had alarms that are no longer kept here."""
+    complete_since: datetime | None
+    """Every alarm raised after this is still kept. Null if none has been dropped."""
 
 
-class Share(Contract):
-    """One worker's part of an answer. Unknown fields are ignored, so releases can mix."""
+class Command(Contract):
+    model_config = ConfigDict(extra="forbid")
 
-    group: str
-    topic_id: str | None
-    partitions: list[int]
-    """Those that it speaks for: the ones asked about that are live on it."""
-
-
-class StreamsShare(Share):
-    streams: list[StreamSummary]
-    """The first `offset` + `limit` that match."""
-    total: int
-    statuses: dict[Status, int] = Field(default_factory=dict)
+    action: Action
+    """accept takes the stream's present behaviour as normal; reset makes it learn afresh."""
+    stream: str
+    topic: str | None = None
+    """Needed if the id is on several topics."""
 
 
-AnyDetail = TypeVar("AnyDetail", bound=StreamDetail)
+class CommandResult(Contract):
+    action: Action
+    stream: str
+    topic: str
+    changed: bool
+    """False if there was nothing to accept."""
+    detail: str
 
 
-class StreamShare(Share, Generic[AnyDetail]):
-    found: list[AnyDetail]
-
-
-class AlarmsShare(Share):
-    alarms: list[AlarmEvent]
+class Actions(Contract):
+    actions: list[Action]
+    """Empty if this worker takes no commands."""
 
 
 class Health(Contract):

@@ -2,50 +2,67 @@
 
 from typing import Annotated
 
-from fastapi import APIRouter, Query
+from fastapi import APIRouter, Query, Response
 
-from okaff_service.api.models import (
-    AlarmQuery,
-    AlarmsShare,
-    StreamDetail,
-    StreamHistory,
-    StreamQuery,
-    StreamShare,
-    StreamsShare,
-)
+from okaff_service.api.budget import Budget
+from okaff_service.api.models import AlarmQuery, EpisodeQuery, StreamQuery
+from okaff_service.api.shares import Scoped, Share
+from okaff_service.api.stream_table import summaries
 from okaff_service.api.views import WorkerView
 
 
-class _ScopedStreamQuery(StreamQuery):
-    partition: list[int]
+class _Streams(StreamQuery, Scoped):
+    table: bool = False
 
 
-class _ScopedAlarmQuery(AlarmQuery):
-    partition: list[int]
+class _Episodes(EpisodeQuery, Scoped):
+    pass
 
 
-def peer_routes(view: WorkerView) -> APIRouter:
+class _Alarms(AlarmQuery, Scoped):
+    pass
+
+
+# The id is in the query because a client would tidy away a "/../" in a path.
+class _Stream(Scoped):
+    id: str = ""
+    alarm: str | None = None
+
+
+def peer_routes(view: WorkerView, budget: Budget) -> APIRouter:
     router = APIRouter(prefix="/peer", include_in_schema=False)
 
     @router.get("/streams")
-    def share_streams(query: Annotated[_ScopedStreamQuery, Query()]) -> StreamsShare:
-        return view.streams(query, query.partition)
+    async def share_streams(query: Annotated[_Streams, Query()]) -> Response:
+        share = await budget.run(view.streams, query, query.scope())
+        if share.table and not query.table:
+            streams = summaries(share.table, range(len(share.table.id)))
+            share = share.model_copy(update={"streams": streams, "table": None})
+        return _json(share)
 
-    # The id is in the query because a client would tidy away a "/../" in a path.
     @router.get("/stream")
-    def share_stream(
-        partition: Annotated[list[int], Query()], id: str = ""
-    ) -> StreamShare[StreamDetail]:
-        return view.stream(id, partition)
+    async def share_stream(query: Annotated[_Stream, Query()]) -> Response:
+        return _json(await budget.run(view.stream, query.id, query.scope()))
 
     @router.get("/history")
-    def share_history(
-        partition: Annotated[list[int], Query()], id: str = ""
-    ) -> StreamShare[StreamHistory]:
-        return view.history(id, partition)
+    async def share_history(query: Annotated[_Stream, Query()]) -> Response:
+        return _json(await budget.run(view.history, query.id, query.scope(), query.alarm))
+
+    @router.get("/episodes")
+    async def share_episodes(query: Annotated[_Episodes, Query()]) -> Response:
+        return _json(await budget.run(view.episodes, query, query.scope()))
 
     @router.get("/alarms")
-    def share_alarms(query: Annotated[_ScopedAlarmQuery, Query()]) -> AlarmsShare:
-        return view.alarms(query, query.partition)
+    async def share_alarms(query: Annotated[_Alarms, Query()]) -> Response:
+        return _json(await budget.run(view.alarms, query, query.scope()))
+
+    # It is for a command, which does not wait behind viewers.
+    @router.get("/homes")
+    def share_homes(query: Annotated[_Stream, Query()]) -> Response:
+        return _json(view.homes(query.id, query.scope()))
 
     return router
+
+
+def _json(share: Share) -> Response:
+    return Response(share.model_dump_json(), media_type="application/json")

@@ -1,7 +1,7 @@
 """Every call that a worker makes to another worker.
 
-The address comes from offset metadata, so it and its answer are untrusted. A call is one GET over
-http or https, with no redirect and no proxy, bounded in time and size. Nothing that comes back
+The address comes from offset metadata, so it and its answer are untrusted. A call is one request
+over http or https, with no redirect or proxy, bounded in time and size. Nothing that comes back
 reaches our own caller unless it parses as the answer that was asked for. With a token or a list of
 trusted peers, no host outside that list is called at all.
 """
@@ -14,15 +14,14 @@ from ssl import SSLContext, create_default_context
 from typing import Any, TypeVar
 
 import httpx
-from pydantic import ValidationError
+from pydantic import BaseModel, ValidationError
 
 from okaff_service.api.addresses import TrustedHosts, is_worker_url
-from okaff_service.api.models import Share
 from okaff_service.api.settings import ApiSettings
 
 MAX_ANSWER_BYTES = 32 * 2**20
 
-AnyShare = TypeVar("AnyShare", bound=Share)
+_Answer = TypeVar("_Answer", bound=BaseModel)
 
 
 class PeerFailed(Exception):
@@ -38,19 +37,37 @@ class Peers:
         logging.getLogger("httpx").setLevel(logging.WARNING)  # it would log every call
 
     async def ask(
-        self, url: str, route: str, parameters: Mapping[str, Any], kind: type[AnyShare]
-    ) -> AnyShare:
+        self, url: str, route: str, parameters: Mapping[str, Any], kind: type[_Answer]
+    ) -> _Answer:
         """Raises `PeerFailed`."""
+        return await self._call(url, route, kind, self._timeout_s, "GET", params=parameters)
+
+    async def tell(
+        self, url: str, route: str, body: BaseModel, kind: type[_Answer], work_s: float
+    ) -> _Answer:
+        """Raises `PeerFailed`, and then the other worker may or may not have acted."""
+        timeout_s = self._timeout_s + work_s
+        return await self._call(url, route, kind, timeout_s, "POST", json=body.model_dump())
+
+    async def _call(
+        self,
+        url: str,
+        route: str,
+        kind: type[_Answer],
+        timeout_s: float,
+        method: str,
+        **request: Any,
+    ) -> _Answer:
         if not is_worker_url(url):
             raise PeerFailed("has an address that is not a plain http or https URL")
         if self._trusted is not None and not self._trusted.include(url):
             raise PeerFailed(f"at {url} is not among this worker's trusted_peers")
         try:
             # httpx's own time-outs start again with every byte that arrives.
-            async with asyncio.timeout(self._timeout_s):
-                return kind.model_validate_json(await self._get(url, route, parameters))
+            async with asyncio.timeout(timeout_s):
+                return kind.model_validate_json(await self._fetch(url, route, method, request))
         except TimeoutError:
-            raise PeerFailed(f"at {url} did not answer within {self._timeout_s:g} s") from None
+            raise PeerFailed(f"at {url} did not answer within {timeout_s:g} s") from None
         except (httpx.HTTPError, httpx.InvalidURL, UnicodeError):
             raise PeerFailed(f"at {url} cannot be reached") from None
         except ValidationError:
@@ -60,7 +77,9 @@ class Peers:
     def _tls(self) -> SSLContext:
         return create_default_context()
 
-    async def _get(self, url: str, route: str, parameters: Mapping[str, Any]) -> bytearray:
+    async def _fetch(
+        self, url: str, route: str, method: str, request: Mapping[str, Any]
+    ) -> bytearray:
         client = httpx.AsyncClient(
             verify=self._tls,
             trust_env=False,
@@ -72,7 +91,7 @@ class Peers:
             client.headers["authorization"] = f"Bearer {self._token.get_secret_value()}"
         body = bytearray()
         target = url.rstrip("/") + route
-        async with client, client.stream("GET", target, params=parameters) as response:
+        async with client, client.stream(method, target, **request) as response:
             if response.status_code == httpx.codes.UNAUTHORIZED:
                 raise PeerFailed(f"at {url} has another http_token")
             if response.status_code != httpx.codes.OK:

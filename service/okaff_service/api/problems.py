@@ -9,7 +9,7 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
 
-from okaff_service.api.group import CannotTell
+from okaff_service.api.gathering import CannotTell
 from okaff_service.api.models import Problem
 
 MEDIA_TYPE = "application/problem+json"

@@ -1,4 +1,4 @@
-"""Routes that show streams and alarms."""
+"""Routes that show streams, episodes and alarms."""
 
 from typing import Annotated
 
@@ -9,13 +9,15 @@ from okaff_service.api.group import GroupView
 from okaff_service.api.models import (
     AlarmList,
     AlarmQuery,
-    AnyDetail,
+    EpisodePage,
+    EpisodeQuery,
     StreamDetail,
     StreamHistory,
     StreamPage,
     StreamQuery,
 )
 from okaff_service.api.problems import documented
+from okaff_service.api.shares import AnyDetail
 
 
 class _AnyText(PathConvertor):
@@ -34,14 +36,21 @@ def stream_routes(group: GroupView) -> APIRouter:
         return await group.streams(query)
 
     @router.get("/streams/{id:text}", responses=documented(404))
-    async def show_stream(id: str) -> StreamDetail:
+    async def show_stream(id: str, topic: str | None = None) -> StreamDetail:
         """One stream's state, whichever worker has it. The id may hold slashes."""
-        return _found(await group.stream(id), id)
+        return _found(await group.stream(id, topic), id)
 
     @router.get("/history", responses=documented(404))
-    async def show_history(stream: str) -> StreamHistory:
+    async def show_history(
+        stream: str, topic: str | None = None, alarm: str | None = None
+    ) -> StreamHistory:
         """A stream's state with its latest readings. Asking makes the worker keep more of them."""
-        return _found(await group.history(stream), stream)
+        return _found(await group.history(stream, topic, alarm), stream)
+
+    @router.get("/episodes")
+    async def list_episodes(query: Annotated[EpisodeQuery, Query()]) -> EpisodePage:
+        """What is wrong now: the group's open episodes, worst first."""
+        return await group.episodes(query)
 
     @router.get("/alarms")
     async def list_alarms(query: Annotated[AlarmQuery, Query()]) -> AlarmList:

@@ -1,132 +1,79 @@
 """Look at a running worker from another thread. Locks are held only while copying."""
 
-import heapq
 from collections import Counter
-from collections.abc import Callable, Collection, Iterable, Iterator
-from dataclasses import dataclass
-from itertools import chain
+from collections.abc import Callable
+from math import inf
 from typing import TypedDict, TypeVar
 
-import numpy as np
-from numpy.typing import NDArray
-
-from okaff_core import Episode, Overview
+from okaff_core import Episode
+from okaff_service.api import episodes
+from okaff_service.api.census import Census, Roll
 from okaff_service.api.history_view import readings_of, samples_of
 from okaff_service.api.models import (
-    STATUSES,
     AlarmQuery,
-    AlarmsShare,
+    EpisodeQuery,
+    EpisodeSummary,
     OpenEpisode,
-    Order,
+    Place,
     Status,
     StreamDetail,
     StreamHistory,
     StreamQuery,
-    StreamShare,
-    StreamsShare,
-    StreamSummary,
     Threshold,
     Warmup,
 )
 from okaff_service.api.recent_alarms import AlarmIndex
+from okaff_service.api.shares import (
+    AlarmsShare,
+    Covered,
+    EpisodesShare,
+    HomesShare,
+    Scope,
+    StreamShare,
+    StreamsShare,
+)
 from okaff_service.decoding.times import to_datetime
-from okaff_service.delivery.view import PartitionView, WatchedWorker, free_first, live_partitions
+from okaff_service.delivery.view import PartitionView, WatchedWorker, live_partitions
 from okaff_service.detection.describe import named
 from okaff_service.detection.view import StreamsView
-from okaff_service.page.track import Track
 from okaff_service.page.tracker import Tracker
-from okaff_service.records import NO_TIMESTAMP
 
-_WARMING, _MONITORING, _SILENT = map(STATUSES.index, ("warming", "monitoring", "silent"))
 _Copy = TypeVar("_Copy")
 
-# The partitions that a question is about; None for all.
-Scope = Collection[int] | None
+# The broker is asked each second, and a step takes less.
+STALE_AFTER_S = 3.0
+FAR_BEHIND_S = 60.0
 
 
 class _Coverage(TypedDict):
     group: str
+    covered: list[Covered]
     topic_id: str | None
     partitions: list[int]
-
-
-@dataclass(frozen=True)
-class _Listing:
-    """A copy of one bank's figures, a row for each stream."""
-
-    partition: int
-    overview: Overview
-    seen_ms: NDArray[np.int64]
-    statuses: NDArray[np.int64]  # places in STATUSES
-
-    def rows(self, query: StreamQuery) -> list[int]:
-        keys, search = self.overview.keys, query.search.casefold()
-        if query.status is None:
-            rows = list(range(len(keys)))
-        else:
-            rows = np.flatnonzero(self.statuses == STATUSES.index(query.status)).tolist()
-        if query.after is not None:
-            rows = [row for row in rows if keys[row] > query.after]
-        return [row for row in rows if search in keys[row].casefold()] if search else rows
-
-    def first(self, rows: list[int], order: Order, places: int) -> list[tuple[float, str, int]]:
-        """So many of `rows` as (rank, id, row), unsorted. Most rows never become objects."""
-        keys, chosen = self.overview.keys, np.array(rows, dtype=np.int64)
-        ranks = -self.overview.score if order == "score" else np.zeros(len(keys))
-        if len(rows) > places:
-            last = np.partition(ranks[chosen], places - 1)[places - 1]
-            rows, tied = chosen[ranks[chosen] < last].tolist(), chosen[ranks[chosen] == last]
-            rows += heapq.nsmallest(places - len(rows), tied.tolist(), key=keys.__getitem__)
-        return [(float(ranks[row]), keys[row], row) for row in rows]
-
-    def summary(self, row: int) -> StreamSummary:
-        overview, seen_ms = self.overview, int(self.seen_ms[row])
-        return StreamSummary(
-            id=overview.keys[row],
-            status=STATUSES[self.statuses[row]],
-            count=int(overview.count[row]),
-            statistic=float(overview.statistic[row]),
-            forgetting_factor=float(overview.forgetting_factor[row]),
-            score=float(overview.score[row]),
-            last_seen_at=None if seen_ms == NO_TIMESTAMP else to_datetime(seen_ms),
-            partition=self.partition,
-        )
-
-
-def _count_statuses(listings: Iterable[_Listing]) -> dict[Status, int]:
-    counts = np.zeros(len(STATUSES), dtype=np.int64)
-    for listing in listings:
-        counts += np.bincount(listing.statuses, minlength=len(STATUSES))
-    return dict(zip(STATUSES, counts.tolist(), strict=True))
+    stale_reason: str | None
 
 
 class WorkerView:
     """Shows the partitions that are live. One that is still replaying is out of date."""
 
     def __init__(
-        self,
-        worker: WatchedWorker,
-        group: str,
-        silent_after_s: float,
-        now_s: Callable[[], float],
-        tracker: Tracker,
+        self, worker: WatchedWorker, group: str, now_s: Callable[[], float], tracker: Tracker
     ) -> None:
+        self.group = group
         self._tracker = tracker
         self._worker = worker
-        self._group = group
-        self._silent_after_s = silent_after_s
         self._now_s = now_s
         self._alarms = AlarmIndex()
+        self._roll = Roll([])
 
-    def stream(self, stream: str, scope: Scope = None) -> StreamShare[StreamDetail]:
-        found, coverage = self._find(stream, scope, self._detail)
-        return StreamShare[StreamDetail](found=found, **coverage)
+    def stream(self, stream: str, scope: Scope) -> StreamShare[StreamDetail]:
+        copies, coverage = self._find(stream, scope, lambda *_: None)
+        return StreamShare[StreamDetail](found=[detail for detail, _ in copies], **coverage)
 
-    def history(self, stream: str, scope: Scope = None) -> StreamShare[StreamHistory]:
-        def copy(home: PartitionView, view: StreamsView, stream: str) -> tuple[StreamDetail, Track]:
-            return self._detail(home, view, stream), self._tracker.view(home, view, stream)
-
-        copies, coverage = self._find(stream, scope, copy)
+    def history(self, stream: str, scope: Scope, alarm: str | None) -> StreamShare[StreamHistory]:
+        copies, coverage = self._find(
+            stream, scope, lambda home, view: self._tracker.view(home, view, stream)
+        )
         found = [
             StreamHistory(**dict(detail), readings=readings_of(track), samples=samples_of(track))
             for detail, track in copies
@@ -134,46 +81,64 @@ class WorkerView:
         return StreamShare[StreamHistory](found=found, **coverage)
 
     def _find(
-        self, stream: str, scope: Scope, copy: Callable[[PartitionView, StreamsView, str], _Copy]
-    ) -> tuple[list[_Copy], _Coverage]:
+        self, stream: str, scope: Scope, copy: Callable[[PartitionView, StreamsView], _Copy]
+    ) -> tuple[list[tuple[StreamDetail, _Copy]], _Coverage]:
         partitions, found = self._live(scope), []
-        for partition in partitions:
-            with partition.streams() as streams:
+        for home in (partition for partition in partitions if stream in partition):
+            own = [episodes.summary(home.id, e) for e in home.episodes() if e.stream == stream]
+            with home.streams() as streams:
                 if stream in streams:
-                    found.append(copy(partition, streams, stream))
+                    found.append((_detail(home, streams, stream, own), copy(home, streams)))
         return found, self._coverage(partitions)
 
-    def streams(self, query: StreamQuery, scope: Scope = None) -> StreamsShare:
+    def homes(self, stream: str, scope: Scope) -> HomesShare:
         partitions = self._live(scope)
-        listings = sorted(self._listings(partitions), key=lambda listing: listing.partition)
-        ranked: list[tuple[float, str, int, int]] = []
-        total, places = 0, query.offset + query.limit
-        for place, listing in enumerate(listings):
-            rows = listing.rows(query)
-            total += len(rows)
-            best = (
-                (rank, key, place, row)
-                for rank, key, row in listing.first(rows, query.sort, places)
-            )
-            ranked = heapq.nsmallest(places, chain(ranked, best))
-        first = [listings[place].summary(row) for _, _, place, row in ranked]
-        return StreamsShare(
-            streams=first,
+        found = [partition.id for partition in partitions if partition.remembers(stream)]
+        homes = [Place(topic=home.topic, partition=home.number) for home in found]
+        return HomesShare(homes=homes, **self._coverage(partitions))
+
+    def streams(self, query: StreamQuery, scope: Scope) -> StreamsShare:
+        # Of all partitions, so that one roll serves every scope.
+        partitions = live_partitions(self._worker)
+        census = Census(partitions)
+        roll = self._roll = census.roll(self._roll)
+        table, total = census.choose(query, scope, roll)
+        return StreamsShare.model_construct(
+            streams=[],
+            table=table,
             total=total,
-            statuses=_count_statuses(listings),
+            statuses=census.statuses(scope),
+            **self._coverage([partition for partition in partitions if partition.id in scope]),
+        )
+
+    def episodes(self, query: EpisodeQuery, scope: Scope) -> EpisodesShare:
+        partitions = self._live(scope)
+        placed = [(home.id, episode) for home in partitions for episode in home.episodes()]
+        first, total = episodes.choose(placed, query)
+        return EpisodesShare(
+            episodes=first,
+            total=total,
+            kinds=Counter(episode.kind for _, episode in placed),
+            severities=Counter(episode.severity for _, episode in placed),
             **self._coverage(partitions),
         )
 
-    def alarms(self, query: AlarmQuery, scope: Scope = None) -> AlarmsShare:
-        partitions = self._live(scope)
-        texts: set[str] = set()
+    def alarms(self, query: AlarmQuery, scope: Scope) -> AlarmsShare:
+        partitions, kept, lost_ms = self._live(scope), [], []
         for partition in partitions:
             with partition.streams() as streams:
-                texts.update(streams.recent_alarms(query.stream))
-        return AlarmsShare(alarms=self._alarms.latest(texts, query), **self._coverage(partitions))
+                kept += streams.kept_alarms(query.stream)
+                lost_ms.append(streams.alarms_lost_until_ms())
+        latest = self._alarms.latest(kept, query)
+        return AlarmsShare(
+            alarms=[alarm for _, alarm in latest],
+            raised_at=[raised_at for raised_at, _ in latest],
+            lost_until=max((to_datetime(ms) for ms in lost_ms if ms is not None), default=None),
+            **self._coverage(partitions),
+        )
 
     def count_streams(self) -> dict[Status, int]:
-        return _count_statuses(self._listings(self._live()))
+        return Census(live_partitions(self._worker)).statuses(Scope())
 
     def count_partitions(self) -> dict[str, int]:
         counts = Counter(loading=0, replaying=0, live=0)
@@ -184,56 +149,59 @@ class WorkerView:
                 counts["live" if partition.live else "replaying"] += 1
         return counts
 
-    def _live(self, scope: Scope = None) -> list[PartitionView]:
-        return [p for p in live_partitions(self._worker) if scope is None or p.id.number in scope]
+    def _live(self, scope: Scope) -> list[PartitionView]:
+        return [partition for partition in live_partitions(self._worker) if partition.id in scope]
 
     def _coverage(self, partitions: list[PartitionView]) -> _Coverage:
         return {
-            "group": self._group,
+            "group": self.group,
+            "covered": [
+                Covered(topic=p.id.topic, partition=p.id.number, topic_id=p.topic_id)
+                for p in partitions
+            ],
             "topic_id": partitions[0].topic_id if partitions else None,
             "partitions": [partition.id.number for partition in partitions],
+            "stale_reason": self._staleness(partitions),
         }
 
-    def _silent_before_ms(self, partition: PartitionView) -> float:
-        # While the worker lags, a stream's later readings may be waiting in the log.
-        now_ms, behind_at_ms = self._now_s() * 1e3, partition.progress().behind_at_ms
-        if behind_at_ms is not None:
-            now_ms = min(now_ms, behind_at_ms)  # that record's producer may have a fast clock
-        return now_ms - self._silent_after_s * 1e3
+    def _staleness(self, partitions: list[PartitionView]) -> str | None:
+        if partitions and (idle_s := self._worker.since_last_step_s()) > STALE_AFTER_S:
+            return f"a worker has read nothing from Kafka for {idle_s:.0f} s"
+        for partition in partitions:
+            age_s = self._now_s() - partition.hearing().now_ms / 1e3
+            if partition.progress().behind_at_ms is None:
+                if STALE_AFTER_S < age_s < inf:
+                    return f"Kafka has not answered a worker for {age_s:.0f} s"
+            elif FAR_BEHIND_S < age_s < inf:
+                return f"a worker is {age_s:.0f} s behind"
+        return None
 
-    def _listings(self, partitions: list[PartitionView]) -> Iterator[_Listing]:
-        for partition in free_first(partitions):
-            with partition.streams() as streams:
-                banks = streams.figures()
-                silent_before_ms = self._silent_before_ms(partition)
-            for bank in banks:
-                statuses = np.where(bank.overview.monitoring, _MONITORING, _WARMING)
-                stamped = bank.seen_ms != NO_TIMESTAMP
-                statuses[stamped & (bank.seen_ms < silent_before_ms)] = _SILENT
-                yield _Listing(partition.id.number, bank.overview, bank.seen_ms, statuses)
 
-    def _detail(self, partition: PartitionView, streams: StreamsView, stream: str) -> StreamDetail:
-        state, seen_ms = streams.state(stream), streams.seen_ms(stream)
-        silent = seen_ms is not None and seen_ms < self._silent_before_ms(partition)
-        return StreamDetail(
-            id=stream,
-            status="silent" if silent else state.status,
-            count=state.count,
-            statistic=state.statistic,
-            forgetting_factor=state.forgetting_factor,
-            score=state.score,
-            last_seen_at=None if seen_ms is None else to_datetime(seen_ms),
-            partition=partition.id.number,
-            channels=list(streams.channels(stream)),
-            warmup=Warmup(seen=state.warmup_seen, needed=state.warmup_needed),
-            effective_memory=state.effective_memory,
-            thresholds=[
-                Threshold.model_validate(t, from_attributes=True) for t in state.thresholds
-            ],
-            last_alarm=streams.last_alarm(stream),
-            episode=state.episode and _open_episode(streams, stream, state.episode),
-            withheld=dict(streams.withheld(stream, state).items()),
-        )
+def _detail(
+    home: PartitionView, streams: StreamsView, stream: str, open_now: list[EpisodeSummary]
+) -> StreamDetail:
+    state, seen_ms = streams.state(stream), streams.seen_ms(stream)
+    silent = seen_ms is not None and streams.silent_at_ms(stream) < home.hearing().now_for(seen_ms)
+    return StreamDetail(
+        id=stream,
+        status="silent" if silent else state.status,
+        count=state.count,
+        statistic=state.statistic,
+        forgetting_factor=state.forgetting_factor,
+        score=0.0 if silent else state.score,
+        last_seen_at=None if seen_ms is None else to_datetime(seen_ms),
+        partition=home.id.number,
+        topic=home.id.topic,
+        channels=list(streams.channels(stream)),
+        watched_as=list(streams.roles(stream)),
+        warmup=Warmup(seen=state.warmup_seen, needed=state.warmup_needed),
+        effective_memory=state.effective_memory,
+        thresholds=[Threshold.model_validate(t, from_attributes=True) for t in state.thresholds],
+        last_alarm=streams.last_alarm(stream),
+        episode=state.episode and _open_episode(streams, stream, state.episode),
+        episodes=open_now,
+        withheld=dict(streams.withheld(stream, state).items()),
+    )
 
 
 def _open_episode(streams: StreamsView, stream: str, episode: Episode) -> OpenEpisode:

@@ -8,9 +8,15 @@ from contextlib import closing
 from datetime import UTC, datetime, timedelta
 
 from okaff_service.cli.flags import add_settings, settings_from
-from okaff_service.cli.terminal import add_format_flag, note, print_alarm, watch_for_stop
+from okaff_service.cli.terminal import (
+    add_format_flag,
+    detected_at,
+    note,
+    print_alarm,
+    watch_for_stop,
+)
 from okaff_service.errors import UsageError
-from okaff_service.events import AlarmEvent
+from okaff_service.events import AlarmEvent, SilenceEvent
 from okaff_service.kafka.clients import Clients
 from okaff_service.kafka.follower import AlarmFollower
 from okaff_service.kafka.settings import ClusterSettings
@@ -72,17 +78,18 @@ def _warn_of_lost(lost_until: datetime | None, since: datetime | None) -> None:
         note(f"okaff: the alarm topic reaches back only to {reach}", logging.WARNING)
 
 
-def alarm_filter(arguments: Namespace) -> Callable[[AlarmEvent], bool]:
+def alarm_filter(arguments: Namespace) -> Callable[[AlarmEvent | SilenceEvent], bool]:
     since, until, streams = arguments.since, arguments.until, Patterns(arguments.stream or ["*"])
     if since and until and since >= until:
         raise UsageError("--since must be earlier than --until")
 
-    def wanted(alarm: AlarmEvent) -> bool:
+    def wanted(alarm: AlarmEvent | SilenceEvent) -> bool:
+        moment = detected_at(alarm)
         return (
             bool(streams.first(alarm.stream))
             and arguments.topic in (None, alarm.source.topic)
-            and (since is None or (alarm.dated and alarm.detected_at >= since))
-            and (until is None or (alarm.dated and alarm.detected_at < until))
+            and (since is None or (moment is not None and moment >= since))
+            and (until is None or (moment is not None and moment < until))
         )
 
     return wanted

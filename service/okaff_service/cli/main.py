@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from importlib.metadata import version
 
 from okaff_service.cli import (
+    accept,
     alarms,
     calibrate,
     checkpoints,
@@ -16,6 +17,7 @@ from okaff_service.cli import (
     detect,
     inspect,
     prune,
+    reset,
     send,
     serve,
     simulate,
@@ -34,6 +36,8 @@ COMMANDS = {
     "send": send,
     "simulate": simulate,
     "alarms": alarms,
+    "accept": accept,
+    "reset": reset,
     "calibrate": calibrate,
     "checkpoints": checkpoints,
     "prune": prune,

@@ -17,7 +17,7 @@ from tqdm import tqdm
 
 from okaff_service.decoding.times import to_datetime
 from okaff_service.detection.withheld import Trace
-from okaff_service.events import AlarmEvent
+from okaff_service.events import AlarmEvent, SilenceEvent
 from okaff_service.files.alarm_rows import ALARM_COLUMNS, alarm_row
 
 # Some spreadsheets begin a new cell after a semicolon, whatever the quotation marks say.
@@ -59,14 +59,18 @@ def add_format_flag(parser: ArgumentParser, with_csv: bool = False) -> None:
     )
 
 
-def print_alarm(alarm: AlarmEvent, output_format: str) -> None:
+def detected_at(alarm: AlarmEvent | SilenceEvent) -> datetime | None:
+    return alarm.detected_at if isinstance(alarm, SilenceEvent) or alarm.dated else None
+
+
+def print_alarm(alarm: AlarmEvent | SilenceEvent, output_format: str) -> None:
     if output_format == "jsonl":
         # JSON escapes the usual control characters, but not those that some terminals obey too.
         line = _HIGH_CONTROLS.sub(lambda char: f"\\u{ord(char[0]):04x}", alarm.model_dump_json())
-    elif output_format == "csv":
+    elif output_format == "csv" and isinstance(alarm, AlarmEvent):
         line = csv_line(_csv_cells(alarm))
     else:
-        when = alarm.detected_at.isoformat(" ")[:19] if alarm.dated else "time unknown"
+        when = moment.isoformat(" ")[:19] if (moment := detected_at(alarm)) else "time unknown"
         line = _table_line(when, alarm.stream, alarm.summary)
     _write(line, sys.stdout)
 

@@ -12,10 +12,10 @@ from confluent_kafka import (
     Message,
     TopicPartition,
 )
-from pydantic import ValidationError
+from pydantic import TypeAdapter, ValidationError
 
 from okaff_service.errors import ServiceError
-from okaff_service.events import AlarmEvent
+from okaff_service.events import AlarmEvent, SilenceEvent
 from okaff_service.kafka.causes import explain
 from okaff_service.kafka.clients import Clients
 from okaff_service.kafka.topics import ClusterTopics
@@ -23,6 +23,7 @@ from okaff_service.kafka.topics import ClusterTopics
 logger = logging.getLogger(__name__)
 
 _GIVE_UP_AFTER_S = 30.0
+_EVENT = TypeAdapter[AlarmEvent | SilenceEvent](AlarmEvent | SilenceEvent)
 
 
 class AlarmFollower:
@@ -60,7 +61,7 @@ class AlarmFollower:
                 ends.append(first_at)
         return max(ends, default=None)
 
-    def poll(self, timeout_s: float) -> list[AlarmEvent]:
+    def poll(self, timeout_s: float) -> list[AlarmEvent | SilenceEvent]:
         alarms = []
         for message in self._consumer.consume(1_000, timeout_s):
             self._heard_at = time.monotonic()
@@ -68,7 +69,7 @@ class AlarmFollower:
             error = message.error()
             if error is None:
                 try:
-                    alarms.append(AlarmEvent.model_validate_json(message.value() or b""))
+                    alarms.append(_EVENT.validate_json(message.value() or b""))
                 except ValidationError:
                     logger.warning("the message at offset %s is not an alarm", message.offset())
             elif error.code() == KafkaError._PARTITION_EOF:

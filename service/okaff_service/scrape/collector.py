@@ -1,18 +1,21 @@
 """Read a running worker at each scrape, so that a series goes when its partition or stream does."""
 
-from collections import defaultdict
+import heapq
+from collections import Counter, defaultdict
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import chain, islice, product
 from threading import Lock
+from typing import get_args
 
 import numpy as np
 from prometheus_client import Metric
 from prometheus_client.registry import Collector
 
 from okaff_core.arrays import Floats
+from okaff_core.results import SEVERITIES
 from okaff_service.delivery.ports import Clock
 from okaff_service.delivery.view import PartitionView, WatchedWorker, free_first
-from okaff_service.detection.view import StreamsView
+from okaff_service.detection.view import EpisodeKind, OpenEpisode, StreamsView
 from okaff_service.metrics import FORGETTING_BOUNDS, Scraped
 from okaff_service.records import PartitionId
 from okaff_service.scrape.selection import Selection
@@ -42,8 +45,10 @@ class WorkerCollector(Collector):
         partitions = [partition for partition in self._worker.views().values() if partition]
         for partition in partitions:
             self._add_progress(scraped, partition)
+        live = [partition for partition in partitions if partition.live]
+        self._add_episodes(scraped, live)
         with self._one_at_a_time:
-            self._add_streams(scraped, [p for p in partitions if p.live])
+            self._add_streams(scraped, live)
         return iter(scraped.families)
 
     def _topic(self, partition: PartitionId) -> list[str]:
@@ -64,6 +69,17 @@ class WorkerCollector(Collector):
         scraped.unsaved.add_metric(label, progress.unsaved_records)
         scraped.saved_at.add_metric(label, progress.saved_at_s)
         scraped.saved_bytes.add_metric(label, progress.saved_bytes)
+
+    def _add_episodes(self, scraped: Scraped, partitions: list[PartitionView]) -> None:
+        placed = [(p.id, episode) for p in free_first(partitions) for episode in p.episodes()]
+        counts = Counter((episode.kind, episode.severity) for _, episode in placed)
+        for labels in product(get_args(EpisodeKind), SEVERITIES):
+            scraped.episodes.add_metric(labels, counts[labels])
+        worst = heapq.nsmallest(self._limit, placed, key=lambda entry: _badness(entry[1]))
+        # By their labels, since an id that is split over a topic may have the same episode twice.
+        starts = {(e.stream, e.kind, e.severity, *self._topic(p)): e.since_ms for p, e in worst}
+        for names, since_ms in starts.items():
+            scraped.episode_since.add_metric(names, (since_ms or 0) / 1e3)
 
     def _add_streams(self, scraped: Scraped, partitions: list[PartitionView]) -> None:
         selection = self._selection
@@ -89,6 +105,10 @@ class WorkerCollector(Collector):
         fleet = np.concatenate(factors)
         for bound in FORGETTING_BOUNDS:
             scraped.forgetting.add_metric([f"{bound:g}"], int(np.count_nonzero(fleet <= bound)))
+
+
+def _badness(episode: OpenEpisode) -> tuple[int, float, str]:
+    return -SEVERITIES.index(episode.severity), -abs(episode.size or 0), episode.stream
 
 
 def _add_stream(scraped: Scraped, streams: StreamsView, stream: str, topic: list[str]) -> None:

@@ -1,0 +1,14 @@
+"""Compare text as a person who types it would."""
+
+import unicodedata
+
+# Letters with a stroke, and ligatures, which Unicode does not take apart.
+_PLAIN = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "ħ": "h", "ı": "i", "æ": "ae", "œ": "oe"})
+
+
+def folded(text: str) -> str:
+    """With no case and no accents, so that "zurich" is in "Zürich" however that was composed."""
+    if text.isascii():
+        return text.lower()
+    apart = unicodedata.normalize("NFKD", unicodedata.normalize("NFKD", text).casefold())
+    return "".join(char for char in apart if not unicodedata.combining(char)).translate(_PLAIN)

@@ -1,0 +1,86 @@
+"""What `okaff accept` and `okaff reset` share: a call to any worker's `POST /commands`."""
+
+import logging
+from argparse import ArgumentParser, Namespace
+from ssl import create_default_context
+
+import httpx
+from pydantic import ValidationError
+
+from okaff_service.api.addresses import is_worker_url
+from okaff_service.api.commands import COMMAND_WITHIN_S
+from okaff_service.api.models import Command, CommandResult, Problem
+from okaff_service.api.settings import ApiSettings
+from okaff_service.cli.flags import add_settings, settings_from
+from okaff_service.cli.terminal import note, printable
+from okaff_service.detection import Action
+from okaff_service.errors import ServiceError, UsageError
+from okaff_service.settings import Settings
+
+# Refusals that are about one stream, and say nothing of the next.
+_OF_THE_STREAM = (404, 409, 503)
+
+
+def add_command_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("ids", nargs="+", metavar="STREAM", help="A stream's id.")
+    parser.add_argument("--topic", metavar="NAME", help="Its topic, if the id is on several.")
+    parser.add_argument(
+        "--url", help="Any worker of the group. Default: the one that listens on this machine."
+    )
+    add_settings(parser, ApiSettings, without=set(ApiSettings.model_fields) - {"http_port"})
+    parser.epilog = "The token is OKAFF_HTTP_TOKEN, or http_token in the file."
+
+
+def send_commands(action: Action, arguments: Namespace) -> None:
+    settings = settings_from(arguments)
+    url = arguments.url or _local_url(settings)
+    if not is_worker_url(url):
+        raise UsageError("write --url as http(s)://HOST[:PORT][/PATH], with no password or query")
+    try:
+        commands = [Command(action=action, stream=s, topic=arguments.topic) for s in arguments.ids]
+        bodies = [command.model_dump_json() for command in commands]
+    except ValueError:
+        raise UsageError("a stream's id and its topic must be valid UTF-8") from None
+    headers = {"content-type": "application/json"}
+    if settings.http_token:
+        headers["authorization"] = f"Bearer {settings.http_token.get_secret_value()}"
+    with httpx.Client(
+        headers=headers,
+        verify=create_default_context(),
+        trust_env=False,
+        timeout=httpx.Timeout(2 * COMMAND_WITHIN_S, connect=10),
+    ) as client:
+        failures = sum(not _send(client, url.rstrip("/"), body) for body in bodies)
+    if failures:
+        raise ServiceError(f"{failures} of {len(bodies)} commands failed")
+
+
+def _local_url(settings: Settings) -> str:
+    host = {"": "127.0.0.1", "0.0.0.0": "127.0.0.1", "::": "::1"}.get(
+        settings.http_host, settings.http_host
+    )
+    return f"http://{f'[{host}]' if ':' in host else host}:{settings.http_port}"
+
+
+def _send(client: httpx.Client, url: str, body: str) -> bool:
+    try:
+        response = client.post(f"{url}/commands", content=body)
+        if response.is_success:
+            result = CommandResult.model_validate_json(response.content)
+            print(printable(f"{result.stream}: {result.detail}"), flush=True)
+            return True
+        problem = Problem.model_validate_json(response.content)
+    except (httpx.ConnectError, httpx.ConnectTimeout, httpx.InvalidURL, UnicodeError) as error:
+        raise ServiceError(f"cannot reach {url} ({error}); name a worker with --url") from None
+    except httpx.HTTPError:
+        raise ServiceError(f"{url} gave no answer; the command may have taken effect") from None
+    except ValidationError:
+        raise ServiceError(
+            f"{url} does not answer as a worker does (status {response.status_code})"
+        ) from None
+    if problem.status == httpx.codes.UNAUTHORIZED:
+        raise UsageError(f"set OKAFF_HTTP_TOKEN to the token of the worker at {url}")
+    if problem.status not in _OF_THE_STREAM:
+        raise ServiceError(problem.detail)
+    note(f"okaff: {problem.detail}", logging.ERROR)
+    return False

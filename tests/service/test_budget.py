@@ -1,0 +1,34 @@
+"""Viewers get a bounded share of the interpreter, by clocks that the test moves."""
+
+import asyncio
+import threading
+from types import SimpleNamespace
+
+import pytest
+
+from okaff_service.api.budget import BURST_S, Budget
+
+
+def test_questions_without_end_get_their_share_and_one_after_a_rest_does_not_wait(monkeypatch):
+    clocks = SimpleNamespace(now_s=0.0, used_s=0.0)
+    thread = threading.local()
+
+    async def sleep(wait_s):
+        clocks.now_s += max(wait_s, 0)
+
+    def work():
+        clocks.now_s += 0.05
+        clocks.used_s += 0.05
+        thread.used_s = getattr(thread, "used_s", 0) + 0.05
+
+    async def ask(count):
+        await asyncio.gather(*(budget.run(work) for _ in range(count)))
+
+    monkeypatch.setattr(asyncio, "sleep", sleep)
+    budget = Budget(0.1, lambda: clocks.now_s, lambda: getattr(thread, "used_s", 0))
+    with asyncio.Runner() as runner:
+        runner.run(ask(200))
+        assert clocks.used_s - BURST_S == pytest.approx(0.1 * clocks.now_s, abs=0.06)
+        rested_at_s = clocks.now_s = clocks.now_s + 10
+        runner.run(ask(2))
+    assert clocks.now_s - rested_at_s == pytest.approx(0.1)
