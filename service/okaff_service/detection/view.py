@@ -111,6 +111,13 @@ class StreamsView:
         """Those that the detector holds, oldest first: times in ms (n) and values (n, channels)."""
         return self._streams.bank_of(stream).recent(stream)
 
+    def count(self, stream: str) -> int:
+        return self.state(stream).count
+
+    def counted_readings(self, stream: str, count: int) -> tuple[Floats, Floats]:
+        """As `recent_readings`, but reaching past copies and late ones. NaN for any lacking."""
+        return self._streams.bank_of(stream).latest(stream, count)
+
     def seen_ms(self, stream: str) -> int | None:
         """The Kafka timestamp of the latest reading, if it has one."""
         seen_ms = self._streams.seen_ms[stream]
@@ -130,9 +137,6 @@ class StreamsView:
                 own = KeptAlarm(None if raised_ms == NO_TIMESTAMP else raised_ms, stream, text)
             kept += [] if own in kept else [own]
         return kept
-
-    def recent_alarms(self, stream: str | None = None) -> list[str]:
-        return [alarm.text for alarm in self.kept_alarms(stream)]
 
     def alarms_lost_until_ms(self) -> float | None:
         """Every alarm that was raised after this is still kept. None if all are."""
