@@ -122,7 +122,7 @@ class SilenceEvent(Contract):
     channels: list[str]
     """The silent channels; 20 at most. Empty if the whole stream is silent."""
     silent_since: datetime | None
-    """A stream's last Kafka timestamp, or the time of the reading that found a channel overdue."""
+    """A stream's last Kafka timestamp, or the time of the first reading that lacked a channel."""
     detected_at: datetime | None
     """The Kafka timestamp of the record in `source`."""
     summary: str

@@ -140,7 +140,8 @@ def test_a_channel_gone_null_is_silent_until_it_returns_even_once_it_has_been_dr
     assert processor.streams.channels["s"] == ("batt",)
     (episode,) = open_at(processor := reloaded(processor), 1_200)
     assert (episode.kind, episode.channels, episode.id) == ("silent", ("temp",), events[0].id)
-    assert episode.summary.startswith("no value of temp has come since")
+    assert episode.summary.startswith("no value of temp has come since 22:15:00")
+    assert episode.since_ms == at(100)
     assert [e.channels for e in open_at(processor, 2_000)] == [()]
     events += processor.process(records[1_200:]).events
     assert told(events) == [("s", "opened", ["temp"]), ("s", "recovered", ["temp"])]

@@ -1,7 +1,5 @@
 """Follows the gaps of each stream's channels through a batch, and notes those that are overdue."""
 
-from math import isnan
-
 import numpy as np
 
 from okaff_core.arrays import Flags, Ints
@@ -34,9 +32,10 @@ def follow_gaps(
         if (gaps := known.get(stream)) is None:
             saved = streams.gaps.get(stream, {})
             gaps = known[stream] = {name: Gaps.loaded(own) for name, own in saved.items()}
-        overdue, present = _step(gaps, streams.channels[stream], absent[row].tolist(), count)
+        names, time_ms = streams.channels[stream], rows.times_ms.item(row)
+        overdue, present = _step(gaps, names, absent[row].tolist(), count, time_ms)
         if history is not None and history[row]:
-            overdue = []
+            overdue = {}
         if overdue or stream in streams.dead_channels:
             _review(streams, rows, row, overdue, present, herald)
     for stream, gaps in known.items():
@@ -45,17 +44,17 @@ def follow_gaps(
 
 
 def _step(
-    gaps: dict[str, Gaps], names: tuple[str, ...], absent: list[bool], count: int
-) -> tuple[list[str], list[str]]:
-    """The channels that are overdue, and those that have had gaps and are present."""
-    overdue, present = [], []
+    gaps: dict[str, Gaps], names: tuple[str, ...], absent: list[bool], count: int, time_ms: float
+) -> tuple[dict[str, int], list[str]]:
+    """The overdue channels, each with when its gap began; and those here that have had gaps."""
+    overdue, present = {}, []
     for name, is_absent in zip(names, absent, strict=True):
         own = gaps.get(name)
         if is_absent:
             if own is None:
                 own = gaps[name] = Gaps()
-            if own.absent(count):
-                overdue.append(name)
+            if own.absent(count, time_ms):
+                overdue[name] = own.began_ms
         elif own is not None:
             own.present(count)
             present.append(name)
@@ -66,12 +65,12 @@ def _review(
     streams: Streams,
     rows: Rows,
     row: int,
-    overdue: list[str],
+    overdue: dict[str, int],
     present: list[str],
     herald: Herald | None,
 ) -> None:
     """A dead channel stays so after it has been dropped from its stream."""
-    stream, time_ms = rows.streams[row], float(rows.times_ms[row])
+    stream = rows.streams[row]
     before = streams.dead_channels.get(stream)
     were = before["channels"] if before else []
     dead = sorted({*were, *overdue}.difference(present))
@@ -82,7 +81,7 @@ def _review(
         if herald:
             herald.tell(stream, before, "recovered", rows.position(row))
         return
-    now = Silence(id=None, since_ms=None if isnan(time_ms) else time_ms, channels=dead)
+    now = Silence(id=None, since_ms=min(overdue.values(), default=0) or None, channels=dead)
     if before:
         now["id"], now["since_ms"] = before["id"], before["since_ms"]
     if herald and not set(dead) <= set(were):

@@ -5,6 +5,7 @@ one that is sent now and then is left in peace.
 """
 
 from dataclasses import dataclass, field
+from math import isnan
 from typing import Self
 
 from okaff_service.detection.rhythm import PATIENCE, Rhythm
@@ -24,18 +25,20 @@ class Gaps:
     missed: int = 0  # the stream's readings that lacked it, the present gap apart
     back_at: int = 0  # the stream's count of readings when the last gap ended
     length: int = 0  # of the present gap
+    began_ms: int = 0  # the time of its first reading, or 0 if that had none
     rhythm: Rhythm = field(default_factory=lambda: Rhythm(_LEAST_GAP))
 
     @classmethod
     def loaded(cls, saved: list[int] | None) -> Self:
-        return cls(saved[0], saved[1], saved[2], Rhythm(*saved[3:])) if saved else cls()
+        return cls(saved[0], saved[1], saved[2], saved[3], Rhythm(*saved[4:])) if saved else cls()
 
     def saved(self) -> list[int]:
-        return [self.missed, self.back_at, self.length, *self.rhythm.numbers()]
+        return [self.missed, self.back_at, self.length, self.began_ms, *self.rhythm.numbers()]
 
-    def absent(self, count: int) -> bool:
+    def absent(self, count: int, time_ms: float) -> bool:
         """Whether it is overdue. `count` is how many readings its stream had before this one."""
         if not self.length:
+            self.began_ms = 0 if isnan(time_ms) else int(time_ms)
             self.rhythm.wait(count - self.back_at, _LEAST_GAP)
         began = count - self.length
         self.length += 1
