@@ -7,6 +7,7 @@ from confluent_kafka.admin import AdminClient
 from okaff_service.cli.main import main
 from okaff_service.kafka.clients import Clients
 from okaff_service.kafka.topics import ClusterTopics
+from okaff_service.settings import load_settings
 
 
 def test_it_reads_the_newest_messages_and_leaves_no_trace(deployment, capsys):
@@ -28,5 +29,5 @@ def test_it_reads_the_newest_messages_and_leaves_no_trace(deployment, capsys):
 
     admin = AdminClient({"bootstrap.servers": settings.bootstrap_servers})
     groups = [group.group_id for group in admin.list_consumer_groups().result(30).valid]
-    assert settings.group_id not in groups
+    assert load_settings({}, deployment.config).group_id not in groups
     assert f"{settings.input_topic}.x" not in admin.list_topics(timeout=30).topics

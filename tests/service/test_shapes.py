@@ -131,6 +131,10 @@ SHAPES = {
     "otlp": (OTLP, [("busy,cpu=0,host.name=h", MS, {"value": 3})]),
     "things stack": (THINGS, [("a/d", MS, {"t": 4})]),
     "chirpstack": (CHIRPSTACK, [("0101", MS, {"t": 4})]),
+    "padded and missing names": (
+        {"ts": S, "m": [{"value": 1}, {"name": "t \0", "value": 2}]},
+        [("k", MS, {"m.0.value": 1, "t": 2})],
+    ),
     "chirpstack 3": (
         {
             "applicationID": "1",

@@ -9,7 +9,7 @@ from typing import Any
 from okaff_service.decoding.fields import FieldReader, id_too_long, number_from, readings_of_each
 from okaff_service.decoding.keys import KeyReader, name_from
 from okaff_service.decoding.points import Point
-from okaff_service.decoding.readings import MAX_NAME_LENGTH, Cause, Reading, Rejected
+from okaff_service.decoding.readings import MAX_NAME_LENGTH, PADDING, Cause, Reading, Rejected
 from okaff_service.decoding.settings import DecodingSettings
 from okaff_service.decoding.shape import Scopes, Shape, first, get, root_of, without
 from okaff_service.decoding.unsettled import Twofold
@@ -216,6 +216,8 @@ def _channels(shape: Shape, given: str | None, scopes: Scopes, prefix: str) -> l
     name = first(scopes, shape.name)
     if type(name) is list and type(value) is list and len(name) == len(value) > 0:
         return [(_name(shape, name[i]), value[i], f"{path}.{i}") for i in range(len(name))]
+    if name in (None, "") and shape.rest and shape.was_plain:
+        return [(path, value, path)]  # one that lacks its name does not spoil the others
     return [(_name(shape, name), value, path)]
 
 
@@ -226,7 +228,7 @@ def _name(shape: Shape, name: Any) -> str:
         )
     if len(text) > MAX_NAME_LENGTH:
         raise Rejected(Cause.NAME_TOO_LONG, f"an item's name has over {MAX_NAME_LENGTH} characters")
-    return text
+    return text.strip(PADDING) or text
 
 
 def _is_bad(shape: Shape, scopes: Scopes) -> bool:

@@ -9,6 +9,7 @@ Reading = tuple[str, float, tuple[str, ...], list[float]]
 
 MAX_NAME_LENGTH = 512
 MAX_DEPTH = 16
+PADDING = " \t\r\n\0"  # what a controller fills a text of fixed width with
 # Fields that a reading may have beyond `max_channels`: text, ids and those that are excluded.
 MAX_OTHER_FIELDS = 20_000
 

@@ -99,7 +99,7 @@ class ShapeFinder:
         ]
         if self._kepware and ("values",) in dict(lists) and self._kepware.fits(document):
             return self._kepware
-        found = tuple(path for path, items in lists if self._are_named(items))
+        found = tuple(path for path, items in lists if self._are_named(items, least=0.5))
         return replace(self._list, items=found) if 0 < len(found) <= _MOST_LISTS else None
 
     def _of_list(self, items: list[Any], key: bytes | None) -> Shape | None:
@@ -122,22 +122,26 @@ class ShapeFinder:
         return replace(self._list, alone="always") if of_metrics else self._list
 
     def _lists(self, document: dict[str, Any], path: Path) -> _Lists:
-        """The lists whose first item has a field for a name. Every plain message comes here."""
+        """The lists whose first or last item has a field for a name. Every plain message comes here."""
         found: _Lists = []
         for name, inner in document.items():
             if type(inner) is dict:
                 if len(path) + 1 < _DEEPEST_LIST:
                     found += self._lists(inner, (*path, name))
             elif type(inner) is list and _opens_with_object(inner):
-                found += [] if self._list_names.isdisjoint(inner[0]) else [((*path, name), inner)]
+                ends = (inner[0], inner[-1]) if type(inner[-1]) is dict else inner[:1]
+                found += [] if all(map(self._list_names.isdisjoint, ends)) else [((*path, name), inner)]
         return found
 
     def _has_value(self, item: Any) -> bool:
         return type(item) is dict and not self._value_names.isdisjoint(item)
 
-    def _are_named(self, items: list[Any]) -> bool:
-        names = (first((item,), self._list.name) for item in items)
-        return all(map(_is_name, names)) and any(map(self._has_value, items))
+    def _are_named(self, items: list[Any], least: float = 1) -> bool:
+        """`least` is the share of them that must have a name."""
+        names = [first((item,), self._list.name) for item in items]
+        if not all(type(item) is dict for item in items) or not all(n is None or type(n) is str for n in names):
+            return False
+        return sum(map(bool, names)) >= least * len(items) and any(map(self._has_value, items))
 
     def _is_one_metric(self, document: dict[str, Any], key: bytes | None) -> bool:
         if self._one_names.isdisjoint(document) or not self._included.isdisjoint(self._one.value):

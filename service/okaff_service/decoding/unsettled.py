@@ -5,7 +5,7 @@ Each acts as the plain value that is the best guess without that past.
 
 from typing import Any, Self
 
-from okaff_service.decoding.readings import MAX_NAME_LENGTH, Reading
+from okaff_service.decoding.readings import MAX_NAME_LENGTH, PADDING, Reading
 
 Names = tuple[str, ...]
 Naming = tuple[str, Names]  # a stream, and the channel of each of a reading's values
@@ -78,7 +78,7 @@ class State(float):
     def of(cls, value: Any) -> Self | None:
         if type(value) is bool:
             name = BOOLEANS[value]
-        elif type(value) is not str or not (name := value.strip()[:_LONGEST_STATE]):
+        elif type(value) is not str or not (name := value.strip(PADDING)[:_LONGEST_STATE]):
             return None
         state = cls(name == "true")
         state.name = name
