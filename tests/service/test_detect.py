@@ -234,3 +234,9 @@ def test_each_compared_arl_has_the_figures_of_its_own_run(detect):
 def test_a_bad_list_of_arls_is_refused(detect, flags, cause):
     status, _, notes = detect(table(), "--arl", *flags)
     assert (status, cause in notes) == (2, True)
+
+
+def test_the_summary_names_a_channel_that_has_fallen_silent(detect):
+    rows = (f"{1_700_000_000 + 60 * i},{i % 7},{i % 5 if i < 300 else ''}" for i in range(500))
+    status, _, notes = detect("\n".join(["time,flow,probe", *rows]))
+    assert (status, "At the end, in pump: no value of probe" in notes) == (0, True)

@@ -12,6 +12,7 @@ from okaff_service.surveying import Lookout, Survey, signs_in
 from tests.service.processing import recipe_from
 from tests.service.test_settling import counts, messages, run
 from tests.support.readings import as_records
+from tests.support.world import World
 
 START_S = 1_700_000_000
 
@@ -125,6 +126,14 @@ def test_a_large_fleet_is_judged_by_a_few_keys_and_a_later_fault_is_found(monkey
     assert told(400, 1) == []
     assert told(60, 2) == ["mixed"]
     assert len(added) < 700
+
+
+def test_a_worker_warns_once_for_a_topic(caplog):
+    world = World(partitions=2, batch_records=30)
+    for partition in world.cluster.partitions:
+        partition.append([record[2:] for record in messages(in_turns("room", "ab"))])
+    world.settle()
+    assert caplog.text.count("set id_field to 'room'") == 1
 
 
 def test_odd_values_do_not_stop_a_survey():

@@ -15,6 +15,7 @@ from okaff_service.errors import UsageError
 from okaff_service.events import AlarmEvent, Event
 from okaff_service.files.preview import Preview, take_batch
 from okaff_service.files.untimed import look_for_times
+from okaff_service.heap import seldom_collecting
 from okaff_service.report import Recording, render_page
 
 
@@ -66,7 +67,7 @@ def run(arguments: Namespace) -> None:
 
     file = file_reader(arguments, settings, say)
     printer = AlarmPrinter(arguments.format)
-    with ExitStack() as stack:
+    with seldom_collecting(), ExitStack() as stack:
         with progress_bar(file.size_bytes()) as advance:
             timed, records = look_for_times(file.records(advance), settings)
             preview = Preview(settings, timed, file.remarks)

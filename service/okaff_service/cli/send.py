@@ -5,16 +5,14 @@ from argparse import ArgumentParser, Namespace
 from dataclasses import replace
 from pathlib import Path
 
-from pydantic_core import to_json
-
 from okaff_service.cli.flags import add_file_flags, add_settings, file_reader, topic_settings_from
 from okaff_service.cli.terminal import note, progress_bar
-from okaff_service.decoding import Decoder, DecodingSettings, Reading, Rejected
-from okaff_service.decoding.times import to_datetime
+from okaff_service.decoding import Decoder, DecodingSettings, Rejected
 from okaff_service.detection import Recipe
 from okaff_service.detection.profiles import Profiles
 from okaff_service.errors import UsageError
 from okaff_service.files import FileReader
+from okaff_service.files.restating import Restater
 from okaff_service.kafka.clients import Clients
 from okaff_service.kafka.sender import Sender
 from okaff_service.kafka.settings import ClusterSettings
@@ -47,7 +45,7 @@ def run(arguments: Namespace) -> None:
     choices = Profiles(Recipe.from_settings(settings)).choices()
     unsplit = [(match, replace(choice, split_channels=False)) for match, choice in choices]
     sender, decoder = Sender(clients, learn_only=arguments.learn_only), Decoder(settings, unsplit)
-    unreadable = 0
+    restater, unreadable = Restater(settings.time_field), 0
     with progress_bar(file.size_bytes()) as advance:
         for _, _, key, value in file.records(advance):
             try:
@@ -57,7 +55,7 @@ def run(arguments: Namespace) -> None:
                 sender.send(key, value)
                 continue
             for reading in readings:
-                sender.send(*_plain_message(reading, settings.time_field))
+                sender.send(*restater.message(reading))
     sender.flush()
     note(f"Sent {sender.delivered} messages to {settings.input_topic}.")
     if unreadable:
@@ -71,11 +69,3 @@ def _check_whole(file: FileReader, path: Path) -> None:
     can_be_read_twice = file.size_bytes() is not None or not (path.exists() or str(path) == "-")
     if can_be_read_twice and not sum(1 for _ in file.records()):
         raise UsageError(f"{path} has no rows")
-
-
-def _plain_message(reading: Reading, time_field: str | None) -> tuple[bytes, bytes]:
-    """Keyed by stream and holding only the chosen channels, so a worker needs no settings."""
-    stream, time_ms, names, values = reading
-    # A worker that shares our settings looks for `time_field`, and any other for ts.
-    times = dict.fromkeys(("ts", time_field or "ts"), to_datetime(time_ms))
-    return stream.encode(), to_json({**times, **dict(zip(names, values, strict=True))})

@@ -122,7 +122,7 @@ class ShapeFinder:
         return replace(self._list, alone="always") if of_metrics else self._list
 
     def _lists(self, document: dict[str, Any], path: Path) -> _Lists:
-        """The lists whose first or last item has a field for a name. Every plain message comes here."""
+        """Those whose first or last item has a field for a name. Each plain message comes here."""
         found: _Lists = []
         for name, inner in document.items():
             if type(inner) is dict:
@@ -130,7 +130,8 @@ class ShapeFinder:
                     found += self._lists(inner, (*path, name))
             elif type(inner) is list and _opens_with_object(inner):
                 ends = (inner[0], inner[-1]) if type(inner[-1]) is dict else inner[:1]
-                found += [] if all(map(self._list_names.isdisjoint, ends)) else [((*path, name), inner)]
+                if not all(map(self._list_names.isdisjoint, ends)):
+                    found.append(((*path, name), inner))
         return found
 
     def _has_value(self, item: Any) -> bool:
@@ -139,7 +140,9 @@ class ShapeFinder:
     def _are_named(self, items: list[Any], least: float = 1) -> bool:
         """`least` is the share of them that must have a name."""
         names = [first((item,), self._list.name) for item in items]
-        if not all(type(item) is dict for item in items) or not all(n is None or type(n) is str for n in names):
+        if not all(type(item) is dict for item in items) or not all(
+            n is None or type(n) is str for n in names
+        ):
             return False
         return sum(map(bool, names)) >= least * len(items) and any(map(self._has_value, items))
 

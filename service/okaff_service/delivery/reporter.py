@@ -2,22 +2,23 @@
 
 import logging
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from math import inf
 
 from okaff_service.delivery.commit import CommitResult
 from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.delivery.ports import Clock
-from okaff_service.detection import Outcome
+from okaff_service.detection import Outcome, Recipe
 from okaff_service.events import AlarmEvent, Event, RejectEvent
 from okaff_service.metrics import Metrics
-from okaff_service.records import PartitionId
+from okaff_service.records import PartitionId, Record
+from okaff_service.surveying import Lookout
 
 logger = logging.getLogger(__name__)
 
 _QUIET_S = 60.0
-# Signs that a topic is misread stay true until a setting changes.
-_SAID_ONCE = "sign:"
+# These stay true until a setting changes.
+_SAID_ONCE = ("clock", "angle")
 
 
 class Reporter:
@@ -27,6 +28,7 @@ class Reporter:
         self._clock = clock
         self._warned_at: dict[str, float] = {}
         self._said: set[tuple[str, str]] = set()
+        self._lookouts: dict[str, Lookout] = {}
 
     def warn(self, subject: str, text: str) -> None:
         """Log at most one line a minute on each of a fixed set of subjects."""
@@ -48,13 +50,21 @@ class Reporter:
         for why, count in Counter(trace.why for trace in outcome.withheld).items():
             metrics.withheld.labels(why).inc(count)
         for subject, text in outcome.notices:
-            if not subject.startswith(_SAID_ONCE):
+            if subject not in _SAID_ONCE:
                 self.warn(subject, text)
             elif (topic, subject) not in self._said:
                 self._said.add((topic, subject))
                 logger.warning("%s: %s", topic, text)
         for stream, names in outcome.relearned[:1]:
             self.warn("channels", f"the channels of stream {stream!r} are now {names[:10]}")
+
+    def look_over(self, topic: str, recipe: Recipe, records: Sequence[Record]) -> None:
+        """Warn of signs that the topic is misread, once for each choice of settings."""
+        lookout = self._lookouts.get(topic)
+        if lookout is None or lookout.recipe.fingerprint() != recipe.fingerprint():
+            lookout = self._lookouts[topic] = Lookout(recipe)
+        for sign in lookout.see(records):
+            logger.warning("%s: %s", topic, sign.text)
 
     def restored(self, partition: OwnedPartition) -> None:
         partition.saved_at_s = self._wall_clock()

@@ -7,6 +7,7 @@ from okaff_service.delivery.limits import Limits
 from okaff_service.delivery.pace import Pace
 from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.delivery.ports import Clock, Fetched
+from okaff_service.delivery.recipes import Recipes
 from okaff_service.delivery.reporter import Reporter
 
 
@@ -16,6 +17,7 @@ class Turns:
     clock: Clock
     limits: Limits
     reporter: Reporter
+    recipes: Recipes
     go_live: Callable[[OwnedPartition], None]  # called when a replay reaches the committed offset
 
     def take(self, partition: OwnedPartition) -> Fetched:
@@ -45,7 +47,9 @@ class Turns:
             self.reporter.replayed(len(begun.records))
         else:
             partition.hold(begun.outcome.events, begun.records)
-            self.reporter.processed(partition.id.topic, begun.outcome, begun.worked_s)
+            topic = partition.id.topic
+            self.reporter.processed(topic, begun.outcome, begun.worked_s)
+            self.reporter.look_over(topic, self.recipes(topic), begun.records)
 
     def _note_progress(self, partition: OwnedPartition, fetched: Fetched) -> None:
         """Between batches: go live at the committed offset, and pass the markers at the end."""

@@ -91,7 +91,9 @@ class Worker:
         self._watch = Watch(ports.log, ports.loading, ports.clock, self.reporter)
         self._sounder = Sounder(ports.log, ports.loading, ports.clock, ports.wall_clock)
         self._pace = Pace(ports.clock, settings.commit_interval_s, ports.limits)
-        self._turns = Turns(self._pace, ports.clock, ports.limits, self.reporter, self._go_live)
+        self._turns = Turns(
+            self._pace, ports.clock, ports.limits, self.reporter, self._recipe_of, self._go_live
+        )
         self._committer = Committer(
             ports.log, COMMITS[settings.delivery], owner, self._pace, ports.clock, self.reporter
         )

@@ -17,6 +17,7 @@ OUT_OF_ORDER = "Readings dated no later than the one before"
 _BATCH_ROWS = (500, 32_000)
 _BATCH_BYTES = 2**21
 _CHANNELS_SHOWN = 20
+_SILENT_SHOWN = 5
 
 
 class Preview:
@@ -85,6 +86,10 @@ class Preview:
         yield from (f"{what}: {count}." for what, count in counts.items() if count)
         if reasons := [f"{count} {why}" for why in WHYS if (count := totals[f"withheld {why}"])]:
             yield f"Withheld: {', '.join(reasons)}. --show-withheld lists them."
+        silent = [episode for episode in streams.decided_episodes() if episode.kind == "silent"]
+        yield from (f"At the end, in {one.stream}: {one.summary}" for one in silent[:_SILENT_SHOWN])
+        if len(silent) > _SILENT_SHOWN:
+            yield f"More streams that end with a silent channel: {len(silent) - _SILENT_SHOWN}."
         if totals["readings"] == 1 and len(names) > _CHANNELS_SHOWN:
             yield "The whole file is one reading. If it is JSON, give just the array of its rows."
         if 2 * (backward - totals["withheld copy"]) > totals["readings"]:
