@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from okaff_service.alerting.alerts import OpenAlerts
+from okaff_service.alerting.ledger import Ledger
 from okaff_service.alerting.settings import AlertingSettings
 from okaff_service.api.server import HttpServer
 from okaff_service.cli.main import main
@@ -129,6 +130,30 @@ def test_the_gauges_and_the_alerts_agree_with_the_list(world):
     assert sent["north/fan"].link == "https://example.com/okaff/#stream=north%2Ffan&topic=readings"
     world.now_s += 60  # it may have lost its partitions meanwhile
     assert alerts.look() == {}
+
+
+def test_a_worker_that_starts_while_kafka_is_away_resolves_no_silence():
+    world, ledger = new_world(), Ledger(resend_s=30, hold_s=3_600)
+
+    def told():
+        alerts = OpenAlerts(world.worker, AlertingSettings(), "group", "http://127.0.0.1:1")
+        due = ledger.due(alerts.look(), world.wall_s())
+        ledger.sent(due)
+        return ["resolved" if notice.resolves else "open" for notice in due]
+
+    world.partition.append([(b"pump", b"1")])
+    world.settle()
+    world.now_s += 1_000
+    world.step(2)
+    assert told() == ["open"]
+    world.faults["connect"] = ["timeout"]
+    world.start()
+    world.settle()
+    world.step(60)
+    assert (listed(client_of(world)), told()) == ([], ["open"])
+    world.partition.append([(b"pump", b"1")], timestamp_ms=int(world.wall_s() * 1e3))
+    world.settle()
+    assert told() == ["resolved"]
 
 
 def test_an_episode_is_not_shown_until_its_alarm_is_committed():

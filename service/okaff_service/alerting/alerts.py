@@ -31,14 +31,20 @@ class OpenAlerts:
         made, standings = {}, {}
         for partition in live_partitions(self._worker):
             # Before the episodes, so that they are judged up to this time at least.
-            heard_until_s = partition.hearing().now_ms / 1e3
-            before = self._made.get(partition.id, {})
+            hearing = partition.hearing()
+            overdue = []
+            if hearing.outages:
+                with partition.streams() as streams:
+                    overdue = streams.open_episodes(hearing.now_ms, decided=())
+            episodes, before = partition.episodes(), self._made.get(partition.id, {})
             alerts = made[partition.id] = {
                 episode: before.get(episode) or self._alert(partition.id, episode)
-                for episode in partition.episodes()
+                for episode in (*episodes, *overdue)
             }
             standings[partition.id] = Standing(
-                {a.labels: a for a in alerts.values()}, heard_until_s
+                {alerts[episode].labels: alerts[episode] for episode in episodes},
+                hearing.now_ms / 1e3,
+                {alerts[episode].labels for episode in overdue},
             )
         self._made = made
         return standings

@@ -5,7 +5,7 @@ committed state says so. One whose partition has gone is left alone, for the nex
 or resolve. So a crash or a rebalance is not heard by anyone.
 """
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from math import inf
 
@@ -34,6 +34,13 @@ class Standing:
     alerts: Mapping[Labels, Alert]
     # The time up to which it has read its log, and so can tell who has been silent.
     heard_until_s: float
+    # Silences that an outage of the broker might explain: too doubtful to raise, but not over.
+    doubted: Collection[Labels] = ()
+
+    def may_be_open(self, held: "Notice") -> bool:
+        """Whether a silence that this worker does not show may yet go on."""
+        unread = self.heard_until_s < held.starts_s
+        return held.alert.is_silence and (unread or held.alert.labels in self.doubted)
 
 
 @dataclass(frozen=True)
@@ -81,8 +88,8 @@ class Ledger:
             if (standing := standings.get(held.alert.partition)) is None:
                 continue
             alert = standing.alerts.get(labels)
-            if alert is None and held.alert.is_silence and standing.heard_until_s < held.starts_s:
-                alert = held.alert  # it has not yet read as far as whoever found the silence
+            if alert is None and standing.may_be_open(held):
+                alert = held.alert
             starts_s = min(held.starts_s, now_s)
             if alert is None:
                 ended.append(Notice(held.alert, starts_s, now_s, now_s))
