@@ -147,6 +147,8 @@ def test_a_state_is_told_by_its_name():
     cycle = (["RUN"] * 7 + ["IDLE"] * 5) * 80 + ["FAULT"] * 30
     assert told([{"state": s, "t": 1} for s in cycle], states="st*") == ["state became FAULT at"]
     assert told([{"open": i > 500} for i in range(550)]) == ["open changed from false to true at"]
+    numbers = [False, *(20 + i % 3 + 20 * (i > 500) for i in range(550))]
+    assert told(numbers)[0].startswith("value rose from 2")
 
 
 @pytest.mark.parametrize(

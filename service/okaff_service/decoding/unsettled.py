@@ -52,6 +52,8 @@ def metric_stream(stream: str, names: Names, metric: str, own: Names) -> str:
 
 def metric_channels(names: Names, field: str, metric: str) -> Names | None:
     """With the metric's name in place of the field's. None if that field is no channel."""
+    if metric and names == (field,):
+        return (metric[:MAX_NAME_LENGTH],)
     if not metric or not any(places := [name.partition(".")[0] == field for name in names]):
         return None
     own = tuple(

@@ -8,6 +8,12 @@ from okaff_service.events import Behaviour, ChannelChange
 _MOST_STRAY = 0.25  # of a level or spread, from those of one steady state
 
 
+def is_of_states(change: ChannelChange, states: Sequence[str]) -> bool:
+    """A channel that began with a lone boolean may have gone on to hold any number."""
+    levels = change.before.level, change.after.level
+    return bool(states) and all(-1 < level < len(states) for level in levels)
+
+
 def of_state(change: ChannelChange, states: Sequence[str], phase: Phase, when: str) -> str:
     """What follows the channel's name. A state's number is its place in `states`."""
     old, new = _steady(change.before, states), _steady(change.after, states)

@@ -8,7 +8,7 @@ from math import floor, log10
 from okaff_core import FiredTest
 from okaff_core.results import Phase
 from okaff_service.detection.episodes import is_of_calendar
-from okaff_service.detection.state_words import of_state
+from okaff_service.detection.state_words import is_of_states, of_state
 from okaff_service.events import ChannelChange
 from okaff_service.preparing import subject_of, unit_of
 
@@ -49,7 +49,7 @@ def summarise_undated(change: ChannelChange, change_index: int, context: Context
 
 def _sentence(change: ChannelChange, when: str, context: Context) -> str:
     name = subject_of(change.name, change.watched_as)
-    if context.states:
+    if is_of_states(change, context.states):
         return f"{name} {of_state(change, context.states, context.phase, when)}"
     if context.phase == "recovered":
         return f"{name} {_return(change, when, context.patterned)}"

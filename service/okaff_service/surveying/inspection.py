@@ -93,7 +93,9 @@ class Inspection:
     def _last(self, stream: str, name: str, role: Role, states: list[str] | None) -> str:
         if (value := self._latest.get((stream, name))) is None or role in _ROLES:
             return ""
-        return states[int(value)] if states else f"{shown(role, value):.6g}{unit_of(role)}"
+        if states and value in range(len(states)):
+            return states[int(value)]
+        return f"{shown(role, value):.6g}{unit_of(role)}"
 
     def _about_streams(self) -> Iterator[str]:
         streams = sorted(self._partitions)
