@@ -139,6 +139,20 @@ def test_a_stream_of_plain_levels_keeps_nothing():
     assert preparer.nbytes == 0
 
 
+def test_a_constant_is_passed_on_untouched_until_it_starts_to_count():
+    preparer, values = (
+        Preparer(),
+        np.r_[np.full(100, 5e4), meter(np.random.default_rng(0))][:, None],
+    )
+    preparer.start("s", ("a",), RoleChoice())
+    first, still, counting = (
+        (["s"] * len(rows), 6e4 * rows, values[rows]) for rows in np.split(np.arange(700), [9, 100])
+    )
+    preparer.prepare(*first)
+    assert preparer.prepare(*still)[0] is still[2]
+    assert [switch.role for switch in preparer.prepare(*counting)[1]] == ["rate_per_hour"]
+
+
 def test_a_vane_that_goes_right_round_is_back_at_its_normal():
     bearings = np.r_[[10, 355, 5], 20:740:30, [10, 355]] % 360
     given = prepared({"vane": bearings}, angles=("vane",))[0]["vane"]

@@ -14,6 +14,7 @@ import numpy as np
 from okaff_core.arrays import Floats, Ints
 from okaff_service.detection.profiles import Profile, Profiles
 from okaff_service.detection.rows import Rows
+from okaff_service.detection.runs import Runs
 from okaff_service.detection.streams import Names, Streams
 from okaff_service.preparing import RoleChoice, Switch, looks_like_angle, unit_of
 
@@ -68,12 +69,9 @@ def _rounds(numbers: Ints, switches: list[Switch]) -> Iterator[tuple[list[Switch
     """Switches to make, and the rows that may then be detected."""
     if not switches:
         return
-    order = np.argsort(numbers, kind="stable")
-    marks = np.zeros(len(numbers), np.int64)
-    marks[[switch.row for switch in switches]] = 1
-    marks, is_first = marks[order], np.diff(numbers[order], prepend=-1) != 0
-    so_far, rounds = marks.cumsum(), np.empty_like(marks)
-    rounds[order] = so_far - np.maximum.accumulate((so_far - marks) * is_first)
+    runs, marks = Runs(numbers), np.zeros(len(numbers), np.bool_)
+    marks[[switch.row for switch in switches]] = True
+    rounds = runs.by_row(runs.count_before(marks[runs.order])) + marks
     due = defaultdict(list)
     for switch in switches:
         due[int(rounds[switch.row])].append(switch)
@@ -118,6 +116,12 @@ def relearn(streams: Streams, stream: str, names: list[str]) -> None:
         count = bank.state(stream).count
         bank.remove([stream])
         bank.add(stream, count=count)
+        streams.episodes.pop(stream, None)
+    # An alarm that waits for a level must not be released by a rate.
+    if (waiting := streams.waiting.get(stream)) and (
+        stream not in streams.episodes or any(edge[0] in names for edge in waiting["edges"])
+    ):
+        del streams.waiting[stream]
 
 
 def _look_for_angles(streams: Streams, rows: Rows, numbers: Ints, notice: Notice) -> None:

@@ -8,7 +8,7 @@ from operator import attrgetter
 
 import numpy as np
 
-from okaff_core.arrays import Floats, Ints
+from okaff_core.arrays import Flags, Floats, Ints
 from okaff_service.preparing.roles import LEVEL
 
 # How far the judging of a channel has come.
@@ -72,6 +72,12 @@ NAMES = tuple(field.name for field in fields(Cell))
 AT = {name: place for place, name in enumerate(NAMES)}
 numbers_of = attrgetter(*NAMES)
 PLAIN = np.array(numbers_of(Cell()))
+
+
+def is_resting(cells: Floats) -> Flags:
+    """Whether each is of a channel on trial that has had one value at most."""
+    flags: Flags = (cells[..., AT["standing"]] == ON_TRIAL) & (cells[..., AT["readings"]] <= 1)
+    return flags
 
 
 class CellTable:

@@ -6,7 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints
-from okaff_service.preparing.cells import COUNTING, LATCHED, ON_TRIAL, SETTLED, Cell, numbers_of
+from okaff_service.preparing.cells import (
+    COUNTING,
+    LATCHED,
+    ON_TRIAL,
+    SETTLED,
+    Cell,
+    is_resting,
+    numbers_of,
+)
 from okaff_service.preparing.judge import LEAST_INTERVAL_MS, PACE_INTERVALS, Judge
 from okaff_service.preparing.roles import LEVEL, PER_HOUR, PER_READING, PERIOD_TOTAL
 from okaff_service.preparing.series import Series, earlier
@@ -37,7 +45,12 @@ def rates(series: Series, times_ms: Floats) -> tuple[Floats, list[tuple[int, int
     """What the detector is given of each entry, and the entries at which a role changes to what."""
     values, times_ms = series.values, times_ms[series.rows]
     times_ms[series.heads] = series["time_ms"]
-    fresh = _fresh(series, times_ms)
+    # A trial begins with the first move. Until then only the value is kept, so a constant is free.
+    repeats = values == earlier(values)
+    first_moves = series.latest(~repeats & ~np.isnan(earlier(values)))
+    resting = is_resting(series.cells)[series.owners] & (first_moves == series.heads[series.owners])
+    times_ms[resting] = np.nan
+    fresh = _fresh(series, times_ms) & ~(resting & repeats)
     latest = series.latest(fresh)
     previous = earlier(latest)
     before, intervals_ms = values[previous], times_ms - times_ms[previous]

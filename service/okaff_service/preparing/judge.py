@@ -64,7 +64,7 @@ class Judge:
             cell.untimed += 1
         if not is_last:
             return
-        cell.pace_ms /= PACE_INTERVALS
+        cell.pace_ms /= max(PACE_INTERVALS - cell.untimed, 1)
         if 4 * cell.untimed > PACE_INTERVALS:
             cell.rate_role = PER_READING
         else:

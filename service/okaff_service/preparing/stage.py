@@ -19,6 +19,7 @@ from okaff_service.preparing.cells import (
     TURNING,
     Cell,
     CellTable,
+    is_resting,
     numbers_of,
 )
 from okaff_service.preparing.counters import rates
@@ -28,7 +29,8 @@ from okaff_service.preparing.settings import RoleChoice
 from okaff_service.preparing.trial import rises_needed
 
 Names = tuple[str, ...]
-_STANDING, _ROLE = AT["standing"], AT["role"]
+_STANDING, _ROLE, _VALUE = AT["standing"], AT["role"], AT["value"]
+_FIRST_NUMBERS = AT["readings"] + 1  # they tell whether a channel needs any work
 
 
 @dataclass(frozen=True)
@@ -111,9 +113,13 @@ class Preparer:
         slots, rows = np.divmod(np.sort(slots[rows] * len(values) + rows), len(values))
         firsts = np.flatnonzero(np.append(True, slots[1:] != slots[:-1]))
         slots, counts = slots[firsts], np.append(firsts[1:], len(rows)) - firsts
-        standings, given = table.cells[slots, :, _STANDING], values.copy()
+        cells = table.cells[slots, :, :_FIRST_NUMBERS]
+        same = values[rows] == cells[..., _VALUE].repeat(counts, axis=0)
+        still = is_resting(cells) & np.logical_and.reduceat(same, firsts)
+        if not (standings := np.where(still, SETTLED, cells[..., _STANDING])).any():
+            return values, []
 
-        switches = []
+        given, switches = values.copy(), []
         is_angle, is_total = standings == TURNING, standings == LATCHED
         if is_total.any():
             given[rows] = np.where(is_total.repeat(counts, axis=0), np.nan, values[rows])
