@@ -1,17 +1,20 @@
 """Several workers in memory: how they share partitions, and how one answers for all."""
 
+import json
 import time
 from contextlib import ExitStack
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from threading import Thread
 from urllib.parse import quote
 
+import httpx
 import pytest
 
 from okaff_service.api import peers
 from okaff_service.api.addresses import is_worker_url
 from okaff_service.api.server import HttpServer
 from okaff_service.delivery.marker import Marker
+from tests.support.alertmanager import serving
 from tests.support.api import app_of, client_of
 from tests.support.memory import Partition
 from tests.support.readings import QUICK, START_MS, plant_messages
@@ -87,6 +90,25 @@ def test_another_groups_worker_at_an_old_address_is_not_believed(world, cleanup)
     client = client_of(world)
     add_peer(world, cleanup, group="other")
     assert "another group" in client.get("/streams/line 1/pump").json()["detail"]
+
+
+def test_it_understands_a_worker_that_names_no_topics_and_is_understood_by_one(world):
+    def answer(request, _):
+        url = httpx.URL(request.path).copy_remove_param("of").copy_remove_param("table")
+        share = peer.get(str(url)).json()
+        for stream in (*share.get("streams", ()), *share.get("found", ())):
+            del stream["topic"]
+        newer = {"covered", "table", "raised_at", "lost_until", "stale_reason"}
+        return 200, {}, json.dumps({name: share[name] for name in share.keys() - newer}).encode()
+
+    client, paths = client_of(world), ("/streams?sort=score", "/streams/line 1/pump")
+    alone, alarms = [client.get(path).json() for path in paths], client.get("/alarms").json()
+    with serving(answer) as url:
+        name_as_owner(world, url)
+        peer = client_of(world)
+        assert [client.get(path).json() for path in paths] == alone
+        mixed = client.get("/alarms").json()["alarms"]
+    assert {alarm["id"] for alarm in mixed} == {alarm["id"] for alarm in alarms["alarms"]}
 
 
 class Stranger(BaseHTTPRequestHandler):
