@@ -178,6 +178,10 @@ def test_errors_are_problem_documents(world, method, path, status):
     assert response.status_code == response.json()["status"] == status
 
 
+def test_a_bad_item_of_a_list_is_blamed_on_its_parameter(world):
+    assert client_of(world).get("/episodes?kind=odd").json()["detail"].startswith("kind: ")
+
+
 def test_metrics_count_what_happened(world):
     families = text_string_to_metric_families(client_of(world).get("/metrics").text)
     samples = [sample for family in families for sample in family.samples]

@@ -28,9 +28,7 @@ def answer_errors_as_problems(app: FastAPI) -> None:
 
     @app.exception_handler(RequestValidationError)
     def invalid(_: Request, error: RequestValidationError) -> JSONResponse:
-        return problem_response(
-            422, "; ".join(f"{e['loc'][-1]}: {e['msg']}" for e in error.errors())
-        )
+        return problem_response(422, "; ".join(map(_complaint, error.errors())))
 
     @app.exception_handler(CannotTell)
     def incomplete(_: Request, error: CannotTell) -> JSONResponse:
@@ -39,6 +37,12 @@ def answer_errors_as_problems(app: FastAPI) -> None:
     @app.exception_handler(Exception)
     def failed(_: Request, __: Exception) -> JSONResponse:
         return problem_response(500, "the cause is in the worker's log")
+
+
+def _complaint(error: Mapping[str, Any]) -> str:
+    """A place ends in a number for an item of a list, or for a character of bad JSON."""
+    name = next(part for part in reversed(error["loc"]) if isinstance(part, str))
+    return f"{name}: {error['msg']}"
 
 
 def problem_response(
