@@ -109,6 +109,10 @@ class Bank:
             withheld=dict(zip(REASONS, table["withheld"][slot].tolist(), strict=True)),
         )
 
+    def count(self, key: Hashable) -> int:
+        """As `state(key).count`, and far cheaper."""
+        return int(self._table["count"][self._slots[key]])
+
     def recent(self, key: Hashable) -> tuple[Floats, Floats]:
         """Times (n,) and values (n, dim) of the latest readings that it holds, oldest first."""
         return History(self._table).unbroken(self._slots[key])

@@ -112,7 +112,7 @@ class StreamsView:
         return self._streams.bank_of(stream).recent(stream)
 
     def count(self, stream: str) -> int:
-        return self.state(stream).count
+        return self._streams.bank_of(stream).count(stream)
 
     def counted_readings(self, stream: str, count: int) -> tuple[Floats, Floats]:
         """As `recent_readings`, but reaching past copies and late ones. NaN for any lacking."""
