@@ -9,7 +9,8 @@ import pytest
 
 from okaff_core import Bank
 from okaff_service.delivery.view import live_partitions
-from okaff_service.detection import WatchSettings
+from okaff_service.detection import Recipe, WatchSettings
+from okaff_service.page import lead_ups
 from okaff_service.page.tracker import Tracker
 from tests.support.api import client_of
 from tests.support.readings import QUICK, START_MS, as_records, plant_messages, uninterrupted
@@ -28,8 +29,8 @@ class Watched:
         self.world.partition.append(messages)
         self.world.settle()
 
-    def view(self, stream):
-        return self.client.get("/history", params={"stream": stream}).json()
+    def view(self, stream, **more):
+        return self.client.get("/history", params={"stream": stream, **more}).json()
 
     def length(self, stream):
         return len(self.view(stream)["readings"]["times_ms"])
@@ -74,7 +75,7 @@ def test_it_changes_no_alarm_and_no_checkpoint():
 
 
 def test_a_full_history_makes_room_for_the_viewed_and_the_alarmed():
-    watched, messages = Watched(2), plant_messages(streams=4, length=560)
+    watched, messages = Watched(2, batch_records=60), plant_messages(streams=4, length=560)
     watched.send(messages[: 4 * 200])
     assert watched.length("line 3/pump") == 96  # what the detector itself holds
     watched.send(messages[4 * 200 :])
@@ -83,6 +84,82 @@ def test_a_full_history_makes_room_for_the_viewed_and_the_alarmed():
     assert watched.length("line 3/pump") == 96 + 360
     assert watched.length("line 2/pump") > 200
     assert watched.length("line 0/pump") == 96
+
+
+@pytest.mark.parametrize(("crowded", "batch_records"), [(0, 50), (0, 2_000), (1, 305), (1, 2_000)])
+def test_an_alarm_keeps_its_lead_up_after_the_stream_has_moved_on(crowded, batch_records):
+    watched = Watched(1, batch_records=batch_records)
+    watched.send([(b"in the only room", b"1")] * crowded)
+    values = np.random.default_rng(0).normal(size=1_200) + 9 * (np.arange(1_200) >= 303)
+    watched.send([(b"s", b"%r" % value) for value in values.tolist()])
+    alarm = watched.world.cluster.events[0]
+    shown = watched.view("s", alarm=alarm.id)
+    assert shown["readings"]["first_index"] > alarm.index
+    lead_up = shown["lead_up"]
+    assert (lead_up["alarm"]["id"], lead_up["readings"]["first_index"]) == (alarm.id, 303 - 150)
+    assert channels(lead_up) == {"value": values[303 - 150 : alarm.index + 61].tolist()}
+    assert watched.view("s", alarm="another")["lead_up"] is None
+
+
+def test_in_a_storm_every_alarm_has_its_lead_up():
+    watched = Watched(2, batch_records=600)
+    values = np.random.default_rng(0).normal(size=(270, 60)) + 9 * (np.arange(270) >= 255)[:, None]
+    watched.send([(b"%d" % n, b"%r" % v) for row in values.tolist() for n, v in enumerate(row)])
+    alarms = watched.world.cluster.events
+    assert len(alarms) == 60
+    for alarm in alarms[::7]:
+        lead_up = watched.view(alarm.stream, alarm=alarm.id)["lead_up"]
+        first, plotted = lead_up["readings"]["first_index"], channels(lead_up)["value"]
+        assert first + 50 < alarm.change_index <= alarm.index < first + len(plotted)
+        assert plotted == values[first : first + len(plotted), int(alarm.stream)].tolist()
+
+
+def test_copies_do_not_cut_a_lead_up_short():
+    watched, chance = Watched(1, batch_records=10), np.random.default_rng(0)
+    watched.send([(b"in the only room", b"1")])
+    sent = [{"ts": START_MS + 1_000 * n, "a": chance.normal(9 * (n >= 300))} for n in range(320)]
+    watched.send([(b"s", json.dumps(fields).encode()) for fields in sent for _ in range(2)])
+    (alarm,) = watched.world.cluster.events
+    values = channels(watched.view("s", alarm=alarm.id)["lead_up"])["a"]
+    assert list(dict.fromkeys(values))[-80:] == [fields["a"] for fields in sent[-80:]]
+
+
+@pytest.mark.parametrize("crowded", [0, 1])
+def test_a_counters_totals_are_not_plotted_among_its_rates(crowded):
+    watched = Watched(1, batch_records=100)
+    watched.send([(b"in the only room", b"1")] * crowded)
+    steps = np.random.default_rng(0).normal(12, 1, 190) + 30 * (np.arange(190) >= 160)
+    totals = enumerate((50_000 + steps.cumsum()).tolist())
+    watched.send([(b"s", b'{"ts": %d, "a": %r}' % (START_MS + 1_000 * n, v)) for n, v in totals])
+    shown = watched.view("s", alarm=watched.world.cluster.events[0].id)
+    for plotted in (shown, shown["lead_up"]):
+        assert max(filter(None, channels(plotted)["a"])) == pytest.approx(42, abs=4)
+
+
+def test_an_angle_is_expected_on_the_turn_that_its_readings_are_on():
+    watched = Watched(1, recipe=Recipe(watching=WatchSettings(angles=["a"])))
+    turns = np.random.default_rng(0).normal(355, 2, 330) + 60 * (np.arange(330) >= 300)
+    watched.send([(b"s", b'{"a": %r}' % a) for a in [1.0, *(turns % 360).tolist()]])
+    lead_up = watched.view("s", alarm=watched.world.cluster.events[0].id)["lead_up"]
+    (angle,) = lead_up["readings"]["channels"]
+    assert angle["expected"][0] == pytest.approx(np.mean(angle["values"][:100]), abs=2)
+
+
+def test_what_is_expected_is_the_normal_from_before_an_open_episode():
+    watched = Watched(1)
+    watched.send(plant_messages(streams=1, length=500))
+    (flow,) = watched.view("line 0/pump")["readings"]["channels"]
+    assert flow["values"][-1] == pytest.approx(20, abs=4)
+    assert (flow["expected"][-1], flow["spread"][-1]) == pytest.approx((30, 1), abs=0.3)
+
+
+def test_the_oldest_lead_ups_give_way(monkeypatch):
+    monkeypatch.setattr(lead_ups, "MOST_BYTES", 20_000)
+    watched = Watched(1, recipe=QUICK)
+    watched.send(plant_messages(streams=1, length=400, period=25))
+    alarms = watched.world.cluster.events
+    kept = [watched.view("line 0/pump", alarm=a.id)["lead_up"] is not None for a in alarms]
+    assert (kept[0], kept[-1], kept) == (False, True, sorted(kept))
 
 
 def test_absent_values_are_null_and_so_is_a_new_channels_past():

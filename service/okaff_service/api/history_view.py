@@ -1,30 +1,53 @@
-"""Lay a stream's track out as the API gives it."""
+"""Lay what is kept of a stream out as the API gives it."""
 
 from math import isfinite
 
 from okaff_core.arrays import Floats
-from okaff_service.api.models import ChannelSeries, Readings, Samples, TestSeries
-from okaff_service.page.track import Track
+from okaff_service.api.models import (
+    ChannelSeries,
+    LeadUp,
+    Readings,
+    Samples,
+    StreamDetail,
+    StreamHistory,
+    TestSeries,
+)
+from okaff_service.page.tracker import Plots
+from okaff_service.page.window import Window
 
 _SAMPLE_DECIMALS = 6
 
 
-def readings_of(track: Track) -> Readings:
-    times_ms, *columns = track.readings().T
+def history_of(detail: StreamDetail, plots: Plots) -> StreamHistory:
+    lead_up = None
+    if plots.lead_up is not None:
+        alarm, window = plots.lead_up
+        lead_up = LeadUp(alarm=alarm, readings=_readings(window))
+    return StreamHistory(
+        **dict(detail), readings=_readings(plots.latest), samples=_samples(plots), lead_up=lead_up
+    )
+
+
+def _readings(window: Window) -> Readings:
     return Readings(
-        first_index=track.count - len(times_ms),
-        times_ms=_listed(times_ms),
+        first_index=window.first_index,
+        times_ms=_listed(window.times_ms),
         channels=[
-            ChannelSeries(name=name, values=_listed(values))
-            for name, values in zip(track.channels, columns, strict=True)
+            ChannelSeries(
+                name=name,
+                values=_listed(window.values[:, column]),
+                expected=_listed(window.expected[:, column]),
+                spread=_listed(window.spread[:, column]),
+            )
+            for column, name in enumerate(window.channels)
         ],
     )
 
 
-def samples_of(track: Track) -> Samples:
-    table = track.samples()
+def _samples(plots: Plots) -> Samples:
+    table = plots.samples
     statistic, forgetting_factor, *figures = map(_listed, table[:, 1:].round(_SAMPLE_DECIMALS).T)
-    tests = zip(track.tests, figures[0::3], figures[1::3], figures[2::3], strict=True)
+    tests = zip(plots.tests, figures[0::3], figures[1::3], figures[2::3], strict=True)
     return Samples(
         indexes=table[:, 0].astype(int).tolist(),
         statistic=statistic,

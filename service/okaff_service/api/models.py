@@ -109,10 +109,14 @@ class ChannelSeries(Contract):
     name: str
     values: list[float | None]
     """Null where a reading left the channel out."""
+    expected: list[float | None] = Field(default_factory=list)
+    """The normal level at each reading's time. Null while it is not known."""
+    spread: list[float | None] = Field(default_factory=list)
+    """The usual scatter about that level."""
 
 
 class Readings(Contract):
-    """The latest readings, oldest first, of 12 channels at most."""
+    """Consecutive readings, oldest first, of 12 channels at most."""
 
     first_index: int
     times_ms: list[float | None]
@@ -136,9 +140,20 @@ class Samples(Contract):
     tests: list[TestSeries]
 
 
+class LeadUp(Contract):
+    """The readings around an alarm, of the channels that changed most."""
+
+    alarm: AlarmEvent
+    readings: Readings
+    """Copies and late ones may be left out, so find the alarm among them by its times."""
+
+
 class StreamHistory(StreamDetail):
     readings: Readings
+    """The latest."""
     samples: Samples
+    lead_up: LeadUp | None = None
+    """That of the `alarm` that was asked for, if the worker has kept it."""
 
 
 class Paging(Contract):

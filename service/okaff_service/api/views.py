@@ -8,7 +8,7 @@ from typing import TypedDict, TypeVar
 from okaff_core import Episode
 from okaff_service.api import episodes
 from okaff_service.api.census import Census, Roll
-from okaff_service.api.history_view import readings_of, samples_of
+from okaff_service.api.history_view import history_of
 from okaff_service.api.models import (
     AlarmQuery,
     EpisodeQuery,
@@ -72,12 +72,9 @@ class WorkerView:
 
     def history(self, stream: str, scope: Scope, alarm: str | None) -> StreamShare[StreamHistory]:
         copies, coverage = self._find(
-            stream, scope, lambda home, view: self._tracker.view(home, view, stream)
+            stream, scope, lambda home, view: self._tracker.view(home, view, stream, alarm)
         )
-        found = [
-            StreamHistory(**dict(detail), readings=readings_of(track), samples=samples_of(track))
-            for detail, track in copies
-        ]
+        found = [history_of(detail, plots) for detail, plots in copies]
         return StreamShare[StreamHistory](found=found, **coverage)
 
     def _find(

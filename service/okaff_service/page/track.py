@@ -9,6 +9,8 @@ from okaff_core import StreamState
 from okaff_core.arrays import Floats
 from okaff_service.detection.view import StreamsView
 from okaff_service.events import AlarmEvent
+from okaff_service.page.lead_ups import LeadUp
+from okaff_service.preparing import Role
 
 LENGTH = 600
 MAX_CHANNELS = 12
@@ -27,18 +29,24 @@ class _Ring:
         else:
             self._rows[np.arange(start, start + size)[-LENGTH:] % LENGTH] = rows[-LENGTH:]
 
+    def blank(self, column: int) -> None:
+        self._rows[:, column] = nan
+
     def rows(self) -> Floats:
         return self._rows[np.arange(max(self.written - LENGTH, 0), self.written) % LENGTH]
 
 
 class Track:
-    """It begins with the readings that the detector itself remembers. `first` are kept first."""
+    """It begins with the stream's `latest` readings. The channels `first` are kept first."""
 
-    def __init__(self, streams: StreamsView, stream: str, first: Sequence[str] = ()) -> None:
+    def __init__(
+        self, streams: StreamsView, stream: str, latest: Floats, first: Sequence[str] = ()
+    ) -> None:
         names = self.names = streams.channels(stream)
         self.channels = sorted(
             list(dict.fromkeys([*first, *names]))[:MAX_CHANNELS], key=names.index
         )
+        self._roles = streams.roles(stream)
         self.wanted_at = self.viewed_at = self.sampled_at = -inf
         self._columns = [0, *(1 + names.index(name) for name in self.channels)]
         state = streams.state(stream)
@@ -46,15 +54,29 @@ class Track:
         self.count, self._sampled_count = 0, -1
         self._readings = _Ring(len(self._columns))
         self._samples = _Ring(3 + 3 * len(self.tests))
-        self.add(np.column_stack(streams.recent_readings(stream)))
+        self._unfinished: list[LeadUp] = []
+        self.add(latest)
         self.count = state.count
         self.sample(state)
 
+    def watch_as(self, roles: tuple[Role, ...]) -> None:
+        """A counter's totals, from before it was watched as a rate, would dwarf the rates."""
+        if roles != self._roles:
+            for place, column in enumerate(self._columns[1:], 1):
+                if roles[column - 1] != self._roles[column - 1]:
+                    self._readings.blank(place)
+            self._roles = roles
+
     def add(self, readings: Floats) -> None:
         """`readings` is (n, 1 + channels): the time in ms, then the values."""
-        narrow = len(self._columns) < readings.shape[1]
-        self._readings.extend(readings[:, self._columns] if narrow else readings)
+        if len(self._columns) < readings.shape[1]:
+            readings = readings[:, self._columns]
+        self._readings.extend(readings)
         self.count += len(readings)
+        if self._unfinished:
+            for lead_up in self._unfinished:
+                lead_up.add(readings)
+            self._unfinished = [lead_up for lead_up in self._unfinished if not lead_up.complete]
 
     def continues_to(self, state: StreamState) -> bool:
         """False once the stream has been forgotten and begun again, or has another rule."""
@@ -86,6 +108,12 @@ class Track:
     def readings(self) -> Floats:
         """(n, 1 + channels), oldest first. The last has the index `count` - 1."""
         return self._readings.rows()
+
+    def lead_up(self, alarm: AlarmEvent, latest: Floats) -> LeadUp:
+        """Cut from its own readings or the stream's `latest`. It takes the next few too."""
+        readings = max(self.readings(), latest[:, self._columns], key=len)
+        self._unfinished.append(LeadUp(alarm, self.channels, readings, self.count))
+        return self._unfinished[-1]
 
     def samples(self) -> Floats:
         """A row for each sampled reading: index, S, λ, then each test's value, lower and upper."""
