@@ -3,6 +3,7 @@
 import re
 import sys
 import time
+from math import inf
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
@@ -22,6 +23,7 @@ from okaff_service.records import Origin
 STREAMS = 100_000
 REPEATS = 9
 BATCH = 5_000
+STORM_AT = 300
 
 
 def time_page(tab: Page, url: str) -> None:
@@ -29,14 +31,14 @@ def time_page(tab: Page, url: str) -> None:
     for repeat in range(REPEATS):
         tab.goto("about:blank")
         marks = [time.perf_counter()]
-        tab.goto(url)
+        tab.goto(f"{url}#view=streams")
         tab.wait_for_function(f"() => document.body.innerText.includes('of {STREAMS:,}')")
         marks.append(time.perf_counter())
         tab.fill("#search", f"sensor-5432{repeat}")
         tab.wait_for_function("() => document.querySelectorAll('#rows a').length === 1")
         marks.append(time.perf_counter())
         tab.click("#rows a")
-        tab.wait_for_function("() => document.querySelector('#figures canvas') !== null")
+        tab.wait_for_function("() => document.querySelector('#channels canvas') !== null")
         marks.append(time.perf_counter())
         for taken, seconds in zip(times_s.values(), np.diff(marks), strict=True):
             taken.append(seconds)
@@ -57,27 +59,34 @@ def time_large_fleet(folder: Path) -> None:
         demo.stop()
 
 
-def time_history(streams: int) -> None:
-    """The two take each batch in turn, so that a busy machine slows both alike."""
+def time_history(streams: int, *, storm: bool = False) -> None:
+    """The two take each batch in turn, so that a busy machine slows both alike.
+
+    In a `storm` all streams step together, and the batches with alarms are the ones that count.
+    """
     processors = (PartitionProcessor(Origin("t", "t", 0), Recipe()) for _ in range(2))
     plain, heard = (OwnedPartition(p, Lineage("l", 0, 1), 0, 0, True) for p in processors)
     heard.replaying = False
     Tracker(100, time.monotonic).follow([PartitionView(heard)])
     random, ratios = np.random.default_rng(0), []
-    for start in range(0, 60 * streams + 60 * BATCH, BATCH):
-        values = enumerate(random.normal(size=BATCH).tolist(), start)
+    step_at = STORM_AT * streams if storm else inf
+    for start in range(0, (STORM_AT + 20) * streams if storm else 60 * (streams + BATCH), BATCH):
+        values = enumerate((random.normal(size=BATCH) + 10 * (start >= step_at)).tolist(), start)
         records = [(n, n, b"s%d" % (n % streams), b"%f" % value) for n, value in values]
         marks = [time.process_time()]
         for partition in (plain, heard):
-            partition.processor.process(records)
+            events = partition.processor.process(records).events
             marks.append(time.process_time())
-        ratios.append((marks[2] - marks[1]) / (marks[1] - marks[0]))
-    print(f"history with {streams:,} streams: {median(ratios[-50:]) - 1:+.1%} time a batch")
+        if not storm or len(events) > streams // 10:
+            ratios.append((marks[2] - marks[1]) / (marks[1] - marks[0]))
+    who = f"{streams:,} streams{' that all alarm' if storm else ''}"
+    print(f"history with {who}: {median(ratios[-50:]) - 1:+.1%} time a batch")
 
 
 def main() -> None:
     time_history(100)
     time_history(10_000)
+    time_history(2_000, storm=True)
     with TemporaryDirectory() as scratch:
         time_large_fleet(Path(scratch))
 

@@ -1,57 +1,49 @@
 // Plots over one stream's readings, with its changes marked.
 
 const AXIS_FONT = "11px system-ui, sans-serif";
-const LATEST_MS = Date.UTC(10_000);
+const SPREADS_EXPECTED = 3;
+// The share of a plot that is added for the time since a silent stream's last reading.
+const SILENT_SHARE = 0.25;
 
-/** Where each reading lies: at its time, or at its number if the times do not run forward. */
-function timeline({ first_index: first, times_ms: times }, alarms) {
-  const forward = times.every((time, n) => time !== null && (n === 0 || time >= times[n - 1]));
-  // A producer can put any number in a Kafka timestamp, such as a count of nanoseconds.
-  const dated = forward && times.at(-1) > times[0] && times.every((ms) => Math.abs(ms) < LATEST_MS);
-  const xs = dated ? times.map((ms) => ms / 1000) : times.map((_, n) => first + n);
-  const at = (index) => xs[Math.max(index - first, 0)];
+/** Where each reading and alarm lies. `now` is the stream's state, if the readings are its latest. */
+function timeline({ first_index: first, times_ms: times }, alarms, now = null) {
+  const line = placeReadings(times.map((_, n) => first + n), times);
   // A stream that was forgotten counts from zero again, so the time must agree too.
-  const inView = (alarm) => {
-    const time = times[alarm.index - first];
-    return time === null ? !alarm.dated : Math.abs(time - Date.parse(alarm.detected_at)) < 2;
+  const find = (index, at, dated) => {
+    const agrees = (time) => (time === null ? !dated : Math.abs(time - Date.parse(at)) < 2);
+    if (agrees(times[index - first])) return index;
+    // A lead-up may leave out copies and late readings, which shifts its numbers.
+    const place = dated && !now ? times.findIndex(agrees) : -1;
+    return place < 0 ? null : first + place;
   };
-  const marks = alarms
-    .filter(inView)
-    .map((alarm) => ({ from: at(alarm.change_index), to: at(alarm.index), alarm }));
-  return { xs, dated, at, marks };
+  const marks = alarms.flatMap((alarm) => {
+    const to = find(alarm.index, alarm.detected_at, alarm.dated);
+    const from = find(alarm.change_index, alarm.changed_at, alarm.dated) ?? alarm.change_index;
+    return to === null ? [] : [{ from: line.at(from), to: line.at(to), alarm }];
+  });
+  const change = now?.episodes.find((episode) => !isSilence(episode));
+  const away = change && now.episode && { from: line.at(now.episode.index), channels: change.channels };
+  return { ...line, marks, away, silent: now?.status === "silent" };
 }
-
-function timeLabel(seconds, step) {
-  const text = new Date(seconds * 1000).toISOString();
-  if (step >= 86400) return text.slice(0, 10);
-  if (step >= 6 * 3600) return text.slice(5, 16).replace("T", " ");
-  return text.slice(11, step >= 60 ? 16 : step >= 1 ? 19 : 23);
-}
-
-const TIME_STEPS_S = [0.001, 0.01, 0.1, 0.5, 1, 2, 5, 10, 15, 30]
-  .concat([1, 2, 5, 10, 15, 30].map((minutes) => minutes * 60))
-  .concat([1, 2, 3, 6, 12].map((hours) => hours * 3600))
-  .concat([1, 2, 7, 14, 30, 90, 365, 3650, 36500].map((days) => days * 86400));
-const COUNT_STEPS = [1, 2, 5, 10, 20, 50, 100, 200, 500];
 
 class Chart {
-  /** A `small` one has no axes. Of its series, the first is the value and the others are limits. */
-  constructor(parent, title, { height, tone = "line", small = false, limits = 0 }) {
+  /** A `small` one has no axes. The first series is the value; `more` are options for the others. */
+  constructor(parent, title, { height, tone = "line", small = false, more = [], bands = [] }) {
     this.readout = element("small");
     const holder = element("div", "plot");
     holder.role = "img";
     holder.ariaLabel = `Plot of ${element("span", "", ...title).textContent}`;
-    const caption = element("figcaption", "", element("b", "", ...title), this.readout);
-    this.figure = parent.appendChild(element("figure", "", caption, holder));
-    Object.assign(this, { small, line: { xs: [], marks: [] } });
-    this.plot = new uPlot(this.options(holder.clientWidth, height, tone, limits), [], holder);
+    this.title = element("b", "", ...title);
+    this.figure = parent.appendChild(element("figure", "", element("figcaption", "", this.title, this.readout), holder));
+    Object.assign(this, { small, line: timeline({ first_index: 0, times_ms: [] }, []) });
+    this.plot = new uPlot({ ...this.options(tone, more), width: holder.clientWidth, height, bands }, [], holder);
     this.resizing = new ResizeObserver(() => {
       if (holder.clientWidth) this.plot.setSize({ width: holder.clientWidth, height });
     });
     this.resizing.observe(holder);
   }
 
-  options(width, height, tone, limits) {
+  options(tone, more) {
     const { small } = this;
     const axis = {
       show: !small,
@@ -60,92 +52,143 @@ class Chart {
       grid: { stroke: () => colour("grid"), width: 1 },
       ticks: { show: false },
     };
-    const limit = () => ({ stroke: () => colour("alarm"), dash: [4, 4], points: { size: 3, filter: lonePoints } });
+    const stroke = () => colour(tone);
     return {
-      width,
-      height,
-      padding: small ? [4, 2, 4, 0] : [6, 28, 0, 0],
+      padding: small ? [4, 2, 4, 0] : [6, 14, 0, 0],
       legend: { show: false },
-      cursor: { y: false, drag: { x: false, y: false }, sync: { key: "stream" }, points: { show: false } },
+      cursor: { y: false, drag: { x: false, y: false }, sync: { key: this.figure.parentElement.id }, points: { show: false } },
       scales: { x: { time: false, range: () => this.span() }, y: { range: valueRange } },
       axes: [
-        {
-          ...axis,
-          size: 24,
-          space: 90,
-          incrs: () => (this.line.dated ? TIME_STEPS_S : COUNT_STEPS),
-          values: (_, ticks, __, ___, step) =>
-            ticks.map((x) => (this.line.dated ? timeLabel(x, step) : `#${whole(x)}`)),
-        },
-        { ...axis, space: 26, size: labelWidth, values: (_, ticks) => ticks.map((y) => brief(y, 12)) },
+        { ...axis, ...readingsAxis(() => this.line), size: 36, lineGap: 1.2 },
+        { ...axis, space: 26, size: labelWidth, values: (_, ticks) => ticks.map((y) => this.format(y, 12)) },
       ],
-      series: [
-        {},
-        { stroke: () => colour(tone), width: 1.3, points: { size: 4, space: 12, filter: lonePoints, fill: () => colour(tone) } },
-        ...Array.from({ length: limits }, limit),
-      ],
-      hooks: { drawAxes: [() => this.drawMarks()], setCursor: [() => this.read()] },
+      series: [{}, { stroke, width: 1.3, points: { size: 4, space: 12, filter: lonePoints, fill: stroke } }, ...more],
+      hooks: { drawAxes: [() => this.drawBehind()], setCursor: [() => this.read()] },
     };
   }
 
   span() {
     const [first = 0, last = 0] = [this.line.xs[0], this.line.xs.at(-1)];
-    return first < last ? [first, last] : [first - 1, first + 1];
+    if (first >= last) return [first - 1, first + 1];
+    return [first, this.line.silent ? last + SILENT_SHARE * (last - first) : last];
   }
 
+  /** `concerns` says whether an alarm is about this plot. */
   show(line, xs, series, concerns = () => true) {
     Object.assign(this, { line, concerns });
     this.plot.setData([xs, ...series]);
     this.read();
   }
 
+  format(number, digits = 6) {
+    return brief(number, digits);
+  }
+
+  describe([value]) {
+    return this.format(value);
+  }
+
   /** The figures under the pointer, or else the latest. */
   read() {
-    const [xs = [], values = [], ...limits] = this.plot?.data ?? [];
+    const [xs = [], ...series] = this.plot?.data ?? [];
     const pointed = this.plot?.cursor.idx ?? null;
-    const place = pointed ?? xs.length - 1;
-    const bounds = limits.map((limit) => limit[place]).filter((bound) => bound != null);
-    const format = (number) => (this.small ? (number?.toFixed(1) ?? "–") : brief(number, 6));
-    let text = format(values[place]);
-    if (bounds.length) text += ` / ${bounds.map(format).join(" to ")}`;
-    else if (limits.length && values[place] != null) text = "no limit";
-    if (pointed !== null && !limits.length && xs[place] !== undefined) {
-      text += ` at ${this.line.dated ? utc(xs[place] * 1000) : `#${whole(xs[place])}`}`;
+    const text = this.describe(series.map((values) => values[pointed ?? xs.length - 1]));
+    const dated = pointed !== null && !this.small && pointed < xs.length;
+    setText(this.readout, dated ? `${text} at ${this.line.when(this.line.xs.indexOf(xs[pointed]))}` : text);
+  }
+
+  drawBehind() {
+    const { ctx } = this.plot;
+    ctx.save();
+    ctx.font = `${11 * uPlot.pxRatio}px system-ui, sans-serif`;
+    ctx.textBaseline = "top";
+    const last = this.line.xs.at(-1);
+    if (this.line.away?.channels.includes(this.name)) this.shade(this.line.away.from, last, "alarm", 0.07);
+    if (this.line.silent) {
+      const [left] = this.shade(last, this.span()[1], "warn", 0.14);
+      if (!this.small) this.write("silent", left, "left", true);
     }
-    setText(this.readout, text);
+    for (const mark of this.line.marks) this.drawMark(mark);
+    ctx.restore();
   }
 
   /** A band from where a change began to its alarm. It is grey on a plot that had no part in it. */
-  drawMarks() {
+  drawMark({ from, to, alarm }) {
+    const { ctx, bbox } = this.plot;
+    const [part, recovered] = [this.concerns(alarm), alarm.phase === "recovered"];
+    const [left, right] = this.shade(from, to, !part ? "faint" : recovered ? "good" : "alarm", 0.14);
+    ctx.globalAlpha = part ? 1 : 0.35;
+    ctx.fillRect(right - uPlot.pxRatio / 2, bbox.top, uPlot.pxRatio, bbox.height);
+    if (!part?.kind || this.small) return;
+    // Put the label in the corner beside the change that the readings leave free.
+    const roomLeft = left - bbox.left > 90 * uPlot.pxRatio;
+    const high = part.kind !== (roomLeft ? "level_down" : "level_up");
+    this.write(recovered ? "recovered" : spaced(part.kind), roomLeft ? left : right, roomLeft ? "right" : "left", high);
+  }
+
+  shade(from, to, tone, opacity) {
+    const { ctx, bbox } = this.plot;
+    const [left, right] = [from, to].map((x) => this.plot.valToPos(x, "x", true));
+    Object.assign(ctx, { fillStyle: colour(tone), globalAlpha: opacity });
+    ctx.fillRect(left, bbox.top, right - left, bbox.height);
+    return [left, right];
+  }
+
+  write(text, beside, textAlign, high) {
     const { ctx, bbox } = this.plot;
     const pixel = uPlot.pxRatio;
-    ctx.save();
-    ctx.font = `${11 * pixel}px system-ui, sans-serif`;
-    ctx.textBaseline = "top";
-    for (const { from, to, alarm } of this.line.marks) {
-      const [left, right] = [from, to].map((x) => this.plot.valToPos(x, "x", true));
-      const part = this.concerns(alarm);
-      ctx.fillStyle = colour(part ? "alarm" : "faint");
-      ctx.globalAlpha = 0.14;
-      ctx.fillRect(left, bbox.top, right - left, bbox.height);
-      ctx.globalAlpha = part ? 1 : 0.35;
-      ctx.fillRect(right - pixel / 2, bbox.top, pixel, bbox.height);
-      if (part?.kind && !this.small) {
-        // Put the label in the corner beside the change that the readings leave free.
-        const roomLeft = left - bbox.left > 90 * pixel;
-        const high = part.kind !== (roomLeft ? "level_down" : "level_up");
-        ctx.textAlign = roomLeft ? "right" : "left";
-        const x = roomLeft ? left - 6 * pixel : right + 6 * pixel;
-        ctx.fillText(spaced(part.kind), x, bbox.top + (high ? 2 * pixel : bbox.height - 14 * pixel));
-      }
-    }
-    ctx.restore();
+    Object.assign(ctx, { textAlign, globalAlpha: 1 });
+    const x = beside + (textAlign === "left" ? 6 : -6) * pixel;
+    ctx.fillText(text, x, bbox.top + (high ? 2 * pixel : bbox.height - 14 * pixel));
   }
 
   remove() {
     this.resizing.disconnect();
     this.plot.destroy();
     this.figure.remove();
+  }
+}
+
+/** A channel's readings, over the band in which they were expected. */
+class ChannelChart extends Chart {
+  constructor(parent, name, height) {
+    const unseen = () => ({ stroke: "transparent", points: { show: false } });
+    const level = { stroke: () => colour("faint"), width: 1, dash: [3, 4], points: { show: false } };
+    const bands = [{ series: [3, 4], fill: () => colour("expected") }];
+    super(parent, [name], { height, more: [level, unseen(), unseen()], bands });
+    this.name = name;
+  }
+
+  showChannel(line, { name, values, expected, spread }, stream) {
+    this.role = stream.watched_as[stream.channels.indexOf(name)];
+    setText(this.title, titled(name, this.role));
+    const edge = (side) => expected.map((level, n) => (level === null ? null : level + side * SPREADS_EXPECTED * spread[n]));
+    this.show(line, line.xs, [values, expected, edge(1), edge(-1)], (alarm) => alarm.channels.find((c) => c.name === name));
+  }
+
+  format(number, digits = 6) {
+    return formatAs(this.role, number, digits);
+  }
+
+  describe([value, level, high]) {
+    if (level == null) return this.format(value);
+    const digits = digitsToTell(level, high - level);
+    return `${this.format(value, digits)}, expected ${this.format(level, digits)}`;
+  }
+}
+
+/** A test's value between its limits. */
+class TestChart extends Chart {
+  constructor(parent, name, small) {
+    const limit = () => ({ stroke: () => colour("alarm"), dash: [4, 4], points: { size: 3, filter: lonePoints } });
+    super(parent, [name], { height: small ? 56 : 160, tone: "figure", small, more: [limit(), limit()] });
+  }
+
+  describe([value, ...limits]) {
+    const format = (number) => (this.small ? (number?.toFixed(1) ?? "–") : this.format(number));
+    const bounds = limits.filter((bound) => bound != null);
+    if (bounds.length) return `${format(value)} / ${bounds.map(format).join(" to ")}`;
+    return value == null ? "–" : "no limit";
   }
 }
 
@@ -156,14 +199,13 @@ function lonePoints(plot, series, sparse) {
   return sparse ? null : [...values.keys()].filter(lone);
 }
 
-function labelWidth(_, labels) {
-  return Math.max(52, 12 + 7 * Math.max(0, ...(labels ?? []).map((label) => label.length)));
-}
-
 /** The charts in one part of the page. They are made again only when their names change. */
 class ChartSet {
+  static all = [];
+
   constructor(parent, make) {
     Object.assign(this, { parent, make, charts: [], key: "[]" });
+    ChartSet.all.push(this);
   }
 
   named(names) {
@@ -174,8 +216,4 @@ class ChartSet {
     }
     return this.charts;
   }
-}
-
-function showChannel(chart, line, { name, values }) {
-  chart.show(line, line.xs, [values], (alarm) => alarm.channels.find((c) => c.name === name));
 }

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from okaff_service.assets import fill, policy_hash, script_with_charts, style_with_charts
 
-_SCRIPTS = ("text", "client", "charts", "feed", "fleet", "stream", "main")
+_PARTS = ("text", "address", "client", "list", "charts")
+_VIEWS = ("feed", "episodes", "table", "fleet", "commands", "stream", "main")
 
 
 class Document(NamedTuple):
@@ -15,7 +16,7 @@ class Document(NamedTuple):
 
 @cache
 def page_document() -> Document:
-    script = script_with_charts(*(f"page/{name}.js" for name in _SCRIPTS))
+    script = script_with_charts(*(f"page/{name}.js" for name in _PARTS + _VIEWS))
     style = style_with_charts("page/page.css")
     policy = (
         f"default-src 'none'; script-src 'sha256-{policy_hash(script)}'; "

@@ -2,46 +2,52 @@
 
 const feed = {
   LENGTH: 50,
-  items: new Map(),
+  list: new LiveList(byId("feed"), {
+    key: (alarm) => alarm.id,
+    make() {
+      const row = entry();
+      row.classList.toggle("fresh", feed.shown);
+      return row;
+    },
+    fill: fillAlarm,
+  }),
 
   clear() {
-    this.items = new Map();
     this.shown = false;
-    byId("feed").replaceChildren();
+    this.list.clear();
     say(byId("no-alarms"), null);
   },
 
   show(alarms, whenEmpty) {
-    this.items = new Map(alarms.map((a) => [a.id, this.items.get(a.id) ?? this.item(a)]));
+    this.list.show(alarms);
     this.shown = true;
-    for (const item of this.items.values()) {
-      const time = item.querySelector("time");
-      setText(time, ago(time.dateTime));
-    }
-    arrange(byId("feed"), [...this.items.values()]);
     say(byId("no-alarms"), alarms.length ? null : whenEmpty);
   },
-
-  item(alarm) {
-    const [first, ...others] = alarm.channels;
-    const time = element("time");
-    time.dateTime = time.title = alarm.dated ? alarm.detected_at : "";
-    const facts = [`caught in ${counted(alarm.index - alarm.change_index + 1, "reading")}`];
-    if (others.length) {
-      const more = others.length > 3 ? ` and ${others.length - 3} more` : "";
-      facts.push(`also ${others.slice(0, 3).map((channel) => channel.name).join(", ")}${more}`);
-    }
-    const label = alarm.phase === "recovered" ? "recovered" : spaced(first.kind);
-    const link = element(
-      "a",
-      "",
-      element("span", "row", element("b", "", alarm.stream), time),
-      element("span", "", alarm.summary),
-      element("small", "", element("span", "kind", label), facts.join("; ")),
-    );
-    const { name, value, limit } = alarm.test;
-    link.title = `The test ${name} reached ${brief(value)}; its limit was ${brief(limit)}.`;
-    link.href = streamLink(alarm.stream);
-    return element("li", this.shown ? "fresh" : "", link);
-  },
 };
+
+const withRaising = ({ alarms, raised_at: times }) => alarms.map((alarm, n) => ({ ...alarm, raised_at: times[n] }));
+
+function fillAlarm(row, alarm) {
+  const { stream, source, phase, test } = alarm;
+  const [first, ...others] = alarm.channels;
+  // A sensor's own clock may be wrong, and the list is in the order of raising.
+  const time = alarm.raised_at ?? (alarm.dated ? alarm.detected_at : null);
+  const recovered = phase === "recovered";
+  fillEntry(row, {
+    name: stream,
+    when: ago(time),
+    time,
+    sentence: alarm.summary,
+    label: recovered ? phase : (alarm.severity ?? "alarm"),
+    facts: [
+      topics.told(source.topic),
+      !recovered && (phase === "worsened" ? phase : spaced(first.kind)),
+      phase === "opened" && `caught in ${counted(alarm.index - alarm.change_index + 1, "reading")}`,
+      others.length && `also ${someOf(others.map(({ name }) => name))}`,
+    ],
+  });
+  const link = row.firstChild;
+  link.title = `The test ${test.name} reached ${brief(test.value)}; its limit was ${brief(test.limit)}.`;
+  link.href = streamLink(stream, source.topic, alarm.id);
+  link.ariaCurrent = alarm.id === here().alarm ? "true" : null;
+}

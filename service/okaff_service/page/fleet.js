@@ -1,128 +1,146 @@
 // The fleet view. The worker searches, sorts and pages, so the browser holds one page of rows.
 
-const PAGE_ROWS = 25;
-const MAX_OFFSET = 10_000;
+const TYPING_MS = 150;
+const listAt = ({ view }) => (view === "streams" ? streamTable : openEpisodes);
 
 const fleet = {
   section: byId("fleet"),
-  query: { search: "", status: null, sort: "score", offset: 0, limit: PAGE_ROWS },
-  rows: new Map(),
-  latest: new ChartSet(byId("latest-chart"), (parent, name) => new Chart(parent, [name], { height: 170 })),
+  featured: new ChartSet(byId("featured-chart"), (parent, name) => new ChannelChart(parent, name, 190)),
+
+  /** The controls follow the address at once. The rows are dimmed until they do too. */
+  open(place) {
+    this.address = linkTo(place);
+    document.body.dataset.view = place.view;
+    if (byId("search").value !== place.search) byId("search").value = place.search;
+    byId("sort").value = place.sort;
+    this.showTopics(place);
+    const streams = place.view === "streams";
+    byId("open").hidden = streams;
+    byId("streams").hidden = byId("sort").hidden = !streams;
+    if (streams) byId("featured").hidden = true;
+    for (const tab of byId("tabs").children) {
+      tab.href = linkTo({ view: tab.dataset.view, search: place.search, topic: place.topic });
+      tab.ariaCurrent = tab.dataset.view === place.view ? "page" : null;
+    }
+    for (const chip of this.section.querySelectorAll(".chips button")) {
+      const [[name, value]] = Object.entries(chip.dataset);
+      chip.ariaPressed = value === (place[name] ?? "");
+    }
+    byId("listing").ariaBusy = true;
+  },
 
   /** Gives the function that shows the answer, for by then the user may want something else. */
-  async load() {
-    const [page, { alarms }] = await Promise.all([
-      ask("streams", this.query),
-      ask("alarms", { limit: feed.LENGTH }),
+  async load(place) {
+    const list = listAt(place);
+    const [page, other, recent] = await Promise.all([
+      list.load(place),
+      ask(list === streamTable ? "episodes" : "streams", { limit: 1 }),
+      ask("alarms", { topic: place.topic, limit: feed.LENGTH }),
     ]);
-    const stream = alarms[0]?.stream ?? null;
-    const history = stream === null ? {} : await ask("history", { stream }).catch(reasonFor(404, 503));
-    return () => {
-      this.showCounts(page.statuses);
-      this.showRows(page.streams);
-      this.showPaging(page);
-      this.showLatest(history, alarms.filter((alarm) => alarm.stream === stream));
-      feed.show(alarms, "No alarms yet. Each will appear here, with what changed and when.");
-      return page.missing_reason && `Some streams are left out: ${page.missing_reason}.`;
+    const [open, { statuses }] = list === streamTable ? [other, page] : [page, other];
+    const featured = place.view === "open" && (await this.loadFeatured(place, open, recent.alarms));
+    return {
+      doubt: doubtIn(page, other, recent),
+      show: (sure) => {
+        topics.names = page.topics;
+        this.showTopics(place);
+        this.verdict = verdictOn(open, statuses, sure);
+        showVerdict(this.verdict);
+        const [openCount, streamCount] = byId("tabs").querySelectorAll("b");
+        setText(openCount, atLeast(sum(open.kinds), sure));
+        setText(streamCount, atLeast(sum(statuses), sure));
+        this.showPaging(list, page, list.show(page, place, sure), place, sure);
+        this.showFeatured(featured, recent.alarms);
+        feed.show(withRaising(recent), sure ? "No alarms yet." : "Not known just now.");
+      },
     };
   },
 
-  change(query) {
-    Object.assign(this.query, { offset: 0 }, query);
-    this.requeried = true;
-    refresh();
+  /** What was last heard stays on the page, but no longer passes for the present. */
+  doubt(heard) {
+    showVerdict(["unknown", "Unknown", this.verdict ? `At ${heard}: ${this.verdict[1]}.` : ""]);
+    for (const empty of [byId("no-rows"), byId("no-alarms")]) if (!empty.hidden) say(empty, "Not known just now.");
   },
 
-  showCounts(statuses) {
-    const all = Object.values(statuses).reduce((sum, count) => sum + count);
-    for (const tile of byId("tiles").children) {
-      setText(tile.firstChild, whole(statuses[tile.dataset.status] ?? all));
-      tile.ariaPressed = tile.dataset.status === (this.query.status ?? "");
+  showTopics({ topic }) {
+    const names = [...new Set([...topics.names, topic ?? ""])].filter(Boolean);
+    const chooser = byId("topic");
+    if (names.join() !== chooser.dataset.names) {
+      chooser.dataset.names = names.join();
+      chooser.replaceChildren(new Option("All topics", ""), ...names.map((name) => new Option(name, name)));
     }
+    if (chooser.value !== (topic ?? "")) chooser.value = topic ?? "";
+    chooser.hidden = names.length < 2 && !topic;
   },
 
-  showRows(streams) {
-    const body = byId("rows");
-    const given = new Map(streams.map((stream) => [`${stream.partition} ${stream.id}`, stream]));
-    // Rows must not move away from under a pointer or the keyboard's focus.
-    const pointedAt = matchMedia("(hover: hover)").matches && body.matches(":hover");
-    const held = !this.requeried && (pointedAt || body.querySelector(":focus-visible") !== null);
-    if (!held) {
-      this.rows = new Map([...given].map(([key, s]) => [key, this.rows.get(key) ?? streamRow(s.id)]));
-      arrange(body, [...this.rows.values()]);
-    }
-    for (const [key, row] of this.rows) if (given.has(key)) fillRow(row, given.get(key));
-    Object.assign(this, { requeried: false, held });
-  },
-
-  showPaging({ streams, total, offset, missing_partitions: missing }) {
-    if (offset && !streams.length) return this.change({});
-    const filtered = this.query.search || this.query.status;
-    let empty = "No readings yet. Send some to the input topic, or try a file: okaff send FILE";
-    if (missing.length) empty = "No streams can be shown just now.";
-    else if (filtered) empty = "No stream matches.";
-    say(byId("no-streams"), total ? null : empty);
-    byId("table").hidden = byId("pager").hidden = !total;
-    const range = `${whole(offset + 1)}–${whole(offset + streams.length)} of ${whole(total)}`;
-    setText(byId("range"), this.held ? `${range}; order held while you are in the list` : range);
+  showPaging(list, page, shown, place, sure) {
+    const { total, offset } = page;
+    if (offset && !shown && sure) return choose({}, "replace");
+    byId("listing").ariaBusy = false;
+    const empty = !list.list.rows.size;
+    say(byId("no-rows"), empty && (sure ? list.whenEmpty(place, page) : "Not known just now."));
+    byId("elsewhere").hidden = !(empty && place.search && list === openEpisodes);
+    byId("elsewhere").firstChild.href = linkTo({ view: "streams", search: place.search, topic: place.topic });
+    byId("pager").hidden = !shown || (total <= list.ROWS && list === openEpisodes);
+    const range = `${whole(offset + 1)}–${whole(offset + shown)} of ${atLeast(total, sure)}`;
+    setText(byId("range"), list.list.held ? `${range}; order held while you are in the list` : range);
     byId("previous").disabled = offset === 0;
-    byId("next").disabled = offset + PAGE_ROWS >= total || offset + PAGE_ROWS > MAX_OFFSET;
+    byId("next").disabled = offset + list.ROWS >= total || offset + list.ROWS > MAX_OFFSET;
   },
 
-  showLatest({ readings }, alarms) {
-    const [alarm] = alarms;
-    const channel = readings?.channels.find(({ name }) => name === alarm.channels[0].name);
-    const line = channel && timeline(readings, alarms);
-    byId("latest").hidden = !alarm;
-    if (!alarm) return;
-    setText(byId("latest-link"), alarm.stream);
-    byId("latest-link").href = streamLink(alarm.stream);
-    const past = line && !line.marks.length ? " (before the readings shown)" : "";
-    setText(byId("latest-summary"), alarm.summary + past);
-    for (const chart of this.latest.named(channel ? [channel.name] : [])) {
-      showChannel(chart, line, channel);
-    }
+  /** The worst change in the list as it is now, or else the lead-up to the latest alarm. */
+  async loadFeatured({ search, only }, { episodes }, [latest]) {
+    const worst = episodes.find((episode) => !isSilence(episode));
+    if (!worst && (!latest || search || only)) return null;
+    const { stream, summary } = worst ?? latest;
+    const asked = worst ? { topic: worst.topic } : { topic: latest.source.topic, alarm: latest.id };
+    const history = await ask("history", { stream, ...asked }).catch(reasonFor(404, 503));
+    const readings = worst ? history.readings : history.lead_up?.readings;
+    const name = worst ? worst.channels[0] : latest.channels[0].name;
+    const channel = readings?.channels.find((one) => one.name === name);
+    return channel && { ...asked, stream, summary, readings, channel, history };
+  },
+
+  showFeatured(featured, alarms) {
+    byId("featured").hidden = !featured;
+    if (!featured) return;
+    const { stream, topic, alarm, summary, readings, channel, history } = featured;
+    setText(byId("featured-title"), alarm ? "Latest alarm" : "Worst change");
+    setText(byId("featured-link"), stream);
+    byId("featured-link").href = streamLink(stream, topic, alarm);
+    say(byId("featured-summary"), alarm && summary);
+    const own = alarms.filter((one) => one.stream === stream && one.source.topic === topic);
+    const line = alarm ? timeline(readings, [history.lead_up.alarm]) : timeline(readings, own, history);
+    this.featured.named([channel.name])[0].showChannel(line, channel, history);
   },
 };
 
-function streamRow(id) {
-  const link = element("a", "", id);
-  link.href = streamLink(id);
-  link.title = id;
-  const gauge = element("div", "gauge", element("span", "", element("i")), element("span"));
-  const cells = [["", link], ["state", element("span")], ["", gauge], ["figure"], ["figure"]];
-  return element("tr", "", ...cells.map((cell) => element("td", ...cell)));
+/** Any change but of the page itself goes back to the first page. */
+function choose(choices, how = "push", waitMs = 0) {
+  history[`${how}State`](null, "", linkTo({ ...here(), offset: 0, ...choices }));
+  navigate(waitMs);
 }
 
-function fillRow(row, { status, score, count, last_seen_at: seen }) {
-  const [, state, nearness, readings, heard] = row.cells;
-  const [bar, number] = nearness.firstChild.children;
-  state.firstChild.className = `status ${status}`;
-  setText(state.firstChild, status);
-  bar.className = score >= 0.8 ? "very-near" : score >= 0.5 ? "near" : "";
-  bar.firstChild.style.width = percent(Math.min(score, 1));
-  setText(number, status === "warming" ? "–" : percent(score));
-  setText(readings, whole(count));
-  setText(heard, ago(seen));
-}
-
-let typing;
 byId("search").addEventListener("input", ({ target }) => {
-  clearTimeout(typing);
-  typing = setTimeout(() => fleet.change({ search: target.value }), 150);
+  // One search is one step back, however many letters it has.
+  choose({ search: target.value }, here().search && target.value ? "replace" : "push", TYPING_MS);
 });
-byId("sort").addEventListener("change", ({ target }) => fleet.change({ sort: target.value }));
-for (const tile of byId("tiles").children) {
-  tile.addEventListener("click", () => fleet.change({ status: tile.dataset.status || null }));
+for (const name of ["sort", "topic"]) {
+  byId(name).addEventListener("change", ({ target }) => choose({ [name]: target.value || null }));
 }
-for (const [id, rows] of [["previous", -PAGE_ROWS], ["next", PAGE_ROWS]]) {
+for (const chip of fleet.section.querySelectorAll(".chips button")) {
+  const [[name, value]] = Object.entries(chip.dataset);
+  chip.addEventListener("click", () => choose({ [name]: value || null }));
+}
+for (const [id, direction] of [["previous", -1], ["next", 1]]) {
   byId(id).addEventListener("click", () => {
-    fleet.change({ offset: Math.min(Math.max(fleet.query.offset + rows, 0), MAX_OFFSET) });
+    choose({ offset: Math.max(here().offset + direction * listAt(here()).ROWS, 0) });
+    if (byId("listing").getBoundingClientRect().top < 0) byId("tabs").scrollIntoView();
   });
 }
-byId("fleet").addEventListener("keydown", (event) => {
+fleet.section.addEventListener("keydown", (event) => {
   const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];
-  const stops = [byId("search"), ...byId("rows").querySelectorAll("a")];
+  const stops = [byId("search"), ...byId("listing").querySelectorAll("a")].filter((stop) => stop.offsetParent);
   if (!step || !stops.includes(event.target)) return;
   event.preventDefault();
   stops[stops.indexOf(event.target) + step]?.focus();

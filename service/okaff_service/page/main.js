@@ -2,38 +2,48 @@
 
 const REFRESH_MS = 1000;
 // Waiting several times as long as an answer took keeps the page from burdening a busy worker.
-const REST_FACTOR = 10;
-const LONGEST_REST_MS = 10_000;
+const REST_FACTOR = 5;
+const LONGEST_REST_MS = 3000;
+// An answer may yet come after this long, but until it does nothing is known.
+const PATIENCE_MS = 2500;
 
-const session = { view: fleet, turn: 0, timer: null, paused: false, heardAt: null };
+const session = { view: null, turn: 0, timer: null, paused: false, heardAt: null };
 
 async function refresh() {
   clearTimeout(session.timer);
   const [turn, started] = [++session.turn, performance.now()];
-  const [loaded, ready] = await Promise.allSettled([session.view.load(), ask("readyz")]);
+  session.timer = setTimeout(lose, PATIENCE_MS, "No answer", "The worker is not answering.");
+  const [loaded, ready] = await Promise.allSettled([session.view.load(here()), ask("readyz")]);
   if (turn !== session.turn) return;
+  clearTimeout(session.timer);
   if (loaded.reason?.status === 401) return askForToken();
 
   if (!session.paused && !document.hidden) {
     const rest = Math.min(REST_FACTOR * (performance.now() - started), LONGEST_REST_MS);
     session.timer = setTimeout(refresh, Math.max(rest, REFRESH_MS));
   }
-  if (loaded.status === "rejected" && !(loaded.reason instanceof Refused)) {
-    const age = session.heardAt ? ` What you see is from ${utc(session.heardAt)} UTC.` : "";
-    return report("lost", "Disconnected", `Lost the worker.${age} Trying again.`);
-  }
+  if (loaded.reason instanceof Refused) return lose("Unknown", `The worker answers: ${loaded.reason.message}.`);
+  if (!loaded.value) return lose("Disconnected", "Lost the worker.");
+
   session.heardAt = Date.now();
-  const gap = loaded.value ? loaded.value() : `The worker answers: ${loaded.reason.message}.`;
   const unready = ready.reason instanceof Refused && `The worker is not ready: ${ready.reason.message}.`;
-  if (session.paused) report("paused", "Paused", unready || gap);
-  else if (unready || gap) report("troubled", unready ? "Not ready" : "Incomplete", unready || gap);
+  const doubt = unready || loaded.value.doubt;
+  loaded.value.show(!doubt);
+  if (session.paused) report("paused", "Paused", doubt || `Paused at ${utc(session.heardAt)} UTC.`);
+  else if (doubt) report("troubled", unready ? "Not ready" : "Incomplete", doubt);
   else report("live", "Live", null);
+}
+
+function lose(word, why) {
+  const heard = session.heardAt && `${utc(session.heardAt)} UTC`;
+  session.view.doubt(heard);
+  report("lost", word, [why, heard && `What you see is from ${heard}.`].filter(Boolean).join(" "));
 }
 
 function report(connection, word, trouble) {
   document.body.dataset.connection = connection;
   setText(byId("connection"), word);
-  say(byId("banner"), trouble || null);
+  say(byId("banner"), trouble);
 }
 
 function showSignIn(shown) {
@@ -45,23 +55,27 @@ function askForToken(wrong = token.value !== null) {
   setText(byId("sign-in-error"), wrong ? "That is not this worker’s token." : "");
   token.keep(null);
   report("locked", "Locked", null);
+  commands.forget();
   showSignIn(true);
   byId("token").focus();
 }
 
-function navigate(event) {
-  const id = new URLSearchParams(location.hash.slice(1)).get("stream");
-  session.view = id === null ? fleet : oneStream;
-  if (id !== null) oneStream.open(id);
+/** Show what the address says. The worker is asked after `waitMs`, unless it changes again. */
+function navigate(waitMs = 0) {
+  const [place, before] = [here(), session.view];
+  session.view = place.stream === null ? fleet : oneStream;
   for (const view of [fleet, oneStream]) view.section.hidden = view !== session.view;
-  document.title = id === null ? "okaff" : `${id} · okaff`;
-  setText(byId("feed-title"), id === null ? "Alarms" : "Its alarms");
-  feed.clear();
-  if (event) {
-    session.view.section.querySelector("h1").focus();
-    scrollTo(0, 0);
+  session.view.open(place);
+  document.title = session.view === fleet ? "okaff" : `${place.stream} · okaff`;
+  setText(byId("feed-title"), session.view === fleet ? "Alarms" : "Its alarms");
+  if (before !== fleet || session.view !== fleet) {
+    feed.clear();
+    if (before) session.view.section.querySelector("h1").focus({ preventScroll: true });
+    if (session.view === oneStream) scrollTo(0, 0);
   }
-  refresh();
+  session.turn++;
+  clearTimeout(session.timer);
+  session.timer = setTimeout(refresh, waitMs);
 }
 
 byId("sign-in").addEventListener("submit", (event) => {
@@ -80,21 +94,22 @@ byId("pause").addEventListener("click", () => {
   refresh();
 });
 document.addEventListener("keydown", (event) => {
-  if (event.ctrlKey || event.metaKey || event.altKey) return;
-  if (event.key === "Escape" && session.view === oneStream) location.hash = "";
+  if (event.ctrlKey || event.metaKey || event.altKey || commands.dialog.open) return;
+  if (event.key === "Escape" && session.view === oneStream) byId("back").click();
   if (event.key === "/" && session.view === fleet && !event.target.matches("input")) {
     event.preventDefault();
     byId("search").focus();
   }
 });
 document.addEventListener("visibilitychange", () => {
-  if (!document.hidden && !session.paused && byId("sign-in").hidden) refresh();
+  if (session.paused || !byId("sign-in").hidden || document.hidden) return;
+  // A phone may wake hours later, with the last verdict still on its screen.
+  if (Date.now() - session.heardAt > LONGEST_REST_MS + PATIENCE_MS) lose("Connecting", null);
+  refresh();
 });
 matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => {
-  for (const set of [fleet.latest, oneStream.channels, oneStream.tests, oneStream.figures]) {
-    for (const chart of set.charts) chart.plot.redraw(false);
-  }
+  for (const { charts } of ChartSet.all) for (const chart of charts) chart.plot.redraw(false);
 });
-addEventListener("hashchange", navigate);
+addEventListener("hashchange", () => navigate());
 token.load();
 navigate();

@@ -14,37 +14,33 @@ function setText(node, text) {
 
 /** Shows the text, or hides the node if there is none. */
 function say(node, text) {
-  setText(node, text ?? "");
+  setText(node, text || "");
   node.hidden = !text;
 }
 
-/** Makes these the parent's children. Those already in order stay put, and so keep the focus. */
-function arrange(parent, nodes) {
-  const wanted = new Set(nodes);
-  for (const child of [...parent.children]) if (!wanted.has(child)) child.remove();
-  nodes.forEach((node, place) => {
-    if (parent.children[place] !== node) parent.insertBefore(node, parent.children[place] ?? null);
-  });
-}
-
-const streamLink = (id) => `#${new URLSearchParams({ stream: id })}`;
 const percent = (score) => `${Math.round(100 * Math.max(score, 0))}%`;
-const spaced = (name) => name.replaceAll("_", " ");
-const utc = (ms) => new Date(ms).toISOString().replace("T", " ").slice(0, -5);
+const sum = (counts) => Object.values(counts).reduce((total, count) => total + count, 0);
 
-function brief(number, digits = 4) {
-  if (number == null) return "–";
-  const rounded = Number(number.toPrecision(digits));
-  const extreme = Math.abs(rounded) >= 1e12 || (rounded !== 0 && Math.abs(rounded) < 1e-5);
-  return extreme ? rounded.toExponential() : String(rounded);
+/** A count that leaves out some partitions is a floor, and a floor of zero says nothing. */
+const atLeast = (count, sure) => (sure ? whole(count) : count ? `${whole(count)}+` : "?");
+
+/** How long ago, or null if the time is so far off that its date says more. */
+function age(time) {
+  const seconds = (Date.now() - Date.parse(time)) / 1000;
+  if (seconds < -60 || seconds > 30 * 86400) return null;
+  const units = [[86400, "d"], [3600, "h"], [60, "min"]];
+  const [size, unit] = units.find(([size]) => seconds >= size) ?? [1, "s"];
+  return `${Math.max(Math.floor(seconds / size), 0)} ${unit}`;
 }
 
 function ago(time) {
   if (!time) return "time unknown";
-  const seconds = (Date.now() - Date.parse(time)) / 1000;
-  if (seconds < -60 || seconds > 30 * 86400) return time.slice(0, 10);
-  if (seconds < 3) return "just now";
-  const units = [[86400, "d"], [3600, "h"], [60, "min"], [1, "s"]];
-  const [size, unit] = units.find(([size]) => seconds >= size);
-  return `${Math.floor(seconds / size)} ${unit} ago`;
+  const span = age(time);
+  return span === null ? time.slice(0, 10) : /^[012] s/.test(span) ? "just now" : `${span} ago`;
+}
+
+function lasting(since) {
+  if (!since) return "start unknown";
+  const span = age(since);
+  return span === null ? `since ${since.slice(0, 10)}` : `for ${span}`;
 }

@@ -3,18 +3,9 @@
   "use strict";
 
   const report = JSON.parse(byId("data").textContent);
-  const clock = (iso) => iso.slice(0, 19).replace("T", " ");
-  const figure = (value, digits = 4) => String(Number(value.toPrecision(digits)));
-  const KINDS = {
-    level_up: "rose",
-    level_down: "fell",
-    spread_up: "became noisier",
-    spread_down: "became steadier",
-    stuck: "got stuck",
-    shape: "changed pattern",
-  };
 
   let charts = [];
+  let line = null;
   let extent = [0, 1];
 
   function add(parent, tag, text = "", className = "") {
@@ -22,12 +13,6 @@
     child.textContent = text;
     if (className) child.className = className;
     return child;
-  }
-
-  // Where an alarm's change began, and where it was detected, on the stream's x axis.
-  function span(stream, alarm) {
-    if (!stream.time) return [alarm.change_index, alarm.index];
-    return [alarm.changed_at, alarm.detected_at].map((iso) => Date.parse(iso) / 1000);
   }
 
   function zoom(min, max) {
@@ -38,14 +23,14 @@
   }
 
   function zoomTo(stream, alarm) {
-    const xs = stream.time ?? stream.index;
     const margin = Math.max(stream.margin - 1, 20);
-    const first = stream.index.findLastIndex((index) => index <= alarm.change_index - margin);
     const last = stream.index.findIndex((index) => index >= alarm.index + margin);
-    zoom(xs[Math.max(first, 0)], xs.at(last));
+    zoom(line.at(alarm.change_index - margin), line.xs.at(last));
+    const place = stream.channels.findIndex(({ name }) => name === alarm.channels[0].name);
+    charts[place]?.root.parentElement.scrollIntoView({ block: "nearest" });
   }
 
-  // Alarms that name the channel are red; the stream's others are faint.
+  // Alarms that name the channel are red, or green for a recovery; the stream's others are faint.
   function drawMarks(chart, stream, channel) {
     const { ctx, bbox } = chart;
     ctx.save();
@@ -54,8 +39,8 @@
     ctx.clip();
     for (const alarm of stream.alarms) {
       const named = channel === null || alarm.channels.some(({ name }) => name === channel);
-      const [from, to] = span(stream, alarm).map((x) => chart.valToPos(x, "x", true));
-      ctx.fillStyle = colour(named ? "alarm" : "faint");
+      const [from, to] = [alarm.change_index, alarm.index].map((index) => chart.valToPos(line.at(index), "x", true));
+      ctx.fillStyle = colour(!named ? "faint" : alarm.phase === "recovered" ? "good" : "alarm");
       ctx.globalAlpha = named ? 0.16 : 0.08;
       ctx.fillRect(from, bbox.top, to - from, bbox.height);
       ctx.globalAlpha = named ? 0.9 : 0.3;
@@ -64,16 +49,18 @@
     ctx.restore();
   }
 
-  function describePoint(chart, stream) {
+  function describePoint(chart, role) {
     const at = chart.cursor.idx;
     if (at == null) return "";
     const [x, ...ys] = chart.data.map((values) => values[at]);
-    const values = [...new Set(ys.filter((y) => y != null))].map((y) => figure(y, 12));
-    const where = stream.time ? clock(new Date(x * 1000).toISOString()) : `reading ${x}`;
-    return `${values.reverse().join(" to ") || "no value"} at ${where}`;
+    const range = (ends, digits) =>
+      [...new Set(ends.filter((y) => y != null).map((y) => formatAs(role, y, digits)))].reverse().join(" to ");
+    const expected = range(ys.slice(2), 4);
+    const value = `${range(ys.slice(0, 2), 12) || "no value"} at ${line.when(line.xs.indexOf(x))}`;
+    return expected ? `${value}; expected ${expected}` : value;
   }
 
-  function addChart(stream, { title, hint = "", channel = null, data }) {
+  function addChart(stream, { title, hint = "", channel = null, role, data }) {
     const card = add(byId("charts"), "div", "", "chart");
     const heading = add(card, "h3");
     add(heading, "span", title);
@@ -86,42 +73,32 @@
     const options = {
       width: card.clientWidth - 20,
       height: channel === null ? 140 : 180,
-      tzDate: (seconds) => uPlot.tzDate(new Date(seconds * 1000), "Etc/UTC"),
       legend: { show: false },
       cursor: { y: false, sync: { key: "report" }, points: { show: false } },
-      scales: { x: { time: Boolean(stream.time), min: extent[0], max: extent[1] }, y: { range: valueRange } },
+      scales: { x: { time: false, min: extent[0], max: extent[1] }, y: { range: valueRange } },
       axes: [
-        { ...axis, space: 90, ...(stream.time && { values: timeLabels }), size: 44 },
-        { ...axis, size: 76, values: (_, ticks) => ticks.map((tick) => figure(tick, 12)) },
+        { ...axis, ...readingsAxis(() => line), size: 44 },
+        { ...axis, size: 76, values: (_, ticks) => ticks.map((tick) => formatAs(role, tick, 12)) },
       ],
-      series: [{}, ...data.slice(1).map(() => ({ stroke, width: 1, points }))],
-      bands: data.length === 3 ? [{ series: [1, 2], fill: `${stroke}55` }] : [],
+      series: [{}, ...data.slice(1).map((_, n) => ({ stroke: n < 2 ? stroke : "transparent", width: 1, points }))],
+      bands: channel === null ? [] : [{ series: [1, 2], fill: `${stroke}55` }, { series: [3, 4], fill: colour("expected") }],
       hooks: {
         draw: [(chart) => drawMarks(chart, stream, channel)],
-        setCursor: [(chart) => (readout.textContent = describePoint(chart, stream) || hint)],
+        setCursor: [(chart) => (readout.textContent = describePoint(chart, role) || hint)],
       },
     };
     charts.push(new uPlot(options, data, card));
-  }
-
-  function timeLabels(_, ticks, __, ___, stepSeconds) {
-    const stamps = ticks.map((tick) => new Date(tick * 1000).toISOString());
-    return stamps.map((iso, place) => {
-      const day = iso.slice(0, 10);
-      if (stepSeconds >= 86400) return day;
-      const time = iso.slice(11, stepSeconds >= 60 ? 16 : stepSeconds >= 1 ? 19 : 23);
-      return stamps[place - 1]?.startsWith(day) ? time : `${time}\n${day}`;
-    });
   }
 
   function showCharts(stream) {
     charts.forEach((chart) => chart.destroy());
     charts = [];
     byId("charts").replaceChildren();
-    const xs = stream.time ?? stream.index;
+    line = placeReadings(stream.index, stream.timesMs);
+    const { xs } = line;
     extent = [xs[0], xs.at(-1)];
-    for (const { name, low, high } of stream.channels) {
-      addChart(stream, { title: name, channel: name, data: [xs, high, low] });
+    for (const { name, role, low, high, expectedLow, expectedHigh } of stream.channels) {
+      addChart(stream, { title: titled(name, role), channel: name, role, data: [xs, high, low, expectedHigh, expectedLow] });
     }
     if (stream.channelsLeftOut) {
       add(byId("charts"), "p", `Not drawn: ${counted(stream.channelsLeftOut, "more channel")}.`);
@@ -139,13 +116,6 @@
     });
   }
 
-  function describeChange({ name, kind, before, after }) {
-    const gap = Math.max(Math.abs(after.level - before.level), before.spread, after.spread);
-    const digits = Math.min(3 + Math.max(Math.ceil(Math.log10(Math.abs(before.level) / gap)), 0), 15);
-    const state = ({ level, spread }) => `${figure(level, digits || 4)} ± ${figure(spread, 2)}`;
-    return `${name} ${KINDS[kind]}: ${state(before)} → ${state(after)}`;
-  }
-
   function showAlarms(stream) {
     const shown = stream.alarms.length < stream.alarmCount ? `The first ${stream.alarms.length} of ` : "";
     byId("alarm-heading").textContent = stream.alarmCount
@@ -156,11 +126,13 @@
     for (const alarm of stream.alarms) {
       const button = add(add(list, "li"), "button");
       const { name, value, limit } = alarm.test;
-      add(button, "small", `${clock(alarm.detected_at)} · line ${alarm.source.offset}`);
+      const when = alarm.dated ? utc(Date.parse(alarm.detected_at)) : null;
+      const how = alarm.phase === "recovered" ? alarm.phase : alarm.severity;
+      add(button, "small", [when, `line ${alarm.source.offset}`, how].filter(Boolean).join(" · "));
       add(button, "strong", alarm.summary);
       for (const change of alarm.channels) add(button, "small", describeChange(change));
       const delay = counted(alarm.index - alarm.change_index + 1, "reading");
-      add(button, "small", `Found in ${delay}; ${name} test at ${figure(value, 3)}, limit ${figure(limit, 3)}`);
+      add(button, "small", `Found in ${delay}; ${name} test at ${brief(value, 3)}, limit ${brief(limit, 3)}`);
       button.addEventListener("click", () => {
         list.querySelector("[aria-current]")?.removeAttribute("aria-current");
         button.setAttribute("aria-current", "true");
@@ -169,8 +141,12 @@
     }
   }
 
+  // The address alone says which stream is shown, so Back and a reload agree with the chooser.
   function show() {
-    const stream = report.streams[byId("stream").selectedIndex];
+    const wanted = new URLSearchParams(location.hash.slice(1)).get("stream");
+    const place = Math.max(report.streams.findIndex(({ id }) => id === wanted), 0);
+    const stream = report.streams[place];
+    byId("stream").selectedIndex = place;
     showAlarms(stream);
     showCharts(stream);
   }
@@ -185,7 +161,10 @@
     add(byId("stream"), "option", `${id} (${counted(alarmCount, "alarm")})`);
   }
   byId("chooser").hidden = report.streams.length < 2;
-  byId("stream").addEventListener("change", show);
+  byId("stream").addEventListener("change", ({ target }) => {
+    location.hash = new URLSearchParams({ stream: report.streams[target.selectedIndex].id });
+  });
+  addEventListener("hashchange", show);
   byId("whole").addEventListener("click", () => zoom(...extent));
   // A chart's own double click would return to its own data, which for S and λ is shorter.
   byId("charts").addEventListener("dblclick", () => setTimeout(() => zoom(...extent)));

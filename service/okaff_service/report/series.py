@@ -1,5 +1,7 @@
 """Shrink a stream of any length to what a chart can show, without losing a spike."""
 
+from itertools import zip_longest
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ _MARGIN_READINGS = 100
 
 
 class Series:
-    """Keeps the lowest and highest value in each bucket of readings.
+    """Keeps the lowest and highest value in each bucket of readings, and those that were expected.
 
     There are `buckets` even ones, and around each alarm a margin of single readings.
     """
@@ -27,6 +29,7 @@ class Series:
         self._figures = np.full((len(self._edges), 2), np.nan)
         self._sampled = np.zeros(len(self._edges), dtype=bool)
         self._ranges: dict[str, Floats] = {}
+        self._roles: dict[str, str] = {}
         self._left_out: set[str] = set()
         self._count = 0
         for name in (change.name for alarm in alarms for change in alarm.channels):
@@ -38,31 +41,43 @@ class Series:
         buckets = self._edges.searchsorted(indexes, side="right") - 1
         opens = self._edges[buckets] == indexes
         self._times_ms[buckets[opens]] = stretch.times_ms[opens]
-        for name, values in zip(stretch.names, stretch.values.T, strict=True):
-            if (extent := self._range_of(name)) is not None:
-                np.fmin.at(extent[0], buckets, values)
-                np.fmax.at(extent[1], buckets, values)
+        channels = zip_longest(stretch.names, stretch.roles, fillvalue="level")
+        for column, (name, role) in enumerate(channels):
+            if (extent := self._range_of(name)) is None:
+                continue
+            # A counter's totals, from before it was watched as a rate, would dwarf the rates.
+            if self._roles.setdefault(name, role) != role:
+                extent[:], self._roles[name] = np.nan, role
+            np.fmin.at(extent[0], buckets, stretch.values[:, column])
+            np.fmax.at(extent[1], buckets, stretch.values[:, column])
+            if stretch.expected is not None:
+                np.fmin.at(extent[2], buckets, stretch.expected[0, :, column])
+                np.fmax.at(extent[3], buckets, stretch.expected[1, :, column])
         self._sampled[buckets[-1]] = True
         self._figures[buckets[-1]] = stretch.figures or np.nan
 
     def as_data(self) -> dict[str, Any]:
-        """For the page. The x axis is time if that runs forward, else the reading's number."""
+        """For the page. A bucket has the number and the time of its first reading."""
         for alarm in self._alarms:
             bucket = self._edges.searchsorted(alarm.index, side="right") - 1
             self._sampled[bucket] = True
             self._figures[bucket] = alarm.statistic, alarm.forgetting_factor
-        # A clock that is put back an hour must not cost the whole chart its dates.
-        times_ms = np.fmax.accumulate(self._times_ms)
-        by_time = np.mean(times_ms == self._times_ms) > 0.9 and times_ms[-1] > times_ms[0]
         figures = self._figures[self._sampled]
         return {
             "count": self._count,
             "margin": self._margin,
             "index": self._edges.tolist(),
-            "time": (times_ms / 1e3).tolist() if by_time else None,
+            "timesMs": [ms if isfinite(ms) else None for ms in self._times_ms.tolist()],
             "channels": [
-                {"name": name, "low": _short(low), "high": _short(high)}
-                for name, (low, high) in self._ranges.items()
+                {
+                    "name": name,
+                    "role": self._roles.get(name),
+                    "low": _short(low),
+                    "high": _short(high),
+                    "expectedLow": _short(expected_low, like=low),
+                    "expectedHigh": _short(expected_high, like=high),
+                }
+                for name, (low, high, expected_low, expected_high) in self._ranges.items()
             ],
             "channelsLeftOut": len(self._left_out),
             "sampled": np.flatnonzero(self._sampled).tolist(),
@@ -75,7 +90,7 @@ class Series:
             if len(self._ranges) == MAX_CHANNELS:
                 self._left_out.add(name)
                 return None
-            self._ranges[name] = np.full((2, len(self._edges)), np.nan)
+            self._ranges[name] = np.full((4, len(self._edges)), np.nan)
         return self._ranges[name]
 
 
@@ -88,9 +103,10 @@ def _bucket_edges(
     return np.union1d(even, near.clip(0, count - 1))
 
 
-def _short(values: Floats) -> list[float | None]:
-    """Rounded far below the usual step between values; None where there is no value."""
-    steps = np.abs(np.diff(values[np.isfinite(values)] / 2))
+def _short(values: Floats, like: Floats | None = None) -> list[float | None]:
+    """Rounded far below the usual step between values, or those of `like`. None is no value."""
+    like = values if like is None else like
+    steps = np.abs(np.diff(like[np.isfinite(like)] / 2))
     usual = float(np.median(steps[steps > 0])) if steps.any() else 1e-9
     digits = 4 - int(np.floor(np.log10(usual)))
-    return [round(value, digits) if value == value else None for value in values.tolist()]
+    return [round(value, digits) if isfinite(value) else None for value in values.tolist()]

@@ -1,0 +1,103 @@
+// What is wrong now: the verdict, and the list of open episodes.
+
+const CHANGE_KINDS = Object.keys(CHANGES);
+// More silences than this are folded into one row, or a dead gateway would bury every change.
+const MOST_SILENCES_LISTED = 5;
+
+const isSilence = (episode) => episode.kind === "silent";
+const episodeKey = (episode) => JSON.stringify([episode.topic, episode.partition, episode.stream, isSilence(episode)]);
+
+function fillEpisode(row, episode, name = episode.stream) {
+  const { kind, occurrence, channels, opened_at: time } = episode;
+  fillEntry(row, {
+    name,
+    when: lasting(time),
+    time,
+    sentence: episode.summary,
+    label: episode.severity,
+    facts: [
+      topics.told(episode.topic),
+      spaced(kind),
+      channels.length > 1 && someOf(channels),
+      occurrence > 1 && `${whole(occurrence)} times so far`,
+    ],
+  });
+}
+
+const openEpisodes = {
+  ROWS: 10,
+  list: new LiveList(byId("episodes"), {
+    key: episodeKey,
+    make: () => entry(),
+    fill(row, episode) {
+      fillEpisode(row, episode);
+      row.firstChild.href = streamLink(episode.stream, episode.topic);
+    },
+    vacate(row) {
+      const name = row.querySelector(".id").textContent;
+      fillEntry(row, { name, when: "", sentence: row.querySelector(".sentence").textContent, label: "gone", facts: ["no longer in this list"] });
+    },
+    newcomers: 10,
+  }),
+
+  async load({ search, topic, only, offset }) {
+    const query = { search, topic, offset, limit: this.ROWS };
+    const page = await ask("episodes", { ...query, [only === "silent" ? "kind" : "severity"]: only });
+    if (only || search.trim() || !(page.kinds.silent > MOST_SILENCES_LISTED)) return page;
+    const [changes, silences] = await Promise.all([
+      ask("episodes", { ...query, kind: CHANGE_KINDS }),
+      ask("episodes", { topic, kind: "silent", limit: 3 }),
+    ]);
+    return { ...changes, silences };
+  },
+
+  show({ episodes, kinds, severities, silences }, place, sure) {
+    showCounts(byId("severities"), "only", { ...severities, silent: kinds.silent, "": sum(kinds) }, sure);
+    const folded = byId("silences");
+    folded.hidden = !silences?.total;
+    if (silences) {
+      setText(folded.firstChild, `${atLeast(silences.total, sure)} silent`);
+      setText(folded.lastChild, someOf(silences.episodes.map(({ stream }) => stream), silences.total));
+      folded.href = linkTo({ ...place, only: "silent", offset: 0 });
+    }
+    this.list.show(episodes, linkTo(place));
+    return episodes.length;
+  },
+
+  whenEmpty({ search, only, topic }, { silences }) {
+    if (silences?.total) return null;
+    return search || only || topic ? "No open episode matches." : "No episode is open.";
+  },
+};
+
+/** "Nothing is wrong" takes a fresh answer about every partition, and some stream being watched. */
+function verdictOn({ kinds, severities }, statuses, sure) {
+  const silent = kinds.silent ?? 0;
+  const changes = sum(kinds) - silent;
+  const learning = statuses.warming ? `, and ${whole(statuses.warming)} still learning` : "";
+  const watched = `${counted(statuses.monitoring, "stream")} being watched${learning}.`;
+  if (changes || silent) {
+    const parts = [changes && `${counted(changes, "change")} open`, silent && `${whole(silent)} silent`];
+    const tone = ["critical", "major", "minor"].find((severity) => severities[severity]);
+    return [tone, parts.filter(Boolean).join(", "), sure ? watched : "There may be more."];
+  }
+  if (!sure) return ["unknown", "Unknown", "Whether anything is wrong cannot be told just now."];
+  if (!sum(statuses)) return ["unknown", "No readings yet", "Send some to the input topic, or try a file: okaff send FILE"];
+  if (statuses.monitoring) return ["recovered", "Nothing is wrong", watched];
+  if (!statuses.warming) return ["unknown", "No stream is being heard", "All of them are silent."];
+  return ["unknown", "Still learning", "No stream has had enough readings to be judged."];
+}
+
+function showVerdict([tone, words, detail]) {
+  const card = byId("verdict");
+  card.dataset.tone = tone;
+  setText(card.firstChild, words);
+  setText(card.lastChild, detail);
+}
+
+/** Each chip sets `name` in the address. Its count is of the whole group. */
+function showCounts(group, name, counts, sure) {
+  for (const chip of group.children) {
+    setText(chip.lastChild, atLeast(counts[chip.dataset[name]] ?? 0, sure));
+  }
+}
