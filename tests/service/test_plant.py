@@ -1,7 +1,10 @@
+import json
+
 import pytest
 
 from okaff_service.demo.building import STREAM, Building
 from okaff_service.demo.plant import Plant
+from okaff_service.demo.utilities import CHILLER, WATER_METER, WEATHER_MAST
 from tests.support.readings import START_MS, as_records, uninterrupted
 
 START_S = START_MS / 1e3
@@ -12,6 +15,21 @@ def test_the_first_fault_clears_within_twenty_seconds():
     messages = [message for second in range(20) for message in plant.take(START_S + second)]
     pump = [message for message in messages if message[0] == b"north/pump"]
     assert [alarm.phase for alarm in uninterrupted(as_records(pump))] == ["opened", "recovered"]
+
+
+def test_the_utilities_show_a_lasting_fault_a_leak_and_a_silence():
+    plant = Plant(START_S)
+    messages = [message for second in range(62) for message in plant.take(START_S + second)]
+    told = {}
+    for stream in (CHILLER, WATER_METER):
+        own = as_records([message for message in messages if message[0] == stream.encode()])
+        told[stream] = [(a.phase, a.channels[0].watched_as) for a in uninterrupted(own)]
+    assert told == {
+        CHILLER: [("opened", "level")],
+        WATER_METER: [("opened", "rate_per_second"), ("recovered", "rate_per_second")],
+    }
+    heard = [json.loads(value)["ts"] for key, value in messages if key == WEATHER_MAST.encode()]
+    assert START_MS < max(heard) < START_MS + 3_000
 
 
 @pytest.mark.parametrize("day", [0, 3.4])

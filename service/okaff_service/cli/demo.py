@@ -7,6 +7,7 @@ from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from okaff_service.alerting.settings import AlertingSettings
 from okaff_service.api.server import HttpServer
 from okaff_service.api.settings import ApiSettings
 from okaff_service.cli.flags import (
@@ -48,7 +49,7 @@ def configure(parser: ArgumentParser) -> None:
     add_format_flag(parser)
     add_file_flags(parser)
     groups = (DecodingSettings, DetectorSettings, ApiSettings, ScrapeSettings, LogSettings)
-    add_settings(parser, *groups, without=("advertised_url", "trusted_peers"))
+    add_settings(parser, *groups, AlertingSettings, without=("advertised_url", "trusted_peers"))
 
 
 def run(arguments: Namespace) -> None:
@@ -70,10 +71,10 @@ def run(arguments: Namespace) -> None:
     with TemporaryDirectory(prefix="okaff-demo-") as state_dir:
         settings = _aimed_at(broker, chosen, Path(state_dir))
         note(f"Page    {http.url}/")
-        note(f"API     {http.url}/streams")
+        note(f"API     {http.url}/episodes")
         note(f"Broker  {broker.address}, topics {settings.input_topic} and {settings.alarm_topic}")
         note(f"Watching {arguments.file or 'a simulated plant'}. Times are UTC. Ctrl-C stops.")
-        with running_worker(settings, http, broker) as worker:
+        with running_worker(settings, http, broker, open_commands=True) as worker:
             _show(
                 worker,
                 Clients(settings),

@@ -8,12 +8,13 @@ import numpy as np
 
 from okaff_service.demo import KeyAndValue
 from okaff_service.demo.building import Building
+from okaff_service.demo.utilities import Utilities
 
 TICK_S = 0.05
 # The plant has already run this long at the start, so its sensors are past their warm-up.
 HISTORY_TICKS = 600
 _FIRST_FAULT_TICK = HISTORY_TICKS + 60
-_TICKS_BETWEEN_FAULTS = 100
+_TICKS_BETWEEN_FAULTS = 200
 _FAULT_TICKS = 250
 _TICKS_AT_ONCE = 100
 
@@ -60,6 +61,7 @@ class Plant:
         self._next_kind = cycle(_FAULT_KINDS)
         self._faults: dict[str, Fault] = {}
         self._building = Building(start_s, seed)
+        self._utilities = Utilities(seed)
 
     def take(self, now_s: float) -> list[KeyAndValue]:
         due = int((now_s - self._first_tick_s) / TICK_S)
@@ -70,7 +72,9 @@ class Plant:
                 and (tick - _FIRST_FAULT_TICK) % _TICKS_BETWEEN_FAULTS == 0
             ):
                 self._begin_fault(tick)
-            messages += [self._reading(sensor, tick) for sensor in self._sensors]
+            readings = {sensor: self._reading(sensor, tick) for sensor in self._sensors}
+            readings |= self._utilities.readings((tick - HISTORY_TICKS) * TICK_S, TICK_S)
+            messages += [self._message(*reading, tick) for reading in readings.items()]
             self._tick = tick + 1
         return messages
 
@@ -80,12 +84,16 @@ class Plant:
         channel = channels[self._random.integers(len(channels))]
         self._faults[sensor] = Fault(channel, tick + _FAULT_TICKS, *next(self._next_kind))
 
-    def _reading(self, sensor: str, tick: int) -> KeyAndValue:
-        fields: dict[str, float] = {"ts": round((self._first_tick_s + tick * TICK_S) * 1e3)}
-        fault = self._faults.get(sensor)
+    def _reading(self, sensor: str, tick: int) -> dict[str, float]:
+        values, fault = {}, self._faults.get(sensor)
         for channel, (level, spread) in self._sensors[sensor].items():
             deviation = self._random.standard_normal()
             if fault and fault.channel == channel and tick < fault.ends_at_tick:
                 deviation = fault.shift + fault.noise * deviation
-            fields[channel] = round(level + spread * deviation, 4)
+            values[channel] = level + spread * deviation
+        return values
+
+    def _message(self, sensor: str, values: dict[str, float], tick: int) -> KeyAndValue:
+        fields: dict[str, float] = {"ts": round((self._first_tick_s + tick * TICK_S) * 1e3)}
+        fields |= {channel: round(value, 4) for channel, value in values.items()}
         return sensor.encode(), json.dumps(fields).encode()
