@@ -4,7 +4,7 @@ from dataclasses import replace
 import pytest
 
 from okaff_service.delivery.limits import Limits
-from okaff_service.delivery.pace import POLL_EVERY_S, Pace
+from okaff_service.delivery.pace import LONGEST_WAIT_S, POLL_EVERY_S, TURNS_A_SECOND, Pace
 from okaff_service.delivery.ports import BATCH_RECORDS, Fetched
 from okaff_service.heap import seldom_collecting
 from tests.support.world import World
@@ -101,3 +101,16 @@ def test_a_batch_starts_no_collection_and_the_collector_is_left_as_it_was():
         assert (gc.get_stats(), gc.isenabled()) == (before, True)
         del batch
     assert (gc.get_threshold(), gc.get_freeze_count()) == (usual, 0)
+
+
+@pytest.mark.parametrize("count", [6, 60])
+def test_a_trickle_is_taken_seldom_and_side_by_side_and_nobody_waits_long(partitions, count):
+    paced, fleet = Paced(), [replace(partitions[0]) for _ in range(count)]
+    rounds, began_s = [], paced.now_s
+    while paced.now_s < began_s + 20:
+        paced.now_s += paced.pace.poll_timeout_s(fleet)
+        rounds.append(len(turns(paced, fleet, 1, turn_s=0.0005)))
+        if paced.now_s > began_s + 1:
+            assert paced.now_s - min(p.turn_at for p in fleet) < LONGEST_WAIT_S + 0.2
+    assert sum(rounds) < 20 * 1.2 * (TURNS_A_SECOND + count / LONGEST_WAIT_S)
+    assert sum(rounds) / sum(map(bool, rounds)) >= 5

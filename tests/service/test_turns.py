@@ -198,3 +198,17 @@ def test_long_field_names_are_not_remembered_without_limit():
         assert tracemalloc.get_traced_memory()[1] < 30e6
     finally:
         tracemalloc.stop()
+
+
+def test_small_batches_share_a_call_and_each_partition_has_its_own_results(calls):
+    world = World(4, QUICK)
+    world.settle()
+    for seed, partition in enumerate(world.cluster.partitions):
+        partition.append(plant_messages(streams=1, length=90, period=30, seed=seed))
+    world.settle()
+    assert [size for _, size in calls] == [4 * 90]
+    for number, partition in enumerate(world.cluster.partitions):
+        own = [event for event in world.cluster.events if event.source.partition == number]
+        assert (
+            own == uninterrupted(partition.records, QUICK, replace(ORIGIN, partition=number)) != []
+        )

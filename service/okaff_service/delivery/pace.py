@@ -25,10 +25,14 @@ TURNS_FOR_S = 0.01
 BEHIND_AFTER_S = 0.5
 # The ration of turns: so many a second, and one more for so many records. A backlog's alarms are
 # late anyway, so its batches are larger.
-TURNS_A_SECOND = 20
+TURNS_A_SECOND = 15
 RECORDS_A_TURN = 1_000
 RECORDS_A_TURN_BEHIND = 4_000
 _TURNS_SAVED_UP = 20
+# Turns cost less side by side, so the ration is spent on up to so many at once.
+_TURNS_TOGETHER = 8
+# A poll has a cost too. So it is this long while records trickle in, and must wait in any case.
+_SLOW_POLL_S = 0.1
 # Ration or none, a partition has a turn this often.
 LONGEST_WAIT_S = 2.0
 # Turns are free while this share of the room for waiting records is taken, or it would overflow.
@@ -48,9 +52,13 @@ class Pace:
         self._commit_tried_at = -inf
         self._waiting_bytes: int | None = None  # in this round of turns, once it is needed
         self._ration: float = _TURNS_SAVED_UP
+        self._is_trickle = False
 
     def poll_timeout_s(self, partitions: Iterable[OwnedPartition]) -> float:
-        ready = (p for p in partitions if _can_work(p) and (self._ration >= 1 or self._is_free(p)))
+        queue = list(filter(_can_work, partitions))
+        ready = queue if self._is_saved_up(queue) else list(filter(self._is_free, queue))
+        if queue and not ready and self._is_trickle:
+            return _SLOW_POLL_S
         since = min((partition.turn_at for partition in ready), default=self._polled_at)
         return max(since + POLL_EVERY_S - self._clock(), 0)
 
@@ -58,21 +66,31 @@ class Pace:
         before, self._polled_at = self._polled_at, self._clock()
         if records < _FULL_RECORDS:
             self._caught_up_at = self._polled_at
-        earned = records / (RECORDS_A_TURN_BEHIND if self._is_behind() else RECORDS_A_TURN)
-        earned += (self._polled_at - before) * TURNS_A_SECOND
-        self._ration = min(self._ration + earned, _TURNS_SAVED_UP)
+        by_records = records / (RECORDS_A_TURN_BEHIND if self._is_behind() else RECORDS_A_TURN)
+        by_time = (self._polled_at - before) * TURNS_A_SECOND
+        self._ration = min(self._ration + by_records + by_time, _TURNS_SAVED_UP)
+        self._is_trickle = by_records < by_time
 
     def turns(self, partitions: Sequence[OwnedPartition]) -> Iterator[OwnedPartition]:
         """Those that are to work before the next poll, longest waiting first."""
         queue = sorted(filter(_can_work, partitions), key=lambda p: p.turn_at)
         # Otherwise a backlog would pile up, and be fetched twice.
         all_now = sum(len(p.waiting_records) for p in queue) >= _FULL_RECORDS
-        self._waiting_bytes = None
+        self._waiting_bytes, saved_up = None, self._is_saved_up(queue)
         first = True  # the poll has waited for it
         for partition in queue:
             gathered = self._polled_at - partition.turn_at >= POLL_EVERY_S - _EARLY_S
             due = first or (self.has_time() if all_now else gathered and self._is_early())
-            if due and self._may_afford(partition, queue) and self._has_room(partition, queue):
+            # One that will soon be overdue joins a round that is under way.
+            waited_s = self._polled_at - partition.turn_at
+            paid = (saved_up and self._ration >= 1) or (
+                not first and waited_s > LONGEST_WAIT_S * 0.9
+            )
+            if (
+                due
+                and (paid or self._is_owed(partition, queue))
+                and self._has_room(partition, queue)
+            ):
                 self._ration = max(self._ration - bool(partition.waiting_records), 0)
                 partition.turn_at, first = self._polled_at, False
                 yield partition
@@ -87,8 +105,11 @@ class Pace:
     def _is_behind(self) -> bool:
         return self._polled_at - self._caught_up_at >= BEHIND_AFTER_S
 
-    def _may_afford(self, partition: OwnedPartition, queue: Iterable[OwnedPartition]) -> bool:
-        if self._ration >= 1 or self._is_free(partition):
+    def _is_saved_up(self, queue: Sequence[OwnedPartition]) -> bool:
+        return self._ration >= min(len(queue), _TURNS_TOGETHER)
+
+    def _is_owed(self, partition: OwnedPartition, queue: Iterable[OwnedPartition]) -> bool:
+        if self._is_free(partition):
             return True
         if self._waiting_bytes is None:
             self._waiting_bytes = sum(other.waiting_bytes() for other in queue)
@@ -108,8 +129,8 @@ class Pace:
     def _has_room(self, partition: OwnedPartition, others: Iterable[OwnedPartition]) -> bool:
         return (
             partition.begun is not None
-            or sum(other.begun is not None for other in others) < self._limits.unfinished_batches
             or partition.waiting_bytes() <= self._limits.little_bytes
+            or sum(map(_is_unfinished, others)) < self._limits.unfinished_batches
         )
 
     def commit_tried(self) -> None:
@@ -123,6 +144,10 @@ class Pace:
         if has_events:
             wait_s = min(wait_s, BEHIND_AFTER_S) if self._is_behind() else 0
         return self.since_commit_s() >= wait_s
+
+
+def _is_unfinished(partition: OwnedPartition) -> bool:
+    return partition.begun is not None and not partition.begun.pooled
 
 
 def _can_work(partition: OwnedPartition) -> bool:

@@ -1,6 +1,7 @@
 """A partition that this worker owns, and how far its state, commits and files have got."""
 
 from bisect import bisect_left
+from contextlib import nullcontext
 from dataclasses import dataclass, field
 from math import inf
 from operator import itemgetter
@@ -8,6 +9,7 @@ from threading import Lock
 
 import numpy as np
 
+from okaff_core.pool import Update
 from okaff_service.checkpoints.format import Checkpoint, Lineage, Tally
 from okaff_service.checkpoints.store import CheckpointName
 from okaff_service.delivery.board import Board
@@ -29,6 +31,8 @@ class Begun:
     pieces: Work
     outcome: Outcome
     worked_s: float = 0.0
+    update: Update | None = None  # the call that its next piece will make
+    pooled: bool = False  # that call is a pool's to make
 
 
 @dataclass
@@ -141,8 +145,10 @@ class OwnedPartition:
 
     def advance(self, begun: Begun) -> None:
         """Do one piece of the batch. With the last, its records count as read."""
-        with self.lock:
-            for _ in begun.pieces:
+        pooled, begun.pooled = begun.pooled, False
+        with nullcontext() if pooled else self.lock:  # the pool holds it
+            for update in begun.pieces:
+                begun.update = update
                 return
         last_offset, self.behind_at_ms, _, _ = begun.records[-1]
         self.next_offset, self.begun = last_offset + 1, None

@@ -1,41 +1,85 @@
-"""One partition's turn: batches, piece by piece, until its records or the time run out."""
+"""A round of turns: each partition's batches, piece by piece, until records or time run out."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
 
+from okaff_service.decoding import DecoderUnavailable
 from okaff_service.delivery.limits import Limits
 from okaff_service.delivery.pace import Pace
 from okaff_service.delivery.partition import OwnedPartition
+from okaff_service.delivery.pooling import Pool
 from okaff_service.delivery.ports import Clock, Fetched
 from okaff_service.delivery.recipes import Recipes
 from okaff_service.delivery.reporter import Reporter
+from okaff_service.detection import DetectorFailed
+from okaff_service.records import PartitionId
+
+Step = Callable[[OwnedPartition], None]
 
 
-@dataclass(frozen=True)
+@dataclass
 class Turns:
     pace: Pace
     clock: Clock
     limits: Limits
     reporter: Reporter
     recipes: Recipes
-    go_live: Callable[[OwnedPartition], None]  # called when a replay reaches the committed offset
+    go_live: Step  # called when a replay reaches the committed offset
+    pause: Callable[[OwnedPartition, str], None]  # when records cannot be decoded for now
+    guard: Step  # when the detector has raised
+    _pool: Pool = field(default_factory=Pool)
+    _fallen_off: list[PartitionId] = field(default_factory=list)
 
-    def take(self, partition: OwnedPartition) -> Fetched:
-        """Work until the time is up, or nothing is left. Returns what it worked from."""
-        fetched = partition.waiting = partition.waiting or Fetched()
-        resumed = partition.begun is not None
-        while True:
+    def take(self, partitions: Sequence[OwnedPartition]) -> list[PartitionId]:
+        """Returns the partitions whose next record is no longer in the log."""
+        self._fallen_off = []
+        for partition in self.pace.turns(partitions):
+            partition.waiting = partition.waiting or Fetched()
+            self._attempt(self._work, partition)
+            if self._pool.is_full:
+                self._empty_pool()
+        self._empty_pool()
+        return self._fallen_off
+
+    def _empty_pool(self) -> None:
+        while self._pool:
+            started_at = self.clock()
+            with self._pool.passed() as members:
+                share_s = (self.clock() - started_at) / len(members)
+                piece = partial(self._do_piece, shared_s=share_s)
+                sound = [partition for partition in members if self._attempt(piece, partition)]
+            for partition in sound:
+                if self._goes_on(partition, one_batch=True):
+                    self._attempt(self._work, partition)
+
+    def _attempt(self, step: Step, partition: OwnedPartition) -> bool:
+        try:
+            step(partition)
+        except DecoderUnavailable as error:
+            self.pause(partition, str(error))
+        except DetectorFailed:
+            self.guard(partition)
+        else:
+            return True
+        return False
+
+    def _work(self, partition: OwnedPartition) -> None:
+        # A checkpoint needs a turn that ends between two batches.
+        one_batch = partition.begun is not None
+        self._do_piece(partition)
+        while self._goes_on(partition, one_batch=one_batch):
             self._do_piece(partition)
-            if partition.begun is None:
-                self._note_progress(partition, fetched)
-                # A checkpoint needs a turn that ends between two batches.
-                if resumed or not partition.has_work:
-                    return fetched
-            if not self.pace.has_time():
-                return fetched
 
-    def _do_piece(self, partition: OwnedPartition) -> None:
-        started_at = self.clock()
+    def _goes_on(self, partition: OwnedPartition, *, one_batch: bool) -> bool:
+        if partition.begun is None:
+            self._note_progress(partition, partition.waiting or Fetched())
+            if one_batch or not partition.has_work:
+                return False
+        return self.pace.has_time() and not self._pool.admit(partition)
+
+    def _do_piece(self, partition: OwnedPartition, shared_s: float = 0.0) -> None:
+        started_at = self.clock() - shared_s
         if begun := partition.begun:
             partition.advance(begun)
         elif not (begun := partition.begin_batch(self.limits.batch_bytes)):
@@ -61,6 +105,8 @@ class Turns:
             self.go_live(partition)
         if not fetched.records:
             partition.waiting = None
+            if fetched.out_of_range:
+                self._fallen_off.append(partition.id)
             if fetched.end_offset is not None:
                 partition.next_offset = max(partition.next_offset, fetched.end_offset)
                 partition.behind_at_ms = None

@@ -22,7 +22,6 @@ from operator import itemgetter
 
 from okaff_service.checkpoints.archive import Archive
 from okaff_service.checkpoints.store import CheckpointStore
-from okaff_service.decoding import DecoderUnavailable
 from okaff_service.delivery.amender import Amender
 from okaff_service.delivery.commands import Desk
 from okaff_service.delivery.commit import COMMITS
@@ -42,7 +41,7 @@ from okaff_service.delivery.throttle import throttle
 from okaff_service.delivery.turns import Turns
 from okaff_service.delivery.view import PartitionView
 from okaff_service.delivery.watch import Watch
-from okaff_service.detection import Action, Applied, DetectorFailed, Recipe
+from okaff_service.detection import Action, Applied, Recipe
 from okaff_service.metrics import Metrics
 from okaff_service.records import PartitionId
 
@@ -92,7 +91,14 @@ class Worker:
         self._sounder = Sounder(ports.log, ports.loading, ports.clock, ports.wall_clock)
         self._pace = Pace(ports.clock, settings.commit_interval_s, ports.limits)
         self._turns = Turns(
-            self._pace, ports.clock, ports.limits, self.reporter, self._recipe_of, self._go_live
+            self._pace,
+            ports.clock,
+            ports.limits,
+            self.reporter,
+            self._recipe_of,
+            self._go_live,
+            self._pause,
+            self._guard,
         )
         self._committer = Committer(
             ports.log, COMMITS[settings.delivery], owner, self._pace, ports.clock, self.reporter
@@ -116,7 +122,7 @@ class Worker:
         self._restore()
         self._resume()
         self._poll()
-        fallen_off = self._take_turns()
+        fallen_off = self._turns.take(self.loaded())
         self._sounder.sound(self.partitions, self._connected and not self._log.problem())
         throttle(self._log, self.loaded(), self._limits.waiting_bytes)
 
@@ -247,19 +253,6 @@ class Worker:
             if partition.paused_until is not None and self._clock() >= partition.paused_until:
                 partition.paused_until = None
                 self._log.fetch_from(partition.id, partition.next_offset)
-
-    def _take_turns(self) -> list[PartitionId]:
-        """Returns the partitions whose next record is no longer in the log."""
-        fallen_off = []
-        for partition in self._pace.turns(self.loaded()):
-            try:
-                if self._turns.take(partition).out_of_range and not partition.has_work:
-                    fallen_off.append(partition.id)
-            except DecoderUnavailable as error:
-                self._pause(partition, str(error))
-            except DetectorFailed:
-                self._guard(partition)
-        return fallen_off
 
     def _go_live(self, partition: OwnedPartition) -> None:
         self.reporter.replay_ended(partition)

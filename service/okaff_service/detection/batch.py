@@ -1,7 +1,7 @@
 """One call of the processor: the readings that wait for the banks, and what they lead to."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property, partial
@@ -12,6 +12,7 @@ import numpy as np
 
 from okaff_core import Alarm, Bank, Withheld
 from okaff_core.arrays import Flags, Floats, Ints
+from okaff_core.pool import Update
 from okaff_service.decoding import Cause, Rejected
 from okaff_service.decoding.times import NO_OWN_TIME_MS
 from okaff_service.detection import stamps
@@ -24,7 +25,7 @@ from okaff_service.detection.kept import KeptAlarm
 from okaff_service.detection.prepared import detect_prepared
 from okaff_service.detection.profiles import Profiles
 from okaff_service.detection.publishing import Publisher
-from okaff_service.detection.rows import Position, Queue, Rows
+from okaff_service.detection.rows import Position, Queue, Rows, Work
 from okaff_service.detection.runs import Runs
 from okaff_service.detection.settings import WatchSettings
 from okaff_service.detection.streams import BankKey, Names, Streams, dim_and_profile
@@ -32,8 +33,6 @@ from okaff_service.detection.withheld import Trace, Why
 from okaff_service.events import AlarmEvent, Event, Source
 from okaff_service.records import NO_TIMESTAMP, Origin, Record
 
-# Work that yields wherever it may rest. What it does between two yields is bounded.
-Work = Iterator[None]
 # Sees readings just after the detector has: their streams (n), times in ms (n) and values
 # (n, channels), where NaN marks an absent one. Each stream's readings come in order.
 Tap = Callable[[list[str], Floats, Floats], None]
@@ -132,7 +131,7 @@ class Batch:
         if queue.withdrawn:
             withdrawn = np.array(queue.withdrawn)
             for piece in rows.take(withdrawn).pieces(withdrawn, self._raised):
-                yield from self._isolating(partial(self._try_aside, key), piece, known=False)
+                yield from self._isolating(key, piece, known=False)
             kept = np.delete(np.arange(len(rows)), withdrawn)
             rows, timestamps_ms, stamped = rows.take(kept), timestamps_ms[kept], stamped[kept]
         if not rows:
@@ -156,7 +155,7 @@ class Batch:
 
     def _detect_ready(self, key: BankKey, rows: Rows, numbers: Ints) -> Work:
         for piece in rows.pieces(numbers, self._raised):
-            yield from self._isolating(partial(self._detect_piece, key), piece, known=True)
+            yield from self._isolating(key, piece, known=True)
 
     def _order_stamps(self, rows: Rows, numbers: Ints, stamped: Flags) -> None:
         rows.times_ms[stamped] = stamps.in_order(
@@ -182,14 +181,21 @@ class Batch:
     def _raised(self) -> int:
         return self._findings
 
-    def _isolating(self, attempt: Callable[[Rows], str | None], rows: Rows, *, known: bool) -> Work:
+    def _isolating(self, key: BankKey, rows: Rows, *, known: bool) -> Work:
         """While the attempt gives a failure, halve the rows until the guilty reading is alone."""
-        yield
-        if (failure := attempt(rows)) is None:
+        if known:
+            bank = self.streams.bank(key, self.profiles[dim_and_profile(key)[1]].detector)
+            update = Update(bank, rows.streams, rows.values, rows.times_ms)
+            yield None if self.guarded else update
+            failure = self._detect_piece(key, rows, update)
+        else:
+            yield None
+            failure = self._try_aside(key, rows)
+        if failure is None:
             return
         if len(rows) > 1:
             for half in rows.halves():
-                yield from self._isolating(attempt, half, known=known)
+                yield from self._isolating(key, half, known=known)
             return
         (stream,) = rows.streams
         if known:
@@ -197,9 +203,8 @@ class Batch:
         detail = f"the detector failed on stream {stream!r}, which starts afresh: {failure}"
         self.reject(rows.position(0), Rejected(Cause.DETECTOR_FAILED, detail))
 
-    def _detect_piece(self, key: BankKey, rows: Rows) -> str | None:
-        profile = self.profiles[dim_and_profile(key)[1]]
-        bank = self.streams.bank(key, profile.detector)
+    def _detect_piece(self, key: BankKey, rows: Rows, update: Update) -> str | None:
+        profile, bank = self.profiles[dim_and_profile(key)[1]], update.bank
         publisher = Publisher(
             self.streams,
             profile,
@@ -208,10 +213,9 @@ class Batch:
             partial(self._event, rows),
             partial(self._source, rows),
         )
-        withheld: list[Withheld] = []
         try:
             with bank.undone_on_error(rows.streams) if self.guarded else nullcontext():
-                alarms = _update(bank, rows.streams, rows, withheld)
+                alarms, withheld = update.result()
                 publisher.run(bank, alarms, self._due_a_look(rows))
         except Exception as error:
             if not self.guarded:
@@ -237,7 +241,8 @@ class Batch:
         """
         dim, profile = dim_and_profile(key)
         try:
-            _update(Bank(dim, self.profiles[profile].detector), range(len(rows)), rows, None)
+            bank = Bank(dim, self.profiles[profile].detector)
+            Update(bank, range(len(rows)), rows.values, rows.times_ms).result()
         except Exception as error:
             return _blamed(error)
         return None
@@ -274,19 +279,6 @@ class Batch:
             self._alarms[position] = event, KeptAlarm(raised_ms, stream, text)
             if self.alarm_tap is not None:
                 self.alarm_tap(event)
-
-
-def _update(
-    bank: Bank, keys: Sequence[Hashable], rows: Rows, withheld: list[Withheld] | None
-) -> list[Alarm]:
-    present = ~np.isnan(rows.values)
-    return bank.update(
-        keys,
-        rows.values,
-        times=rows.times_ms,
-        present=None if present.all() else present,
-        withheld=withheld,
-    )
 
 
 def _blamed(error: Exception) -> str:

@@ -13,7 +13,7 @@ import numpy as np
 
 from okaff_core.arrays import Floats, Ints
 from okaff_service.detection.profiles import Profile, Profiles
-from okaff_service.detection.rows import Rows
+from okaff_service.detection.rows import Rows, Work
 from okaff_service.detection.runs import Runs
 from okaff_service.detection.streams import Names, Streams
 from okaff_service.preparing import RoleChoice, Switch, looks_like_angle, unit_of
@@ -30,9 +30,9 @@ def detect_prepared(
     profile: Profile,
     rows: Rows,
     numbers: Ints,
-    detect: Callable[[Rows, Ints], Iterator[None]],
+    detect: Callable[[Rows, Ints], Work],
     notice: Notice,
-) -> Iterator[None]:
+) -> Work:
     """`numbers` tell the rows' streams apart."""
     timed, width = profile.detector.time_unit is not None, rows.values.shape[1]
     times_ms = rows.times_ms if timed else np.full(len(rows), np.nan)
@@ -44,7 +44,7 @@ def detect_prepared(
         for count, switch in enumerate(due, 1):
             _switch(streams, switch, notice)
             if not count % _SWITCHES_A_PIECE:
-                yield
+                yield None
         if len(part):
             yield from detect(ready.take(part), numbers[part])
     for switch in switches:

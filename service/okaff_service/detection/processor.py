@@ -9,13 +9,14 @@ from collections.abc import Callable, Iterable, Sequence
 
 from okaff_service.decoding import Decoder, SchemaSource
 from okaff_service.decoding.blocks import Decoded
-from okaff_service.detection.batch import Batch, Outcome, Tap, Work
+from okaff_service.detection.batch import Batch, Outcome, Tap
 from okaff_service.detection.commands import Action, Applied, obey
 from okaff_service.detection.herald import set_deadlines
 from okaff_service.detection.profiles import Profiles
 from okaff_service.detection.recipe import Recipe
 from okaff_service.detection.regroup import regroup
 from okaff_service.detection.routing import Router
+from okaff_service.detection.rows import Work
 from okaff_service.detection.streams import Streams
 from okaff_service.events import AlarmEvent
 from okaff_service.records import Origin, Record

@@ -11,15 +11,16 @@ from math import nan
 
 import numpy as np
 
+from okaff_core.pool import Update
 from okaff_service.decoding import Cause, Reading, Rejected
 from okaff_service.decoding.blocks import Block, Decoded
 from okaff_service.decoding.times import NO_OWN_TIME_MS, parse_time_ms
 from okaff_service.detection import allowance
-from okaff_service.detection.batch import Batch, Work
+from okaff_service.detection.batch import Batch
 from okaff_service.detection.clock import Tick
 from okaff_service.detection.prepared import follow, layout
 from okaff_service.detection.recipe import Recipe
-from okaff_service.detection.rows import Position, Queue
+from okaff_service.detection.rows import Position, Queue, Work
 from okaff_service.detection.steady import set_apart
 from okaff_service.detection.streams import Names, bank_key
 from okaff_service.preparing.settling import Settler, is_unsettled
@@ -206,11 +207,11 @@ class Router:
                 streams.evict_idle(stream)
                 self._outcome.evicted += 1
                 if not self._outcome.evicted % _EVICTIONS_A_PIECE:
-                    yield
+                    yield None
 
     def _align(
         self, stream: str, names: Names, values: list[float], position: Position
-    ) -> Generator[None, None, list[float]]:
+    ) -> Generator[Update | None, None, list[float]]:
         """Lay a reading out by its stream's channels, and change those if the reading must.
 
         It gives no values if the stream may not change just now, and none of them are its own.
@@ -252,7 +253,7 @@ class Router:
     def _change_channels(self, stream: str, names: Names) -> Work:
         # Earlier readings belong to the old channels, so they go first.
         yield from self._batch.detect(self._streams.key_of(stream))
-        yield
+        yield None
         number = self._profiles.number_for(stream, names)
         old = layout(self._streams, self._profiles, stream)
         self._streams.change_channels(stream, names, number, self._profiles[number].detector)

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from okaff_core.arrays import Floats, Ints
+from okaff_core.pool import Update
 from okaff_service.decoding.blocks import Block
 
 # A record's number in the batch, and a reading's place in that record.
@@ -22,6 +23,9 @@ QUIET_READINGS_A_PIECE = 10_000
 _ALARMS_IF_QUIET = 4
 # So many more channels make an alarm or a reading cost as much again.
 _CHANNELS_TO_DOUBLE = 16
+# Work that yields wherever it may rest. What it does between two yields is bounded. If it yields
+# the call that it is about to make, the caller may make that first, together with others.
+Work = Iterator[Update | None]
 
 
 @dataclass(frozen=True)

@@ -65,7 +65,10 @@ class Clients:
         """Whether the group uses Kafka's newer protocol."""
         return self._passed_through().get("group.protocol") == "consumer"
 
-    def consumer(self, group_id: str, *, committed_only: bool = True) -> Consumer:
+    def consumer(
+        self, group_id: str, *, committed_only: bool = True, thrifty: bool = False
+    ) -> Consumer:
+        """Each fetch has a cost, so a `thrifty` one lets a trickle gather at the broker."""
         tuning: dict[str, Any] = {
             "fetch.queue.backoff.ms": 10,
             "fetch.wait.max.ms": 100,
@@ -74,6 +77,8 @@ class Clients:
             # This is how soon added partitions are noticed. The default is five minutes.
             "topic.metadata.refresh.interval.ms": 30_000,
         }
+        if thrifty:
+            tuning |= {"fetch.min.bytes": 16_384, "fetch.wait.max.ms": 50}
         # Under the newer protocol the broker decides these, and librdkafka refuses them.
         if not self.broker_assigns:
             tuning["session.timeout.ms"] = 10_000

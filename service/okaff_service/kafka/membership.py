@@ -37,7 +37,7 @@ class Membership:
         self._discredited = False
         self._welcomed = False  # the listener has heard of an assignment since the last loss
         self._joined_at: float | None = None
-        self.consumer = clients.consumer(group_id)
+        self.consumer = clients.consumer(group_id, thrifty=True)
         self.partitions: set[PartitionId] = set()
 
     @property
@@ -66,7 +66,7 @@ class Membership:
         if self._discredited:
             logger.warning("the group dropped this worker; joining again")
             self.consumer.close()
-            self.consumer = self._clients.consumer(self._group_id)
+            self.consumer = self._clients.consumer(self._group_id, thrifty=True)
             self._discredited = False
             self._join(self._listener)
         if self._clients.broker_assigns and not self.partitions:
