@@ -23,14 +23,16 @@ from benchmarks.pipeline import (
     storm,
     throughput,
 )
+from benchmarks.pipeline.fleet import EVEN, QUIET_ZIPF, ZIPF
 from benchmarks.pipeline.plan import FULL, QUICK, Plan, say
 from benchmarks.rig.kafka import running_broker
 from benchmarks.rig.onlookers import program
 from benchmarks.rig.processes import split_cores
 
 PARTS: dict[str, Callable[[Plan], None]] = {
-    "even": partial(throughput.run, keys="uniform"),
-    "zipf": partial(throughput.run, keys="Zipf"),
+    "even": partial(throughput.run, load=EVEN),
+    "zipf": partial(throughput.run, load=ZIPF),
+    "zipf-quiet": partial(throughput.run, load=QUIET_ZIPF),
     "partitions": scaling.by_partitions,
     "polled": polled.run,
     "rest": rest.run,

@@ -3,6 +3,8 @@
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from math import inf
+from typing import NamedTuple
 
 from benchmarks.pipeline.contender import Contender
 from benchmarks.pipeline.figures import Round
@@ -21,6 +23,17 @@ _SPREAD_READINGS = 30
 _FIRST_ROUND_READINGS = 100_000
 
 
+class Load(NamedTuple):
+    keys: Keys
+    streams: int
+    change_every: float = CHANGE_EVERY  # readings, on average
+
+
+EVEN = Load("uniform", 10_000)
+ZIPF = Load("Zipf", 1_000)
+QUIET_ZIPF = ZIPF._replace(change_every=inf)
+
+
 class Fleet:
     """Each round reads the topic to its end.
 
@@ -28,13 +41,12 @@ class Fleet:
     would leave out most of a busy partition's costly readings.
     """
 
-    def __init__(self, worker: Served, contender: Contender, keys: Keys, streams: int) -> None:
+    def __init__(self, worker: Served, contender: Contender, load: Load) -> None:
         self.worker = worker
         self.contender = contender
         self.feed = contender.feed
-        self.keys = keys
-        self.streams = streams
-        self.sensors = Sensors(streams)
+        self.keys, self.streams, self.change_every = load
+        self.sensors = Sensors(load.streams)
         self.warm_up = self.feed.ends, self.feed.ends  # where a peer's begins and ends
         self._rate = 0.0
 
@@ -55,10 +67,10 @@ class Fleet:
     def resume(self) -> None:
         self.worker.resume(self.contender.core)
 
-    def traffic(self, count: int, change_every: int = CHANGE_EVERY) -> Readings:
-        return self.sensors.at_random(count, self.keys, change_every)
+    def traffic(self, count: int, change_every: int | None = None) -> Readings:
+        return self.sensors.at_random(count, self.keys, change_every or self.change_every)
 
-    def round(self, change_every: int = CHANGE_EVERY) -> Round:
+    def round(self, change_every: int | None = None) -> Round:
         """It lasts about one checkpoint interval, and so holds its share of checkpoints."""
         count = int(self._rate * self.contender.settings.checkpoint_interval_s)
         return self.read(self.traffic(count, change_every))
@@ -88,12 +100,10 @@ class Fleet:
 
 
 @contextmanager
-def aged_fleet(
-    settings: Settings, core: int, keys: Keys, streams: int, module: str
-) -> Iterator[Fleet]:
+def aged_fleet(settings: Settings, core: int, load: Load, module: str) -> Iterator[Fleet]:
     """A paused worker at the end of its topic."""
     with Served(settings, module) as worker:
-        fleet = Fleet(worker, Contender(worker, settings, Feed(settings), core), keys, streams)
+        fleet = Fleet(worker, Contender(worker, settings, Feed(settings), core), load)
         fleet.age()
         yield fleet
     shutil.rmtree(settings.state_dir, ignore_errors=True)

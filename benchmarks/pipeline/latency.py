@@ -1,11 +1,11 @@
 """From producing the reading that fires an alarm to a `read_committed` consumer seeing it."""
 
 from benchmarks.pipeline.figures import percentile
-from benchmarks.pipeline.fleet import CHANGE_EVERY, Fleet
+from benchmarks.pipeline.fleet import CHANGE_EVERY, EVEN, ZIPF, Fleet
 from benchmarks.pipeline.pacing import pace
 from benchmarks.pipeline.plan import Plan, say
 from benchmarks.rig.kafka import AlarmReader
-from benchmarks.rig.load import KEYS, Keys
+from benchmarks.rig.load import Keys
 from benchmarks.rig.onlookers import Prometheus, browser_tab
 from benchmarks.tables import Row, print_table
 
@@ -23,7 +23,7 @@ def run(plan: Plan) -> None:
             *("keys", "full load", "load", "core used", "alarms", "p50", "p99", "worst"),
             *("page requests", "scrapes"),
         ],
-        [row for keys in KEYS for row in _rows(plan, plan.fleet(keys))],
+        [row for load in (EVEN, ZIPF) for row in _rows(plan, plan.fleet(load))],
     )
 
 

@@ -1,16 +1,16 @@
 """Where a run takes place, how large it is, and the fleets that its parts share."""
 
 import sys
+from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack
 from dataclasses import dataclass, field
+from itertools import count
 from typing import NamedTuple
 
-from benchmarks.pipeline.fleet import Fleet, aged_fleet
+from benchmarks.pipeline.fleet import Fleet, Load, aged_fleet
 from benchmarks.rig.kafka import Broker
-from benchmarks.rig.load import Keys
 from benchmarks.rig.processes import Cores
 
-STREAMS: dict[Keys, int] = {"uniform": 10_000, "Zipf": 1_000}
 USUAL_PARTITIONS, MANY_PARTITIONS = 6, 200
 
 
@@ -32,27 +32,25 @@ class Plan:
     peers: tuple[str, ...]
     size: Size
     cleanup: ExitStack
-    _fleets: dict[str, Fleet] = field(default_factory=dict)
+    _fleets: dict[tuple[Load, int], Fleet] = field(default_factory=dict)
+    _numbers: Iterator[int] = field(default_factory=count)
 
-    def fleet(self, keys: Keys, partitions: int = USUAL_PARTITIONS) -> Fleet:
+    def fleet(self, load: Load, partitions: int = USUAL_PARTITIONS) -> Fleet:
         """Made on first use, and paused between uses."""
-        name = f"{keys}-{partitions}".lower()
-        if name not in self._fleets:
-            made = self.own_fleet(name, keys, STREAMS[keys], partitions)
-            self._fleets[name] = self.cleanup.enter_context(made)
-        return self._fleets[name]
+        if (load, partitions) not in self._fleets:
+            made = self.own_fleet(load, partitions)
+            self._fleets[load, partitions] = self.cleanup.enter_context(made)
+        return self._fleets[load, partitions]
 
     def own_fleet(
         self,
-        name: str,
-        keys: Keys,
-        streams: int,
+        load: Load,
         partitions: int = USUAL_PARTITIONS,
         module: str = "okaff_service",
     ) -> AbstractContextManager[Fleet]:
-        say(f"{name}: preparing {streams:,} streams")
-        settings = self.broker.settings(name, partitions=partitions)
-        return aged_fleet(settings, self.cores.measured, keys, streams, module)
+        say(f"preparing {load.streams:,} streams on {partitions} partitions")
+        settings = self.broker.settings(f"fleet-{next(self._numbers)}", partitions=partitions)
+        return aged_fleet(settings, self.cores.measured, load, module)
 
     def check_fleets(self) -> None:
         """This also keeps them in their groups, which a long pause would not."""

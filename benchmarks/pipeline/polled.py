@@ -7,7 +7,7 @@ from threading import Event
 import httpx
 
 from benchmarks.pipeline.figures import Round
-from benchmarks.pipeline.fleet import Fleet
+from benchmarks.pipeline.fleet import EVEN, Fleet
 from benchmarks.pipeline.plan import Plan
 from benchmarks.rig.kafka import PATIENCE_S
 from benchmarks.tables import print_table, ratios
@@ -17,7 +17,7 @@ PATH = "/streams?limit=1000&offset=9000"
 
 
 def run(plan: Plan) -> None:
-    fleet = plan.fleet("uniform")
+    fleet = plan.fleet(EVEN)
     rounds = [(fleet.round(), *_polled_round(fleet)) for _ in range(plan.size.rounds)]
     alone, polled = [each[0].rate for each in rounds], [each[1].rate for each in rounds]
     answers = median(count / measured.wall_s for _, measured, count in rounds)

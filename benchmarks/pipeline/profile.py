@@ -5,24 +5,22 @@ import os
 import signal
 
 from benchmarks.pipeline import sampled
-from benchmarks.pipeline.fleet import Fleet
-from benchmarks.pipeline.plan import STREAMS, Plan
-from benchmarks.rig.load import KEYS
+from benchmarks.pipeline.fleet import EVEN, ZIPF, Fleet
+from benchmarks.pipeline.plan import Plan
 from benchmarks.tables import print_table
 
 
 def run(plan: Plan) -> None:
     columns = []
-    for keys in KEYS:
-        name = f"profile-{keys.lower()}"
-        with plan.own_fleet(name, keys, STREAMS[keys], module=sampled.__name__) as fleet:
+    for load in (EVEN, ZIPF):
+        with plan.own_fleet(load, module=sampled.__name__) as fleet:
             columns.append(_microseconds_by_stage(fleet, plan.size.rounds))
             fleet.check()
     for column in columns:
         column["all"] = sum(column.values())
     print_table(
         "Processor time for a reading in µs, and its share.",
-        ["stage", *(f"{STREAMS[keys]:,} {keys} keys" for keys in KEYS)],
+        ["stage", *(f"{load.streams:,} {load.keys} keys" for load in (EVEN, ZIPF))],
         (
             [stage, *(f"{us[stage]:.2f} ({us[stage] / us['all']:.0%})" for us in columns)]
             for stage in sorted(columns[0], key=lambda stage: (stage == "all", -columns[0][stage]))

@@ -2,19 +2,19 @@
 
 from statistics import median
 
-from benchmarks.pipeline.fleet import Fleet
+from benchmarks.pipeline.fleet import EVEN, Fleet
 from benchmarks.pipeline.plan import MANY_PARTITIONS, USUAL_PARTITIONS, Plan
 from benchmarks.tables import print_table, ratios
 
 
 def by_partitions(plan: Plan) -> None:
-    few, many = plan.fleet("uniform"), plan.fleet("uniform", MANY_PARTITIONS)
+    few, many = plan.fleet(EVEN), plan.fleet(EVEN, MANY_PARTITIONS)
     _compare(plan, few, many, [f"{n} partitions" for n in (USUAL_PARTITIONS, MANY_PARTITIONS)])
 
 
 def by_streams(plan: Plan) -> None:
-    small = plan.fleet("uniform")
-    with plan.own_fleet("large", "uniform", 10 * small.streams) as large:
+    small = plan.fleet(EVEN)
+    with plan.own_fleet(EVEN._replace(streams=10 * EVEN.streams)) as large:
         _compare(plan, small, large, [f"{fleet.streams:,} streams" for fleet in (small, large)])
         large.check()
 

@@ -2,6 +2,7 @@
 
 from statistics import median
 
+from benchmarks.pipeline.fleet import Load
 from benchmarks.pipeline.plan import Plan
 from benchmarks.rig.kafka import AlarmReader
 from benchmarks.tables import print_table, ratios
@@ -13,7 +14,7 @@ QUIET_READINGS, STEPPED_READINGS = 200, 40
 def run(plan: Plan) -> None:
     """Each round has streams of its own. All that it takes beyond quiet readings is the alarms'."""
     quiet_us, alarm_us, counts = [], [], []
-    with plan.own_fleet("storm", "uniform", STREAMS * plan.size.rounds) as fleet:
+    with plan.own_fleet(Load("uniform", STREAMS * plan.size.rounds)) as fleet:
         for first in range(0, fleet.streams, STREAMS):
             streams = range(first, first + STREAMS)
             quiet = fleet.read(fleet.sensors.in_turn(streams, QUIET_READINGS))

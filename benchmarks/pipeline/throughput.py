@@ -5,17 +5,18 @@ import sys
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from math import inf
 from pathlib import Path
 from statistics import median
 from typing import NamedTuple
 
 from benchmarks.pipeline.contender import Contender
 from benchmarks.pipeline.figures import Round
-from benchmarks.pipeline.fleet import Fleet
+from benchmarks.pipeline.fleet import Fleet, Load
 from benchmarks.pipeline.peers import Job
 from benchmarks.pipeline.plan import Plan, say
 from benchmarks.rig.kafka import Progress
-from benchmarks.rig.load import Keys, Numbers
+from benchmarks.rig.load import Numbers
 from benchmarks.rig.processes import ROOT, Child
 from benchmarks.rig.workers import PAUSABLE_CONSUMER, PAUSABLE_PRODUCER
 from benchmarks.tables import print_table, ratios, spread
@@ -40,9 +41,9 @@ PEERS = {
 }
 
 
-def run(plan: Plan, keys: Keys) -> None:
+def run(plan: Plan, load: Load) -> None:
     """Only the bare loop runs on Zipf keys: the others' cost does not depend on the key."""
-    fleet = plan.fleet(keys)
+    fleet, keys, is_quiet = plan.fleet(load), load.keys, load.change_every == inf
     names = [name for name in plan.peers if keys == "uniform" or not PEERS[name].detects]
     # The slow peers follow us along the topic, and must never reach its end.
     fleet.round()
@@ -60,10 +61,11 @@ def run(plan: Plan, keys: Keys) -> None:
             say(f"round {number} of {plan.size.rounds}: {rates}")
 
         ours, begun_at = rounds["okaff"], fleet.warm_up[0]
-        rows = [["`okaff serve`", *_speed(ours), fleet.contender.detections(), "", ""]]
+        found = "" if is_quiet else fleet.contender.detections()
+        rows = [["`okaff serve`", *_speed(ours), found, "", ""]]
         rows += [_peer_row(PEERS[n], peers[n], begun_at, rounds[n], ours) for n in peers]
     print_table(
-        f"Kafka to alarms on one core, {fleet.streams:,} {keys} keys; "
+        f"Kafka to alarms on one core, {fleet.streams:,} {keys} keys{', all quiet' * is_quiet}; "
         f"median of {plan.size.rounds} rounds, with the range.",
         ["contender", "readings a second", "CPU a reading", "changes found", *_COMPARISON],
         rows,
@@ -73,8 +75,9 @@ def run(plan: Plan, keys: Keys) -> None:
 @contextmanager
 def _started(plan: Plan, name: str, beside: Fleet) -> Iterator[Contender]:
     """The peer on the fleet's topic, free to use both cores until it is timed."""
-    group, topic = f"{name}-{beside.keys.lower()}", beside.contender.settings.input_topic
-    settings = plan.broker.settings(group, input_topic=topic)
+    ours = beside.contender.settings
+    group = f"{name}-{ours.group_id}"
+    settings = plan.broker.settings(group, input_topic=ours.input_topic)
     Progress(settings).begin_at(beside.warm_up[0])
     job = Job(
         settings.bootstrap_servers,

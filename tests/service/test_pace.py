@@ -69,8 +69,8 @@ def partitions():
 
 def test_a_busy_worker_polls_between_turns_and_passes_nobody_over(partitions):
     paced = Paced()
-    taken = [turns(paced, partitions, 1, turn_s=0.015) for _ in range(5)]
-    assert taken == [[(0, 1)], [(1, 2)], [(2, 3)], [(0, 3)], [(1, 3)]]
+    taken = [turns(paced, partitions, 100, turn_s=0.015) for _ in range(5)]
+    assert taken == [[(0, 100)], [(1, 200)], [(2, 300)], [(0, 300)], [(1, 300)]]
     assert paced.pace.poll_timeout_s(partitions) == 0
     assert len(turns(paced, partitions, BATCH_RECORDS // 3, turn_s=0.015)) == 3
 

@@ -100,7 +100,8 @@ class Pace:
         return self._clock() - self._polled_at < self._limits.turns_s
 
     def _is_early(self) -> bool:
-        return self._clock() - self._polled_at < TURNS_FOR_S
+        within_s = _SLOW_POLL_S if self._is_trickle else TURNS_FOR_S
+        return self._clock() - self._polled_at < within_s
 
     def _is_behind(self) -> bool:
         return self._polled_at - self._caught_up_at >= BEHIND_AFTER_S

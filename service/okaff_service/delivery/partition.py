@@ -3,6 +3,7 @@
 from bisect import bisect_left
 from contextlib import nullcontext
 from dataclasses import dataclass, field
+from functools import cached_property
 from math import inf
 from operator import itemgetter
 from threading import Lock
@@ -84,7 +85,7 @@ class OwnedPartition:
     # Held while the processor changes, and by other threads while they look at it.
     lock: Lock = field(default_factory=Lock)
 
-    @property
+    @cached_property
     def id(self) -> PartitionId:
         return self.processor.origin.partition_id
 

@@ -21,6 +21,8 @@ WAIT_S = 15.0
 # Partitions take their turns over this share of the interval. Saved in one burst, they would
 # take the processor from detection for long enough to delay alarms.
 _SPREAD = 0.75
+# A file has a fixed cost. So with more partitions than this, each one's turn comes less often.
+_FILES_AN_INTERVAL = 20
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,8 @@ class Saver:
         state_bytes = chosen.processor.streams.size_bytes()
         # A write is paid for in advance, so that no stretch of time has more than its share.
         costs_s = max(state_bytes, chosen.saved_bytes) / self._bytes_per_s
-        if now - self._last_tried_at < max(costs_s, _SPREAD * self._interval_s / len(partitions)):
+        spacing_s = _SPREAD * self._interval_s / min(len(partitions), _FILES_AN_INTERVAL)
+        if now - self._last_tried_at < max(costs_s, spacing_s):
             return None
         return chosen if self._borrows(chosen) or self._space.prepare(state_bytes) else None
 

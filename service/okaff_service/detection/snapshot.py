@@ -52,7 +52,7 @@ def take_snapshot(processor: PartitionProcessor, copy: Copy = np.copy) -> Snapsh
         "layouts": list(layouts),
         "facts": streams.facts.save_notes(),
         **streams.recent_alarms.save(),
-        "uptime": asdict(streams.uptime),
+        "uptime": {**vars(streams.uptime), "elapsed_ms": list(streams.uptime.elapsed_ms)},
         "lost": [[stream, *lost] for stream, lost in streams.lost.items()],
         "newcomers": list(streams.newcomers.order),
         "clock": asdict(streams.clock),
