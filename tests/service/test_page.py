@@ -179,6 +179,7 @@ def test_an_old_alarm_opens_on_its_own_lead_up_and_the_latest_raised_is_first(si
     world.settle()
     tab = site.open(world, tracker=tracker)
     expect(tab.locator("#feed .id")).to_have_text(["moved on", "ahead"])
+    expect(tab.locator("#feed li").last).to_contain_text("dated 2024-03-09")
     tab.locator("#feed a").first.click()
     expect(tab.locator("#lead-up-summary")).to_contain_text("flow rose from")
     assert pixels(tab.locator("#lead-up canvas"), "alarm") > 100
@@ -191,13 +192,16 @@ def test_many_silences_fold_into_one_row(site):
     world.partition.append(stepping("pump"))
     world.settle()
     world.step(3)
-    tab = site.open(world)
+    tab = site.open(world, open_commands=True)
     expect(tab.locator("#episodes .id")).to_have_text(["pump"])
     tab.get_by_role("link", name="8 silent").click()
     expect(tab.locator("#episodes .id")).to_have_count(8)
     tab.locator("#episodes a").first.click()
     expect(tab.locator("#stream-facts .status")).to_have_text("silent")
     expect(tab.locator("#stream-facts")).not_to_contain_text("%")
+    command(tab, world, "Accept as normal", "Accept")
+    expect(tab.locator("#confirm-effect")).to_contain_text("Its silence ends")
+    expect(tab.locator("#stream-episodes li")).to_have_count(0)
 
 
 @pytest.mark.long
@@ -219,6 +223,7 @@ def test_one_id_on_two_topics_is_two_streams(site):
     assert [episode["topic"] for episode in left] == ["annex"]
 
 
+@pytest.mark.long
 def test_behind_a_prefix_one_worker_shows_and_commands_anothers_stream(site):
     world, http = World(partitions=2), HttpServer("127.0.0.1", 0)
     first, peer = world.worker, world.start(name="peer", url=http.url)

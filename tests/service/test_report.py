@@ -114,6 +114,7 @@ def test_a_constant_sensor_does_not_hang_the_browser(tmp_path, tab):
     assert tab.locator("canvas").count() == 3
 
 
+@pytest.mark.long
 def test_a_chosen_alarm_and_a_chosen_stream_are_the_ones_in_view(tmp_path, tab):
     chance = random.Random(0)
     faults = {"one": [range(300, 500)] + [()] * 7, "two": [range(300, 340)] * 7 + [range(470, 500)]}
@@ -143,6 +144,7 @@ def minutes(count):
     return f"{datetime(2024, 10, 27) + timedelta(minutes=count):%Y-%m-%d %H:%M}"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "time_of",
     [

@@ -172,7 +172,7 @@ class ChannelChart extends Chart {
 
   describe([value, level, high]) {
     if (level == null) return this.format(value);
-    const digits = digitsToTell(level, high - level);
+    const digits = Math.max(digitsToTell(level, high - level) - 1, 3);
     return `${this.format(value, digits)}, expected ${this.format(level, digits)}`;
   }
 }

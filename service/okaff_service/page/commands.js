@@ -15,12 +15,14 @@ const ACTIONS = {
   },
 };
 
+const ACCEPTED_SILENCE = "Its silence ends, with no alarm. What is silent is not missed until it has sent again.";
+
 const commands = {
   dialog: byId("confirm"),
 
   /** `actions` are those that the worker allows, or null if there is no stream to act on. */
   offer(actions, target, episodes) {
-    this.target = target;
+    Object.assign(this, { target, episodes });
     byId("actions").hidden = !actions?.length;
     byId("no-actions").hidden = actions?.length !== 0;
     for (const button of byId("actions").children) {
@@ -39,7 +41,9 @@ const commands = {
     const { stream, topic } = (this.command = { action, ...this.target });
     setText(byId("confirm-title"), ACTIONS[action].question);
     setText(byId("confirm-stream"), topics.told(topic) ? `${stream} on ${topic}` : stream);
-    setText(byId("confirm-effect"), ACTIONS[action].effect);
+    const { effect } = ACTIONS[action];
+    const effects = action === "accept" ? this.episodes.map((one) => (isSilence(one) ? ACCEPTED_SILENCE : effect)) : [effect];
+    setText(byId("confirm-effect"), effects.join(" "));
     for (const earlier of ["confirm-error", "outcome"]) say(byId(earlier), null);
     this.setSending(false);
     this.dialog.showModal();

@@ -32,6 +32,8 @@ function fillAlarm(row, alarm) {
   const [first, ...others] = alarm.channels;
   // A sensor's own clock may be wrong, and the list is in the order of raising.
   const time = alarm.raised_at ?? (alarm.dated ? alarm.detected_at : null);
+  // The sentence has only the time of day, which misleads about a backfill.
+  const ownDay = alarm.dated && Math.abs(Date.parse(alarm.detected_at) - Date.parse(time)) > 3_600_000;
   const recovered = phase === "recovered";
   fillEntry(row, {
     name: stream,
@@ -41,6 +43,7 @@ function fillAlarm(row, alarm) {
     label: recovered ? phase : (alarm.severity ?? "alarm"),
     facts: [
       topics.told(source.topic),
+      ownDay && `dated ${alarm.detected_at.slice(0, 10)}`,
       !recovered && (phase === "worsened" ? phase : spaced(first.kind)),
       phase === "opened" && `caught in ${counted(alarm.index - alarm.change_index + 1, "reading")}`,
       others.length && `also ${someOf(others.map(({ name }) => name))}`,

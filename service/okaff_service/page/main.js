@@ -6,13 +6,16 @@ const REST_FACTOR = 5;
 const LONGEST_REST_MS = 3000;
 // An answer may yet come after this long, but until it does nothing is known.
 const PATIENCE_MS = 2500;
+// While a peer is frozen every answer is slow, and says so itself. The page must not flicker.
+const PATIENCE_IN_DOUBT_MS = 10_000;
 
 const session = { view: null, turn: 0, timer: null, paused: false, heardAt: null };
 
 async function refresh() {
   clearTimeout(session.timer);
   const [turn, started] = [++session.turn, performance.now()];
-  session.timer = setTimeout(lose, PATIENCE_MS, "No answer", "The worker is not answering.");
+  const patience = document.body.dataset.connection === "troubled" ? PATIENCE_IN_DOUBT_MS : PATIENCE_MS;
+  session.timer = setTimeout(lose, patience, "No answer", "This worker, or one that it asks, is not answering.");
   const [loaded, ready] = await Promise.allSettled([session.view.load(here()), ask("readyz")]);
   if (turn !== session.turn) return;
   clearTimeout(session.timer);

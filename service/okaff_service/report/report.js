@@ -80,7 +80,8 @@
         { ...axis, ...readingsAxis(() => line), size: 44 },
         { ...axis, size: 76, values: (_, ticks) => ticks.map((tick) => formatAs(role, tick, 12)) },
       ],
-      series: [{}, ...data.slice(1).map((_, n) => ({ stroke: n < 2 ? stroke : "transparent", width: 1, points }))],
+      // The readings set the scale, for a young stream's wide expectations would flatten them.
+      series: [{}, ...data.slice(1).map((_, n) => ({ stroke: n < 2 ? stroke : "transparent", auto: n < 2, width: 1, points }))],
       bands: channel === null ? [] : [{ series: [1, 2], fill: `${stroke}55` }, { series: [3, 4], fill: colour("expected") }],
       hooks: {
         draw: [(chart) => drawMarks(chart, stream, channel)],
