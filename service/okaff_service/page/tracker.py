@@ -25,9 +25,9 @@ from okaff_service.page.window import Window, window_of
 from okaff_service.records import PartitionId
 
 ON_SCREEN_FOR_S = 60.0
-# A look at a detector costs as much as many readings do, so all tracks share this many a second,
-# and those on a screen share as many again.
-SAMPLES_A_SECOND = 100
+# A look at a detector costs as much as many readings do, so tracks share a few looks a second.
+UNSEEN_SAMPLES_A_SECOND = 10
+SEEN_SAMPLES_A_SECOND = 100
 FASTEST_SAMPLING_S = 0.05
 # In a storm of alarms, more tracks than this would only push each other out, at a look each.
 BEGUN_A_SECOND = 20
@@ -169,10 +169,9 @@ class Tracker:
         tracked, now_s = list(followed.tracks), self._clock()
         on_screen_since = now_s - ON_SCREEN_FOR_S
         views = (track.viewed_at for f in self._followed.values() for track in f.tracks.values())
-        seldom_s, often_s = (
-            max(sharing / SAMPLES_A_SECOND, FASTEST_SAMPLING_S)
-            for sharing in (len(self), sum(at > on_screen_since for at in views))
-        )
+        on_screen = sum(at > on_screen_since for at in views)
+        often_s = max(on_screen / SEEN_SAMPLES_A_SECOND, FASTEST_SAMPLING_S)
+        seldom_s = len(self) / UNSEEN_SAMPLES_A_SECOND
         numbers = dict(zip(tracked, range(len(tracked)), strict=True))
         owners = np.fromiter(map(numbers.get, streams, repeat(-1)), np.int64, len(streams))
         rows = np.flatnonzero(owners >= 0)
