@@ -25,8 +25,8 @@ TURNS_FOR_S = 0.01
 BEHIND_AFTER_S = 0.5
 # The ration of turns: so many a second, and one more for so many records. A backlog's alarms are
 # late anyway, so its batches are larger.
-TURNS_A_SECOND = 15
-RECORDS_A_TURN = 1_000
+TURNS_A_SECOND = 12
+RECORDS_A_TURN = 400
 RECORDS_A_TURN_BEHIND = 4_000
 _TURNS_SAVED_UP = 20
 # Turns cost less side by side, so the ration is spent on up to so many at once.
@@ -130,8 +130,8 @@ class Pace:
     def _has_room(self, partition: OwnedPartition, others: Iterable[OwnedPartition]) -> bool:
         return (
             partition.begun is not None
-            or partition.waiting_bytes() <= self._limits.little_bytes
             or sum(map(_is_unfinished, others)) < self._limits.unfinished_batches
+            or partition.waiting_bytes() <= self._limits.little_bytes
         )
 
     def commit_tried(self) -> None:

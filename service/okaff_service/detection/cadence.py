@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from okaff_core.arrays import Flags, Floats, Ints
 from okaff_service.detection.facts import FactTable, Numbers
-from okaff_service.detection.rhythm import MEMORY, PATIENCE, Rhythm
+from okaff_service.detection.rhythm import MEMORY, PATIENCE, Rhythm, learn_each
 from okaff_service.detection.runs import Runs
 
 # Networks and producers hold messages up for seconds, however quick the sensor is.
@@ -26,6 +26,8 @@ _UNKNOWN_LIMIT_S = 25 * 3_600
 _WAITS_TO_TRUST = 8
 _LONGEST_PAUSE_S = (2**31 - 1) // MEMORY
 _CLOCK_BITS = 32
+# Fewer streams than this are quicker one by one.
+_MANY_STREAMS = 40
 _RHYTHM = [field.name for field in fields(Rhythm)]
 
 
@@ -94,8 +96,19 @@ class Cadences:
 
     def _learn_rhythms(self, runs: Runs, pauses_s: Ints, after: Ints | None) -> None:
         columns = [column.by_row() for column in self.rhythm.values()]
-        for run in self._learn_the_plain(runs, pauses_s, columns).nonzero()[0].tolist():
-            row, span = runs.heard[run], runs.span(run)
+        others = self._learn_the_plain(runs, pauses_s, columns).nonzero()[0]
+        done = 0  # readings of each
+        while len(others) >= _MANY_STREAMS:
+            rows, places = runs.heard[others], runs.starts[others] + done
+            numbers = np.array([column[rows] for column in columns], np.int64)
+            learn_each(numbers, pauses_s[places], LEAST_PAUSE_S)
+            for column, values in zip(columns, numbers, strict=True):
+                column[rows] = values
+            if after is not None:
+                after[:, places] = numbers[[0, 3]]  # usual and odd
+            others, done = others[places < runs.lasts[others]], done + 1
+        for run in others.tolist():
+            row, span = runs.heard[run], slice(runs.starts[run] + done, runs.lasts[run] + 1)
             rhythm, known = Rhythm(*(int(column[row]) for column in columns)), []
             for pause_s in pauses_s[span].tolist():
                 if pause_s:

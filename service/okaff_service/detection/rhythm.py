@@ -6,6 +6,10 @@ unless another like it follows. What is usual is forgotten once it has stopped h
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from okaff_core.arrays import Flags, Ints
+
 # A pause is overdue at so many times the usual one, so two lost readings in a row are borne.
 PATIENCE = 3
 # A pause is remembered for so many times its length: one of six hours, for five days.
@@ -54,3 +58,34 @@ class Rhythm:
     def _settle(self, usual: int, least: int) -> None:
         self.usual, self.runner_up = usual, 0
         self.usual_left = MEMORY * usual if usual > least else 0
+
+
+def learn_each(numbers: Ints, pauses: Ints, least: int) -> None:
+    """`Rhythm.learn` for many at once. `numbers` is (5, n), and a pause of 0 is none."""
+    usual, left, runner_up, odd, odd_left = numbers
+
+    def settle(where: Flags, on: Ints) -> None:
+        np.copyto(usual, on, where=where)
+        np.copyto(left, MEMORY * on * (on > least), where=where)
+        runner_up[where] = 0
+
+    usable = pauses > 0
+    if (overdue := pauses > PATIENCE * usual).any():
+        settle(overdue & (odd > 0) & (PATIENCE * pauses >= odd), np.minimum(pauses, odd))
+        still = overdue & (pauses > PATIENCE * usual)
+        np.copyto(odd, pauses * still, where=overdue)
+        np.copyto(odd_left, MEMORY * odd, where=overdue)
+        usable &= ~still
+    remembered = usable & (odd > 0)
+    odd_left -= pauses * remembered
+    forgotten = remembered & (odd_left <= 0)
+    odd[forgotten] = odd_left[forgotten] = 0
+
+    borne_out = usable & (2 * pauses >= usual)
+    fading = usable & ~borne_out & (usual > least)
+    left -= pauses * fading
+    np.maximum(runner_up, pauses * fading, out=runner_up)
+    faded = fading & (left <= 0)
+    settle(
+        borne_out | faded, np.where(faded, np.maximum(runner_up, least), np.maximum(pauses, usual))
+    )
