@@ -26,7 +26,7 @@ def run(plan: Plan) -> None:
         def next_write() -> tuple[float, float]:
             def written() -> float:
                 feed.send(sensors.at_random(_READINGS_A_SECOND // 5, "uniform"))
-                return worker.metrics()["okaff_checkpoint_bytes_total"][0]
+                return worker.metrics()["okaff_checkpoint_written_bytes_total"][0]
 
             before = written()
             worker.wait_until(lambda: written() > before, every_s=0.2)

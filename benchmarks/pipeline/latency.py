@@ -54,6 +54,7 @@ def _rows(plan: Plan, fleet: Fleet) -> list[Row]:
 def _row(plan: Plan, fleet: Fleet, full_load: float, share: float) -> Row:
     rate, change_every = full_load * share, READINGS_A_CHANGE[fleet.keys]
     count = round(plan.size.latency_changes * change_every * share / SHARES[0])
+    count = min(count, round(rate * 2 * plan.size.watch_s))
     say(f"latency: {fleet.keys} keys at {rate:,.0f} a second, for {count / rate:.0f} s")
     readings = fleet.traffic(count, change_every)
     alarms = AlarmReader(fleet.contender.settings)
