@@ -1,6 +1,7 @@
 """How long a worker with 100,000 streams takes to restart, and how long a checkpoint stalls it.
 
-It runs the real worker, with default settings, on a Kafka node of its own (Java 17 and Maven).
+It runs the real worker on a Kafka node of its own (Java 17 and Maven), with default settings but
+for an unlimited rate of checkpoints, so that several fall in the time.
 Beside each figure is what the machine needs, in the same run, for the bare work on the same bytes.
 """
 
@@ -9,6 +10,7 @@ import time
 from argparse import ArgumentParser
 from collections.abc import Iterator
 from contextlib import contextmanager
+from unittest.mock import patch
 
 import numpy as np
 
@@ -16,6 +18,7 @@ from benchmarks.rig.kafka import PATIENCE_S, Feed, running_broker, young_fleet
 from benchmarks.rig.load import Sensors
 from benchmarks.rig.workers import seconds, step_until
 from okaff_service.api.server import HttpServer
+from okaff_service.delivery.pace import POLL_EVERY_S, Pace
 from okaff_service.delivery.worker import Worker
 from okaff_service.service import running_worker
 from okaff_service.settings import Settings
@@ -36,12 +39,17 @@ def started(settings: Settings) -> Iterator[tuple[Worker, float]]:
 
 
 def step_times(worker: Worker, feed: Feed, sensors: Sensors) -> list[float]:
-    """Seconds for each step under a light load, whatever the writing thread takes included."""
+    """Seconds for each step under a light load, whatever the writing thread takes included.
+
+    Polls return at once, or their waits would be taken for stalls.
+    """
     times_s = []
     deadline = time.monotonic() + WATCH_S
-    while time.monotonic() < deadline:
-        feed.send(sensors.at_random(READINGS_A_STEP, "uniform"))
-        times_s.append(seconds(worker.step))
+    with patch.object(Pace, "poll_timeout_s", return_value=0):
+        while time.monotonic() < deadline:
+            feed.send(sensors.at_random(READINGS_A_STEP, "uniform"))
+            time.sleep(POLL_EVERY_S)
+            times_s.append(seconds(worker.step))
     return times_s
 
 
@@ -93,7 +101,10 @@ def main() -> None:
     parser.add_argument("--partitions", type=int, default=Settings().partitions)
     arguments = parser.parse_args()
     with running_broker() as broker:
-        measure(broker.settings("restart", partitions=arguments.partitions), arguments.streams)
+        settings = broker.settings(
+            "restart", partitions=arguments.partitions, checkpoint_mb_per_s=1e4
+        )
+        measure(settings, arguments.streams)
 
 
 if __name__ == "__main__":
