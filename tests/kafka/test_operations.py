@@ -119,7 +119,7 @@ def test_a_member_with_no_partition_is_out_from_its_drop_until_it_is_back(site, 
     done(site.admin.create_topics([NewTopic(site.topic, 1)]))
     clients = Clients(load_settings({"kafka": kafka}, site.deployment.config))
     member, listener = membership.Membership(clients, site.deployment.name, Mock()), Mock()
-    member.subscribe(listener)
+    member.subscribe(listener, [site.topic])
 
     def last_news(*, polling):
         if polling:

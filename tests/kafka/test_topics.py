@@ -93,7 +93,8 @@ def test_history_raises_no_alarm_and_sighup_takes_only_a_sound_file(deployment, 
     alarms = alarms_for(700, 1_100)
     assert min(alarm["source"]["offset"] for alarm in alarms) >= 700
     reload("exclude = ['flow']", "applied")
+    eventually(lambda: worker.log().count("to the new settings") == 3, "every partition")
     deployment.produce([(b"pump", b'{"flow": 1, "rpm": 2}'), (b"fan", b'{"flow": 1, "rpm": 2}')])
     wait_for_readings(worker, 1_102)
-    assert [channel["name"] for channel in worker.stream("fan")["channels"]] == ["rpm"]
+    assert worker.stream("fan")["channels"] == ["rpm"]
     assert "the old ones stay: arl" in worker.log()
