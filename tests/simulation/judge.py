@@ -124,7 +124,8 @@ class Judge:
                 assert last.recipe == recipe, "a lineage changed its settings"
                 last.end = position.offset
                 continue
-            if last and lineage.inherited:
+            if lineage.inherited:
+                assert last, "a state was changed before its first commit"
                 assert lineage.id in process.store.tried, "committed before its checkpoint"
                 self._happened["settings changed"] += last.recipe != recipe
             elif last:
