@@ -22,6 +22,11 @@ def total(values: Array, axis: int = -1) -> Array:
     return result
 
 
+def all_set(flags: Flags) -> bool:
+    """`flags.all()`, at a third of the fixed cost, which is most of a short run's."""
+    return bool(np.count_nonzero(flags) == flags.size)
+
+
 def any_of(flags: Flags, axis: int | tuple[int, ...] = 1) -> Flags:
     """By default, whether any of each stream's channels is marked."""
     return np.asarray(flags.any(axis=axis))

@@ -36,16 +36,20 @@ class History:
         """Append a run's `values` (rows, dim), with their `times` and `indexes` (rows,)."""
         table = self._table
         recorded = table["recorded"][slots]
-        places = run.per_row(recorded % self.length) + run.step
-        # A run is never longer than the ring, and this is quicker than a remainder.
-        places -= self.length * (places >= self.length)
-        places += run.per_row(slots * self.length)
-        put_rows(table["recent_values"].reshape(-1, values.shape[1]), places, values)
-        table["recent_times"].reshape(-1)[places] = times
-        blanks = indexes - run.per_row(recorded) - run.step
-        table["recent_blanks"].reshape(-1)[places] = blanks.astype(np.uint16)
         table["recorded"][slots] = recorded + run.lengths
         table["count"][slots] = run.latest(indexes) + 1
+        stream, step = run.stream, run.step
+        if run.lengths[0] > self.length:
+            kept = (run.per_row(run.lengths) - step <= self.length).nonzero()[0]
+            stream, step, values, times, indexes = (
+                each[kept] for each in (stream, step, values, times, indexes)
+            )
+        numbers = recorded[stream] + step
+        # Quicker than a remainder.
+        places = numbers + (slots[stream] - numbers // self.length) * self.length
+        put_rows(table["recent_values"].reshape(-1, values.shape[1]), places, values)
+        table["recent_times"].reshape(-1)[places] = times
+        table["recent_blanks"].reshape(-1)[places] = (indexes - numbers).astype(np.uint16)
 
     def latest(self, slots: Ints, steps: int) -> Floats:
         """The last `steps` recorded readings, oldest first, as (steps, streams, dim)."""

@@ -7,7 +7,10 @@ import numpy as np
 from okaff_core.arrays import Array
 from okaff_core.calibrated.character import Character
 from okaff_core.calibrated.ladder import LEVEL_RUNGS
+from okaff_core.calibrated.quick.cusum import on_grid
+from okaff_core.calibrated.quick.kernel import DRIFT_UNIT
 from okaff_core.calibrated.rule import STAGES
+from okaff_core.calibrated.tuning import REVIEW
 from okaff_core.forgetting import LEAST_WEIGHT_SLOPE
 
 STATE_VERSION = 3
@@ -55,8 +58,23 @@ def _with_records(arrays: Arrays, blank: Arrays) -> dict[str, Array]:
     prefixes = ("withheld", *(stage.prefix for stage in STAGES))
     added = {name: array.copy() for name, array in blank.items() if name.startswith(prefixes)}
     if "judge_misfires" in added:
+        added |= _in_blocks(arrays, blank)
         _inherit_habits(arrays, added)
     return {**arrays, **added}
+
+
+def _in_blocks(arrays: Arrays, blank: Arrays) -> dict[str, Array]:
+    """Its kernel went reading by reading, and its sums were not rounded. A block begins now."""
+    weight = arrays["weight"].astype(np.float32)
+    reviewed = arrays["recorded"] // REVIEW * REVIEW
+    return {
+        "pace_reviewed": reviewed,
+        "pace_due": reviewed + REVIEW,
+        "running_sum": arrays["kernel_mean"] * weight[:, None],
+        "running_count": blank["running_count"].copy(),
+        "feature_drift": arrays["feature_drift"] * np.float32(DRIFT_UNIT),
+        **{name: on_grid(arrays[name].copy()) for name in ("channel_sum", "kernel_sum")},
+    }
 
 
 def _inherit_habits(arrays: Arrays, added: dict[str, Array]) -> None:

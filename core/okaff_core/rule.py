@@ -22,9 +22,6 @@ from okaff_core.results import (
 from okaff_core.run import Run
 from okaff_core.table import Field, Table
 
-LONGEST_RUN = 32
-"""The most readings of one stream that a rule is given to scan at once."""
-
 
 def progress_fields(burn_in: int) -> dict[str, Field]:
     """The fields that the bank and every rule share."""
@@ -83,6 +80,8 @@ class Rule(Protocol):
 
     buffer_size: int
     """For NumPy's ufuncs, which copy rows that are much shorter than this in order to join them."""
+    longest_run: int
+    """The most readings of one stream that it is given to scan at once."""
 
     def __init__(self, table: Table, frequencies: Floats, config: Config) -> None: ...
 
@@ -109,6 +108,9 @@ class Rule(Protocol):
         Returns the step at which each stream first fires, or its length if it does not. A stream
         that fires before its last step is left unchanged, to be given a shorter run.
         """
+
+    def note(self, slots: Ints, run: Run, values: Floats, times: Floats, stopped: Flags) -> None:
+        """Each reading that stands, scanned or not. `stopped` is as in `Turn`."""
 
     def settle(self, turn: Turn) -> Sequence[Finding]:
         """Do what is due: end warm-ups, learn, and explain. At most one alarm a stream."""

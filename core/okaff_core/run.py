@@ -7,10 +7,12 @@ longest first, so those that reach a step are always the first few, and a step i
     step     0 0 0 1 1 2 3
 
 Work that is the same for each reading is one NumPy call on all rows. Work that depends on the
-reading before loops over the steps, and is one call for all streams.
+reading before loops over the steps where the streams are many, and runs along time where they are
+few. Both ways do the same operations in the same order, or exact ones, and so give the same bits.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -20,8 +22,12 @@ from okaff_core.arrays import Array, Flags, Floats, Ints
 
 Index = slice | int
 
-# Up to this many numbers a step, NumPy's own loop over the steps beats ours.
-_NARROW = 64
+# A step of our own loop costs what NumPy's loop along time takes for this many numbers...
+_NARROW = 160
+# ...and starting NumPy's costs this many of our steps.
+_SHORT = 3
+# Adding 1 to this changes no float32.
+_LONGEST_STREAK = 2**24
 # A stretch of several steps has at most this many rows, so that its features stay in the cache.
 _STRETCH_ROWS = 128
 
@@ -41,6 +47,14 @@ class Stretch(NamedTuple):
     rows: slice
 
 
+class Span(NamedTuple):
+    """All the steps that exactly `width` streams reach."""
+
+    width: int
+    steps: int
+    rows: slice
+
+
 class Run:
     """`lengths` is the number of readings of each stream: at least 1, and never rising."""
 
@@ -55,14 +69,21 @@ class Run:
         """Each row's stream."""
         self.last = starts.take(lengths - 1) + self.stream[: len(lengths)]
         """The row of each stream's last reading."""
+        self.starts = starts
+        """Each step's first row."""
         self._earlier = (starts.take(self.step - 1) + self.stream)[len(lengths) :]
-        self.stretches = _stretches(widths.tolist())
+        self.spans = _spans(widths.tolist())
 
     @classmethod
     def of_window(cls, window: Array) -> tuple["Run", Array]:
         """The run and rows of readings (steps, streams, dim)."""
         steps, streams, dim = window.shape
         return cls(np.full(streams, steps)), window.reshape(-1, dim)
+
+    @cached_property
+    def stretches(self) -> list[Stretch]:
+        """For recursions that can only go step by step."""
+        return [stretch for span in self.spans for stretch in _stretches(span)]
 
     def per_row(self, by_stream: Array) -> Array:
         """Each stream's value, at each of its rows."""
@@ -83,17 +104,70 @@ class Run:
     def fold(self, combine: np.ufunc, totals: Array, by_row: Array) -> None:
         """Combine rows into `totals` in place and in order, so that no cut changes the rounding."""
         by_row = by_row.astype(totals.dtype, copy=False)
-        for _, steps, width, rows in self.stretches:
-            own, terms = totals[:width], by_row[rows]
-            if len(steps) == 1:
-                combine(own, terms, out=own)
-                continue
-            terms = terms.reshape(len(steps), *own.shape)
-            if len(steps) > 4 and own.size <= _NARROW:
+        for own, terms, _, along_time in self._blocks(totals, by_row):
+            if along_time:
                 own[:] = combine.accumulate(np.concatenate([own[None], terms]))[-1]
+                continue
+            for term in terms:
+                combine(own, term, out=own)
+
+    def before(self, combine: np.ufunc, totals: Array, by_row: Array) -> Array:
+        """As `fold`, and returns at each row its stream's total before that row was taken in."""
+        by_row = by_row.astype(totals.dtype, copy=False)
+        results = np.empty_like(by_row, order="C")
+        for own, terms, rows, along_time in self._blocks(totals, by_row):
+            earlier = results[rows].reshape(terms.shape)
+            earlier[0] = own
+            if along_time:
+                earlier[1:] = terms[:-1]
+                combine.accumulate(earlier, out=earlier)
             else:
-                for term in terms:
-                    combine(own, term, out=own)
+                for step in range(1, len(terms)):
+                    combine(earlier[step - 1], terms[step - 1], out=earlier[step])
+            combine(earlier[-1], terms[-1], out=own)
+        return results
+
+    def reflect(self, initial: Floats, by_row: Floats) -> Floats:
+        """Sums that never fall below 0, written over the contiguous terms `by_row`.
+
+        All must be multiples of one power of two, so that no sum is rounded.
+        """
+        zero = np.zeros((), by_row.dtype)
+        running = initial
+        for own, terms, _, along_time in self._blocks(initial, by_row):
+            running = running[: len(own)]
+            if along_time and len(terms) > 3 * _SHORT and 3 * own.size < _NARROW:
+                sums = terms.cumsum(axis=0, dtype=np.float64)
+                terms[:] = sums - np.minimum(np.minimum.accumulate(sums), -running)
+                running = terms[-1]
+                continue
+            for term in terms:
+                term += running
+                running = np.maximum(term, zero, out=term)
+        return by_row
+
+    def streaks(self, initial: Floats, counted: Flags, going_on: Flags) -> Floats:
+        """At each row, the `counted` readings since the last that was not `going_on`."""
+        terms = np.where(going_on, counted, np.float32(-2 * _LONGEST_STREAK))
+        streaks: Floats = np.minimum(self.reflect(initial, terms), _LONGEST_STREAK)
+        return streaks
+
+    def previous(self, latest: Floats, values: Floats) -> Floats:
+        """At each row of values (rows, dim), the latest before it that is not NaN.
+
+        `latest` (streams, dim) holds those before the run, and is brought up to date.
+        """
+        absent = np.isnan(values)
+        if not np.count_nonzero(absent):
+            earlier = self.shift(latest, values, np.empty_like(values))
+            latest[:] = self.latest(values)
+            return earlier
+        both = np.concatenate([latest, values])
+        places = np.arange(both.size).reshape(both.shape)
+        newest = places[: len(latest)]
+        earlier = both.take(self.before(np.maximum, newest, places[len(latest) :] * ~absent))
+        latest[:] = both.take(newest)
+        return earlier
 
     def decay(self, initial: Floats, kept: Array, added: Array) -> Floats:
         """At each row, `kept` times the stream's result before, plus `added`."""
@@ -121,6 +195,15 @@ class Run:
         """Whether each stream got to its last step without firing, so that its run counts."""
         return firing >= self.lengths - 1
 
+    def _blocks(
+        self, by_stream: Array, by_row: Array
+    ) -> Iterator[tuple[Array, Array, slice, bool]]:
+        """Each span's streams, its terms by step, its rows, and whether to run along time."""
+        for width, steps, rows in self.spans:
+            own = by_stream[:width]
+            along_time = steps > _SHORT and own.size < _NARROW
+            yield own, by_row[rows].reshape(steps, *own.shape), rows, along_time
+
 
 def as_scales(by_stream: Floats) -> Floats:
     """A step's numbers in the form that scales each stream's float32 vector by its own."""
@@ -129,17 +212,23 @@ def as_scales(by_stream: Floats) -> Floats:
     return scales
 
 
-def _stretches(widths: list[int]) -> list[Stretch]:
-    stretches, start = [], 0
+def _spans(widths: list[int]) -> list[Span]:
+    spans, start = [], 0
     for width, alike in groupby(widths):
-        stop = start + width * len(list(alike))
-        if width == 1:
-            # Never cut: what a number has indexed cannot be indexed again.
-            stretches.append(Stretch(0, range(start, stop), 1, slice(start, stop)))
-            break
-        while start < stop:
-            end = min(start + width * max(_STRETCH_ROWS // width, 1), stop)
-            steps = [slice(first, first + width) for first in range(start, end, width)]
-            stretches.append(Stretch(slice(width), steps, width, slice(start, end)))
-            start = end
-    return stretches
+        steps = len(list(alike))
+        spans.append(Span(width, steps, slice(start, start + width * steps)))
+        start += width * steps
+    return spans
+
+
+def _stretches(span: Span) -> Iterator[Stretch]:
+    width, _, rows = span
+    if width == 1:
+        # Never cut: what a number has indexed cannot be indexed again.
+        yield Stretch(0, range(rows.start, rows.stop), 1, rows)
+        return
+    most = width * max(_STRETCH_ROWS // width, 1)
+    for start in range(rows.start, rows.stop, most):
+        end = min(start + most, rows.stop)
+        steps = [slice(first, first + width) for first in range(start, end, width)]
+        yield Stretch(slice(width), steps, width, slice(start, end))

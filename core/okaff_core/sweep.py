@@ -15,7 +15,7 @@ from okaff_core.arrays import Flags, Ints, any_of
 from okaff_core.batch import Batch
 from okaff_core.history import History
 from okaff_core.results import REASONS, Alarm, Reason, Withheld
-from okaff_core.rule import LONGEST_RUN, Finding, Rule, Turn
+from okaff_core.rule import Finding, Rule, Turn
 from okaff_core.run import Run
 from okaff_core.table import Table
 from okaff_core.tiles import tiles
@@ -78,7 +78,7 @@ class Sweep:
             ):
                 self._record(members, run, places)
         if not warming.all():
-            self._scan(streams[~warming], np.minimum(lengths[~warming], LONGEST_RUN))
+            self._scan(streams[~warming], np.minimum(lengths[~warming], self._rule.longest_run))
         turn = Turn(slots, warming, self._fired[streams], self._stops[self._next[streams] - 1])
         for finding in self._rule.settle(turn):
             self._report(finding)
@@ -110,8 +110,9 @@ class Sweep:
 
     def _record(self, streams: Ints, run: Run, places: Ints) -> None:
         batch, slots = self._batch, self._batch.slots[streams]
-        values = batch.values.take(places, axis=0)
-        self._history.record(slots, run, values, batch.times[places], batch.indexes[places])
+        values, times = batch.values.take(places, axis=0), batch.times[places]
+        self._rule.note(slots, run, values, times, self._stops[run.latest(places)])
+        self._history.record(slots, run, values, times, batch.indexes[places])
         self._table["age"][slots] += run.lengths
         self._next[streams] += run.lengths
 

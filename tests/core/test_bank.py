@@ -213,7 +213,8 @@ def test_a_constant_leaves_no_denormals_to_slow_the_processor(rule):
     detector = Detector(1, Config(rule=rule))
     with np.errstate(all="raise"):
         detector.update_many(np.ones(6_000))
-    assert not detector.to_arrays()["kernel_lead"].any()
+    lead = np.abs(detector.to_arrays()["kernel_lead"])
+    assert ((lead == 0) | (lead >= np.finfo(np.float32).tiny)).all()
 
 
 def test_a_numpy_date_is_a_key_and_nan_is_refused():

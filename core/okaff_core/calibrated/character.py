@@ -42,7 +42,7 @@ class Character(Stage):
         flags |= (self.spread == 0) & (self.learned >= tuning.CONSTANT)
         return flags
 
-    def learn(self, block: Block, channels: Flags, known: Floats) -> None:
+    def learn(self, block: Block, stands_for: Floats, channels: Flags, known: Floats) -> None:
         """`known` is the range of blocks' levels so far, as (streams, 2, dim)."""
         self.reviews += channels
         turns, moves = block.turns
@@ -52,7 +52,7 @@ class Character(Stage):
         room = np.where(self.learned > tuning.MATURE, known[:, 1] - known[:, 0], np.nan)
         level = np.fmin(np.fmax(block.level, known[:, 0] - room), known[:, 1] + room)
         off = np.fmax(np.abs(level - self.level), 0) * ROOT_HALF_PI
-        rate = 1 / np.clip(self.reviews, 1, tuning.CHARACTER_MEMORY // tuning.REVIEW)
+        rate = 1 / np.clip(self.reviews, 1, tuning.CHARACTER_MEMORY / tuning.REVIEW / stands_for)
         self.level, self.block_spread, self.spread, self.roughness = (
             blend(mean, np.where(channels, value, np.nan), rate)
             for mean, value in (

@@ -52,6 +52,13 @@ class Duty(Stage):
         flags: Flags = self.established & (off < self._separation / 2 + self._tolerance)
         return flags
 
+    def wait(self, blocks: Floats, learn: Flags) -> None:
+        """So many blocks have passed unseen. A switch would have been a finding, so none came."""
+        if blocks.any():
+            steps = np.floor(blocks * (REVIEW / DUTY_STEP)).astype(np.float32)
+            self.spell += steps
+            self.time += (self.side[:, None] == _SIDES[..., 0]) * (steps * learn)[:, None]
+
     def review(self, block: Block, learn: Flags, step_s: Floats, caution: float) -> Suspicion:
         """Test the latest readings, and learn from those of the channels in `learn`.
 

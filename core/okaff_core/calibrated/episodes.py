@@ -104,10 +104,10 @@ class Episodes(Stage):
     def end(self, streams: Flags) -> None:
         self.index[streams] = _CLOSED
 
-    def age(self, seconds: Floats, ageing: Flags, accept_after_s: float) -> Flags:
+    def age(self, seconds: Floats, readings: Floats, ageing: Flags, accept_after_s: float) -> Flags:
         """Let time pass for the `ageing`. Returns the streams whose episode is now normal."""
         passed = np.fmax(seconds - self.seconds, 0) / accept_after_s
-        passed = np.where(np.isnan(seconds), tuning.WATCH / tuning.ACCEPT_READINGS, passed)
+        passed = np.where(np.isnan(seconds), readings / tuning.ACCEPT_READINGS, passed)
         self.lasted += passed * ageing
         self.seconds = seconds
         flags: Flags = self.is_open & (self.lasted >= 1)

@@ -35,7 +35,7 @@ class Fence(Stage):
         outside = (values < low) | (values > high)
         if not (outside.any() or self.outside.any()):
             return run.lengths
-        counts = run.decay(self.outside, outside | np.isnan(values), outside)
+        counts = run.streaks(self.outside, outside, outside | np.isnan(values))
         self.outside = run.latest(counts)
         # Once only, until it has come back inside.
         fires = outside & (counts == run.per_row(self.needed))

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from okaff_core.arrays import Array, Flags, Floats, Ints
-from okaff_core.calibrated.block import Block, latest_where
+from okaff_core.arrays import Array, Flags, Floats, Ints, all_set
 from okaff_core.calibrated.suspicion import Figures
 from okaff_core.calibrated.tuning import SHORT_HOURS
 from okaff_core.explain import standardise
+from okaff_core.run import Run
 from okaff_core.stage import DIM, Column, Stage
 
 DAY, WEEK = 24, 168
@@ -20,37 +20,39 @@ class Hours(Stage):
     prefix = "hours_"
     origin = Column(DIM, initial=np.nan)
     scale = Column(DIM)
-    """The first spread that was not 0."""
+    """The first value, and the first distance from it that was not 0."""
     hour = Column(initial=np.nan)
     """The latest that has a reading, counted from time 0."""
-    filed = Column(dtype=np.int64)
-    """The recorded readings that have been looked at."""
+    latest = Column(DIM, initial=np.nan)
+    """The value that was filed last."""
     count = Column(DIM, 2 * DAY, dtype=np.float32)
     level = Column(DIM, 2 * DAY, dtype=np.float32)
     """The sum of the readings."""
     travel = Column(DIM, 2 * DAY, dtype=np.float32)
     """The sum of the steps that led to them."""
 
-    def file(self, values: Floats, hours: Floats, held_back: Flags) -> None:
-        """Take in the new ones of values (streams, dim, steps), but for a last that is `held_back`.
+    def file(self, run: Run, values: Floats, hours: Floats) -> None:
+        """Take in values (rows, dim), straight into the table's sums.
 
         Those outside the current period are undated, or dated by a clock that is not believed.
         """
-        recorded, back = self.table["recorded"][self.slots], np.arange(hours.shape[1], 0, -1)
-        new = (back <= (recorded - self.filed)[:, None]) & (back > held_back[:, None])
-        new &= np.abs(hours - self.hour[:, None]) < SHORT_HOURS
-        new &= hours // DAY == self.hour[:, None] // DAY
-        self.filed = recorded - held_back
-        self.hour = np.maximum(self.hour, np.where(new, hours, -np.inf).max(axis=1))
+        period = self.hour // SHORT_HOURS * SHORT_HOURS
+        into = hours - run.per_row(period)
+        new = (into >= 0) & (into < SHORT_HOURS)
+        if not all_set(new):
+            into, values = np.where(new, into, 0), np.where(new[:, None], values, np.nan)
+        if np.count_nonzero(later := into > run.per_row(self.hour - period)):
+            np.maximum.at(self.hour, run.stream[later], hours[later])
+        scaled = self._scaled(run, values)
+        steps = np.fmax(np.abs(scaled - run.previous(self.latest, scaled)), 0)
 
-        values, present = self._scaled(values), ~np.isnan(values)
-        steps = np.abs(np.diff(latest_where(values, present), axis=-1, prepend=np.nan))
-        stream, channel, step = places = (new[:, None] & present).nonzero()
-        buckets = (stream * values.shape[1] + channel) * 2 * DAY
-        buckets += DAY + (hours[stream, step] % DAY).astype(np.int64)
-        terms = 1, values[places], np.fmax(steps[places], 0)
-        for sums, term in zip((self.count, self.level, self.travel), terms, strict=True):
-            np.add.at(sums.reshape(-1), buckets, np.asarray(term, np.float32))
+        dim, present = values.shape[1], scaled == scaled
+        first = self.slots * (dim * 2 * DAY) + DAY + np.fmax(period % DAY, 0)
+        buckets = (run.per_row(first) + into).astype(np.int64)[:, None] + 2 * DAY * np.arange(dim)
+        terms = {"count": present, "level": np.where(present, scaled, 0), "travel": steps}
+        for name, term in terms.items():
+            sums = self.table[self.prefix + name].reshape(-1)
+            np.add.at(sums, buckets.ravel(), term.astype(np.float32).ravel())
 
     def means(self, buckets: Ints) -> tuple[Floats, Floats, Floats]:
         """The count, level and roughness in buckets (streams, n), each as (streams, dim, n)."""
@@ -66,14 +68,22 @@ class Hours(Stage):
         """Levels and spreads (streams, tests, dim) in the readings' own units."""
         return self.origin[:, None] + level * self.scale[:, None], spread * self.scale[:, None]
 
-    def _scaled(self, values: Floats) -> Floats:
+    def _scaled(self, run: Run, values: Floats) -> Floats:
         if not self.scale.all():
-            block = Block(values)
-            self.origin = np.where(np.isnan(self.origin), block.level, self.origin)
-            farthest = np.fmax.reduce(np.abs(values - self.origin[..., None]), axis=-1, initial=0)
-            spread = np.where(block.spread > 0, block.spread, farthest)
-            self.scale = np.where(self.scale > 0, self.scale, spread)
-        return standardise(values - self.origin[..., None], self.scale[..., None], _LARGEST)
+            self.origin = np.where(np.isnan(self.origin), _first(run, values), self.origin)
+            moves = np.abs(values - run.per_row(self.origin))
+            first_move = np.fmax(_first(run, np.where(moves > 0, moves, np.nan)), 0)
+            self.scale = np.where(self.scale > 0, self.scale, first_move)
+        return standardise(values - run.per_row(self.origin), run.per_row(self.scale), _LARGEST)
+
+
+def _first(run: Run, values: Floats) -> Floats:
+    """Each stream's first of values (rows, dim) that is not NaN, or else NaN."""
+    rows = np.full((len(run.lengths), values.shape[1]), len(values))
+    run.fold(
+        np.minimum, rows, np.where(np.isnan(values), len(values), np.arange(len(values))[:, None])
+    )
+    return np.take_along_axis(np.vstack([values, np.full_like(values[0], np.nan)]), rows, axis=0)
 
 
 def at(by_hour: Array, hours: Ints) -> Floats:

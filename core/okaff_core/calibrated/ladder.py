@@ -68,6 +68,13 @@ class Ladder(Stage):
         return np.where(self.usual.swings, learned / np.maximum(self.crossings[:, _BLOCK], 1), 0)
 
     @property
+    def nearness(self) -> Floats:
+        """Of each channel's nearest test, at the latest review."""
+        values, limits = self.gauges.swapaxes(0, 1)
+        near: Floats = (ratio(values, limits) * (limits > 0)).max(axis=1)
+        return near
+
+    @property
     def is_mature(self) -> Flags:
         crossed = ~self.usual.swings | (self.crossings[:, _BLOCK] >= tuning.MATURE_CROSSINGS)
         flags: Flags = crossed & (self.usual.learned >= tuning.MATURE)
@@ -89,25 +96,25 @@ class Ladder(Stage):
         bounds: Floats = np.where(sparse[:, None], np.fmin(edges, near), edges) * _OUTWARD
         return bounds
 
-    def review(self, block: Block, learn: Flags, caution: float) -> Suspicion:
-        """Test the latest readings, and learn from those of the channels in `learn`."""
+    def review(self, block: Block, stands_for: Floats, learn: Flags, caution: float) -> Suspicion:
+        """Test a block that `stands_for` so many, and learn from the channels in `learn`."""
         # Blocks that are mostly still are for the standstill test.
         moving = block.turns[1] >= REVIEW // 4
         roughness = np.where(moving & (block.roughness > 0), logarithm(block.roughness), np.nan)
         now = np.where(_IS_LEVEL, block.level[:, None], roughness[:, None])
-        rates = np.maximum(_RATE, 1 / (self.usual.reviews[:, None] + 1))
-        self.value = blend(self.value, now, rates)
+        youth = 1 / (self.usual.reviews[:, None] + 1)
+        self.value = blend(self.value, now, np.minimum(_RATE * stands_for[:, None], 1).clip(youth))
 
         tested = np.where(np.isnan(now), np.nan, self.value)[:, None] * _OUTWARD[..., None]
         # A mean of its first few blocks swings far more widely than it ever will again.
-        seen = np.where((rates == _RATE)[:, None], tested, np.nan)
+        seen = np.where((youth <= _RATE)[:, None], tested, np.nan)
         # Both halves of a block must be beyond the record, while either one widens it.
         halves = block.medians(REVIEW // 2)[:, None] * _OUTWARD[..., None]
         tested[:, :, _BLOCK] = halves.min(axis=-1)
         seen[:, :, _BLOCK] = np.fmax.reduce(halves, axis=-1)
         seen[:, :, _RAW] = block.held_twice * _OUTWARD
         suspicion = self._test(block, tested, self._margins(caution))
-        self._learn(np.where(learn[:, None, None], seen, np.nan), learn)
+        self._learn(np.where(learn[:, None, None], seen, np.nan), learn * stands_for)
         return suspicion
 
     def leave(self, channels: Flags) -> None:
@@ -170,9 +177,10 @@ class Ladder(Stage):
             (new_level[:, _BLOCK:], new_spread[:, _BLOCK:]),
         )
 
-    def _learn(self, seen: Floats, learn: Flags) -> None:
+    def _learn(self, seen: Floats, blocks: Floats) -> None:
+        """`blocks` is 0 for a channel that is not to learn."""
         self.fresh = np.fmax(self.fresh, seen)
-        due = (learn[:, None] & ((self.usual.reviews[:, None] + 1) % _TICK == 0))[:, None]
+        due = ((blocks > 0)[:, None] & ((self.usual.reviews[:, None] + 1) % _TICK == 0))[:, None]
         old_width = self.record.sum(axis=1)
         faded = self.record - old_width[:, None] * (_TICK * REVIEW / tuning.MEMORY / 2)
         self.record = np.where(due, np.fmax(faded, self.waiting), self.record)
@@ -186,7 +194,7 @@ class Ladder(Stage):
         crossed = side * self.side < 0
         # Crossings of a narrower range say less about this one.
         kept = np.fmin(ratio(np.abs(old_width), np.abs(width)), 1)
-        kept *= 1 - learn[:, None] * (REVIEW / tuning.MEMORY)
+        kept *= 1 - blocks[:, None] * (REVIEW / tuning.MEMORY)
         self.crossings = (self.crossings * kept + crossed).astype(np.float32)
         self.all_crossings += crossed[:, _BLOCK]
         self.side = side.astype(np.int8)

@@ -18,6 +18,7 @@ from okaff_core.calibrated.habits import Habits
 from okaff_core.calibrated.hours import Hours
 from okaff_core.calibrated.judge import Judge
 from okaff_core.calibrated.ladder import Ladder
+from okaff_core.calibrated.pace import Pace
 from okaff_core.calibrated.pattern import Pattern
 from okaff_core.calibrated.quick import kernel
 from okaff_core.calibrated.quick.layer import QuickLayer
@@ -35,8 +36,9 @@ from okaff_core.table import Field, Table
 
 _TESTING = (Fence, Ladder, Standstill, Duty, Calendar)
 _TELLING = (Judge, Excursions, Recovery, Shape, Habits, Episodes)
-STAGES = (Clock, Character, Hours, Pattern, *_TESTING, *_TELLING)
+STAGES = (Clock, Pace, Character, Hours, Pattern, *_TESTING, *_TELLING)
 """All but the quick tests' own."""
+_RUN_VALUES = 2**15
 
 
 class CalibratedRule:
@@ -49,6 +51,8 @@ class CalibratedRule:
         self._table, self._history, self._config = table, History(table), config
         self._quick = QuickLayer(table, frequencies, config)
         self._units = UNITS_PER_SECOND[config.time_unit] if config.time_unit else np.nan
+        # Any cut gives the same bits, and this one bounds the memory of a wide stream's run.
+        self.longest_run = max(_RUN_VALUES // len(frequencies), REVIEW)
         self._caution = tuning.caution(config.arl, len(frequencies))
 
     @staticmethod
@@ -72,9 +76,7 @@ class CalibratedRule:
             return clock.admit(batch, self._units)
 
     def reach(self, slots: Ints) -> Ints:
-        period = np.where(self._is_away(slots), WATCH, REVIEW)
-        reach: Ints = period - self._table["recorded"][slots] % period
-        return reach
+        return Pace(self._table, slots).reach(self._is_away(slots))
 
     def scan(self, slots: Ints, run: Run, values: Floats) -> Ints:
         fence = Fence(self._table, slots)
@@ -82,22 +84,36 @@ class CalibratedRule:
         fence.save(only=run.stands(firing))
         return firing
 
+    def note(self, slots: Ints, run: Run, values: Floats, times: Floats, stopped: Flags) -> None:
+        if self._config.time_unit and self._config.restart:
+            hour = self._hour(times)
+            # A reading that begins a period is filed once the period before has been looked at.
+            hour[run.last[stopped]] = np.nan
+            with Hours(self._table, slots) as hours:
+                hours.file(run, values, hour)
+
     def settle(self, turn: Turn) -> list[Finding]:
         table, slots = self._table, turn.slots
-        teller, recorded = Teller(table, self._config, self._units), table["recorded"][slots]
-        reviewed = recorded % REVIEW == 0
-        self._settle_quick(turn, reviewed, teller)
+        teller, pace = Teller(table, self._config, self._units), Pace(table, slots)
+        on_watch = pace.now % WATCH == 0
+        if not (on_watch | turn.fired | turn.stopped | turn.warmed).any():
+            return []
+        with pace:
+            pace.wake(turn.fired)
+            on_watch &= ~pace.idle
+            reviewed, blocks = pace.begin_reviews(turn.stopped)
+        self._settle_quick(turn, reviewed, blocks, teller)
         if not self._config.restart:
             return teller.findings
         if len(fired := slots[turn.fired]):
             teller.strayed(Fence(table, fired).breach(self._block(fired), Character(table, fired)))
         if reviewed.any():
-            self._review(slots[reviewed], teller)
-        if self._config.time_unit and (filed := reviewed | turn.stopped).any():
-            self._keep_calendar(slots[filed], turn.stopped[filed], teller)
-        due = slots[recorded % WATCH == 0]
-        if len(due) and len(watched := due[self._is_away(due)]):
-            teller.watch(watched)
+            self._review(slots[reviewed], blocks[reviewed], teller)
+        if turn.stopped.any():
+            self._keep_calendar(slots[turn.stopped], teller)
+        due = on_watch | reviewed
+        if due.any() and (due := due & self._is_away(slots)).any():
+            teller.watch(slots[due], np.where(on_watch, WATCH, REVIEW * blocks)[due])
         return teller.findings
 
     def thresholds(self, slot: int) -> list[Threshold]:
@@ -124,6 +140,7 @@ class CalibratedRule:
     def channels_changed(self, slot: int) -> None:
         slots = np.array([slot])
         self._quick.channels_changed(slots)
+        self._wake(slots)
         with Episodes(self._table, slots) as episodes:
             episodes.end(~self._is_away(slots))
 
@@ -137,6 +154,7 @@ class CalibratedRule:
             # A record that was still learning has had no time to take the change in.
             trip.learning[:] = False
             accept(episodes, trip, was_away)
+        self._wake(slots)
         return bool(was_away[0])
 
     def episode(self, slot: int) -> Episode | None:
@@ -145,7 +163,7 @@ class CalibratedRule:
     def episode_indexes(self) -> Ints:
         return Episodes(self._table, np.arange(self._table.size)).index
 
-    def _settle_quick(self, turn: Turn, reviewed: Flags, teller: Teller) -> None:
+    def _settle_quick(self, turn: Turn, reviewed: Flags, blocks: Floats, teller: Teller) -> None:
         table, slots = self._table, turn.slots
         surprised = turn.fired & (table["score"][slots] >= 1)
         started = turn.warmed & (table["age"][slots] >= table["warmup"][slots])
@@ -154,9 +172,9 @@ class CalibratedRule:
         if surprised.any():
             teller.surprised(self._quick.conclude(slots[surprised]))
         if (calm := reviewed & ~turn.warmed & ~surprised).any():
-            self._quick.review(slots[calm])
+            self._quick.review(slots[calm], blocks[calm])
 
-    def _review(self, slots: Ints, teller: Teller) -> None:
+    def _review(self, slots: Ints, blocks: Floats, teller: Teller) -> None:
         table, block, caution = self._table, self._block(slots), self._caution
         step_s = median_or_nan(np.diff(self._history.times(slots, REVIEW), axis=1)) / self._units
         learn = ~Excursions(table, slots).frozen & (block.count > 0)
@@ -167,29 +185,59 @@ class CalibratedRule:
             Fence(table, slots) as fence,
             ladder.usual as usual,
         ):
+            # A block of noise is as good a sample as any. A wave has moved on while it was idle.
+            stands_for = np.where(usual.swings, blocks[:, None], 1)
+            duty.wait(stands_for - 1, learn)
             stalled = duty.review(block, learn, step_s, caution)
-            still = rest.review(block, usual, learn, caution)
-            strayed = ladder.review(block, learn, caution)
-            usual.learn(block, learn, ladder.levels)
+            still = rest.review(block, blocks, usual, learn, caution)
+            strayed = ladder.review(block, stands_for, learn, caution)
+            usual.learn(block, stands_for, learn, ladder.levels)
             fence.set(ladder.fence(step_s, caution), step_s >= tuning.SPARSE_S)
         teller.strayed(stalled, scheduled=True)
         teller.strayed(strayed)
         teller.strayed(still)
+        if (calm := self._is_calm(ladder, rest)).any():
+            with Pace(table, slots[calm]) as pace:
+                quiet = pace.now - Episodes(table, pace.slots).told
+                pace.relax(
+                    np.minimum(quiet, table["age"][pace.slots]),
+                    step_s[calm],
+                    ladder.swing_time[calm],
+                )
 
-    def _keep_calendar(self, slots: Ints, stopped: Flags, teller: Teller) -> None:
-        """File the new readings. Where the last begins a new period, look at those before it."""
-        table, steps = self._table, REVIEW + 2
-        hour = np.floor(self._history.times(slots, steps) / self._units / HOUR)
+    def _is_calm(self, ladder: Ladder, rest: Standstill) -> Flags:
+        """Whether each stream's slow tests can do with a sample of its blocks."""
+        table, slots, usual = self._table, ladder.slots, ladder.usual
+        stirs = (ladder.nearness >= tuning.STIRRING) | (usual.learned < tuning.CONSTANT)
+        # Rests that a sample missed would not be learned as normal.
+        rests = (rest.length > 0) | (rest.longest > 0) | self._quick.has_rested(slots)
+        stirs |= rests & (usual.spread > 0)
+        if (away := Excursions(table, slots).away).any():
+            told = Episodes(table, slots).is_open[:, None]
+            stirs = np.where(away, ~told | (Recovery(table, slots).evidence > 0), stirs)
+        return ~(any_of(stirs) | self._quick.is_stirring(slots))
+
+    def _keep_calendar(self, slots: Ints, teller: Teller) -> None:
+        """Each stream's last reading begins a new period: look at the one before."""
+        table, now = self._table, self._hour(self._history.times(slots, 1)[:, 0])
+        trip, habits = Excursions(table, slots), Habits(table, slots)
+        with Hours(table, slots) as hours, Calendar(table, slots) as calendar:
+            found = calendar.look(hours, now, self._caution)
+            # What is about to be told is as little to be learned as what has been.
+            leaving = ~trip.away & (calendar.owed > 0) & ~habits.formed
+            calendar.move_on(hours, now, trip.frozen, leaving)
         with Hours(table, slots) as hours:
-            hours.file(self._history.by_channel(slots, steps), hour, held_back=stopped)
-        if len(slots := slots[stopped]):
-            trip, habits = Excursions(table, slots), Habits(table, slots)
-            with Hours(table, slots) as hours, Calendar(table, slots) as calendar:
-                found = calendar.look(hours, hour[stopped, -1], self._caution)
-                # What is about to be told is as little to be learned as what has been.
-                leaving = ~trip.away & (calendar.owed > 0) & ~habits.formed
-                calendar.move_on(hours, hour[stopped, -1], trip.frozen, leaving)
+            hours.file(*Run.of_window(self._history.latest(slots, 1)), now)
+        if len(found.slots):
             teller.strayed(found, scheduled=True)
+            self._wake(found.slots)
+
+    def _wake(self, slots: Ints) -> None:
+        with Pace(self._table, slots) as pace:
+            pace.wake(np.ones(len(slots), np.bool_))
+
+    def _hour(self, times: Floats) -> Floats:
+        return np.floor(times / self._units / HOUR)
 
     def _is_away(self, slots: Ints) -> Flags:
         return any_of(Excursions(self._table, slots).away)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from okaff_core.arrays import Flags
+from okaff_core.arrays import Flags, Floats
 from okaff_core.calibrated import tuning
 from okaff_core.calibrated.block import Block
 from okaff_core.calibrated.character import Character
@@ -20,13 +20,17 @@ class Standstill(Stage):
     """What shows how long it rests: the rests that have ended, and the bends between."""
     gauges = Column(2, 1, DIM, dtype=np.float32)
 
-    def review(self, block: Block, usual: Character, learn: Flags, caution: float) -> Suspicion:
+    def review(
+        self, block: Block, blocks: Floats, usual: Character, learn: Flags, caution: float
+    ) -> Suspicion:
         # A rest is learned when it ends, for until then it may be the fault.
         ended = ~block.at_rest & (block.count > 1)
         self.longest = np.maximum(self.longest, self.length * (ended & learn))
         worth = np.maximum(block.bends, block.turns[0])
         self.evidence += learn * (worth + tuning.REST_WORTH * (ended & (self.length > 0)))
-        self.length = (self.length + block.count * block.at_rest).astype(np.float32) * ~ended
+        # A rest that was seen before an idle spell, and after it, has lasted through it.
+        rested = block.count * block.at_rest * np.where(self.length > 0, blocks[:, None], 1)
+        self.length = (self.length + rested).astype(np.float32) * ~ended
 
         known = 1 + self.evidence
         patience = np.maximum(tuning.REST_FACTOR * self.longest, tuning.REVIEW)

@@ -11,6 +11,12 @@ REVIEW = 32
 """A stream is tested on the slow scales, and learned from, once in so many readings."""
 WATCH = 16
 """The same for a look at whether it has come back."""
+LONGEST_IDLE, LONGEST_IDLE_S = 1_280, 1_280.0
+"""While nothing stirs, reviews grow up to this far apart: a third of an hour, with some room..."""
+IDLE_AGE, IDLE_SWING = 1 / 4, 1 / 16
+"""...and at most these shares of the time since a finding, and of a wave's swing."""
+STIRRING = 0.25
+"""Of a slow test's limit."""
 MEMORY = 20_000
 """Over this a record fades by about two thirds."""
 FAIR_SHARE = 0.03

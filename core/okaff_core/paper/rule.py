@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from okaff_core.arrays import Floats, Ints, median_of_present, total
+from okaff_core.arrays import Flags, Floats, Ints, median_of_present, total
 from okaff_core.batch import Batch
 from okaff_core.config import Config
 from okaff_core.explain import (
@@ -26,7 +26,7 @@ from okaff_core.history import History
 from okaff_core.paper.bands import BAND_FIELDS, move_band
 from okaff_core.paper.theory import covariance_spectrum, gaussian_moments
 from okaff_core.results import FiredTest, Threshold
-from okaff_core.rule import LONGEST_RUN, Finding, Turn
+from okaff_core.rule import Finding, Turn
 from okaff_core.run import Run
 from okaff_core.table import Field, State, Table
 from okaff_core.tiles import tiles
@@ -42,6 +42,7 @@ class PaperRule:
     """The `gaussian`, `adaptive`, `fixed` and `anytime` rules."""
 
     buffer_size = 512  # its long rows of features are best left where they are
+    longest_run = 32
 
     def __init__(self, table: Table, frequencies: Floats, config: Config) -> None:
         assert config.limit is not None
@@ -72,7 +73,7 @@ class PaperRule:
         """The paper's rules know nothing of time."""
 
     def reach(self, slots: Ints) -> Ints:
-        return np.full(len(slots), max(self._config.burn_in, LONGEST_RUN))
+        return np.full(len(slots), max(self._config.burn_in, self.longest_run))
 
     def settle(self, turn: Turn) -> list[Finding]:
         ready = turn.slots[turn.warmed]
@@ -98,6 +99,9 @@ class PaperRule:
         known = table["age"][slot] >= table["warmup"][slot]
         level, spread = np.where(known, figures, np.nan)[:, None].repeat(len(times), axis=1)
         return level, spread
+
+    def note(self, slots: Ints, run: Run, values: Floats, times: Floats, stopped: Flags) -> None:
+        """Times are nothing to these rules."""
 
     def accept(self, slot: int) -> bool:
         return False

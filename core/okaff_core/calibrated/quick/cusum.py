@@ -11,15 +11,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints
+from okaff_core.arrays import Flags, Floats, Ints, all_set
 from okaff_core.calibrated.quick import tuning
-from okaff_core.calibrated.quick.scanned import ScannedStage, Setting, all_set
+from okaff_core.calibrated.quick.scanned import ScannedStage, Setting
 from okaff_core.run import Run
 from okaff_core.stage import DIM, Column
 from okaff_core.table import Field, Table
 
 _TESTS = len(tuning.CHANNEL_CUSUMS)  # the kernel has as many
-_ZERO = np.zeros((), np.float32)
+_ROUNDER = np.float32(3 * 2**12)
 
 
 class Family:
@@ -91,9 +91,12 @@ class Cusums(ScannedStage):
         self._set_limits()
         self.sum = live
 
-    def review(self) -> None:
-        """Bring offsets and limits up to date."""
+    def review(self, blocks: Floats) -> None:
+        """Bring offsets and limits up to date, after so many blocks of readings."""
         self._set_offsets(tuning.MEMORY)
+        # The highest of n blocks' peaks lies about log n above one block's.
+        surplus = np.log(blocks, dtype=np.float32)[:, None, None]
+        self.peak = np.maximum(self.peak - surplus, self.sum)
         self._set_limits()
 
     def add_slack(self, name: str, slack: Floats) -> None:
@@ -117,14 +120,7 @@ class Cusums(ScannedStage):
         np.minimum(sums, tuning.LARGEST_STEP * self._family.base_limit, out=sums)
         if not all_set(usable):
             sums *= usable[:, None]
-        running = self.sum
-        for streams, steps, _, _ in run.stretches:
-            running = running[streams]
-            for rows in steps:
-                step = sums[rows]
-                step += running
-                running = np.maximum(step, _ZERO, out=step)
-        self.sum = run.latest(sums)
+        self.sum = run.latest(run.reflect(self.sum, on_grid(sums)))
         run.fold(np.maximum, self.peak, sums)
         return sums
 
@@ -163,6 +159,13 @@ class KernelCusums(Cusums):
         # One series stands for all channels.
         lone = super().fields(1, frequencies)
         return {name: replace(field, channel_axis=None) for name, field in lone.items()}
+
+
+def on_grid(scores: Floats) -> Floats:
+    """Round float32 scores in place to 1,024ths, so that their sums are exact in any order."""
+    scores += _ROUNDER
+    scores -= _ROUNDER
+    return scores
 
 
 def is_ripe(known: Floats, new: Floats) -> Flags:

@@ -1,24 +1,24 @@
 """A one-step forecast for each channel, so that drift and inertia are not taken for change.
 
 The forecast is the channel's mean, moved toward three trackers: its last value, and a fast and
-a slow moving average. `forecast_menu` picks the weights; this module runs the forecast and
-gathers the moments that the choice rests on.
+a slow moving average. `forecast_menu` picks the weights and `trackers` runs the recursion. This
+module gathers the moments that the choice rests on.
 """
 
 from copy import copy
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints, median_of_present, total
+from okaff_core.arrays import Flags, Floats, Ints, all_set, median_of_present, total
 from okaff_core.calibrated.quick import tuning
 from okaff_core.calibrated.quick.cusum import is_ripe, move_ripe
 from okaff_core.calibrated.quick.forecast_menu import PAIRS, TINY, Sample, choose_weights
-from okaff_core.calibrated.quick.scanned import ScannedStage, Setting, all_set
+from okaff_core.calibrated.quick.scanned import ScannedStage, Setting
+from okaff_core.calibrated.quick.trackers import track
 from okaff_core.explain import standardise, tame
 from okaff_core.run import Run
 from okaff_core.stage import DIM, Column
 
-_, _FAST_RATE, _SLOW_RATE = tuning.TRACKER_RATES
 _FIRST_PRODUCT = 5
 _LEFT, _RIGHT = np.transpose(PAIRS)
 
@@ -70,7 +70,9 @@ class Forecast(ScannedStage):
         """
         levels = values - run.per_row(self.origin)
         first = _planes(self.trackers)
-        errors, trackers = self._track(run, levels, first)
+        anchors = (1 - self.persistence) * self.mean
+        settings = anchors, self.gate, *_planes(self.tracker_weights)
+        errors, trackers = track(run, levels, first, settings)
         self.trackers = trackers.take(run.last, axis=1).swapaxes(0, 1)
         if learn:
             terms = np.empty((_FIRST_PRODUCT + len(PAIRS), *levels.shape))
@@ -152,10 +154,10 @@ class Forecast(ScannedStage):
         """A channel that mostly repeats itself makes its few moves that much larger."""
         self.gate /= np.sqrt(np.maximum(1 - ties, 0.01))
 
-    def calm_down(self, readings: int, longest_span: float) -> None:
+    def calm_down(self, readings: Floats, longest_span: float) -> None:
         """Fade the gradual changes. A channel that has been seen to drift is likely to again."""
         span = np.where(self.restless > tuning.RESTLESS, np.inf, tuning.RESTLESS_SPAN)
-        self.restless *= np.exp(-readings / np.minimum(span, longest_span))
+        self.restless *= np.exp(-readings[:, None] / np.minimum(span, longest_span))
 
     def count_gradual(self, gradual: Flags) -> None:
         self.restless = np.minimum(self.restless + gradual, tuning.MOST_RESTLESS)
@@ -186,36 +188,6 @@ class Forecast(ScannedStage):
         """Each channel's long-run mean and standard deviation, as of the latest `update`."""
         last_weight = self.tracker_weights[:, 0]
         return self.origin + self.mean, self.noise / np.sqrt(1 - last_weight.clip(-0.9, 0.9) ** 2)
-
-    def _track(self, run: Run, levels: Floats, first: Floats) -> tuple[Floats, Floats]:
-        """The errors (rows, dim), and the trackers after each value (3, rows, dim)."""
-        results = np.empty((4, *levels.shape))
-        anchors = (1 - self.persistence) * self.mean
-        # A lone channel is indexed by number too, for the reason that a lone stream is.
-        channels = 0 if levels.shape[1] == 1 else slice(None)
-        errors, lasts, fasts, slows = results[..., channels]
-        levels, (last, fast, slow) = levels[:, channels], first[..., channels]
-        settings = [
-            setting[:, channels] for setting in (anchors, self.gate, *_planes(self.tracker_weights))
-        ]
-        present = ~np.isnan(levels)
-        any_absent = not all_set(present)
-        for streams, steps, _, _ in run.stretches:
-            last, fast, slow = last[streams], fast[streams], slow[streams]
-            anchor, gate, on_last, on_fast, on_slow = [setting[streams] for setting in settings]
-            for rows in steps:
-                level = levels[rows]
-                forecast = anchor + on_last * last + (on_fast * fast + on_slow * slow)
-                error = errors[rows] = level - forecast
-                believed = np.where(abs(error) <= gate, level, forecast)[()]
-                to_fast, to_slow = _FAST_RATE * (believed - fast), _SLOW_RATE * (believed - slow)
-                if any_absent:
-                    to_fast, to_slow = to_fast * present[rows], to_slow * present[rows]
-                    believed = np.where(present[rows], believed, last)[()]
-                last = lasts[rows] = believed
-                fast = fasts[rows] = fast + to_fast
-                slow = slows[rows] = slow + to_slow
-        return results[0], results[1:]
 
     def _leave_out_wild(self, run: Run, terms: Floats, errors: Floats, wild: Flags) -> None:
         """Pull in or blank the count, value and trackers (5, rows, dim) of `wild` values.

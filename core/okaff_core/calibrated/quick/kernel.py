@@ -1,8 +1,8 @@
 """OKAFF on the conditioned readings: the tests that see all channels at once.
 
 The cost, OKAFF's squared distance from a reading to its kernel mean, rises or falls with the
-overall spread and with any large shift. The drift is how far a reading's features lie from their
-long-run mean, in the direction that recent readings took. Its cosine half sees changes of shape
+overall spread and with any large shift. The drift is how far a reading's features lie from that
+mean, in the direction that recent readings took. Its cosine half sees changes of shape
 and correlation, and its sine half small shifts that many channels share.
 """
 
@@ -13,13 +13,16 @@ import numpy as np
 from okaff_core.arrays import Flags, Floats, Ints
 from okaff_core.calibrated.quick import tuning
 from okaff_core.calibrated.quick.limits import KERNEL_TESTS
-from okaff_core.calibrated.quick.scanned import ScannedStage, Setting, all_set
-from okaff_core.forgetting import Forgetting
-from okaff_core.run import Run, as_scales
+from okaff_core.calibrated.quick.scanned import ScannedStage, Setting
+from okaff_core.calibrated.tuning import LONGEST_IDLE, REVIEW
+from okaff_core.run import Run
 from okaff_core.stage import FEATURES, Column
 
-_DRIFT_RATE = np.float32(tuning.DRIFT_RATE)
-_DRIFT_KEPT = 1 - _DRIFT_RATE
+DRIFT_UNIT = 2.0**-38
+"""Small enough that a drift's square stays within float32 through the longest block."""
+# Instead of old readings fading, new ones weigh more by their place in the block: a plain sum.
+_GROWTH = (1 - tuning.DRIFT_RATE) ** -np.arange(LONGEST_IDLE + 4.0 * REVIEW)
+_DRIFT_WEIGHTS = DRIFT_UNIT * tuning.DRIFT_RATE * _GROWTH[1:]
 
 
 def spread_frequencies(dim: int, count: int | None, seed: int) -> Floats:
@@ -47,8 +50,8 @@ def spread_frequencies(dim: int, count: int | None, seed: int) -> Floats:
 
 
 class Kernel(ScannedStage):
-    feature_mean = Column(FEATURES, dtype=np.float32)
     feature_drift = Column(FEATURES, dtype=np.float32)
+    """The recent gaps' mean, times `DRIFT_UNIT` and the growth since the block began."""
     kernel_moments = Column(5)
     """The count; sums of the cost, of its square, and of the two drifts' squares."""
     kernel_norms = Setting(4)
@@ -58,26 +61,19 @@ class Kernel(ScannedStage):
     """Readings since each test's sum was zero."""
 
     def measure(
-        self, run: Run, forgetting: Forgetting, features: Floats, usable: Flags, step_size: float
+        self, run: Run, gaps: Floats, usable: Flags, places: Ints, weights: Floats
     ) -> tuple[Floats, Floats]:
-        """The cost (rows,) and drifts (rows, 2) of features (rows, 2m), which it overwrites."""
-        moments = self.kernel_moments
-        if all_set(usable):
-            counts = run.per_row(moments[:, 0] + 1) + run.step
-        else:
-            counts = run.decay(moments[:, 0], np.ones_like(usable), usable)
-        # In this order, because `absorb` overwrites the features.
-        drifts = self._drifts(run, features, usable, counts)
-        trace = forgetting.absorb(run, (features[each.rows] for each in run.stretches), step_size)
-
-        # A mean of few readings is itself off centre, which inflates the cost; the first has none.
-        cost = np.where(counts > 1, trace.cost * trace.weight / (trace.weight + 1), np.nan)
+        """The cost (rows,) and drifts (rows, 2) of what `KernelMean.centre` gives."""
+        moments, has_mean = self.kernel_moments, weights > 0
+        # A mean of few readings is itself off centre, which widens the gap; the first has none.
+        shrink = usable * weights / (weights + 1)
+        cost = np.where(has_mean, np.vecdot(gaps, gaps) * shrink / (gaps.shape[1] // 2), np.nan)
+        drifts = self._drifts(run, gaps, places, np.sqrt(shrink))
         terms = np.empty((len(cost), moments.shape[1]))
         terms[:, 0] = usable
-        terms[:, 1] = counted = np.where(usable & (counts > 1), cost, 0)
+        terms[:, 1] = counted = np.where(has_mean, cost, 0)
         terms[:, 2] = counted * counted
-        for half, drift in enumerate(drifts.T):
-            terms[:, 3 + half] = usable * drift * drift
+        terms[:, 3:] = drifts * drifts
         run.fold(np.add, moments, terms)
         return cost, drifts
 
@@ -118,9 +114,12 @@ class Kernel(ScannedStage):
         drift_spreads = np.sqrt(drift_squares) + tuning.LEAST_DRIFT_SPREAD
         self.kernel_norms = np.column_stack([mean, spread, *drift_spreads])
 
+    def close_block(self, readings: Ints) -> None:
+        self.feature_drift /= _GROWTH.take(readings, mode="clip").astype(np.float32)[:, None]
+
     def restart(self) -> None:
         """Forget the points that it has seen."""
-        self.reset("feature_mean", "feature_drift", "kernel_moments")
+        self.reset("feature_drift", "kernel_moments")
 
     def clear(self) -> None:
         self.reset("kernel_rise")
@@ -130,25 +129,11 @@ class Kernel(ScannedStage):
         mean, spread = self.kernel_norms.T[:2]
         self.cost_bet = np.minimum(tuning.COST_BET * mean / spread, tuning.BOLDEST_COST_BET)
 
-    def _drifts(self, run: Run, features: Floats, usable: Flags, counts: Floats) -> Floats:
+    def _drifts(self, run: Run, gaps: Floats, places: Ints, shrink: Floats) -> Floats:
         """As (rows, 2). The direction is fixed before each reading, so no change means 0."""
-        mean_rates = (usable / np.maximum(counts, 1)).astype(np.float32)
-        # The gap to a mean of few readings is wider, by this much, than to the true mean.
-        shrink = np.sqrt(1 - mean_rates)
-        recent_rates = usable * _DRIFT_RATE
-        kept, added, all_usable = 1 - recent_rates, recent_rates * shrink, all_set(usable)
-        overlaps, squared_norms = np.empty((2, len(counts), 2), np.float32)
-        for streams, steps, _, _ in run.stretches:
-            mean, recent = self.feature_mean[streams], self.feature_drift[streams]
-            gap = np.empty_like(mean)
-            gap_halves, recent_halves = (a.reshape(*a.shape[:-1], 2, -1) for a in (gap, recent))
-            for rows in steps:
-                np.subtract(features[rows], mean, out=gap)
-                np.vecdot(gap_halves, recent_halves, out=overlaps[rows])
-                np.vecdot(recent_halves, recent_halves, out=squared_norms[rows])
-                mean += as_scales(mean_rates[rows]) * gap
-                gap *= as_scales(added[rows])
-                recent *= _DRIFT_KEPT if all_usable else as_scales(kept[rows])
-                recent += gap
-        drifts: Floats = shrink[:, None] * overlaps / np.sqrt(squared_norms + 1e-12)
+        weights = (_DRIFT_WEIGHTS.take(places, mode="clip") * shrink).astype(np.float32)
+        recent = run.before(np.add, self.feature_drift, gaps * weights[:, None])
+        gaps, recent = (each.reshape(len(each), 2, -1) for each in (gaps, recent))
+        norms = np.sqrt(np.vecdot(recent, recent) + np.float32(1e-12 * DRIFT_UNIT**2))
+        drifts: Floats = shrink[:, None] * (np.vecdot(gaps, recent) / norms)
         return drifts

@@ -11,6 +11,7 @@ from okaff_core.calibrated.quick.forecast import Forecast
 from okaff_core.calibrated.quick.limits import TESTS
 from okaff_core.calibrated.quick.monitor import Monitor, Setup
 from okaff_core.calibrated.quick.relearning import Relearning, describe_steps
+from okaff_core.calibrated.quick.repeats import Repeats
 from okaff_core.calibrated.suspicion import UNCHANGED, Suspicion
 from okaff_core.calibrated.tuning import MISFIRE_SPAN, REVIEW, WHITE
 from okaff_core.config import Config
@@ -81,7 +82,8 @@ class QuickLayer:
         """Returns the step at which each stream first fires, if that is before its `earliest`."""
         return self._monitor(slots).scan(run, values, earliest)
 
-    def review(self, slots: Ints) -> None:
+    def review(self, slots: Ints, blocks: Floats) -> None:
+        """`blocks` is each stream's readings since its last review, in units of REVIEW."""
         table = self._table
         with Schedule(table, slots) as schedule:
             put_off = (table["score"][slots] > tuning.PUT_OFF_SCORE) & ~schedule.review_put_off
@@ -89,16 +91,25 @@ class QuickLayer:
         if put_off.all():
             return
 
-        slots = slots[~put_off]
+        slots, blocks = slots[~put_off], blocks[~put_off]
         with self._monitor(slots) as monitor:
-            monitor.forecast.calm_down(REVIEW, MISFIRE_SPAN * self._arl)
-            monitor.review()
+            monitor.forecast.calm_down(REVIEW * blocks, MISFIRE_SPAN * self._arl)
+            monitor.review(blocks)
 
         ages = _REFIT_AGES[_REFIT_AGES.searchsorted(table["age"][slots], side="right") - 1]
         newcomer = np.any(~monitor.fitted & (monitor.forecast.sample_size > 0), axis=1)
         due = (ages > schedule.fitted_age[~put_off]) | (newcomer & (ages > 0))
         if due.any():
             self._fit_at(slots[due], ages[due])
+
+    def is_stirring(self, slots: Ints) -> Flags:
+        flags: Flags = self._table["score"][slots] > tuning.PUT_OFF_SCORE
+        return flags
+
+    def has_rested(self, slots: Ints) -> Flags:
+        """Whether each channel has held a value for half a block."""
+        flags: Flags = Repeats(self._table, slots).longest_run >= REVIEW // 2
+        return flags
 
     def conclude(self, slots: Ints) -> Surprise:
         """Explain why each of these streams has just fired."""

@@ -6,14 +6,15 @@ reading is judged by what was known before it.
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints
+from okaff_core.arrays import Flags, Floats, Ints, all_set
 from okaff_core.calibrated.quick import limits, tuning
 from okaff_core.calibrated.quick.cusum import ChannelCusums, KernelCusums
 from okaff_core.calibrated.quick.forecast import Forecast
 from okaff_core.calibrated.quick.kernel import Kernel
+from okaff_core.calibrated.quick.kernel_mean import KernelMean
 from okaff_core.calibrated.quick.limits import OWN_TESTS, TESTS
 from okaff_core.calibrated.quick.repeats import Repeats
-from okaff_core.calibrated.quick.scanned import all_set, moved
+from okaff_core.calibrated.quick.scanned import moved
 from okaff_core.explain import standardise
 from okaff_core.features import fourier_features
 from okaff_core.forgetting import Forgetting
@@ -49,28 +50,29 @@ class Monitor(Stage):
 
     def __init__(self, table: Table, slots: Ints, setup: Setup) -> None:
         super().__init__(table, slots)
-        self._setup, self._forgetting = setup, Forgetting(table, slots)
+        self._setup = setup
         self._tests = (
             Forecast(table, slots),
             Repeats(table, slots),
+            KernelMean(table, slots),
             Kernel(table, slots),
             ChannelCusums(table, slots, setup.channel_family),
             KernelCusums(table, slots, setup.kernel_family),
         )
-        self.forecast, self.repeats, self.kernel, self._own, self._joint = self._tests
+        self.forecast, self.repeats, self._mean, self.kernel, self._own, self._joint = self._tests
 
     @classmethod
     def all_fields(cls, dim: int, frequencies: int, arl: float) -> dict[str, Field]:
         """Its own and those of the tests."""
         fields = ChannelCusums.family_fields(dim, limits.channel_family(dim, arl))
         fields |= KernelCusums.family_fields(dim, limits.kernel_family(dim, arl))
-        for stage in (cls, Forecast, Repeats, Kernel, Forgetting):
+        for stage in (cls, Forecast, Repeats, KernelMean, Kernel, Forgetting):
             fields |= stage.fields(dim, frequencies)
         return fields
 
     def save(self, only: Flags | None = None) -> None:
         super().save(only)
-        for stage in (self._forgetting, *self._tests):
+        for stage in self._tests:
             stage.save(only)
 
     @property
@@ -86,8 +88,9 @@ class Monitor(Stage):
         surprises, usable, complete = self._condition(run, errors)
         own_sums = self._own.advance(run, limits.channel_scores(surprises), usable)
         repeat_counts = self.repeats.count(run, values)
-        scores = self.kernel.scores(run, *self._measure(run, surprises, complete))
-        joint_sums = self._joint.advance(run, scores, complete[:, None])
+        cost, drifts, statistic = self._measure(run, surprises, complete)
+        scores = self.kernel.scores(run, cost, drifts)
+        joint_sums = self._joint.advance(run, scores, self._jointly_tested(run, complete))
         self.kernel.time_rises(run, joint_sums[..., 0], self._setup.longest_rise)
 
         tests = [
@@ -100,17 +103,18 @@ class Monitor(Stage):
         firing = earliest
         for value, limit in tests:
             firing = np.minimum(firing, run.reaching(value, limit))
-        rows = moved(self._forgetting, *self._tests) | {"score": score}
+        rows = moved(*self._tests) | {"score": score, "statistic": statistic}
         self.table.write(self.slots, rows, only=run.stands(firing))
         return firing
 
-    def review(self) -> None:
-        """Learn from the readings since the last review."""
+    def review(self, blocks: Floats) -> None:
+        """Learn from the readings since the last review, which make so many blocks."""
         self.repeats.fade(self.forecast.learn_new())
         self.forecast.update(self._setup.gate)
         self.kernel.review(self.regular.sum(axis=1))
-        self._own.review()
-        self._joint.review()
+        self._close_block()
+        self._own.review(blocks)
+        self._joint.review(blocks)
         self._set_guards()
 
     def fit(self, window: Floats, kept: Flags) -> None:
@@ -128,11 +132,13 @@ class Monitor(Stage):
         surprises, usable, complete = self._condition(run, errors)
         self._own.rehearse(run, limits.channel_scores(surprises), usable, kept)
         self._restart_kernel()
-        cost, drifts = self._measure(run, surprises, complete)
+        cost, drifts, statistic = self._measure(run, surprises, complete)
+        self.table["statistic"][self.slots] = statistic
+        self._close_block()
         self.kernel.review(self.regular.sum(axis=1))
         self.kernel.set_bet()
         scores, none_kept = self.kernel.scores(run, cost, drifts), np.zeros_like(kept[:, :1])
-        self._joint.rehearse(run, scores, complete[:, None], none_kept)
+        self._joint.rehearse(run, scores, self._jointly_tested(run, complete), none_kept)
         self._set_guards()
 
     def clear(self) -> None:
@@ -140,6 +146,7 @@ class Monitor(Stage):
         for stage in (self._own, self._joint, self.kernel, self.forecast):
             stage.clear()
         self.repeats.end_streaks(self.forecast)
+        self._close_block()
 
     def suspend_kernel(self) -> None:
         """Until the next fit."""
@@ -158,26 +165,35 @@ class Monitor(Stage):
         return values, bounds
 
     def _restart_kernel(self) -> None:
-        self.table.reset(self.slots, Forgetting.columns)  # not gathered until it is first used
+        self._mean.restart()
         self.kernel.restart()
 
+    def _close_block(self) -> None:
+        self.kernel.close_block(self._mean.running_count)
+        self._mean.close_block(self._setup.step_size)
+
+    def _jointly_tested(self, run: Run, complete: Flags) -> Flags:
+        flags: Flags = (complete & run.per_row(self.kernel_tested))[:, None]
+        return flags
+
     def _condition(self, run: Run, errors: Floats) -> tuple[Floats, Flags, Flags]:
-        """Errors in units of noise; which of them count; and the readings that the kernel tests."""
+        """Errors in units of noise; which of them count; and the readings that the kernel takes."""
         usable = ~np.isnan(errors)
         if not all_set(self.tested):
             usable &= run.per_row(self.tested)
         noise = run.per_row(self.forecast.noise)
         surprises = standardise(errors, noise, tuning.CLIP).astype(np.float32)
-        complete = run.per_row(self.kernel_tested)
         if all_set(usable):
-            return surprises, usable, complete
-        complete &= np.all(usable | ~run.per_row(self.regular), axis=-1)
+            return surprises, usable, usable[:, 0]
+        complete = np.all(usable | ~run.per_row(self.regular), axis=-1)
         return np.where(usable, surprises, 0), usable, complete
 
-    def _measure(self, run: Run, surprises: Floats, complete: Flags) -> tuple[Floats, Floats]:
+    def _measure(self, run: Run, surprises: Floats, complete: Flags) -> tuple[Floats, ...]:
+        """The kernel's cost and drifts at each row, and each stream's S."""
         points = surprises if all_set(self.regular) else surprises * run.per_row(self.regular)
-        features = fourier_features(points, self._setup.frequencies)
-        return self.kernel.measure(run, self._forgetting, features, complete, self._setup.step_size)
+        gaps = fourier_features(points, self._setup.frequencies)
+        places, weights, statistic = self._mean.centre(run, gaps, complete)
+        return *self.kernel.measure(run, gaps, complete, places, weights), statistic
 
     def _set_guards(self) -> None:
         forecast, ties = self.forecast, self.ties

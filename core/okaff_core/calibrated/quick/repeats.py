@@ -31,15 +31,12 @@ class Repeats(ScannedStage):
 
         An absent value neither repeats nor ends a streak.
         """
-        absent = np.isnan(values)
-        held = _held(self.previous, run, values, absent) if np.count_nonzero(absent) else values
-        same = values == run.shift(self.previous, held, np.empty_like(values))
-        going_on = same | absent
-        self.previous = run.latest(held)
+        same = values == run.previous(self.previous, values)
+        going_on = same | np.isnan(values)
         if not (np.count_nonzero(going_on) or np.count_nonzero(self.repeats)):
             return np.zeros((len(values), 1), np.float32)
 
-        counts = run.decay(self.repeats, going_on, same)
+        counts = run.streaks(self.repeats, same, going_on)
         finished = run.shift(self.repeats, counts, np.empty_like(counts)) * ~going_on
         if finished.any():
             run.fold(np.add, self.past_repeats, finished)
@@ -85,13 +82,3 @@ class Repeats(ScannedStage):
         chance = self.past_repeats * np.expm1(base_limit / runs)
         limit = np.maximum(np.maximum(chance, 2 * self.longest_run), tuning.SHORTEST_STUCK)
         self.repeat_limit = np.where(varies, limit.clip(0, 1e30), np.inf)
-
-
-def _held(previous: Floats, run: Run, values: Floats, absent: Flags) -> Floats:
-    """At each row, the latest value that was present."""
-    held = np.empty_like(values)
-    for streams, steps, _, _ in run.stretches:
-        previous = previous[streams]
-        for rows in steps:
-            previous = held[rows] = np.where(absent[rows], previous, values[rows])
-    return held

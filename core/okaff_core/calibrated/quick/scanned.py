@@ -2,17 +2,12 @@
 
 import numpy as np
 
-from okaff_core.arrays import Array, Flags
+from okaff_core.arrays import Array
 from okaff_core.stage import Column, Stage
 
 
 class Setting(Column):
     """A column that a scan may read, but never changes."""
-
-
-def all_set(flags: Flags) -> bool:
-    """`flags.all()`, at a third of the fixed cost, which is most of a short scan's."""
-    return bool(np.count_nonzero(flags) == flags.size)
 
 
 def moved(*stages: Stage) -> dict[str, Array]:

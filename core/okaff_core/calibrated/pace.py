@@ -1,0 +1,69 @@
+"""When a stream is next reviewed.
+
+The quick tests and the fence see every reading. While they are silent and no slow test stirs, the
+slow ones look only at the last block before each review, and reviews grow rare. The stream is then
+*idle*, and any finding wakes it.
+"""
+
+import numpy as np
+
+from okaff_core.arrays import Flags, Floats, Ints
+from okaff_core.calibrated import tuning
+from okaff_core.calibrated.tuning import REVIEW, WATCH
+from okaff_core.stage import Column, Stage
+
+
+class Pace(Stage):
+    prefix = "pace_"
+    reviewed = Column(dtype=np.int64)
+    due = Column(dtype=np.int64, initial=REVIEW)
+    """The stream's recorded readings at the latest review, and at the next."""
+    idle = Column(dtype=np.bool_)
+
+    @property
+    def now(self) -> Ints:
+        recorded: Ints = self.table["recorded"][self.slots]
+        return recorded
+
+    def reach(self, away: Flags) -> Ints:
+        """The readings until the next review, or the next look at a channel that is `away`."""
+        now = self.now
+        return np.where(
+            away & ~self.idle, np.minimum(WATCH - now % WATCH, self.due - now), self.due - now
+        )
+
+    def wake(self, streams: Flags) -> None:
+        """Review these once another block has ended."""
+        soonest = _whole_blocks(np.maximum(self.now + 1, self.reviewed + REVIEW))
+        self.due = np.where(streams, np.minimum(self.due, soonest), self.due)
+        self.idle &= ~streams
+
+    def begin_reviews(self, stopped: Flags) -> tuple[Flags, Floats]:
+        """The streams to review now, and how many blocks each has had since the last time.
+
+        An idle stream is also reviewed when it has `stopped` at a new hour: it may have slowed.
+        """
+        now = self.now
+        waited = now - self.reviewed
+        reviewed = (now >= self.due) | (stopped & self.idle & (waited >= REVIEW))
+        self.reviewed = np.where(reviewed, now, self.reviewed)
+        self.due = np.where(reviewed, _whole_blocks(now) + REVIEW, self.due)
+        self.idle &= ~reviewed
+        return reviewed, waited / REVIEW
+
+    def relax(self, quiet: Ints, step_s: Floats, swing_time: Floats) -> None:
+        """Put off the next review of streams that have just had a calm one.
+
+        `quiet` counts the readings since each one's last finding.
+        """
+        longest = np.minimum(tuning.IDLE_AGE * quiet, tuning.LONGEST_IDLE)
+        longest = np.fmin(longest, tuning.LONGEST_IDLE_S / np.maximum(step_s, 1e-3))
+        swinging = np.where(swing_time > 0, tuning.IDLE_SWING * swing_time, np.inf).min(axis=1)
+        blocks = (np.minimum(longest, swinging) // REVIEW).astype(np.int64)
+        self.idle = blocks > 1
+        self.due += REVIEW * (blocks - 1) * self.idle
+
+
+def _whole_blocks(readings: Ints) -> Ints:
+    rounded_up: Ints = readings + -readings % REVIEW
+    return rounded_up
