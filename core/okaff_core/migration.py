@@ -68,6 +68,7 @@ def _in_blocks(arrays: Arrays, blank: Arrays) -> dict[str, Array]:
     weight = arrays["weight"].astype(np.float32)
     reviewed = arrays["recorded"] // REVIEW * REVIEW
     return {
+        "lagged": blank["lagged"].copy(),
         "pace_reviewed": reviewed,
         "pace_due": reviewed + REVIEW,
         "running_sum": arrays["kernel_mean"] * weight[:, None],

@@ -198,12 +198,9 @@ class CalibratedRule:
         teller.strayed(still)
         if (calm := self._is_calm(ladder, rest)).any():
             with Pace(table, slots[calm]) as pace:
-                quiet = pace.now - Episodes(table, pace.slots).told
-                pace.relax(
-                    np.minimum(quiet, table["age"][pace.slots]),
-                    step_s[calm],
-                    ladder.swing_time[calm],
-                )
+                told = pace.now - Episodes(table, pace.slots).told
+                quiet = np.minimum(told, self._quick.quiet(pace.slots))
+                pace.relax(quiet, step_s[calm], ladder.swing_time[calm])
 
     def _is_calm(self, ladder: Ladder, rest: Standstill) -> Flags:
         """Whether each stream's slow tests can do with a sample of its blocks."""
@@ -215,7 +212,7 @@ class CalibratedRule:
         if (away := Excursions(table, slots).away).any():
             told = Episodes(table, slots).is_open[:, None]
             stirs = np.where(away, ~told | (Recovery(table, slots).evidence > 0), stirs)
-        return ~(any_of(stirs) | self._quick.is_stirring(slots))
+        return ~any_of(stirs)
 
     def _keep_calendar(self, slots: Ints, teller: Teller) -> None:
         """Each stream's last reading begins a new period: look at the one before."""

@@ -62,6 +62,16 @@ class Forecast(ScannedStage):
     def is_wandering(self) -> Flags:
         return self.persistence > tuning.WANDERING
 
+    @property
+    def lag(self) -> Floats:
+        """The mean error since the latest review, in standard errors."""
+        count, level, *trackers = self.new_moments.swapaxes(0, 1)[:_FIRST_PRODUCT]
+        error = level - count * (1 - self.persistence) * self.mean
+        for tracker, weight in zip(trackers, self.tracker_weights.swapaxes(0, 1), strict=True):
+            error -= weight * tracker
+        chance = self.noise * np.sqrt(count * (1 + count / np.maximum(self.sample_size, 1)))
+        return standardise(error, chance)
+
     def follow(self, run: Run, values: Floats, *, learn: bool) -> Floats:
         """Forecast values (rows, dim), and return the errors.
 

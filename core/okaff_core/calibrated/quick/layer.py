@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from okaff_core.arrays import Array, Flags, Floats, Ints
+from okaff_core.arrays import Array, Flags, Floats, Ints, any_of
 from okaff_core.calibrated.quick import tuning
 from okaff_core.calibrated.quick.diagnosis import Trigger, diagnose
 from okaff_core.calibrated.quick.forecast import Forecast
@@ -40,6 +40,8 @@ class Schedule(Stage):
     fitted_age = Column(dtype=np.int64)
     review_put_off = Column(dtype=np.bool_)
     """A review is never put off twice running."""
+    lagged = Column(dtype=np.int64)
+    """The recorded readings when a forecast was last found to trail its channel."""
 
 
 class QuickLayer:
@@ -93,8 +95,12 @@ class QuickLayer:
 
         slots, blocks = slots[~put_off], blocks[~put_off]
         with self._monitor(slots) as monitor:
+            lags = any_of(np.abs(monitor.forecast.lag) > self._setup.lag_limit)
             monitor.forecast.calm_down(REVIEW * blocks, MISFIRE_SPAN * self._arl)
             monitor.review(blocks)
+        if lags.any():
+            with Schedule(table, slots[lags]) as lagging:
+                lagging.lagged = table["recorded"][lagging.slots]
 
         ages = _REFIT_AGES[_REFIT_AGES.searchsorted(table["age"][slots], side="right") - 1]
         newcomer = np.any(~monitor.fitted & (monitor.forecast.sample_size > 0), axis=1)
@@ -102,9 +108,13 @@ class QuickLayer:
         if due.any():
             self._fit_at(slots[due], ages[due])
 
-    def is_stirring(self, slots: Ints) -> Flags:
-        flags: Flags = self._table["score"][slots] > tuning.PUT_OFF_SCORE
-        return flags
+    def quiet(self, slots: Ints) -> Ints:
+        """Readings since a finding, or a drift that rarer reviews would make one; 0 near one."""
+        table = self._table
+        steady = table["recorded"][slots] - Schedule(table, slots).lagged
+        far = table["score"][slots] <= tuning.PUT_OFF_SCORE
+        readings: Ints = np.minimum(table["age"][slots], steady) * far
+        return readings
 
     def has_rested(self, slots: Ints) -> Flags:
         """Whether each channel has held a value for half a block."""

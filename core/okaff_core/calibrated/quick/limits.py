@@ -33,6 +33,11 @@ def gate(base_limit: float) -> float:
     return math.sqrt(2 * base_limit) + tuning.GATE_MARGIN
 
 
+def lag_limit(dim: int) -> float:
+    """In standard errors: a mean error that chance gives any channel about once in 1,000 reviews."""
+    return math.sqrt(2 * math.log(tuning.LAG_ODDS * dim))
+
+
 def channel_scores(surprises: Floats) -> Floats:
     """For clipped errors (rows, dim), the scores (rows, tests, dim).
 

@@ -35,6 +35,7 @@ class Setup:
         self.channel_family = limits.channel_family(len(frequencies), arl)
         self.kernel_family = limits.kernel_family(len(frequencies), arl)
         self.gate = limits.gate(self.channel_family.base_limit)
+        self.lag_limit = limits.lag_limit(len(frequencies))
 
 
 class Monitor(Stage):

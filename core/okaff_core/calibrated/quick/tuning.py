@@ -18,6 +18,8 @@ REFIT_AGES = (0, 32, 64, 96, 160)
 leaves out the first readings, in which a change may still have been settling."""
 PUT_OFF_SCORE = 0.4
 """A change that is under way must not become the new normal before it is seen."""
+LAG_ODDS = 250
+"""Sets how plainly a forecast must trail its channel to keep the reviews frequent."""
 REGULAR = 0.75
 """The share of readings that a channel must be in, since the kernel skips any that lack it."""
 CLIP = 3.0
