@@ -18,24 +18,44 @@ Array = NDArray[Any]
 
 def total(values: Array, axis: int = -1) -> Array:
     """Sum along an axis, always as one contiguous run."""
-    result: Array = np.ascontiguousarray(np.moveaxis(values, axis, -1)).sum(axis=-1)
+    last = values if axis == -1 else np.moveaxis(values, axis, -1)
+    result: Array = np.add.reduce(np.ascontiguousarray(last), -1)
     return result
 
 
-def all_set(flags: Flags) -> bool:
+def all_set(flags: Array) -> bool:
     """`flags.all()`, at a third of the fixed cost, which is most of a short run's."""
     return bool(np.count_nonzero(flags) == flags.size)
 
 
+def some(values: Array) -> bool:
+    """`values.any()`, likewise."""
+    return bool(np.count_nonzero(values))
+
+
 def any_of(flags: Flags, axis: int | tuple[int, ...] = 1) -> Flags:
     """By default, whether any of each stream's channels is marked."""
-    return np.asarray(flags.any(axis=axis))
+    return np.asarray(np.logical_or.reduce(flags, axis))
 
 
-def median_of_present(values: Floats) -> Floats:
-    """The median along the last axis, leaving NaN out; 0 where nothing is left."""
-    ordered = np.sort(values, axis=-1)
-    rows = ordered.reshape(-1, ordered.shape[-1])
-    each, known = np.arange(len(rows)), rows.shape[1] - np.isnan(rows).sum(axis=1)
+def clipped(values: Array, low: Array | float, high: Array | float) -> Array:
+    """`values.clip`, at half the fixed cost."""
+    result: Array = np.minimum(np.maximum(values, low), high)
+    return result
+
+
+def pair(first: Array, second: Array) -> Array:
+    """Two arrays of one shape, stacked on a new second axis."""
+    return np.concatenate((first[:, None], second[:, None]), axis=1)
+
+
+def median_of_present(values: Floats, otherwise: float = 0.0) -> Floats:
+    """The median along the last axis, leaving NaN out; `otherwise` where nothing is left."""
+    ordered, size = np.sort(values, axis=-1), values.shape[-1]
+    if not some(np.isnan(ordered[..., -1])):
+        middle: Floats = (ordered[..., (size - 1) // 2] + ordered[..., size // 2]) / 2
+        return np.asarray(middle)
+    rows = ordered.reshape(-1, size)
+    each, known = np.arange(len(rows)), size - np.isnan(rows).sum(axis=1)
     middles = (rows[each, np.maximum(known - 1, 0) // 2] + rows[each, known // 2]) / 2
-    return np.where(known > 0, middles, 0.0).reshape(ordered.shape[:-1])
+    return np.where(known > 0, middles, otherwise).reshape(ordered.shape[:-1])

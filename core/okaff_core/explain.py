@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from okaff_core.arrays import Array, Flags, Floats, Ints, median_of_present, total
+from okaff_core.arrays import Array, Flags, Floats, Ints, clipped, median_of_present, total
 from okaff_core.results import KINDS, ChannelChange, Kind, Severity, Summary
 
 MOST_CHANNELS = 20
@@ -34,8 +34,7 @@ class Changes(NamedTuple):
 
 def standardise(deviations: Floats, spread: Floats, clip: float = _CLIP) -> Floats:
     """Deviations over a spread, clipped. Over a spread of 0, any deviation is extreme."""
-    scaled: Floats = (deviations / np.maximum(spread, 1e-150)).clip(-clip, clip)
-    return scaled
+    return clipped(deviations / np.maximum(spread, 1e-150), -clip, clip)
 
 
 def change_evidence(surprises: Floats, ties: Floats) -> Floats:

@@ -1,6 +1,5 @@
 """A stage of a rule declares its columns once, and works on a copy of some streams' rows."""
 
-from collections.abc import Iterator
 from typing import ClassVar, Self
 
 import numpy as np
@@ -28,8 +27,7 @@ class Column:
 
     def __get__(self, stage: "Stage", owner: type) -> Array:
         # Gathered on first use. From then on the stage's own attribute hides this method.
-        rows: Array = stage.table[self.name].take(stage.slots, axis=0)
-        vars(stage)[self.attribute] = rows
+        rows = stage.__dict__[self.attribute] = stage.table.rows(self.name, stage.slots)
         return rows
 
     def field(self, sizes: dict[str, int]) -> Field:
@@ -65,7 +63,9 @@ class Stage:
 
     def save(self, only: Flags | None = None) -> None:
         """Store the columns that were used, for all streams or those that `only` marks."""
-        self.table.write(self.slots, dict(self._used()), only)
+        columns = self.columns
+        used = {columns[name].name: rows for name, rows in vars(self).items() if name in columns}
+        self.table.write(self.slots, used, only)
 
     def forget(self, channels: Flags, *attributes: str) -> None:
         """Give `channels` (streams, dim) their initial values in these columns, or in all."""
@@ -73,8 +73,3 @@ class Stage:
             column = self.columns[attribute]
             if (axis := self.table.fields[column.name].channel_axis) is not None:
                 np.moveaxis(getattr(self, attribute), axis + 1, 1)[channels] = column.initial
-
-    def _used(self) -> Iterator[tuple[str, Array]]:
-        for attribute, rows in vars(self).items():
-            if attribute in self.columns:
-                yield self.columns[attribute].name, rows

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Ints, any_of
+from okaff_core.arrays import Flags, Ints, all_set, any_of, some
 from okaff_core.batch import Batch
 from okaff_core.history import History
 from okaff_core.results import REASONS, Alarm, Reason, Withheld
@@ -72,12 +72,12 @@ class Sweep:
         missing = table["warmup"][slots] - table["age"][slots]
         warming = missing > 0
         self._fired = np.zeros(len(self._next), np.bool_)
-        if warming.any():
+        if some(warming):
             for members, run, places in self._runs(
                 streams[warming], np.minimum(lengths, missing)[warming]
             ):
                 self._record(members, run, places)
-        if not warming.all():
+        if not all_set(warming):
             self._scan(streams[~warming], np.minimum(lengths[~warming], self._rule.longest_run))
         turn = Turn(slots, warming, self._fired[streams], self._stops[self._next[streams] - 1])
         for finding in self._rule.settle(turn):
@@ -89,10 +89,10 @@ class Sweep:
             values = self._batch.values.take(places, axis=0)
             firing = self._rule.scan(self._batch.slots[members], run, values)
             early = ~run.stands(firing)
-            if early.any():
+            if some(early):
                 # The rule has left these as they were, so they go again, as far as the alarm.
                 self._scan(members[early], firing[early] + 1)
-                if early.all():
+                if all_set(early):
                     continue
                 places = places[run.per_row(~early)]
                 members, firing, run = members[~early], firing[~early], Run(run.lengths[~early])

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from okaff_core.arrays import Array, Flags, Ints
+from okaff_core.arrays import Array, Flags, Ints, all_set
 
 State = dict[str, Array]
 """Some streams' fields, copied out of the table to be worked on."""
@@ -35,10 +35,14 @@ class Table:
         self.size = 0
         self._capacity = 0
         self._columns = {name: np.empty((0, *f.shape), f.dtype) for name, f in fields.items()}
+        self._views = dict(self._columns)
 
     def __getitem__(self, name: str) -> Array:
         """A field of every stream, as a view that is valid until the table grows."""
-        return self._columns[name][: self.size]
+        view = self._views[name]
+        if len(view) != self.size:
+            view = self._views[name] = self._columns[name][: self.size]
+        return view
 
     def slot_bytes(self, names: Iterable[str]) -> int:
         """The size of these fields in one stream."""
@@ -54,7 +58,7 @@ class Table:
                 # Pages that were never written cost no memory, so the spare room is free.
                 larger = np.empty((self._capacity, *column.shape[1:]), column.dtype)
                 larger[:first] = column[:first]
-                self._columns[name] = larger
+                self._columns[name], self._views[name] = larger, larger[:0]
         self.size = size
         self.reset(slice(first, size), self.fields)
 
@@ -68,13 +72,22 @@ class Table:
         for column in self._columns.values():
             column[slot] = column[self.size]
 
+    def rows(self, name: str, slots: Ints) -> Array:
+        copied: Array = self._columns[name].take(slots, 0)
+        return copied
+
     def read(self, slots: Ints, names: Iterable[str]) -> State:
-        return {name: self._columns[name].take(slots, axis=0) for name in names}
+        return {name: self.rows(name, slots) for name in names}
 
     def write(self, slots: Ints, rows: State, only: Flags | None = None) -> None:
         """Store rows, or those of them that `only` marks."""
-        if only is not None and not only.all():
+        if only is not None and not all_set(only):
             slots, rows = slots[only], {name: values[only] for name, values in rows.items()}
+        if len(slots) == 1:
+            lone = slots.item()
+            for name, values in rows.items():
+                self._columns[name][lone : lone + 1] = values
+            return
         for name, values in rows.items():
             put_rows(self._columns[name], slots, values)
 

@@ -4,7 +4,16 @@ from functools import cached_property
 
 import numpy as np
 
-from okaff_core.arrays import Array, Flags, Floats, Ints, median_of_present, total
+from okaff_core.arrays import (
+    Array,
+    Flags,
+    Floats,
+    Ints,
+    all_set,
+    median_of_present,
+    pair,
+    total,
+)
 
 ROOT_HALF_PI = np.sqrt(np.pi / 2)
 """A Gaussian's standard deviation over its mean distance from the middle."""
@@ -50,11 +59,12 @@ class Block:
     @cached_property
     def figures(self) -> Floats:
         """The centre and the spread, as (streams, 2, dim)."""
-        return np.stack([self.centre, self.spread], axis=1)
+        return pair(self.centre, self.spread)
 
     @cached_property
     def steps(self) -> Floats:
-        return np.diff(self.packed, axis=-1)
+        steps: Floats = self.packed[..., 1:] - self.packed[..., :-1]
+        return steps
 
     @cached_property
     def roughness(self) -> Floats:
@@ -71,7 +81,7 @@ class Block:
     @property
     def bends(self) -> Ints:
         """How often a step is clearly unlike the one before, as it is not along a drawn line."""
-        bent = 20 * np.abs(np.diff(self.steps, axis=-1)) > np.abs(self.steps[..., 1:])
+        bent = 20 * np.abs(self.steps[..., 1:] - self.steps[..., :-1]) > np.abs(self.steps[..., 1:])
         bends: Ints = (bent & (self.steps[..., 1:] != 0) & (self.steps[..., :-1] != 0)).sum(axis=-1)
         return bends
 
@@ -85,7 +95,7 @@ class Block:
         """The lowest and the highest level that two values running reach, as (streams, 2, dim)."""
         pairs = self.packed[..., 1:], self.packed[..., :-1]
         low, high = np.maximum(*pairs), np.minimum(*pairs)
-        return np.stack([np.fmin.reduce(low, axis=-1), np.fmax.reduce(high, axis=-1)], axis=1)
+        return pair(np.fmin.reduce(low, axis=-1), np.fmax.reduce(high, axis=-1))
 
     def medians(self, size: int) -> Floats:
         """Of each `size` readings."""
@@ -94,7 +104,7 @@ class Block:
 
 def median_or_nan(values: Floats) -> Floats:
     """Along the last axis."""
-    return np.where(np.isnan(values).all(axis=-1), np.nan, median_of_present(values))
+    return median_of_present(values, np.nan)
 
 
 def mean_of_present(values: Floats) -> Floats:
@@ -106,7 +116,7 @@ def mean_of_present(values: Floats) -> Floats:
 
 def latest_where(values: Array, kept: Flags) -> Array:
     """At each place along the last axis, the latest value that is `kept`, or else the first."""
-    if kept.all():
+    if all_set(kept):
         return values
     places = np.maximum.accumulate(kept * np.arange(kept.shape[-1]), axis=-1)
     return np.take_along_axis(values, places, axis=-1)
@@ -135,12 +145,16 @@ def _count(values: Floats) -> Ints:
     return count
 
 
+def _pick(ordered: Floats, places: Ints) -> Floats:
+    """One value from each row, as a row."""
+    starts = np.arange(0, ordered.size, ordered.shape[-1]).reshape(places.shape)
+    return ordered.take(starts + np.maximum(places, 0))[..., None]
+
+
 def _trimmed_mean(sizes: Floats) -> Floats:
     """Along the last axis, with the largest eighth pulled in to three times the next."""
     count, ordered = _count(sizes), np.sort(sizes, axis=-1)
-    places = np.stack([count - 1 - (count + 4) // 8, count // 2], axis=-1) % sizes.shape[-1]
-    marks = np.take_along_axis(ordered, places, axis=-1)
-    bound, middle = 3 * marks[..., :1], marks[..., 1:]
+    bound, middle = 3 * _pick(ordered, count - 1 - (count + 4) // 8), _pick(ordered, count // 2)
     # Error codes such as -9999 may be frequent, but are on another scale altogether.
     codes = (sizes > 100 * middle) & (middle > 0)
     mean: Floats = total(np.fmax(np.minimum(sizes, bound), 0) * ~codes)

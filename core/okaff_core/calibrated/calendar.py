@@ -12,7 +12,7 @@ from okaff_core.calibrated import tuning
 from okaff_core.calibrated.block import blend, mean_of_present
 from okaff_core.calibrated.hours import DAY, Hours, at
 from okaff_core.calibrated.pattern import Pattern, deviation
-from okaff_core.calibrated.suspicion import Gauges, Suspicion, kind_of
+from okaff_core.calibrated.suspicion import NOTHING, Gauges, Suspicion, kind_of
 from okaff_core.calibrated.tuning import CALENDAR_TESTS, SHORT_HOURS
 from okaff_core.stage import DIM, Column, Stage
 
@@ -102,6 +102,8 @@ class Calendar(Stage):
         gauges = Gauges(self.tests, np.abs(errors) * units, self._limits(day, caution) * units)
         self.gauges = gauges.shown
         self._count_calm(gauges.nearness, day, np.fmax(now - hours.hour, 0))
+        if not gauges.fired:
+            return NOTHING
 
         def by_test(of_hours: Floats, of_day: Floats) -> Floats:
             return np.where(_IS_SHORT, of_hours[:, None], of_day[:, None])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints
+from okaff_core.arrays import Flags, Floats, Ints, clipped
 from okaff_core.calibrated import tuning
 from okaff_core.calibrated.block import ROOT_HALF_PI, Block, blend
 from okaff_core.stage import DIM, Column, Stage
@@ -52,7 +52,7 @@ class Character(Stage):
         room = np.where(self.learned > tuning.MATURE, known[:, 1] - known[:, 0], np.nan)
         level = np.fmin(np.fmax(block.level, known[:, 0] - room), known[:, 1] + room)
         off = np.fmax(np.abs(level - self.level), 0) * ROOT_HALF_PI
-        rate = 1 / np.clip(self.reviews, 1, tuning.CHARACTER_MEMORY / tuning.REVIEW / stands_for)
+        rate = 1 / clipped(self.reviews, 1, tuning.CHARACTER_MEMORY / tuning.REVIEW / stands_for)
         self.level, self.block_spread, self.spread, self.roughness = (
             blend(mean, np.where(channels, value, np.nan), rate)
             for mean, value in (

@@ -5,7 +5,7 @@ from dataclasses import astuple, dataclass
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints, any_of
+from okaff_core.arrays import Flags, Floats, Ints, all_set, any_of, some
 from okaff_core.batch import Batch
 from okaff_core.calibrated import tuning
 from okaff_core.history import History
@@ -49,7 +49,7 @@ class Clock(Stage):
         history, times = History(self.table), batch.times / units_per_second
         previous = _shifted(batch, history.times(self.slots, 1)[:, 0], batch.times)
         repeats = batch.times == previous
-        if repeats.any():
+        if some(repeats):
             earlier = _shifted(batch, history.latest(self.slots, 1)[0], batch.values)
             blank = np.isnan(batch.values) & np.isnan(earlier)
             repeats &= ((batch.values == earlier) | blank).all(axis=1)
@@ -65,7 +65,7 @@ class Clock(Stage):
         before = _shifted(batch, np.where(new, times[batch.starts], self.now), times)
         moves = times - before
         steps = moves
-        if not moves.all():
+        if not all_set(moves):
             steps = moves.copy()
             steps[batch.starts] = np.where(moves[batch.starts] > 0, moves[batch.starts], self.step)
             steps = steps[np.maximum.accumulate(np.where(steps != 0, np.arange(len(steps)), 0))]

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats
+from okaff_core.arrays import Flags, Floats, clipped, pair, some
 from okaff_core.calibrated import tuning
 from okaff_core.calibrated.block import Block, blend, latest_where, median_or_nan
-from okaff_core.calibrated.suspicion import LEVEL_DOWN, LEVEL_UP, Gauges, Suspicion
+from okaff_core.calibrated.suspicion import LEVEL_DOWN, LEVEL_UP, NOTHING, Gauges, Suspicion
 from okaff_core.calibrated.tuning import DUTY_STEP, REVIEW
 from okaff_core.stage import DIM, Column, Stage
 
@@ -54,7 +54,7 @@ class Duty(Stage):
 
     def wait(self, blocks: Floats, learn: Flags) -> None:
         """So many blocks have passed unseen. A switch would have been a finding, so none came."""
-        if blocks.any():
+        if some(blocks):
             steps = np.floor(blocks * (REVIEW / DUTY_STEP)).astype(np.float32)
             self.spell += steps
             self.time += (self.side[:, None] == _SIDES[..., 0]) * (steps * learn)[:, None]
@@ -69,14 +69,17 @@ class Duty(Stage):
         sides, ended = self._follow(values)
         distances = np.abs(values[:, None] - self.levels[..., None]).min(axis=1)
         held = np.sort(np.fmax(distances, 0), axis=-1)[..., values.shape[-1] // 4]
-        limits = np.stack([self._patience(step_s), self._tolerance], axis=1) * caution
+        limits = pair(self._patience(step_s), self._tolerance) * caution
         limits = np.where(established[:, None], limits, np.inf)
-        gauges = Gauges(self.tests, np.stack([DUTY_STEP * self.spell, held], axis=1), limits)
+        gauges = Gauges(self.tests, pair(DUTY_STEP * self.spell, held), limits)
         self.gauges = gauges.shown
         owed = np.maximum(self.owed - np.count_nonzero(ended, axis=-1), 0)
         owed *= ~self._is_home
         self.owed[:] = np.where((gauges.nearness >= 1).any(axis=1), tuning.DUTY_RETURN, owed)
-        suspicion = self._suspicion(gauges, np.where(distances >= held[..., None], values, np.nan))
+        suspicion = NOTHING
+        if gauges.fired:
+            odd_values = np.where(distances >= held[..., None], values, np.nan)
+            suspicion = self._suspicion(gauges, odd_values)
 
         in_episode = (sides[:, None, :, 1:] == _SIDES).sum(axis=-1) * (~learn & ~established)[
             :, None
@@ -130,9 +133,9 @@ class Duty(Stage):
         swing = self._separation * np.sqrt(high_share * (1 - high_share))
         noise, odd = self.scatter.mean(axis=1) * 3, median_or_nan(odd_values)
         nearer = np.where(odd > self.levels.mean(axis=1), self.levels[:, 1], self.levels[:, 0])
-        before = np.stack([mean, nearer], axis=1), np.stack([swing, noise], axis=1)
-        after = np.stack([self._present(self.levels), odd], axis=1), noise[:, None]
-        lengths = np.stack([DUTY_STEP * self.spell, np.full_like(odd, REVIEW)], axis=1)
+        before = pair(mean, nearer), pair(swing, noise)
+        after = pair(self._present(self.levels), odd), noise[:, None]
+        lengths = pair(DUTY_STEP * self.spell, np.full_like(odd, REVIEW))
         kind = np.where(after[0] > before[0], LEVEL_UP, LEVEL_DOWN)
         return gauges.suspicion(self.slots, kind, lengths, before, after)
 
@@ -143,7 +146,7 @@ class Duty(Stage):
         dwarfed = ~(highest - lowest <= tuning.DUTY_DWARFED * self._separation)
         rarer_time = np.maximum(self.time.min(axis=1), REVIEW / DUTY_STEP)
         lapsed = self.spell * tuning.FAIR_SHARE > rarer_time
-        if (afresh := allowed & (dwarfed | lapsed) & ~np.isnan(low)).any():
+        if some(afresh := allowed & (dwarfed | lapsed) & ~np.isnan(low)):
             self.forget(afresh)
             levels = np.where(lapsed, [low, high], [lowest, highest]).swapaxes(0, 1)
             self.levels = np.where(afresh[:, None], levels, self.levels)
@@ -157,7 +160,8 @@ class Duty(Stage):
         clock = self.spell[..., None] + np.cumsum(~np.isnan(values), axis=-1)
         began = np.maximum.accumulate((clock - 1) * (sides[..., 1:] != sides[..., :-1]), axis=-1)
         self.side[:], self.spell[:] = sides[..., -1], (clock - began)[..., -1]
-        return sides, np.diff(began, axis=-1, prepend=0) * (sides[..., :-1] != 0)
+        began[..., 1:] -= began[..., :-1]
+        return sides, began * (sides[..., :-1] != 0)
 
     def _learn(self, values: Floats, sides: Floats, ended: Floats) -> None:
         on_side = sides[:, None] == _SIDES
@@ -167,7 +171,7 @@ class Duty(Stage):
         self.time[:] = self.time * kept + count
         self.spells[:] = self.spells * kept + np.count_nonzero(ended, axis=-1)
         self.longest[:] = np.maximum(self.longest * kept**0.25, ended.max(axis=-1))
-        rate = count / np.clip(self.time, 1, tuning.DUTY_MEMORY)
+        rate = count / clipped(self.time, 1, tuning.DUTY_MEMORY)
         self.levels = blend(self.levels, median_or_nan(members), rate)
         distances = np.abs(members - self.levels[..., None])
         self.scatter = blend(self.scatter, median_or_nan(distances), rate)

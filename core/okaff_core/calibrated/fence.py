@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints, any_of
+from okaff_core.arrays import Flags, Floats, Ints, any_of, pair, some
 from okaff_core.calibrated import tuning
 from okaff_core.calibrated.block import SPREAD_A_STEP, Block
 from okaff_core.calibrated.character import Character
@@ -23,7 +23,7 @@ class Fence(Stage):
     @property
     def gauges(self) -> Floats:
         limit = self.needed * np.isfinite(self.bounds[:, 0])
-        return np.stack([np.minimum(self.outside, self.needed), limit], axis=1)[:, :, None]
+        return pair(np.minimum(self.outside, self.needed), limit)[:, :, None]
 
     def set(self, bounds: Floats, sparse: Flags) -> None:
         self.bounds = bounds
@@ -33,7 +33,7 @@ class Fence(Stage):
         """Take in values (rows, dim). Returns each stream's first firing step, or its length."""
         low, high = run.per_row(self.bounds).swapaxes(0, 1)
         outside = (values < low) | (values > high)
-        if not (outside.any() or self.outside.any()):
+        if not (some(outside) or some(self.outside)):
             return run.lengths
         counts = run.streaks(self.outside, outside, outside | np.isnan(values))
         self.outside = run.latest(counts)

@@ -69,7 +69,7 @@ class Hours(Stage):
         return self.origin[:, None] + level * self.scale[:, None], spread * self.scale[:, None]
 
     def _scaled(self, run: Run, values: Floats) -> Floats:
-        if not self.scale.all():
+        if not all_set(self.scale):
             self.origin = np.where(np.isnan(self.origin), _first(run, values), self.origin)
             moves = np.abs(values - run.per_row(self.origin))
             first_move = np.fmax(_first(run, np.where(moves > 0, moves, np.nan)), 0)

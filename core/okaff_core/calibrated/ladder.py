@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats
+from okaff_core.arrays import Flags, Floats, clipped, pair
 from okaff_core.calibrated import tuning
 from okaff_core.calibrated.block import ROOT_HALF_PI, SPREAD_A_STEP, Block, blend, logarithm, ratio
 from okaff_core.calibrated.character import Character
-from okaff_core.calibrated.suspicion import Gauges, Suspicion, kind_of
+from okaff_core.calibrated.suspicion import NOTHING, Gauges, Suspicion, kind_of
 from okaff_core.calibrated.tuning import REVIEW, RUNGS
 from okaff_core.stage import DIM, Column, Stage
 
@@ -103,7 +103,7 @@ class Ladder(Stage):
         roughness = np.where(moving & (block.roughness > 0), logarithm(block.roughness), np.nan)
         now = np.where(_IS_LEVEL, block.level[:, None], roughness[:, None])
         youth = 1 / (self.usual.reviews[:, None] + 1)
-        self.value = blend(self.value, now, np.minimum(_RATE * stands_for[:, None], 1).clip(youth))
+        self.value = blend(self.value, now, clipped(_RATE * stands_for[:, None], youth, 1))
 
         tested = np.where(np.isnan(now), np.nan, self.value)[:, None] * _OUTWARD[..., None]
         # A mean of its first few blocks swings far more widely than it ever will again.
@@ -141,7 +141,7 @@ class Ladder(Stage):
         # A cycle fills its range to the edges, while a range with long tails has more to show.
         # This is 1 for Gaussian noise, and a third for a sine.
         tails = np.ones_like(width)
-        bulk = np.stack([usual.spread, usual.block_spread], axis=1) * (3 / ROOT_HALF_PI)
+        bulk = pair(usual.spread, usual.block_spread) * (3 / ROOT_HALF_PI)
         tails[:, : _BLOCK + 1] = 0.3 + 1.5 * np.fmax(1 - ratio(bulk, width[:, : _BLOCK + 1]), 0)
         share = _MARGIN * tails + _DOUBT / np.maximum(self.crossings, 1)
         share *= 1 + tuning.YOUTH * _TICK / np.maximum(usual.reviews[:, None], 1)
@@ -155,11 +155,13 @@ class Ladder(Stage):
         excess, rises = np.fmax(np.fmax(below, above), 0), above > below
         odd = np.where(excess[:, _ROUGH] >= margins[:, _ROUGH], 2 * rises[:, _ROUGH] - 1, 0)
         running = np.where(odd * self.rough_blocks > 0, self.rough_blocks + odd, odd)
-        self.rough_blocks = running.clip(-tuning.RUNNING, tuning.RUNNING).astype(np.int8)
+        self.rough_blocks = clipped(running, -tuning.RUNNING, tuning.RUNNING).astype(np.int8)
         excess[:, _ROUGH] = np.abs(self.rough_blocks)
         margins[:, _ROUGH] = np.where(margins[:, _ROUGH] < np.inf, tuning.RUNNING, np.inf)
         gauges = Gauges(self.tests, excess[:, _BLOCK:], margins[:, _BLOCK:])
         self.gauges = gauges.shown
+        if not gauges.fired:
+            return NOTHING
 
         level, spread = self.usual.level[:, None], self.usual.spread[:, None]
         # A slow rung lags a step, so the latest block may be the better figure.
@@ -190,7 +192,7 @@ class Ladder(Stage):
         width = self.record.sum(axis=1)
         low, high = (seen >= self.record - width[:, None] / 3).swapaxes(0, 1)
         other_side = np.where(self.side > 0, -1, 1)
-        side = np.select([low & high, low, high], [other_side, -1, 1], self.side)
+        side = np.where(low, np.where(high, other_side, -1), np.where(high, 1, self.side))
         crossed = side * self.side < 0
         # Crossings of a narrower range say less about this one.
         kept = np.fmin(ratio(np.abs(old_width), np.abs(width)), 1)

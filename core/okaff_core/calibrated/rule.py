@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints, any_of
+from okaff_core.arrays import Flags, Floats, Ints, any_of, some
 from okaff_core.batch import Batch
 from okaff_core.calibrated import tuning
 from okaff_core.calibrated.block import Block, median_or_nan
@@ -96,7 +96,7 @@ class CalibratedRule:
         table, slots = self._table, turn.slots
         teller, pace = Teller(table, self._config, self._units), Pace(table, slots)
         on_watch = pace.now % WATCH == 0
-        if not (on_watch | turn.fired | turn.stopped | turn.warmed).any():
+        if not some(on_watch | turn.fired | turn.stopped | turn.warmed):
             return []
         with pace:
             pace.wake(turn.fired)
@@ -107,12 +107,12 @@ class CalibratedRule:
             return teller.findings
         if len(fired := slots[turn.fired]):
             teller.strayed(Fence(table, fired).breach(self._block(fired), Character(table, fired)))
-        if reviewed.any():
+        if some(reviewed):
             self._review(slots[reviewed], blocks[reviewed], teller)
-        if turn.stopped.any():
+        if some(turn.stopped):
             self._keep_calendar(slots[turn.stopped], teller)
         due = on_watch | reviewed
-        if due.any() and (due := due & self._is_away(slots)).any():
+        if some(due) and some(due := due & self._is_away(slots)):
             teller.watch(slots[due], np.where(on_watch, WATCH, REVIEW * blocks)[due])
         return teller.findings
 
@@ -167,11 +167,11 @@ class CalibratedRule:
         table, slots = self._table, turn.slots
         surprised = turn.fired & (table["score"][slots] >= 1)
         started = turn.warmed & (table["age"][slots] >= table["warmup"][slots])
-        if started.any() and (surprise := self._quick.start(slots[started])):
+        if some(started) and (surprise := self._quick.start(slots[started])):
             teller.surprised(surprise)
-        if surprised.any():
+        if some(surprised):
             teller.surprised(self._quick.conclude(slots[surprised]))
-        if (calm := reviewed & ~turn.warmed & ~surprised).any():
+        if some(calm := reviewed & ~turn.warmed & ~surprised):
             self._quick.review(slots[calm], blocks[calm])
 
     def _review(self, slots: Ints, blocks: Floats, teller: Teller) -> None:
@@ -196,7 +196,7 @@ class CalibratedRule:
         teller.strayed(stalled, scheduled=True)
         teller.strayed(strayed)
         teller.strayed(still)
-        if (calm := self._is_calm(ladder, rest)).any():
+        if some(calm := self._is_calm(ladder, rest)):
             with Pace(table, slots[calm]) as pace:
                 told = pace.now - Episodes(table, pace.slots).told
                 quiet = np.minimum(told, self._quick.quiet(pace.slots))
@@ -209,7 +209,7 @@ class CalibratedRule:
         # Rests that a sample missed would not be learned as normal.
         rests = (rest.length > 0) | (rest.longest > 0) | self._quick.has_rested(slots)
         stirs |= rests & (usual.spread > 0)
-        if (away := Excursions(table, slots).away).any():
+        if some(away := Excursions(table, slots).away):
             told = Episodes(table, slots).is_open[:, None]
             stirs = np.where(away, ~told | (Recovery(table, slots).evidence > 0), stirs)
         return ~any_of(stirs)

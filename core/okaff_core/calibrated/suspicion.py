@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from okaff_core.arrays import Array, Flags, Floats, Ints, any_of
+from okaff_core.arrays import Array, Flags, Floats, Ints, any_of, pair, some
 from okaff_core.calibrated.block import ratio
 from okaff_core.explain import MOST_CHANNELS, severity_of, size_of
 from okaff_core.results import KINDS, ChannelChange, FiredTest, Summary
@@ -128,20 +128,23 @@ class Gauges:
     def nearness(self) -> Floats:
         return ratio(self.value, self.limit)
 
+    @cached_property
+    def fired(self) -> bool:
+        return some(self.nearness >= 1)
+
     @property
     def shown(self) -> Floats:
         """As a stage keeps them: (streams, 2, tests, dim), with 0 for no limit."""
-        both = np.stack([self.value, np.where(self.limit < np.inf, self.limit, 0)], axis=1)
-        shown: Floats = both.clip(0, 1e30).astype(np.float32)
-        return shown
+        both = pair(self.value, np.where(self.limit < np.inf, self.limit, 0))
+        return np.minimum(both, 1e30).astype(np.float32)
 
     def suspicion(
         self, slots: Ints, kind: Array, length: Array, before: Figures, after: Figures
     ) -> Suspicion:
         """Of the streams in which a test has fired. The arguments broadcast against `value`."""
+        if not self.fired:
+            return NOTHING
         fired = any_of(self.nearness >= 1, (1, 2)).nonzero()[0]
-        if not len(fired):
-            return _NOTHING
         tests, rank = self.nearness[fired].argmax(axis=1), self.nearness[fired].max(axis=1)
         each = fired[:, None], tests, np.arange(rank.shape[1])
         leading = np.arange(len(fired)), rank.argmax(axis=1)
@@ -165,4 +168,4 @@ class Gauges:
 
 
 _EMPTY: Array = np.zeros(0, np.int64)
-_NOTHING = Suspicion(*[_EMPTY] * len(fields(Suspicion)))
+NOTHING = Suspicion(*[_EMPTY] * len(fields(Suspicion)))

@@ -175,7 +175,7 @@ def is_ripe(known: Floats, new: Floats) -> Flags:
 
 def move_ripe(known: Floats, new: Floats, ripe: Flags) -> None:
     """Move new sums into the known ones where they are ripe."""
-    if ripe.all():
+    if all_set(ripe):
         known += new
         new[:] = 0
     else:

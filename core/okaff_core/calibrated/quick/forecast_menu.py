@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints
+from okaff_core.arrays import Flags, Floats, Ints, all_set, some
 from okaff_core.calibrated.quick import tuning
 
 TINY = 1e-150
@@ -57,7 +57,9 @@ class Sample(NamedTuple):
     """(channels,): the readings behind them."""
 
     def of(self, channels: Flags) -> "Sample":
-        return self if channels.all() else Sample(self.covariances[channels], self.size[channels])
+        return (
+            self if all_set(channels) else Sample(self.covariances[channels], self.size[channels])
+        )
 
 
 def choose_weights(
@@ -70,9 +72,9 @@ def choose_weights(
     """
     choice = np.empty(len(ceiling), np.int64)
     steady = (ceiling < np.inf) & ~restless
-    if steady.any():
+    if some(steady):
         choice[steady] = _choose_steady(own.of(steady), inherited.of(steady), ceiling[steady])
-    if (free := ~steady).any():
+    if some(free := ~steady):
         choice[free] = _choose_freely(own.of(free), inherited.of(free), restless[free])
     terms = _ERROR_TERMS_BY_CHOICE.take(choice, axis=0)
     error = np.vecdot(np.ascontiguousarray(own.covariances), terms)

@@ -10,7 +10,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints
+from okaff_core.arrays import Flags, Floats, Ints, clipped
 from okaff_core.calibrated.quick import tuning
 from okaff_core.calibrated.quick.limits import KERNEL_TESTS
 from okaff_core.calibrated.quick.scanned import ScannedStage, Setting
@@ -83,11 +83,11 @@ class Kernel(ScannedStage):
         cost = np.where(np.isnan(cost), 0, (cost - mean) / spread)
         result = np.empty((len(cost), len(KERNEL_TESTS), 1), np.float32)
         tests = result[..., 0].T
-        tests[0] = run.per_row(self.cost_bet) * cost.clip(-tuning.COST_CLIP, tuning.COST_CLIP)
+        tests[0] = run.per_row(self.cost_bet) * clipped(cost, -tuning.COST_CLIP, tuning.COST_CLIP)
         tests[1] = -tests[0]
         for test, drift, spread in zip(tests[2:], drifts.T, drift_spreads, strict=True):
-            test[:] = tuning.DRIFT_BET * (drift / spread).clip(
-                -tuning.DRIFT_CLIP, tuning.DRIFT_CLIP
+            test[:] = tuning.DRIFT_BET * clipped(
+                drift / spread, -tuning.DRIFT_CLIP, tuning.DRIFT_CLIP
             )
         return result
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from okaff_core.arrays import Array, Flags, Floats, Ints, any_of
+from okaff_core.arrays import Array, Flags, Floats, Ints, all_set, any_of, some
 from okaff_core.calibrated.quick import tuning
 from okaff_core.calibrated.quick.diagnosis import Trigger, diagnose
 from okaff_core.calibrated.quick.forecast import Forecast
@@ -90,7 +90,7 @@ class QuickLayer:
         with Schedule(table, slots) as schedule:
             put_off = (table["score"][slots] > tuning.PUT_OFF_SCORE) & ~schedule.review_put_off
             schedule.review_put_off = put_off
-        if put_off.all():
+        if all_set(put_off):
             return
 
         slots, blocks = slots[~put_off], blocks[~put_off]
@@ -98,20 +98,21 @@ class QuickLayer:
             lags = any_of(np.abs(monitor.forecast.lag) > self._setup.lag_limit)
             monitor.forecast.calm_down(REVIEW * blocks, MISFIRE_SPAN * self._arl)
             monitor.review(blocks)
-        if lags.any():
+        if some(lags):
             with Schedule(table, slots[lags]) as lagging:
                 lagging.lagged = table["recorded"][lagging.slots]
 
         ages = _REFIT_AGES[_REFIT_AGES.searchsorted(table["age"][slots], side="right") - 1]
         newcomer = np.any(~monitor.fitted & (monitor.forecast.sample_size > 0), axis=1)
         due = (ages > schedule.fitted_age[~put_off]) | (newcomer & (ages > 0))
-        if due.any():
+        if some(due):
             self._fit_at(slots[due], ages[due])
 
     def quiet(self, slots: Ints) -> Ints:
         """Readings since a finding, or a drift that rarer reviews would make one; 0 near one."""
         table = self._table
         steady = table["recorded"][slots] - Schedule(table, slots).lagged
+        steady = np.maximum(steady, tuning.MEMORY)  # a share of that adds little to the lag
         far = table["score"][slots] <= tuning.PUT_OFF_SCORE
         readings: Ints = np.minimum(table["age"][slots], steady) * far
         return readings
@@ -185,7 +186,7 @@ class QuickLayer:
         window = self._history.latest(slots, int(table["age"][slots[0]]))
         sizes = Relearning(table, slots).step_sizes(Forecast(table, slots), window)
         largest = sizes.max(axis=(0, 2))
-        if not (clear := largest > tuning.CLEAR_STEP).any():
+        if not some(clear := largest > tuning.CLEAR_STEP):
             return None
         slots = slots[clear]
         lengths, changes = describe_steps(window[:, clear], sizes[:, clear])

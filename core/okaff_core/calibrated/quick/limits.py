@@ -34,7 +34,7 @@ def gate(base_limit: float) -> float:
 
 
 def lag_limit(dim: int) -> float:
-    """In standard errors: a mean error that chance gives any channel about once in 1,000 reviews."""
+    """In standard errors: a mean error that chance gives about once in 1,000 reviews."""
     return math.sqrt(2 * math.log(tuning.LAG_ODDS * dim))
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats
+from okaff_core.arrays import Flags, Floats, some
 from okaff_core.calibrated.quick import tuning
 from okaff_core.calibrated.quick.forecast import Forecast
 from okaff_core.calibrated.quick.scanned import ScannedStage, Setting
@@ -38,7 +38,7 @@ class Repeats(ScannedStage):
 
         counts = run.streaks(self.repeats, same, going_on)
         finished = run.shift(self.repeats, counts, np.empty_like(counts)) * ~going_on
-        if finished.any():
+        if some(finished):
             run.fold(np.add, self.past_repeats, finished)
             run.fold(np.add, self.past_runs, np.sign(finished))
             run.fold(np.maximum, self.longest_run, finished)
