@@ -19,6 +19,7 @@ from okaff_core.calibrated.duty import Duty
 from okaff_core.calibrated.fence import Fence
 from okaff_core.calibrated.judge import Judge
 from okaff_core.calibrated.ladder import Ladder
+from okaff_core.calibrated.pace import Pace
 from okaff_core.calibrated.quick.cusum import ChannelCusums, KernelCusums
 from okaff_core.calibrated.quick.repeats import Repeats
 from okaff_core.calibrated.rule import CalibratedRule
@@ -105,5 +106,6 @@ WITHOUT = {
         Patch(Repeats, "set_limit", _no_repeat_limit),
     ),
     "OKAFF's kernel tests": _patched(_never_rising(KernelCusums)),
+    "idle spells": _patched(Patch(Pace, "relax", lambda *_: None)),
     "adaptive λ": Variant(replace(_TIMED, step_size=0)),
 }

@@ -41,9 +41,8 @@ class History:
         stream, step = run.stream, run.step
         if run.lengths[0] > self.length:
             kept = (run.per_row(run.lengths) - step <= self.length).nonzero()[0]
-            stream, step, values, times, indexes = (
-                each[kept] for each in (stream, step, values, times, indexes)
-            )
+            stream, step = stream[kept], step[kept]
+            values, times, indexes = values[kept], times[kept], indexes[kept]
         numbers = recorded[stream] + step
         # Quicker than a remainder.
         places = numbers + (slots[stream] - numbers // self.length) * self.length

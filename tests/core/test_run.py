@@ -38,6 +38,30 @@ def test_sums_and_recurrences_round_as_a_plain_loop_does(run, shape):
         assert np.array_equal(totals[stream], total)
 
 
+@pytest.mark.parametrize("dim", [1, 60])
+def test_going_along_time_gives_what_a_plain_loop_does(run, dim):
+    rng = np.random.default_rng(2)
+    initial = np.float32(rng.integers(5_000, size=(len(run.lengths), dim)) / 1_024)
+    terms = np.float32(rng.integers(-3_000, 3_000, size=(len(run.step), dim)) / 1_024)
+    values = np.where(terms > 0, np.nan, rng.normal(size=terms.shape))
+    thirds, totals, latest = terms / 3, initial.copy(), np.float64(initial)
+    found = (
+        run.before(np.add, totals, thirds),
+        run.previous(latest, values),
+        run.reflect(initial, terms.copy()),
+        run.streaks(initial.round(), terms > 0, terms > -2),
+    )
+    for stream, rows in enumerate(rows_of(run)):
+        total = held = reflected = initial[stream]
+        streak = total.round()
+        for row in rows:
+            reflected = np.maximum(reflected + terms[row], 0)
+            streak = (streak + (terms[row] > 0)) * (terms[row] > -2)
+            assert np.array_equal([each[row] for each in found], [total, held, reflected, streak])
+            total, held = total + thirds[row], np.where(terms[row] > 0, held, values[row])
+        assert np.array_equal([totals[stream], latest[stream]], [total, held])
+
+
 def test_reaching_is_the_earliest_step_at_any_limit(run):
     rng = np.random.default_rng(1)
     values = rng.integers(40, size=(len(run.step), 2, 2))

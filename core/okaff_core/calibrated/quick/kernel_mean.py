@@ -7,7 +7,7 @@ forgetting factor by one step of the block's mean gradient.
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, all_set
+from okaff_core.arrays import Flags, Floats, Ints, all_set
 from okaff_core.calibrated.quick.scanned import ScannedStage
 from okaff_core.forgetting import GREATEST_FACTOR, LEAST_FACTOR, Forgetting
 from okaff_core.run import Run
@@ -20,7 +20,7 @@ class KernelMean(ScannedStage):
     running_count = Column(dtype=np.int32)
     """Those readings."""
 
-    def centre(self, run: Run, features: Floats, usable: Flags) -> tuple[Floats, Floats, Floats]:
+    def centre(self, run: Run, features: Floats, usable: Flags) -> tuple[Ints, Floats, Floats]:
         """Turn features (rows, 2m) into their gaps to the mean of the `usable` ones before.
 
         Returns each row's place in the block, and the weight of its mean; and each stream's S.
