@@ -16,7 +16,10 @@ REST = "the rest: keys, sorting, scaling, bands"
 STAGES = {
     "phases": ["features._phases"],
     "sine and cosine": ["features.fourier_features", "calibrated.quick.monitor.fourier_features"],
-    "OKAFF's recursion": ["forgetting.Forgetting.absorb"],
+    "OKAFF's recursion": [
+        "forgetting.Forgetting.absorb",
+        "calibrated.quick.kernel_mean.KernelMean.centre",
+    ],
     "the kernel's drift and scores": [
         f"calibrated.quick.kernel.Kernel.{name}" for name in ("measure", "scores")
     ],
@@ -27,11 +30,10 @@ STAGES = {
     ],
     "reviews, fits and alarms": ["calibrated.rule.CalibratedRule.settle"],
     "gathering and storing state": [
-        "stage.Column.__get__",
-        "table.Table.read",
+        "table.Table.rows",
         "table.Table.write",
     ],
-    "history": ["history.History.record"],
+    "history and hours": ["history.History.record", "calibrated.rule.CalibratedRule.note"],
 }
 
 

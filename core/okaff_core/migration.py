@@ -99,6 +99,7 @@ def _inherit_habits(arrays: Arrays, added: dict[str, Array]) -> None:
     # A sine's figures, with the weight of a few hundred readings.
     character = {
         "reviews": 16,
+        "blocks": 16,
         "turns": 100,
         "moves": 200,
         "level": low + width / 2,

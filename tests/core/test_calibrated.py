@@ -90,9 +90,9 @@ def test_wild_values_in_the_burn_in_cost_no_sensitivity():
 
 @pytest.mark.parametrize(("gap", "size"), [(120, 6), (500, 3)])
 def test_every_step_of_a_staircase_is_news(gap, size):
-    readings = noise(12 * gap, 10, 1) + size * (np.arange(12 * gap) // gap)[:, None, None]
+    readings = noise(12 * gap, 60, 1) + size * (np.arange(12 * gap) // gap)[:, None, None]
     found = [round(a.change_index / gap) for s in alarms_by_stream(readings, Config()) for a in s]
-    assert 0.95 * 110 <= len(found) <= 112
+    assert 0.95 * 660 <= len(found) <= 672
 
 
 def test_a_change_in_one_channel_leaves_the_others_as_sharp_as_before():

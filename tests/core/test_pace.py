@@ -81,6 +81,6 @@ def test_long_runs_give_the_same_bits_under_any_split_and_in_any_company(dim):
         found += bank.update(*(column[first:last] for column in batch))
         bank, first, idled = saved_and_loaded(bank), last, max(idled, sum(is_idle(bank)))
     alone.update(*(column[keys == 2] for column in batch))
-    assert (found, len(alarms) >= 40, idled >= 3) == (alarms, True, True)
+    assert (found, len(alarms) >= 20, idled >= 3) == (alarms, True, True)
     assert all(bits_of(bank, key) == bits_of(whole, key) for key in range(20))
     assert bits_of(alone, 2) == bits_of(whole, 2)

@@ -7,11 +7,15 @@ from okaff_core.calibrated import tuning
 from okaff_core.calibrated.block import ROOT_HALF_PI, Block, blend
 from okaff_core.stage import DIM, Column, Stage
 
+_MOST_BLOCKS = tuning.MEMORY / tuning.REVIEW
+
 
 class Character(Stage):
     prefix = "usual_"
     reviews = Column(DIM, dtype=np.int64)
     """Those that the channel has learned from."""
+    blocks = Column(DIM, dtype=np.float32)
+    """What those stood for, up to the memory of a record."""
     level = Column(DIM, initial=np.nan)
     spread = Column(DIM, initial=np.nan)
     block_spread = Column(DIM, initial=np.nan)
@@ -45,6 +49,7 @@ class Character(Stage):
     def learn(self, block: Block, stands_for: Floats, channels: Flags, known: Floats) -> None:
         """`known` is the range of blocks' levels so far, as (streams, 2, dim)."""
         self.reviews += channels
+        self.blocks[:] = np.minimum(self.blocks + stands_for * channels, _MOST_BLOCKS)
         turns, moves = block.turns
         self.turns += turns * channels
         self.moves += _could_turn(moves) * channels

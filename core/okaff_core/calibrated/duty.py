@@ -52,10 +52,11 @@ class Duty(Stage):
         flags: Flags = self.established & (off < self._separation / 2 + self._tolerance)
         return flags
 
-    def wait(self, blocks: Floats, learn: Flags) -> None:
-        """So many blocks have passed unseen. A switch would have been a finding, so none came."""
+    def wait(self, blocks: Floats, swings: Flags, learn: Flags) -> None:
+        """So many blocks have passed unseen. They belong to the spell, unless that is flicker."""
         if some(blocks):
-            steps = np.floor(blocks * (REVIEW / DUTY_STEP)).astype(np.float32)
+            lasting = swings | (self.spell * DUTY_STEP >= 2 * REVIEW)
+            steps = np.floor(lasting * blocks[:, None] * (REVIEW / DUTY_STEP)).astype(np.float32)
             self.spell += steps
             self.time += (self.side[:, None] == _SIDES[..., 0]) * (steps * learn)[:, None]
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from okaff_core.arrays import Flags, Floats, any_of
 from okaff_core.calibrated import tuning
+from okaff_core.calibrated.block import ratio
 from okaff_core.calibrated.excursions import Excursions
 from okaff_core.calibrated.suspicion import LEVEL_DOWN, STUCK, Suspicion
 from okaff_core.history import History
@@ -33,7 +34,8 @@ class Episodes(Stage):
     lasted = Column()
     """As a share of the time after which it is accepted."""
     seconds = Column(initial=np.nan)
-    """The time up to which that has been counted."""
+    counted = Column(dtype=np.int64)
+    """The time, and the recorded readings, up to which that has been counted."""
 
     @property
     def is_open(self) -> Flags:
@@ -104,14 +106,22 @@ class Episodes(Stage):
     def end(self, streams: Flags) -> None:
         self.index[streams] = _CLOSED
 
-    def age(self, seconds: Floats, readings: Floats, ageing: Flags, accept_after_s: float) -> Flags:
+    def age(self, seconds: Floats, ageing: Flags, accept_after_s: float) -> Flags:
         """Let time pass for the `ageing`. Returns the streams whose episode is now normal."""
         passed = np.fmax(seconds - self.seconds, 0) / accept_after_s
-        passed = np.where(np.isnan(seconds), readings / tuning.ACCEPT_READINGS, passed)
+        now = self.table["recorded"][self.slots]
+        passed = np.where(np.isnan(seconds), (now - self.counted) / tuning.ACCEPT_READINGS, passed)
         self.lasted += passed * ageing
-        self.seconds = seconds
+        self.seconds, self.counted = seconds, now
         flags: Flags = self.is_open & (self.lasted >= 1)
         return flags
+
+    def readings_left(self, step_s: Floats, accept_after_s: float) -> Floats:
+        """Until an open episode is accepted, at this pace."""
+        whole = np.where(
+            np.isnan(step_s), tuning.ACCEPT_READINGS, ratio(np.array(accept_after_s), step_s)
+        )
+        return np.where(self.is_open, (1 - self.lasted) * whole, np.inf)
 
     def view(self) -> Episode | None:
         """Of the stage's one stream."""
@@ -135,7 +145,7 @@ class Episodes(Stage):
         self.kind[row] = KINDS.index(finding.channels[0].kind)
         self.occurrences[row, self.kind[row]] += 1
         self.severity[row] = self.size[row] = self.worsenings[row] = self.lasted[row] = 0
-        self.seconds[row] = math.nan
+        self.seconds[row], self.counted[row] = math.nan, self.table["recorded"][finding.slot]
 
     def _alarm(self, row: int, finding: Finding, phase: Phase) -> Finding:
         self.told[row] = self.table["recorded"][finding.slot]

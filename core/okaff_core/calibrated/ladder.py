@@ -64,7 +64,7 @@ class Ladder(Stage):
     @property
     def swing_time(self) -> Floats:
         """Readings from one end of the range to the other; 0 for a channel that is mostly noise."""
-        learned = np.minimum(self.usual.learned, tuning.MEMORY)
+        learned = REVIEW * self.usual.blocks.astype(np.float64)
         return np.where(self.usual.swings, learned / np.maximum(self.crossings[:, _BLOCK], 1), 0)
 
     @property

@@ -51,12 +51,9 @@ class Pace(Stage):
         self.idle &= ~reviewed
         return reviewed, waited / REVIEW
 
-    def relax(self, quiet: Ints, step_s: Floats, swing_time: Floats) -> None:
-        """Put off the next review of streams that have just had a calm one.
-
-        `quiet` counts the readings since each one's last finding.
-        """
-        longest = np.minimum(tuning.IDLE_AGE * quiet, tuning.LONGEST_IDLE)
+    def relax(self, most: Floats, step_s: Floats, swing_time: Floats) -> None:
+        """After a review, put the next one off, to at `most` so many readings from now."""
+        longest = np.minimum(most, tuning.LONGEST_IDLE)
         longest = np.fmin(longest, tuning.LONGEST_IDLE_S / np.maximum(step_s, 1e-3))
         swinging = np.where(swing_time > 0, tuning.IDLE_SWING * swing_time, np.inf).min(axis=1)
         blocks = (np.minimum(longest, swinging) // REVIEW).astype(np.int64)

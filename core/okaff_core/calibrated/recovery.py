@@ -58,8 +58,8 @@ class Recovery(Stage):
 
         Other stages may know that a channel is `surely` at a normal level, or is `surely_not` home.
         """
-        seen = trip.away & (block.count > 0) & (self._readings >= block.values.shape[-1])
-        early = seen & ~trip.scheduled & (self._readings <= tuning.BACKOFF // 2)
+        seen = trip.away & (block.count > 0) & (self.readings >= block.values.shape[-1])
+        early = seen & ~trip.scheduled & (self.readings <= tuning.BACKOFF // 2)
         trip.take_for_noise(block.roughness * SPREAD_A_STEP, early)
         ladder = Ladder(self.table, self.slots)
         alike = self._level_is_home(block, trip, ladder) & _roughness_is_home(block, trip, ladder)
@@ -73,7 +73,7 @@ class Recovery(Stage):
 
     def readings_back(self, window: Block, trip: Excursions) -> Ints:
         """For how many of the latest readings home has been likelier than where a channel went."""
-        lengths = readings_since(window, trip.found, trip.home, self._readings - 1)
+        lengths = readings_since(window, trip.found, trip.home, self.readings - 1)
         # The window may be shorter than the evidence.
         longer: Ints = (self.evidence * tuning.WATCH).astype(np.int64)
         return np.where(lengths < window.values.shape[-1], lengths, np.maximum(lengths, longer))
@@ -86,7 +86,8 @@ class Recovery(Stage):
         return replace(out, kind=kind, before=out.after, after=now).agreeing()
 
     @property
-    def _readings(self) -> Ints:
+    def readings(self) -> Ints:
+        """Since each channel's latest change began."""
         readings: Ints = self.table["recorded"][self.slots, None] - self.since
         return readings
 

@@ -113,7 +113,7 @@ class CalibratedRule:
             self._keep_calendar(slots[turn.stopped], teller)
         due = on_watch | reviewed
         if some(due) and some(due := due & self._is_away(slots)):
-            teller.watch(slots[due], np.where(on_watch, WATCH, REVIEW * blocks)[due])
+            teller.watch(slots[due])
         return teller.findings
 
     def thresholds(self, slot: int) -> list[Threshold]:
@@ -187,7 +187,7 @@ class CalibratedRule:
         ):
             # A block of noise is as good a sample as any. A wave has moved on while it was idle.
             stands_for = np.where(usual.swings, blocks[:, None], 1)
-            duty.wait(stands_for - 1, learn)
+            duty.wait(blocks - 1, usual.swings, learn)
             stalled = duty.review(block, learn, step_s, caution)
             still = rest.review(block, blocks, usual, learn, caution)
             strayed = ladder.review(block, stands_for, learn, caution)
@@ -196,23 +196,26 @@ class CalibratedRule:
         teller.strayed(stalled, scheduled=True)
         teller.strayed(strayed)
         teller.strayed(still)
-        if some(calm := self._is_calm(ladder, rest)):
-            with Pace(table, slots[calm]) as pace:
-                told = pace.now - Episodes(table, pace.slots).told
-                quiet = np.minimum(told, self._quick.quiet(pace.slots))
-                pace.relax(quiet, step_s[calm], ladder.swing_time[calm])
+        self._relax(ladder, rest, step_s)
 
-    def _is_calm(self, ladder: Ladder, rest: Standstill) -> Flags:
-        """Whether each stream's slow tests can do with a sample of its blocks."""
+    def _relax(self, ladder: Ladder, rest: Standstill, step_s: Floats) -> None:
+        """Let the streams go idle whose slow tests can do with a sample of the blocks."""
         table, slots, usual = self._table, ladder.slots, ladder.usual
         stirs = (ladder.nearness >= tuning.STIRRING) | (usual.learned < tuning.CONSTANT)
         # Rests that a sample missed would not be learned as normal.
         rests = (rest.length > 0) | (rest.longest > 0) | self._quick.has_rested(slots)
         stirs |= rests & (usual.spread > 0)
+        most = tuning.IDLE_AGE * self._quick.quiet(slots)
         if some(away := Excursions(table, slots).away):
-            told = Episodes(table, slots).is_open[:, None]
-            stirs = np.where(away, ~told | (Recovery(table, slots).evidence > 0), stirs)
-        return ~any_of(stirs)
+            recovery = Recovery(table, slots)
+            stirs = np.where(away, recovery.evidence > 0, stirs)
+            most = np.minimum(
+                most, tuning.IDLE_AGE * np.where(away, recovery.readings, np.inf).min(axis=1)
+            )
+            left = Episodes(table, slots).readings_left(step_s, self._config.accept_after_s)
+            most = np.minimum(most, left)
+        with Pace(table, slots) as pace:
+            pace.relax(most * ~any_of(stirs), step_s, ladder.swing_time)
 
     def _keep_calendar(self, slots: Ints, teller: Teller) -> None:
         """Each stream's last reading begins a new period: look at the one before."""

@@ -76,12 +76,12 @@ class Teller:
             found.only(withheld).agreeing(), Episodes(table, found.slots[withheld]).is_open
         )
 
-    def watch(self, slots: Ints, readings: Floats) -> None:
-        """Look at streams that have a channel away, so many readings after the last look."""
+    def watch(self, slots: Ints) -> None:
+        """Look at streams that have a channel away."""
         block = Block(self._history.by_channel(slots, tuning.WATCH))
         with Episodes(self._table, slots) as episodes, Excursions(self._table, slots) as trip:
             self._welcome(block, episodes, trip)
-            self._age(block, readings, episodes, trip)
+            self._age(block, episodes, trip)
             untold = trip.away & ~episodes.is_open[:, None]
             trip.follow(block.figures, untold)
         if untold.any():
@@ -157,12 +157,10 @@ class Teller:
             habits.come_back(back, recovery.peak, lengths * ~trip.scheduled)
         trip.come_back(back)
 
-    def _age(self, block: Block, readings: Floats, episodes: Episodes, trip: Excursions) -> None:
+    def _age(self, block: Block, episodes: Episodes, trip: Excursions) -> None:
         """Make what has lasted long enough the new normal, unless a sensor is stuck."""
         stuck = any_of(trip.away & block.at_rest & (trip.home[:, 1] > 0))
-        lasted = episodes.age(
-            self._seconds(trip.slots), readings, ~stuck, self._config.accept_after_s
-        )
+        lasted = episodes.age(self._seconds(trip.slots), ~stuck, self._config.accept_after_s)
         if lasted.any():
             accept(episodes, trip, lasted)
 
