@@ -216,6 +216,10 @@ class CalibratedRule:
             most = np.minimum(most, left)
         with Pace(table, slots) as pace:
             pace.relax(most * ~any_of(stirs), step_s, ladder.swing_time)
+        if some(settled := away & pace.idle[:, None]):
+            # A new level that straddles the fence would wake the stream again and again.
+            with Fence(table, slots) as fence:
+                fence.forget(settled, "bounds")
 
     def _keep_calendar(self, slots: Ints, teller: Teller) -> None:
         """Each stream's last reading begins a new period: look at the one before."""
