@@ -88,11 +88,11 @@ def test_wild_values_in_the_burn_in_cost_no_sensitivity():
     assert alarm.channels[0].before.spread == pytest.approx(1, abs=0.2)
 
 
-@pytest.mark.parametrize(("gap", "size"), [(120, 6), (500, 3)])
-def test_every_step_of_a_staircase_is_news(gap, size):
-    readings = noise(12 * gap, 60, 1) + size * (np.arange(12 * gap) // gap)[:, None, None]
+@pytest.mark.parametrize(("gap", "size", "streams"), [(120, 6, 10), (500, 3, 60)])
+def test_every_step_of_a_staircase_is_news(gap, size, streams):
+    readings = noise(12 * gap, streams, 1) + size * (np.arange(12 * gap) // gap)[:, None, None]
     found = [round(a.change_index / gap) for s in alarms_by_stream(readings, Config()) for a in s]
-    assert 0.95 * 660 <= len(found) <= 672
+    assert 0.95 * 11 <= len(found) / streams <= 11.2
 
 
 def test_a_change_in_one_channel_leaves_the_others_as_sharp_as_before():

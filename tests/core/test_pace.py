@@ -38,6 +38,16 @@ def test_a_fault_in_an_idle_stream_is_told_at_once_and_so_is_its_end(kind, fault
     assert 0 < recovered.index - START - 3_000 < 200
 
 
+def test_a_new_level_that_straddles_the_fence_goes_idle():
+    values = noise(9_000) + 8 * during(9_000, (1_500, np.inf))
+    bank = Watched(values[:5_000], arl=RARE).bank
+    reviewed = set()
+    for part in np.split(values[5_000:], 40):
+        bank.update([0] * len(part), part)
+        reviewed.add(bank.to_arrays()["pace_reviewed"].item())
+    assert len(reviewed) < 10
+
+
 def test_an_idle_episode_is_accepted_after_as_many_readings():
     values = noise(LENGTH) + 8 * during(LENGTH, (3_000, np.inf))
     watched = Watched(values[:12_000], arl=RARE)

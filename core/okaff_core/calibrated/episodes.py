@@ -121,7 +121,8 @@ class Episodes(Stage):
         whole = np.where(
             np.isnan(step_s), tuning.ACCEPT_READINGS, ratio(np.array(accept_after_s), step_s)
         )
-        return np.where(self.is_open, (1 - self.lasted) * whole, np.inf)
+        uncounted = self.table["recorded"][self.slots] - self.counted
+        return np.where(self.is_open, (1 - self.lasted) * whole - uncounted, np.inf)
 
     def view(self) -> Episode | None:
         """Of the stage's one stream."""
