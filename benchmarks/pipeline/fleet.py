@@ -56,10 +56,10 @@ class Fleet:
         self.resume()
         self.worker.wait_until(self.worker.is_ready, every_s=0.1)
         feed.send(self.sensors.in_turn(everyone, AGED_READINGS - PEER_WARM_UP_READINGS))
+        feed.send(self.sensors.at_random(_SPREAD_READINGS * self.streams, "uniform"))
         begins = feed.ends
         feed.send(self.sensors.in_turn(everyone, PEER_WARM_UP_READINGS))
         self.warm_up = begins, feed.ends
-        feed.send(self.sensors.at_random(_SPREAD_READINGS * self.streams, "uniform"))
         self.contender.wait_for(feed.ends)
         self.contender.pause()
         self.read(self.traffic(_FIRST_ROUND_READINGS))
