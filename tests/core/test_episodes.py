@@ -75,6 +75,13 @@ def test_an_episode_lasts_until_its_last_channel_is_home():
     assert midway.bank.overview().in_episode.tolist() == [True]
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_fault_that_returns_before_its_recovery_is_no_worse(seed):
+    values = noise(900, seed=seed) - 30 * during(900, (400, 500), (530, 700))
+    values[500:530] -= 14
+    assert Watched(values).phases == ["opened", "recovered"]
+
+
 def test_a_change_of_correlation_is_open_for_as_long_as_it_lasts():
     values = noise(2_000, 1) + 0.3 * noise(2_000, 2, seed=1)
     values[1_000:1_600, 1] *= -1

@@ -64,7 +64,7 @@ class Episodes(Stage):
         farther = settled & (found.distance >= factor * trip.distance)
         # A pattern's tests measure different things, so one must also be that far past its limit.
         farther &= ~trip.scheduled | (found.rank >= factor)
-        farther |= stepped & (found.distance > trip.distance)
+        farther |= stepped & (found.distance > trip.distance + tuning.SLIGHT * found.usual)
 
         noise = np.maximum(found.usual, 1.5 * found.after[:, 1] * (found.kind <= LEVEL_DOWN))
         clear = (found.distance >= 2 * noise) | (found.after[:, 1] < found.usual / 4)
