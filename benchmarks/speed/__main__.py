@@ -1,10 +1,11 @@
 import argparse
 import os
 
-from benchmarks.speed import growth, profile, ratios, storm
+from benchmarks.speed import growth, profile, ratios, released, storm
 
 PARTS = {
     "ratios": ratios.report,
+    "released": released.report,
     "profile": profile.report,
     "growth": growth.report,
     "storm": storm.report,

@@ -4,28 +4,30 @@ from collections.abc import Iterator
 from statistics import median
 
 from benchmarks import tables
-from benchmarks.rig.load import KEYS
-from benchmarks.speed.timing import Contender, aged_bank, in_turn
-from okaff_core import Config
+from benchmarks.rig.load import KEYS, Keys
+from benchmarks.speed.timing import TIMED, YOUNG, Contender, aged, in_turn
+from okaff_core import Bank
 
 AGED_STREAMS = 100
-YOUNG, OLD = 500, 100_000
+OLD = 100_000
 WIDE_STREAMS = 20
 DIMS = (5, 50, 500, 5_000)
 
 
+def _fleet(dim: int, streams: int, rows: int, keys: Keys, age: int) -> Contender:
+    return aged(Contender(Bank(dim, TIMED).update, dim, streams, rows, keys=keys), age)
+
+
 def _ages() -> Iterator[list[str]]:
-    banks = [aged_bank(1, Config(), AGED_STREAMS, age) for age in (YOUNG, OLD)]
     for keys in KEYS:
-        young, old = in_turn([Contender(b.update, 1, AGED_STREAMS, 1_000, 5, keys) for b in banks])
+        young, old = in_turn([_fleet(1, AGED_STREAMS, 1_000, keys, age) for age in (YOUNG, OLD)])
         ratio = tables.ratios(old, young)
         yield [keys, f"{median(young):.2f}", f"{median(old):.2f}", ratio.text(".2f", "×")]
 
 
 def _channels() -> Iterator[list[str]]:
-    banks = [aged_bank(dim, Config(), WIDE_STREAMS) for dim in DIMS]
     for keys in KEYS:
-        costs = in_turn([Contender(b.update, b.dim, WIDE_STREAMS, 640, 1, keys) for b in banks], 7)
+        costs = in_turn([_fleet(dim, WIDE_STREAMS, 640, keys, YOUNG) for dim in DIMS], 7)
         per_channel = [[cost / dim for cost in own] for dim, own in zip(DIMS, costs, strict=True)]
         ratio = tables.ratios(per_channel[-1], per_channel[-2])
         yield [

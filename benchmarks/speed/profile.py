@@ -9,8 +9,8 @@ from typing import Any
 from unittest.mock import patch
 
 from benchmarks import tables
-from benchmarks.speed.ratios import PAPER, fleet
-from okaff_core import Config
+from benchmarks.speed.ratios import PAPER, fleet, one_stream
+from benchmarks.speed.timing import OLD, TIMED, Contender
 
 REST = "the rest: keys, sorting, scaling, bands"
 STAGES = {
@@ -60,8 +60,7 @@ class Stopwatch:
         return timed
 
 
-def stage_costs_us(dim: int, config: Config) -> dict[str, float]:
-    contender = fleet(dim, config)
+def stage_costs_us(contender: Contender) -> dict[str, float]:
     work = [batch for _ in range(5) for batch in contender.work()]
     watch = Stopwatch()
     with ExitStack() as patches:
@@ -70,17 +69,24 @@ def stage_costs_us(dim: int, config: Config) -> dict[str, float]:
                 patches.enter_context(patch(name, watch.timing(stage, resolve_name(name))))
         watch.switch(REST)
         watch.seconds.clear()
-        for streams, readings in work:
-            contender.consume(streams, readings)
+        for batch in work:
+            contender.consume(*batch)
         watch.switch(REST)
     return {stage: 1e6 * s / (len(work) * contender.rows) for stage, s in watch.seconds.items()}
 
 
 def report() -> None:
-    columns = [stage_costs_us(20, PAPER), stage_costs_us(1, Config()), stage_costs_us(20, Config())]
+    columns = [
+        stage_costs_us(contender)
+        for contender in (
+            fleet(20, PAPER),
+            *(fleet(dim, TIMED, age=OLD) for dim in (1, 20)),
+            one_stream(TIMED, 36_000),
+        )
+    ]
     tables.print_table(
         "Microseconds a reading in each stage of `Bank.update`.",
-        ["stage", "paper's settings", "default, d=1", "default, d=20"],
+        ["stage", "paper's settings", "default, d=1", "default, d=20", "one stream"],
         (
             [stage, *(f"{costs[stage]:.2f}" if stage in costs else "" for costs in columns)]
             for stage in (*STAGES, REST)

@@ -1,14 +1,15 @@
 """The detector beside the authors' package, and beside its sines and cosines alone."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from statistics import median
 
 import numpy as np
 import okaff
 
 from benchmarks import tables
-from benchmarks.speed.timing import ROUNDS, Consumer, Contender, aged_bank, in_turn
-from okaff_core import Config, Detector
+from benchmarks.rig.load import Keys
+from benchmarks.speed.timing import OLD, ROUNDS, TIMED, YOUNG, Consumer, Contender, aged, in_turn
+from okaff_core import Bank, Config, Detector
 from okaff_core.arrays import Floats
 
 STREAMS = 1_000
@@ -19,14 +20,27 @@ PAPER = Config(rule="adaptive", limit=9, features=FEATURES)
 _CACHED_ROWS = 50
 
 
-def fleet(dim: int, config: Config, rows: int = BATCH_ROWS) -> Contender:
-    bank = aged_bank(dim, config, STREAMS)
-    return Contender(bank.update, dim, STREAMS, rows, batches=max(10 * BATCH_ROWS // rows, 1))
+def fleet(
+    dim: int, config: Config, rows: int = BATCH_ROWS, age: int = YOUNG, keys: Keys = "uniform"
+) -> Contender:
+    batches = max(5 * BATCH_ROWS // max(rows, BATCH_ROWS // 4), 1)
+    return aged(Contender(Bank(dim, config).update, dim, STREAMS, rows, batches, keys), age)
 
 
-def one_stream(dim: int, config: Config) -> Contender:
-    detector = Detector(dim, config)
-    return Contender(lambda _, readings: detector.update_many(readings), dim, 1, 3_000)
+def one_stream(config: Config, rows: int, step_s: float = 1) -> Contender:
+    detector = Detector(1, config)
+    contender = Contender(lambda _, *batch: detector.update_many(*batch), 1, 1, rows, step_s=step_s)
+    return aged(contender, min(OLD, rows))
+
+
+def first_change(dim: int) -> Contender:
+    """The authors' quickest way, on one stream. Its band is set too wide to stop at an alarm."""
+
+    def consume(_keys: list[int], readings: Floats, _times: Floats) -> None:
+        if okaff.detect_first_change(readings, quantile=1 - 1e-15)["detected"]:
+            raise RuntimeError("the authors' detector stopped early")
+
+    return Contender(consume, dim, 1, 4_000)
 
 
 def authors(dim: int, streams: int) -> Contender:
@@ -38,12 +52,12 @@ def authors(dim: int, streams: int) -> Contender:
         for _ in range(streams)
     ]
 
-    def consume(keys: list[int], readings: Floats) -> None:
+    def consume(keys: list[int], readings: Floats, _: Floats) -> None:
         for key, reading in zip(keys, readings, strict=True):
             detector, threshold = pairs[key]
             threshold.update(detector.update_stat(reading))
 
-    return Contender(consume, dim, streams, 5_000)
+    return Contender(consume, dim, streams, 3_000)
 
 
 def sine_and_cosine() -> Consumer:
@@ -51,7 +65,7 @@ def sine_and_cosine() -> Consumer:
     phases = np.random.default_rng(0).normal(size=(_CACHED_ROWS, FEATURES)).astype(np.float32)
     results = np.empty_like(phases)
 
-    def consume(keys: list[int], _: Floats) -> None:
+    def consume(keys: list[int], *_: Floats) -> None:
         for _first in range(0, len(keys), _CACHED_ROWS):
             np.cos(phases, out=results)
             np.sin(phases, out=results)
@@ -59,39 +73,41 @@ def sine_and_cosine() -> Consumer:
     return consume
 
 
-def _contests() -> Iterator[tuple[str, Contender, str, Contender]]:
-    paper, floor = fleet(20, PAPER), Contender(sine_and_cosine(), 1, 1, 10 * BATCH_ROWS)
-    yield "`Bank`, paper's settings, d=20", paper, "`okaff`", authors(20, STREAMS)
-    yield "the same", paper, "sine and cosine alone", floor
-    for dim in (1, 20):
-        work = f"`Bank`, default rule, d={dim}"
-        yield work, fleet(dim, Config()), "`okaff`", authors(dim, STREAMS)
-        for rows in (BATCH_ROWS // 10, BATCH_ROWS * 10):
-            ours = fleet(dim, Config(), rows)
-            yield f"the same, batches of {rows:,}", ours, "`okaff`", authors(dim, STREAMS)
-    for rule, config in (("paper's settings", PAPER), ("default rule", Config())):
-        for dim in (1, 20):
-            work = f"`update_many`, {rule}, d={dim}"
-            yield work, one_stream(dim, config), "`okaff`", authors(dim, 1)
+def _works(dim: int) -> Iterator[tuple[str, Contender]]:
+    yield "`Bank`", fleet(dim, TIMED, age=OLD)
+    yield "`Bank`, young streams", fleet(dim, TIMED)
+    if dim > 1:
+        yield "`Bank`, paper's settings", fleet(dim, PAPER)
+        return
+    for rows in (BATCH_ROWS // 10, BATCH_ROWS * 10):
+        yield f"`Bank`, batches of {rows:,}", fleet(dim, TIMED, rows, OLD)
+    yield "`Bank`, Zipf keys", fleet(dim, TIMED, age=OLD, keys="Zipf")
+    for step_s, rows in ((1, 36_000), (10, 18_000), (60, 3_000), (3_600, 480)):
+        yield f"`update_many`, readings {step_s:,} s apart", one_stream(TIMED, rows, step_s)
+    yield "`update_many`, paper's settings", one_stream(PAPER, 3_000)
+
+
+def _times(theirs: Sequence[float], ours: Sequence[float]) -> str:
+    ratio = tables.ratios(theirs, ours)
+    return ratio.text(".1f" if ratio.median >= 5 else ".2f", "×")
 
 
 def _rows() -> Iterator[list[str]]:
-    for work, ours, peer, theirs in _contests():
-        our_costs, their_costs = in_turn([ours, theirs])
-        ratio = tables.ratios(their_costs, our_costs)
-        yield [
-            work,
-            f"{median(our_costs):.2f}",
-            peer,
-            f"{median(their_costs):.2f}",
-            ratio.text(".1f" if ratio.median >= 5 else ".2f", "×"),
-        ]
+    for dim in (1, 20):
+        peers = first_change(dim), authors(dim, STREAMS)
+        for work, contender in _works(dim):
+            ours, *theirs = in_turn([contender, *peers])
+            yield [work, str(dim), f"{median(ours):.2f}", *(_times(own, ours) for own in theirs)]
 
 
 def report() -> None:
     tables.print_table(
-        f"Microseconds a reading. A `Bank` has {STREAMS:,} keys in random order, and batches of "
-        f"{BATCH_ROWS:,}. Medians of {ROUNDS} alternating rounds, with the ratio's range.",
-        ["work", "µs", "peer", "its µs", "our speed ÷ its"],
+        f"A `Bank` has {STREAMS:,} keys in random order, each with a reading a second, and "
+        f"batches of {BATCH_ROWS:,}. Streams are {OLD:,} readings old, and young ones {YOUNG}. "
+        f"Medians of {ROUNDS} alternating rounds, with the range of our speed over the peer's.",
+        ["work", "d", "µs a reading", "÷ `detect_first_change`", "÷ a detector a key"],
         _rows(),
     )
+    floor = Contender(sine_and_cosine(), 1, 1, 10 * BATCH_ROWS)
+    paper, alone = in_turn([fleet(20, PAPER), floor])
+    print(f"\nThe paper's settings take {_times(paper, alone)} their sines and cosines alone.")

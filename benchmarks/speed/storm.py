@@ -6,18 +6,20 @@ from collections.abc import Iterator
 from benchmarks import tables
 from benchmarks.rig.load import STEP_SIGMAS
 from benchmarks.speed.ratios import STREAMS, fleet
-from okaff_core import Config
+from benchmarks.speed.timing import TIMED
 
 STEPS = 10
 
 
 def _rows() -> Iterator[list[str]]:
     for dim in (1, 20):
-        contender = fleet(dim, Config())
+        contender = fleet(dim, TIMED)
         quiet_us = contender.cost_us()
         changed = contender.rng.normal(STEP_SIGMAS, size=(STEPS * STREAMS, dim))
         started = time.process_time()
-        alarms = contender.consume(list(range(STREAMS)) * STEPS, changed)
+        alarms = contender.consume(
+            list(range(STREAMS)) * STEPS, changed, contender.times(len(changed))
+        )
         taken_s = time.process_time() - started
         assert isinstance(alarms, list)
         each_us = 1e6 * taken_s / len(alarms)

@@ -7,14 +7,21 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from benchmarks.rig.load import Keys, draw_streams
-from okaff_core import Bank, Config
+from okaff_core import Config
 from okaff_core.arrays import Floats
 
-ROUNDS = 15
-# Past the default rule's refits, and the point at which it trusts a channel to be steady.
-SETTLED_READINGS = 320
+ROUNDS = 9
+YOUNG = 320
+"""Past the default rule's refits, and the point at which it trusts a channel to be steady."""
+OLD = 5_120
+"""From here on, a calm stream is reviewed as rarely as it ever will be."""
+_ROUND_READINGS = 64
 
-Consumer = Callable[[list[int], Floats], object]
+TIMED = Config(time_unit="s")
+_EPOCH_S = 1_700_000_000.0
+
+Consumer = Callable[[list[int], Floats, Floats], object]
+Work = list[tuple[list[int], Floats, Floats]]
 
 
 @dataclass
@@ -27,13 +34,22 @@ class Contender:
     rows: int
     batches: int = 1
     keys: Keys = "uniform"
+    step_s: float = 1.0
+    """The mean time between one stream's readings."""
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
+    now_s: float = _EPOCH_S
 
-    def work(self) -> list[tuple[list[int], Floats]]:
+    def times(self, rows: int) -> Floats:
+        times: Floats = self.now_s + np.arange(1, rows + 1) * (self.step_s / self.streams)
+        self.now_s = float(times[-1])
+        return times
+
+    def work(self) -> Work:
         return [
             (
                 draw_streams(self.rng, self.streams, self.rows, self.keys).tolist(),
                 self.rng.normal(size=(self.rows, self.dim)),
+                self.times(self.rows),
             )
             for _ in range(self.batches)
         ]
@@ -41,8 +57,8 @@ class Contender:
     def cost_us(self) -> float:
         """Processor time for one reading."""
         work, started = self.work(), time.process_time()
-        for streams, readings in work:
-            self.consume(streams, readings)
+        for batch in work:
+            self.consume(*batch)
         return 1e6 * (time.process_time() - started) / (self.rows * self.batches)
 
 
@@ -52,11 +68,13 @@ def in_turn(contenders: Sequence[Contender], rounds: int = ROUNDS) -> list[tuple
     return list(zip(*costs[1:], strict=True))
 
 
-def aged_bank(dim: int, config: Config, streams: int, readings: int = SETTLED_READINGS) -> Bank:
+def aged(contender: Contender, readings: int) -> Contender:
     """Its streams have had at least so many readings, and their reviews fall due at random."""
-    bank, rng = Bank(dim, config), np.random.default_rng(1)
-    for _ in range(-(-readings // 32)):
-        bank.update(np.tile(np.arange(streams), 32), rng.normal(size=(32 * streams, dim)))
-    extra = np.arange(streams).repeat(rng.integers(32, size=streams))
-    bank.update(extra, rng.normal(size=(len(extra), dim)))
-    return bank
+    rng, streams = np.random.default_rng(1), np.arange(contender.streams)
+    rounds = -(-readings // _ROUND_READINGS)
+    extra = streams.repeat(rng.integers(32, size=len(streams)))
+    for keys in (extra, *[np.tile(streams, _ROUND_READINGS)] * rounds):
+        if len(keys):
+            values = rng.normal(size=(len(keys), contender.dim))
+            contender.consume(keys.tolist(), values, contender.times(len(keys)))
+    return contender

@@ -5,7 +5,7 @@ from pkgutil import resolve_name
 import pytest
 
 from benchmarks.speed import profile, ratios
-from okaff_core import Config
+from benchmarks.speed.timing import TIMED
 
 
 @pytest.mark.parametrize("name", [name for names in profile.STAGES.values() for name in names])
@@ -16,5 +16,7 @@ def test_each_timed_function_exists(name):
 def test_every_stage_is_reached_through_the_names_that_are_wrapped(monkeypatch):
     monkeypatch.setattr(ratios, "STREAMS", 20)
     monkeypatch.setattr(ratios, "BATCH_ROWS", 100)
-    monkeypatch.setattr(profile, "fleet", lambda dim, config: ratios.fleet(dim, config, 100))
-    assert set(profile.stage_costs_us(2, Config())) == {*profile.STAGES, profile.REST}
+    assert set(profile.stage_costs_us(ratios.fleet(2, TIMED, 100))) == {
+        *profile.STAGES,
+        profile.REST,
+    }

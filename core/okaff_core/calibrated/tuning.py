@@ -11,8 +11,8 @@ REVIEW = 32
 """A stream is tested on the slow scales, and learned from, once in so many readings."""
 WATCH = 16
 """The same for a look at whether it has come back."""
-LONGEST_IDLE, LONGEST_IDLE_S = 1_280, 1_280.0
-"""While nothing stirs, reviews grow up to this far apart: a third of an hour, with some room..."""
+LONGEST_IDLE, LONGEST_IDLE_S = 1_280, 3_600.0
+"""While nothing stirs, reviews grow up to this far apart..."""
 IDLE_AGE, IDLE_SWING = 1 / 4, 1 / 16
 """...and at most these shares of the time since a finding, and of a wave's swing."""
 STIRRING = 0.25
