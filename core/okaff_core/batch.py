@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from okaff_core.arrays import Flags, Floats, Ints
+from okaff_core.arrays import Flags, Floats, Ints, clipped, some
 
 # Beyond any measurement, and small enough that sums of squares stay finite.
 LARGEST_VALUE = 1e140
@@ -29,6 +29,9 @@ class Batch:
     @classmethod
     def by_stream(cls, row_slots: Ints, values: Floats, times: Floats, counts: Ints) -> "Batch":
         """`counts` holds the readings so far of every slot."""
+        if not some(row_slots != row_slots[0]):
+            rows, slots = np.arange(len(row_slots)), row_slots[:1]
+            return cls(slots, rows[:1], rows[-1:] + 1, values, times, rows, counts[slots] + rows)
         # A stable argsort. Sorting numbers that hold both slot and row is far quicker.
         row_bits, places = len(row_slots).bit_length(), np.arange(len(row_slots))
         both = row_slots << row_bits | places
@@ -69,13 +72,13 @@ def checked_values(values: ArrayLike, present: ArrayLike | None, dim: int) -> Fl
         if mask.shape != readings.shape:
             raise ValueError(f"present has shape {mask.shape}, the readings {readings.shape}")
         bad = mask & ~np.isfinite(readings)
-    if bad.any():
+    if some(bad):
         row, channel = np.argwhere(bad)[0]
         raise ValueError(
             f"row {row}, channel {channel} is {readings[row, channel]}; "
             "values must be finite, or marked absent with `present`"
         )
-    readings = readings.clip(-LARGEST_VALUE, LARGEST_VALUE)
+    readings = clipped(readings, -LARGEST_VALUE, LARGEST_VALUE)
     return readings if mask is None else np.where(mask, readings, np.nan)
 
 

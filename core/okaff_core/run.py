@@ -12,7 +12,7 @@ few. Both ways do the same operations in the same order, or exact ones, and so g
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -28,6 +28,7 @@ _NARROW = 160
 _SHORT = 3
 # Adding 1 to this changes no float32.
 _LONGEST_STREAK = 2**24
+_ZERO = np.zeros((), np.float32)
 # A stretch of several steps has at most this many rows, so that its features stay in the cache.
 _STRETCH_ROWS = 128
 
@@ -87,12 +88,12 @@ class Run:
 
     def per_row(self, by_stream: Array) -> Array:
         """Each stream's value, at each of its rows."""
-        by_row: Array = by_stream.take(self.stream, axis=0)
+        by_row: Array = by_stream.take(self.stream, 0)
         return by_row
 
     def latest(self, by_row: Array) -> Array:
         """Each stream's value at its last reading."""
-        by_stream: Array = by_row.take(self.last, axis=0)
+        by_stream: Array = by_row.take(self.last, 0)
         return by_stream
 
     def shift(self, initial: Array, by_row: Array, out: Array) -> Array:
@@ -104,6 +105,9 @@ class Run:
     def fold(self, combine: np.ufunc, totals: Array, by_row: Array) -> None:
         """Combine rows into `totals` in place and in order, so that no cut changes the rounding."""
         by_row = by_row.astype(totals.dtype, copy=False)
+        if len(by_row) == len(totals):
+            combine(totals, by_row, out=totals)
+            return
         for own, terms, _, along_time in self._blocks(totals, by_row):
             if along_time:
                 own[:] = combine.accumulate(np.concatenate([own[None], terms]))[-1]
@@ -114,6 +118,10 @@ class Run:
     def before(self, combine: np.ufunc, totals: Array, by_row: Array) -> Array:
         """As `fold`, and returns at each row its stream's total before that row was taken in."""
         by_row = by_row.astype(totals.dtype, copy=False)
+        if len(by_row) == len(totals):
+            results = totals.copy()
+            combine(totals, by_row, out=totals)
+            return results
         results = np.empty_like(by_row, order="C")
         for own, terms, rows, along_time in self._blocks(totals, by_row):
             earlier = results[rows].reshape(terms.shape)
@@ -128,11 +136,10 @@ class Run:
         return results
 
     def reflect(self, initial: Floats, by_row: Floats) -> Floats:
-        """Sums that never fall below 0, written over the contiguous terms `by_row`.
+        """Sums that never fall below 0, written over the contiguous float32 terms `by_row`.
 
         All must be multiples of one power of two, so that no sum is rounded.
         """
-        zero = np.zeros((), by_row.dtype)
         running = initial
         for own, terms, _, along_time in self._blocks(initial, by_row):
             running = running[: len(own)]
@@ -143,7 +150,7 @@ class Run:
                 continue
             for term in terms:
                 term += running
-                running = np.maximum(term, zero, out=term)
+                running = np.maximum(term, _ZERO, out=term)
         return by_row
 
     def streaks(self, initial: Floats, counted: Flags, going_on: Flags) -> Floats:
@@ -185,9 +192,9 @@ class Run:
 
     def reaching(self, values: Floats, limits: Floats) -> Ints:
         """Each stream's first step at which a row's value reaches its limit, or else its length."""
-        first = self.lengths.copy()
-        if not values.max() < limits.min():
-            rows = (values >= self.per_row(limits)).nonzero()[0]
+        first, reached = self.lengths.copy(), values >= self.per_row(limits)
+        if np.count_nonzero(reached):
+            rows = reached.nonzero()[0]
             np.minimum.at(first, self.stream[rows], self.step[rows])
         return first
 
@@ -203,6 +210,12 @@ class Run:
             own = by_stream[:width]
             along_time = steps > _SHORT and own.size < _NARROW
             yield own, by_row[rows].reshape(steps, *own.shape), rows, along_time
+
+
+@lru_cache(maxsize=16)
+def lone_run(length: int) -> Run:
+    """Of one stream. It is shared, since laying it out costs as much as a short one's sums."""
+    return Run(np.array([length]))
 
 
 def as_scales(by_stream: Floats) -> Floats:

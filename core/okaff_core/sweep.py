@@ -16,7 +16,7 @@ from okaff_core.batch import Batch
 from okaff_core.history import History
 from okaff_core.results import REASONS, Alarm, Reason, Withheld
 from okaff_core.rule import Finding, Rule, Turn
-from okaff_core.run import Run
+from okaff_core.run import Run, lone_run
 from okaff_core.table import Table
 from okaff_core.tiles import tiles
 
@@ -49,7 +49,7 @@ class Sweep:
 
     def _admit(self, batch: Batch) -> None:
         """Keep the readings that are evidence. The others are only counted."""
-        if np.isnan(batch.values[:, 0]).any():
+        if some(np.isnan(batch.values[:, 0])):
             batch = batch.only(any_of(~np.isnan(batch.values)))
         self._stops: Flags = np.zeros(len(batch.rows), np.bool_)
         if len(batch.rows) and (admission := self._rule.admit(batch)):
@@ -61,7 +61,7 @@ class Sweep:
                     self._leave_out(batch, places, reason)
                 batch, self._stops = batch.only(kept), self._stops[kept]
         self._batch, self._next = batch, batch.starts.copy()
-        self._stop_places = np.append(self._stops.nonzero()[0], len(batch.rows))
+        self._stop_places = np.concatenate((self._stops, [True])).nonzero()[0]
 
     def _take_turn(self, streams: Ints) -> None:
         """Move each stream up to its next point of rest."""
@@ -101,6 +101,10 @@ class Sweep:
 
     def _runs(self, streams: Ints, lengths: Ints) -> Iterator[tuple[Ints, Run, Ints]]:
         """Tile by tile: some of the streams, their run, and its places in the batch."""
+        if len(streams) == 1:
+            run = lone_run(lengths.item())
+            yield streams, run, self._next[streams] + run.step
+            return
         # No warm-up is too long for int16, which NumPy sorts in one pass.
         longest_first = (-lengths).astype(np.int16).argsort(kind="stable")
         streams, lengths = streams[longest_first], lengths[longest_first]

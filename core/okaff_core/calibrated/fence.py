@@ -31,8 +31,8 @@ class Fence(Stage):
 
     def scan(self, run: Run, values: Floats) -> Ints:
         """Take in values (rows, dim). Returns each stream's first firing step, or its length."""
-        low, high = run.per_row(self.bounds).swapaxes(0, 1)
-        outside = (values < low) | (values > high)
+        bounds = run.per_row(self.bounds)
+        outside = (values < bounds[:, 0]) | (values > bounds[:, 1])
         if not (some(outside) or some(self.outside)):
             return run.lengths
         counts = run.streaks(self.outside, outside, outside | np.isnan(values))

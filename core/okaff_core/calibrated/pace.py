@@ -7,7 +7,7 @@ slow ones look only at the last block before each review, and reviews grow rare.
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints
+from okaff_core.arrays import Flags, Floats, Ints, some
 from okaff_core.calibrated import tuning
 from okaff_core.calibrated.tuning import REVIEW, WATCH
 from okaff_core.stage import Column, Stage
@@ -28,9 +28,10 @@ class Pace(Stage):
     def reach(self, away: Flags) -> Ints:
         """The readings until the next review, or the next look at a channel that is `away`."""
         now = self.now
-        return np.where(
-            away & ~self.idle, np.minimum(WATCH - now % WATCH, self.due - now), self.due - now
-        )
+        reach: Ints = self.due - now
+        if some(away):
+            return np.where(away & ~self.idle, np.minimum(WATCH - now % WATCH, reach), reach)
+        return reach
 
     def wake(self, streams: Flags) -> None:
         """Review these once another block has ended."""

@@ -94,10 +94,11 @@ class CalibratedRule:
 
     def settle(self, turn: Turn) -> list[Finding]:
         table, slots = self._table, turn.slots
-        teller, pace = Teller(table, self._config, self._units), Pace(table, slots)
+        pace = Pace(table, slots)
         on_watch = pace.now % WATCH == 0
         if not some(on_watch | turn.fired | turn.stopped | turn.warmed):
             return []
+        teller = Teller(table, self._config, self._units)
         with pace:
             pace.wake(turn.fired)
             on_watch &= ~pace.idle

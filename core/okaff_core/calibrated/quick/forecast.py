@@ -54,8 +54,8 @@ class Forecast(ScannedStage):
     @property
     def persistence(self) -> Floats:
         """0 for a steady channel, and 1 for one that wanders without returning to its mean."""
-        last, fast, slow = self.tracker_weights.swapaxes(0, 1)
-        together: Floats = last + fast + slow
+        weights = self.tracker_weights
+        together: Floats = weights[:, 0] + weights[:, 1] + weights[:, 2]
         return together
 
     @property
