@@ -65,10 +65,14 @@ class Judge:
         self._orders.append(order)
         order.answer.add_done_callback(lambda _: self._saw_answer(order))
 
+    def unanswered(self, processes):
+        waiting = (o for o in self._orders if o.process in processes and not o.answer.done())
+        return [f"no answer to {order.action} {order.stream}" for order in waiting]
+
     def check(self, workers):
         owned = [partition for worker in workers for partition in worker.loaded()]
         assert sorted(partition.id for partition in owned) == self._cluster.ids()
-        self._check_answers(workers)
+        self._check_answers()
         for partition in owned:
             number = partition.id.number
             events, processor = self._uninterrupted(number)
@@ -104,10 +108,9 @@ class Judge:
     def _is_committed(self, lineage_id):
         return any(s.lineage.id == lineage_id for own in self._stretches.values() for s in own)
 
-    def _check_answers(self, workers):
+    def _check_answers(self):
         for order in self._orders:
             assert not order.answered_too_soon, "a command was answered before its commit"
-            assert order.answer.done() or order.process.worker not in workers, "no answer"
             if order.answer.done() and isinstance(order.answer.exception(), NotApplied):
                 assert not self._is_committed(order.lineage_id), "a refused command took effect"
 
