@@ -132,7 +132,13 @@ def test_a_member_with_no_partition_is_out_from_its_drop_until_it_is_back(site, 
     done(site.admin.delete_topics([site.topic]))
     eventually(lambda: last_news(polling=True) and not member.partitions, "it to be idle")
     eventually(lambda: last_news(polling=False) == ["on_lost"], "it to be dropped", timeout_s=20)
-    assert [last_news(polling=False) for _ in range(3)] == [["on_lost"]] * 3
+    for _ in range(3):
+        # librdkafka may join again by itself, at any moment.
+        news = last_news(polling=False)
+        (generation,) = membership._GENERATION.unpack_from(
+            member.consumer.consumer_group_metadata()
+        )
+        assert news == ["on_lost"] or generation > 0
     eventually(lambda: last_news(polling=True) == ["on_assigned"], "it to join again")
     member.consumer.close()
 
