@@ -169,6 +169,32 @@ def test_a_channel_gone_null_is_silent_until_it_returns_even_once_it_has_been_dr
 
 
 @pytest.mark.parametrize(
+    ("before", "change"),
+    [
+        ({}, {"exclude": "temp"}),
+        ({}, {"streams": [{"match": "s", "include": "batt"}]}),
+        ({}, {"split_channels": True}),
+        ({"split_channels": True}, {"exclude": "temp"}),
+        ({"split_channels": True}, {"split_channels": False}),
+    ],
+)
+def test_what_new_settings_leave_out_or_rename_is_not_missed(before, change):
+    records = log_of(probes(lambda n: False, 300))
+    processor, _ = after(records[:100], publish_silence=True, **before)
+    processor = processor.reconfigured(recipe_from(publish_silence=True, **before | change))
+    assert told(processor.process(records[100:]).events) == []
+    assert open_at(processor, 300) == []
+
+
+@pytest.mark.parametrize(("excluded", "missed"), [("temp", []), ("other", [("temp",)])])
+def test_a_silent_channel_is_missed_until_it_is_excluded(excluded, missed):
+    records = log_of(probes(lambda n: n >= 100, 300))
+    processor = after(records[:200])[0].reconfigured(recipe_from(exclude=excluded))
+    processor.process(records[200:])
+    assert [episode.channels for episode in open_at(processor, 300)] == missed
+
+
+@pytest.mark.parametrize(
     "lacking",
     [
         lambda n: n % 40,  # it is sent now and then

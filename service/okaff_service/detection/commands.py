@@ -1,9 +1,8 @@
 """An operator's commands. No record holds them, so the caller must save the state afterwards."""
 
-from math import inf
 from typing import Literal, NamedTuple
 
-from okaff_service.detection.gaps import Gaps
+from okaff_service.detection.excusing import dead_channels_of, excuse, excuse_channels
 from okaff_service.detection.streams import Streams
 
 Action = Literal["accept", "reset"]
@@ -25,11 +24,11 @@ def _accept(streams: Streams, stream: str, now_ms: float) -> Applied:
     if streams.bank_of(stream).accept(stream):
         _end_change(streams, stream)
         done.append("Its present behaviour is now normal.")
-    if _excuse_channels(streams, stream):
+    if _excuse_dead_channels(streams, stream):
         done.append("Its silent channels are no longer missed.")
     silent_at_ms = streams.silent_at_ms(streams.facts.rows_of([stream]))[0]
     if silent_at_ms < now_ms or stream in streams.silences:
-        _excuse(streams, stream)
+        excuse(streams, stream)
         done.append("It is not missed until it has sent again.")
     return Applied(bool(done), " ".join(done) or "Nothing is open on the stream.")
 
@@ -40,8 +39,8 @@ def _reset(streams: Streams, stream: str) -> Applied:
     bank.remove([stream])
     bank.add(stream, count=count)
     _end_change(streams, stream)
-    _excuse_channels(streams, stream)
-    _excuse(streams, stream)
+    _excuse_dead_channels(streams, stream)
+    excuse(streams, stream)
     streams.cadences.forget(streams.facts.rows_of([stream]))
     return Applied(True, "The stream learns afresh from its next reading.")
 
@@ -51,16 +50,7 @@ def _end_change(streams: Streams, stream: str) -> None:
     streams.waiting.pop(stream, None)
 
 
-def _excuse(streams: Streams, stream: str) -> None:
-    streams.excused[stream], streams.deadline_ms[stream] = 1, inf
-    streams.silences.pop(stream, None)
-
-
-def _excuse_channels(streams: Streams, stream: str) -> bool:
-    """Each must earn its place again, as if it were new."""
-    if (silence := streams.dead_channels.pop(stream, None)) is None:
-        return False
-    count = streams.readings[stream]
-    fresh = dict.fromkeys(silence["channels"], Gaps(count, count).saved())
-    streams.gaps[stream] = streams.gaps.get(stream, {}) | fresh
-    return True
+def _excuse_dead_channels(streams: Streams, stream: str) -> bool:
+    if dead := dead_channels_of(streams, stream):
+        excuse_channels(streams, stream, dead)
+    return bool(dead)

@@ -11,6 +11,7 @@ from okaff_service.decoding import Decoder, SchemaSource
 from okaff_service.decoding.blocks import Decoded
 from okaff_service.detection.batch import Batch, Outcome, Tap
 from okaff_service.detection.commands import Action, Applied, obey
+from okaff_service.detection.excusing import excuse_unread
 from okaff_service.detection.herald import set_deadlines
 from okaff_service.detection.profiles import Profiles
 from okaff_service.detection.recipe import Recipe
@@ -102,6 +103,7 @@ class PartitionProcessor:
         successor.tap, successor.alarm_tap = self.tap, self.alarm_tap
         most = recipe.watching.max_partition_channels
         regroup(self.streams, self._profiles, successor._profiles, most)
+        excuse_unread(self.streams, self.recipe, recipe)
         if _deadlines_of(recipe) != _deadlines_of(self.recipe):
             set_deadlines(self.streams, recipe.watching.publish_silence)
         return successor
