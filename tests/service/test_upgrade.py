@@ -12,6 +12,7 @@ from okaff_service.checkpoints.format import decode
 from okaff_service.checkpoints.store import FolderStore
 from okaff_service.delivery.ports import Position
 from okaff_service.detection import Recipe
+from okaff_service.detection.view import StreamsView
 from tests.service.processing import recipe_from
 from tests.support.api import client_of
 from tests.support.old_checkpoints import FOLDER
@@ -72,6 +73,19 @@ def test_streams_keep_their_counts_last_alarms_and_status():
     client = client_of(upgraded_world(), now_s=0)
     shown = {stream: client.get(f"/streams/{stream}").json() for stream in SEQUEL["streams"]}
     assert as_recorded(shown, SEQUEL["streams"]) == SEQUEL["streams"]
+
+
+def test_a_channel_that_may_always_have_been_rare_is_not_missed():
+    world = upgraded_world()
+    streams = StreamsView(world.owned().processor.streams)
+    count, rare = streams.count("calibrated/2"), streams.channels("calibrated/2")[0]
+    own = [record for record in SEQUEL["records"] if record[2] == "calibrated/2"]
+    for _, timestamp_ms, key, value in own[:25]:
+        message = json.dumps(json.loads(value) | {rare: None})
+        world.partition.append([(key.encode(), message.encode())], timestamp_ms)
+    world.settle()
+    assert streams.count("calibrated/2") == count + 25
+    assert "silent" not in [episode.kind for episode in streams.decided_episodes()]
 
 
 def test_the_papers_rules_give_the_recorded_alarms(finished):

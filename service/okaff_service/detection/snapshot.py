@@ -104,10 +104,13 @@ def _restore_streams(snapshot: Snapshot, profiles: Profiles) -> Streams:
 
 
 def _assume_a_past(streams: Streams, bank: Bank) -> None:
-    """The first release kept no cadence. A stream that died under it is missed after a day."""
+    """The first release kept no cadence. A stream that died under it is missed after a day.
+
+    Nor did it note which channels come only now and then, so each must earn its place from here.
+    """
     overview = bank.overview()
     rows = streams.facts.rows_of(overview.keys)
-    streams.readings.by_row()[rows] = overview.count
+    streams.readings.by_row()[rows] = np.minimum(overview.count, 2)  # 2: it is no newcomer
     streams.cadences.pauses.by_row()[rows] = overview.count > 1
 
 
