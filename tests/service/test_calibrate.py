@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 
@@ -35,3 +37,15 @@ def test_a_reference_file_is_read_as_detect_reads_it(tmp_path, capsys, monkeypat
     assert "--decimal comma" in capsys.readouterr().err
     assert main(["calibrate", str(path), "--decimal", "comma", *QUICK]) == 0
     assert "Rows used: 300." in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("metrics", "status", "said"),
+    [(["temp"], 0, "Channels: temp. Rows used: 300."), (["temp", "rpm"], 2, "of 2 streams")],
+)
+def test_the_metrics_of_a_file_are_not_mixed(tmp_path, capsys, metrics, status, said):
+    values, path = np.random.default_rng(0).normal(size=300), tmp_path / "pump.jsonl"
+    messages = ({"metric": metric, "value": value} for value in values for metric in metrics)
+    path.write_text("\n".join(map(json.dumps, messages)))
+    assert main(["calibrate", str(path), *QUICK]) == status
+    assert said in capsys.readouterr().err

@@ -8,7 +8,8 @@ from tqdm import tqdm
 from okaff_core import calibrate_limit
 from okaff_service.cli.flags import add_file_flags, add_settings, file_reader, file_settings_from
 from okaff_service.cli.terminal import note
-from okaff_service.decoding import Decoder, DecodingSettings, Rejected
+from okaff_service.decoding import Decoder, DecodingSettings, Reading, Rejected
+from okaff_service.decoding.unsettled import Twofold
 from okaff_service.detection.settings import CoreSettings
 from okaff_service.errors import UsageError
 from okaff_service.files import FileReader
@@ -66,10 +67,11 @@ def run(arguments: Namespace) -> None:
 
 def _reference(file: FileReader, settings: DecodingSettings) -> list[list[float]]:
     """The rows that have every channel."""
-    decoder, readings, unusable = Decoder(settings), [], 0
+    decoder, unusable = Decoder(settings), 0
+    readings: list[Reading] = []
     for _, timestamp_ms, key, value in file.records():
         try:
-            readings += decoder.decode(key, value, timestamp_ms)
+            readings += map(_by_name, decoder.decode(key, value, timestamp_ms))
         except Rejected:
             unusable += 1
     streams = {stream for stream, _, _, _ in readings}
@@ -83,3 +85,11 @@ def _reference(file: FileReader, settings: DecodingSettings) -> list[list[float]
     if left_out := unusable + file.remarks.unreadable_rows + len(readings) - len(rows):
         note(f"Rows left out as unreadable or incomplete: {left_out}.")
     return rows
+
+
+def _by_name(reading: Reading) -> Reading:
+    """Messages of one metric each share their plain names, whatever the metric."""
+    if type(reading) is not Twofold:
+        return reading
+    stream, names = reading.named
+    return stream, reading[1], names, reading[3]
