@@ -12,6 +12,8 @@ import pytest
 
 from okaff_service.cli import main
 from okaff_service.cli.main import build_parser
+from okaff_service.errors import ServiceError
+from tests.support.alertmanager import serving
 from tests.support.processes import OKAFF, Deployment
 from tests.support.readings import plant_messages
 from tests.support.waiting import eventually, free_ports
@@ -40,6 +42,32 @@ def test_the_demo_replays_a_file_through_its_broker(tmp_path):
     path.write_bytes(b"\n".join(value for _, value in plant_messages(streams=1, length=2_100)))
     alarm = demo_alarms(path, until=lambda alarm: alarm["index"] >= 2_000)
     assert (alarm["stream"], alarm["source"]["topic"]) == ("pump", "okaff.readings")
+
+
+def test_the_demo_alerts_as_a_group_of_its_own_and_warns_of_nothing():
+    alerts = []
+
+    def answer(_, body):
+        alerts.extend(json.loads(body or b"[]"))
+        return 200, {}, b"[]"
+
+    with serving(answer) as url:
+        command = [*OKAFF, "demo", "--port", "0", "--duration", "60", "--alertmanager-url", url]
+        with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE) as demo:
+            eventually(lambda: alerts, "an alert")
+            demo.terminate()
+            _, log = demo.communicate()
+    assert alerts[0]["labels"]["consumer_group"] == "okaff-demo"
+    assert b"WARNING" not in log
+
+
+def test_the_demo_leaves_a_real_sites_alertmanager_alone(monkeypatch):
+    monkeypatch.setenv("OKAFF_ALERTMANAGER_URL", "http://127.0.0.1:9093")
+    monkeypatch.setattr("okaff_service.cli.demo.HttpServer", Mock())
+    start = Mock(side_effect=ServiceError("stop here"))
+    monkeypatch.setattr("okaff_service.cli.demo.running_worker", start)
+    assert main(["demo"]) == 1
+    assert start.call_args.args[0].alertmanager_url == ()
 
 
 def test_without_a_broker_the_worker_is_live_not_ready_and_says_why_once(tmp_path):

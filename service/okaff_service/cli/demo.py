@@ -29,6 +29,7 @@ from okaff_service.delivery.worker import Worker
 from okaff_service.demo import Feed
 from okaff_service.demo.plant import Plant
 from okaff_service.demo.replay import Replay
+from okaff_service.demo.utilities import LITRES
 from okaff_service.detection import DetectorSettings
 from okaff_service.errors import ServiceError
 from okaff_service.kafka.clients import Clients
@@ -55,11 +56,16 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     deadline = time.monotonic() + arguments.duration
     stop_requested = watch_for_stop()
-    chosen = file_settings_from(arguments)
+    # A URL from a variable or a file is a real site's, whose on-call wants no simulated faults.
+    chosen = file_settings_from(
+        arguments, alertmanager_url=getattr(arguments, "alertmanager_url", ())
+    )
     use_log_format(chosen.log_format)
     feed: Feed
     if arguments.file is None:
         feed = Plant(time.time())
+        if chosen.counters is None:  # a guess would be announced with a warning
+            chosen = chosen.model_copy(update={"counters": (LITRES,)})
     else:
         feed = replay = Replay(file_reader(arguments, chosen, note), chosen)
         chosen = chosen if replay.timed else chosen.untimed()
@@ -112,6 +118,8 @@ def _aimed_at(broker: EmbeddedBroker, chosen: Settings, state_dir: Path) -> Sett
     """Whatever is set for a real cluster, its address and credentials above all, is put aside."""
     own = {
         "bootstrap_servers": broker.address,
+        # Under a real group's name, it would resolve that group's alerts.
+        "group_id": "okaff-demo",
         "kafka": CLIENT_PROPERTIES,
         "schema_registry_url": None,
         "state_dir": state_dir,

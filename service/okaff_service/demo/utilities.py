@@ -3,6 +3,7 @@
 import numpy as np
 
 CHILLER, WATER_METER, WEATHER_MAST = "cellar/chiller", "mains/water", "roof/weather"
+LITRES = "litres_total"
 # Seconds from the start.
 CHILLER_FAILS_S, MAST_DIES_S = 6.0, 2.0
 LEAK_S = (25.0, 55.0)
@@ -22,7 +23,7 @@ class Utilities:
         self._litres += (12.0 + 3.0 * leaking + 0.4 * water) * step_s
         readings = {
             CHILLER: {"temperature": 4.0 + 3.5 * (elapsed_s >= CHILLER_FAILS_S) + 0.12 * cold},
-            WATER_METER: {"litres_total": self._litres},
+            WATER_METER: {LITRES: self._litres},
         }
         if elapsed_s < MAST_DIES_S:
             readings[WEATHER_MAST] = {"wind_speed": 5.2 + 0.6 * wind}
