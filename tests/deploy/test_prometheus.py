@@ -99,7 +99,7 @@ def started(cleanup, command, log_path):
     return process
 
 
-def test_every_query_has_data_when_prometheus_scrapes_the_demo(tmp_path, monkeypatch):
+def test_every_query_has_data_when_prometheus_scrapes_the_demo(tmp_path):
     demo_port, prometheus_port = free_ports(2)
     config = yaml.safe_load((FOLDER / "prometheus.yml").read_text())
     config["global"] = {"scrape_interval": "500ms", "evaluation_interval": "1s"}
@@ -115,7 +115,7 @@ def test_every_query_has_data_when_prometheus_scrapes_the_demo(tmp_path, monkeyp
     ]
     demo = [*OKAFF, "demo", "--port", str(demo_port), "--duration", "150"]
     # Only so that its series are there: every call fails.
-    monkeypatch.setenv("OKAFF_ALERTMANAGER_URL", f"http://127.0.0.1:{prometheus_port}/nothing")
+    demo += ["--alertmanager-url", f"http://127.0.0.1:{prometheus_port}/nothing"]
     assert len(DASHBOARDS) == 2
     waiting = {query for dashboard in DASHBOARDS for query in queries_of(dashboard)}
     # An alert's query is empty while all is well, but each series that it names must be there.

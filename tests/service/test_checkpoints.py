@@ -139,8 +139,10 @@ def test_a_migrated_partition_knows_what_one_that_never_stopped_does():
     for part in ("channels", "profiles", "clock", "idle", "newcomers", "recent_alarms"):
         assert migrated[part] == whole[part]
     # Cadences, gaps and counters came later, and are learned from here on.
-    for fact in ("seen_ms", "dated_ms", "unheard", "absences", "debts", "last_alarm", "readings"):
+    for fact in ("seen_ms", "dated_ms", "unheard", "absences", "debts", "last_alarm"):
         assert migrated["facts"][fact] == whole["facts"][fact]
+    # Only enough to tell a newcomer: a higher count would make a rare channel look dead.
+    assert migrated["facts"]["readings"] == {"quiet": 2, "pair": 2, "once": 1}
     assert migrated["facts"]["unheard"] == {"quiet": 1, "pair": 0, "once": 0}
     assert (migrated["absences"], migrated["newcomers"]) == ({"pair": {"b": 213}}, ["once"])
     assert migrated["clock"].pending_ms
