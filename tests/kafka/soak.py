@@ -170,6 +170,9 @@ class Soak:
         for worker in self._workers:
             shown = eventually(worker.all_streams, "every partition to be live", PATIENCE_S)
             got = {s["id"]: {name: s[name] for name in states[s["id"]]} for s in shown}
+            # The feed has ended, and a stream that has fallen silent shows no score.
+            for silent in (s["id"] for s in shown if s["status"] == "silent"):
+                got[silent]["score"] = states[silent]["score"]
             wrong = [(s, got.get(s), state) for s, state in states.items() if got.get(s) != state]
             assert not wrong, f"{len(wrong)} streams differ, such as {wrong[0]}"
         for worker in self._workers:

@@ -1,6 +1,7 @@
 """What operators and brokers do to a running group, on a real Kafka."""
 
 import shutil
+import signal
 import time
 from contextlib import ExitStack
 from dataclasses import replace
@@ -141,6 +142,29 @@ def test_a_member_with_no_partition_is_out_from_its_drop_until_it_is_back(site, 
         assert news == ["on_lost"] or generation > 0
     eventually(lambda: last_news(polling=True) == ["on_assigned"], "it to join again")
     member.consumer.close()
+
+
+@pytest.mark.long
+@pytest.mark.kafka_4
+def test_a_worker_whose_group_the_broker_does_not_know_joins_again(site):
+    deployment = site.deployment
+    worker = deployment.start_worker(*PROTOCOLS["consumer"])
+    worker.wait_until_ready()
+
+    def group_is_deleted():
+        (deleted,) = site.admin.delete_consumer_groups([deployment.settings.group_id]).values()
+        return deleted.exception() is None
+
+    worker.process.send_signal(signal.SIGSTOP)
+    try:
+        eventually(group_is_deleted, "the member's session to end")
+    finally:
+        worker.process.send_signal(signal.SIGCONT)
+    producer = deployment.producer()
+    deployment.send(producer, "pump", "1.5")
+    producer.flush()
+    eventually(deployment.offsets, "the worker to commit again")
+    assert worker.terminate() == 0
 
 
 def test_a_lost_broker_is_reported_once_and_outlived(kafka_node, deploy):

@@ -9,9 +9,10 @@ import logging
 import struct
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
-from confluent_kafka import Consumer, TopicPartition
+from confluent_kafka import Consumer, KafkaException, TopicPartition
 
 from okaff_service.delivery.ports import Listener
 from okaff_service.kafka.clients import Clients
@@ -58,6 +59,12 @@ class Membership:
         """Whether the consumer is still the member that its partitions were assigned to."""
         return bool(self._member_id) and self.consumer.memberid() == self._member_id
 
+    def start_over(self) -> None:
+        """Give up the partitions now, and join with a new consumer at the next review."""
+        self._discredited = True
+        if self._listener is not None:
+            self._lose_all(self._listener)
+
     def review(self) -> None:
         """Tell the listener what librdkafka has not. Call after each poll."""
         if self._listener is None:
@@ -65,7 +72,8 @@ class Membership:
         self._notice_drop(self._listener)
         if self._discredited:
             logger.warning("the group dropped this worker; joining again")
-            self.consumer.close()
+            with suppress(KafkaException):  # one that has failed cannot leave the group
+                self.consumer.close()
             self.consumer = self._clients.consumer(self._group_id, thrifty=True)
             self._discredited = False
             self._join(self._listener)

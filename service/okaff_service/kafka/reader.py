@@ -126,8 +126,11 @@ class KafkaReader:
     def _on_event(self, error: KafkaError, message: Message, fetches: _Fetches) -> None:
         topic, number = message.topic(), message.partition()
         if error.fatal() or error.code() == KafkaError._FATAL:
-            raise ServiceError(f"the consumer cannot go on: {explain(error)}")
-        if error.code() == KafkaError._PARTITION_EOF and number is not None:
+            # A broker that has just restarted may say this of a group that it has yet to load.
+            if KafkaError(KafkaError.GROUP_ID_NOT_FOUND).str() not in error.str():
+                raise ServiceError(f"the consumer cannot go on: {explain(error)}")
+            self._member.start_over()
+        elif error.code() == KafkaError._PARTITION_EOF and number is not None:
             fetches[topic, number].end_offset = message.offset()
         elif error.code() in _OUT_OF_RANGE and number is not None:
             fetches[topic, number].out_of_range = True
