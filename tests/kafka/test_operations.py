@@ -152,7 +152,7 @@ def test_a_worker_whose_group_the_broker_does_not_know_joins_again(site):
     worker.wait_until_ready()
 
     def group_is_deleted():
-        (deleted,) = site.admin.delete_consumer_groups([deployment.settings.group_id]).values()
+        (deleted,) = site.admin.delete_consumer_groups([deployment.name]).values()
         return deleted.exception() is None
 
     worker.process.send_signal(signal.SIGSTOP)
