@@ -10,7 +10,7 @@ import numpy as np
 from okaff_core.arrays import Flags, Floats, Ints, all_set
 from okaff_core.calibrated.quick.scanned import ScannedStage
 from okaff_core.forgetting import GREATEST_FACTOR, LEAST_FACTOR, Forgetting
-from okaff_core.run import Run
+from okaff_core.run import Run, as_scales
 from okaff_core.stage import FEATURES, Column
 
 
@@ -34,7 +34,7 @@ class KernelMean(ScannedStage):
         known = Forgetting(self.table, self.slots).weight
         weights = run.per_row(known) + places
         means = run.before(np.add, self.running_sum, features)
-        means *= (1 / np.maximum(weights, 1)).astype(np.float32)[:, None]
+        means *= as_scales(1 / np.maximum(weights, 1))
         features -= means
         squared_weight = np.maximum(known + self.running_count, 1) ** 2
         squared_sum = np.vecdot(self.running_sum, self.running_sum)
@@ -45,8 +45,8 @@ class KernelMean(ScannedStage):
         with Forgetting(self.table, self.slots) as old:
             count, factor = self.running_count, old.forgetting_factor
             weight, slope = old.weight, old.weight_slope
-            gap = self.running_sum - old.kernel_mean * _scales(weight + count)
-            gap *= _scales(1 / np.maximum(count, 1))
+            gap = self.running_sum - old.kernel_mean * as_scales(weight + count)
+            gap *= as_scales(1 / np.maximum(count, 1))
             gradient = slope / np.maximum(weight, 1) * np.vecdot(old.kernel_lead, gap)
 
             # What is kept of the old weight, and the block's own; then their derivatives.
@@ -56,18 +56,14 @@ class KernelMean(ScannedStage):
             old.weight = kept * weight + added
             old.weight_slope = np.maximum(kept * slope + kept_slope * weight + added_slope, 1e-30)
             rate = added / np.maximum(old.weight, 1)
-            old.kernel_mean += gap * _scales(rate)
-            old.kernel_lead *= _scales(kept * slope / old.weight_slope)
-            old.kernel_lead += gap * _scales(rate - added_slope / old.weight_slope)
+            old.kernel_mean += gap * as_scales(rate)
+            old.kernel_lead *= as_scales(kept * slope / old.weight_slope)
+            old.kernel_lead += gap * as_scales(rate - added_slope / old.weight_slope)
             factor = factor - 4 * step_size / gap.shape[1] * gradient
             old.forgetting_factor = np.minimum(np.maximum(factor, LEAST_FACTOR), GREATEST_FACTOR)
-        self.running_sum = old.kernel_mean * _scales(old.weight)
+        self.running_sum = old.kernel_mean * as_scales(old.weight)
         self.reset("running_count")
 
     def restart(self) -> None:
         self.table.reset(self.slots, Forgetting.columns)
         self.reset(*self.columns)
-
-
-def _scales(by_stream: Floats) -> Floats:
-    return by_stream.astype(np.float32)[:, None]
