@@ -48,6 +48,14 @@ def test_a_healthy_meter_is_quiet_through_a_reset_and_a_wrap():
     assert "'!rx' in counters" in dict(outcome.notices)["counter"]
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_meter_that_runs_faster_by_day_is_quiet_from_the_start(seed):
+    hours = np.arange(5 * 288) / 12 % 24
+    steps = np.where((hours >= 7) & (hours < 19), 5, 1) * (1 + 0.1 * noise(len(hours), seed))
+    outcome, processor = watched({"value": (5e4 + steps.cumsum()).round(2)}, pace_s=300)
+    assert (outcome.events, roles(processor)) == ([], ("rate_per_hour",))
+
+
 def test_a_meter_that_slows_is_told_in_units_per_time():
     (alarm,) = watched({"value": meter(700, falls_at=600)})[0].events
     (channel,) = alarm.channels

@@ -6,10 +6,11 @@ from okaff_core.arrays import Flags
 from okaff_core.calibrated import tuning
 from okaff_core.calibrated.block import Block
 from okaff_core.calibrated.clock import spans_a_gap
+from okaff_core.calibrated.habits import Habits
 from okaff_core.calibrated.ladder import Ladder
 from okaff_core.calibrated.quick.layer import Surprise
 from okaff_core.calibrated.standstill import Standstill
-from okaff_core.calibrated.suspicion import LEVEL_DOWN, LEVEL_UP
+from okaff_core.calibrated.suspicion import LEVEL_DOWN, LEVEL_UP, Suspicion
 from okaff_core.history import History
 from okaff_core.stage import DIM, Column, Stage
 
@@ -64,4 +65,14 @@ class Judge(Stage):
         opposite = np.select([test == "level_up", test == "level_down"], [LEVEL_DOWN, LEVEL_UP], -1)
         rebound = (found.kind == opposite) & (found.rank == found.rank.max(axis=1, keepdims=True))
         flags: Flags = proven & noisy & no_drift & ~rebound & ~coarse
+        return flags & ~self._is_second_state(found, ladder)
+
+    def _is_second_state(self, found: Suspicion, ladder: Ladder) -> Flags:
+        """Whether a young channel has stepped back to a level that it left unnoticed."""
+        never_away = np.isnan(Habits(self.table, self.slots).left)
+        levels = ladder.levels
+        two_levels = levels[:, 1] - levels[:, 0] > tuning.LARGE * ladder.usual.roughness
+        off = np.abs(levels - found.after[:, :1]).min(axis=1)
+        held = (found.kind <= LEVEL_DOWN) & (tuning.LARGE * off < found.distance)
+        flags: Flags = held & two_levels & never_away & ~ladder.is_mature
         return flags
