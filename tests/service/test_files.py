@@ -254,3 +254,21 @@ def test_records_come_long_before_the_file_is_read_through(tmp_path, opening, ro
     path.write_text(opening + row * 1_000_000)
     assert len(list(islice(FileReader(path).records(sizes.append), 2_000))) == 2_000
     assert 0 < sum(sizes) < path.stat().st_size / 20
+
+
+def test_times_of_day_run_on_past_midnight(read):
+    hours = [22, 23, 1, 0, 15, 2]
+    rows = "".join(f"{hour:02}:00:00,{sensor},1\n" for sensor in "ab" for hour in hours)
+    readings = read(f"time,s,v\n{rows}", id_field="s")
+    assert [time / 3.6e6 for time, _ in readings] == [22, 23, 25, 24, 39, 50] * 2
+
+
+def test_numbers_that_their_name_keeps_out_are_named(read, notes):
+    read(table("time,flow,cycle.time,seq", "{t:%F %T},{v},4,5"), include=("flow", "seq"))
+    assert "Not measurements: cycle.time" in notes
+
+
+@pytest.mark.parametrize(("later_s", "hints"), [(0, 1), (1, 0)])
+def test_a_column_that_tells_apart_the_rows_of_one_time_may_be_the_key(read, notes, later_s, hints):
+    read("ts,what,v\n" + "".join(f"{2 * n},a,1\n{2 * n + later_s},b,9\n" for n in range(20)))
+    assert sum(note.endswith("add --key what") for note in notes) == hints

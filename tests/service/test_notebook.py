@@ -90,3 +90,20 @@ def test_without_pandas_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "pandas", None)
     with pytest.raises(ImportError, match=r"okaff-service\[pandas\]"):
         detect(WIDE)
+
+
+def test_a_level_with_no_name_can_be_the_key():
+    assert set(detect(WIDE[300:].stack(), key="level_1").stream) == {"flow"}
+    with pytest.warns(UserWarning, match="several sensors|no later") as caught:
+        detect(WIDE[:20].stack())
+    assert str(caught[0].message).endswith("level_1")
+
+
+def test_durations_count_seconds_whatever_their_size():
+    alarms = detect(WIDE[300:].set_axis(pd.to_timedelta(30_000 + np.arange(200) / 2, "s")))
+    assert alarms.changed_at[0].timestamp() == 30_050
+
+
+def test_an_index_is_the_time_though_a_column_has_its_name(expected):
+    frame = WIDE[300:].rename_axis("time").assign(time=4.5)
+    assert detect(frame)[SAME].equals(expected[SAME])

@@ -61,6 +61,10 @@ SHEETS = {
         ("Date", "Time", "flow", "load"),
         *((t.date(), t.time(), f, n) for t, f, n in ROWS),
     ],
+    "each date once": [
+        ("Date", "Time", "flow", "load"),
+        *((t.date() if t.hour < 5 else None, t.time(), f, n) for t, f, n in ROWS),
+    ],
 }
 
 

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
+from operator import itemgetter
 
 from okaff_service.decoding import DecodingSettings
 from okaff_service.decoding.dates import is_date, is_time_of_day
@@ -18,6 +19,8 @@ _TIME_WORD = re.compile(
 _MOST_STATES = 8
 _BOOLEANS = {"true": True, "false": False}
 _CELLS_JUDGED = 100
+_MOST_DISTINCT_TIMES = 0.75
+_LEAST_TOLD_APART = 0.95
 
 
 @dataclass(frozen=True)
@@ -83,11 +86,19 @@ def likely_states(columns: Columns, cells: list[list[str]]) -> list[str]:
     return [columns.names[p] for p in few if not is_like_an_id(columns.names[p])]
 
 
-def likely_id(columns: Columns, cells: list[list[str]]) -> str | None:
+def likely_id(columns: Columns, rows: list[list[str]], cells: list[list[str]]) -> str | None:
     """A column that suggests that the rows are of several sensors."""
     for name, sample in zip(columns.names, cells, strict=True):
         if is_like_an_id(name) and 1 < len(set(sample)) < len(sample):
             return name
+    # Whatever it is called, it tells apart the rows that share a time.
+    times = list(map(itemgetter(*columns.time), rows)) if columns.time else []
+    if len(set(times)) < _MOST_DISTINCT_TIMES * len(times):
+        for place in columns.texts:
+            labels = [row[place] for row in rows]
+            pairs = set(zip(times, labels, strict=True))
+            if 2 * len(set(labels)) <= len(rows) and len(pairs) >= _LEAST_TOLD_APART * len(rows):
+                return columns.names[place]
     return None
 
 

@@ -42,17 +42,23 @@ class FrameReader:
         self, index: pd.Index, own: list[Column], settings: DecodingSettings
     ) -> Iterator[Column]:
         """The levels that may hold the time or an id. None is a channel."""
-        names = {name for name, _ in own}
+        names = dict(own)
         asked = {name.casefold() for name in (*settings.id_fields(), settings.time_field) if name}
         has_time = usual_time_name(names) or any(column.dtype.kind == "M" for _, column in own)
         for place, label in enumerate(index.names):
             level, name = index.get_level_values(place).to_series(), _name(label)
             if name in names:
-                continue  # set_index(drop=False) left it as a column too
+                if names[name].array.equals(level.array):
+                    continue  # set_index(drop=False) left it as a column too
+                name = ""
             is_number = level.dtype.kind in "iuf"
             is_clock = level.dtype.kind in "Mm" or isinstance(level.dtype, pd.PeriodDtype)
             if is_number and not has_time and level.notna().any():
                 is_clock = level.dtype.kind == "f" or level.min() >= _LEAST_EPOCH_S
+            if level.dtype.kind == "m":  # as a count, it could pass for a spreadsheet's days
+                level = level.astype("timedelta64[us]") + pd.Timestamp(0, tz="UTC")
+            if not name and not is_clock and index.nlevels > 1:
+                name = f"level_{place}"  # as reset_index calls it
             if name.casefold() in asked:
                 yield name, level
             elif is_clock and not self.time_field:

@@ -10,7 +10,7 @@ from pydantic_core import to_json
 
 from okaff_service.decoding import DecodingSettings
 from okaff_service.decoding.readings import MAX_OTHER_FIELDS
-from okaff_service.decoding.roles import matches
+from okaff_service.decoding.roles import matches, why_no_channel
 from okaff_service.decoding.zones import zone_in_heading
 from okaff_service.files.columns import choose_columns, likely_id, likely_states, state_in
 from okaff_service.files.layout import Header, Row, find_header, tidy_name
@@ -71,6 +71,7 @@ class Table:
         self._numbers = [(p, self._number_column(p, cells[p])) for p in columns.numbers]
         self._time: TimeColumn | None = None
         self._last_time: Any = None
+        self._last_day = ""
         self._rows: Iterable[Row] = chain(sample, rest)
         if columns.time:
             first = columns.time[0]
@@ -82,7 +83,7 @@ class Table:
             self._time.order = settings.date_order
             if settings.date_order is None:
                 self._time.order, self._rows = settle_order(sample, rest, self._time_cell)
-        self._describe(cells, settings)
+        self._describe(sound, cells, settings)
 
     def messages(self) -> Iterator[tuple[int, bytes]]:
         """(line number, JSON). Rows are read a column at a time, which is far quicker."""
@@ -101,6 +102,8 @@ class Table:
         self._last_time = times[-1]
         lines, cells = zip(*rows, strict=True)
         columns = list(zip(*cells, strict=False))
+        if self._time:
+            self._last_day = cells[-1][self._columns.time[0]] or self._last_day
         fields: dict[str, Iterable[bytes]] = {}
         for place in self._columns.ids:
             ids = {cell: to_json(tidy_name(cell)) for cell in set(columns[place])}
@@ -135,6 +138,7 @@ class Table:
                 self._remarks.bad_row(line, self._too_wide(cells))
                 continue
             cells += [""] * (width - len(cells))
+            self._fill_day(cells)
             own, written = None, self._time_cell(cells) if self._time else ""
             if self._time and written:
                 ids = tuple(tidy_name(cells[p]) for p in self._columns.ids)
@@ -146,6 +150,12 @@ class Table:
             readings.append((line, cells))
             times.append(time)
         return readings, times
+
+    def _fill_day(self, cells: list[str]) -> None:
+        """A column of dates may have each only once, beside the day's first time."""
+        if len(self._columns.time) == 2 and cells[self._columns.time[1]]:
+            day = self._columns.time[0]
+            cells[day] = self._last_day = cells[day] or self._last_day
 
     def _number(self, line: int, column: NumberColumn, cell: str) -> float | None:
         try:
@@ -181,7 +191,9 @@ class Table:
         separated = f" separated by {self._delimiter!r}" if self._options.delimiter else ""
         return f"{len(cells)} cells under {len(self._header)} columns{separated}"
 
-    def _describe(self, cells: list[list[str]], settings: DecodingSettings) -> None:
+    def _describe(
+        self, rows: list[list[str]], cells: list[list[str]], settings: DecodingSettings
+    ) -> None:
         say, columns = self._remarks.say, self._columns
         if self._time is None:
             say("Time column: none found; --time-field names one.")
@@ -191,15 +203,19 @@ class Table:
             say(f"Time column: {name}" + (f", read as {spelling}" if spelling else ""))
             if self._time.zone:
                 say(f"Times that name no zone are in {self._time.zone}.")
-        if columns.texts:
-            say(f"Not measurements: {', '.join(columns.names[p] for p in columns.texts[:20])}")
+        watched = {*settings.include, *settings.states}
+        by_name = filter(why_no_channel, (column.name for _, column in self._numbers))
+        others = [columns.names[p] for p in columns.texts]
+        if others := others + [name for name in by_name if name not in watched]:
+            say(f"Not measurements: {', '.join(others[:20])}")
         for pattern in (*settings.include, *settings.exclude, *settings.states):
             if not any(matches(name, [pattern]) for name in columns.names):
                 say(f"No column matches {pattern}.")
-        if not columns.ids and (name_of_ids := likely_id(columns, cells)):
+        name_of_ids = None if columns.ids else likely_id(columns, rows, cells)
+        if name_of_ids:
             say(f"{SEVERAL_SENSORS}, add --key {name_of_ids}")
             self._remarks.suggested[SEVERAL_SENSORS.lower()] = {"id_field": name_of_ids}
-        if states := likely_states(columns, cells):
+        if states := [name for name in likely_states(columns, cells) if name != name_of_ids]:
             text = "these hold one of a few names, and could be watched too"
             self._remarks.suggested[text] = {"states": [*settings.states, *states]}
 

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 from itertools import chain
 from tempfile import SpooledTemporaryFile
 from typing import Any
@@ -10,6 +10,7 @@ from typing import Any
 from okaff_service.decoding.dates import (
     all_in_ms,
     from_serial,
+    is_time_of_day,
     local_zone_name,
     meanings,
     needs_order,
@@ -29,6 +30,7 @@ from okaff_service.files.options import Unreadable
 
 _SERIAL_DAYS = (25_569, 73_051)  # 1970 to 2100
 _SPOOLED_BYTES = 2**22
+_DAY = timedelta(days=1)
 
 
 class TimeColumn:
@@ -37,12 +39,14 @@ class TimeColumn:
     ) -> None:
         self.zone = zone
         self._latest: dict[Hashable, tuple[float, float]] = {}  # time and step, in ms
+        self._latest_clock: dict[Hashable, tuple[int, datetime]] = {}  # midnights, and time
         self.order: str | None = None
         self._numbers = numbers
         self._from_number: Callable[[float], datetime | float] = float
         self.spelling = ""
         counts = [n for cell in sample if is_number(cell) and (n := numbers.read(cell)) is not None]
         self._is_count = 2 * len(counts) > len(sample)
+        self._has_no_days = bool(sample) and is_time_of_day(sample[0])
         if self._is_count:
             self._judge_counts(name.lower(), min(counts), max(counts), counts)
 
@@ -61,6 +65,8 @@ class TimeColumn:
     def read(self, line: int, cell: str, stream: Hashable) -> datetime | float | None:
         if not self._is_count:
             if found := meanings(cell, self.order, self.zone):
+                if self._has_no_days and is_time_of_day(cell):
+                    return self._on_its_day(found[0], stream)
                 return self._next_of(found, stream)
             if local_zone_name(cell):
                 raise unsettled_zone(line, cell)
@@ -85,6 +91,13 @@ class TimeColumn:
         time_ms = to_ms(moment)
         self._latest[stream] = time_ms, time_ms - last_ms if time_ms > last_ms else step_ms
         return moment
+
+    def _on_its_day(self, clock: datetime, stream: Hashable) -> datetime:
+        """A clock that goes back by over half a day has passed midnight."""
+        days, before = self._latest_clock.get(stream, (0, clock))
+        days += before - clock > _DAY / 2
+        self._latest_clock[stream] = days, clock
+        return clock + days * _DAY
 
     def _judge_counts(self, name: str, least: float, most: float, counts: list[float]) -> None:
         whole, of_dates = all(map(float.is_integer, counts)), "dat" in name
