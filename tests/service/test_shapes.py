@@ -122,6 +122,30 @@ SHAPES = {
             ("hall/2", MS, {"raw": 6}),
         ],
     ),
+    "opc ua, dated by its fields": (
+        {
+            "DataSetWriterId": 1,
+            "Payload": {
+                "unset": {"Value": 1, "SourceTimestamp": "0001-01-01T00:00:00Z"},
+                "steady": {"Value": 2, "SourceTimestamp": "2020-01-01T00:00:00Z"},
+                "fresh": {"Value": 3, "SourceTimestamp": ISO},
+                "bad": {"Value": 0, "StatusCode": {"Symbol": "BadNoCommunication"}},
+            },
+        },
+        [("k/1", MS, {"unset": 1, "steady": 2, "fresh": 3})],
+    ),
+    "a tag that ends like a time": (
+        {"values": [{"id": "Press.Cycle.Time", "v": 5, "q": True, "t": MS}]},
+        [("k/Press.Cycle.Time", MS, {"Press.Cycle.Time": 5})],
+    ),
+    "capitals": (
+        {"Tags": [{"TagName": "a", "Value": 1, "TimeStamp": ISO}]},
+        [("k/a", MS, {"a": 1})],
+    ),
+    "senml by unit": (
+        [{"bn": "d", "bt": S, "bu": "%RH", "v": 20}, {"u": "lon", "v": 24}],
+        [("k/d", MS, {"d": 20}), ("k/d/lon", MS, {"d/lon": 24})],
+    ),
     "opc ua data set": (OPC_UA["Messages"][1], [("k/2", MS, {"raw": 6})]),
     "collectd": (
         [collectd("", rx=1, tx=None), collectd("eth0", rx=2, tx=3)],
@@ -216,6 +240,39 @@ def test_settings_describe_any_other_shape():
     assert read({"name": "a", "value": 1}, item_name="name") == [("k/a", KAFKA_MS, {"a": 1})]
 
 
+def test_each_device_of_a_message_has_its_time_and_none_has_the_gateways_numbers():
+    items = [{"device": device, "name": "a", "value": 1} for device in "xy"]
+    document = {"head": {"ts": S}, "battery": 3, "m": items}
+    assert read(document, id_field="device") == [
+        ("x", MS, {"a": 1}),
+        ("y", MS, {"a": 1}),
+        ("k", MS, {"battery": 3}),
+    ]
+
+
+def test_a_row_dates_the_items_in_it():
+    rows = [{"ts": S + n, "tags": named(a=n)} for n in range(2)]
+    assert read({"ts": S + 9, "battery": 3, "rows": rows}, items="rows.tags") == [
+        ("k", MS, {"a": 0}),
+        ("k", MS + 1_000, {"a": 1, "battery": 3}),
+    ]
+    assert read({"ts": S, "run": {"time": 5, "tags": named(a=1)}}) == [("k", MS, {"a": 1})]
+
+
+@pytest.mark.parametrize("name", [{}, {"metric": "a"}])
+@pytest.mark.parametrize("settings", [{"item_quality": "quality"}, {"good_quality": "ok"}])
+def test_a_setting_of_quality_holds_for_a_plain_message(name, settings):
+    documents = [name | {"value": n, "quality": "Bad" if n == 7 else "OK"} for n in range(40)]
+    records = [(n, KAFKA_MS, b"k", json.dumps(one).encode()) for n, one in enumerate(documents)]
+    assert Decoder(DecodingSettings(**settings)).decode_all(records).skipped == [7]
+    assert read(documents[1], **settings) == [("k", KAFKA_MS, {"value": 1})]
+
+
+def test_an_entity_in_error_is_not_absent():
+    ((_, _, channels),) = read(FREEZER | {"state": "error"}, states="state")
+    assert "state" in channels
+
+
 def test_the_settings_of_fields_hold_for_items():
     one = {"device": "d", "metric": "a", "value": 1, "at": S}
     assert read(
@@ -240,6 +297,7 @@ def test_the_settings_of_fields_hold_for_items():
         ([{"t": 1, "v": 1}], {}),
         ({"axes": [{"name": "x", "speed": 1}]}, {}),
         ({"m": named(a=1)}, {"include": "m.0.value"}),
+        ({"MessageType": "ua-data", "Messages": [{"a": 1}]}, {}),
         (THINGS, {"include": "uplink_message.decoded_payload"}),
         (CHIRPSTACK, {"include": "object.*"}),
         (PROMETHEUS, {"id_field": "name,labels.cpu"}),

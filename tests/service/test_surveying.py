@@ -244,3 +244,15 @@ def test_each_topic_is_inspected_under_its_own_settings(monkeypatch, capsys, tmp
 def test_a_missing_file_is_not_taken_for_a_topic(capsys):
     assert main(["inspect", "missing.csv.gz"]) == 2
     assert "cannot read missing.csv.gz" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("is_dated", [True, False])
+def test_items_that_share_a_name_and_a_time_are_a_mixture(is_dated):
+    def message(i, x):
+        time = {"ts": START_S + i} if is_dated else {}
+        return {"m": [{"unit": unit, "name": "t", "value": x, **time} for unit in "ab"]}
+
+    records = messages(noisy(message, 30))
+    (sign,) = signs(records)
+    assert "'t' more than once for one time: set id_field" in sign.text
+    assert signs(records, id_field="unit") == []

@@ -82,10 +82,11 @@ class FieldReader:
         default_time_ms: float,
         default_stream: str | None = None,
         named: str | None = None,
+        items: frozenset[str] = frozenset(),
     ) -> list[Reading]:
         """One reading, or one a channel if the stream's channels are split.
 
-        `named` is a stream id that outranks `id_field`.
+        `named` is a stream id that outranks `id_field`. `items` are names whose dots are their own.
         """
         if not _CONTAINERS.isdisjoint(map(type, fields.values())):
             fields = self._flatten(fields.items(), "", 1, {})
@@ -98,7 +99,7 @@ class FieldReader:
         if len(stream) > MAX_NAME_LENGTH:
             raise id_too_long(stream)
         number = 0 if self.patterns is None else self.patterns.first(stream)
-        time_name, names, states = roles = self.roles(tuple(fields), number)
+        time_name, names, states = roles = self.roles(tuple(fields), number, items)
         if self.listener is not None:
             self.listener.hear_fields(stream, fields, roles)
 
@@ -133,9 +134,16 @@ class FieldReader:
             return _split(stream, time_ms, names, values)
         return [(stream, time_ms, names, values)]
 
-    def roles(self, names: tuple[str, ...], choice_number: int) -> Roles:
+    def roles(
+        self, names: tuple[str, ...], choice_number: int, items: frozenset[str] = frozenset()
+    ) -> Roles:
         roles = self._narrow_roles if len(names) <= _FEW_FIELDS else self._wide_roles
-        return roles(names, choice_number)
+        return roles(names, choice_number, items)
+
+    def time_among(self, fields: dict[str, Any]) -> Any:
+        """The value that would date these fields, if any."""
+        flat = self._flatten(fields.items(), "", 1, {})
+        return flat.get(self._time_field or usual_time_name(flat) or "")
 
     def tell(self, form: str, is_of_items: bool = False) -> None:
         if self.listener is not None:
@@ -183,7 +191,9 @@ class FieldReader:
         parts = [name_from(fields.get(name)) for name in self._id_fields]
         return None if None in parts else "/".join(filter(None, parts))
 
-    def _find_roles(self, names: tuple[str, ...], choice_number: int) -> Roles:
+    def _find_roles(
+        self, names: tuple[str, ...], choice_number: int, items: frozenset[str]
+    ) -> Roles:
         self._check_count(len(names))
         # The name of a field that is no channel may be as long as its message.
         self._cached_characters += sum(map(len, names))
@@ -191,7 +201,7 @@ class FieldReader:
             self._narrow_roles.cache_clear()
             self._wide_roles.cache_clear()
             self._cached_characters = 0
-        return find_roles(names, self._settings, self.choices[choice_number])
+        return find_roles(names, self._settings, self.choices[choice_number], items)
 
     def _flatten(
         self, items: Iterable[tuple[object, Any]], prefix: str, depth: int, flat: dict[str, Any]

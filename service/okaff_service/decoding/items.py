@@ -11,13 +11,12 @@ from okaff_service.decoding.keys import KeyReader, name_from
 from okaff_service.decoding.points import Point
 from okaff_service.decoding.readings import MAX_NAME_LENGTH, PADDING, Cause, Reading, Rejected
 from okaff_service.decoding.settings import DecodingSettings
-from okaff_service.decoding.shape import Scopes, Shape, first, get, root_of, without
+from okaff_service.decoding.shape import LONGEST_WORD, Scopes, Shape, first, get, root_of, without
+from okaff_service.decoding.times import parse_time_ms
 from okaff_service.decoding.unsettled import Twofold
 
-_BAD_WORDS = ("bad", "uncertain", "false", "invalid", "error", "stale", "unavailable", "unknown")
 _NO_VALUES = (None, "", "NaN", "+Inf", "-Inf", "Infinity", "-Infinity")
-# A field around the items is read once for each, so only this much of its text is.
-_LONGEST_WORD = 100
+_UNSET_TIMES = ("0001-01-01", "1601-01-01")  # OPC UA's, and those of Go and .NET
 
 _Channel = tuple[str, Any, str]  # its name, its value, and its path as plain JSON
 
@@ -28,17 +27,21 @@ class _Row:
 
     stream: str
     time: Any
-    fields: dict[str, Any]
+    items: list[_Channel]
     alone: bool
-    spare: bool = False  # it holds only what was beside the items, which may be no number
+    beside: dict[str, Any] = field(default_factory=dict)  # the message's other fields
     paths: dict[str, str] = field(default_factory=dict)  # of the items, as plain JSON
-    uses: dict[str, int] = field(default_factory=dict)
 
-    def add(self, name: str, value: Any, path: str) -> None:
-        if name in self.fields:
-            self.uses[name] = self.uses.get(name, 1) + 1
-            name = f"{name}#{self.uses[name]}"
-        self.fields[name], self.paths[name] = value, path
+    def gather(self) -> dict[str, Any]:
+        """The reading's fields. It fills `paths`."""
+        fields, uses = dict(self.beside), dict[str, int]()
+        for given, value, path in self.items:
+            name = given
+            if given in fields and not self.alone:
+                uses[given] = uses.get(given, 1) + 1
+                name = f"{given}#{uses[given]}"
+            fields[name], self.paths[name] = value, path
+        return fields
 
     def path_of(self, channel: str) -> str:
         """A channel may lie within an item, or beside the items."""
@@ -83,49 +86,67 @@ class ItemReader:
 
     def _rows(self, shape: Shape, document: Any, key: bytes | None, is_batch: bool) -> list[_Row]:
         rows: list[_Row] = []
-        shared: dict[tuple[str, int], _Row] = {}  # by stream, and by the object around the items
+        shared: dict[tuple[str, object], _Row] = {}  # by stream, and by what dates the items
         labels: dict[int, dict[str, str]] = {}
         sources: dict[bytes | None, str] = {}
         is_flat = shape.items == ((),) and type(document) is dict
         rest = self._rest(shape, document, is_flat)
+        outer = _outside_lists(shape, document)
         for given, scopes, prefix in shape.walk(document):
+            if (is_bad := shape.is_bad(scopes)) and shape.alone == "always":
+                continue
             channels = _channels(shape, given, scopes, "" if is_batch else prefix)
-            if _is_bad(shape, scopes):
-                if shape.alone == "always":
-                    continue
+            if is_bad:
                 channels = [(name, None, path) for name, _, path in channels]
             own_time = first(scopes[:1], (*self._own_time, *shape.time))
-            # Among a device's own fields, one with the name of a time may hold anything.
-            time = first(scopes if shape.value else scopes[::-1], shape.time)
-            if shape.rest and own_time is not None:
-                time = own_time
-            elif (chosen := first(scopes, self._own_time)) is not None:
-                time = chosen
+            time = self._time(shape, scopes, outer)
             if shape.labels:
                 name, value, path = channels[0]
                 series = Point(name, _labels(shape, scopes, labels), {}, None).stream()
-                rows.append(_Row(_joined(self._named(scopes), series), time, {}, alone=True))
-                rows[-1].add("value", value, path)
+                stream = _joined(self._named(scopes), series)
+                rows.append(_Row(stream, time, [("value", value, path)], alone=True))
                 continue
             source = self._source(shape, scopes, key, sources)
             if shape.alone == "always" or (shape.alone == "if dated" and own_time is not None):
-                for name, value, path in channels:
-                    fields = (rest if is_flat else {}) | {name: value}
-                    rows.append(_Row(_joined(source, name), time, fields, True, paths={name: path}))
+                beside = rest if is_flat else {}
+                rows += [_Row(_joined(source, c[0]), time, [c], True, beside) for c in channels]
                 continue
-            place = source, 0 if shape.rest or len(scopes) == 1 else id(scopes[1])
+            around = 0 if len(scopes) == 1 else id(scopes[1])
+            place = source, (_short(time) if shape.rest else around)
             if place not in shared:
-                shared[place] = _Row(source, None, {} if shared else dict(rest), alone=False)
+                shared[place] = _Row(source, time, [], alone=False)
                 rows.append(shared[place])
-            row = shared[place]
-            if row.time is None and not shape.rest:  # there, it is found as in a plain message
-                row.time = time
-            for channel in channels:
-                row.add(*channel)
-        if rest and rows and not shared and not is_flat:
+            shared[place].time = _later(shared[place].time, time)
+            shared[place].items += channels
+        if rest and rows and not is_flat:
             source = self._source(shape, (document,), key, sources, needed=False)
-            rows += [_Row(source, None, rest, alone=False, spare=True)] if source else []
+            rows += self._share(rest, source, list(shared.values()))
         return rows
+
+    def _time(self, shape: Shape, scopes: Scopes, outer: set[int]) -> Any:
+        if shape.rest:  # in the rest of the message, it is found as in a plain one
+            inner = (scope for scope in scopes[1:] if id(scope) not in outer)
+            times = (first((s,), (*self._own_time, *shape.time)) for s in (scopes[0], *inner))
+            return next((time for time in times if time is not None), None)
+        if (chosen := first(scopes, self._own_time)) is not None:
+            return chosen
+        # Among a device's own fields, one with the name of a time may hold anything.
+        time = first(scopes if shape.value else scopes[::-1], shape.time)
+        return None if type(time) is str and time.startswith(_UNSET_TIMES) else time
+
+    def _share(self, rest: dict[str, Any], source: str, rows: list[_Row]) -> list[_Row]:
+        """What is beside the items dates them all, and joins the message's own stream.
+
+        Returns a row for it, if none of the items is of that stream.
+        """
+        own = [row for row in rows if row.stream == source] if source else rows[:1]
+        if own:
+            own[-1].beside = rest
+        if undated := [row for row in rows if row.time is None and not row.beside]:
+            time = self._fields.time_among(rest)
+            for row in undated:
+                row.time = time
+        return [_Row(source, None, [], False, rest)] if source and not own else []
 
     def _rest(self, shape: Shape, document: Any, is_flat: bool) -> dict[str, Any]:
         if not shape.rest or type(document) is not dict:
@@ -161,11 +182,14 @@ class ItemReader:
         return _checked("/".join(name_from(part) or "" for part in parts if part is not None))
 
     def _read_row(self, row: _Row, timestamp_ms: int, plain: str | None) -> list[Reading]:
-        fields, time = row.fields, row.time
+        fields, time = row.gather(), row.time
         if time is not None:
-            fields = fields | {self._time_name: time[:_LONGEST_WORD] if type(time) is str else time}
+            fields[self._time_name] = time[:LONGEST_WORD] if type(time) is str else time
+        dotted = frozenset(name for name in row.paths if "." in name)
         try:
-            readings = self._fields.read(fields, None, timestamp_ms, named=row.stream or None)
+            readings = self._fields.read(
+                fields, None, timestamp_ms, None, row.stream or None, dotted
+            )
         except Rejected as rejected:
             if rejected.cause == Cause.NO_CHANNELS and _is_no_mistake(row):
                 return []
@@ -179,6 +203,33 @@ class ItemReader:
         return Twofold.of_named(reading, (stream, paths))
 
 
+def _outside_lists(shape: Shape, document: Any) -> set[int]:
+    """The ids of the objects around the items that are in the rest of the message too."""
+    found = set()
+    for path in shape.items:
+        node = document
+        for step in path:
+            if type(node) is not dict:
+                break
+            found.add(id(node))
+            node = node.get(step)
+    return found
+
+
+def _short(time: Any) -> object:
+    if type(time) in (dict, list):
+        return None
+    return time[:LONGEST_WORD] if type(time) is str else time
+
+
+def _later(one: Any, other: Any) -> Any:
+    """An item that has not changed for long may be sent with the time of its last change."""
+    if one is None or other is None or one is other:
+        return other if one is None else one
+    one_ms, other_ms = (parse_time_ms(_short(time)) for time in (one, other))
+    return other if one_ms is not None and other_ms is not None and other_ms > one_ms else one
+
+
 def _has_values_in_place(sent: Any, resolved: Any) -> bool:
     """Resolving a SenML pack may move its records, or add a base to their values."""
     if sent is resolved or type(sent) is not list:
@@ -188,8 +239,8 @@ def _has_values_in_place(sent: Any, resolved: Any) -> bool:
 
 def _is_no_mistake(row: _Row) -> bool:
     """Whether a row has no channels only because its items are absent, or excluded."""
-    last = next(reversed(row.fields.values()), None)
-    if row.spare or last in _NO_VALUES:
+    last = row.items[-1][1] if row.items else None
+    if last in _NO_VALUES:
         return True
     return row.alone and (type(last) is float or number_from(last) is not None)
 
@@ -197,7 +248,7 @@ def _is_no_mistake(row: _Row) -> bool:
 def _has_no_value_field(shape: Shape, document: Any) -> bool:
     """A misspelt `item_value` must not pass for items that are absent."""
     roots = set(map(root_of, shape.value))
-    items = [at[0] for given, at, _ in shape.walk(document) if not (given or _is_bad(shape, at))]
+    items = [at[0] for given, at, _ in shape.walk(document) if not (given or shape.is_bad(at))]
     return bool(items) and all(type(item) is dict and roots.isdisjoint(item) for item in items)
 
 
@@ -229,20 +280,6 @@ def _name(shape: Shape, name: Any) -> str:
     if len(text) > MAX_NAME_LENGTH:
         raise Rejected(Cause.NAME_TOO_LONG, f"an item's name has over {MAX_NAME_LENGTH} characters")
     return text.strip(PADDING) or text
-
-
-def _is_bad(shape: Shape, scopes: Scopes) -> bool:
-    # Beside the items, a field such as q may be a channel.
-    for scope in scopes[:1] if shape.rest else scopes:
-        quality = first((scope,), shape.quality)
-        if type(quality) not in (bool, int, float, str):
-            continue
-        word = (quality[:_LONGEST_WORD] if type(quality) is str else str(quality)).lower()
-        if shape.good:
-            return word.removesuffix(".0") not in shape.good
-        if quality & shape.bad_bits if type(quality) is int else word.startswith(_BAD_WORDS):
-            return True
-    return False
 
 
 def _labels(shape: Shape, scopes: Scopes, seen: dict[int, dict[str, str]]) -> dict[str, str]:

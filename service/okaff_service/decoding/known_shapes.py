@@ -2,16 +2,20 @@
 
 from dataclasses import replace
 
-from okaff_service.decoding import chirpstack, senml
+from okaff_service.decoding import chirpstack, opc_ua, senml
 from okaff_service.decoding.shape import Shape, paths
 
-METRIC_NAMES = ("metric", "metric_name", "metricName", "tag_name", "tagName", "measurement")
-ITEM_NAMES = ("name", "Name", *METRIC_NAMES, "tag", "key", "variable", "parameter")
+METRIC_NAMES = (
+    *("metric", "metric_name", "metricName", "tag_name", "tagName", "measurement"),
+    *("Metric", "MetricName", "TagName", "Measurement"),
+)
+_OTHER_NAMES = ("tag", "variable", "parameter", "Tag", "Variable", "Parameter")
+ITEM_NAMES = ("name", "Name", *METRIC_NAMES, *_OTHER_NAMES, "key", "Key")
 NAMED_LIST = Shape(
     "named items",
     name=ITEM_NAMES,
     value=("value", "Value", "val", "v"),
-    time=("ts", "timestamp", "Timestamp", "time", "Time", "t"),
+    time=("ts", "timestamp", "Timestamp", "TimeStamp", "timeStamp", "time", "Time", "t"),
     quality=("quality", "Quality", "q"),
     needs_key=True,
     alone="if dated",
@@ -21,7 +25,7 @@ NAMED_LIST = Shape(
 # otherwise plain JSON with a second name. A field named `key` may be the message's own id.
 ONE_METRIC = replace(
     NAMED_LIST,
-    name=(*METRIC_NAMES, "name", "Name", "tag", "variable", "parameter"),
+    name=(*METRIC_NAMES, "name", "Name", *_OTHER_NAMES),
     time=(),
     alone="always",
     was_plain=False,
@@ -36,7 +40,14 @@ _OPC_UA_DATA_SET = Shape(
     items=paths("Payload.*"),
     value=("Value.Body", "Value.Value", "Value", "Body"),
     time=("Timestamp", "SourceTimestamp", "ServerTimestamp"),
-    quality=("Status.Code", "StatusCode.Code", "Status", "StatusCode"),
+    quality=(
+        "Status.Code",
+        "StatusCode.Code",
+        "Status.Symbol",
+        "StatusCode.Symbol",
+        "Status",
+        "StatusCode",
+    ),
     source=(("PublisherId",), ("DataSetWriterId", "DataSetWriterName")),
 )
 KEPWARE = Shape(
@@ -114,6 +125,7 @@ _HOME_ASSISTANT = Shape(
     time=("last_updated",),
     quality=("state",),
     bad_bits=0,
+    bad_words=("unavailable", "unknown"),
     source=(("entity_id",),),
 )
 
@@ -121,7 +133,12 @@ _HOME_ASSISTANT = Shape(
 KNOWN = (
     _OPC_UA_DATA_SET,
     replace(_OPC_UA_DATA_SET, marks={"Payload": dict, "MessageType": "ua-"}),
-    replace(_OPC_UA_DATA_SET, marks={"MessageType": "ua-"}, items=paths("Messages.Payload.*")),
+    replace(
+        _OPC_UA_DATA_SET,
+        marks={"MessageType": "ua-"},
+        items=paths("Messages.Payload.*"),
+        unless=opc_ua.lacks_headers,
+    ),
     _COLLECTD,
     _PROMETHEUS_ADAPTER,
     _OTLP,

@@ -1,7 +1,7 @@
 """Judge by its name whether a field is the time, a channel, or neither."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from dataclasses import replace
 from fnmatch import fnmatchcase
 from typing import NamedTuple
@@ -51,14 +51,22 @@ class Roles(NamedTuple):
     states: frozenset[str]  # those of them that may hold a boolean or a name
 
 
-def find_roles(names: tuple[str, ...], settings: DecodingSettings, choice: ChannelChoice) -> Roles:
+def find_roles(
+    names: tuple[str, ...],
+    settings: DecodingSettings,
+    choice: ChannelChoice,
+    items: Container[str] = (),
+) -> Roles:
+    """`items` are no paths, so one such as the tag `Press.Cycle.Time` is a channel."""
     taken = {*settings.id_fields(), settings.time_field}
     free = [name for name in names if name not in taken]
     states: frozenset[str] = frozenset()
     if settings.states:
         of_states = replace(choice, include=settings.states)
-        states = frozenset(name for name in free if is_channel(name, of_states))
-    channels = tuple(sorted(name for name in free if name in states or is_channel(name, choice)))
+        states = frozenset(name for name in free if is_channel(name, of_states, items))
+    channels = tuple(
+        sorted(name for name in free if name in states or is_channel(name, choice, items))
+    )
     if any(len(name) > MAX_NAME_LENGTH for name in channels):
         raise Rejected(Cause.NAME_TOO_LONG, f"a field's name has over {MAX_NAME_LENGTH} characters")
     if settings.time_field:
@@ -78,12 +86,13 @@ def usual_time_name(names: Iterable[str]) -> str | None:
     return min(ranked)[2] if ranked else None
 
 
-def is_channel(name: str, choice: ChannelChoice) -> bool:
+def is_channel(name: str, choice: ChannelChoice, items: Container[str] = ()) -> bool:
     if choice.exclude and matches(name, choice.exclude):
         return False
     if name in choice.include:
         return True
-    return not why_no_channel(name) and (not choice.include or matches(name, choice.include))
+    may_be = name in items or not why_no_channel(name)
+    return may_be and (not choice.include or matches(name, choice.include))
 
 
 def why_no_channel(name: str) -> str | None:

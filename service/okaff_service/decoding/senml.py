@@ -6,8 +6,8 @@ from typing import Any
 from okaff_service.decoding.fields import number_from
 from okaff_service.decoding.readings import MAX_NAME_LENGTH
 
-_BASES = ("bn", "bt", "bv", "bs")
-_LABELS = frozenset((*_BASES, "bu", "bver", "n", "u", "v", "vs", "vb", "vd", "s", "t", "ut", "ct"))
+_BASES = ("bn", "bt", "bu", "bv", "bs")
+_LABELS = frozenset((*_BASES, "bver", "n", "u", "v", "vs", "vb", "vd", "s", "t", "ut", "ct"))
 _RELATIVE_BELOW_S = 2**28
 
 
@@ -36,6 +36,9 @@ def resolve(records: list[dict[str, Any]]) -> list[dict[str, Any]]:
         time_s = _number(base.get("bt")) + _number(record.get("t"))
         own_s = time_s if time_s >= _RELATIVE_BELOW_S else None
         name = _text(base.get("bn")) + _text(record.get("n"))
+        # In the RFC's own example, only the unit tells a position from a humidity.
+        if "n" not in record and "bu" in base and record.get("u", base["bu"]) != base["bu"]:
+            name += f"/{_text(record['u'])}"
         resolved.append((time_s, {"n": name, "v": value, "t": own_s}))
     return [record for _, record in sorted(resolved, key=itemgetter(0))]
 

@@ -6,6 +6,10 @@ from typing import Any, Literal
 
 from okaff_service.decoding.readings import MAX_NAME_LENGTH
 
+# A field around the items is read once for each, so only this much of its text is.
+LONGEST_WORD = 100
+_BAD_WORDS = ("bad", "uncertain", "false", "invalid", "error", "stale", "unavailable", "unknown")
+
 Path = tuple[str, ...]
 # An item, and then each object that it lies in, out to the message.
 Scopes = tuple[Any, ...]
@@ -24,6 +28,7 @@ class Shape:
     title: str
     # What tells the shape: each field's type, or how its text starts.
     marks: Mapping[str, type | str] = field(default_factory=dict)
+    unless: Callable[[Any], bool] | None = None  # it has the marks, but is not of this shape
     # A path leads through any lists on its way. `*` takes an object's fields as named items.
     items: tuple[Path, ...] = ((),)
     # With this field, a message that has no items is a mistake and not a status message.
@@ -33,6 +38,7 @@ class Shape:
     time: Names = ()
     quality: Names = ()
     bad_bits: int = 0xC000_0000  # of a quality that is a number: OPC UA's bad and uncertain
+    bad_words: Names = _BAD_WORDS  # of any other quality: how it begins
     good: Names = ()  # if there are any, all other qualities are bad
     source: tuple[Names, ...] = ()  # the parts of the stream id; the key stands in for the first
     needs_key: bool = False  # the names alone do not tell one device from another
@@ -52,7 +58,20 @@ class Shape:
                     return False
             elif found is None or not isinstance(found, mark):
                 return False
-        return True
+        return self.unless is None or not self.unless(document)
+
+    def is_bad(self, scopes: Scopes) -> bool:
+        # Beside the items, a field such as q may be a channel.
+        for scope in scopes[:1] if self.rest else scopes:
+            quality = first((scope,), self.quality)
+            if type(quality) not in (bool, int, float, str):
+                continue
+            word = (quality[:LONGEST_WORD] if type(quality) is str else str(quality)).lower()
+            if self.good:
+                return word.removesuffix(".0") not in self.good
+            if quality & self.bad_bits if type(quality) is int else word.startswith(self.bad_words):
+                return True
+        return False
 
     def walk(self, document: Any) -> Iterator[Item]:
         for path in self.items:

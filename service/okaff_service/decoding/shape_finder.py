@@ -54,9 +54,13 @@ class ShapeFinder:
         if self._picks:
             one_names = guessed if self._picks.include or self._picks.exclude else ()
         self._one_names = frozenset(map(root_of, one_names))
+        # Nothing is guessed of a plain message's quality, since the first release read its value.
+        has_quality = settings.item_quality or settings.good_quality
+        self._qualities = frozenset(map(root_of, self._one.quality if has_quality else ()))
         known = [shape for shape in KNOWN if self._guesses and not self._names_streams(shape)]
         self._known = [(frozenset(map(root_of, shape.marks)), shape) for shape in known]
-        self._marks = self._one_names.union(root_of(next(iter(shape.marks))) for shape in known)
+        marks = (root_of(next(iter(shape.marks))) for shape in known)
+        self._marks = self._one_names.union(self._qualities, marks)
 
     def may_find(self, document: Any) -> bool:
         """False only if no document with the same fields has a shape, whatever they hold."""
@@ -65,6 +69,7 @@ class ShapeFinder:
         return (
             self._chosen is not None
             or (not self._one_names.isdisjoint(document) and self._has_value(document))
+            or (not self._qualities.isdisjoint(document) and self._has_value(document))
             or any(document.keys() >= roots for roots, _ in self._known)
             or any(any(map(self._has_value, items)) for _, items in self._lists(document, ()))
         )
@@ -79,7 +84,7 @@ class ShapeFinder:
             for roots, shape in self._known:
                 if names >= roots and shape.fits(document):
                     return None if self._is_picked_apart(document, shape) else shape
-            if self._is_one_metric(document, key):
+            if self._is_one_metric(document, key) or self._is_bad_value(document):
                 return self._one
         lists = self._lists(document, ())
         return self._of_lists(document, lists) if lists else None
@@ -158,6 +163,9 @@ class ShapeFinder:
         return bool(include) and not any(
             field in self._included or matches(field, include) for field in document
         )
+
+    def _is_bad_value(self, document: dict[str, Any]) -> bool:
+        return bool(self._qualities) and self._has_value(document) and self._one.is_bad((document,))
 
     def _names_streams(self, shape: Shape) -> bool:
         """Whether `id_field` already tells the shape's series apart."""

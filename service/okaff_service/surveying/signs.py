@@ -16,6 +16,7 @@ from okaff_service.surveying.survey import Seen, Survey
 
 FEWEST_READINGS = 24
 _FEWEST_INSERTS = 100
+_FEWEST_DOUBLED = 10
 _STREAMS_JUDGED = 20
 _FIELDS_JUDGED = 50
 # Two sensors in random order take turns in half of the readings. A mode or a state lasts.
@@ -33,7 +34,7 @@ class Sign(NamedTuple):
 
 def signs_in(survey: Survey) -> list[Sign]:
     """At most one on each subject."""
-    found = {sign.subject: sign for sign in _row_keys(survey)}
+    found = {sign.subject: sign for sign in (*_row_keys(survey), *_doubled(survey))}
     for stream, seen in islice(_longest_first(survey), _STREAMS_JUDGED):
         for sign in (*_unread_time(stream, seen), *_mixture(stream, seen, survey)):
             found.setdefault(sign.subject, sign)
@@ -59,6 +60,16 @@ def _row_keys(survey: Survey) -> Iterator[Sign]:
         f"second reading: in the connector, set message.key.columns to the table and {own}"
     )
     yield Sign("row keys", text, {})
+
+
+def _doubled(survey: Survey) -> Iterator[Sign]:
+    for (stream, name), count in survey.doubled.most_common(1):
+        if count >= _FEWEST_DOUBLED:
+            text = (
+                f"stream {stream!r} seems to mix several series, as {count} messages each have "
+                f"{name!r} more than once for one time: set id_field to what tells them apart"
+            )
+            yield Sign("mixed", text, {})
 
 
 def _unread_time(stream: str, seen: list[Seen]) -> Iterator[Sign]:

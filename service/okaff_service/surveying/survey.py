@@ -30,6 +30,7 @@ class Survey:
         self.settings, self.angles = recipe.decoding, recipe.watching.angles
         self.streams: defaultdict[str, list[Seen]] = defaultdict(list)
         self.forms: Counter[str] = Counter()  # of the messages that gave readings
+        self.doubled: Counter[tuple[str, str]] = Counter()  # messages, by stream and channel
         self._decoder = Decoder(recipe.decoding, Profiles(recipe).choices(), recipe.schemas, self)
         self._heard: list[tuple[str, dict[str, Any], Roles]] = []
         self._forms: dict[str, None] = {}
@@ -45,6 +46,8 @@ class Survey:
             readings = []
         form = ", ".join(self._forms) or "JSON"
         self.forms.update([form] if readings else [])
+        if self._is_of_items:
+            self.doubled.update(_doubled(readings))
         own: list[Reading | None] = list(readings)
         if len(own) != len(self._heard):  # channels were split, or some parts had none
             own = [readings[0] if readings else None] * len(self._heard)
@@ -68,3 +71,15 @@ class Survey:
 
     def hear_fields(self, stream: str, fields: dict[str, Any], roles: Roles) -> None:
         self._heard.append((stream, fields, roles))
+
+
+def _doubled(readings: list[Reading]) -> list[tuple[str, str]]:
+    """The channels to which one message's items give several values for one time."""
+    counts = Counter((stream, ms, name) for stream, ms, names, _ in readings for name in names)
+    doubled = (
+        (stream, name.removesuffix("#2"))
+        for (stream, time_ms, name), count in counts.items()
+        if (count > 1 and time_ms != NO_OWN_TIME_MS)
+        or (name.endswith("#2") and (stream, time_ms, name[:-2]) in counts)
+    )
+    return list(dict.fromkeys(doubled))
