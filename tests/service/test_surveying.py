@@ -256,3 +256,12 @@ def test_items_that_share_a_name_and_a_time_are_a_mixture(is_dated):
     (sign,) = signs(records)
     assert "'t' more than once for one time: set id_field" in sign.text
     assert signs(records, id_field="unit") == []
+
+
+def test_a_changing_number_beside_an_items_value_is_not_dropped_in_silence():
+    def listed(field):
+        return messages({"m": [{"name": "p", "value": 1, "alias": 3, field: i}]} for i in range(30))
+
+    (sign,) = signs(listed("temp"))
+    assert sign.text.startswith("the number 'temp' of the listed items changes")
+    assert signs(listed("seq")) == signs(listed("temp"), message_format="json") == []

@@ -49,6 +49,9 @@ class Listener(Protocol):
     def hear_fields(self, stream: str, fields: dict[str, Any], roles: Roles) -> None:
         """Of each mapping of fields, which are named by their paths."""
 
+    def hear_unwatched(self, stream: str, item: str, numbers: dict[str, float]) -> None:
+        """Of the numbers that a listed item has beside its value."""
+
 
 class FieldReader:
     """Reads a mapping of fields as a reading. Nested fields are named by their dotted path."""

@@ -107,6 +107,8 @@ class ItemReader:
                 rows.append(_Row(stream, time, [("value", value, path)], alone=True))
                 continue
             source = self._source(shape, scopes, key, sources)
+            if (listener := self._fields.listener) and shape.rest and not (is_flat or given):
+                listener.hear_unwatched(source, channels[0][0], self._unwatched(shape, scopes[0]))
             if shape.alone == "always" or (shape.alone == "if dated" and own_time is not None):
                 beside = rest if is_flat else {}
                 rows += [_Row(_joined(source, c[0]), time, [c], True, beside) for c in channels]
@@ -122,6 +124,11 @@ class ItemReader:
             source = self._source(shape, (document,), key, sources, needed=False)
             rows += self._share(rest, source, list(shared.values()))
         return rows
+
+    def _unwatched(self, shape: Shape, item: dict[str, Any]) -> dict[str, float]:
+        roles = (*shape.name, *shape.value, *shape.time, *shape.quality)
+        used = {*map(root_of, roles), *self._own_time, *self._id_fields}
+        return {n: v for n, v in item.items() if n not in used and type(v) in (int, float)}
 
     def _time(self, shape: Shape, scopes: Scopes, outer: set[int]) -> Any:
         if shape.rest:  # in the rest of the message, it is found as in a plain one

@@ -16,7 +16,7 @@ from okaff_service.surveying.survey import Seen, Survey
 
 FEWEST_READINGS = 24
 _FEWEST_INSERTS = 100
-_FEWEST_DOUBLED = 10
+_FEWEST_TIMES_SEEN = 10
 _STREAMS_JUDGED = 20
 _FIELDS_JUDGED = 50
 # Two sensors in random order take turns in half of the readings. A mode or a state lasts.
@@ -34,7 +34,9 @@ class Sign(NamedTuple):
 
 def signs_in(survey: Survey) -> list[Sign]:
     """At most one on each subject."""
-    found = {sign.subject: sign for sign in (*_row_keys(survey), *_doubled(survey))}
+    found = {
+        sign.subject: sign for sign in (*_row_keys(survey), *_doubled(survey), *_unwatched(survey))
+    }
     for stream, seen in islice(_longest_first(survey), _STREAMS_JUDGED):
         for sign in (*_unread_time(stream, seen), *_mixture(stream, seen, survey)):
             found.setdefault(sign.subject, sign)
@@ -64,12 +66,23 @@ def _row_keys(survey: Survey) -> Iterator[Sign]:
 
 def _doubled(survey: Survey) -> Iterator[Sign]:
     for (stream, name), count in survey.doubled.most_common(1):
-        if count >= _FEWEST_DOUBLED:
+        if count >= _FEWEST_TIMES_SEEN:
             text = (
                 f"stream {stream!r} seems to mix several series, as {count} messages each have "
                 f"{name!r} more than once for one time: set id_field to what tells them apart"
             )
             yield Sign("mixed", text, {})
+
+
+def _unwatched(survey: Survey) -> Iterator[Sign]:
+    for name, changes in survey.unwatched.most_common(1):
+        if changes >= _FEWEST_TIMES_SEEN:
+            text = (
+                f"the number {name!r:.60} of the listed items changes, but only an item's value is "
+                "watched: name it in item_value, or in item_time if it is a time; or, if the list "
+                "keeps its order, set message_format to 'json' to watch all its numbers"
+            )
+            yield Sign("unwatched", text, {})
 
 
 def _unread_time(stream: str, seen: list[Seen]) -> Iterator[Sign]:

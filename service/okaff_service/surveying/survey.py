@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from typing import Any, NamedTuple
 
 from okaff_service.decoding import Decoder, Reading, Rejected
-from okaff_service.decoding.roles import Roles
+from okaff_service.decoding.roles import Roles, why_no_channel
 from okaff_service.decoding.times import NO_OWN_TIME_MS
 from okaff_service.decoding.unsettled import Twofold
 from okaff_service.detection import Recipe
@@ -31,6 +31,8 @@ class Survey:
         self.streams: defaultdict[str, list[Seen]] = defaultdict(list)
         self.forms: Counter[str] = Counter()  # of the messages that gave readings
         self.doubled: Counter[tuple[str, str]] = Counter()  # messages, by stream and channel
+        self.unwatched: Counter[str] = Counter()  # how often each such field of an item changed
+        self._unwatched_last: dict[tuple[str, str, str], float] = {}
         self._decoder = Decoder(recipe.decoding, Profiles(recipe).choices(), recipe.schemas, self)
         self._heard: list[tuple[str, dict[str, Any], Roles]] = []
         self._forms: dict[str, None] = {}
@@ -71,6 +73,14 @@ class Survey:
 
     def hear_fields(self, stream: str, fields: dict[str, Any], roles: Roles) -> None:
         self._heard.append((stream, fields, roles))
+
+    def hear_unwatched(self, stream: str, item: str, numbers: dict[str, float]) -> None:
+        for name, value in numbers.items():
+            if self._fields_left > 0 and not why_no_channel(name):
+                self.unwatched[name] += (
+                    self._unwatched_last.get((stream, item, name), value) != value
+                )
+                self._unwatched_last[stream, item, name] = value
 
 
 def _doubled(readings: list[Reading]) -> list[tuple[str, str]]:
