@@ -250,6 +250,25 @@ def test_each_device_of_a_message_has_its_time_and_none_has_the_gateways_numbers
     ]
 
 
+def test_items_with_no_value_field_are_readings():
+    devices = [{"no": 1, "t": 4, "q": 5}, {"no": 2, "t": 6, "ts": S + 1}]
+    assert read({"ts": S, "devices": devices}, None, items="devices", id_field="no") == [
+        ("1", MS, {"q": 5, "t": 4}),
+        ("2", MS + 1_000, {"t": 6}),
+    ]
+    rows = [{"at": S + n, "x": n, "ok": n < 2} for n in range(3)]
+    assert read({"rows": rows}, items="rows", item_time="at", item_quality="ok") == [
+        ("k", MS, {"x": 0}),
+        ("k", MS + 1_000, {"x": 1}),
+    ]
+
+
+def test_the_nested_fields_of_one_metric_are_not_channels_too():
+    document = {"node": "a", "data": {"x": 1, "at": S}}
+    fields = {"item_name": "node", "item_value": "data.x", "item_time": "data.at"}
+    assert read(document, **fields) == [("k/a", MS, {"a": 1})]
+
+
 def test_a_row_dates_the_items_in_it():
     rows = [{"ts": S + n, "tags": named(a=n)} for n in range(2)]
     assert read({"ts": S + 9, "battery": 3, "rows": rows}, items="rows.tags") == [

@@ -31,6 +31,11 @@ def shuffled(i, x):
     return {"data": items[:: 1 if i % 3 else -1]}
 
 
+def devices(i, x):
+    items = [{"id": "a", "t": x, "rpm": 9}, {"id": "b", "t": 50 + x, "rpm": 7}]
+    return {"data": items[:: 1 if i % 3 else -1]}
+
+
 def signs(records, **settings):
     return Lookout(recipe_from(**settings)).see(records)
 
@@ -49,6 +54,11 @@ def signs(records, **settings):
             noisy(shuffled),
             {"items": "data", "item_name": "ch", "item_value": "reading"},
             [("k", "rpm", "t")],
+        ),
+        (
+            noisy(devices),
+            {"items": "data", "id_field": "id"},
+            [("a", "rpm", "t"), ("b", "rpm", "t")],
         ),
     ],
 )
@@ -265,3 +275,18 @@ def test_a_changing_number_beside_an_items_value_is_not_dropped_in_silence():
     (sign,) = signs(listed("temp"))
     assert sign.text.startswith("the number 'temp' of the listed items changes")
     assert signs(listed("seq")) == signs(listed("temp"), message_format="json") == []
+
+
+def test_a_code_of_quality_that_is_not_understood_is_told():
+    records = messages({"m": [{"name": "p", "v": 1, "q": 192 if i else 0}]} for i in range(30))
+    (sign,) = signs(records)
+    assert "good_quality" in sign.text
+    assert signs(records, good_quality="192") == []
+
+
+def test_no_path_is_suggested_for_a_list_within_a_known_shape():
+    device = {"end_device_ids": {"device_id": "d"}}
+    payloads = noisy(shuffled)
+    (sign,) = signs(messages(device | {"uplink_message": {"decoded_payload": p}} for p in payloads))
+    assert sign.settings == {}
+    assert "set items to that list's path" in sign.text

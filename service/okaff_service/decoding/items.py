@@ -11,7 +11,16 @@ from okaff_service.decoding.keys import KeyReader, name_from
 from okaff_service.decoding.points import Point
 from okaff_service.decoding.readings import MAX_NAME_LENGTH, PADDING, Cause, Reading, Rejected
 from okaff_service.decoding.settings import DecodingSettings
-from okaff_service.decoding.shape import LONGEST_WORD, Scopes, Shape, first, get, root_of, without
+from okaff_service.decoding.shape import (
+    LONGEST_WORD,
+    Scopes,
+    Shape,
+    first,
+    get,
+    paths,
+    root_of,
+    without,
+)
 from okaff_service.decoding.times import parse_time_ms
 from okaff_service.decoding.unsettled import Twofold
 
@@ -107,7 +116,11 @@ class ItemReader:
                 rows.append(_Row(stream, time, [("value", value, path)], alone=True))
                 continue
             source = self._source(shape, scopes, key, sources)
-            if (listener := self._fields.listener) and shape.rest and not (is_flat or given):
+            if (
+                (listener := self._fields.listener)
+                and shape.alone == "if dated"
+                and not (given or is_bad)
+            ):
                 listener.hear_unwatched(source, channels[0][0], self._unwatched(shape, scopes[0]))
             if shape.alone == "always" or (shape.alone == "if dated" and own_time is not None):
                 beside = rest if is_flat else {}
@@ -126,7 +139,7 @@ class ItemReader:
         return rows
 
     def _unwatched(self, shape: Shape, item: dict[str, Any]) -> dict[str, float]:
-        roles = (*shape.name, *shape.value, *shape.time, *shape.quality)
+        roles = (*shape.name, *shape.value, *shape.time, *(shape.quality if shape.good else ()))
         used = {*map(root_of, roles), *self._own_time, *self._id_fields}
         return {n: v for n, v in item.items() if n not in used and type(v) in (int, float)}
 
@@ -158,8 +171,9 @@ class ItemReader:
     def _rest(self, shape: Shape, document: Any, is_flat: bool) -> dict[str, Any]:
         if not shape.rest or type(document) is not dict:
             return {}
-        taken = {*shape.name, *shape.value, *shape.quality, *shape.time} if is_flat else set()
-        rest = document if is_flat else reduce(without, shape.items, document) or {}
+        taken = (*shape.name, *shape.value, *shape.quality, *shape.time) if is_flat else ()
+        nested = paths(*(name for name in taken if "." in name))
+        rest = reduce(without, nested if is_flat else shape.items, document) or {}
         return {name: v for name, v in rest.items() if v is not None and name not in taken}
 
     def _named(self, scopes: Scopes) -> str:
@@ -204,10 +218,10 @@ class ItemReader:
         return [self._twofold(one, row, plain) for one in readings] if plain else readings
 
     def _twofold(self, reading: Reading, row: _Row, stream: str) -> Reading:
-        paths = tuple(map(row.path_of, reading[2]))
-        if len(paths) == 1 and self._fields.splits(stream):
-            stream = f"{stream}/{paths[0]}"
-        return Twofold.of_named(reading, (stream, paths))
+        plain = tuple(map(row.path_of, reading[2]))
+        if len(plain) == 1 and self._fields.splits(stream):
+            stream = f"{stream}/{plain[0]}"
+        return Twofold.of_named(reading, (stream, plain))
 
 
 def _outside_lists(shape: Shape, document: Any) -> set[int]:
@@ -262,7 +276,8 @@ def _has_no_value_field(shape: Shape, document: Any) -> bool:
 def _channels(shape: Shape, given: str | None, scopes: Scopes, prefix: str) -> list[_Channel]:
     item = scopes[0]
     if not shape.value:
-        return [(name, value, prefix + name) for name, value in item.items()]
+        taken = (*shape.time, *shape.quality) if shape.rest else ()
+        return [(name, v, prefix + name) for name, v in item.items() if name not in taken]
     for holder in shape.value:
         if (value := get(item, holder)) is not None:
             break

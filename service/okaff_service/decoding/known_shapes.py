@@ -30,6 +30,13 @@ ONE_METRIC = replace(
     alone="always",
     was_plain=False,
 )
+# Objects that have no name and value, but are each a reading. A `t` or `q` may then be a channel.
+RECORDS = Shape(
+    "listed readings",
+    time=tuple(name for name in NAMED_LIST.time if name != "t"),
+    needs_key=True,
+    rest=True,
+)
 SENML = Shape(
     "SenML", name=("n",), value=("v",), time=("t",), alone="always", resolve=senml.resolve
 )

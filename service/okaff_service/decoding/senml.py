@@ -37,8 +37,9 @@ def resolve(records: list[dict[str, Any]]) -> list[dict[str, Any]]:
         own_s = time_s if time_s >= _RELATIVE_BELOW_S else None
         name = _text(base.get("bn")) + _text(record.get("n"))
         # In the RFC's own example, only the unit tells a position from a humidity.
-        if "n" not in record and "bu" in base and record.get("u", base["bu"]) != base["bu"]:
-            name += f"/{_text(record['u'])}"
+        unit, base_unit = _text(record.get("u")), _text(base.get("bu"))
+        if "n" not in record and unit and base_unit and unit != base_unit:
+            name += f"/{unit}"
         resolved.append((time_s, {"n": name, "v": value, "t": own_s}))
     return [record for _, record in sorted(resolved, key=itemgetter(0))]
 

@@ -11,6 +11,7 @@ from okaff_service.decoding.known_shapes import (
     METRIC_NAMES,
     NAMED_LIST,
     ONE_METRIC,
+    RECORDS,
     SENML,
 )
 from okaff_service.decoding.roles import matches
@@ -35,9 +36,12 @@ class ShapeFinder:
         self._included = {root_of(name) for choice in choices for name in choice.include}
         self._picked = self._included | {root_of(n) for choice in choices for n in choice.exclude}
         self._list = _with_settings(NAMED_LIST, settings)
-        self._chosen = None
+        self._chosen = self._records = None
         if settings.items:
             self._chosen = replace(self._list, items=paths(settings.items), was_plain=False)
+            if not (settings.item_name or settings.item_value or settings.items.endswith("*")):
+                records = _with_settings(RECORDS, settings)
+                self._records = replace(records, items=self._chosen.items, was_plain=False)
         self._finds_lists = self._guesses or bool(settings.item_name)
         # Kepware's mark is a field that plain messages have too, so it is sought among the lists.
         has_kepware = self._guesses and not self._names_streams(KEPWARE)
@@ -78,7 +82,8 @@ class ShapeFinder:
         if type(document) is not dict:
             return self._of_list(document, key) if _opens_with_object(document) else None
         if self._chosen is not None and any(self._chosen.walk(document)):
-            return self._chosen
+            has_values = any(self._has_value(at[0]) for _, at, _ in self._chosen.walk(document))
+            return self._chosen if has_values else self._records or self._chosen
         if not self._marks.isdisjoint(document):
             names = document.keys()
             for roots, shape in self._known:

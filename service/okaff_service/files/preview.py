@@ -50,7 +50,7 @@ class Preview:
             totals[subject] += 1
         # A file's reader speaks of its times, and of a table's ids.
         for sign in [] if self._remarks.is_table else self._lookout.see(batch):
-            if sign.subject in ("mixed", "unwatched"):
+            if sign.subject in ("mixed", "unwatched", "quality"):
                 self._remarks.say(sign.text)
         totals.update(
             readings=outcome.readings,

@@ -11,6 +11,7 @@ import numpy as np
 from okaff_service.decoding import debezium
 from okaff_service.decoding.dates import is_date, local_zone_name, needs_order
 from okaff_service.decoding.fields import number_from
+from okaff_service.decoding.known_shapes import NAMED_LIST
 from okaff_service.decoding.roles import is_like_an_id
 from okaff_service.surveying.survey import Seen, Survey
 
@@ -75,8 +76,16 @@ def _doubled(survey: Survey) -> Iterator[Sign]:
 
 
 def _unwatched(survey: Survey) -> Iterator[Sign]:
-    for name, changes in survey.unwatched.most_common(1):
-        if changes >= _FEWEST_TIMES_SEEN:
+    chosen = survey.settings.item_quality
+    qualities = (chosen,) if chosen else NAMED_LIST.quality
+    for name, changes in reversed(survey.unwatched.most_common()):
+        if changes and name in qualities:
+            text = (
+                f"the items' field {name!r} changes between codes that are all taken for good: "
+                "name the good ones in good_quality, such as 192 for OPC DA"
+            )
+            yield Sign("quality", text, {})
+        elif changes >= _FEWEST_TIMES_SEEN:
             text = (
                 f"the number {name!r:.60} of the listed items changes, but only an item's value is "
                 "watched: name it in item_value, or in item_time if it is a time; or, if the list "
@@ -155,17 +164,28 @@ def _explain_a_channel(labels: list[Any], seen: list[Seen]) -> bool:
 def _mixed_by(name: str, stream: str, labels: list[Any], seen: Seen, survey: Survey) -> Sign:
     settings: dict[str, str | list[str]]
     if place := _IN_A_LIST.fullmatch(name):
-        path, number, field = place.groups()
-        own = (c for c in seen.roles.channels if c.startswith(f"{path}.{number}."))
-        values = (c.rpartition(".")[2] for c in own if number_from(seen.fields[c]) is not None)
-        settings = {"items": path, "item_name": field, "item_value": next(values, "value")}
+        settings = {} if seen.is_of_items else _for_list(place[1], place[2], place[3], seen)
     elif "value" in seen.roles.channels and not is_like_an_id(name):
         settings = {"item_name": name}  # the key stays in the id
     else:
         settings = {"id_field": ",".join((*survey.settings.id_fields(), name))}
     advice = ", ".join(f"{setting} to {value!r}" for setting, value in settings.items())
+    advice = advice or "items to that list's path in the message, and item_name to that field"
     text = (
         f"stream {stream!r} seems to mix several series, as its field {name!r} takes turns at "
         f"{labels[0]!r:.60} and {labels[1]!r:.60}: set {advice}"
     )
     return Sign("mixed", text, settings)
+
+
+def _for_list(path: str, number: str, field: str, seen: Seen) -> dict[str, str | list[str]]:
+    prefix = f"{path}.{number}."
+    own = [
+        name.removeprefix(prefix)
+        for name in seen.roles.channels
+        if name.startswith(prefix) and number_from(seen.fields[name]) is not None
+    ]
+    values = [name for name in NAMED_LIST.value if name in own] or [n for n in own if n != field]
+    if len(values) > 1 and values[0] not in NAMED_LIST.value:
+        return {"items": path, "id_field": field}
+    return {"items": path, "item_name": field, "item_value": next(iter(values), "value")}
