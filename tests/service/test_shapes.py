@@ -409,3 +409,22 @@ def test_a_fault_in_a_list_that_changes_its_order_is_told_by_name():
         records.append((offset, KAFKA_MS, b"k", value.encode()))
     (alarm,) = PartitionProcessor(ORIGIN, recipe_from()).process(records).events
     assert alarm.summary.startswith("flow fell")
+
+
+def test_otlp_series_of_different_scopes_are_different_streams():
+    path = "github.com/open-telemetry/opentelemetry-collector-contrib/receiver/{}/scraper"
+    scopes = [
+        {},
+        {"name": "a", "version": "1"},
+        {"name": "a", "version": "2"},
+        {"name": "a", "attributes": attributes({"cpu": "x"})},
+        {"name": path.format("one")},
+        {"name": path.format("two")},
+    ]
+    metric = {"name": "m", "gauge": {"dataPoints": [{"asDouble": 1.5}]}}
+    groups = [{"scope": scope, "metrics": [metric]} for scope in scopes]
+    message = json.dumps({"resourceMetrics": [{"scopeMetrics": groups}]}).encode()
+    *short, one, two = (r[0] for r in Decoder(DecodingSettings()).decode(None, message, 0))
+    assert short == ["m", "m,otel.scope=a", "m,otel.scope=a", "m,otel.scope=a,otel.scope.cpu=x"]
+    assert one != two
+    assert one[:-8] == two[:-8] == "m,otel.scope=scraper~"

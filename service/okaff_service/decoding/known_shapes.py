@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from okaff_service.decoding import chirpstack, opc_ua, senml
+from okaff_service.decoding import chirpstack, opc_ua, otlp, senml
 from okaff_service.decoding.shape import Shape, paths
 
 METRIC_NAMES = (
@@ -94,12 +94,13 @@ _OTLP = Shape(
     time=("timeUnixNano",),
     quality=("flags",),
     bad_bits=1,  # no recorded value
-    labels=("resource.attributes", "attributes"),
+    labels=("resource.attributes", otlp.SCOPE_LABELS, "attributes"),
     # These are long, or change with an upgrade, and tell no two series apart.
     not_labels=(
         *("telemetry.", "os.", "host.cpu.", "service.version"),
         *("process.command", "process.runtime.", "process.executable.path"),
     ),
+    resolve=otlp.resolve,
 )
 _THINGS_STACK = Shape(
     "The Things Stack",
