@@ -55,6 +55,8 @@ class Soak:
             *PROTOCOLS[protocol],
             *("-X", f"transaction.timeout.ms={TRANSACTION_TIMEOUT_S * 1_000}"),
             *("--checkpoint-interval-s", "2"),
+            # Never silent: such a stream shows no score, and the feed ends before the comparison.
+            *("--silent-after-s", "0"),
         ]
         self._workers = []
         self._share_begun = 0.0  # of the faults
@@ -166,13 +168,11 @@ class Soak:
         deployment = self._deployment
         expected, states = deployment.uninterrupted()
         assert [state["count"] for state in states.values()] == [readings_each] * self._size.streams
+        assert any(state["score"] for state in states.values())
         deployment.wait_until_committed(PATIENCE_S)
         for worker in self._workers:
             shown = eventually(worker.all_streams, "every partition to be live", PATIENCE_S)
             got = {s["id"]: {name: s[name] for name in states[s["id"]]} for s in shown}
-            # The feed has ended, and a stream that has fallen silent shows no score.
-            for silent in (s["id"] for s in shown if s["status"] == "silent"):
-                got[silent]["score"] = states[silent]["score"]
             wrong = [(s, got.get(s), state) for s, state in states.items() if got.get(s) != state]
             assert not wrong, f"{len(wrong)} streams differ, such as {wrong[0]}"
         for worker in self._workers:
