@@ -42,12 +42,13 @@ def test_a_frame_gives_the_alarms_of_its_csv(tmp_path, capsys):
         WIDE.reset_index(names="when"),
         WIDE.tz_localize("UTC").tz_convert("Asia/Tokyo"),
         WIDE.to_period("min"),
+        WIDE.assign(when=TIMES.to_period("min")).set_axis(np.arange(500) * 2.0),
         WIDE.set_axis(TIMES.as_unit("s").astype("int64")),
         WIDE.set_axis(TIMES.strftime("%d.%m.%Y %H:%M")),
         WIDE.assign(ts=TIMES).set_index("ts", drop=False),
         WIDE.assign(ts=TIMES).set_axis(pd.Index(np.arange(500) * 2.0, name="sample")),
     ],
-    ids=["column", "zone", "periods", "epoch", "text", "both", "numbered"],
+    ids=["column", "zone", "periods", "period column", "epoch", "text", "both", "numbered"],
 )
 def test_the_time_is_found_wherever_it_is(frame, expected):
     assert detect(frame[300:])[SAME].equals(expected[SAME])

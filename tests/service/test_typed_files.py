@@ -6,11 +6,14 @@ import zipfile
 from datetime import datetime, timedelta
 from decimal import Decimal
 
+import numpy as np
 import pytest
 
+from okaff_service.cli.main import main
 from okaff_service.decoding import Decoder, DecodingSettings
 from okaff_service.errors import UsageError
-from okaff_service.files import FileOptions, FileReader
+from okaff_service.files import FileOptions, FileReader, periods
+from okaff_service.files.options import Unreadable
 
 openpyxl = pytest.importorskip("openpyxl")
 arrow = pytest.importorskip("pyarrow")
@@ -116,3 +119,64 @@ def test_a_bad_file_or_a_missing_extra_is_named(tmp_path, monkeypatch):
         monkeypatch.setitem(sys.modules, module, None)
         with pytest.raises(UsageError, match=r"okaff-service\[files\]"):
             read(path)
+
+
+@pytest.mark.filterwarnings("ignore:.*(BDay|Period with|PeriodDtype)")
+@pytest.mark.parametrize(
+    "freq", ["ms", "15min", "h", "D", "B", "W", "W-WED", "M", "Q-MAR", "Y-JUN"]
+)
+def test_periods_are_dated_by_their_start(tmp_path, freq):
+    pd = pytest.importorskip("pandas")
+    periods = pd.period_range("2024-03-13", periods=7, freq=freq)
+    pd.DataFrame({"when": periods, "flow": 1.5}).to_parquet(path := tmp_path / "pump.parquet")
+    starts = [(pytest.approx(p.start_time.value / 1e6, abs=0.01), ("flow",)) for p in periods]
+    assert [reading[1:3] for reading in read(path)] == starts
+
+
+def test_periods_need_no_pandas():
+    notes = {"ARROW:extension:name": "pandas.period", "ARROW:extension:metadata": '{"freq": "H"}'}
+    field = arrow.field("when", "int64", metadata=notes)
+    assert periods.frequency_of(field) == "H"
+    assert periods.starts(np.array([475_080]), "H").tolist() == [TIMES[0]]
+    with pytest.raises(Unreadable, match="unknown frequency C"):
+        periods.starts(np.array([1]), "C")
+
+
+DAY_PARTS = {
+    "fraction": ("time", lambda t: t.hour / 24),
+    "duration": ("offset", lambda t: timedelta(hours=t.hour)),
+    "duration as text": ("offset", lambda t: f"0 days {t:%H:%M:%S}"),
+    "unit in the heading": ("Time (min)", lambda t: t.hour * 60),
+    "hour": ("hour", lambda t: t.hour),
+    "clock": ("time", lambda t: f"{t:%H:%M}"),
+}
+DAYS = {
+    "date": datetime.date,
+    "digits": lambda t: int(f"{t:%Y%m%d}"),
+    "serial": lambda t: (t - datetime(1899, 12, 30)).days,
+}
+
+
+@pytest.mark.parametrize("day", DAYS)
+@pytest.mark.parametrize("part", DAY_PARTS)
+def test_a_day_and_a_part_of_it_are_added(tmp_path, expected, day, part):
+    name, of = DAY_PARTS[part]
+    columns = {"date": list(map(DAYS[day], TIMES)), name: list(map(of, TIMES))}
+    table = arrow.table(columns | {"flow": FLOWS, "load": range(12)})
+    parquet.write_table(table, path := tmp_path / "pump.parquet")
+    assert read(path) == expected
+
+
+def test_a_duration_that_is_measured_stays_a_channel(tmp_path):
+    took = [timedelta(seconds=n * 7 % 5) for n in range(12)]
+    table = arrow.table({"date": [t.date() for t in TIMES], "took": took})
+    parquet.write_table(table, path := tmp_path / "pump.parquet")
+    assert [r[2:] for r in read(path)] == [(("took",), [span.seconds]) for span in took]
+
+
+@pytest.mark.parametrize("step", [0.001, 30])
+def test_a_time_of_no_known_unit_is_not_joined_and_that_is_said(tmp_path, capsys, step):
+    rows = "".join(f"2024-03-13,{n * step:g},{n}\n" for n in range(12))
+    (path := tmp_path / "pump.csv").write_text("date,time,flow\n" + rows)
+    assert main(["detect", str(path)]) == 0
+    assert "time is not part of the time" in capsys.readouterr().err

@@ -68,6 +68,11 @@ def parse_date(cell: str, order: str | None, zone: tzinfo | None = None) -> date
     return next(iter(meanings(cell, order, zone)), None)
 
 
+def as_written(cell: str, order: str | None) -> datetime | None:
+    """With a zone only if the cell gives one."""
+    return _written(cell, order)[0]
+
+
 def meanings(cell: str, order: str | None, zone: tzinfo | None) -> list[datetime]:
     """The `instants` that the cell may mean. One that names no zone is in `zone`, or in UTC."""
     moment, zone_name = _written(cell, order)

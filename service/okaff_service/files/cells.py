@@ -23,7 +23,7 @@ def _cell(value: object) -> str:
     if value is None:
         return ""
     if isinstance(value, timedelta):
-        value = value.total_seconds()
+        return f"{_cell(value.total_seconds())} s"  # the unit lets it be added to a date
     if isinstance(value, float | np.floating | Decimal):
         # With one more digit, 1.234 cannot be taken for 1234.
         return f"{text}0" if _LIKE_THOUSANDS.fullmatch(text := str(value)) else text

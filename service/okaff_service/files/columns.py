@@ -8,6 +8,7 @@ from operator import itemgetter
 from okaff_service.decoding import DecodingSettings
 from okaff_service.decoding.dates import is_date, is_time_of_day
 from okaff_service.decoding.roles import is_like_an_id, matches, plain_name, usual_time_name
+from okaff_service.files.day_parts import DayPart, are_day_numbers, are_days, day_part
 from okaff_service.files.numbers import count_numbers
 from okaff_service.files.options import Unreadable
 from okaff_service.setting_types import suggestion
@@ -33,12 +34,14 @@ class Columns:
     numbers: list[int]
     states: list[int]
     texts: list[int]
+    day_part: DayPart | None  # set if the two cells of the time are added, and not read as one text
+    is_daily: bool  # the time that was found is a date alone
 
 
 def choose_columns(
-    header: list[str], cells: list[list[str]], settings: DecodingSettings
+    header: list[str], rows: list[list[str]], cells: list[list[str]], settings: DecodingSettings
 ) -> Columns:
-    """`cells` is a sample of each column, without the empty ones."""
+    """`rows` is a sample, and `cells` its columns without the empty ones."""
     id_fields = settings.id_fields()
     required = [*id_fields, *filter(None, [settings.time_field])]
     given = (*settings.exclude, *settings.include, *settings.states, *required)
@@ -58,11 +61,17 @@ def choose_columns(
     # An empty column may fill up further down.
     undated = sorted(set(free).difference(dated))
     numeric = [p for p in undated if not cells[p] or _mostly(cells[p], count_numbers)]
+    part = day = None
     if settings.time_field:
         time = [names.index(settings.time_field)]
     else:
         counted = [p for p in numeric if cells[p] and names[p] not in settings.include]
         time = _time_columns(names, cells, dated, counted)
+        others = [p for p in free if cells[p] and names[p] not in settings.include]
+        if len(time) < 2 and (day := _day_column(names, cells, dated, counted)) is not None:
+            parts = (day_part(names[p], p, day, rows) for p in others if p != day)
+            if part := next(filter(None, parts), None):
+                time = [day, part.place]
     named = [p for p in free if p not in time and names[p]]
     measured = {p for p in numeric if not _ROW_NUMBER.fullmatch(plain_name(names[p]) or names[p])}
     numbers = [p for p in named if p in measured or names[p] in settings.include]
@@ -72,7 +81,7 @@ def choose_columns(
     if not numbers and not states:  # the decoder takes a lone boolean
         states = [p for p in named if all(cell.lower() in _BOOLEANS for cell in cells[p])]
     texts = sorted(set(named).difference(numbers, states))
-    return Columns(names, ids, time, numbers, states, texts)
+    return Columns(names, ids, time, numbers, states, texts, part, time == [day])
 
 
 def state_in(cell: str) -> bool | str | None:
@@ -114,6 +123,16 @@ def _time_columns(
         if usual := usual_time_name(names[p] for p in places):
             return [names.index(usual)]
     return dated[:1] or [p for p in counted if _TIME_WORD.fullmatch(names[p])][:1]
+
+
+def _day_column(
+    names: list[str], cells: list[list[str]], dated: list[int], counted: list[int]
+) -> int | None:
+    """The first that holds whole days, unless another holds whole times."""
+    moments = [p for p in dated if not is_time_of_day(cells[p][0])]
+    if not all(are_days(cells[p]) for p in moments):
+        return None
+    return next(iter(moments or [p for p in counted if are_day_numbers(names[p], cells[p])]), None)
 
 
 def _count_dates(cells: list[str]) -> int:

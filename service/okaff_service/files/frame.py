@@ -44,7 +44,7 @@ class FrameReader:
         """The levels that may hold the time or an id. None is a channel."""
         names = dict(own)
         asked = {name.casefold() for name in (*settings.id_fields(), settings.time_field) if name}
-        has_time = usual_time_name(names) or any(column.dtype.kind == "M" for _, column in own)
+        has_time = usual_time_name(names) or any(_holds_dates(column) for _, column in own)
         for place, label in enumerate(index.names):
             level, name = index.get_level_values(place).to_series(), _name(label)
             if name in names:
@@ -52,7 +52,7 @@ class FrameReader:
                     continue  # set_index(drop=False) left it as a column too
                 name = ""
             is_number = level.dtype.kind in "iuf"
-            is_clock = level.dtype.kind in "Mm" or isinstance(level.dtype, pd.PeriodDtype)
+            is_clock = level.dtype.kind == "m" or _holds_dates(level)
             if is_number and not has_time and level.notna().any():
                 is_clock = level.dtype.kind == "f" or level.min() >= _LEAST_EPOCH_S
             if level.dtype.kind == "m":  # as a count, it could pass for a spreadsheet's days
@@ -79,9 +79,13 @@ def _name(label: object) -> str:
     return ".".join(str(part) for part in parts if part is not None and str(part))
 
 
+def _holds_dates(column: pd.Series) -> bool:
+    return column.dtype.kind == "M" or isinstance(column.dtype, pd.PeriodDtype)
+
+
 def _values(column: pd.Series) -> list[Any]:
-    if isinstance(column.dtype, pd.PeriodDtype):
-        column = column.dt.to_timestamp()
     # As Python's float, a float32 would gain digits that its CSV does not have.
     values = column.array if str(column.dtype).lower() == "float32" else column.tolist()
+    if column.dtype.kind == "O":  # periods may also be categories, or of several frequencies
+        values = [v.start_time if isinstance(v, pd.Period) else v for v in values]
     return [None if absent else v for v, absent in zip(values, column.isna(), strict=True)]

@@ -1,8 +1,10 @@
 """Read a Parquet file as a table's rows, a batch at a time."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import IO, Any
 
+from okaff_service.files import periods
 from okaff_service.files.cells import typed_rows
 from okaff_service.files.extras import library
 from okaff_service.files.layout import Header, Row, column_names
@@ -29,9 +31,11 @@ def _values(file: IO[bytes]) -> Iterator[tuple[Any, ...]]:
         if not names:
             raise Unreadable("it has no columns")
         yield names
+        frequencies = list(map(periods.frequency_of, schema))
         for batch in source.iter_batches(1 + _CELLS_AT_ONCE // len(names)):
             columns = _flat(arrow, arrow.Table.from_batches([batch])).columns
-            yield from zip(*(_plain(arrow, column).to_pylist() for column in columns), strict=True)
+            plain = map(partial(_plain, arrow), columns, frequencies)
+            yield from zip(*(column.to_pylist() for column in plain), strict=True)
     except (arrow.ArrowException, OSError, ValueError, OverflowError) as error:
         raise Unreadable(f"its Parquet is damaged or cut off: {error}") from None
 
@@ -43,8 +47,12 @@ def _flat(arrow: Any, table: Any) -> Any:
     return table
 
 
-def _plain(arrow: Any, column: Any) -> Any:
+def _plain(arrow: Any, column: Any, frequency: str | None) -> Any:
     kind, types = column.type, arrow.types
+    if frequency:
+        counts = column.cast("int64")
+        starts = periods.starts(counts.fill_null(0).to_numpy(), frequency)
+        return arrow.array(starts, mask=counts.is_null().to_numpy())
     if types.is_float32(kind):  # widened as it is, 0.1 would become 0.10000000149
         return column.cast("string").cast("float64")
     # Python's times hold no nanoseconds.

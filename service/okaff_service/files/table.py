@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator
+from datetime import timedelta
 from itertools import chain, dropwhile, islice, repeat
 from operator import itemgetter
 from typing import Any
@@ -13,6 +14,7 @@ from okaff_service.decoding.readings import MAX_OTHER_FIELDS
 from okaff_service.decoding.roles import matches, why_no_channel
 from okaff_service.decoding.zones import zone_in_heading
 from okaff_service.files.columns import choose_columns, likely_id, likely_states, state_in
+from okaff_service.files.day_parts import is_named_as_time
 from okaff_service.files.layout import Header, Row, find_header, tidy_name
 from okaff_service.files.numbers import NumberColumn, decimal_marks, is_nothing, is_number
 from okaff_service.files.options import FileOptions, Remarks, Unreadable
@@ -63,7 +65,7 @@ class Table:
         sound = [row + [""] * (width - len(row)) for _, row in sample if not any(row[width:])]
         cells = [[row[p] for row in sound if not is_nothing(row[p])] for p in range(width)]
 
-        self._columns = columns = choose_columns(header.names, cells, settings)
+        self._columns = columns = choose_columns(header.names, sound, cells, settings)
         marks = {p: decimal_marks(cells[p]) for p in (*columns.numbers, *columns.time)}
         self._marks = {p: count.most_common(1)[0][0] for p, count in marks.items() if count}
         seen = set(self._marks.values())
@@ -82,7 +84,7 @@ class Table:
             )
             self._time.order = settings.date_order
             if settings.date_order is None:
-                self._time.order, self._rows = settle_order(sample, rest, self._time_cell)
+                self._time.order, self._rows = settle_order(sample, rest, self._date_cell)
         self._describe(sound, cells, settings)
 
     def messages(self) -> Iterator[tuple[int, bytes]]:
@@ -123,7 +125,7 @@ class Table:
     def _plain_times(self, rows: list[Row]) -> list[Any] | None:
         """Only if all the rows are whole and dated, and so are readings."""
         cells = list(map(itemgetter(1), rows))
-        if not self._time or set(map(len, cells)) != {len(self._header)}:
+        if not self._time or self._columns.day_part or set(map(len, cells)) != {len(self._header)}:
             return None
         written = map(itemgetter(*self._columns.time), cells)
         return self._time.read_plain(
@@ -141,8 +143,7 @@ class Table:
             self._fill_day(cells)
             own, written = None, self._time_cell(cells) if self._time else ""
             if self._time and written:
-                ids = tuple(tidy_name(cells[p]) for p in self._columns.ids)
-                own = self._time.read(line, written, ids)
+                own = self._own_time(self._time, line, cells, written)
             if own is None and self._is_no_reading(line, cells, written):
                 continue
             # A row with no time of its own has that of the row above, as in a merged cell.
@@ -150,6 +151,13 @@ class Table:
             readings.append((line, cells))
             times.append(time)
         return readings, times
+
+    def _own_time(self, column: TimeColumn, line: int, cells: list[str], written: str) -> Any:
+        ids = tuple(tidy_name(cells[p]) for p in self._columns.ids)
+        if (part := self._columns.day_part) is None:
+            return column.read(line, written, ids)
+        span = timedelta() if is_nothing(cells[part.place]) else part.read(cells[part.place])
+        return None if span is None else column.read_after(line, self._date_cell(cells), span, ids)
 
     def _fill_day(self, cells: list[str]) -> None:
         """A column of dates may have each only once, beside the day's first time."""
@@ -183,6 +191,9 @@ class Table:
     def _time_cell(self, cells: list[str]) -> str:
         return " ".join([cells[p] for p in self._columns.time if p < len(cells)]).strip()
 
+    def _date_cell(self, cells: list[str]) -> str:
+        return "".join(cells[p] for p in self._columns.time[:1] if p < len(cells))
+
     def _number_column(self, place: int, sample: list[str]) -> NumberColumn:
         mark = self._options.decimal or self._marks.get(place, self._shared_mark)
         return NumberColumn(self._columns.names[place], sample, mark, self._delimiter)
@@ -190,6 +201,14 @@ class Table:
     def _too_wide(self, cells: list[str]) -> str:
         separated = f" separated by {self._delimiter!r}" if self._options.delimiter else ""
         return f"{len(cells)} cells under {len(self._header)} columns{separated}"
+
+    def _mention_unjoined(self) -> None:
+        for place, name in enumerate(self._columns.names):
+            if place not in self._columns.time and is_named_as_time(name):
+                self._remarks.say(
+                    f"{name} is not part of the time. If it counts from midnight, put its unit in "
+                    f"its heading, as in '{name} (s)'; if from 1970, give --time-field {name}"
+                )
 
     def _describe(
         self, rows: list[list[str]], cells: list[list[str]], settings: DecodingSettings
@@ -201,6 +220,8 @@ class Table:
             name = " and ".join(columns.names[p] or f"column {p + 1}" for p in columns.time)
             spelling = self._time.spelling or _ORDER_WORDS.get(self._time.order or "")
             say(f"Time column: {name}" + (f", read as {spelling}" if spelling else ""))
+            if columns.is_daily:
+                self._mention_unjoined()
             if self._time.zone:
                 say(f"Times that name no zone are in {self._time.zone}.")
         watched = {*settings.include, *settings.states}

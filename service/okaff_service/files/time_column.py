@@ -9,6 +9,7 @@ from typing import Any
 
 from okaff_service.decoding.dates import (
     all_in_ms,
+    as_written,
     from_serial,
     is_time_of_day,
     local_zone_name,
@@ -81,6 +82,21 @@ class TimeColumn:
         if isinstance(time, datetime):
             return self._next_of(instants(time, self.zone or UTC), stream)
         return time
+
+    def read_after(self, line: int, day: str, part: timedelta, stream: Hashable) -> datetime | None:
+        """So long after the day's midnight, by the clock on the wall."""
+        try:
+            if self._is_count:
+                count = self._numbers.read(day)
+                midnight = None if count is None else self._from_number(count)
+            else:
+                midnight = as_written(day, self.order)
+            if not isinstance(midnight, datetime):
+                return None
+            time = midnight + part
+            return time if time.tzinfo else self._next_of(instants(time, self.zone or UTC), stream)
+        except (ValueError, OverflowError):
+            return None
 
     def _next_of(self, moments: list[datetime], stream: Hashable) -> datetime:
         """In the hour that repeats, the one nearer to when the stream's next reading is due."""
