@@ -12,6 +12,8 @@ from okaff_core import Bank
 from okaff_service.decoding import Decoder, DecodingSettings
 from okaff_service.decoding.decoder import MOST_VALUES
 from okaff_service.delivery.limits import Limits
+from okaff_service.delivery.partition import OwnedPartition
+from okaff_service.delivery.pooling import Pool
 from okaff_service.delivery.ports import BATCH_RECORDS
 from okaff_service.detection import Outcome, PartitionProcessor, rows
 from okaff_service.detection.routing import VALUES_QUEUED
@@ -212,3 +214,28 @@ def test_small_batches_share_a_call_and_each_partition_has_its_own_results(calls
         assert (
             own == uninterrupted(partition.records, QUICK, replace(ORIGIN, partition=number)) != []
         )
+
+
+def test_open_episodes_keep_up_though_every_timed_commit_falls_within_a_batch(monkeypatch):
+    world = World(batch_records=1_000, limits=Limits(batch_bytes=1_000))
+    world.start(checkpoint_interval_s=1e6)
+    world.settle()
+    advance, listed, posted_at = OwnedPartition.advance, StreamsView.decided_episodes, []
+
+    def slowly(partition, begun):
+        world.now_s += 0.11  # every second turn then ends within a batch, with a commit due
+        advance(partition, begun)
+
+    def post(streams):
+        posted_at.append(world.now_s)
+        return listed(streams)
+
+    monkeypatch.setattr(OwnedPartition, "advance", slowly)
+    monkeypatch.setattr(StreamsView, "decided_episodes", post)
+    monkeypatch.setattr(Pool, "admit", lambda *_: False)  # as for batches too large to share a pass
+    world.partition.append(plant_messages(streams=1, length=1_000, period=1_000))
+    began_at = world.now_s
+    while world.owned().next_offset < 1_000:
+        world.now_s += 0.02
+        world.worker.step()
+    assert np.diff([began_at, *posted_at, world.now_s]).max() < 2

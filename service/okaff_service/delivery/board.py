@@ -8,6 +8,8 @@ from okaff_service.detection.view import OpenEpisode, StreamsView
 
 # In a storm there are thousands, and a commit follows every batch.
 POST_EVERY_S = 0.25
+# Under load, commit after commit may come in the middle of a batch, when nothing can be posted.
+OVERDUE_AFTER_S = 1.0
 
 
 @dataclass
@@ -20,6 +22,9 @@ class Board:
     frozen: Sequence[OpenEpisode] | None = None
     _posted_for: tuple[str, int] = ("", 0)
     _posted_at: float = -inf
+
+    def is_overdue(self, committed_offset: int, now: float) -> bool:
+        return committed_offset != self._posted_for[1] and now - self._posted_at >= OVERDUE_AFTER_S
 
     def post(self, streams: StreamsView, lineage_id: str, offset: int, now: float) -> None:
         """Call only while the state is the committed one."""

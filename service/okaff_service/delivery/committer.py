@@ -37,6 +37,9 @@ class Committer:
         moved = [partition for partition in partitions if partition.needs_commit]
         if awaited or not all(p.claimed and p.lineage_committed for p in moved):
             return True
+        now = self._clock()
+        if any(partition.board_awaits_commit(now) for partition in moved):
+            return True
         return self._pace.commit_is_due(has_events=any(partition.pending for partition in moved))
 
     def commit(self, moved: list[OwnedPartition]) -> Ending:

@@ -185,6 +185,10 @@ class OwnedPartition:
         if at_commit and (self.lineage_committed or self.replaying):
             self.board.post(self.streams(), self.lineage.id, self.next_offset, now)
 
+    def board_awaits_commit(self, now: float) -> bool:
+        """Whether its board has missed a commit, and another just now would let it catch up."""
+        return self.begun is None and self.board.is_overdue(self.committed_offset, now)
+
     def open_episodes(self) -> list[OpenEpisode]:
         """Those on the board, and the silent streams. Any thread may ask."""
         with self.lock:
