@@ -111,7 +111,7 @@ class Worker:
         self._stepped_at = ports.clock()
         self._connected = False
         self._joined = False
-        self._failures: dict[str, str] = {}
+        self._cannot_connect: str | None = None
         self._connect_at = -inf
 
     def step(self) -> None:
@@ -163,9 +163,13 @@ class Worker:
 
     def problem(self) -> str | None:
         """Why the worker is not ready, or None if it is."""
-        failures = [*self._failures.copy().values(), *self._loader.failures.copy().values()]
-        failures += [reason for partition in self.loaded() if (reason := partition.stuck_because)]
-        reasons = self._log.problem() or next(iter(failures), None), self._committer.setback.reason
+        failures = [
+            self._log.problem(),
+            self._cannot_connect,
+            *self._loader.failures.copy().values(),
+        ]
+        failures += [partition.stuck_because for partition in self.loaded()]
+        reasons = next(filter(None, failures), None), self._committer.setback.reason
         if any(reasons):
             return "; ".join(filter(None, reasons))
         if not self._joined:
@@ -208,11 +212,12 @@ class Worker:
         try:
             self._log.connect(self)
         except LogUnavailable as error:
-            self._fail("connect", str(error))
+            self._cannot_connect = str(error)
+            self.reporter.warn("connect", self._cannot_connect)
             self._connect_at = self._clock() + RETRY_AFTER_S
         else:
             self._connected = True
-            self._failures.clear()
+            self._cannot_connect = None
 
     def _restore(self) -> None:
         if not self._connected:
@@ -314,7 +319,3 @@ class Worker:
         for key in partitions:
             self.partitions.pop(key, None)
         self._desk.review(self.partitions)
-
-    def _fail(self, subject: str, text: str) -> None:
-        self._failures[subject] = text
-        self.reporter.warn(subject, text)
