@@ -65,7 +65,7 @@ def day_part(name: str, place: int, day: int, rows: Sequence[list[str]]) -> DayP
     """The column, if it moves on through each day as a time does and a measurement does not."""
     named = _TIME_NAME.fullmatch(name.lower())
     part = DayPart(place, _UNITS_S.get(named[1] or named[2]) if named else None)
-    days = list(accumulate((row[day] for row in rows), lambda above, own: own or above))
+    days = list(accumulate((row[day] for row in rows), _or_above))
     cells = [row[place] for row in rows]
     if named and not part.unit_s and _are_fractions(cells, len(set(days)) > 1):
         return DayPart(place, _DAY_S)
@@ -77,6 +77,10 @@ def day_part(name: str, place: int, day: int, rows: Sequence[list[str]]) -> DayP
         return None
     steps = [(a < b) - (a > b) for (one, a), (other, b) in pairwise(read) if one == other]
     return part if steps.count(1) > _RISES_A_FALL * steps.count(-1) else None
+
+
+def _or_above(above: str, own: str) -> str:
+    return own or above
 
 
 def _are_fractions(cells: list[str], of_several_days: bool) -> bool:
