@@ -185,6 +185,10 @@ def headers_of(event: Event, input_topic: str) -> dict[str, str]:
     return {**fixed_headers(type(event)), "ce_id": event.id, "ce_source": f"/okaff/{input_topic}"}
 
 
+def source_of(origin: Origin, offset: int) -> Source:
+    return Source(topic=origin.topic, partition=origin.partition, offset=offset)
+
+
 def event_id(origin: Origin, offset: int, place: int | str = 0, stream: str = "") -> str:
     """`place` counts the readings of one record. A reject has no stream."""
     identity = f"{origin.topic_id}/{origin.partition}/{offset}/{place}/{stream}"

@@ -14,8 +14,8 @@ from okaff_service.events import (
     Excerpt,
     FiredTest,
     RejectEvent,
-    Source,
     event_id,
+    source_of,
 )
 from okaff_service.preparing import Role, shown
 from okaff_service.preparing.settling import StateNames
@@ -88,7 +88,7 @@ def alarm_event(
         summary=summarise(channels[0], changed_at, detected_at, context)
         if dated
         else summarise_undated(channels[0], alarm.change_index, context),
-        source=Source(topic=origin.topic, partition=origin.partition, offset=offset),
+        source=source_of(origin, offset),
     )
 
 
@@ -100,5 +100,5 @@ def reject_event(rejected: Rejected, record: Record, origin: Origin) -> RejectEv
         detail=rejected.detail,
         key=None if key is None else Excerpt.of(key, MAX_KEY_BYTES),
         value=None if value is None else Excerpt.of(value, MAX_VALUE_BYTES),
-        source=Source(topic=origin.topic, partition=origin.partition, offset=offset),
+        source=source_of(origin, offset),
     )

@@ -25,7 +25,7 @@ from okaff_service.detection.silence import (
 )
 from okaff_service.detection.streams import Streams
 from okaff_service.detection.uptime import scales_of
-from okaff_service.events import SilenceEvent, Source, event_id
+from okaff_service.events import SilenceEvent, event_id, source_of
 from okaff_service.records import NO_TIMESTAMP, Origin, Record
 
 _AFTER_THE_READINGS = 2**62  # a tick's place in its record
@@ -102,7 +102,7 @@ class Herald:
             silent_since=None if since_ms is None else to_datetime(since_ms),
             detected_at=None if timestamp_ms == NO_TIMESTAMP else to_datetime(timestamp_ms),
             summary=came_back(silence) if phase == "recovered" else went_silent(silence),
-            source=Source(topic=origin.topic, partition=origin.partition, offset=offset),
+            source=source_of(origin, offset),
         )
         self.events.append((position, event))
 
