@@ -66,6 +66,19 @@ def test_the_hours_hold_every_reading_of_an_idle_stream():
     )
 
 
+@pytest.mark.parametrize("per_reading", [2e-4, 7e-4])
+def test_a_drift_that_reviews_would_follow_is_no_alarm_for_their_being_rare(per_reading):
+    count, streams = 7_000, 20
+    values = noise(count, streams) + per_reading * np.maximum(np.arange(count) - 500, 0)[:, None]
+    alarms = Bank(1, Config(arl=RARE)).update(list(range(streams)) * count, values.ravel())
+    assert [alarm for alarm in alarms if alarm.test.name in ("level_up", "level_down")] == []
+
+
+def test_idle_streams_that_are_live_are_reviewed_together_as_the_hour_turns():
+    bank = Watched(noise(9_000), times(9_000, 1), arl=RARE).bank
+    assert bank.to_arrays()["pace_reviewed"].tolist() == [7_200]
+
+
 def test_a_slow_wave_is_no_likelier_to_alarm_for_being_idle():
     count, streams = 10_000, 24
     phases = 2 * np.pi * (np.arange(count)[:, None] / DAY + np.arange(streams) / streams)

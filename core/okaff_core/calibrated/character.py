@@ -39,6 +39,12 @@ class Character(Stage):
         flags: Flags = self.block_spread > tuning.SWINGING * self.spread
         return flags & (self.roughness < self.spread)
 
+    @property
+    def is_white(self) -> Flags:
+        """Whether each reading seems to owe nothing to the one before, and few to repeat it."""
+        flags: Flags = (self.roughness > self.spread) & (4 * self.moves > 3 * self.learned)
+        return flags
+
     def is_noisy(self, latest: Block) -> Flags:
         """Whether its readings are measurements, and not points on lines drawn between a few."""
         turns, moves = latest.turns

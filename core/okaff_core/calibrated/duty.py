@@ -5,6 +5,7 @@ import numpy as np
 from okaff_core.arrays import Flags, Floats, clipped, pair, some
 from okaff_core.calibrated import tuning
 from okaff_core.calibrated.block import Block, blend, latest_where, median_or_nan
+from okaff_core.calibrated.character import Character
 from okaff_core.calibrated.suspicion import LEVEL_DOWN, LEVEL_UP, NOTHING, Gauges, Suspicion
 from okaff_core.calibrated.tuning import DUTY_STEP, REVIEW
 from okaff_core.stage import DIM, Column, Stage
@@ -50,6 +51,13 @@ class Duty(Stage):
         """Whether levels (streams, dim) lie at or between the two states."""
         off = np.abs(level - self.levels.mean(axis=1))
         flags: Flags = self.established & (off < self._separation / 2 + self._tolerance)
+        return flags
+
+    def may_switch(self, block: Block, usual: Character) -> Flags:
+        """False for a channel that is known as plain noise, if its latest block is more of it."""
+        moved = np.abs(block.level - usual.level) + block.spread > 2 * usual.spread
+        apart = self._separation > tuning.DUTY_APART * usual.roughness
+        flags: Flags = moved | apart | ~usual.is_white | (usual.learned < tuning.MATURE)
         return flags
 
     def wait(self, blocks: Floats, swings: Flags, learn: Flags) -> None:

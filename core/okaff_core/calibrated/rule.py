@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints, any_of, some
+from okaff_core.arrays import Flags, Floats, Ints, all_set, any_of, some
 from okaff_core.batch import Batch
 from okaff_core.calibrated import tuning
 from okaff_core.calibrated.block import Block, median_or_nan
@@ -16,6 +16,7 @@ from okaff_core.calibrated.expectation import expectation
 from okaff_core.calibrated.fence import Fence
 from okaff_core.calibrated.habits import Habits
 from okaff_core.calibrated.hours import Hours
+from okaff_core.calibrated.idling import relax
 from okaff_core.calibrated.judge import Judge
 from okaff_core.calibrated.ladder import Ladder
 from okaff_core.calibrated.pace import Pace
@@ -25,8 +26,9 @@ from okaff_core.calibrated.quick.layer import QuickLayer
 from okaff_core.calibrated.recovery import Recovery
 from okaff_core.calibrated.shape import Shape
 from okaff_core.calibrated.standstill import Standstill
+from okaff_core.calibrated.suspicion import NOTHING, Suspicion
 from okaff_core.calibrated.teller import Teller, accept
-from okaff_core.calibrated.tuning import REVIEW, WATCH
+from okaff_core.calibrated.tuning import LONGEST_BLOCK, REVIEW, WATCH
 from okaff_core.config import UNITS_PER_SECOND, Config
 from okaff_core.history import History
 from okaff_core.results import Episode, Threshold
@@ -100,10 +102,15 @@ class CalibratedRule:
             return []
         teller = Teller(table, self._config, self._units)
         with pace:
+            reviewed = pace.is_due(turn.stopped & ~turn.fired)
+            if some(waking := pace.idle & (turn.fired | reviewed)):
+                reviewed[waking] |= self._quick.excuse_drift(slots[waking])
             pace.wake(turn.fired)
             on_watch &= ~pace.idle
-            reviewed, blocks = pace.begin_reviews(turn.stopped)
+            blocks = pace.begin_reviews(reviewed)
         self._settle_quick(turn, reviewed, blocks, teller)
+        if some(full := pace.idle & (pace.now % LONGEST_BLOCK == 0)):
+            self._quick.close_block(slots[full])
         if not self._config.restart:
             return teller.findings
         if len(fired := slots[turn.fired]):
@@ -180,7 +187,6 @@ class CalibratedRule:
         step_s = median_or_nan(np.diff(self._history.times(slots, REVIEW), axis=1)) / self._units
         learn = ~Excursions(table, slots).frozen & (block.count > 0)
         with (
-            Duty(table, slots) as duty,
             Standstill(table, slots) as rest,
             Ladder(table, slots) as ladder,
             Fence(table, slots) as fence,
@@ -188,8 +194,7 @@ class CalibratedRule:
         ):
             # A block of noise is as good a sample as any. A wave has moved on while it was idle.
             stands_for = np.where(usual.swings, blocks[:, None], 1)
-            duty.wait(blocks - 1, usual.swings, learn)
-            stalled = duty.review(block, learn, step_s, caution)
+            stalled = self._review_duty(block, blocks, usual, learn, step_s)
             still = rest.review(block, blocks, usual, learn, caution)
             strayed = ladder.review(block, stands_for, learn, caution)
             usual.learn(block, stands_for, learn, ladder.levels)
@@ -197,30 +202,18 @@ class CalibratedRule:
         teller.strayed(stalled, scheduled=True)
         teller.strayed(strayed)
         teller.strayed(still)
-        self._relax(ladder, rest, step_s)
+        relax(self._quick, ladder, rest, step_s, self._config.accept_after_s)
 
-    def _relax(self, ladder: Ladder, rest: Standstill, step_s: Floats) -> None:
-        """Let the streams go idle whose slow tests can do with a sample of the blocks."""
-        table, slots, usual = self._table, ladder.slots, ladder.usual
-        stirs = (ladder.nearness >= tuning.STIRRING) | (usual.learned < tuning.CONSTANT)
-        # Rests that a sample missed would not be learned as normal.
-        rests = (rest.length > 0) | (rest.longest > 0) | self._quick.has_rested(slots)
-        stirs |= rests & (usual.spread > 0)
-        most = tuning.IDLE_AGE * self._quick.quiet(slots)
-        if some(away := Excursions(table, slots).away):
-            recovery = Recovery(table, slots)
-            stirs = np.where(away, recovery.evidence > 0, stirs)
-            most = np.minimum(
-                most, tuning.IDLE_AGE * np.where(away, recovery.readings, np.inf).min(axis=1)
-            )
-            left = Episodes(table, slots).readings_left(step_s, self._config.accept_after_s)
-            most = np.minimum(most, left)
-        with Pace(table, slots) as pace:
-            pace.relax(most * ~any_of(stirs), step_s, ladder.swing_time)
-        if some(settled := away & pace.idle[:, None]):
-            # A new level that straddles the fence would wake the stream again and again.
-            with Fence(table, slots) as fence:
-                fence.forget(settled, "bounds")
+    def _review_duty(
+        self, block: Block, blocks: Floats, usual: Character, learn: Flags, step_s: Floats
+    ) -> Suspicion:
+        """Of the streams that may have two states, which plain noise has not."""
+        if not some(own := any_of(Duty(self._table, usual.slots).may_switch(block, usual))):
+            return NOTHING
+        with Duty(self._table, usual.slots[own]) as duty:
+            duty.wait(blocks[own] - 1, usual.swings[own], learn[own])
+            block = block if all_set(own) else Block(block.values[own])
+            return duty.review(block, learn[own], step_s[own], self._caution)
 
     def _keep_calendar(self, slots: Ints, teller: Teller) -> None:
         """Each stream's last reading begins a new period: look at the one before."""

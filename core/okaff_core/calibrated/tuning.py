@@ -11,10 +11,12 @@ REVIEW = 32
 """A stream is tested on the slow scales, and learned from, once in so many readings."""
 WATCH = 16
 """The same for a look at whether it has come back."""
-LONGEST_IDLE, LONGEST_IDLE_S = 1_280, 3_600.0
-"""While nothing stirs, reviews grow up to this far apart..."""
-IDLE_AGE, IDLE_SWING = 1 / 4, 1 / 16
-"""...and at most these shares of the time since a finding, and of a wave's swing."""
+LONGEST_IDLE = 4_096
+"""While nothing stirs, reviews grow as far apart as the last finding is past, up to this..."""
+IDLE_DRIFT, IDLE_SWING = 1 / 4, 1 / 16
+"""...or this share of that where a channel may drift, and at most the second of a wave's swing."""
+LONGEST_BLOCK = 1_280
+"""The kernel's sums are closed this often even so, since their weights grow with each reading."""
 STIRRING = 0.25
 """Of a slow test's limit."""
 MEMORY = 20_000
@@ -119,6 +121,8 @@ DUTY_STEP = 4
 """States are told from medians of so many readings, which pass over a motor's starting surge."""
 DUTY_CONTRAST = 5.5
 """The distance between the states, over their scatter. Noise has 2, and a sine 2.4."""
+DUTY_APART = 2.0
+"""The same over the mean step, below which the states are not worth following. Noise has 0.8."""
 DUTY_SPELLS = 2.8
 """Three in each state, less some fading."""
 SHORTEST_SPELL = 2

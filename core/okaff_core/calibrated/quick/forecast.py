@@ -48,6 +48,10 @@ class Forecast(ScannedStage):
         return self.moments[:, 0]
 
     @property
+    def unreviewed(self) -> Floats:
+        return self.new_moments[:, 0]
+
+    @property
     def is_known(self) -> Flags:
         return self.sample_size >= tuning.LEAST_SAMPLE
 
@@ -62,15 +66,14 @@ class Forecast(ScannedStage):
     def is_wandering(self) -> Flags:
         return self.persistence > tuning.WANDERING
 
-    @property
-    def lag(self) -> Floats:
-        """The mean error since the latest review, in standard errors."""
+    def lag(self, but_for: float = 0) -> Floats:
+        """The size of the summed errors since the latest review, in its standard errors."""
         count, level, *trackers = self.new_moments.swapaxes(0, 1)[:_FIRST_PRODUCT]
         error = level - count * (1 - self.persistence) * self.mean
         for tracker, weight in zip(trackers, self.tracker_weights.swapaxes(0, 1), strict=True):
             error -= weight * tracker
         chance = self.noise * np.sqrt(count * (1 + count / np.maximum(self.sample_size, 1)))
-        return standardise(error, chance)
+        return standardise(np.abs(error) - but_for * self.noise, chance)
 
     def follow(self, run: Run, values: Floats, *, learn: bool) -> Floats:
         """Forecast values (rows, dim), and return the errors.
@@ -167,7 +170,7 @@ class Forecast(ScannedStage):
     def calm_down(self, readings: Floats, longest_span: float) -> None:
         """Fade the gradual changes. A channel that has been seen to drift is likely to again."""
         span = np.where(self.restless > tuning.RESTLESS, np.inf, tuning.RESTLESS_SPAN)
-        self.restless *= np.exp(-readings[:, None] / np.minimum(span, longest_span))
+        self.restless *= np.exp(-readings / np.minimum(span, longest_span))
 
     def count_gradual(self, gradual: Flags) -> None:
         self.restless = np.minimum(self.restless + gradual, tuning.MOST_RESTLESS)
@@ -187,7 +190,7 @@ class Forecast(ScannedStage):
 
     def learn_new(self) -> Floats:
         """Take in the new moments, and forget down to `MEMORY` readings. Returns the share kept."""
-        ripe = is_ripe(self.sample_size, self.new_moments[:, 0])[:, None]
+        ripe = is_ripe(self.sample_size, self.unreviewed)[:, None]
         move_ripe(self.moments, self.new_moments, ripe)
         kept = tuning.MEMORY / np.maximum(self.sample_size, tuning.MEMORY)
         self.moments *= kept[:, None]

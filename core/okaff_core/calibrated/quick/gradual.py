@@ -28,11 +28,12 @@ def is_gradual(readings: Floats, lengths: Ints, changes: Changes) -> Flags:
     )
     run_up = np.where((place < 0) & (place >= -tuning.RUN_UP), values, np.nan)
     run_up_range = np.fmax.reduce(run_up, axis=1) - np.fmin.reduce(run_up, axis=1)
+    proof = np.where(later < tuning.SHORTEST_RAMP, tuning.EARLY_ADVANTAGE, tuning.RAMP_ADVANTAGE)
     drifted = (
         (shift < tuning.SLIGHT_SHIFT * jitter)
         | (jump < tuning.LEAST_JUMP * shift)
         | (run_up_range > np.maximum(jump, tuning.RUN_UP_RANGE * jitter))
-        | (ramp_advantage(values) > tuning.RAMP_ADVANTAGE * jitter**2)
+        | (ramp_advantage(values) > proof * jitter**2)
     )
     # The turn of a smooth curve has the spread of the curve, not of its noise.
     smooth = _mean(moves, to > 0) < tuning.CURVE_MOVES * changes.after[1][named]

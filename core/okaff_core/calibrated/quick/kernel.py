@@ -14,14 +14,14 @@ from okaff_core.arrays import Flags, Floats, Ints, clipped
 from okaff_core.calibrated.quick import tuning
 from okaff_core.calibrated.quick.limits import KERNEL_TESTS
 from okaff_core.calibrated.quick.scanned import ScannedStage, Setting
-from okaff_core.calibrated.tuning import LONGEST_IDLE, REVIEW
+from okaff_core.calibrated.tuning import LONGEST_BLOCK, REVIEW
 from okaff_core.run import Run
 from okaff_core.stage import FEATURES, Column
 
 DRIFT_UNIT = 2.0**-38
 """Small enough that a drift's square stays within float32 through the longest block."""
 # Instead of old readings fading, new ones weigh more by their place in the block: a plain sum.
-_GROWTH = (1 - tuning.DRIFT_RATE) ** -np.arange(LONGEST_IDLE + 4.0 * REVIEW)
+_GROWTH = (1 - tuning.DRIFT_RATE) ** -np.arange(LONGEST_BLOCK + 4.0 * REVIEW)
 _DRIFT_WEIGHTS = DRIFT_UNIT * tuning.DRIFT_RATE * _GROWTH[1:]
 
 

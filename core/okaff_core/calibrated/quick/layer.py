@@ -40,7 +40,7 @@ class Schedule(Stage):
     fitted_age = Column(dtype=np.int64)
     review_put_off = Column(dtype=np.bool_)
     """A review is never put off twice running."""
-    lagged = Column(dtype=np.int64)
+    lagged = Column(dtype=np.int64, initial=-(2**40))
     """The recorded readings when a forecast was last found to trail its channel."""
 
 
@@ -95,8 +95,8 @@ class QuickLayer:
 
         slots, blocks = slots[~put_off], blocks[~put_off]
         with self._monitor(slots) as monitor:
-            lags = any_of(np.abs(monitor.forecast.lag) > self._setup.lag_limit)
-            monitor.forecast.calm_down(REVIEW * blocks, MISFIRE_SPAN * self._arl)
+            lags = any_of(monitor.forecast.lag() > self._setup.lag_limit)
+            monitor.forecast.calm_down(REVIEW * blocks[:, None], MISFIRE_SPAN * self._arl)
             monitor.review(blocks)
         if some(lags):
             with Schedule(table, slots[lags]) as lagging:
@@ -108,13 +108,33 @@ class QuickLayer:
         if some(due):
             self._fit_at(slots[due], ages[due])
 
+    def excuse_drift(self, slots: Ints) -> Flags:
+        """Drop evidence that is due to a drift, which timely reviews would have followed."""
+        drifted: Flags = self._table["score"][slots] > tuning.PUT_OFF_SCORE
+        if some(drifted):
+            lag = Forecast(self._table, slots).lag(but_for=tuning.STEP_ERRORS)
+            drifted &= any_of(lag > self._setup.lag_limit)
+            with self._monitor(slots[drifted]) as monitor:
+                monitor.drop_evidence()
+            self._table["score"][slots[drifted]] = 0
+        return drifted
+
+    def close_block(self, slots: Ints) -> None:
+        """Of a review, only what the kernel cannot wait for."""
+        with self._monitor(slots) as monitor:
+            monitor.close_block()
+
     def quiet(self, slots: Ints) -> Ints:
         """Readings since a finding, or a drift that rarer reviews would make one; 0 near one."""
         table = self._table
-        steady = table["recorded"][slots] - Schedule(table, slots).lagged
-        steady = np.maximum(steady, tuning.MEMORY)  # a share of that adds little to the lag
+        steady = np.maximum(self.since_lag(slots), tuning.MEMORY)  # a share of that adds little
         far = table["score"][slots] <= tuning.PUT_OFF_SCORE
         readings: Ints = np.minimum(table["age"][slots], steady) * far
+        return readings
+
+    def since_lag(self, slots: Ints) -> Ints:
+        """Readings since a forecast was found to trail its channel."""
+        readings: Ints = self._table["recorded"][slots] - Schedule(self._table, slots).lagged
         return readings
 
     def has_rested(self, slots: Ints) -> Flags:
@@ -166,6 +186,7 @@ class QuickLayer:
         window = self._history.latest(slots, self._history.length)
         lengths, changes, gradual = diagnose(monitor, trigger, window, age, age - learned)
 
+        monitor.forecast.calm_down(monitor.forecast.unreviewed, MISFIRE_SPAN * self._arl)
         monitor.clear()
         table["score"][slots] = 0
         if self._config.restart:

@@ -113,7 +113,7 @@ class Monitor(Stage):
         self.repeats.fade(self.forecast.learn_new())
         self.forecast.update(self._setup.gate)
         self.kernel.review(self.regular.sum(axis=1))
-        self._close_block()
+        self.close_block()
         self._own.review(blocks)
         self._joint.review(blocks)
         self._set_guards()
@@ -135,7 +135,7 @@ class Monitor(Stage):
         self._restart_kernel()
         cost, drifts, statistic = self._measure(run, surprises, complete)
         self.table["statistic"][self.slots] = statistic
-        self._close_block()
+        self.close_block()
         self.kernel.review(self.regular.sum(axis=1))
         self.kernel.set_bet()
         scores, none_kept = self.kernel.scores(run, cost, drifts), np.zeros_like(kept[:, :1])
@@ -147,7 +147,16 @@ class Monitor(Stage):
         for stage in (self._own, self._joint, self.kernel, self.forecast):
             stage.clear()
         self.repeats.end_streaks(self.forecast)
-        self._close_block()
+        self.close_block()
+
+    def drop_evidence(self) -> None:
+        """But keep the readings to learn from."""
+        for cusums in (self._own, self._joint):
+            cusums.reset("sum", "peak")
+
+    def close_block(self) -> None:
+        self.kernel.close_block(self._mean.running_count)
+        self._mean.close_block(self._setup.step_size)
 
     def suspend_kernel(self) -> None:
         """Until the next fit."""
@@ -168,10 +177,6 @@ class Monitor(Stage):
     def _restart_kernel(self) -> None:
         self._mean.restart()
         self.kernel.restart()
-
-    def _close_block(self) -> None:
-        self.kernel.close_block(self._mean.running_count)
-        self._mean.close_block(self._setup.step_size)
 
     def _jointly_tested(self, run: Run, complete: Flags) -> Flags:
         flags: Flags = (complete & run.per_row(self.kernel_tested))[:, None]

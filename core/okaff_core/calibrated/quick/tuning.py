@@ -20,6 +20,8 @@ PUT_OFF_SCORE = 0.4
 """A change that is under way must not become the new normal before it is seen."""
 LAG_ODDS = 250
 """Sets how plainly a forecast must trail its channel to keep the reviews frequent."""
+STEP_ERRORS = 30
+"""A step that is worth an alarm raises one before its errors add up to this."""
 REGULAR = 0.75
 """The share of readings that a channel must be in, since the kernel skips any that lack it."""
 CLIP = 3.0
@@ -160,6 +162,8 @@ RUN_UP, RUN_UP_RANGE = 8, 5
 """A range of more jitters, in so many readings before a change, shows that it was under way."""
 SHORTEST_RAMP, RAMP_ADVANTAGE = 10, 2
 """A shorter ramp is a step through a slow sensor. A ramp must fit better by so many variances."""
+EARLY_ADVANTAGE = 6
+"""The same while the change is shorter than any ramp, for chance then often favours one."""
 SHORTEST_CURVE, CURVE_MOVES = 16, 0.2
 """Noise moves by about its spread at each reading, and a smooth curve by less than this share."""
 
