@@ -31,3 +31,17 @@ def test_it_reads_the_newest_messages_and_leaves_no_trace(deployment, capsys):
     groups = [group.group_id for group in admin.list_consumer_groups().result(30).valid]
     assert load_settings({}, deployment.config).group_id not in groups
     assert f"{settings.input_topic}.x" not in admin.list_topics(timeout=30).topics
+
+
+def test_a_body_whose_schema_id_is_in_a_header_is_never_taken_for_json(deployment, capsys):
+    settings, producer = deployment.settings, deployment.producer()
+    worker = deployment.start_worker()
+    worker.wait_until_ready()
+    headers = {"__value_schema_id": b"\1" + bytes(16)}
+    producer.produce(settings.input_topic, b"2", "pump", headers=headers)  # the Avro for 25
+    assert producer.flush(30) == 0
+    deployment.wait_until_committed()
+    (reject,) = deployment.read(settings.reject_topic)
+    assert "set schema_registry_url" in json.loads(reject.value())["detail"]
+    main(["inspect", "--config", str(deployment.config)])
+    assert "set schema_registry_url" in "".join(capsys.readouterr())

@@ -30,7 +30,7 @@ from okaff_service.detection.runs import Runs
 from okaff_service.detection.settings import WatchSettings
 from okaff_service.detection.streams import BankKey, Names, Streams, dim_and_profile
 from okaff_service.detection.withheld import Trace, Why
-from okaff_service.events import AlarmEvent, Event, Source
+from okaff_service.events import AlarmEvent, Event, Source, source_of
 from okaff_service.records import NO_TIMESTAMP, Origin, Record
 
 # Sees readings just after the detector has: their streams (n), times in ms (n) and values
@@ -255,8 +255,7 @@ class Batch:
         return alarm_event(telling, names, self.origin, offset, place, roles, states)
 
     def _source(self, rows: Rows, row: int) -> Source:
-        offset = self.records[rows.position(row)[0]][0]
-        return Source(topic=self.origin.topic, partition=self.origin.partition, offset=offset)
+        return source_of(self.origin, self.records[rows.position(row)[0]][0])
 
     def _trace(self, rows: Rows, findings: list[tuple[Alarm | Withheld, Why]]) -> None:
         for finding, why in findings:

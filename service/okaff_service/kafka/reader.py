@@ -13,7 +13,8 @@ from okaff_service.errors import ServiceError
 from okaff_service.kafka.causes import explain
 from okaff_service.kafka.clients import REQUEST_TIMEOUT_S, Clients
 from okaff_service.kafka.membership import Membership
-from okaff_service.records import LEARN_ONLY_HEADER, LearnOnly, PartitionId
+from okaff_service.kafka.messages import record_of
+from okaff_service.records import PartitionId
 
 logger = logging.getLogger(__name__)
 
@@ -45,12 +46,8 @@ class KafkaReader:
         self._seek()
         fetches: _Fetches = defaultdict(Fetched)
         for message in self._member.consumer.consume(BATCH_RECORDS, timeout_s):
-            offset: int = message.offset()  # type: ignore[assignment]
             if (error := message.error()) is None:
-                record = (offset, message.timestamp()[1], message.key(), message.value())
-                if (headers := message.headers()) and LEARN_ONLY_HEADER in dict(headers):
-                    record = LearnOnly(record)
-                fetches[message.topic(), message.partition()].records.append(record)
+                fetches[message.topic(), message.partition()].records.append(record_of(message))
             else:
                 self._on_event(error, message, fetches)
         self._member.review()

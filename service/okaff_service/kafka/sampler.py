@@ -9,6 +9,7 @@ from okaff_service.delivery.ports import BATCH_RECORDS
 from okaff_service.errors import ServiceError
 from okaff_service.kafka.causes import explain
 from okaff_service.kafka.clients import REQUEST_TIMEOUT_S, Clients, unavailable_on_error
+from okaff_service.kafka.messages import record_of
 from okaff_service.kafka.topics import ClusterTopics, input_names
 from okaff_service.records import PartitionId, Record, memory_bytes
 
@@ -66,9 +67,7 @@ def _read(
                 continue
             offset = message.offset() or 0
             if error is None:
-                records[key].append(
-                    (offset, message.timestamp()[1], message.key(), message.value())
-                )
+                records[key].append(record_of(message))
                 room_bytes[key] -= memory_bytes(records[key][-1])
             if error is not None or offset >= spans[key][-1] or room_bytes[key] <= 0:
                 del room_bytes[key]
