@@ -23,7 +23,7 @@ from benchmarks.pipeline import (
     storm,
     throughput,
 )
-from benchmarks.pipeline.fleet import EVEN, QUIET_ZIPF, ZIPF
+from benchmarks.pipeline.fleet import EVEN, QUIET_ZIPF, SETTLED_EVEN, ZIPF
 from benchmarks.pipeline.plan import FULL, QUICK, Plan, say
 from benchmarks.rig.kafka import running_broker
 from benchmarks.rig.onlookers import program
@@ -31,6 +31,7 @@ from benchmarks.rig.processes import split_cores
 
 PARTS: dict[str, Callable[[Plan], None]] = {
     "even": partial(throughput.run, load=EVEN),
+    "even-settled": partial(throughput.run, load=SETTLED_EVEN),
     "zipf": partial(throughput.run, load=ZIPF),
     "zipf-quiet": partial(throughput.run, load=QUIET_ZIPF),
     "partitions": scaling.by_partitions,

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from benchmarks.pipeline.contender import Contender
 from benchmarks.pipeline.figures import Round
-from benchmarks.pipeline.fleet import Fleet, Load
+from benchmarks.pipeline.fleet import EVEN, Fleet, Load
 from benchmarks.pipeline.peers import Job
 from benchmarks.pipeline.plan import Plan, say
 from benchmarks.rig.kafka import Progress
@@ -42,9 +42,9 @@ PEERS = {
 
 
 def run(plan: Plan, load: Load) -> None:
-    """Only the bare loop runs on Zipf keys: the others' cost does not depend on the key."""
+    """Only the bare loop runs on every load: the others' cost depends on neither key nor age."""
     fleet, keys, is_quiet = plan.fleet(load), load.keys, load.change_every == inf
-    names = [name for name in plan.peers if keys == "uniform" or not PEERS[name].detects]
+    names = [name for name in plan.peers if load == EVEN or not PEERS[name].detects]
     # The slow peers follow us along the topic, and must never reach its end.
     fleet.round()
     with ExitStack() as stack:
@@ -65,7 +65,8 @@ def run(plan: Plan, load: Load) -> None:
         rows = [["`okaff serve`", *_speed(ours), found, "", ""]]
         rows += [_peer_row(PEERS[n], peers[n], begun_at, rounds[n], ours) for n in peers]
     print_table(
-        f"Kafka to alarms on one core, {fleet.streams:,} {keys} keys{', all quiet' * is_quiet}; "
+        f"Kafka to alarms on one core, {fleet.streams:,} {keys} keys{', all quiet' * is_quiet}"
+        f"{', old enough to be idle' * bool(load.extra_age)}; "
         f"median of {plan.size.rounds} rounds, with the range.",
         ["contender", "readings a second", "CPU a reading", "changes found", *_COMPARISON],
         rows,

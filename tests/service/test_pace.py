@@ -20,7 +20,7 @@ class Paced:
         marks = ""
         for records in polls:
             self.now_s += 0.125
-            self.pace.polled(records)
+            self.pace.polled({0: records})
             if due := self.pace.commit_is_due(has_events=has_events):
                 self.pace.commit_tried()
             marks += "c" if due else "."
@@ -42,14 +42,19 @@ def test_the_commit_interval_holds_whether_or_not_it_is_behind():
 @pytest.mark.parametrize(("worked", "waits"), [(0, 1), (0.25, 0.75), (3, 0)])
 def test_work_counts_towards_the_wait_for_records(worked, waits):
     paced = Paced()
-    paced.pace.polled(1)
+    paced.pace.polled({0: 1})
     paced.now_s += worked * POLL_EVERY_S
     assert paced.pace.poll_timeout_s([]) == pytest.approx(waits * POLL_EVERY_S)
 
 
+def ids(partitions):
+    """Copies of one partition count as others."""
+    return [p.id if p.id.number == n else n for n, p in enumerate(partitions)]
+
+
 def turns(paced, partitions, records_each, turn_s):
     """After one poll: the number of each partition that had a turn, and of its records."""
-    paced.pace.polled(records_each * len(partitions))
+    paced.pace.polled(dict.fromkeys(ids(partitions), records_each))
     for partition in partitions:
         partition.receive(Fetched([(0, 0, b"", b"")] * records_each))
     taken = []
@@ -72,7 +77,13 @@ def test_a_busy_worker_polls_between_turns_and_passes_nobody_over(partitions):
     taken = [turns(paced, partitions, 100, turn_s=0.015) for _ in range(5)]
     assert taken == [[(0, 100)], [(1, 200)], [(2, 300)], [(0, 300)], [(1, 300)]]
     assert paced.pace.poll_timeout_s(partitions) == 0
-    assert len(turns(paced, partitions, BATCH_RECORDS // 3, turn_s=0.015)) == 3
+
+
+def test_a_backlog_gathers_into_ample_batches_until_it_ends(partitions):
+    paced, third = Paced(), BATCH_RECORDS // 3
+    taken = [turns(paced, partitions, each, 0.015) for each in (*[third] * 4, 10)]
+    sizes = [[records for _, records in poll] for poll in taken]
+    assert sizes == [[], [], [3 * third] * 3, [], [third + 10] * 3]
 
 
 def test_an_easy_load_is_taken_whole_but_not_more_often_than_a_poll_lasts(partitions):

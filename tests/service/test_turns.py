@@ -180,15 +180,15 @@ def test_few_batches_are_unfinished_at_once_and_each_partition_gets_its_turn():
     assert min(read) >= max(read) / 2 > 0
 
 
-def test_a_partition_that_leaves_much_of_a_poll_is_not_fetched_until_it_has_caught_up():
+def test_a_partition_that_leaves_more_than_a_poll_is_not_fetched_until_it_has_caught_up():
     world = hurried_world(1, batch_bytes=5_000, waiting_bytes=Limits().waiting_bytes)
     world.batch_records = BATCH_RECORDS
-    world.partition.append([(b"k", b"1")] * 3 * BATCH_RECORDS)
-    for _ in range(3):
+    world.partition.append([(b"k", b"1")] * 4 * BATCH_RECORDS)
+    for _ in range(4):
         world.step()
-        assert len(world.owned().waiting_records) <= BATCH_RECORDS
+        assert len(world.owned().waiting_records) <= 2 * BATCH_RECORDS
     world.settle()
-    assert world.metric("okaff_readings_total") == 3 * BATCH_RECORDS
+    assert world.metric("okaff_readings_total") == 4 * BATCH_RECORDS
 
 
 def test_long_field_names_are_not_remembered_without_limit():

@@ -10,12 +10,13 @@ A busy worker also polls and commits between its partitions' turns. Otherwise a 
 for one whole round of them to be fetched, and its alarm for another to be committed.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from math import inf
 
 from okaff_service.delivery.limits import Limits
 from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.delivery.ports import BATCH_RECORDS, Clock
+from okaff_service.records import PartitionId
 
 # A partition's records gather for this long, and other work meanwhile counts towards it.
 POLL_EVERY_S = 0.02
@@ -39,6 +40,8 @@ LONGEST_WAIT_S = 2.0
 _CROWDED = 0.75
 # A few of a poll's places go to notices, such as the end of a partition.
 _FULL_RECORDS = 0.99 * BATCH_RECORDS
+# While full polls bring a partition so many, its records gather until they are ample.
+_POURING_RECORDS, _AMPLE_RECORDS = 0.1 * BATCH_RECORDS, 0.75 * BATCH_RECORDS
 # librdkafka counts whole milliseconds, so a poll may end this much too soon.
 _EARLY_S = 0.001
 
@@ -53,6 +56,7 @@ class Pace:
         self._waiting_bytes: int | None = None  # in this round of turns, once it is needed
         self._ration: float = _TURNS_SAVED_UP
         self._is_trickle = False
+        self._backlog: Mapping[PartitionId, int] = {}  # what the last poll brought, if it was full
 
     def poll_timeout_s(self, partitions: Iterable[OwnedPartition]) -> float:
         queue = list(filter(_can_work, partitions))
@@ -62,8 +66,11 @@ class Pace:
         since = min((partition.turn_at for partition in ready), default=self._polled_at)
         return max(since + POLL_EVERY_S - self._clock(), 0)
 
-    def polled(self, records: int) -> None:
+    def polled(self, brought: Mapping[PartitionId, int]) -> None:
+        """`brought` counts each partition's records."""
         before, self._polled_at = self._polled_at, self._clock()
+        records = sum(brought.values())
+        self._backlog = brought if records >= _FULL_RECORDS else {}
         if records < _FULL_RECORDS:
             self._caught_up_at = self._polled_at
         by_records = records / (RECORDS_A_TURN_BEHIND if self._is_behind() else RECORDS_A_TURN)
@@ -73,7 +80,8 @@ class Pace:
 
     def turns(self, partitions: Sequence[OwnedPartition]) -> Iterator[OwnedPartition]:
         """Those that are to work before the next poll, longest waiting first."""
-        queue = sorted(filter(_can_work, partitions), key=lambda p: p.turn_at)
+        ready = (p for p in partitions if _can_work(p) and not self._is_filling_up(p))
+        queue = sorted(ready, key=lambda p: p.turn_at)
         # Otherwise a backlog would pile up, and be fetched twice.
         all_now = sum(len(p.waiting_records) for p in queue) >= _FULL_RECORDS
         self._waiting_bytes, saved_up = None, self._is_saved_up(queue)
@@ -105,6 +113,14 @@ class Pace:
 
     def _is_behind(self) -> bool:
         return self._polled_at - self._caught_up_at >= BEHIND_AFTER_S
+
+    def _is_filling_up(self, partition: OwnedPartition) -> bool:
+        """A poll cuts a backlog anywhere, and the two parts are far cheaper as one batch."""
+        return (
+            self._backlog.get(partition.id, 0) >= _POURING_RECORDS
+            and partition.begun is None
+            and len(partition.waiting_records) < _AMPLE_RECORDS
+        )
 
     def _is_saved_up(self, queue: Sequence[OwnedPartition]) -> bool:
         return self._ration >= min(len(queue), _TURNS_TOGETHER)

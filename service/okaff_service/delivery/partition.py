@@ -132,7 +132,7 @@ class OwnedPartition:
 
         Raises `DecoderUnavailable`, and then the state has not changed.
         """
-        records = self.waiting_records[:BATCH_RECORDS]
+        records = self.waiting_records[: 2 * BATCH_RECORDS]  # a poll, and what had gathered
         if self.replaying:
             del records[bisect_left(records, self.committed_offset, key=itemgetter(0)) :]
         if records and self.waiting:

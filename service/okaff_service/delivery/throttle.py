@@ -11,7 +11,6 @@ from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.delivery.ports import BATCH_RECORDS, Fetched, Reader
 from okaff_service.records import memory_bytes
 
-_MOST_RECORDS = BATCH_RECORDS // 2
 # Fetching starts again while this much of a share is left, so that there is no wait for it.
 _LOW = 0.25
 
@@ -28,7 +27,7 @@ def throttle(log: Reader, partitions: Sequence[OwnedPartition], most_bytes: int)
             records = records[: max(bisect_right(totals, share), 1)]
             partition.waiting = Fetched(records)
         # While its records fill whole polls, those of others queue behind them in the client.
-        if over_share or len(records) > _MOST_RECORDS:
+        if over_share or len(records) > BATCH_RECORDS:
             if partition.refetch_from is None:
                 log.stop_fetching(partition.id)
             partition.refetch_from = records[-1][0] + 1

@@ -235,7 +235,7 @@ class Worker:
 
     def _poll(self) -> None:
         fetches = self._log.poll(self._pace.poll_timeout_s(self.loaded()))
-        self._pace.polled(sum(len(fetched.records) for fetched in fetches.values()))
+        self._pace.polled({key: len(fetched.records) for key, fetched in fetches.items()})
         for key, fetched in fetches.items():
             if partition := self.partitions.get(key):
                 partition.receive(fetched)

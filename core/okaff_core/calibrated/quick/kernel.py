@@ -134,6 +134,8 @@ class Kernel(ScannedStage):
         weights = (_DRIFT_WEIGHTS.take(places, mode="clip") * shrink).astype(np.float32)
         recent = run.before(np.add, self.feature_drift, gaps * weights[:, None])
         gaps, recent = (each.reshape(len(each), 2, -1) for each in (gaps, recent))
-        norms = np.sqrt(np.vecdot(recent, recent) + np.float32(1e-12 * DRIFT_UNIT**2))
-        drifts: Floats = shrink[:, None] * (np.vecdot(gaps, recent) / norms)
+        # On rows so short, einsum takes half the time of vecdot.
+        square, along = (np.einsum("rhf,rhf->rh", each, recent) for each in (recent, gaps))
+        norms = np.sqrt(square + np.float32(1e-12 * DRIFT_UNIT**2))
+        drifts: Floats = shrink[:, None] * (along / norms)
         return drifts
