@@ -72,6 +72,7 @@ class Judge(Stage):
         never_away = np.isnan(Habits(self.table, self.slots).left)
         levels = ladder.levels
         two_levels = levels[:, 1] - levels[:, 0] > tuning.LARGE * ladder.usual.roughness
+        two_levels &= ladder.all_crossings <= 1  # one that wanders has been to and fro
         off = np.abs(levels - found.after[:, :1]).min(axis=1)
         held = (found.kind <= LEVEL_DOWN) & (tuning.LARGE * off < found.distance)
         flags: Flags = held & two_levels & never_away & ~ladder.is_mature
