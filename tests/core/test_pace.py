@@ -74,6 +74,13 @@ def test_a_drift_that_reviews_would_follow_is_no_alarm_for_their_being_rare(per_
     assert [alarm for alarm in alarms if alarm.test.name in ("level_up", "level_down")] == []
 
 
+def test_a_ramp_that_is_under_way_as_a_stream_grows_idle_is_told():
+    count, streams = 1_500, 100
+    values = noise(count, streams) + 0.003 * np.maximum(np.arange(count) - 600, 0)[:, None]
+    alarms = Bank(1).update(list(range(streams)) * count, values.ravel())
+    assert len({alarm.key for alarm in alarms}) == streams
+
+
 def test_idle_streams_that_are_live_are_reviewed_together_as_the_hour_turns():
     bank = Watched(noise(9_000), times(9_000, 1), arl=RARE).bank
     assert bank.to_arrays()["pace_reviewed"].tolist() == [7_200]

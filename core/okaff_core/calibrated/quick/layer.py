@@ -112,8 +112,9 @@ class QuickLayer:
         """Drop evidence that is due to a drift, which timely reviews would have followed."""
         drifted: Flags = self._table["score"][slots] > tuning.PUT_OFF_SCORE
         if some(drifted):
-            lag = Forecast(self._table, slots).lag(but_for=tuning.STEP_ERRORS)
-            drifted &= any_of(lag > self._setup.lag_limit)
+            forecast = Forecast(self._table, slots)
+            lags = forecast.lag(but_for=tuning.STEP_ERRORS) > self._setup.lag_limit
+            drifted &= any_of(lags & (forecast.unreviewed > tuning.STALE))
             with self._monitor(slots[drifted]) as monitor:
                 monitor.drop_evidence()
             self._table["score"][slots[drifted]] = 0

@@ -22,6 +22,8 @@ LAG_ODDS = 250
 """Sets how plainly a forecast must trail its channel to keep the reviews frequent."""
 STEP_ERRORS = 30
 """A step that is worth an alarm raises one before its errors add up to this."""
+STALE = 256
+"""Fewer unreviewed readings add little to a forecast's lag, so a drift that fires then is news."""
 REGULAR = 0.75
 """The share of readings that a channel must be in, since the kernel skips any that lack it."""
 CLIP = 3.0
