@@ -27,7 +27,7 @@ _WAITS_TO_TRUST = 8
 _LONGEST_PAUSE_S = (2**31 - 1) // MEMORY
 _CLOCK_BITS = 32
 # Fewer streams than this are quicker one by one.
-_MANY_STREAMS = 40
+_MANY_STREAMS = 150
 _RHYTHM = [field.name for field in fields(Rhythm)]
 
 
@@ -107,17 +107,23 @@ class Cadences:
             if after is not None:
                 after[:, places] = numbers[[0, 3]]  # usual and odd
             others, done = others[places < runs.lasts[others]], done + 1
-        for run in others.tolist():
-            row, span = runs.heard[run], slice(runs.starts[run] + done, runs.lasts[run] + 1)
-            rhythm, known = Rhythm(*(int(column[row]) for column in columns)), []
+        if not len(others):
+            return
+        rows, learned = runs.heard[others], []
+        rhythms = map(Rhythm, *(column[rows].tolist() for column in columns))
+        spans = map(slice, (runs.starts[others] + done).tolist(), runs.ends[others].tolist())
+        for rhythm, span in zip(rhythms, spans, strict=True):
+            known = []
             for pause_s in pauses_s[span].tolist():
                 if pause_s:
                     rhythm.learn(pause_s, LEAST_PAUSE_S)
-                known.append((rhythm.usual, rhythm.odd))
-            for column, value in zip(columns, rhythm.numbers(), strict=True):
-                column[row] = value
+                if after is not None:
+                    known.append((rhythm.usual, rhythm.odd))
+            learned.append(rhythm.numbers())
             if after is not None:
                 after[:, span] = np.array(known).T
+        for column, values in zip(columns, zip(*learned, strict=True), strict=True):
+            column[rows] = values
 
     def _learn_the_plain(self, runs: Runs, pauses_s: Ints, columns: list[NDArray[Any]]) -> Flags:
         """Do what `Rhythm.learn` would, where `usual` and `odd` stay. Returns the other runs."""
