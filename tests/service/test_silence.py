@@ -75,15 +75,15 @@ def test_cadences_learned_in_bulk_are_those_learned_pause_by_pause(seed):
 
 
 def test_many_cadences_learned_side_by_side_are_those_learned_alone():
-    chance, streams = np.random.default_rng(0), [str(number) for number in range(150)]
+    chance, streams = np.random.default_rng(0), [str(number) for number in range(400)]
     facts, rhythms = FactTable(), [Rhythm(LEAST_PAUSE_S) for _ in streams]
     cadences = Cadences.declared(facts)
     for stream in streams:
         facts.add(stream)
-    for _ in range(40):
-        runs = Runs(chance.integers(len(streams), size=1_000))
+    for _ in range(25):
+        runs = Runs(chance.integers(len(streams), size=2_500))
         odds = np.array([2, 20, 6, 4, 2, 2, 0.5, 0.2])
-        pauses_s = chance.choice([0, 1, 9, 25, 60, 70, 400, 5_000], 1_000, p=odds / odds.sum())
+        pauses_s = chance.choice([0, 1, 9, 25, 60, 70, 400, 5_000], 2_500, p=odds / odds.sum())
         after = np.stack([cadences.rhythm[n].by_row()[runs.numbers] for n in ("usual", "odd")])
         cadences._learn_rhythms(runs, pauses_s, after)
         for number, pause_s, known in zip(runs.numbers, pauses_s.tolist(), after.T, strict=True):
