@@ -128,7 +128,8 @@ class Run:
             earlier[0] = own
             if along_time:
                 earlier[1:] = terms[:-1]
-                combine.accumulate(earlier, out=earlier)
+                sums = _in_pairs(earlier) if combine is np.add else earlier
+                combine.accumulate(sums, out=sums)
             else:
                 for step in range(1, len(terms)):
                     combine(earlier[step - 1], terms[step - 1], out=earlier[step])
@@ -223,6 +224,12 @@ def as_scales(by_stream: Floats) -> Floats:
     narrow: Any = np.float32(by_stream)
     scales: Floats = narrow[:, None] if narrow.ndim else narrow
     return scales
+
+
+def _in_pairs(values: Array) -> Array:
+    """As complex numbers if it can, whose parts are added as they would be, but both at once."""
+    is_even = values.dtype == np.float32 and values.ndim > 2 and values.shape[-1] % 2 == 0
+    return values.view(np.complex64) if is_even else values
 
 
 def _spans(widths: list[int]) -> list[Span]:

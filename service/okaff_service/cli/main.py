@@ -6,45 +6,23 @@ import os
 import sys
 from argparse import ArgumentParser
 from collections.abc import Sequence
+from importlib import import_module
 from importlib.metadata import version
 
-from okaff_service.cli import (
-    accept,
-    alarms,
-    calibrate,
-    checkpoints,
-    demo,
-    detect,
-    inspect,
-    prune,
-    reset,
-    send,
-    serve,
-    simulate,
-)
 from okaff_service.cli.terminal import note, start_logging
 from okaff_service.delivery.ports import LogUnavailable
 from okaff_service.errors import ServiceError, UsageError
 from okaff_service.heap import keep_freed_memory
 
-# Each module has `configure(parser)` and `run(arguments)`; its docstring is its help.
-COMMANDS = {
-    "serve": serve,
-    "demo": demo,
-    "inspect": inspect,
-    "detect": detect,
-    "send": send,
-    "simulate": simulate,
-    "alarms": alarms,
-    "accept": accept,
-    "reset": reset,
-    "calibrate": calibrate,
-    "checkpoints": checkpoints,
-    "prune": prune,
-}
+# Modules of this package, each with `configure(parser)` and `run(arguments)`, and a docstring that
+# is its help.
+COMMANDS = (
+    *("serve", "demo", "inspect", "detect", "send", "simulate", "alarms"),
+    *("accept", "reset", "calibrate", "checkpoints", "prune"),
+)
 
 
-def build_parser() -> ArgumentParser:
+def build_parser(names: Sequence[str] = COMMANDS) -> ArgumentParser:
     parser = ArgumentParser(
         prog="okaff",
         description="Tells you when a sensor's behaviour has changed.",
@@ -52,7 +30,8 @@ def build_parser() -> ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=version("okaff-service"))
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for name, module in COMMANDS.items():
+    for name in names:
+        module = import_module(f"{__package__}.{name}")
         command = commands.add_parser(
             name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
         )
@@ -62,7 +41,10 @@ def build_parser() -> ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = build_parser().parse_args(argv)
+    argv = sys.argv[1:] if argv is None else argv
+    # Loading every command, and so the HTTP server, would double the time to start.
+    named = [name for name in argv[:1] if name in COMMANDS]
+    arguments = build_parser(named or COMMANDS).parse_args(argv)
     start_logging(arguments.verbosity)
     keep_freed_memory()
     try:
