@@ -16,7 +16,7 @@ route:
 
 inhibit_rules:
   - source_matchers: ['alertname = "OkaffNoWorkerReady"']
-    target_matchers: ['alertname =~ "OkaffWorkerDown|OkaffWorkerNotReady"']
+    target_matchers: ['alertname =~ "OkaffWorkerDown|OkaffWorkerNotReady|OkaffPartitionsUnwatched"']
 
 receivers:
   - name: pager

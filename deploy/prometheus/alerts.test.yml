@@ -54,6 +54,45 @@ tests:
               summary: a is not ready; its /readyz says why.
               runbook: docs/operations.md#okaffworkernotready
 
+  - name: a partition with no owner, though another is shown twice, but not one that moves
+    interval: 1m
+    input_series:
+      - series: okaff_input_partitions{job="okaff",instance="a"}
+        values: 3x30
+      - series: okaff_input_partitions{job="okaff",instance="b"}
+        values: 3x30
+      - series: okaff_partition_lag_records{job="okaff",instance="a",topic="x",partition="0"}
+        values: 0x30
+      - series: okaff_partition_lag_records{job="okaff",instance="b",topic="x",partition="0"}
+        values: 0x30
+      - series: okaff_partition_lag_records{job="okaff",instance="b",topic="y",partition="0"}
+        values: 0x30
+      - series: okaff_partition_lag_records{job="okaff",instance="b",topic="y",partition="1"}
+        values: 0 stale _x3 0x4 stale
+    alert_rule_test:
+      - {alertname: OkaffPartitionsUnwatched, eval_time: 19m, exp_alerts: []}
+      - alertname: OkaffPartitionsUnwatched
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: okaff}
+            exp_annotations:
+              summary: No worker is watching 1 of the input's partitions.
+              runbook: docs/operations.md#okaffpartitionsunwatched
+
+  - name: ready workers that have no partition at all
+    interval: 1m
+    input_series:
+      - series: okaff_input_partitions{job="okaff",instance="a"}
+        values: 6x30
+    alert_rule_test:
+      - alertname: OkaffPartitionsUnwatched
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: okaff}
+            exp_annotations:
+              summary: No worker is watching 6 of the input's partitions.
+              runbook: docs/operations.md#okaffpartitionsunwatched
+
   - name: a stuck partition that moves, but not a busy one or one with old timestamps
     interval: 1m
     input_series:

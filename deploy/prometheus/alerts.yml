@@ -30,6 +30,20 @@ groups:
           summary: "{{ $labels.instance }} is not ready; its /readyz says why."
           runbook: docs/operations.md#okaffworkernotready
 
+      # Every worker can be ready while the broker keeps a partition for a member that has gone.
+      - alert: OkaffPartitionsUnwatched
+        expr: |
+          max by (job) (okaff_input_partitions) - (
+            count by (job) (count by (job, topic, partition) (okaff_partition_lag_records))
+            or 0 * max by (job) (okaff_input_partitions)
+          ) > 0
+        for: 10m
+        labels:
+          severity: critical
+        annotations:
+          summary: "No worker is watching {{ $value }} of the input's partitions."
+          runbook: docs/operations.md#okaffpartitionsunwatched
+
       # In time, because a number of records means something else in every fleet. Without the
       # instance, so that a partition that moves does not start the wait again.
       - alert: OkaffLagging

@@ -7,6 +7,7 @@ import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
+from functools import partial
 
 from okaff_service.alerting.alerts import OpenAlerts
 from okaff_service.alerting.sender import sending_alerts
@@ -20,13 +21,15 @@ from okaff_service.delivery.directory import Directory
 from okaff_service.delivery.view import live_partitions
 from okaff_service.delivery.worker import Ports, Worker
 from okaff_service.heap import Trimmer, seldom_collecting
+from okaff_service.kafka.aside import on_a_thread
 from okaff_service.kafka.clients import Clients
 from okaff_service.kafka.log import KafkaLog
 from okaff_service.kafka.lookup import KafkaOwners
-from okaff_service.kafka.topics import ClusterTopics, Topics
+from okaff_service.kafka.topics import ClusterTopics, Topics, count_partitions
 from okaff_service.metrics import Metrics
 from okaff_service.page.tracker import Tracker
 from okaff_service.scrape.collector import WorkerCollector
+from okaff_service.scrape.input_partitions import InputPartitions
 from okaff_service.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -77,6 +80,8 @@ def running_worker(
         inputs = settings.inputs()
         several_topics = bool(inputs.patterns) or len(inputs.names) > 1
         metrics.registry.register(WorkerCollector(worker, settings, time.time, several_topics))
+        ask = partial(on_a_thread, "partitions", count_partitions, inputs, topics)
+        metrics.registry.register(InputPartitions(ask))
         view = WorkerView(worker, settings.group_id, time.time, worker.tracker)
         gatherer = Gatherer(directory, Peers(settings))
         app = create_app(

@@ -60,7 +60,7 @@ class Soak:
         ]
         self._workers = []
         self._share_begun = 0.0  # of the faults
-        self._leader_changes = Counter()
+        self._tallies = Counter()
         self._nodes_downed = 0
 
     def run(self):
@@ -82,7 +82,7 @@ class Soak:
                 readings_each = feeding.result()
             finally:
                 abandoned.set()
-        return {"faults": len(faults), **self._leader_changes, **self._compare(readings_each)}
+        return {"faults": len(faults), **self._tallies, **self._compare(readings_each)}
 
     def kill(self, place):
         """Half of the time a stranger takes its place, so nobody fences its open transaction."""
@@ -104,8 +104,13 @@ class Soak:
         self._replace(place, None)
 
     def restart_broker(self, _):
+        """Once more if it comes up wrongly, as docs/operations.md advises."""
         self._node.stop()
         self._node.start()
+        self._wait_for_progress(unless=self._node.served_groups_before_loading_them)
+        if self._node.served_groups_before_loading_them():
+            self._tallies["restarts that the broker needed again"] += 1
+            self.restart_broker(None)
 
     def kill_node(self, _):
         self._do_without_a_node(signal.SIGKILL)
@@ -124,7 +129,7 @@ class Soak:
         node.process.wait(PATIENCE_S)
         eventually(lambda: {number, -1}.isdisjoint(cluster.leaders().values()), "new leaders")
         for (topic, _), _ in cluster.leaders().items() - before.items():
-            self._leader_changes[f"leader changes in {topic.rpartition('.')[2]}"] += 1
+            self._tallies[f"leader changes in {topic.rpartition('.')[2]}"] += 1
         self._wait_for_progress()
         node.start()
         cluster.wait_until_in_sync()
@@ -138,13 +143,13 @@ class Soak:
     def _replace(self, place, port):
         self._workers[place] = self._deployment.start_worker(*self._flags, port=port)
 
-    def _wait_for_progress(self):
+    def _wait_for_progress(self, unless=bool):
         """Most partitions move on, so that faults strike at work and not only at start-up."""
         before = eventually(self._deployment.offsets, "the group's offsets", PATIENCE_S)
 
         def moved():
             now = self._deployment.offsets()
-            return sum(now[n] > before.get(n, 0) for n in now) > PARTITIONS // 2
+            return unless() or sum(now[n] > before.get(n, 0) for n in now) > PARTITIONS // 2
 
         eventually(moved, "the group to make progress", PATIENCE_S)
         time.sleep(self._random.random())

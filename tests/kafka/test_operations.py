@@ -146,7 +146,7 @@ def test_a_member_with_no_partition_is_out_from_its_drop_until_it_is_back(site, 
 
 @pytest.mark.long
 @pytest.mark.kafka_4
-def test_a_worker_whose_group_the_broker_does_not_know_joins_again(site):
+def test_a_worker_whose_group_the_broker_does_not_know_waits_and_joins_again(site):
     deployment = site.deployment
     worker = deployment.start_worker(*PROTOCOLS["consumer"])
     worker.wait_until_ready()
@@ -159,11 +159,13 @@ def test_a_worker_whose_group_the_broker_does_not_know_joins_again(site):
     try:
         eventually(group_is_deleted, "the member's session to end")
     finally:
+        woken_at = time.monotonic()
         worker.process.send_signal(signal.SIGCONT)
     producer = deployment.producer()
     deployment.send(producer, "pump", "1.5")
     producer.flush()
     eventually(deployment.offsets, "the worker to commit again")
+    assert time.monotonic() - woken_at >= membership.GROUP_LOADS_WITHIN_S
     assert worker.terminate() == 0
 
 

@@ -48,6 +48,8 @@ def test_a_group_gains_topics_by_name_and_by_pattern_and_a_crash_costs_nothing(
     topics = (old, named, matched)
     for topic in topics:
         deployment.wait_until_committed(topic=topic)
+    in_all = len(topics) * deployment.settings.partitions
+    eventually(lambda: second.metric("okaff_input_partitions") == in_all, "their partitions' count")
     for topic in topics:
         deployment.produce(MESSAGES[HALF:], topic=topic)
     second.kill()

@@ -1,14 +1,17 @@
 """What a scrape says of a worker whose log, disk and clocks the test controls."""
 
 import re
+from concurrent.futures import Future
 from pathlib import Path
 
 import pytest
 from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
+from okaff_service.delivery.ports import LogUnavailable
 from okaff_service.scrape import selection
 from okaff_service.scrape.collector import WorkerCollector
+from okaff_service.scrape.input_partitions import InputPartitions
 from okaff_service.scrape.selection import Selection
 from okaff_service.scrape.settings import ScrapeSettings
 from okaff_service.settings import Settings
@@ -204,7 +207,25 @@ def test_a_chosen_stream_keeps_its_place_until_it_leaves():
     assert chooser.chosen == ["n", "a"]
 
 
+def test_a_scrape_has_the_last_count_of_the_inputs_partitions_and_never_waits_for_one():
+    questions = [Future() for _ in range(4)]
+    collector = InputPartitions(iter(questions).__next__)
+
+    def scraped():
+        return [sample.value for family in collector.collect() for sample in family.samples]
+
+    assert [scraped() for _ in range(5)] == [[]] * 5
+    questions[0].set_result(6)
+    assert scraped() == [6]
+    questions[1].set_exception(LogUnavailable("no broker"))
+    assert scraped() == [6]
+    questions[2].set_result(8)
+    assert scraped() == [8]
+
+
 def test_the_manual_lists_exactly_the_metrics():
-    text = generate_latest(watch(World()).metrics.registry).decode()
+    registry = watch(World()).metrics.registry
+    registry.register(InputPartitions(Future))
+    text = generate_latest(registry).decode()
     manual = (Path(__file__).parents[2] / "docs/metrics.md").read_text(encoding="utf-8")
     assert set(re.findall(r"`(okaff_\w+)", manual)) == set(re.findall(r"# TYPE (okaff_\w+)", text))

@@ -119,9 +119,11 @@ class KraftNode:
         self.certificates = certificates
         self.process = None
         self._log = folder / "kafka.log"
+        self._logged_before = 0  # the latest start
         self._config = folder / "server.properties"
         self._java = [
             *("java", "-Xmx1g", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"),
+            "-Dorg.slf4j.simpleLogger.log.org.apache.kafka.coordinator.common.runtime=info",
             *("-Dorg.slf4j.simpleLogger.defaultLogLevel=warn", "-cp", fetch_jars() / "*"),
         ]
         settings = PROPERTIES | {
@@ -145,6 +147,7 @@ class KraftNode:
         except OSError:
             raise KafkaUnavailable(f"something already listens on {self.address}") from None
         with self._log.open("ab") as log:
+            self._logged_before = log.tell()
             command = [*self._java, "kafka.Kafka", self._config]
             self.process = subprocess.Popen(command, stdout=log, stderr=log)
         admin = AdminClient(
@@ -158,6 +161,11 @@ class KraftNode:
             self.process.wait()
 
     close = stop
+
+    def served_groups_before_loading_them(self):
+        """A race in Kafka 4.1.1 at a restart. The members that it then loads never time out."""
+        logged = self._log.read_bytes()[self._logged_before :]
+        return b"completion from __consumer_offsets-0 because context is in ACTIVE" in logged
 
     def _answers(self, admin):
         if self.process.poll() is not None:

@@ -24,6 +24,8 @@ logger = logging.getLogger(__name__)
 _GENERATION = struct.Struct("=7xi")
 # An assignment that came with the generation is announced well within this.
 _ASSIGNED_WITHIN_S = 1.0
+# A broker that denies the group may still be loading it, and would give stale offsets meanwhile.
+GROUP_LOADS_WITHIN_S = 10.0
 
 
 class Membership:
@@ -38,6 +40,7 @@ class Membership:
         self._discredited = False
         self._welcomed = False  # the listener has heard of an assignment since the last loss
         self._joined_at: float | None = None
+        self._join_at: float | None = None  # when a new consumer is to join
         self.consumer = clients.consumer(group_id, thrifty=True)
         self.partitions: set[PartitionId] = set()
 
@@ -53,15 +56,16 @@ class Membership:
         """Partitions of the topics that stay are not disturbed. With none left, it waits."""
         if self._listener is not None and topics and topics != self.topics:
             self.topics = topics
-            self._join(self._listener)
+            if self._join_at is None:
+                self._join(self._listener)
 
     def is_unbroken(self) -> bool:
         """Whether the consumer is still the member that its partitions were assigned to."""
         return bool(self._member_id) and self.consumer.memberid() == self._member_id
 
     def start_over(self) -> None:
-        """Give up the partitions now, and join with a new consumer at the next review."""
-        self._discredited = True
+        """Give up the partitions now, and join with a new consumer once the group has loaded."""
+        self._discredited, self._join_at = True, time.monotonic() + GROUP_LOADS_WITHIN_S
         if self._listener is not None:
             self._lose_all(self._listener)
 
@@ -75,7 +79,9 @@ class Membership:
             with suppress(KafkaException):  # one that has failed cannot leave the group
                 self.consumer.close()
             self.consumer = self._clients.consumer(self._group_id, thrifty=True)
-            self._discredited = False
+            self._discredited, self._join_at = False, self._join_at or time.monotonic()
+        if self._join_at is not None and time.monotonic() >= self._join_at:
+            self._join_at = None
             self._join(self._listener)
         if self._clients.broker_assigns and not self.partitions:
             self._follow_generation(self._listener)

@@ -30,6 +30,10 @@ def input_names(inputs: Inputs, topics: Topics) -> list[str]:
     return inputs.among(topics.names() if inputs.patterns else ())
 
 
+def count_partitions(inputs: Inputs, topics: Topics) -> int:
+    return sum(topics.describe(name).partitions for name in input_names(inputs, topics))
+
+
 class ClusterTopics:
     def __init__(self, clients: Clients) -> None:
         self._clients = clients
