@@ -164,7 +164,7 @@ def test_a_worker_whose_group_the_broker_does_not_know_waits_and_joins_again(sit
     producer = deployment.producer()
     deployment.send(producer, "pump", "1.5")
     producer.flush()
-    eventually(deployment.offsets, "the worker to commit again")
+    eventually(deployment.offsets, "the worker to commit again", timeout_s=120)
     assert time.monotonic() - woken_at >= membership.GROUP_LOADS_WITHIN_S
     assert worker.terminate() == 0
 

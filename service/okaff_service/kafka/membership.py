@@ -24,8 +24,9 @@ logger = logging.getLogger(__name__)
 _GENERATION = struct.Struct("=7xi")
 # An assignment that came with the generation is announced well within this.
 _ASSIGNED_WITHIN_S = 1.0
-# A broker that denies the group may still be loading it, and would give stale offsets meanwhile.
-GROUP_LOADS_WITHIN_S = 10.0
+# A broker that denies the group may still be loading it. Meanwhile it gives stale offsets, and
+# what it records of a new member can keep it from ever loading the group again.
+GROUP_LOADS_WITHIN_S = 60.0
 
 
 class Membership:
