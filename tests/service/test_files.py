@@ -1,4 +1,5 @@
 import gzip
+import io
 import json
 import random
 from datetime import UTC, datetime, timedelta
@@ -10,6 +11,7 @@ from okaff_service.decoding import Decoder, DecodingSettings
 from okaff_service.errors import UsageError
 from okaff_service.files import FileOptions, FileReader, read_records
 from okaff_service.files.messages import json_items
+from okaff_service.files.text import Peeked, lines_of
 
 START = datetime(2024, 3, 12, 20, tzinfo=UTC)
 TIMES = [START + timedelta(minutes=30 * n) for n in range(20)]
@@ -38,6 +40,15 @@ def read(tmp_path, notes):
 def table(header="time,débit", row="{t:%F %T},{v}", number=str):
     rows = (row.format(t=t, v=number(v)) for t, v in zip(TIMES, VALUES, strict=True))
     return "\n".join([header, *rows]) + "\n"
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r"])
+def test_lines_are_the_same_wherever_a_read_of_the_text_ends(ending):
+    chance = random.Random(0)
+    lines = ["é\x0b\u2028," * chance.choice([0, 1, 7, 5_000]) for _ in range(400)]
+    written = "".join(chance.choice(["", "\ufeff"]) + line + ending for line in lines) + "last"
+    source = Peeked(io.BytesIO(written.encode()))
+    assert list(lines_of(source, None)) == [*(f"{line}\n" for line in lines), "last"]
 
 
 def german(value):

@@ -9,6 +9,7 @@ from okaff_service.decoding import DecodingSettings
 from okaff_service.decoding.points import Point
 from okaff_service.files.layout import Row
 from okaff_service.files.options import Remarks, Unreadable
+from okaff_service.files.table import Message
 
 _ANNOTATIONS = ("#group", "#datatype", "#default")
 _HEADER = ["", "result", "table"]
@@ -26,8 +27,8 @@ def is_flux(opening: list[str]) -> bool:
 
 def flux_messages(
     rows: Iterator[Row], settings: DecodingSettings, remarks: Remarks
-) -> Iterator[tuple[int, bytes | None, bytes]]:
-    """Yield (line number, key, JSON). Streams are named as line protocol's, split by field."""
+) -> Iterator[Message]:
+    """Streams are named as line protocol's, split by field."""
     id_fields, time_name = settings.id_fields(), settings.time_field or "_time"
     notes: dict[str, list[str]] = {}
     names: list[str] = []

@@ -35,7 +35,7 @@ class FrameReader:
         header = Header(column_names([name for name, _ in self._columns]), 0)
         table = Table(typed_rows(self._rows(), 0), settings, options, self._remarks, header)
         key = None if settings.id_fields() else self._remarks.name.encode()
-        for count, (position, value) in enumerate(table.messages()):
+        for count, (position, _, value) in enumerate(table.messages(key)):
             yield position, count * 1_000, key, value
 
     def _from_index(

@@ -3,9 +3,9 @@
 import sys
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from dataclasses import replace
-from itertools import chain
+from itertools import chain, count
 from pathlib import Path
 from shutil import copyfileobj
 from tempfile import TemporaryFile
@@ -24,7 +24,7 @@ from okaff_service.files.messages import (
 )
 from okaff_service.files.options import FileOptions, Remarks, Unreadable
 from okaff_service.files.parquet import parquet_rows
-from okaff_service.files.table import Table
+from okaff_service.files.table import Message, Table
 from okaff_service.files.text import LONGEST_LINE, Peeked, lines_of, unzipped
 from okaff_service.files.workbook import workbook_rows
 from okaff_service.records import Record
@@ -33,8 +33,6 @@ _MESSAGE_ENDINGS = (".jsonl", ".ndjson", ".json", ".lp")
 _ZIP, _PARQUET = b"PK\x03\x04", b"PAR1\x15"
 _OPENING_LINES = 200
 _OPENING_CHARACTERS = 2**22
-
-Message = tuple[int, bytes | None, bytes]  # (line number, key, value)
 
 
 class FileReader:
@@ -60,6 +58,7 @@ class FileReader:
         self._plain_name = (
             unzipped.with_suffix("") if unzipped.suffix.lower() == ".gz" else unzipped
         )
+        self._key = None if self._settings.id_fields() else self._plain_name.stem.encode()
 
     def size_bytes(self) -> int | None:
         """None for a pipe, which can be read only once."""
@@ -73,10 +72,12 @@ class FileReader:
         second a row from 1970. `on_read` is told how many bytes each read took.
         """
         try:
-            with nullcontext(sys.stdin.buffer) if self._is_stdin else self._path.open("rb") as file:
-                messages = self._messages(unzipped(file, on_read))
-                for row, (line_number, key, value) in enumerate(messages):
-                    yield line_number, row * 1_000, key, value
+            with ExitStack() as closing:
+                opened = nullcontext(sys.stdin.buffer) if self._is_stdin else self._path.open("rb")
+                file = closing.enter_context(opened)
+                messages = self._messages(unzipped(file, on_read), closing)
+                for timestamp_ms, (line_number, key, value) in zip(count(0, 1_000), messages):
+                    yield line_number, timestamp_ms, key, value
         except Unreadable as error:
             raise UsageError(f"cannot read {self._path}: {error}") from None
         except (EOFError, zlib.error):
@@ -86,29 +87,23 @@ class FileReader:
         except OSError as error:
             raise UsageError(f"cannot read {self._path}: {error.strerror or error}") from None
 
-    def _keyed(self, messages: Iterator[tuple[int, bytes]]) -> Iterator[Message]:
-        key = None if self._settings.id_fields() else self._plain_name.stem.encode()
-        return ((line, key, value) for line, value in messages)
-
-    def _messages(self, source: Peeked) -> Iterator[Message]:
+    def _messages(self, source: Peeked, closing: ExitStack) -> Iterator[Message]:
         is_workbook = source.head.startswith(_ZIP)
         if self._options.sheet is not None and not is_workbook:
             raise Unreadable("--sheet is for an .xlsx workbook, and it is none")
         if not is_workbook and not source.head.startswith(_PARQUET):
-            yield from self._text_messages(lines_of(source, self._options.encoding))
-            return
+            return self._text_messages(lines_of(source, self._options.encoding))
         # Both formats are read from their end, which a pipe or gzip does not allow.
-        with TemporaryFile() as copy:
-            copyfileobj(source, copy)
-            self.remarks.row_word = "row"
-            if is_workbook:
-                header, rows = None, workbook_rows(copy, self._options.sheet, self.remarks.say)
-            elif self._options.header_row is not None:
-                raise Unreadable("a Parquet file names its own columns; leave out --header-row")
-            else:
-                header, rows = parquet_rows(copy)
-            table = Table(rows, self._settings, self._options, self.remarks, header)
-            yield from self._keyed(table.messages())
+        copy = closing.enter_context(TemporaryFile())  # noqa: SIM115
+        copyfileobj(source, copy)
+        self.remarks.row_word = "row"
+        if is_workbook:
+            header, rows = None, workbook_rows(copy, self._options.sheet, self.remarks.say)
+        elif self._options.header_row is not None:
+            raise Unreadable("a Parquet file names its own columns; leave out --header-row")
+        else:
+            header, rows = parquet_rows(copy)
+        return Table(rows, self._settings, self._options, self.remarks, header).messages(self._key)
 
     def _text_messages(self, rest: Iterator[str]) -> Iterator[Message]:
         if header_row := self._options.header_row:
@@ -128,8 +123,9 @@ class FileReader:
             delimiter = self._options.delimiter or find_delimiter(opening)
             options = replace(self._options, delimiter=delimiter)
             rows = delimited_rows(lines, delimiter)
-            return self._keyed(Table(rows, self._settings, options, self.remarks).messages())
-        return self._keyed(with_readable_times(messages, self._settings, self.remarks.say))
+            return Table(rows, self._settings, options, self.remarks).messages(self._key)
+        readable = with_readable_times(messages, self._settings, self.remarks.say)
+        return ((line, self._key, value) for line, value in readable)
 
 
 def read_records(path: Path, settings: DecodingSettings | None = None) -> Iterator[Record]:

@@ -30,6 +30,8 @@ _SUMMARY = re.compile(r"((grand|sub) ?)?totals?:?|sum|summe|gesamt|average|mean"
 _RULE = re.compile(r"[-=_*:+ ]*")
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first"}
 
+Message = tuple[int, bytes | None, bytes]  # (line number, key, value)
+
 
 class Table:
     """Judges a table by its first rows. Raises `Unreadable`, here or while it is read.
@@ -87,15 +89,18 @@ class Table:
                 self._time.order, self._rows = settle_order(sample, rest, self._date_cell)
         self._describe(sound, cells, settings)
 
-    def messages(self) -> Iterator[tuple[int, bytes]]:
-        """(line number, JSON). Rows are read a column at a time, which is far quicker."""
+    def messages(self, key: bytes | None) -> Iterator[Message]:
+        """Rows are read a column at a time, which is far quicker."""
+        return chain.from_iterable(self._bunches(key))
+
+    def _bunches(self, key: bytes | None) -> Iterator[Iterator[Message]]:
         rows, count = iter(self._rows), min(1 + _CELLS_AT_ONCE // len(self._header), _SAMPLE_ROWS)
         while some := list(islice(rows, count)):
             with self._remarks.in_order():
-                messages = self._messages(some)
-            yield from messages
+                messages = self._messages(some, key)
+            yield messages
 
-    def _messages(self, rows: list[Row]) -> Iterator[tuple[int, bytes]]:
+    def _messages(self, rows: list[Row], key: bytes | None) -> Iterator[Message]:
         times = self._plain_times(rows)
         if times is None:
             rows, times = self._readings_among(rows)
@@ -120,7 +125,7 @@ class Table:
             fields[self._time_name] = _each_as_json(times)
         form = b"{%s}" % b",".join(to_json(name).replace(b"%", b"%%") + b":%s" for name in fields)
         values = zip(*fields.values(), strict=True) if fields else repeat((), len(lines))
-        return zip(lines, map(form.__mod__, values), strict=True)
+        return zip(lines, repeat(key), map(form.__mod__, values))
 
     def _plain_times(self, rows: list[Row]) -> list[Any] | None:
         """Only if all the rows are whole and dated, and so are readings."""

@@ -4,12 +4,14 @@ import codecs
 import gzip
 import io
 from collections.abc import Callable, Iterator
+from itertools import chain
 from typing import IO, Any
 
 from okaff_service.files.options import Unreadable
 
 LONGEST_LINE = 2**24
 _HEAD_BYTES = 512
+_BUNCH_CHARACTERS = 8_192
 _FALLBACK = "okaff-windows-1252"
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -61,19 +63,26 @@ def unzipped(stream: IO[bytes], on_read: Callable[[int], object] | None) -> Peek
 
 
 def lines_of(source: Peeked, encoding: str | None) -> Iterator[str]:
-    """Lines that end in a newline; one over `LONGEST_LINE` comes in pieces that do not."""
+    """Lines that end in a newline; one over `LONGEST_LINE` may come in pieces that do not."""
     for mark, description in _OTHER_FORMATS.items():
         if source.head.startswith(mark):
             raise Unreadable(f"it is {description}; give it as .xlsx, CSV or JSON Lines")
     found = encoding or _encoding_of(source.head)
     errors = "strict" if found else _FALLBACK
     text = io.TextIOWrapper(io.BufferedReader(source), found or "utf-8", errors)
+    return chain.from_iterable(_bunches_of_lines(text))
+
+
+def _bunches_of_lines(text: io.TextIOWrapper) -> Iterator[list[str]]:
+    """Reading a line at a time takes several times as long."""
     try:
-        while line := text.readline(LONGEST_LINE):
+        while bunch := text.read(_BUNCH_CHARACTERS) + text.readline(LONGEST_LINE):
+            lines = io.StringIO(bunch).readlines()
             # Files that were joined together have a byte-order mark at each joint.
-            yield line.lstrip("\ufeff")
+            yield [line.lstrip("\ufeff") for line in lines] if "\ufeff" in bunch else lines
     except UnicodeError:
-        raise Unreadable(f"it is not {found} text; name its encoding with --encoding") from None
+        advice = "name its encoding with --encoding"
+        raise Unreadable(f"it is not {text.encoding} text; {advice}") from None
 
 
 def _encoding_of(head: bytes) -> str | None:

@@ -57,7 +57,8 @@ class TimeColumn:
             times_ms = all_in_ms(cells, self.order, self.zone)
             if times_ms is None or not are_plainly_ms(times_ms):
                 return None
-            return list(times_ms.tolist())
+            # Whole numbers are far quicker to write and to parse.
+            return list((times_ms if (times_ms % 1).any() else times_ms.astype(int)).tolist())
         counts: list[Any] | None = None if self.spelling else self._numbers.read_plain(cells)
         if counts is None or None in counts or parse_time_ms(max(map(abs, counts))) is None:
             return None
