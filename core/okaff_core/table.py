@@ -36,6 +36,8 @@ class Table:
         self._capacity = 0
         self._columns = {name: np.empty((0, *f.shape), f.dtype) for name, f in fields.items()}
         self._views = dict(self._columns)
+        self.lodging: object = None
+        """What `lodge` was given, for as long as the rows are another table's too."""
 
     def __getitem__(self, name: str) -> Array:
         """A field of every stream, as a view that is valid until the table grows."""
@@ -53,7 +55,7 @@ class Table:
         """Add `extra` new streams after the last slot."""
         first, size = self.size, self.size + extra
         if size > self._capacity:
-            self._capacity = max(size, self._capacity * 3 // 2)
+            self._capacity, self.lodging = max(size, self._capacity * 3 // 2), None
             for name, column in self._columns.items():
                 # Pages that were never written cost no memory, so the spare room is free.
                 larger = np.empty((self._capacity, *column.shape[1:]), column.dtype)
@@ -61,6 +63,14 @@ class Table:
                 self._columns[name], self._views[name] = larger, larger[:0]
         self.size = size
         self.reset(slice(first, size), self.fields)
+
+    def lodge(self, host: "Table", room: slice, lodging: object) -> None:
+        """Move the rows into some of the slots of a table with the same fields."""
+        for name in self.fields:
+            column = host[name][room]
+            column[: self.size] = self[name]
+            self._columns[name], self._views[name] = column, column[: self.size]
+        self._capacity, self.lodging = room.stop - room.start, lodging
 
     def reset(self, slots: Ints | slice | int, names: Iterable[str]) -> None:
         for name in names:

@@ -1,6 +1,7 @@
 """An exception in the detector costs the stream that caused it, and no other."""
 
 import json
+from dataclasses import replace
 from unittest.mock import patch
 
 import pytest
@@ -91,6 +92,20 @@ def test_a_worker_goes_on_and_a_replay_agrees(caplog):
     world.settle()
     assert world.metric("okaff_rejects_total", cause="detector_failed") == 0
     assert world.cluster.events == uninterrupted(as_records(messages))
+
+
+def test_a_pass_that_fails_in_place_costs_the_other_partitions_only_a_restore(caplog):
+    world, parts = World(2), [poisoned(), plant_messages(streams=5, length=900, seed=1)]
+    for start, end in ((0, 1_000), (1_000, 3_000)):
+        for partition, messages in zip(world.cluster.partitions, parts, strict=True):
+            partition.append(messages[start:end])
+        world.now_s += 10
+        world.settle()
+    assert caplog.text.count("the detector failed, so it is restored") == 2
+    assert world.metric("okaff_state_gaps_total") == 0
+    for number, partition in enumerate(world.cluster.partitions):
+        own = [event for event in world.cluster.events if event.source.partition == number]
+        assert own == uninterrupted(partition.records, origin=replace(ORIGIN, partition=number))
 
 
 def test_a_stream_that_is_evicted_within_its_batch_is_rejected_all_the_same():

@@ -34,6 +34,7 @@ class Turns:
     def take(self, partitions: Sequence[OwnedPartition]) -> list[PartitionId]:
         """Returns the partitions whose next record is no longer in the log."""
         self._fallen_off = []
+        self._pool.lodge(partitions, self.clock())
         for partition in self.pace.turns(partitions):
             partition.waiting = partition.waiting or Fetched()
             self._attempt(self._work, partition)
