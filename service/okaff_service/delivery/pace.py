@@ -86,9 +86,12 @@ class Pace:
         all_now = sum(len(p.waiting_records) for p in queue) >= _FULL_RECORDS
         self._waiting_bytes, saved_up = None, self._is_saved_up(queue)
         first = True  # the poll has waited for it
+        pooling = False  # the one before waits for others to share its pass
         for partition in queue:
             gathered = self._polled_at - partition.turn_at >= POLL_EVERY_S - _EARLY_S
-            due = first or (self.has_time() if all_now else gathered and self._is_early())
+            due = first or (
+                self.has_time() if all_now or pooling else gathered and self._is_early()
+            )
             # One that will soon be overdue joins a round that is under way.
             waited_s = self._polled_at - partition.turn_at
             paid = (saved_up and self._ration >= 1) or (
@@ -102,6 +105,7 @@ class Pace:
                 self._ration = max(self._ration - bool(partition.waiting_records), 0)
                 partition.turn_at, first = self._polled_at, False
                 yield partition
+                pooling = partition.begun is not None and partition.begun.pooled
 
     def has_time(self) -> bool:
         """Whether another piece of work may begin before the next poll."""

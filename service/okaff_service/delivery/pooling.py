@@ -16,7 +16,7 @@ _LODGE_EVERY_S, _MOST_LODGED_BYTES = 10.0, 128 << 20
 # as a pass of their own.
 _MOST_COPIED_CHANNELS = 600
 # A pass is one piece of work, and so is bounded as those are.
-_FULL_CHANNELS, _FULL_VALUES = 2_000, 30_000
+_FULL_CHANNELS, _FULL_VALUES = 3_000, 30_000
 
 
 class Pool:
