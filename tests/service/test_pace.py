@@ -5,7 +5,9 @@ import pytest
 
 from okaff_service.delivery.limits import Limits
 from okaff_service.delivery.pace import LONGEST_WAIT_S, POLL_EVERY_S, TURNS_A_SECOND, Pace
+from okaff_service.delivery.partition import Begun
 from okaff_service.delivery.ports import BATCH_RECORDS, Fetched
+from okaff_service.detection import Outcome
 from okaff_service.heap import seldom_collecting
 from tests.support.world import World
 
@@ -77,6 +79,18 @@ def test_a_busy_worker_polls_between_turns_and_passes_nobody_over(partitions):
     taken = [turns(paced, partitions, 100, turn_s=0.015) for _ in range(5)]
     assert taken == [[(0, 100)], [(1, 200)], [(2, 300)], [(0, 300)], [(1, 300)]]
     assert paced.pace.poll_timeout_s(partitions) == 0
+
+
+def test_others_join_a_pass_that_is_waiting_however_long_the_first_took(partitions):
+    paced, taken = Paced(), []
+    paced.pace.polled(dict.fromkeys(ids(partitions), 100))
+    for partition in partitions:
+        partition.receive(Fetched([(0, 0, b"", b"")] * 100))
+    for partition in paced.pace.turns(partitions):
+        paced.now_s += 0.015
+        partition.begun = Begun([], iter(()), Outcome(), pooled=True)
+        taken.append(partition.id.number)
+    assert taken == [0, 1, 2]
 
 
 def test_a_backlog_gathers_into_ample_batches_until_it_ends(partitions):
