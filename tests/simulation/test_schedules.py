@@ -121,7 +121,7 @@ def amend_a_state_that_is_ahead_of_its_commit(patch):
         checkpoint_an_unfinished_batch,
         use_a_restore_from_an_earlier_assignment,
         answer_a_command_before_its_commit,
-        commit_a_command_that_could_not_be_saved,
+        pytest.param(commit_a_command_that_could_not_be_saved, marks=pytest.mark.long),
         amend_a_state_that_is_ahead_of_its_commit,
     ],
 )
@@ -129,7 +129,8 @@ def test_a_broken_protocol_is_caught_and_its_seed_named(sabotage, monkeypatch):
     sabotage(monkeypatch)
     faults = "lost, repeated|state differs|went back|before its|state was lost|took effect"
     verdict = f"(?s)({faults}).*Seed"
-    assert any(re.search(verdict, failure_of(seed)) for seed in SEEDS)
+    # The rarest shows in about one schedule of 400, and any change of timing reshuffles them.
+    assert any(re.search(verdict, failure_of(seed)) for seed in range(2_000))
 
 
 def failure_of(seed):
