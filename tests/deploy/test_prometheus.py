@@ -4,6 +4,7 @@ import json
 import math
 import re
 import subprocess
+import time
 from contextlib import ExitStack
 from itertools import combinations
 
@@ -29,6 +30,7 @@ VARIABLES = {
     "$__rate_interval": "1m",
     "$__range": "15m",
 }
+DATA_WITHIN_S = 300
 
 
 def test_the_configurations_are_valid():
@@ -102,7 +104,7 @@ def started(cleanup, command, log_path):
 def test_every_query_has_data_when_prometheus_scrapes_the_demo(tmp_path):
     demo_port, prometheus_port = free_ports(2)
     config = yaml.safe_load((FOLDER / "prometheus.yml").read_text())
-    config["global"] = {"scrape_interval": "500ms", "evaluation_interval": "1s"}
+    # A shorter interval would not be quicker: it is also the most that a scrape may take.
     del config["alerting"]  # that host is there only under Compose
     config["rule_files"] = [str(FOLDER / name) for name in config["rule_files"]]
     config["scrape_configs"][0]["static_configs"] = [{"targets": [f"127.0.0.1:{demo_port}"]}]
@@ -113,7 +115,7 @@ def test_every_query_has_data_when_prometheus_scrapes_the_demo(tmp_path):
         f"--storage.tsdb.path={tmp_path / 'data'}",
         f"--web.listen-address=127.0.0.1:{prometheus_port}",
     ]
-    demo = [*OKAFF, "demo", "--port", str(demo_port), "--duration", "150"]
+    demo = [*OKAFF, "demo", "--port", str(demo_port), "--duration", str(DATA_WITHIN_S + 60)]
     # Only so that its series are there: every call fails.
     demo += ["--alertmanager-url", f"http://127.0.0.1:{prometheus_port}/nothing"]
     assert len(DASHBOARDS) == 2
@@ -122,6 +124,7 @@ def test_every_query_has_data_when_prometheus_scrapes_the_demo(tmp_path):
     for rule in RULES:
         waiting.update(re.findall(r"\b(?:okaff_\w+|process_\w+|up\b)(?:\{.*?\})?", rule["expr"]))
 
+    began_s = int(time.time())
     with ExitStack() as cleanup:
         http = cleanup.enter_context(httpx.Client(trust_env=False, timeout=30))
         processes = {
@@ -130,17 +133,20 @@ def test_every_query_has_data_when_prometheus_scrapes_the_demo(tmp_path):
         }
 
         def has_data(query):
+            """At any time so far, since one failed scrape empties most queries for a while."""
             for name, value in VARIABLES.items():
                 query = query.replace(name, value)
-            url = f"http://127.0.0.1:{prometheus_port}/api/v1/query"
+            url = f"http://127.0.0.1:{prometheus_port}/api/v1/query_range"
+            span = {"start": began_s, "end": time.time(), "step": 1}
             try:
-                answer = http.get(url, params={"query": query})
+                answer = http.get(url, params={"query": query, **span})
             except httpx.ConnectError:
                 return False
             if answer.status_code == 503:  # still starting
                 return False
             assert answer.status_code == 200, (query, answer.text)
-            return any(math.isfinite(float(r["value"][1])) for r in answer.json()["data"]["result"])
+            found = answer.json()["data"]["result"]
+            return any(math.isfinite(float(value)) for one in found for _, value in one["values"])
 
         def all_have_data():
             for log_path, process in processes.items():
@@ -150,7 +156,7 @@ def test_every_query_has_data_when_prometheus_scrapes_the_demo(tmp_path):
             return not waiting
 
         try:
-            eventually(all_have_data, "data", timeout_s=120)
+            eventually(all_have_data, "data", timeout_s=DATA_WITHIN_S)
         except TimeoutError:
             pytest.fail(f"no data for {[query for query in waiting if not has_data(query)]}")
         assert not has_data("okaff_no_such_metric")
