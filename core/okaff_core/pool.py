@@ -93,6 +93,8 @@ def update_together(updates: Sequence[Update]) -> None:
     If a pass raises, updates of lodged banks raise the same from then on, since their state is of
     no use. Any others were worked on as copies, and are still to be made.
     """
+    if len(updates) < 2:
+        return
     for update in updates:
         _ = update._slots  # new streams may make a bank move out
     for group in _grouped(updates, lambda update: _hall(update.bank) or _kind(update.bank)):
