@@ -10,8 +10,13 @@ from tests.support.tools import give_up
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The tests that need a broker share one process, and so one broker."""
+    sampled = set()
     for item in items:
+        if item.get_closest_marker("mostly_long"):
+            if item.function in sampled:
+                item.add_marker(pytest.mark.long)
+            sampled.add(item.function)
+        # The tests that need a broker share one process, and so one broker.
         if item.get_closest_marker("kafka") or "kafka_node" in item.fixturenames:
             item.add_marker(pytest.mark.xdist_group("kafka"))
 

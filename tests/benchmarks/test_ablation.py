@@ -66,6 +66,7 @@ def test_every_ablation_is_tested():
 
 
 @pytest.mark.parametrize("part", FOUND_ONLY_WITH)
+@pytest.mark.long
 def test_a_fault_is_missed_or_late_without_the_part_that_finds_it(part):
     signal = FOUND_ONLY_WITH[part]()
     # The whole rule goes second, which shows that the patches are undone.

@@ -89,6 +89,7 @@ def test_wild_values_in_the_burn_in_cost_no_sensitivity():
 
 
 @pytest.mark.parametrize(("gap", "size", "streams"), [(120, 6, 10), (500, 3, 60)])
+@pytest.mark.long
 def test_every_step_of_a_staircase_is_news(gap, size, streams):
     readings = noise(12 * gap, streams, 1) + size * (np.arange(12 * gap) // gap)[:, None, None]
     found = [round(a.change_index / gap) for s in alarms_by_stream(readings, Config()) for a in s]
@@ -145,6 +146,7 @@ def test_without_restart_a_change_alarms_until_it_is_undone():
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.mostly_long
 def test_no_finite_input_breaks_it(seed):
     rng = np.random.default_rng(seed)
     dim = int(rng.choice([1, 2, 5]))

@@ -108,6 +108,7 @@ def test_a_sensor_that_sends_on_change_is_told_by_the_second_reading():
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.mostly_long
 def test_interpolated_noise_is_quiet_and_still_watched(seed):
     values = np.interp(np.arange(6_000) / 45, np.arange(135), noise(135, seed=seed))
     (first, *_) = Watched(values + 30 * during(6_000, (5_800, 6_000))).raised(after=400)

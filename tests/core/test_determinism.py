@@ -58,6 +58,7 @@ def case(request):
     return rng, batch, whole, alarms
 
 
+@pytest.mark.mostly_long
 def test_any_split_with_saves_between_gives_the_same_bits(case):
     rng, batch, whole, alarms = case
     bank, found, first = Bank(whole.dim, whole.config), [], 0
@@ -72,6 +73,7 @@ def test_any_split_with_saves_between_gives_the_same_bits(case):
         assert bits_of(bank, key) == bits_of(whole, key)
 
 
+@pytest.mark.mostly_long
 def test_a_stream_alone_gives_the_same_bits_as_in_a_mix(case):
     _, batch, whole, alarms = case
     for key in whole.keys():  # noqa: SIM118
@@ -82,6 +84,7 @@ def test_a_stream_alone_gives_the_same_bits_as_in_a_mix(case):
 
 
 @pytest.mark.parametrize("rule", RULES)
+@pytest.mark.mostly_long
 def test_many_tiles_give_the_same_bits_as_one_stream(rule, monkeypatch):
     monkeypatch.setattr("okaff_core.tiles.TILE_BYTES", 1 << 20)
     readings = np.random.default_rng(5).normal(size=(300, 8))

@@ -174,6 +174,7 @@ def restless_fleet(rng, steps, streams):
     return level + spread * rng.normal(size=part.shape)
 
 
+@pytest.mark.long
 def test_kinds_agree_with_figures_and_phases_come_in_order():
     values, bank = restless_fleet(np.random.default_rng(0), 2_500, 60), Bank(1, Config())
     alarms, opened = bank.update(np.tile(np.arange(60), 2_500), values.ravel()), {}
@@ -197,6 +198,7 @@ def test_kinds_agree_with_figures_and_phases_come_in_order():
 
 
 @pytest.mark.parametrize("ends_away", [True, False])
+@pytest.mark.mostly_long
 def test_the_last_word_is_true_whatever_came_before(ends_away):
     rng, streams = np.random.default_rng(1), 60
     trouble = restless_fleet(rng, 1_500, streams)

@@ -97,6 +97,7 @@ def test_a_slow_wave_is_no_likelier_to_alarm_for_being_idle():
 
 
 @pytest.mark.parametrize("dim", [1, 3])
+@pytest.mark.mostly_long
 def test_long_runs_give_the_same_bits_under_any_split_and_in_any_company(dim):
     rng, count = np.random.default_rng(dim), 40_000
     keys = rng.choice(20, size=count, p=[0.3, 0.2, 0.16] + [0.02] * 17)

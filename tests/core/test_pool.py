@@ -31,6 +31,7 @@ def bits(bank):
 
 @pytest.mark.parametrize("lodged", [False, True])
 @pytest.mark.parametrize("config", [Config(time_unit="s"), Config(rule="adaptive", features=8)])
+@pytest.mark.mostly_long
 def test_the_bits_and_the_findings_are_those_of_each_bank_alone(config, lodged, monkeypatch):
     shapes = [(1, config), (2, config), (1, config), (1, Config(seed=9)), (2, config), (1, config)]
     alone, pooled = ([Bank(*shape) for shape in shapes] for _ in range(2))
@@ -52,6 +53,7 @@ def test_the_bits_and_the_findings_are_those_of_each_bank_alone(config, lodged, 
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.long
 def test_lodged_banks_may_grow_shrink_and_go_alone(seed):
     random, config = np.random.default_rng(seed), Config(time_unit="s")
     alone, pooled = ([Bank(1, config) for _ in range(4)] for _ in range(2))

@@ -34,6 +34,7 @@ def test_the_dial_sets_the_false_alarm_rate(arl, streams, dim, rng):
     assert 0.5 <= rate.interval / arl <= 4
 
 
+@pytest.mark.long
 def test_the_default_beats_the_papers_delays_at_200_times_its_arl(rng):
     trials = [(paper_trial(draw, (40, 60, 20), Config(), rng), d) for _, draw, d in PAPER_ROWS[20]]
     assert min(trial.found for trial, _ in trials) >= 0.95

@@ -38,6 +38,7 @@ def grant_what_the_manual_lists(admin, group):
 
 
 @pytest.mark.kafka
+@pytest.mark.long
 def test_the_plant_is_watched_and_its_lag_is_shown(kafka_node, tmp_path):
     with closing(Deployment(kafka_node.address, tmp_path, partitions=1)) as deployment:
         admin, topics = AdminClient({"bootstrap.servers": kafka_node.address}), deployment.settings

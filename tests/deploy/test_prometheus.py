@@ -101,6 +101,7 @@ def started(cleanup, command, log_path):
     return process
 
 
+@pytest.mark.long
 def test_every_query_has_data_when_prometheus_scrapes_the_demo(tmp_path):
     demo_port, prometheus_port = free_ports(2)
     config = yaml.safe_load((FOLDER / "prometheus.yml").read_text())

@@ -36,6 +36,7 @@ def rejects(site, count):
 
 
 @each_delivery
+@pytest.mark.long
 def test_a_storm_of_alarms_fits_a_small_topic(site, delivery):
     limit(site, site.deployment.settings.alarm_topic, 65_536)
     values = [tick % 3 for tick in range(12)] + [1e3] * 6
@@ -58,6 +59,7 @@ def test_a_storm_of_alarms_fits_a_small_topic(site, delivery):
     ("delivery", "whose"),
     [("exactly-once", "topic"), ("at-least-once", "topic"), ("exactly-once", "client")],
 )
+@pytest.mark.mostly_long
 def test_a_reject_is_shortened_to_fit(site, delivery, whose):
     limit(site, site.deployment.settings.reject_topic, 262_144 if whose == "topic" else 1 << 20)
     kafka = {"message.max.bytes": 262_144} if whose == "client" else {}
@@ -70,6 +72,7 @@ def test_a_reject_is_shortened_to_fit(site, delivery, whose):
 
 
 @each_delivery
+@pytest.mark.mostly_long
 def test_a_refusal_that_nothing_mends_is_named_until_it_is_lifted(site, delivery, caplog):
     topic = site.deployment.settings.reject_topic
     limit(site, topic, 100)
@@ -86,6 +89,7 @@ def test_a_refusal_that_nothing_mends_is_named_until_it_is_lifted(site, delivery
     assert [event.source.offset for event in rejects(site, 20_000)] == list(range(20_000))
 
 
+@pytest.mark.long
 def test_a_producer_whose_id_has_expired_is_replaced(tmp_path, deploy, caplog):
     forgetful = {
         "transactional.id.expiration.ms": 1_500,

@@ -26,6 +26,7 @@ def wait_for_counts(worker, count):
     ],
     ids=["exactly-once", "at-least-once"],
 )
+@pytest.mark.mostly_long
 def test_a_worker_joins_during_a_backlog_and_either_answers_for_both(deployment, flags):
     messages = plant_messages(STREAMS, length=700, period=250)
     first = deployment.start_worker(*flags)
@@ -90,6 +91,7 @@ def test_a_sent_file_gives_the_alarms_of_detect_and_bad_rows_are_rejected(deploy
     assert reject["value"]["data"] == '{"flow": oops'
 
 
+@pytest.mark.long
 def test_a_worker_whose_id_is_taken_exits_with_the_cause(deployment):
     first = deployment.start_worker("--worker-id", "twin", *PROTOCOLS["classic"])
     first.wait_until_ready()

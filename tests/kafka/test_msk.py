@@ -98,6 +98,7 @@ def test_the_signers_token_reaches_the_broker_and_its_refusal_is_named(
 
 
 @pytest.mark.kafka
+@pytest.mark.long
 def test_a_worker_outlives_its_tokens_and_a_time_without_any(kafka_node, deploy, monkeypatch):
     deployment, signer = deploy(kafka_node.address), ShortTokens()
     monkeypatch.setattr(MSKAuthTokenProvider, "generate_auth_token", signer)

@@ -77,6 +77,7 @@ def test_a_topic_that_gains_an_id_keeps_its_state_and_publishes_nothing_again(si
     assert len(list((site.deployment.state_dir / site.deployment.name).iterdir())) == 2
 
 
+@pytest.mark.long
 def test_a_compacted_topic_is_warned_of_and_a_wiped_folder_is_then_a_gap(site, caplog):
     keep = {"cleanup.policy": "compact", "segment.ms": 100, "min.cleanable.dirty.ratio": 0}
     done(site.admin.create_topics([NewTopic(site.topic, 1, config=keep)]))
@@ -169,6 +170,7 @@ def test_a_worker_whose_group_the_broker_does_not_know_waits_and_joins_again(sit
     assert worker.terminate() == 0
 
 
+@pytest.mark.long
 def test_a_lost_broker_is_reported_once_and_outlived(kafka_node, deploy):
     deployment = deploy(kafka_node.address)
     running = deployment.start_worker(*PROTOCOLS["classic"])

@@ -10,6 +10,7 @@ from tests.support.site import done
 pytestmark = pytest.mark.kafka
 
 
+@pytest.mark.long
 def test_only_an_unused_folder_of_a_topic_that_is_gone_is_deleted(site):
     group = site.deployment.state_dir / site.deployment.name
 

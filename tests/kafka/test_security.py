@@ -114,6 +114,7 @@ def test_a_client_that_does_not_suit_the_port_is_told_why(
 
 
 @pytest.mark.parametrize("delivery", ["exactly-once", "at-least-once"])
+@pytest.mark.mostly_long
 def test_a_missing_permission_to_write_is_named_and_no_other_is_needed_to_fit_a_limit(
     kafka_node, deploy, delivery
 ):
@@ -132,6 +133,7 @@ def test_a_missing_permission_to_write_is_named_and_no_other_is_needed_to_fit_a_
     eventually(lambda: len({m.key() for m in deployment.read(rejects)}) == 2_001, "the rejects")
 
 
+@pytest.mark.long
 def test_a_wrong_password_is_named_and_not_repeated(kafka_node, deploy):
     worker = start_worker(kafka_node, deploy(kafka_node.address), sasl("admin", "wrong-4471"))
     words = "Kafka refused the user name or password"
@@ -150,6 +152,7 @@ def test_a_wrong_password_is_named_and_not_repeated(kafka_node, deploy):
         (True, ["ALL TOPIC", "ALL TRANSACTIONAL_ID"], "no permission on the consumer group"),
     ],
 )
+@pytest.mark.mostly_long
 def test_a_missing_permission_is_named(kafka_node, deploy, topics_exist, allowed, words):
     deployment = deploy(kafka_node.address)
     admin = AdminClient({"bootstrap.servers": kafka_node.address})

@@ -24,6 +24,7 @@ def send(deployment, partition, messages):
     assert producer.flush(30) == 0
 
 
+@pytest.mark.long
 def test_in_the_middle_of_a_message_others_alarm_and_sigterm_is_honoured(bootstrap_servers, deploy):
     deployment = deploy(bootstrap_servers, partitions=2)
     worker = deployment.start_worker()
@@ -41,6 +42,7 @@ def test_in_the_middle_of_a_message_others_alarm_and_sigterm_is_honoured(bootstr
     assert deployment.offsets() == {0: 0, 1: 500}
 
 
+@pytest.mark.long
 def test_throttling_and_a_detector_bug_lose_and_repeat_nothing(deployment, monkeypatch):
     limits = Limits(turns_s=0, batch_bytes=20_000, waiting_bytes=300_000)
     monkeypatch.setattr(service, "Ports", partial(Ports, limits=limits))

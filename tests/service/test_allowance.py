@@ -20,6 +20,7 @@ def spent():
     return processor, processor.process(as_records([(None, message)]))
 
 
+@pytest.mark.long
 def test_one_message_of_new_names_is_limited_and_rejected_once_with_the_cause(spent):
     processor, outcome = spent
     assert 0.98 * CHANGES_AT_ONCE <= len(outcome.relearned) <= CHANGES_AT_ONCE
@@ -29,6 +30,7 @@ def test_one_message_of_new_names_is_limited_and_rejected_once_with_the_cause(sp
     assert f"'m' changes its channels too often, so the new one 'f{watched}'" in reject.detail
 
 
+@pytest.mark.long
 def test_known_channels_are_still_used_and_messages_earn_the_next_change(spent):
     processor, _ = spent
     records = as_records([(None, b"m f0=1,late=1")] * (RECORDS_A_CHANGE + 10))[1:]

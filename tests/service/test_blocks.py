@@ -80,6 +80,7 @@ def alone(decoder, record):
 
 
 @pytest.mark.parametrize("settings", SETTINGS, ids=str)
+@pytest.mark.mostly_long
 def test_a_batch_decodes_as_its_messages_do_alone(settings):
     chance, in_blocks, total = random.Random(str(settings)), 0, 0
     mixes = [[shape] for shape in SHAPES] * 2 + [chance.sample(SHAPES, 4) for _ in range(12)]
@@ -138,6 +139,7 @@ def test_a_new_stream_is_steady_from_its_third_reading_while_there_is_room(room,
 
 
 @pytest.mark.parametrize(("seed", "room"), list(enumerate([*[28] * 6, 1_000, 1_000])))
+@pytest.mark.mostly_long
 def test_steady_streams_end_as_if_taken_one_by_one(seed, room, monkeypatch):
     records = changing_fleet(random.Random(seed), 4_000)
     tables = [{"match": "s[12]", "burn_in": 12}] if seed % 2 else []

@@ -163,7 +163,8 @@ def test_streams_from_a_checkpoint_without_roles_keep_their_state_and_are_judged
     assert roles(processor) == ("level", "rate_per_hour")
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.long) for n in (1, 2, 3))])
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.mostly_long
 def test_any_split_and_any_checkpoint_give_the_same_events_and_state(seed):
     total, step = meter(400, falls_at=300, seed=seed), np.arange(400) >= 300
     tank = np.r_[total[:200], total[199] + noise(200, seed)]

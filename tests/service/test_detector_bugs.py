@@ -36,6 +36,7 @@ def alarms_of_others(events):
 
 
 @pytest.mark.parametrize("offset", [2, OFFSET])
+@pytest.mark.mostly_long
 def test_the_record_is_rejected_and_other_streams_get_the_same_results(offset):
     healthy, processor = (PartitionProcessor(ORIGIN, Recipe()) for _ in range(2))
     expected = healthy.process(as_records(plant_messages(streams=5, length=900))).events
@@ -78,6 +79,7 @@ def test_running_out_of_memory_is_blamed_on_no_stream():
         uninterrupted(as_records(plant_messages(length=1)))
 
 
+@pytest.mark.long
 def test_a_worker_goes_on_and_a_replay_agrees(caplog):
     world, messages = World(), poisoned()
     world.partition.append(messages[:3_000])

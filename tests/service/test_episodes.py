@@ -107,6 +107,7 @@ def test_noise_does_not_carry_an_episode_past_min_change():
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.mostly_long
 def test_any_split_and_any_save_find_the_same_creep(seed):
     pairs = zip(messages(CREEP, b"a"), messages(np.roll(CREEP, 99), b"b"), strict=True)
     records = as_records([message for pair in pairs for message in pair][1:])

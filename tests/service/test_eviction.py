@@ -75,6 +75,7 @@ def test_an_idle_stream_goes_after_one_to_two_idle_times(stops_at_s, silent_s, k
     assert ("b" in processor.streams.channels, outcome.evicted) == (kept, 0 if kept else 1)
 
 
+@pytest.mark.long
 def test_eviction_can_be_turned_off():
     rows = every_second("ab", 0, 10) + [(START_MS + n * 24 * HOUR_MS, "a") for n in range(600)]
     assert [run(timed(rows), evict_after_s=s)[1].evicted for s in (0, 3_600)] == [0, 1]

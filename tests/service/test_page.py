@@ -171,6 +171,7 @@ def test_under_the_pointer_rows_keep_their_order_and_stay_true(site):
     expect(tab.locator("#rows .id")).to_have_text(["b"])
 
 
+@pytest.mark.long
 def test_an_old_alarm_opens_on_its_own_lead_up_and_the_latest_raised_is_first(site):
     world = World(batch_records=2_000)
     tracker = tracked(world)
@@ -249,6 +250,7 @@ def test_behind_a_prefix_one_worker_shows_and_commands_anothers_stream(site):
         expect(tab.locator("#stream-facts .status")).to_have_text("warming")
 
 
+@pytest.mark.long
 def test_an_unknown_time_is_shown_as_unknown(site):
     world = World()
     world.partition.append(undated_messages(430), timestamp_ms=-1)
@@ -275,6 +277,7 @@ def test_the_keyboard_is_enough(site, plant):
     expect(tab.get_by_role("searchbox")).to_be_visible()
 
 
+@pytest.mark.long
 def test_it_fits_a_phone_and_follows_the_colour_scheme(site, plant):
     site.tab.set_viewport_size(PHONE)
     tab = site.open(**plant)

@@ -37,6 +37,7 @@ def test_the_demo_finds_the_plants_first_fault():
     assert (alarm["change_index"], alarm["channels"][0]["kind"]) == (660, "level_down")
 
 
+@pytest.mark.long
 def test_the_demo_replays_a_file_through_its_broker(tmp_path):
     path = tmp_path / "pump.jsonl"
     path.write_bytes(b"\n".join(value for _, value in plant_messages(streams=1, length=2_100)))
@@ -44,6 +45,7 @@ def test_the_demo_replays_a_file_through_its_broker(tmp_path):
     assert (alarm["stream"], alarm["source"]["topic"]) == ("pump", "okaff.readings")
 
 
+@pytest.mark.long
 def test_the_demo_alerts_as_a_group_of_its_own_and_warns_of_nothing():
     alerts = []
 

@@ -49,6 +49,7 @@ def test_an_alarm_says_what_changed_and_when():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.mostly_long
 def test_any_batch_split_and_any_save_give_the_same_events_and_state(seed):
     records = messy_records(seed)
     whole = PartitionProcessor(ORIGIN, Recipe())

@@ -166,6 +166,7 @@ def test_a_mark_is_on_its_change_whatever_the_times(tmp_path, tab, time_of):
     assert (step - first) / (last - first) == pytest.approx(0.9, abs=0.01)
 
 
+@pytest.mark.long
 def test_of_many_streams_those_with_alarms_are_drawn(tmp_path):
     chance = random.Random(0)
     rows = [

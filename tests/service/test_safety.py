@@ -159,6 +159,7 @@ def test_a_fault_is_a_problem_document_that_keeps_its_cause_back(world, monkeypa
 
 
 @pytest.mark.parametrize("path", DOCUMENTED)
+@pytest.mark.long
 def test_schemathesis_finds_no_server_error_and_no_undocumented_answer(world, path):
     http = HttpServer("127.0.0.1", 0)
     app = app_of(world, http_token=TOKEN)
@@ -182,6 +183,7 @@ def test_schemathesis_finds_no_server_error_and_no_undocumented_answer(world, pa
         fuzz()
 
 
+@pytest.mark.long
 def test_the_demo_keeps_to_loopback_logs_json_hides_its_token_and_splits_no_stream(tmp_path):
     log, file = tmp_path / "log", tmp_path / "fleet.csv"
     file.write_text("sensor,value\n" + "".join(f"s{n % 20},1.5\n" for n in range(10_000)))

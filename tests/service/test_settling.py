@@ -110,6 +110,7 @@ def test_each_metric_of_a_key_is_watched_alone(documents, settings, expected):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.mostly_long
 def test_any_split_into_batches_settles_alike(seed):
     chance, pairs = random.Random(seed), []
     for offset in range(3_000):

@@ -244,7 +244,8 @@ def test_a_stream_that_stops_in_maintenance_is_missed_only_after_it():
     assert to_datetime(at(230)) <= opened.detected_at <= to_datetime(at(240))
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(n, marks=pytest.mark.long) for n in (1, 2, 3))])
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.mostly_long
 def test_any_split_and_any_save_publish_the_same_silences(seed):
     chance, streams = random.Random(seed), [probes(lambda n: n % 170 > 130, 500)]
     for number in range(12):

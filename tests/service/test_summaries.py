@@ -77,6 +77,7 @@ def assert_sentence_fits_figures(alarm):
     return facts[change.kind]
 
 
+@pytest.mark.long
 def test_kind_figures_and_sentence_agree():
     alarms = alarms_of_a_fleet(40)
     assert [alarm for alarm in alarms if not assert_sentence_fits_figures(alarm)] == []

@@ -71,6 +71,7 @@ def calls(monkeypatch):
     ],
     ids=["one stream", "many streams", "few bytes for many values"],
 )
+@pytest.mark.long
 def test_one_message_is_worked_in_bounded_pieces_with_the_same_result(lines, calls, monkeypatch):
     monkeypatch.setattr(rows, "QUIET_READINGS_A_PIECE", READINGS_OF_A_STREAM_A_PIECE)
     records, outcome = as_records([(None, b"\n".join(lines))]), Outcome()
@@ -180,6 +181,7 @@ def test_few_batches_are_unfinished_at_once_and_each_partition_gets_its_turn():
     assert min(read) >= max(read) / 2 > 0
 
 
+@pytest.mark.long
 def test_a_partition_that_leaves_more_than_a_poll_is_not_fetched_until_it_has_caught_up():
     world = hurried_world(1, batch_bytes=5_000, waiting_bytes=Limits().waiting_bytes)
     world.batch_records = BATCH_RECORDS

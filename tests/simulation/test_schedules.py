@@ -121,10 +121,11 @@ def amend_a_state_that_is_ahead_of_its_commit(patch):
         checkpoint_an_unfinished_batch,
         use_a_restore_from_an_earlier_assignment,
         answer_a_command_before_its_commit,
-        pytest.param(commit_a_command_that_could_not_be_saved, marks=pytest.mark.long),
+        commit_a_command_that_could_not_be_saved,
         amend_a_state_that_is_ahead_of_its_commit,
     ],
 )
+@pytest.mark.long
 def test_a_broken_protocol_is_caught_and_its_seed_named(sabotage, monkeypatch):
     sabotage(monkeypatch)
     faults = "lost, repeated|state differs|went back|before its|state was lost|took effect"
