@@ -1,6 +1,5 @@
 """Read a message's items by name, as its shape describes them."""
 
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import reduce
@@ -8,6 +7,7 @@ from typing import Any
 
 from okaff_service.decoding.fields import FieldReader, id_too_long, number_from, readings_of_each
 from okaff_service.decoding.keys import KeyReader, name_from
+from okaff_service.decoding.labels import labels_of
 from okaff_service.decoding.points import Point
 from okaff_service.decoding.readings import MAX_NAME_LENGTH, PADDING, Cause, Reading, Rejected
 from okaff_service.decoding.settings import DecodingSettings
@@ -111,7 +111,7 @@ class ItemReader:
             time = self._time(shape, scopes, outer)
             if shape.labels:
                 name, value, path = channels[0]
-                series = Point(name, _labels(shape, scopes, labels), {}, None).stream()
+                series = Point(name, labels_of(shape, scopes, labels), {}, None).stream()
                 stream = _joined(self._named(scopes), series)
                 rows.append(_Row(stream, time, [("value", value, path)], alone=True))
                 continue
@@ -151,8 +151,9 @@ class ItemReader:
         if (chosen := first(scopes, self._own_time)) is not None:
             return chosen
         # Among a device's own fields, one with the name of a time may hold anything.
-        time = first(scopes if shape.value else scopes[::-1], shape.time)
-        return None if type(time) is str and time.startswith(_UNSET_TIMES) else time
+        scopes = scopes if shape.value else scopes[::-1]
+        times = (get(scope, name) for name in shape.time for scope in scopes)
+        return next(filter(_is_set, times), None)
 
     def _share(self, rest: dict[str, Any], source: str, rows: list[_Row]) -> list[_Row]:
         """What is beside the items dates them all, and joins the message's own stream.
@@ -237,6 +238,11 @@ def _outside_lists(shape: Shape, document: Any) -> set[int]:
     return found
 
 
+def _is_set(time: Any) -> bool:
+    """Protobuf's unset time is 0."""
+    return time not in (None, 0, "0") and not (type(time) is str and time.startswith(_UNSET_TIMES))
+
+
 def _short(time: Any) -> object:
     if type(time) in (dict, list):
         return None
@@ -282,6 +288,8 @@ def _channels(shape: Shape, given: str | None, scopes: Scopes, prefix: str) -> l
         if (value := get(item, holder)) is not None:
             break
     path = prefix + holder
+    if given is not None and shape.unwrap:
+        return [(given, value, prefix[:-1])]
     if given is not None:
         # Anything but a wrapper is the value itself, such as a number or a structure.
         wraps = value is not None or first((item,), (*shape.quality, *shape.time)) is not None
@@ -302,32 +310,6 @@ def _name(shape: Shape, name: Any) -> str:
     if len(text) > MAX_NAME_LENGTH:
         raise Rejected(Cause.NAME_TOO_LONG, f"an item's name has over {MAX_NAME_LENGTH} characters")
     return text.strip(PADDING) or text
-
-
-def _labels(shape: Shape, scopes: Scopes, seen: dict[int, dict[str, str]]) -> dict[str, str]:
-    """`seen` holds those of the objects around the items, which many items share."""
-    labels: dict[str, str] = {}
-    for name in shape.labels:
-        found = first(scopes, (name,))
-        if id(found) not in seen:
-            seen[id(found)] = {
-                label: str(value)
-                for label, value in _entries(found)
-                if type(label) is str
-                and type(value) in (str, int, float, bool)
-                and value != ""
-                and not label.startswith(shape.not_labels)
-            }
-        labels |= seen[id(found)]
-    return labels
-
-
-def _entries(labels: Any) -> Iterable[tuple[Any, Any]]:
-    """Of an object, or of a list such as `[{"key": "a", "value": {"intValue": 1}}]`."""
-    if type(labels) is not list:
-        return labels.items() if type(labels) is dict else ()
-    typed = ((get(entry, "key"), get(entry, "value")) for entry in labels)
-    return ((k, next(iter(v.values()), None) if type(v) is dict else v) for k, v in typed)
 
 
 def _joined(*parts: str | None) -> str:

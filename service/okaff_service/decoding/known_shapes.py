@@ -45,7 +45,8 @@ _OPC_UA_DATA_SET = Shape(
     "OPC UA PubSub",
     marks={"Payload": dict, "DataSetWriterId": object},
     items=paths("Payload.*"),
-    value=("Value.Body", "Value.Value", "Value", "Body"),
+    unwrap=opc_ua.unwrap,
+    value=("Value",),
     time=("Timestamp", "SourceTimestamp", "ServerTimestamp"),
     quality=(
         "Status.Code",
@@ -75,6 +76,9 @@ _COLLECTD = Shape(
     time=("time",),
     source=(("host",), ("plugin",), ("plugin_instance",), ("type",), ("type_instance",)),
 )
+_COLLECTD_NOTICE = Shape(
+    "collectd", marks={"startsAt": str, "labels.service": "collectd"}, items=()
+)
 _PROMETHEUS_ADAPTER = Shape(
     "the Prometheus adapter",
     marks={"labels.__name__": str, "value": object},
@@ -95,11 +99,12 @@ _OTLP = Shape(
     quality=("flags",),
     bad_bits=1,  # no recorded value
     labels=("resource.attributes", otlp.SCOPE_LABELS, "attributes"),
-    # These are long, or change with an upgrade, and tell no two series apart.
+    # Of a resource, these are long, or change with an upgrade, and tell no two series apart.
     not_labels=(
         *("telemetry.", "os.", "host.cpu.", "service.version"),
         *("process.command", "process.runtime.", "process.executable.path"),
     ),
+    not_lists=("host.ip", "host.mac", "container.", "aws.log."),
     resolve=otlp.resolve,
 )
 _THINGS_STACK = Shape(
@@ -137,10 +142,26 @@ _HOME_ASSISTANT = Shape(
     source=(("entity_id",),),
 )
 
+
+def _of_integration(uplink: Shape) -> Shape:
+    """Such an event has an object too, which is not the device's reading."""
+    return Shape(uplink.title, marks={**uplink.marks, "integrationName": str}, items=())
+
+
+def _state_changed(data: str, **marks: type) -> Shape:
+    return replace(
+        _HOME_ASSISTANT,
+        marks={**marks, f"{data}.entity_id": str, "event_type": "state_changed"},
+        items=paths(f"{data}.new_state"),
+    )
+
+
 # Those that a field at the top of a message gives away.
 KNOWN = (
     _OPC_UA_DATA_SET,
     replace(_OPC_UA_DATA_SET, marks={"Payload": dict, "MessageType": "ua-"}),
+    replace(_OPC_UA_DATA_SET, marks={"Payload": dict, "DataSetWriterName": str}),
+    replace(_OPC_UA_DATA_SET, marks={"DataSetWriterId": object}, unless=opc_ua.is_no_keep_alive),
     replace(
         _OPC_UA_DATA_SET,
         marks={"MessageType": "ua-"},
@@ -148,10 +169,15 @@ KNOWN = (
         unless=opc_ua.lacks_headers,
     ),
     _COLLECTD,
+    _COLLECTD_NOTICE,
     _PROMETHEUS_ADAPTER,
     _OTLP,
     _THINGS_STACK,
+    _of_integration(_CHIRPSTACK),
     _CHIRPSTACK,
+    _of_integration(_CHIRPSTACK_3),
     _CHIRPSTACK_3,
     _HOME_ASSISTANT,
+    _state_changed("data", time_fired=object),
+    _state_changed("event_data"),  # as its MQTT event stream has them
 )

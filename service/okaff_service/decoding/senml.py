@@ -1,10 +1,12 @@
 """Resolve the base fields of a SenML pack (RFC 8428), which hold for the records after them."""
 
+from collections import defaultdict
+from collections.abc import Iterator
 from operator import itemgetter
 from typing import Any
 
 from okaff_service.decoding.fields import number_from
-from okaff_service.decoding.readings import MAX_NAME_LENGTH
+from okaff_service.decoding.readings import MAX_NAME_LENGTH, Cause, Rejected
 
 _BASES = ("bn", "bt", "bu", "bv", "bs")
 _LABELS = frozenset((*_BASES, "bver", "n", "u", "v", "vs", "vb", "vd", "s", "t", "ut", "ct"))
@@ -16,32 +18,54 @@ def is_pack(records: list[Any]) -> bool:
     head = records[0]
     if type(head.get("bn")) is str or "bver" in head:
         return all(type(record) is dict for record in records)
-    return type(head.get("n")) is str and all(
-        type(record) is dict and _LABELS.issuperset(record) for record in records
+    if not _LABELS.issuperset(head) or not (type(head.get("n")) is str or _is_only_bases(head)):
+        return False
+    return all(type(record) is dict and _LABELS.issuperset(record) for record in records) and any(
+        type(record.get("n", record.get("bn"))) is str for record in records
     )
 
 
 def resolve(records: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """Oldest first. A time that is relative to now only orders its record."""
-    base: dict[str, Any] = {}
+    based = list(_with_bases(records))
+    units, valued = defaultdict(set), set()
+    for name, record in based:
+        units[name].add(_text(record.get("u", record.get("bu"))))
+        if "v" in record:
+            valued.add(name)
     resolved = []
-    for record in records:
-        base |= {label: record[label] for label in _BASES if label in record}
-        if all(label.startswith("b") for label in record):
-            continue
+    for given, record in based:
         label = "v" if "v" in record or "s" not in record else "s"
         value = record.get(label, record.get("vs", record.get("vb")))
         if (number := number_from(record.get(label))) is not None:
-            value = number + _number(base.get(f"b{label}"))
-        time_s = _number(base.get("bt")) + _number(record.get("t"))
+            value = number + _number(record.get(f"b{label}"))
+        time_s = _number(record.get("bt")) + _number(record.get("t"))
         own_s = time_s if time_s >= _RELATIVE_BELOW_S else None
-        name = _text(base.get("bn")) + _text(record.get("n"))
-        # In the RFC's own example, only the unit tells a position from a humidity.
-        unit, base_unit = _text(record.get("u")), _text(base.get("bu"))
-        if "n" not in record and unit and base_unit and unit != base_unit:
+        # In the RFC's own examples, only the unit tells a position from a humidity.
+        name, unit, base_unit = given, _text(record.get("u")), _text(record.get("bu"))
+        is_shared = len(units[given]) - ("" in units[given]) > 1
+        if unit not in ("", base_unit) and (is_shared or (base_unit and "n" not in record)):
             name += f"/{unit}"
+        if label == "s" and given in valued:
+            name += "/sum"
         resolved.append((time_s, {"n": name, "v": value, "t": own_s}))
     return [record for _, record in sorted(resolved, key=itemgetter(0))]
+
+
+def _with_bases(records: list[dict[str, Any]]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Each measurement's whole name, and its fields with the bases that hold for it."""
+    base: dict[str, Any] = {}
+    for record in records:
+        # The RFC marks so an extension that changes what the other fields mean.
+        if needed := next((label for label in record if label.endswith("_")), None):
+            raise Rejected(Cause.MALFORMED, f"the SenML extension {needed!r:.60} is not supported")
+        base |= {label: record[label] for label in _BASES if label in record}
+        if not _is_only_bases(record):
+            yield _text(base.get("bn")) + _text(record.get("n")), base | record
+
+
+def _is_only_bases(record: dict[str, Any]) -> bool:
+    return all(label.startswith("b") for label in record)
 
 
 def _number(value: Any) -> float:

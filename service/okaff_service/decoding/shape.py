@@ -43,11 +43,14 @@ class Shape:
     source: tuple[Names, ...] = ()  # the parts of the stream id; the key stands in for the first
     needs_key: bool = False  # the names alone do not tell one device from another
     labels: Names = ()  # all these and the name are the stream id, and the key is ignored
-    not_labels: Names = ()  # prefixes
+    not_labels: Names = ()  # prefixes, among the first of `labels` only
+    not_lists: Names = ()  # the same, for labels that hold a list or an object
     # Whether an item is a stream of its own. Times that differ by item cannot share a reading.
     alone: Literal["never", "if dated", "always"] = "never"
     rest: bool = False  # the message's other numbers are channels too
     resolve: Callable[[Any], Any] | None = None  # for what the fields above cannot say
+    # For items in wrappers of any depth: one flat item, and the path at which its value was.
+    unwrap: Callable[[Any], tuple[dict[str, Any], str]] | None = None
     was_plain: bool = True  # no setting asked for it, so a stream may know it as plain JSON
 
     def fits(self, document: Any) -> bool:
@@ -59,6 +62,10 @@ class Shape:
             elif found is None or not isinstance(found, mark):
                 return False
         return self.unless is None or not self.unless(document)
+
+    def has_fields(self, document: Any) -> bool:
+        """Whether it has the fields of the marks, whatever they hold."""
+        return all(_has(document, name) for name in self.marks)
 
     def is_bad(self, scopes: Scopes) -> bool:
         # Beside the items, a field such as q may be a channel.
@@ -75,7 +82,13 @@ class Shape:
 
     def walk(self, document: Any) -> Iterator[Item]:
         for path in self.items:
-            yield from _walk(document, path, (), "values." if type(document) is list else "")
+            items = _walk(document, path, (), "values." if type(document) is list else "")
+            if self.unwrap is None:
+                yield from items
+                continue
+            for name, scopes, prefix in items:
+                item, inner = self.unwrap(scopes[0])
+                yield name, (item, *scopes[1:]), prefix + inner
 
 
 def paths(*dotted: str) -> tuple[Path, ...]:
@@ -94,6 +107,13 @@ def get(document: Any, name: str) -> Any:
         return document.get(name)
     root, _, inner = name.partition(".")
     return get(document.get(root), inner)
+
+
+def _has(document: Any, name: str) -> bool:
+    if type(document) is not dict:
+        return False
+    root, _, inner = name.partition(".")
+    return name in document or _has(document.get(root), inner)
 
 
 def first(scopes: Scopes, names: Iterable[str]) -> Any:

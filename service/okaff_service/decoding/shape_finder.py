@@ -74,7 +74,7 @@ class ShapeFinder:
             self._chosen is not None
             or (not self._one_names.isdisjoint(document) and self._has_value(document))
             or (not self._qualities.isdisjoint(document) and self._has_value(document))
-            or any(document.keys() >= roots for roots, _ in self._known)
+            or any(document.keys() >= roots and s.has_fields(document) for roots, s in self._known)
             or any(any(map(self._has_value, items)) for _, items in self._lists(document, ()))
         )
 
