@@ -7,7 +7,7 @@ from zlib import crc32
 
 from okaff_service.decoding.shape import Names, Scopes, Shape, first, get
 
-_LONGEST_LIST = 40  # characters, since an id has little room
+LONGEST_LABEL = 40  # characters, since an id has little room
 
 
 def labels_of(shape: Shape, scopes: Scopes, seen: dict[int, dict[str, str]]) -> dict[str, str]:
@@ -22,6 +22,11 @@ def labels_of(shape: Shape, scopes: Scopes, seen: dict[int, dict[str, str]]) -> 
     return labels
 
 
+def checksum(text: str) -> str:
+    """What tells apart the labels that are too long to write out."""
+    return f"~{crc32(text.encode(errors='replace')):08x}"
+
+
 def _texts(labels: Any, not_labels: Names, not_lists: Names) -> Iterator[tuple[str, str]]:
     for label, value in _entries(labels):
         if type(label) is not str or label.startswith(not_labels) or value in (None, ""):
@@ -30,7 +35,7 @@ def _texts(labels: Any, not_labels: Names, not_lists: Names) -> Iterator[tuple[s
             yield label, str(value)
         elif not label.startswith(not_lists) and (plain := _plain(value)):
             text = json.dumps(plain, sort_keys=True, separators=(" ", ":"))
-            yield label, text if len(text) <= _LONGEST_LIST else f"~{crc32(text.encode()):08x}"
+            yield label, text if len(text) <= LONGEST_LABEL else checksum(text)
 
 
 def _entries(labels: Any) -> Iterable[tuple[Any, Any]]:

@@ -1,12 +1,11 @@
 """OTLP's instrumentation scope, which is part of a series' identity, as labels."""
 
 from typing import Any
-from zlib import crc32
 
+from okaff_service.decoding.labels import LONGEST_LABEL, checksum
 from okaff_service.decoding.shape import get
 
 SCOPE_LABELS = "scopeLabels"
-_LONGEST_NAME = 40
 
 
 def resolve(document: dict[str, Any]) -> dict[str, Any]:
@@ -34,7 +33,6 @@ def _labels(scope: Any) -> list[dict[str, Any]]:
 
 def _short(name: str) -> str:
     """The Collector's are import paths of over 100 characters, and an id has little room."""
-    if len(name) <= _LONGEST_NAME:
+    if len(name) <= LONGEST_LABEL:
         return name
-    ending = name[-_LONGEST_NAME:].rpartition("/")[2]
-    return f"{ending}~{crc32(name.encode(errors='replace')):08x}"
+    return name[-LONGEST_LABEL:].rpartition("/")[2] + checksum(name)

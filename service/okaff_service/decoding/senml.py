@@ -30,7 +30,8 @@ def resolve(records: list[dict[str, Any]]) -> list[dict[str, Any]]:
     based = list(_with_bases(records))
     units, valued = defaultdict(set), set()
     for name, record in based:
-        units[name].add(_text(record.get("u", record.get("bu"))))
+        if unit := _text(record.get("u", record.get("bu"))):
+            units[name].add(unit)
         if "v" in record:
             valued.add(name)
     resolved = []
@@ -43,7 +44,7 @@ def resolve(records: list[dict[str, Any]]) -> list[dict[str, Any]]:
         own_s = time_s if time_s >= _RELATIVE_BELOW_S else None
         # In the RFC's own examples, only the unit tells a position from a humidity.
         name, unit, base_unit = given, _text(record.get("u")), _text(record.get("bu"))
-        is_shared = len(units[given]) - ("" in units[given]) > 1
+        is_shared = len(units[given]) > 1
         if unit not in ("", base_unit) and (is_shared or (base_unit and "n" not in record)):
             name += f"/{unit}"
         if label == "s" and given in valued:
