@@ -14,6 +14,7 @@ from confluent_kafka import (
 )
 from pydantic import TypeAdapter, ValidationError
 
+from okaff_service.decoding.times import to_datetime
 from okaff_service.errors import ServiceError
 from okaff_service.events import AlarmEvent, SilenceEvent
 from okaff_service.kafka.causes import explain
@@ -87,6 +88,4 @@ class AlarmFollower:
 def _published_at(message: Message) -> datetime:
     """The end of a partition has no time of its own: it is now."""
     _, timestamp_ms = message.timestamp()
-    return (
-        datetime.fromtimestamp(timestamp_ms / 1e3, UTC) if timestamp_ms > 0 else datetime.now(UTC)
-    )
+    return to_datetime(timestamp_ms) if timestamp_ms > 0 else datetime.now(UTC)
