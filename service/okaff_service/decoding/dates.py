@@ -13,7 +13,9 @@ from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from okaff_core.arrays import Floats
 from okaff_service.decoding.times import (
     COMPACT_TIMES,
+    at_clock,
     from_digits,
+    from_iso,
     iso_to_ms,
     parse_time_ms,
     to_ms,
@@ -44,18 +46,36 @@ _LOCAL_ZONES = (
     *("cst", "ist", "bst", "ast", "adt", "wet", "west", "msk", "sast", "kst", "hkt", "hst"),
     *("akst", "akdt", "awst", "acst", "acdt", "aest", "aedt", "nzst", "nzdt"),
 )
+# Beside an offset, a zone's name only repeats it, and so may be any: CET, Europe/Paris, or words.
+_ANY_ZONE = r"[a-z][a-z/_ ]{0,40}?"
 _CLOCK = re.compile(
-    r"(?:^|[ t_,]+|(?<=\d{4}):)(?:at )?(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))? ?(?:([ap])\.?m\.?)?"
-    rf" ?({'|'.join((*_ZONE_HOURS, *_LOCAL_ZONES))})? ?(?:([-+])(\d\d?):?(\d\d)?)?(?: utc)?$"
+    rf"""
+    (?:^|[ t_,]+|(?<=\d{{4}}):) (?:at[ ])?
+    (?P<hour>\d\d?) : (?P<minute>\d\d) (?: : (?P<second>\d\d(?:[.,]\d+)?) )?
+    [ ]? (?: (?P<half>[ap]) \.?m\.? (?![a-z]) )? [ ]?
+    (?:
+        (?P<base>{_ANY_ZONE})?? [ ]? \(? (?P<utc>utc|gmt)? [ ]?
+        (?P<sign>[-+]) (?P<hours>\d\d?) :? (?P<minutes>\d\d)? \)?
+        # JavaScript and Java bracket the name. Go's may be a number, as in +0300 +03.
+        (?: [ ]?[(\[].*[)\]] | [ ]{_ANY_ZONE} | [ ][-+]\d\d(?:\d\d)? )?
+    |
+        (?P<zone>{"|".join((*_ZONE_HOURS, *_LOCAL_ZONES))}) (?:[ ]utc | [ ]?[(\[].*[)\]])?
+    )?
+    (?:[ ]m=[-+][\d.]+)?  # Go adds its monotonic clock.
+    $""",
+    re.VERBOSE,
 )
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/. ]+(\d\d?|[a-z]{3,9})(?:[-/. ]+(\d\d?))?")
 _YEAR_LAST = re.compile(r"(\d\d?)([-/.]) ?(\d\d?)\2 ?(\d{4}|\d\d)")
 _DAY_MONTH = re.compile(r"(\d\d?)(?:st|nd|rd|th)?[-/. ]*([a-z]{3,9})[-/., ]*(\d{4}|\d\d)")
 _MONTH_DAY = re.compile(r"([a-z]{3,9})[-/. ]+(?:(\d\d?)(?:st|nd|rd|th)?[-/, ]+)?(\d{4})")
-# Go writes a zone's name after its offset, and Java and date(1) put the year last.
-_NAME_AFTER_OFFSET = re.compile(r"(?<=\d [-+]\d{4}) [a-z]{3,4}$")
-_YEAR_AFTER_CLOCK = re.compile(r"^([a-z]{3} \d\d?)( \d\d:\d\d:\d\d(?: [a-z]{3,4})?)( \d{4})$")
+# Java, date(1) and git put the year after the time of day.
+_YEAR_AFTER_CLOCK = re.compile(
+    r"^([a-z]{3} \d\d?)( \d\d:\d\d:\d\d(?: \S+){0,2})( \d{4})(?=$| [-+]\d{4}$)"
+)
+# In characters. JavaScript's dates, which spell the zone's name out, reach about 80.
+_LONGEST_DATE = 100
 _DAY_AND_CLOCK = re.compile(r"^(\S{6,11}) (\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)$", re.MULTILINE)
 _OF_A_DAY = re.compile(r"(?<!up)dat|day")
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
@@ -151,7 +171,7 @@ def local_zone_name(cell: str) -> str | None:
 
 
 def is_time_of_day(cell: str) -> bool:
-    return _CLOCK.match(cell.lower()) is not None
+    return len(cell) <= _LONGEST_DATE and _CLOCK.match(cell.lower()) is not None
 
 
 def is_date(cell: str) -> bool:
@@ -179,37 +199,29 @@ def _without_zone(value: object) -> datetime | None:
         try:
             count = float(value)
         except ValueError:
-            value = _from_iso(str(value).strip())
+            value = from_iso(str(value).strip())
         else:
             with suppress(ValueError):
                 return from_digits(count) if COMPACT_TIMES[0] <= count <= COMPACT_TIMES[1] else None
     return value if isinstance(value, datetime) and value.tzinfo is None else None
 
 
-def _from_iso(text: str) -> datetime | None:
-    text = text.upper()
-    try:
-        moment = datetime.fromisoformat(text.removesuffix(" UTC"))
-    except ValueError:
-        return None
-    return moment.replace(tzinfo=moment.tzinfo or UTC) if text.endswith(" UTC") else moment
-
-
 def _written(cell: str, order: str | None) -> tuple[datetime | None, str | None]:
     """The moment, with a zone only if the cell settles it; and any of `_LOCAL_ZONES` in it."""
-    if len(cell) > 60:
+    if len(cell) > _LONGEST_DATE:
         return None, None
-    if cell[4:5] == "-" and (moment := _from_iso(cell.strip())):
+    if cell[4:5] == "-" and (moment := from_iso(cell.strip())):
         return moment, None
     text = _WEEKDAY.sub("", " ".join(unicodedata.normalize("NFKC", cell).lower().split()))
-    text = _YEAR_AFTER_CLOCK.sub(r"\1\3\2", _NAME_AFTER_OFFSET.sub("", text))
+    text = _YEAR_AFTER_CLOCK.sub(r"\1\3\2", text)
     clock = _CLOCK.search(text)
     day_text = text[: clock.start()] if clock else text
     try:
         day = _day(day_text, order) if day_text or not clock else datetime(1970, 1, 1)
         if not (day and clock):
             return day, None
-        return _at_time(day, clock), clock[5].upper() if clock[5] in _LOCAL_ZONES else None
+        local_zone = clock["zone"].upper() if clock["zone"] in _LOCAL_ZONES else None
+        return _at_time(day, clock, is_dated=bool(day_text)), local_zone
     except (ValueError, OverflowError):
         return None, None
 
@@ -236,12 +248,34 @@ def _day(text: str, order: str | None) -> datetime | None:
     return datetime(century + int(year), number, int(day or 1))
 
 
-def _at_time(day: datetime, clock: re.Match[str]) -> datetime:
-    hours, minutes, seconds, half, zone, sign, zone_hours, zone_minutes = clock.groups()
-    hour = int(hours) % 12 + 12 * (half == "p") if half else int(hours)
-    offset = timedelta(hours=int(zone_hours or 0), minutes=int(zone_minutes or 0))
-    offset = timedelta(hours=_ZONE_HOURS.get(zone, 0)) + (-offset if sign == "-" else offset)
-    second = float((seconds or "0").replace(",", "."))
-    since_midnight = timedelta(hours=hour, minutes=int(minutes), seconds=second)
-    has_zone = sign or zone in _ZONE_HOURS or clock[0].endswith("utc")
-    return day.replace(tzinfo=timezone(offset) if has_zone else None) + since_midnight
+def _at_time(day: datetime, clock: re.Match[str], is_dated: bool) -> datetime:
+    """Raises ValueError if a field is out of range."""
+    hour, minute = int(clock["hour"]), int(clock["minute"])
+    second = float((clock["second"] or "0").replace(",", "."))
+    if half := clock["half"]:
+        if hour > (23 if half == "p" else 12):
+            raise ValueError("the hour is not in that half of the day")
+        hour = hour % 12 + 12 * (half == "p")
+    midnight = day.replace(tzinfo=_zone_of(clock))
+    if is_dated:
+        return at_clock(midnight, hour, minute, second)
+    # With no date it may be the time since a recording began, which runs on past 24 hours.
+    return at_clock(midnight + timedelta(days=hour // 24), hour % 24, minute, second)
+
+
+def _zone_of(clock: re.Match[str]) -> tzinfo | None:
+    """An offset outranks a name. Raises ValueError if it is out of range, or in doubt."""
+    if not clock["sign"]:
+        if clock["zone"] in _ZONE_HOURS:
+            return timezone(timedelta(hours=_ZONE_HOURS[clock["zone"]]))
+        return UTC if clock[0].endswith("utc") else None
+    hours, minutes = int(clock["hours"]), int(clock["minutes"] or 0)
+    sign = -1 if clock["sign"] == "-" else 1
+    if minutes > 59:
+        raise ValueError("the offset's minutes are out of range")
+    # POSIX writes CET-1 for an hour ahead of UTC, and MSK+2 is two hours ahead of Moscow.
+    is_short = len(clock["hours"]) == 1 and not clock["minutes"]
+    base = None if clock["utc"] else clock["base"]
+    if is_short and base and _ZONE_HOURS.get(base) != sign * hours:
+        raise ValueError("the offset may not be from UTC")
+    return timezone(sign * timedelta(hours=hours, minutes=minutes))

@@ -1,5 +1,6 @@
 """Times as people write them, to and from milliseconds since 1970 in UTC."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
@@ -23,6 +24,10 @@ COMPACT_DAYS = (1900_01_01, 2200_12_31)
 """The range of YYYYMMDD."""
 # Stands in for a Kafka timestamp, to tell the readings that have no time of their own.
 NO_OWN_TIME_MS = -(2**60)
+# `datetime.fromisoformat` takes an offset such as +01:99, and carries its minutes into the hours.
+_OVERFULL_OFFSET = re.compile(r"[6-9]\d$(?:(?<=[-+]\d{4})|(?<=[-+]\d\d:\d\d))", re.MULTILINE)
+# It refuses the end of a day and a leap second, which ISO 8601 allows.
+_ISO_CLOCK = re.compile(r"(?<=\d[T ])(\d\d):?(\d\d)(?::?(\d\d(?:[.,]\d+)?))?(?=$|[-+Z])")
 
 
 def parse_time_ms(value: object) -> float | None:
@@ -36,7 +41,8 @@ def parse_time_ms(value: object) -> float | None:
     if ":" not in value:
         with suppress(ValueError):
             return _from_count(float(value))
-    return _from_iso(value.strip())
+    moment = from_iso(value.strip())
+    return None if moment is None else to_ms(moment)
 
 
 def counts_to_ms(counts: Floats) -> Floats | None:
@@ -54,6 +60,8 @@ def iso_to_ms(texts: Sequence[str]) -> tuple[Floats, bool] | None:
     try:
         moments = list(map(datetime.fromisoformat, texts))
         zoned = moments[0].tzinfo is not None
+        if zoned and _may_be_misread("\n".join(texts)):
+            return None
         ages = map(sub, moments, repeat(_EPOCH if zoned else _PLAIN_EPOCH))
         return np.fromiter(map(truediv, ages, repeat(_MILLISECOND)), np.float64), zoned
     except (ValueError, TypeError):  # TypeError: only some have a zone
@@ -77,7 +85,41 @@ def may_be_days(times_ms: Floats) -> Flags:
 def from_digits(count: float) -> datetime:
     """YYYYMMDD or YYYYMMDDhhmmss. Raises ValueError if it is no date."""
     digits = str(int(count))
-    return datetime.fromisoformat(f"{digits[:8]}T{digits[8:]}".removesuffix("T"))
+    if (moment := from_iso(f"{digits[:8]}T{digits[8:]}".removesuffix("T"))) is None:
+        raise ValueError(f"{digits} is no date")
+    return moment
+
+
+def from_iso(text: str) -> datetime | None:
+    """With a zone only if the text gives one. None if it is no ISO 8601, or out of range."""
+    text = text.upper()
+    iso = text.removesuffix(" UTC")
+    try:
+        moment = datetime.fromisoformat(iso)
+    except ValueError:
+        if (clock := _ISO_CLOCK.search(iso)) is None:
+            return None
+        try:
+            midnight = datetime.fromisoformat(f"{iso[: clock.start()]}00:00{iso[clock.end() :]}")
+            second = float((clock[3] or "0").replace(",", "."))
+            moment = at_clock(midnight, int(clock[1]), int(clock[2]), second)
+        except (ValueError, OverflowError):
+            return None
+    if moment.tzinfo is None:
+        return moment if iso == text else moment.replace(tzinfo=UTC)
+    return None if _may_be_misread(iso) else moment
+
+
+def at_clock(midnight: datetime, hour: int, minute: int, second: float) -> datetime:
+    """The moment at which that day's clock reads so. Raises ValueError if it never does.
+
+    24:00:00 is the next midnight. A leap second counts as the second after it, as in Unix time.
+    """
+    moment = midnight + timedelta(hours=hour, minutes=minute)
+    is_in_range = hour < 24 and minute < 60 and second < (61 if _may_leap(moment) else 60)
+    if not is_in_range and (hour, minute, second) != (24, 0, 0):
+        raise ValueError("the time of day is out of range")
+    return moment + timedelta(seconds=second)
 
 
 def to_ms(moment: datetime) -> float:
@@ -95,8 +137,10 @@ def _from_count(count: float) -> float | None:
     if size < _SECONDS_BELOW:
         return count * 1e3
     if COMPACT_TIMES[0] <= count <= COMPACT_TIMES[1]:
-        with suppress(ValueError):
+        try:
             return to_ms(from_digits(count))
+        except ValueError:
+            return None
     if size < _MILLISECONDS_BELOW:
         return float(count)
     if size < 1e17:
@@ -106,8 +150,13 @@ def _from_count(count: float) -> float | None:
     return None
 
 
-def _from_iso(text: str) -> float | None:
-    try:
-        return to_ms(datetime.fromisoformat(text.upper().removesuffix(" UTC")))
-    except ValueError:
-        return None
+def _may_be_misread(zoned: str) -> bool:
+    """Between a long fraction and the zone, `datetime.fromisoformat` passes over even a PM."""
+    return "M" in zoned or "m" in zoned or _OVERFULL_OFFSET.search(zoned) is not None
+
+
+def _may_leap(minute: datetime) -> bool:
+    """Only the last minute of a day in UTC has a leap second. With no zone, any hour may be it."""
+    if minute.tzinfo is None:
+        return minute.minute == 59
+    return to_ms(minute + timedelta(minutes=1)) % (timedelta(days=1) / _MILLISECOND) == 0

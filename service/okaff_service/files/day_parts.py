@@ -14,7 +14,7 @@ _UNITS_S = {"ms": 1e-3, "s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60}
 _UNITS_S |= {"h": 3_600, "hr": 3_600, "hour": 3_600, "d": _DAY_S, "day": _DAY_S}
 _UNIT = "|".join(_UNITS_S)
 _AMOUNT = re.compile(rf"(\d*[.,]?\d+(?:e[-+]?\d+)?) ?(?:({_UNIT})s?)?")
-_DAYS_AND_CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d):(\d\d(?:\.\d+)?)")
+_DAYS_AND_CLOCK = re.compile(r"(?:(\d+) days?,? )?(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)")
 _TIME_NAME = re.compile(
     r"(?:time|ts|timestamp|tod|time.?of.?day|day.?fraction|(?:uhr)?zeit|elapsed(?:.?time)?)"
     rf"(?:[ _(\[]+({_UNIT})s?[)\]]?)?|(hour|minute|second)(?:s?.?of.?day)?"
@@ -30,13 +30,17 @@ _ROUND_DIGITS = 4
 class DayPart:
     place: int
     unit_s: float | None  # of a bare number
+    is_elapsed: bool = False  # Then a cell such as 36:00:00 is a duration, and no mistake.
 
     def read(self, cell: str) -> timedelta | None:
         cell = cell.lower()
         if found := _DAYS_AND_CLOCK.fullmatch(cell):
             days, hours, minutes, seconds = (float(part or 0) for part in found.groups())
-            seconds += days * _DAY_S + hours * 3_600 + minutes * 60
-        elif is_time_of_day(cell) and (clock := parse_date(cell, None)):
+            seconds += hours * 3_600 + minutes * 60
+            if seconds > _DAY_S and not self.is_elapsed:
+                return None
+            seconds += days * _DAY_S
+        elif is_time_of_day(cell) and (clock := parse_date(f"1970-01-01 {cell}", None)):
             seconds = to_ms(clock) / 1e3
         elif (found := _AMOUNT.fullmatch(cell)) and (unit_s := _UNITS_S.get(found[2], self.unit_s)):
             seconds = float(found[1].replace(",", ".")) * unit_s
@@ -64,7 +68,8 @@ def is_named_as_time(name: str) -> bool:
 def day_part(name: str, place: int, day: int, rows: Sequence[list[str]]) -> DayPart | None:
     """The column, if it moves on through each day as a time does and a measurement does not."""
     named = _TIME_NAME.fullmatch(name.lower())
-    part = DayPart(place, _UNITS_S.get(named[1] or named[2]) if named else None)
+    unit_s = _UNITS_S.get(named[1] or named[2]) if named else None
+    part = DayPart(place, unit_s, is_elapsed="elapsed" in name.lower())
     days = list(accumulate((row[day] for row in rows), _or_above))
     cells = [row[place] for row in rows]
     if named and not part.unit_s and _are_fractions(cells, len(set(days)) > 1):
