@@ -23,7 +23,7 @@ from okaff_service.detection.recipe import Recipe
 from okaff_service.detection.rows import Position, Queue, Work
 from okaff_service.detection.steady import set_apart
 from okaff_service.detection.streams import Names, bank_key
-from okaff_service.preparing.settling import Settler, is_unsettled
+from okaff_service.preparing.settling import Settler
 from okaff_service.records import Record
 
 ABSENCES_BEFORE_DROP = 1_000
@@ -72,7 +72,8 @@ class Router:
         tick_after = {tick.record: tick for tick in ticks}
         singles = dict(chain(decoded.singles.items(), *map(Block.one_by_one, unsteady)))
         for number in sorted(singles):
-            route = self._route_unsettled if is_unsettled(singles[number]) else self._route_record
+            is_unsettled = self._settler.is_unsettled(singles[number])
+            route = self._route_unsettled if is_unsettled else self._route_record
             yield from route(number, singles[number])
             if number in tick_after:
                 yield from self._evict_idle(tick_after[number])
@@ -89,7 +90,7 @@ class Router:
             self._batch.queues[bank_key(dim, number)].blocks.append(block.where(numbers == number))
 
     def _route_unsettled(self, number: int, readings: list[Reading]) -> Work:
-        named, mixtures = self._settler.name(readings)
+        named, mixtures = self._settler.name(readings, self._records[number][1])
         for stream in mixtures:
             if stream not in self._streams.newcomers.places:
                 yield from self._batch.detect(self._streams.key_of(stream))

@@ -64,6 +64,11 @@ class StreamsView:
         """What the detector is given of each channel."""
         return self._streams.roles(stream)
 
+    def instance(self, stream: str) -> str | None:
+        """The labels of the process or pod that sends it now, which its id leaves out."""
+        known = self._streams.past.instances.get(stream)
+        return (known["labels"] or None) if known else None
+
     def state(self, stream: str) -> StreamState:
         return self._streams.bank_of(stream).state(stream)
 
