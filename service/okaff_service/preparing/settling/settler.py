@@ -1,4 +1,4 @@
-"""Take a batch's records through naming, states and times, in the order of the log."""
+"""Take a batch's records through naming, instances, states and times, in the order of the log."""
 
 from collections import defaultdict
 from collections.abc import Container, Iterator, Mapping
@@ -9,6 +9,7 @@ import numpy as np
 from okaff_service.decoding.blocks import Block, Decoded
 from okaff_service.decoding.readings import Reading
 from okaff_service.decoding.unsettled import DayOrCount, Names, Repeated, State, Twofold
+from okaff_service.preparing.settling.instances import Instance, InstanceRouter
 from okaff_service.preparing.settling.instants import of_day_or_count, of_repeated
 from okaff_service.preparing.settling.naming import Kept, Namer
 from okaff_service.preparing.settling.states import StateNames, numbered
@@ -22,15 +23,7 @@ class Past:
     split_from: dict[str, str]
     state_names: dict[str, StateNames]
     doubtful_ms: dict[str, float]  # the latest time that had two meanings, as it was taken
-
-
-def is_unsettled(readings: list[Reading]) -> bool:
-    for reading in readings:
-        if type(reading) is not tuple or type(reading[1]) is not float:
-            return True
-        if State in map(type, reading[3]):
-            return True
-    return False
+    instances: dict[str, Instance]
 
 
 class Settler:
@@ -39,7 +32,21 @@ class Settler:
     def __init__(self, past: Past, channels: Mapping[str, Names], max_channels: int) -> None:
         self._past, self._channels = past, channels
         self._namer = Namer(channels, past.kept, past.split_from, max_channels)
-        self.name = self._namer.name
+        self._router = InstanceRouter(channels, past.instances, (past.kept, past.split_from))
+
+    def is_unsettled(self, readings: list[Reading]) -> bool:
+        for reading in readings:
+            if type(reading) is not tuple or type(reading[1]) is not float:
+                return True
+            if State in map(type, reading[3]) or self._router.concerns(reading[0], reading[2]):
+                return True
+        return False
+
+    def name(self, readings: list[Reading], sent_ms: int) -> tuple[list[Reading], list[str]]:
+        """One message's readings, and the streams to forget before they are routed."""
+        named, mixtures = self._namer.name(readings)
+        routed, given_up = self._router.route(named, sent_ms)
+        return routed, mixtures + given_up
 
     def settle(self, readings: list[Reading], sent_ms: int) -> list[Reading]:
         """Of readings that have their names. Those with no value left are left out."""
@@ -67,6 +74,7 @@ class Settler:
         The others become single readings. The streams `at_risk` may be evicted on the way.
         """
         contested = _contested(decoded.singles)
+        contested |= self._router.contested(decoded.blocks, decoded.singles.values())
         if not contested and all(block.metric_field is None for block in decoded.blocks):
             return decoded
         singles = dict(decoded.singles)
