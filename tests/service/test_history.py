@@ -142,7 +142,29 @@ def test_an_angle_is_expected_on_the_turn_that_its_readings_are_on():
     watched.send([(b"s", b'{"a": %r}' % a) for a in [1.0, *(turns % 360).tolist()]])
     lead_up = watched.view("s", alarm=watched.world.cluster.events[0].id)["lead_up"]
     (angle,) = lead_up["readings"]["channels"]
-    assert angle["expected"][0] == pytest.approx(np.mean(angle["values"][:100]), abs=2)
+    assert angle["expected"][0] == pytest.approx(np.median(angle["values"][:100]), abs=2)
+    assert angle["expected"][0] == pytest.approx(355, abs=2)
+
+
+def test_an_angle_and_a_counter_are_given_as_their_alarms_give_them():
+    watched = Watched(1, recipe=Recipe(watching=WatchSettings(angles=["a"], counters=["c"])))
+    noise, away = np.random.default_rng(0).normal(size=(2, 330)), np.arange(330) >= 300
+    bearings, totals = (15 + noise[0] - 30 * away) % 360, (50 + noise[1] - 30 * away).cumsum()
+    for name, values in (("a", bearings), ("c", totals)):
+        sent = ({"ts": START_MS + 1_000 * n, name: v} for n, v in enumerate(values.tolist()))
+        watched.send([(name.encode(), json.dumps(fields).encode()) for fields in sent])
+    client = client_of(watched.world)
+    for stream, role, after in (("a", "angle", 345), ("c", "rate_per_second", 20)):
+        detail = client.get(f"/streams/{stream}").json()
+        (change,), (told,) = detail["episode"]["channels"], detail["last_alarm"]["channels"]
+        assert (change["watched_as"], told["watched_as"]) == (role, role)
+        assert change["after"]["level"] == pytest.approx(after, abs=2)
+        assert detail["episodes"][0]["summary"] == detail["last_alarm"]["summary"]
+        history = watched.view(stream, alarm=detail["last_alarm"]["id"])
+        for readings in (history["readings"], history["lead_up"]["readings"]):
+            (plotted,) = readings["channels"]
+            assert plotted["values"][-1] == pytest.approx(after, abs=4)
+            assert plotted["expected"][-1] == pytest.approx(told["before"]["level"], abs=1)
 
 
 def test_what_is_expected_is_the_normal_from_before_an_open_episode():

@@ -14,29 +14,32 @@ from okaff_service.api.models import (
 )
 from okaff_service.page.tracker import Plots
 from okaff_service.page.window import Window
+from okaff_service.preparing import Role, shown
 
 _SAMPLE_DECIMALS = 6
 
 
 def history_of(detail: StreamDetail, plots: Plots) -> StreamHistory:
+    roles = dict(zip(detail.channels, detail.watched_as, strict=True))
     lead_up = None
     if plots.lead_up is not None:
         alarm, window = plots.lead_up
-        lead_up = LeadUp(alarm=alarm, readings=_readings(window))
+        lead_up = LeadUp(alarm=alarm, readings=_readings(window, roles))
+    readings = _readings(plots.latest, roles)
     return StreamHistory(
-        **dict(detail), readings=_readings(plots.latest), samples=_samples(plots), lead_up=lead_up
+        **dict(detail), readings=readings, samples=_samples(plots), lead_up=lead_up
     )
 
 
-def _readings(window: Window) -> Readings:
+def _readings(window: Window, roles: dict[str, Role]) -> Readings:
     return Readings(
         first_index=window.first_index,
         times_ms=_listed(window.times_ms),
         channels=[
             ChannelSeries(
                 name=name,
-                values=_listed(window.values[:, column]),
-                expected=_listed(window.expected[:, column]),
+                values=_listed(shown(roles.get(name, "level"), window.values[:, column])),
+                expected=_listed(shown(roles.get(name, "level"), window.expected[:, column])),
                 spread=_listed(window.spread[:, column]),
             )
             for column, name in enumerate(window.channels)

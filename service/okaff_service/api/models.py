@@ -9,6 +9,7 @@ from okaff_core.results import Kind, Severity
 from okaff_service.detection import Action
 from okaff_service.detection.view import EpisodeKind
 from okaff_service.events import AlarmEvent, ChannelChange, Contract
+from okaff_service.preparing import Role
 
 Status = Literal["warming", "monitoring", "silent"]
 STATUSES: tuple[Status, ...] = get_args(Status)
@@ -91,8 +92,10 @@ class EpisodeSummary(Contract):
 
 class StreamDetail(StreamSummary):
     channels: list[str]
-    watched_as: list[str] = Field(default_factory=list)
+    watched_as: list[Role] = Field(default_factory=list)
     """For each channel: as a level, an angle or a rate."""
+    instance: str | None = None
+    """The labels of the process or pod that sends it now, such as `process.pid=7`."""
     warmup: Warmup
     effective_memory: float
     """About how many recent readings the statistic reflects."""
@@ -108,7 +111,7 @@ class StreamDetail(StreamSummary):
 class ChannelSeries(Contract):
     name: str
     values: list[float | None]
-    """Null where a reading left the channel out."""
+    """As in alarms: a counter's rate, or an angle from 0 to 360. Null where it was left out."""
     expected: list[float | None] = Field(default_factory=list)
     """The normal level at each reading's time. Null while it is not known."""
     spread: list[float | None] = Field(default_factory=list)

@@ -191,6 +191,7 @@ def _detail(
         topic=home.id.topic,
         channels=list(streams.channels(stream)),
         watched_as=list(streams.roles(stream)),
+        instance=streams.instance(stream),
         warmup=Warmup(seen=state.warmup_seen, needed=state.warmup_needed),
         effective_memory=state.effective_memory,
         thresholds=[Threshold.model_validate(t, from_attributes=True) for t in state.thresholds],
@@ -202,6 +203,7 @@ def _detail(
 
 
 def _open_episode(streams: StreamsView, stream: str, episode: Episode) -> OpenEpisode:
+    names, roles = streams.channels(stream), streams.roles(stream)
     return OpenEpisode(
         id=streams.episode_id(stream, episode),
         index=episode.index,
@@ -209,5 +211,5 @@ def _open_episode(streams: StreamsView, stream: str, episode: Episode) -> OpenEp
         kind=episode.kind,
         occurrence=episode.occurrence,
         severity=episode.severity,
-        channels=[named(change, streams.channels(stream)) for change in episode.channels],
+        channels=[named(change, names, roles) for change in episode.channels],
     )
