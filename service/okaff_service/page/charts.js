@@ -149,6 +149,19 @@ class Chart {
   }
 }
 
+/** Bearings, give or take whole turns, so that a line runs on through north and stays by its guide. */
+function runOn(bearings, guide = []) {
+  const nearest = (bearing, to) => bearing + 360 * Math.round((to - bearing) / 360);
+  let before = null;
+  return bearings.map((bearing, n) => {
+    if (bearing === null) return null;
+    const level = guide[n] ?? null;
+    const guided = level !== null && (before === null || Math.abs(nearest(bearing, level) - level) < 90);
+    before = nearest(bearing, guided ? level : (before ?? guide.find((one) => one !== null) ?? bearing));
+    return before;
+  });
+}
+
 /** A channel's readings, over the band in which they were expected. */
 class ChannelChart extends Chart {
   constructor(parent, name, height) {
@@ -162,6 +175,10 @@ class ChannelChart extends Chart {
   showChannel(line, { name, values, expected, spread }, stream) {
     this.role = stream.watched_as[stream.channels.indexOf(name)];
     setText(this.title, titled(name, this.role));
+    if (this.role === "angle") {
+      expected = runOn(expected);
+      values = runOn(values, expected);
+    }
     const edge = (side) => expected.map((level, n) => (level === null ? null : level + side * SPREADS_EXPECTED * spread[n]));
     this.show(line, line.xs, [values, expected, edge(1), edge(-1)], (alarm) => alarm.channels.find((c) => c.name === name));
   }
