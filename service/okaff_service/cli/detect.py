@@ -16,6 +16,7 @@ from okaff_service.events import AlarmEvent, Event
 from okaff_service.files.preview import Preview, take_batch
 from okaff_service.files.untimed import look_for_times
 from okaff_service.heap import seldom_collecting
+from okaff_service.records import Record
 from okaff_service.report import Recording, render_page
 
 
@@ -76,7 +77,7 @@ def run(arguments: Namespace) -> None:
                 recording = Recording(preview.processor, stack.enter_context(TemporaryFile()))
             while batch := take_batch(records, (recording or preview).batch_rows()):
                 outcome = preview.process(batch)
-                _print(outcome, printer, arguments.show_withheld)
+                _print(batch, outcome, printer, arguments.show_withheld)
                 if recording:
                     recording.keep_alarms(outcome)
         if not preview.totals["readings"]:
@@ -99,10 +100,13 @@ def _arls(arguments: Namespace) -> list[dict[str, str]]:
     return [{"arl": value} for value in dict.fromkeys(values)]
 
 
-def _print(outcome: Outcome, printer: AlarmPrinter, withheld: bool) -> None:
+def _print(batch: list[Record], outcome: Outcome, printer: AlarmPrinter, withheld: bool) -> None:
     lines: list[Event | Trace] = [*outcome.events, *(outcome.withheld if withheld else ())]
     if withheld:
-        lines.sort(key=lambda line: line.offset if isinstance(line, Trace) else line.source.offset)
+        lines.sort(
+            key=lambda line: line.offset if isinstance(line, Trace) else line.source.offset,
+            reverse=batch[0][0] > batch[-1][0],  # The file is read from its end.
+        )
     for event in lines:
         if isinstance(event, Trace):
             printer.print_withheld(event)
