@@ -1,6 +1,7 @@
 import csv
 import io
 import json
+import random
 from unittest.mock import Mock
 
 import pytest
@@ -160,8 +161,24 @@ def test_a_flood_of_bad_rows_gives_five_notes_and_a_count(detect):
     assert (notes.count("not JSON"), "Unreadable rows: 1000." in notes) == (5, True)
 
 
-def test_a_file_with_the_newest_row_first_gets_a_warning(detect):
-    assert "sort the file" in detect("ts,a\n3,1\n2,1\n1,1")[2]
+def test_a_file_whose_rows_are_out_of_order_gets_a_warning(detect):
+    assert "sort the file" in detect("ts,a\n" + "".join(f"{ts},1\n" for ts in "54398762"))[2]
+
+
+@pytest.mark.parametrize("streams", [1, 3])
+def test_a_file_with_the_newest_row_first_gives_the_same_alarms(detect, streams):
+    chance = random.Random(0)
+    rows = [
+        f"{1_700_000_000 + 60 * n},s{stream},{chance.gauss(9 * (n > 700)):.3f}\n"
+        for n in range(900)
+        for stream in range(streams)
+    ]
+    forward, backward = (
+        detect("ts,sensor,a\n" + "".join(rows[::step]), "--key", "sensor") for step in (1, -1)
+    )
+    assert forward[1].count("a rose from") == streams
+    assert sorted(backward[1].splitlines()) == sorted(forward[1].splitlines())
+    assert ("newest row" in forward[2], "newest row" in backward[2]) == (False, True)
 
 
 @pytest.mark.parametrize(("report", "words"), [("pump.csv", "overwrite"), ("no/a", "no such")])

@@ -10,6 +10,7 @@ from okaff_service.decoding.roles import usual_time_name
 from okaff_service.files.cells import typed_rows
 from okaff_service.files.layout import Header, column_names
 from okaff_service.files.options import FileOptions, Remarks, Unreadable
+from okaff_service.files.row_order import oldest_first
 from okaff_service.files.table import Table
 from okaff_service.records import Record
 
@@ -35,7 +36,8 @@ class FrameReader:
         header = Header(column_names([name for name, _ in self._columns]), 0)
         table = Table(typed_rows(self._rows(), 0), settings, options, self._remarks, header)
         key = None if settings.id_fields() else self._remarks.name.encode()
-        for count, (position, _, value) in enumerate(table.messages(key)):
+        messages = oldest_first(table.messages(key), settings, self._remarks.say)
+        for count, (position, _, value) in enumerate(messages):
             yield position, count * 1_000, key, value
 
     def _from_index(

@@ -94,7 +94,7 @@ class Preview:
             yield "The whole file is one reading. If it is JSON, give just the array of its rows."
         if 2 * (backward - totals["withheld copy"]) > totals["readings"]:
             yield (
-                "If the newest row is first, sort the file. If sensors share it, add --key COLUMN."
+                "If rows are out of order, sort the file. If sensors share it, add --key COLUMN."
             )
         if (rate := self.noise.per_stream_day()) is not None:
             days = rounded(self.noise.stream_days())

@@ -24,6 +24,7 @@ from okaff_service.files.messages import (
 )
 from okaff_service.files.options import FileOptions, Remarks, Unreadable
 from okaff_service.files.parquet import parquet_rows
+from okaff_service.files.row_order import oldest_first
 from okaff_service.files.table import Message, Table
 from okaff_service.files.text import LONGEST_LINE, Peeked, lines_of, unzipped
 from okaff_service.files.workbook import workbook_rows
@@ -65,7 +66,7 @@ class FileReader:
         return self._path.stat().st_size if not self._is_stdin and self._path.is_file() else None
 
     def records(self, on_read: Callable[[int], object] | None = None) -> Iterator[Record]:
-        """A record for each row. Raises `UsageError` for a bad file.
+        """A record for each row, oldest first. Raises `UsageError` for a bad file.
 
         The key is the file's name without its ending, unless a field names the stream, and the
         offset is the line number. For rows with no time of their own, the timestamp counts one
@@ -76,6 +77,7 @@ class FileReader:
                 opened = nullcontext(sys.stdin.buffer) if self._is_stdin else self._path.open("rb")
                 file = closing.enter_context(opened)
                 messages = self._messages(unzipped(file, on_read), closing)
+                messages = oldest_first(messages, self._settings, self.remarks.say)
                 for timestamp_ms, (line_number, key, value) in zip(count(0, 1_000), messages):
                     yield line_number, timestamp_ms, key, value
         except Unreadable as error:
