@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 from okaff_core import Config
 from okaff_service.api.server import HttpServer
 from okaff_service.delivery.view import live_partitions
-from okaff_service.detection import Recipe
+from okaff_service.detection import Recipe, WatchSettings
 from okaff_service.page.address import stream_address
 from okaff_service.page.tracker import Tracker
 from tests.support.api import app_of
@@ -51,6 +51,19 @@ def stepping(stream, length=330, channel="flow", start_ms=START_MS):
         {"ts": start_ms + 1_000 * n, channel: chance.gauss(9 * (n >= 300))} for n in range(length)
     )
     return [(stream.encode(), json.dumps(fields).encode()) for fields in sent]
+
+
+def test_an_angle_is_plotted_on_through_north(site):
+    world, chance = World(recipe=Recipe(watching=WatchSettings(angles=["a"]))), random.Random(0)
+    world.partition.append(
+        [(b"vane", b'{"a": %r}' % (chance.gauss(0, 5) % 360)) for _ in range(300)]
+    )
+    world.settle()
+    tab = site.open(world, "stream=vane")
+    expect(tab.locator("#channels canvas")).to_be_visible()
+    values, expected = tab.evaluate("oneStream.channels.named(['a'])[0].plot.data.slice(1, 3)")
+    assert 10 < max(values) - min(values) < 60
+    assert min(values) < expected[-1] < max(values)
 
 
 def fall_silent(world, streams):
