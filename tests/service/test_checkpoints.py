@@ -20,7 +20,7 @@ from okaff_service.cli import main
 from okaff_service.detection import PartitionProcessor, Recipe, take_snapshot
 from tests.service.processing import recipe_from, state_of
 from tests.support import old_checkpoints
-from tests.support.readings import ORIGIN, as_records, plant_messages
+from tests.support.readings import ORIGIN, as_records, plant_messages, uninterrupted
 
 
 def checkpoint(next_offset):
@@ -124,10 +124,12 @@ def test_a_checkpoint_of_every_version_opens_and_its_streams_go_on(version):
         assert json.loads(streams.last_alarm[stream])["stream"] == stream
 
     alarms = loaded.processor.process(old_checkpoints.RECORDS[old_checkpoints.SAVED_AT :]).events
-    assert [(alarm.stream, alarm.change_index, alarm.channels[0].kind) for alarm in alarms] == [
-        ("line 0/pump", 800, "level_down"),
-        ("line 1/pump", 807, "level_down"),
-    ]
+    expected = [("line 0/pump", 800, "level_down"), ("line 1/pump", 807, "level_down")]
+    if version > 3:  # These hold the first change as an open episode, which the second worsens.
+        later = uninterrupted(old_checkpoints.RECORDS)[2:]
+        expected = [(alarm.stream, alarm.change_index, "level_down") for alarm in later]
+    found = [(alarm.stream, alarm.change_index, alarm.channels[0].kind) for alarm in alarms]
+    assert (found, len(found)) == (expected, 2)
 
 
 def test_a_migrated_partition_knows_what_one_that_never_stopped_does():

@@ -59,7 +59,7 @@ def _take_instances_out_of_ids(snapshot: Snapshot) -> Snapshot:
             runs[name._replace(instance="")][stream] = instance
 
     taken = {key for header in headers.values() for key in header["keys"]}
-    renamed, instances, replaced = {}, {}, set[str]()
+    renamed, instances, replaced = dict[str, str](), dict[str, Instance](), set[str]()
     for series, own in runs.items():
         running = _still_running(own)
         replaced |= own.keys() - running.keys()
@@ -118,7 +118,7 @@ def _still_running(runs: dict[str, Instance]) -> dict[str, Instance]:
 def _with_new_ids(
     data: dict[str, Any], renamed: dict[str, str], replaced: set[str]
 ) -> dict[str, Any]:
-    """The parts of the plain data that name streams. Alarms do, and open episodes are made of them."""
+    """The plain data that names streams. Alarms do too, and open episodes are made from them."""
 
     def new_id(stream: str) -> str:
         return renamed.get(stream, stream)

@@ -76,7 +76,7 @@ def free_stream(name: Parted, *taken: Container[str]) -> str | None:
 
 
 class InstanceRouter:
-    """For one batch. The streams in `named_otherwise` have their ids from `Namer`, and keep them."""
+    """For one batch. The streams in `named_otherwise` keep the ids that `Namer` gave them."""
 
     def __init__(
         self,
