@@ -5,6 +5,7 @@ import random
 from types import SimpleNamespace
 
 import pytest
+from confluent_kafka import Message
 from prometheus_client.parser import text_string_to_metric_families
 
 from okaff_service.alerting.alerts import OpenAlerts
@@ -79,9 +80,10 @@ def odd_records(seed, length=1_500):
         if chance.random() < odd_share / 4:
             names = chance.choices(HEADER_NAMES, k=chance.randrange(5))
             headers = [(name, chance.choice(HEADER_VALUES)) for name in names]
-        parts = {"offset": offset, "timestamp": (1, sent_ms), "key": key, "value": value}
-        getters = {name: lambda v=v: v for name, v in (parts | {"headers": headers}).items()}
-        yield record_of(SimpleNamespace(**getters))
+        parts = {"key": key, "value": value, "headers": headers, "timestamp": (1, sent_ms)}
+        record = record_of(Message(offset=offset, **parts))
+        assert record[:2] == (offset, sent_ms)
+        yield record
 
 
 def strictly(text):

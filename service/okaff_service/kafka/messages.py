@@ -1,7 +1,7 @@
 """A Kafka message as a record, which holds all that its headers mean to us."""
 
 import gc
-from operator import methodcaller
+from functools import partial
 from typing import Any
 
 from confluent_kafka import Message
@@ -11,7 +11,7 @@ from okaff_service.records import LEARN_ONLY_HEADER, LearnOnly, Record
 
 # `Message.headers` can return a list and leave an exception set. Python turns that into a
 # SystemError, but skips the check once it has optimised a direct call. This call is always checked.
-_checked_headers = methodcaller("headers")
+_checked_headers = partial(Message.headers)
 
 
 def record_of(message: Message) -> Record:
