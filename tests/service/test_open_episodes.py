@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from okaff_service.detection.kept import KEPT_ALARMS
-from okaff_service.detection.view import StreamsView
+from okaff_service.detection.view import StreamsView, Watermark
 from okaff_service.errors import UsageError
 from okaff_service.records import LearnOnly
 from okaff_service.settings import load_settings
@@ -61,7 +61,7 @@ def test_a_command_ends_an_episode_and_the_stream_is_watched_from_its_new_level(
 def test_accepting_a_healthy_stream_changes_nothing():
     processor, _ = after(FAULT[:200])
     before = state_of(reloaded(processor))
-    assert not processor.command("accept", "s", at(201)).changed
+    assert not processor.command("accept", "s", Watermark(at(201))).changed
     assert state_of(processor) == before
     with pytest.raises(KeyError):
         processor.command("accept", "other")
@@ -69,7 +69,7 @@ def test_accepting_a_healthy_stream_changes_nothing():
 
 def test_an_accepted_silence_is_missed_again_once_the_stream_has_sent():
     processor, _ = after(FAULT[:50])
-    assert processor.command("accept", "s", at(100)).changed
+    assert processor.command("accept", "s", Watermark(at(100))).changed
     assert open_at(processor, 1e6) == []
     processor.process(FAULT[50:51])
     assert kinds_at(processor, 100) == [("s", "silent")]

@@ -9,12 +9,11 @@ import numpy as np
 import pytest
 
 from okaff_service.decoding.times import to_datetime
-from okaff_service.delivery.hearing import Hearing
 from okaff_service.detection.cadence import LEAST_PAUSE_S, Cadences
 from okaff_service.detection.facts import FactTable
 from okaff_service.detection.rhythm import Rhythm
 from okaff_service.detection.runs import Runs
-from okaff_service.detection.view import StreamsView
+from okaff_service.detection.view import StreamsView, Watermark
 from okaff_service.events import SilenceEvent, headers_of
 from okaff_service.records import NO_TIMESTAMP, LearnOnly
 from tests.service.processing import in_pieces, recipe_from, reloaded, state_of
@@ -26,7 +25,11 @@ HOUR = 3_600
 
 def limit_s(seconds, **settings):
     processor, _ = after(log_of(sent("s", seconds)), **settings)
-    return (StreamsView(processor.streams).silent_at_ms("s") - at(seconds[-1])) / 1e3
+    limit = float(processor.streams.limits_ms(processor.streams.facts.rows_of(["s"]))[0]) / 1e3
+    if limit < inf:
+        assert kinds_at(processor, seconds[-1] + limit - 0.01) == []
+        assert kinds_at(processor, seconds[-1] + limit + 0.01) == [("s", "silent")]
+    return limit
 
 
 def told(events):
@@ -125,13 +128,10 @@ def test_a_silence_is_open_until_the_next_reading_and_outlives_a_restart():
 def test_nothing_is_silent_for_the_time_that_the_worker_could_not_hear():
     view = StreamsView(after(log_of(sent("s", range(20))))[0].streams)
 
-    def silent(hearing):
-        return bool(view.open_episodes(hearing.now_ms, hearing.now_for))
-
     outage = ((at(25), at(1_000)),)
-    assert not silent(Hearing())
-    assert not silent(Hearing(at(1_020), outage))
-    assert silent(Hearing(at(1_030), outage))
+    assert not view.open_episodes(Watermark())
+    assert not view.open_episodes(Watermark(at(1_020), outage))
+    assert view.open_episodes(Watermark(at(1_030), outage))
 
 
 def test_history_and_records_with_no_timestamp_make_nothing_silent():

@@ -7,16 +7,14 @@ from the start only where that worker could see no sound checkpoint.
 from collections import defaultdict
 from concurrent.futures import Future
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from okaff_service.checkpoints.format import DamagedCheckpoint, Lineage, verify
-from okaff_service.delivery.amender import judged_at_ms
 from okaff_service.delivery.commands import NotApplied
-from okaff_service.delivery.hearing import Hearing
 from okaff_service.delivery.marker import Marker
 from okaff_service.delivery.ports import Topic
 from okaff_service.detection import PartitionProcessor, Recipe
-from okaff_service.detection.view import StreamsView
+from okaff_service.detection.view import Watermark
 from okaff_service.events import AlarmEvent, SilenceEvent
 from tests.support.memory import partition_id
 from tests.support.readings import ORIGIN
@@ -42,7 +40,7 @@ class _Order:
     stream: str
     answer: Future
     lineage_id: str | None = None  # of the first new checkpoint that was written while it ran
-    hearing: Hearing = field(default_factory=Hearing)  # its partition's, at that time
+    watermark: Watermark | None = None  # its partition's, at that time
     answered_too_soon: bool = False
 
 
@@ -96,7 +94,8 @@ class Judge:
             is_open = order.answer.running() and order.lineage_id is None
             if is_own and is_open and not self._is_committed(name.lineage_id):
                 order.lineage_id = name.lineage_id
-                order.hearing = process.worker.partitions[partition_id(order.number)].ear.hearing
+                partition = process.worker.partitions[partition_id(order.number)]
+                order.watermark = partition.tracker.watermark
 
     def _saw_answer(self, order):
         if failure := order.answer.exception():
@@ -163,9 +162,7 @@ class Judge:
                     processor = processor.reconfigured(stretch.recipe)
                 for order in self._orders:
                     if order.lineage_id == stretch.lineage.id:
-                        view = StreamsView(processor.streams)
-                        now_ms = judged_at_ms(order.hearing, view, order.stream)
-                        processor.command(order.action, order.stream, now_ms)
+                        processor.command(order.action, order.stream, order.watermark)
             else:
                 processor = PartitionProcessor(origin, stretch.recipe)
                 processor.process([r for r in records if r[0] < stretch.start])

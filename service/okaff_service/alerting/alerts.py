@@ -1,5 +1,7 @@
 """A worker's open episodes, as alerts."""
 
+from dataclasses import replace
+
 from okaff_service.alerting.labels import IdLabels
 from okaff_service.alerting.ledger import Alert, Standing
 from okaff_service.alerting.settings import AlertingSettings
@@ -31,11 +33,11 @@ class OpenAlerts:
         made, standings = {}, {}
         for partition in live_partitions(self._worker):
             # Before the episodes, so that they are judged up to this time at least.
-            hearing = partition.hearing()
+            watermark = partition.watermark()
             overdue = []
-            if hearing.outages:
+            if watermark.outages:
                 with partition.streams() as streams:
-                    overdue = streams.open_episodes(hearing.now_ms, decided=())
+                    overdue = streams.open_episodes(replace(watermark, outages=()), decided=())
             episodes, before = partition.episodes(), self._made.get(partition.id, {})
             alerts = made[partition.id] = {
                 episode: before.get(episode) or self._alert(partition.id, episode)
@@ -43,7 +45,7 @@ class OpenAlerts:
             }
             standings[partition.id] = Standing(
                 {alerts[episode].labels: alerts[episode] for episode in episodes},
-                hearing.now_ms / 1e3,
+                watermark.now_ms / 1e3,
                 {alerts[episode].labels for episode in overdue},
             )
         self._made = made

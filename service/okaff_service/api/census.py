@@ -49,15 +49,14 @@ class Census:
         banks = []
         for partition in free_first(partitions):
             # Before the figures, so that they have every reading up to that time.
-            hearing = partition.hearing()
+            watermark = partition.watermark()
             with partition.streams() as streams:
-                banks += [(partition.id, bank, hearing) for bank in streams.figures()]
+                banks += [(partition.id, bank) for bank in streams.figures(watermark)]
         banks.sort(key=lambda entry: entry[0])
-        self._homes = [home for home, _, _ in banks]
-        self._banks = [bank for _, bank, _ in banks]
+        self._homes = [home for home, _ in banks]
+        self._banks = [bank for _, bank in banks]
         self._bank_of = np.repeat(np.arange(len(banks)), [len(b.seen_ms) for b in self._banks])
-        silent = [bank.silent_at_ms < hearing.now_for(bank.seen_ms) for _, bank, hearing in banks]
-        self._silent = np.concatenate([np.zeros(0, bool), *silent])
+        self._silent = self._joined(lambda bank: bank.silent).astype(bool)
         awake = np.where(self._joined(lambda b: b.overview.monitoring), _MONITORING, _WARMING)
         self._statuses = np.where(self._silent, _SILENT, awake)
 

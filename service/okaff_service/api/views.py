@@ -165,7 +165,7 @@ class WorkerView:
         if partitions and (idle_s := self._worker.since_last_step_s()) > STALE_AFTER_S:
             return f"a worker has read nothing from Kafka for {idle_s:.0f} s"
         for partition in partitions:
-            age_s = self._now_s() - partition.hearing().now_ms / 1e3
+            age_s = self._now_s() - partition.watermark().now_ms / 1e3
             if partition.progress().behind_at_ms is None:
                 if STALE_AFTER_S < age_s < inf:
                     return f"Kafka has not answered a worker for {age_s:.0f} s"
@@ -178,7 +178,7 @@ def _detail(
     home: PartitionView, streams: StreamsView, stream: str, open_now: list[EpisodeSummary]
 ) -> StreamDetail:
     state, seen_ms = streams.state(stream), streams.seen_ms(stream)
-    silent = seen_ms is not None and streams.silent_at_ms(stream) < home.hearing().now_for(seen_ms)
+    silent = streams.is_silent(stream, home.watermark())
     return StreamDetail(
         id=stream,
         status="silent" if silent else state.status,

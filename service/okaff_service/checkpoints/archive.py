@@ -21,6 +21,7 @@ from okaff_service.checkpoints.format import (
 )
 from okaff_service.checkpoints.store import CheckpointName, CheckpointStore
 from okaff_service.detection import PartitionProcessor, restore_processor
+from okaff_service.detection.watermark import Watermark
 from okaff_service.records import Origin
 
 logger = logging.getLogger(__name__)
@@ -35,6 +36,7 @@ class Loaded:
     next_offset: int
     tally: Tally
     topic_id: str  # of the folder that it came from
+    watermark: Watermark | None = None
 
 
 class Archive:
@@ -120,7 +122,8 @@ def load(origin: Origin, name: CheckpointName, checkpoint: Checkpoint) -> Loaded
         raise DamagedCheckpoint("its name does not match its contents")
     processor = restore_processor(origin, checkpoint.snapshot)
     tally = checkpoint.tally or Tally(checkpoint.next_offset)
-    return Loaded(processor, checkpoint.lineage, checkpoint.next_offset, tally, name.topic_id)
+    place = checkpoint.lineage, checkpoint.next_offset, tally, name.topic_id
+    return Loaded(processor, *place, checkpoint.watermark)
 
 
 def _name_of(checkpoint: Checkpoint, suffix: str) -> CheckpointName:

@@ -4,8 +4,8 @@
     32 bytes  SHA-256 of everything after it
     4 bytes   format version, little-endian
     8 bytes   length of the header
-    header    JSON: topic id and name, partition, lineage, next offset, tally, the state's plain
-              data, and the name, type and shape of each array
+    header    JSON: topic id and name, partition, lineage, next offset, tally, watermark, the
+              state's plain data, and the name, type and shape of each array
     arrays    their bytes in C order, one after another
 
 The arrays are bare so that neither writing nor reading copies them: a copy holds Python's
@@ -29,6 +29,7 @@ from numpy.typing import NDArray
 
 from okaff_service.checkpoints.migrations import VERSION, migrated
 from okaff_service.detection import Snapshot
+from okaff_service.detection.watermark import Watermark
 from okaff_service.records import Record
 
 MAGIC = b"OKAFFCKP"
@@ -81,6 +82,7 @@ class Checkpoint:
     snapshot: Snapshot
     tally: Tally | None = None  # earlier releases kept none
     topic: str | None = None  # its name, which is only for people
+    watermark: Watermark | None = None  # when its records arrived; earlier releases kept none
 
 
 def encode(checkpoint: Checkpoint) -> list[memoryview]:
@@ -94,6 +96,7 @@ def encode(checkpoint: Checkpoint) -> list[memoryview]:
             "lineage": asdict(checkpoint.lineage),
             "next_offset": checkpoint.next_offset,
             "tally": checkpoint.tally and asdict(checkpoint.tally),
+            "watermark": checkpoint.watermark and checkpoint.watermark.to_json(),
             "state": checkpoint.snapshot.data,
             "arrays": [[name, array.dtype.str, array.shape] for name, array in arrays.items()],
         }
@@ -132,8 +135,9 @@ def decode(data: bytes) -> Checkpoint:
         snapshot = migrated(Snapshot(header["state"], arrays), version)
         lineage = Lineage(**header["lineage"])
         tally = Tally(**header["tally"]) if header.get("tally") else None
+        watermark = Watermark.from_json(saved) if (saved := header.get("watermark")) else None
         place = header["topic_id"], header["partition"], lineage, header["next_offset"]
-        return Checkpoint(*place, snapshot, tally, header.get("topic"))
+        return Checkpoint(*place, snapshot, tally, header.get("topic"), watermark)
     except (ValueError, LookupError, TypeError) as error:
         raise DamagedCheckpoint(f"its contents are malformed: {error!r}") from error
 

@@ -13,23 +13,15 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 from okaff_service.delivery.commands import Command, Desk, NotApplied, UnknownStream
-from okaff_service.delivery.hearing import Hearing
 from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.delivery.recipes import Recipes
 from okaff_service.delivery.saver import Saver
 from okaff_service.detection import Applied
-from okaff_service.detection.view import StreamsView
 
 logger = logging.getLogger(__name__)
 
 _NO_DISK = "Nothing was changed: the worker cannot write a checkpoint, and its log says why."
 _BUG = "Nothing was changed: the command failed, and the worker's log says how."
-
-
-def judged_at_ms(hearing: Hearing, streams: StreamsView, stream: str) -> float:
-    """So that a command finds a stream silent exactly if it is shown as such."""
-    seen_ms = streams.seen_ms(stream) if streams.knows(stream) else None
-    return hearing.now_ms if seen_ms is None else hearing.now_for(seen_ms)
 
 
 @dataclass
@@ -94,9 +86,9 @@ class Amender:
         if not partition.streams().remembers(command.stream):
             self.desk.fail(command, UnknownStream(f"There is no stream {command.stream!r}."))
             return None
-        now_ms = judged_at_ms(partition.ear.hearing, partition.streams(), command.stream)
+        watermark = partition.tracker.watermark
         with partition.lock:
-            return partition.processor.command(command.action, command.stream, now_ms)
+            return partition.processor.command(command.action, command.stream, watermark)
 
     def _branch(self, partition: OwnedPartition) -> bool:
         """Returns whether the new lineage is on disk."""

@@ -17,6 +17,8 @@ class Marker(BaseModel, frozen=True):
     tally: Tally | None = None  # earlier releases kept none
     # Everything sent before this time has been read. A next owner that lags judges silence by it.
     heard_until_ms: int | None = None
+    # Everything below the offset had arrived by this time, which dates what a next owner replays.
+    arrived_by_ms: int | None = None
 
     @classmethod
     def parse(cls, metadata: str) -> Self | None:

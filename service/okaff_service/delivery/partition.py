@@ -14,9 +14,9 @@ from okaff_core.pool import Update
 from okaff_service.checkpoints.format import Checkpoint, Lineage, Tally
 from okaff_service.checkpoints.store import CheckpointName
 from okaff_service.delivery.board import Board
-from okaff_service.delivery.hearing import Ear
 from okaff_service.delivery.marker import Marker
 from okaff_service.delivery.ports import BATCH_RECORDS, Fetched, Position
+from okaff_service.delivery.watermarks import WatermarkTracker
 from okaff_service.detection import Outcome, PartitionProcessor, Work, take_snapshot
 from okaff_service.detection.snapshot import Copy
 from okaff_service.detection.view import OpenEpisode, StreamsView
@@ -81,7 +81,7 @@ class OwnedPartition:
     # The latest record's timestamp while there is more to read; None at the log's end.
     behind_at_ms: int | None = None
     board: Board = field(default_factory=Board)
-    ear: Ear = field(default_factory=Ear)
+    tracker: WatermarkTracker = field(default_factory=WatermarkTracker)
     # Held while the processor changes, and by other threads while they look at it.
     lock: Lock = field(default_factory=Lock)
 
@@ -163,8 +163,12 @@ class OwnedPartition:
                 place = bisect_left(records, event.source.offset, key=itemgetter(0))
                 self.pending_since_ms.append(records[place][1])
 
+    def advance_watermark(self, now_ms: float) -> None:
+        newest_ms = max(self.processor.streams.clock.recent_ms)
+        self.tracker.advance(self.next_offset, newest_ms, now_ms)
+
     def position(self, owner: str) -> Position:
-        heard_ms = self.ear.hearing.now_ms
+        heard_ms, arrived_ms = self.tracker.watermark.now_ms, self.tracker.arrived_by_ms()
         marker = Marker(
             topic_id=self.processor.origin.topic_id,
             lineage=self.lineage,
@@ -172,6 +176,7 @@ class OwnedPartition:
             owner=owner,
             tally=self.tally,
             heard_until_ms=round(heard_ms) if heard_ms > -inf else None,
+            arrived_by_ms=round(arrived_ms) if arrived_ms < inf else None,
         )
         return Position(self.next_offset, marker.model_dump_json())
 
@@ -194,12 +199,11 @@ class OwnedPartition:
         with self.lock:
             if (frozen := self.board.frozen) is not None:
                 return list(frozen)
-            heard, decided = self.ear.hearing, list(self.board.decided)
-            return self.streams().open_episodes(heard.now_ms, heard.now_for, decided)
+            return self.streams().open_episodes(self.tracker.watermark, list(self.board.decided))
 
     def checkpoint(self, copy: Copy = np.copy) -> Checkpoint:
         """A copy of the state, labelled with how far it has read, which in replay is below Y."""
         with self.lock:
             snapshot = take_snapshot(self.processor, copy)
         place = self.processor.origin.topic_id, self.id.number, self.lineage, self.next_offset
-        return Checkpoint(*place, snapshot, self.tally, self.id.topic)
+        return Checkpoint(*place, snapshot, self.tally, self.id.topic, self.tracker.to_save())

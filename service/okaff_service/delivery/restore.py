@@ -7,11 +7,11 @@ from dataclasses import dataclass, replace
 from okaff_service.checkpoints.archive import Archive, Loaded
 from okaff_service.checkpoints.format import Lineage, Tally
 from okaff_service.checkpoints.store import CheckpointName
-from okaff_service.delivery.hearing import Ear, Hearing
 from okaff_service.delivery.marker import Marker
 from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.delivery.ports import Lookup, Topic
 from okaff_service.delivery.recipes import Recipes
+from okaff_service.delivery.watermarks import WatermarkTracker
 from okaff_service.detection import PartitionProcessor, Recipe
 from okaff_service.metrics import Metrics
 from okaff_service.records import Origin, PartitionId
@@ -70,8 +70,7 @@ class Restorer:
             why = f"the committed offset {committed.offset} lies past the log's end"
             return self._after_gap(survey, high, high, why)
         partition = self._continue_lineage(survey, marker, committed.offset)
-        if marker.heard_until_ms is not None and partition.lineage == marker.lineage:
-            partition.ear = Ear(Hearing(marker.heard_until_ms))
+        partition.tracker.inherit(committed.offset, marker.heard_until_ms, marker.arrived_by_ms)
         return partition
 
     def _without_offset(self, survey: _Survey, recreated: bool) -> OwnedPartition:
@@ -177,4 +176,5 @@ def _resume(
         committed_tally=expected if comparable else None,
         end_offset=survey.high,
         saved_offset=loaded.next_offset if in_place else None,
+        tracker=WatermarkTracker(loaded.watermark),
     )

@@ -111,4 +111,3 @@ class Turns:
             if fetched.end_offset is not None:
                 partition.next_offset = max(partition.next_offset, fetched.end_offset)
                 partition.behind_at_ms = None
-        partition.ear.read_to(partition.next_offset)

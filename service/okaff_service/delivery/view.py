@@ -8,10 +8,9 @@ from functools import partial
 from typing import Protocol
 
 from okaff_core.arrays import Floats
-from okaff_service.delivery.hearing import Hearing
 from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.detection import Action, Applied
-from okaff_service.detection.view import OpenEpisode, StreamsView
+from okaff_service.detection.view import OpenEpisode, StreamsView, Watermark
 from okaff_service.events import AlarmEvent
 from okaff_service.records import PartitionId
 
@@ -61,9 +60,9 @@ class PartitionView:
     def stream_ids(self) -> list[str]:
         return self._streams.ids()
 
-    def hearing(self) -> Hearing:
+    def watermark(self) -> Watermark:
         """The time by which to judge whether its streams are silent."""
-        return self._partition.ear.hearing if self.live else Hearing()
+        return self._partition.tracker.watermark if self.live else Watermark()
 
     def episodes(self) -> list[OpenEpisode]:
         """The open ones as committed, and the silent streams. It takes the partition's lock."""

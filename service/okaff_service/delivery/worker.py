@@ -36,11 +36,11 @@ from okaff_service.delivery.reporter import Reporter
 from okaff_service.delivery.restore import Restorer
 from okaff_service.delivery.saver import Saver
 from okaff_service.delivery.settings import DeliverySettings
-from okaff_service.delivery.sounder import Sounder
 from okaff_service.delivery.throttle import throttle
 from okaff_service.delivery.turns import Turns
 from okaff_service.delivery.view import PartitionView
 from okaff_service.delivery.watch import Watch
+from okaff_service.delivery.watermarks import EndOffsetPoller
 from okaff_service.detection import Action, Applied, Recipe
 from okaff_service.metrics import Metrics
 from okaff_service.records import PartitionId
@@ -75,6 +75,7 @@ class Worker:
     ) -> None:
         self._log = ports.log
         self._clock = ports.clock
+        self._wall_clock = ports.wall_clock
         self._limits = ports.limits
         self.reporter = Reporter(metrics, ports.clock, ports.wall_clock)
         archive = Archive(ports.store, ports.new_id)
@@ -88,7 +89,7 @@ class Worker:
         )
         self._loader = Loader(ports.log, restorer, ports.loading, ports.clock)
         self._watch = Watch(ports.log, ports.loading, ports.clock, self.reporter)
-        self._sounder = Sounder(ports.log, ports.loading, ports.clock, ports.wall_clock)
+        self._end_offsets = EndOffsetPoller(ports.log, ports.loading, ports.clock, ports.wall_clock)
         self._pace = Pace(ports.clock, settings.commit_interval_s, ports.limits)
         self._turns = Turns(
             self._pace,
@@ -123,7 +124,7 @@ class Worker:
         self._resume()
         self._poll()
         fallen_off = self._turns.take(self.loaded())
-        self._sounder.sound(self.partitions, self._connected and not self._log.problem())
+        self._advance_watermarks()
         throttle(self._log, self.loaded(), self._limits.waiting_bytes)
 
         self._show_committed()
@@ -239,6 +240,15 @@ class Worker:
         for key, fetched in fetches.items():
             if partition := self.partitions.get(key):
                 partition.receive(fetched)
+
+    def _advance_watermarks(self) -> None:
+        trackers = {
+            key: loaded.tracker if loaded else None for key, loaded in self.partitions.items()
+        }
+        self._end_offsets.poll(trackers, self._connected and not self._log.problem())
+        now_ms = self._wall_clock() * 1e3
+        for partition in self.loaded():
+            partition.advance_watermark(now_ms)
 
     def _pause(self, partition: OwnedPartition, reason: str) -> None:
         """Its state has not moved, so fetching from `next_offset` brings the same records again."""

@@ -20,7 +20,7 @@ from okaff_service.detection.backfill import Backfill
 from okaff_service.detection.clock import Tick
 from okaff_service.detection.describe import Telling, alarm_event, reject_event
 from okaff_service.detection.herald import Herald
-from okaff_service.detection.intake import Intake, take_in
+from okaff_service.detection.intake import Intake, RecordColumns, take_in
 from okaff_service.detection.kept import KeptAlarm
 from okaff_service.detection.prepared import detect_prepared
 from okaff_service.detection.profiles import Profiles
@@ -76,6 +76,7 @@ class Batch:
     outcome: Outcome = field(default_factory=Outcome)
     queues: defaultdict[BankKey, Queue] = field(default_factory=lambda: defaultdict(Queue))
     herald: Herald | None = None
+    _nearby_ms: Ints = field(init=False)  # by record, the newest timestamp near it
     _alarms: dict[Position, tuple[AlarmEvent, KeptAlarm]] = field(default_factory=dict)
     _rejects: dict[int, tuple[int, Rejected]] = field(default_factory=dict)
     _findings: int = 0  # published or not, each costs the detector as much
@@ -87,10 +88,15 @@ class Batch:
         return np.fromiter(map(itemgetter(1), self.records), np.int64, len(self.records))
 
     @cached_property
+    def _offsets(self) -> Ints:
+        return np.fromiter(map(itemgetter(0), self.records), np.int64, len(self.records))
+
+    @cached_property
     def _backfill(self) -> Backfill | None:
         return Backfill.of(self.records, self.timestamps_ms, self.watching.max_alarm_age_s)
 
     def begin(self, ticks: list[Tick]) -> None:
+        self._nearby_ms = self.streams.clock.newest_nearby(self.timestamps_ms)
         if self.watching.publish_silence:
             self.herald = Herald(self.origin, self.records, self.streams, ticks)
 
@@ -133,14 +139,13 @@ class Batch:
             for piece in rows.take(withdrawn).pieces(withdrawn, self._raised):
                 yield from self._isolating(key, piece, known=False)
             kept = np.delete(np.arange(len(rows)), withdrawn)
-            rows, timestamps_ms, stamped = rows.take(kept), timestamps_ms[kept], stamped[kept]
+            rows, stamped = rows.take(kept), stamped[kept]
         if not rows:
             return
         streams, profile = self.streams, self.profiles[dim_and_profile(key)[1]]
         numbers = streams.facts.rows_of(rows.streams)
-        intake = take_in(
-            streams, profile, rows, numbers, timestamps_ms, self._backfill, self.herald
-        )
+        records = RecordColumns(self._offsets, self.timestamps_ms, self._nearby_ms)
+        intake = take_in(streams, profile, rows, numbers, records, self._backfill, self.herald)
         self.outcome.backward_times += intake.backward_times
         if profile.uses_times and stamped.any():
             self._order_stamps(rows, numbers, stamped)

@@ -9,6 +9,8 @@ from okaff_core.arrays import Ints
 from okaff_service.records import NO_TIMESTAMP
 
 RECORDS_A_TICK = 15
+NEIGHBOURS = 15
+"""A record is compared with so many before it. One more than this must be a power of two."""
 
 
 class Tick(NamedTuple):
@@ -27,6 +29,18 @@ class PartitionClock:
 
     now_ms: int | None = None
     pending_ms: list[int] = field(default_factory=list)  # timestamps since the last tick
+    recent_ms: list[int] = field(default_factory=lambda: [NO_TIMESTAMP] * NEIGHBOURS)
+
+    def newest_nearby(self, timestamps_ms: Ints) -> Ints:
+        """For each record of a batch, the newest timestamp of itself and the `NEIGHBOURS` before.
+
+        A record arrived after those did, so its neighbours date a sensor whose clock is behind.
+        """
+        newest_ms = np.concatenate([np.array(self.recent_ms, np.int64), timestamps_ms])
+        self.recent_ms = newest_ms[-NEIGHBOURS:].tolist()
+        for doubling in range(NEIGHBOURS.bit_length()):
+            newest_ms = np.maximum(newest_ms[2**doubling :], newest_ms[: -(2**doubling)])
+        return newest_ms
 
     def advance(self, records: Ints, timestamps_ms: Ints) -> list[Tick]:
         """Take the timestamps of the records with these numbers. Those with none do not count."""

@@ -4,6 +4,7 @@ from typing import Literal, NamedTuple
 
 from okaff_service.detection.excusing import dead_channels_of, excuse, excuse_channels
 from okaff_service.detection.streams import Streams
+from okaff_service.detection.watermark import Watermark
 
 Action = Literal["accept", "reset"]
 
@@ -13,21 +14,20 @@ class Applied(NamedTuple):
     detail: str  # a sentence for the operator
 
 
-def obey(streams: Streams, action: Action, stream: str, now_ms: float) -> Applied:
+def obey(streams: Streams, action: Action, stream: str, watermark: Watermark) -> Applied:
     if streams.lost.pop(stream, None):
         return Applied(True, "The stream had been evicted while silent, and is now forgotten.")
-    return _accept(streams, stream, now_ms) if action == "accept" else _reset(streams, stream)
+    return _accept(streams, stream, watermark) if action == "accept" else _reset(streams, stream)
 
 
-def _accept(streams: Streams, stream: str, now_ms: float) -> Applied:
+def _accept(streams: Streams, stream: str, watermark: Watermark) -> Applied:
     done = []
     if streams.bank_of(stream).accept(stream):
         _end_change(streams, stream)
         done.append("Its present behaviour is now normal.")
     if _excuse_dead_channels(streams, stream):
         done.append("Its silent channels are no longer missed.")
-    silent_at_ms = streams.silent_at_ms(streams.facts.rows_of([stream]))[0]
-    if silent_at_ms < now_ms or stream in streams.silences:
+    if streams.is_silent(stream, watermark) or stream in streams.silences:
         excuse(streams, stream)
         done.append("It is not missed until it has sent again.")
     return Applied(bool(done), " ".join(done) or "Nothing is open on the stream.")

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from math import inf
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,14 @@ from okaff_service.detection.rows import Rows
 from okaff_service.detection.runs import Runs
 from okaff_service.detection.streams import Streams
 from okaff_service.records import NO_TIMESTAMP
+
+
+class RecordColumns(NamedTuple):
+    """Each has a row for each record of a batch."""
+
+    offsets: Ints
+    timestamps_ms: Ints
+    nearby_ms: Ints
 
 
 @dataclass(frozen=True)
@@ -31,12 +40,13 @@ def take_in(
     profile: Profile,
     rows: Rows,
     numbers: Ints,
-    timestamps_ms: Ints,
+    records: RecordColumns,
     backfill: Backfill | None,
     herald: Herald | None,
 ) -> Intake:
     runs = Runs(numbers)
-    timestamps_ms, times_ms = timestamps_ms[runs.order], rows.times_ms[runs.order]
+    sources = rows.records[runs.order]
+    timestamps_ms, times_ms = records.timestamps_ms[sources], rows.times_ms[runs.order]
     counts = runs.count_on(streams.readings.by_row())
     history = None if backfill is None else backfill.among(rows.records, rows.times_ms)
 
@@ -55,6 +65,8 @@ def take_in(
     backward = np.count_nonzero(times_ms <= runs.previous(times_ms, streams.dated_ms.by_row()))
     streams.dated_ms.by_row()[runs.heard] = np.fmax(times_ms[runs.lasts], -inf)
     streams.seen_ms.by_row()[runs.heard] = timestamps_ms[runs.lasts]
+    streams.seen_offset.by_row()[runs.heard] = records.offsets[sources[runs.lasts]]
+    streams.nearby_ms.by_row()[runs.heard] = records.nearby_ms[sources[runs.lasts]]
     streams.unheard.by_row()[runs.heard] = 0
 
     counts, muted = runs.by_row(counts), None

@@ -1,19 +1,17 @@
 """Lists what is wrong now in a partition."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 
-from okaff_core.arrays import Floats, Ints
 from okaff_core.results import Kind
 from okaff_service.detection.episodes import OpenEpisode
 from okaff_service.detection.silence import MAX_CHANNELS_LISTED, SEVERITY, Silence, went_silent
 from okaff_service.detection.streams import Streams
+from okaff_service.detection.watermark import Watermark
 from okaff_service.events import AlarmEvent
 
-# Given when streams were last seen, the time by which to judge each.
-NowFor = Callable[[Ints | Floats], Floats]
 # A function that makes an episode, and its arguments.
 _Making = tuple[Any, ...]
 
@@ -30,16 +28,12 @@ def decided(streams: Streams) -> list[OpenEpisode]:
     return _made(streams, "decided", found)
 
 
-def silent(streams: Streams, now_ms: float, now_for: NowFor | None) -> list[OpenEpisode]:
+def silent(streams: Streams, watermark: Watermark) -> list[OpenEpisode]:
     seen_ms = streams.seen_ms.by_row()
-    silent_at_ms = streams.silent_at_ms(np.arange(len(seen_ms)))
-    rows = (silent_at_ms < now_ms).nonzero()[0]
-    if now_for is not None:
-        rows = rows[silent_at_ms[rows] < now_for(seen_ms[rows])]
+    rows = streams.are_silent(np.arange(len(seen_ms)), watermark).nonzero()[0]
+    last_ms = watermark.shown_ms(streams.seen_offset.by_row()[rows], seen_ms[rows])
     found = [_silent(stream, silence) for stream, silence in streams.missed_lost()]
-    for stream, since_ms in zip(
-        streams.facts.streams_at(rows), seen_ms[rows].tolist(), strict=True
-    ):
+    for stream, since_ms in zip(streams.facts.streams_at(rows), last_ms.tolist(), strict=True):
         published = streams.silences.get(stream)
         found.append((_silence, stream, published["id"] if published else None, since_ms))
     return _made(streams, "silent", found)

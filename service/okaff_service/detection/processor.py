@@ -19,6 +19,7 @@ from okaff_service.detection.regroup import regroup
 from okaff_service.detection.routing import Router
 from okaff_service.detection.rows import Work
 from okaff_service.detection.streams import Streams
+from okaff_service.detection.watermark import Watermark
 from okaff_service.events import AlarmEvent
 from okaff_service.records import Origin, Record
 
@@ -87,14 +88,13 @@ class PartitionProcessor:
         yield from batch.detect_all()
         batch.finish()
 
-    def command(self, action: Action, stream: str, now_ms: float | None = None) -> Applied:
+    def command(self, action: Action, stream: str, watermark: Watermark | None = None) -> Applied:
         """Between batches only. It makes no event. Raises KeyError if there is no such stream.
 
-        `now_ms` is the time by which to judge whether it is silent; by default, the partition's.
+        `watermark` decides whether it is silent; by default, the partition's own clock does.
         """
-        if now_ms is None:
-            now_ms = self.streams.clock.now_ms or 0
-        return obey(self.streams, action, stream, now_ms)
+        watermark = watermark or Watermark(self.streams.clock.now_ms or 0)
+        return obey(self.streams, action, stream, watermark)
 
     def reconfigured(self, recipe: Recipe) -> "PartitionProcessor":
         """Hand the streams to a processor with another recipe. This one must not be used again."""

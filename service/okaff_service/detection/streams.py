@@ -5,8 +5,10 @@ from dataclasses import fields
 from itertools import compress
 from math import inf
 
+import numpy as np
+
 from okaff_core import Bank, Config
-from okaff_core.arrays import Floats, Ints
+from okaff_core.arrays import Flags, Floats, Ints
 from okaff_service.detection.allowance import Debts
 from okaff_service.detection.cadence import Cadences
 from okaff_service.detection.clock import PartitionClock
@@ -19,6 +21,7 @@ from okaff_service.detection.patience import Patience
 from okaff_service.detection.silence import Silence
 from okaff_service.detection.uptime import Uptime
 from okaff_service.detection.waiting import Waiting
+from okaff_service.detection.watermark import NO_OFFSET, Watermark
 from okaff_service.preparing import Preparer, Role
 from okaff_service.preparing.settling import Past
 from okaff_service.records import NO_TIMESTAMP
@@ -49,8 +52,10 @@ class Streams:
 
     def __init__(self) -> None:
         facts = self.facts = FactTable()
-        # The latest reading's Kafka timestamp, which a sensor's own clock cannot skew.
+        # Of its latest record: the Kafka timestamp, the offset, and the newest timestamp nearby.
         self.seen_ms = facts.numbers("seen_ms", "q", NO_TIMESTAMP)
+        self.seen_offset = facts.numbers("seen_offset", "q", NO_OFFSET)
+        self.nearby_ms = facts.numbers("nearby_ms", "q", NO_TIMESTAMP)
         # The latest reading's own time, or -inf if it has none.
         self.dated_ms = facts.numbers("dated_ms", "d", -inf)
         # Of the latest reading that a Kafka timestamp dated: its time, and a digest of its values.
@@ -141,12 +146,22 @@ class Streams:
         limits_ms[undated | (self.excused.by_row()[fact_rows] > 0)] = inf
         return limits_ms
 
-    def silent_at_ms(self, fact_rows: Ints) -> Floats:
+    def are_silent(self, fact_rows: Ints, watermark: Watermark) -> Flags:
         limits_ms = self.limits_ms(fact_rows)
-        silent_at_ms: Floats = self.seen_ms.by_row()[fact_rows] + limits_ms
+        silent: Flags = limits_ms < inf
+        rows, limits_ms = fact_rows[silent], limits_ms[silent]
+        stamped_ms = self.seen_ms.by_row()[rows]
+        if watermark.windows is not None:
+            stamped_ms = np.maximum(stamped_ms, self.nearby_ms.by_row()[rows])
+        arrived_ms = watermark.arrival_ms(self.seen_offset.by_row()[rows], stamped_ms, limits_ms)
+        silent_at_ms = arrived_ms + limits_ms
         if maintenance := self.patience.maintenance:
-            maintenance.postpone(self.facts.streams_at(fact_rows), silent_at_ms, limits_ms)
-        return silent_at_ms
+            maintenance.postpone(self.facts.streams_at(rows), silent_at_ms, limits_ms)
+        silent[silent.copy()] = silent_at_ms < watermark.now_for(arrived_ms)
+        return silent
+
+    def is_silent(self, stream: str, watermark: Watermark) -> bool:
+        return bool(self.are_silent(self.facts.rows_of([stream]), watermark)[0])
 
     def missed_lost(self) -> Iterator[tuple[str, Silence]]:
         minds = self.patience.minds

@@ -6,17 +6,18 @@ from itertools import islice
 from math import inf
 
 from okaff_core import Episode, Overview, StreamState
-from okaff_core.arrays import Floats, Ints
+from okaff_core.arrays import Flags, Floats, Ints
 from okaff_service.detection import open_episodes
 from okaff_service.detection.episodes import EpisodeKind, OpenEpisode
 from okaff_service.detection.kept import KeptAlarm
 from okaff_service.detection.streams import Names, Streams
+from okaff_service.detection.watermark import Watermark
 from okaff_service.detection.withheld import WHYS, Why
 from okaff_service.events import AlarmEvent
 from okaff_service.preparing import Role
 from okaff_service.records import NO_TIMESTAMP
 
-__all__ = ["EpisodeKind", "Figures", "KeptAlarm", "OpenEpisode", "StreamsView"]
+__all__ = ["EpisodeKind", "Figures", "KeptAlarm", "OpenEpisode", "StreamsView", "Watermark"]
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Figures:
 
     overview: Overview
     seen_ms: Ints  # or NO_TIMESTAMP
-    silent_at_ms: Floats  # inf for one that is never missed
+    silent: Flags
 
 
 class StreamsView:
@@ -78,23 +79,19 @@ class StreamsView:
         return open_episodes.decided(self._streams)
 
     def open_episodes(
-        self,
-        now_ms: float,
-        now_for: open_episodes.NowFor | None = None,
-        decided: Iterable[OpenEpisode] | None = None,
+        self, watermark: Watermark, decided: Iterable[OpenEpisode] | None = None
     ) -> list[OpenEpisode]:
-        """With the streams that are silent at `now_ms`, whose dead channels go without saying.
+        """With the streams that are silent by then, whose dead channels go without saying.
 
-        `now_for` may put that time back for each. `decided` stands in for `decided_episodes()`.
+        `decided` stands in for `decided_episodes()`.
         """
-        silent = open_episodes.silent(self._streams, now_ms, now_for)
+        silent = open_episodes.silent(self._streams, watermark)
         wholly = {episode.stream for episode in silent}
         decided = self.decided_episodes() if decided is None else decided
         return [e for e in decided if e.kind != "silent" or e.stream not in wholly] + silent
 
-    def silent_at_ms(self, stream: str) -> float:
-        """When it falls silent if no reading comes; inf if it never would."""
-        return float(self._streams.silent_at_ms(self._streams.facts.rows_of([stream]))[0])
+    def is_silent(self, stream: str, watermark: Watermark) -> bool:
+        return self._streams.is_silent(stream, watermark)
 
     def expected(self, stream: str, times_ms: Floats) -> tuple[Floats, Floats]:
         """The normal level and spread at those times, each (n, channels); NaN where unknown."""
@@ -145,10 +142,10 @@ class StreamsView:
     def overviews(self) -> Iterator[Overview]:
         return (bank.overview() for bank in self._streams.banks.values())
 
-    def figures(self) -> list[Figures]:
+    def figures(self, watermark: Watermark) -> list[Figures]:
         streams, figures = self._streams, []
         for overview in self.overviews():
             rows = streams.facts.rows_of(overview.keys)
             seen_ms = streams.seen_ms.by_row()[rows]
-            figures.append(Figures(overview, seen_ms, streams.silent_at_ms(rows)))
+            figures.append(Figures(overview, seen_ms, streams.are_silent(rows, watermark)))
         return figures
