@@ -51,5 +51,6 @@ def state_of(processor):
             key: streams.preparer.save([key], len(names))["cells"].tobytes()
             for key, names in streams.channels.items()
         },
-        "newcomers": streams.newcomers.order,
+        "newcomers": streams.newcomers.seen_once.order,
+        "seen_again": streams.newcomers.seen_again.order,
     }

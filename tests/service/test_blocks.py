@@ -119,7 +119,7 @@ def changing_fleet(chance, count):
 
 
 @pytest.mark.parametrize("room", [100, 6])
-def test_a_new_stream_is_steady_from_its_third_reading_while_there_is_room(room, monkeypatch):
+def test_a_new_stream_is_steady_from_its_ninth_reading_while_there_is_room(room, monkeypatch):
     chance, recipe = random.Random(0), recipe_from(max_partition_channels=room)
     records = as_records((b"%d" % chance.randrange(8), b"%f" % chance.random()) for _ in range(200))
     plain = PartitionProcessor(ORIGIN, recipe)
@@ -135,7 +135,7 @@ def test_a_new_stream_is_steady_from_its_third_reading_while_there_is_room(room,
     whole = PartitionProcessor(ORIGIN, recipe)
     assert whole.process(records).events == events
     assert state_of(whole) == state_of(plain)
-    assert len(steady) == (200 - 2 * 8 if room == 100 else 0)
+    assert len(steady) == (200 - 8 * 8 if room == 100 else 0)
 
 
 @pytest.mark.parametrize(("seed", "room"), list(enumerate([*[28] * 6, 1_000, 1_000])))

@@ -4,6 +4,7 @@ import random
 import pytest
 
 from okaff_service.detection import PartitionProcessor
+from okaff_service.detection.view import StreamsView, Watermark
 from tests.service.processing import in_pieces, recipe_from, state_of
 from tests.support.readings import ORIGIN, START_MS, as_records, plant_messages, uninterrupted
 
@@ -47,6 +48,41 @@ def test_a_new_sensor_gets_in_during_such_a_flood():
     assert processor.streams.bank_of("sensor").state("sensor").count > 30
 
 
+@pytest.mark.parametrize("visits", [2, 3, 7])
+@pytest.mark.parametrize("at_a_time", [1, 5, 400])
+def test_keys_that_come_a_few_times_give_way_to_a_sensor_and_never_page(visits, at_a_time):
+    keys = [
+        f"session {first + n}"
+        for first in range(0, 400, at_a_time)
+        for _ in range(visits)
+        for n in range(at_a_time)
+    ]
+    for n in range(600):  # they go on coming while the sensor finds its feet
+        keys += ["sensor"] * (n % 10 == 0) + [f"late {n // visits}"] * (at_a_time < 400)
+    records = timed((START_MS + 1_000 * n, key) for n, key in enumerate(keys))
+    processor, outcome = run(records, max_partition_channels=100, publish_silence=True)
+    assert outcome.events == []
+    assert processor.streams.bank_of("sensor").state("sensor").count > 50
+
+    def open_after_a_month():
+        episodes = StreamsView(processor.streams).open_episodes(Watermark(START_MS + 720 * HOUR_MS))
+        return [episode.stream for episode in episodes]
+
+    assert open_after_a_month() == ["sensor"]
+    processor = processor.reconfigured(recipe_from(evict_after_s=3_600))
+    later = timed(every_second(["other"], 10_000, 30_000))
+    processor.process([(len(records) + offset, *rest) for offset, *rest in later])
+    assert list(processor.streams.channels) == ["other"]
+    assert open_after_a_month() == ["sensor", "other"]
+
+
+def test_a_sensor_that_returns_from_eviction_is_missed_however_briefly_it_stays():
+    rows = every_second("ab", 0, 100) + every_second("a", 100, 8_000)
+    processor, outcome = run(timed(rows + every_second("ab", 8_000, 8_010)), evict_after_s=3_600)
+    episodes = StreamsView(processor.streams).open_episodes(Watermark(START_MS + 48 * HOUR_MS))
+    assert (outcome.evicted, sorted(episode.stream for episode in episodes)) == (1, ["a", "b"])
+
+
 def test_a_fleet_just_over_the_cap_is_mostly_watched():
     rows = every_second([f"s{n}" for n in range(120)], 0, 100)
     processor, _ = run(timed(rows), max_partition_channels=100)
@@ -54,7 +90,7 @@ def test_a_fleet_just_over_the_cap_is_mostly_watched():
 
 
 def test_when_established_streams_fill_the_cap_a_new_one_is_rejected_and_they_go_on():
-    wide = [(b"wide", b"[1, 2, 3]")] * 2
+    wide = [(b"wide", b"[1, 2, 3]")] * 8
     messages = [*wide, (b"late", b"[1, 2]"), (b"wide", b"[1, 2, 3, 4, 5]"), (b"small", b"1")]
     processor, outcome = run(as_records(messages), max_partition_channels=4)
     ((cause, key),) = [(event.cause, event.key.data) for event in outcome.events]
@@ -63,7 +99,7 @@ def test_when_established_streams_fill_the_cap_a_new_one_is_rejected_and_they_go
         "wide": 3,
         "small": 1,
     }
-    assert processor.streams.bank_of("wide").state("wide").count == 3
+    assert processor.streams.bank_of("wide").state("wide").count == 9
     assert "add partitions" in outcome.notices[0][1]
 
 
@@ -101,7 +137,9 @@ def test_a_live_sensor_with_a_clock_in_1970_stays_and_an_outage_evicts_nobody():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_evictions_are_the_same_under_any_batch_split_and_any_save(seed):
+@pytest.mark.parametrize("cap", [5, 12])
+@pytest.mark.mostly_long
+def test_evictions_are_the_same_under_any_batch_split_and_any_save(seed, cap):
     chance, records = random.Random(seed), []
     for offset in range(3_000):
         lasting = f"s{offset // 700 * 2 + chance.randrange(3)}"
@@ -110,11 +148,12 @@ def test_evictions_are_the_same_under_any_batch_split_and_any_save(seed):
         fields = {name: level + chance.gauss() for name in "ab"[: 1 + (chance.random() < 0.01)]}
         at_ms = FAR_FUTURE_MS if chance.random() < 0.01 else START_MS + 1_000 * offset
         records.append((offset, at_ms, key.encode(), json.dumps(fields).encode()))
-    settings = {"max_partition_channels": 12, "evict_after_s": 300, "rule": "fixed", "burn_in": 10}
+    settings = {"max_partition_channels": cap, "evict_after_s": 300, "rule": "fixed", "burn_in": 10}
     whole, outcome = run(records, **settings)
     assert outcome.evicted > 50
     assert "s0" not in whole.streams.channels
-    assert {type(event).__name__ for event in outcome.events} == {"AlarmEvent", "RejectEvent"}
+    kinds = {type(event).__name__ for event in outcome.events}
+    assert kinds == ({"AlarmEvent", "RejectEvent"} if cap == 5 else {"AlarmEvent"})
 
     processor, events = in_pieces(records, recipe_from(**settings), seed)
     assert events == outcome.events
@@ -122,6 +161,6 @@ def test_evictions_are_the_same_under_any_batch_split_and_any_save(seed):
 
 
 def test_a_lower_cap_drops_newcomers_and_then_the_longest_silent():
-    processor, _ = run(timed(enumerate(["old", "old", "busy", "busy", "once"])))
+    processor, _ = run(timed(enumerate(["old"] * 8 + ["busy"] * 8 + ["once", "twice", "twice"])))
     processor = processor.reconfigured(recipe_from(max_partition_channels=1))
     assert list(state_of(processor)["channels"]) == ["busy"]

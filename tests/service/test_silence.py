@@ -46,8 +46,11 @@ def told(events):
         ([*range(50), *range(HOUR, HOUR + 50)], 30),  # one outage is not its way
         ([*range(0, 600, 60), *range(600, 2_000)], 30),  # it has been made quicker
         ([*range(50), *range(100, 3_000, 300)], 900),  # or slower
-        ([0, 1], 25 * HOUR),
+        ([0] * 7 + [1], 25 * HOUR),
+        (range(7), inf),  # it may be no sensor at all
         ([0], inf),
+        ([0] * 20, inf),  # it came once, with a batch
+        ([0] * 100, 25 * HOUR),  # its clock stands still
     ],
 )
 def test_a_stream_learns_how_long_it_may_go_unheard(seconds, limit):
@@ -265,3 +268,49 @@ def test_any_split_and_any_save_publish_the_same_silences(seed):
     cut, again = in_pieces(records, recipe_from(**settings), seed, sizes=(1, 2, 30, 100))
     assert again == events
     assert state_of(cut) == state_of(whole)
+
+
+def opc_ua_log(keep_alive, until_s=400):
+    """Writer 1 has data for 60 s, and then only keep-alives. Writer 2 has neither by then."""
+    messages = []
+    for second in range(0, until_s, 5):
+        for writer in (1, 2) if second < 60 else ():
+            fields = {"flow": second % 7, "temp": second % 3}
+            messages.append((second, {"DataSetWriterId": writer, "Payload": fields}))
+        messages += [(second, keep_alive)] * (second >= 60)
+    return [(n, at(s), b"plc", json.dumps(one).encode()) for n, (s, one) in enumerate(messages)]
+
+
+KEEP_ALIVES = {
+    "1.04": {"DataSetWriterId": 1, "SequenceNumber": 8},
+    "1.05": {"DataSetWriterId": 1, "MessageType": "ua-keepalive", "Valid": True},
+    "an empty delta": {"DataSetWriterId": 1, "MessageType": "ua-deltaframe", "Payload": {}},
+    "in a network message": {"MessageType": "ua-data", "Messages": [{"DataSetWriterId": 1}]},
+    "in a list": [{"DataSetWriterId": 1}, {"DataSetWriterId": 3}],
+}
+
+
+@pytest.mark.parametrize("split", [False, True])
+@pytest.mark.parametrize("form", KEEP_ALIVES)
+def test_an_opc_ua_writer_that_sends_only_keep_alives_is_alive_until_they_stop(form, split):
+    records = opc_ua_log(KEEP_ALIVES[form])
+    settings = {"publish_silence": True, "split_channels": split}
+    processor, events = after(records, **settings)
+    alive, dead = ([f"plc/{n}/flow", f"plc/{n}/temp"] if split else [f"plc/{n}"] for n in (1, 2))
+    assert told(events) == [(stream, "opened", []) for stream in dead]
+    assert kinds_at(processor, 400) == [(stream, "silent") for stream in dead]
+    assert kinds_at(processor, 430) == [(stream, "silent") for stream in alive + dead]
+    assert StreamsView(processor.streams).count(alive[0]) == 12
+    cut, again = in_pieces(records, recipe_from(**settings), 0, sizes=(1, 7, 30))
+    assert (again, state_of(cut)) == (events, state_of(processor))
+
+
+@pytest.mark.parametrize(
+    "message",
+    [
+        {"DataSetWriterId": 1, "Status": 0x8000_0000},
+        {"DataSetWriterId": 1, "MessageType": "ua-metadata", "MetaData": {"Name": "pump"}},
+    ],
+)
+def test_neither_a_bad_status_nor_metadata_keeps_a_writer_alive(message):
+    assert ("plc/1", "silent") in kinds_at(after(opc_ua_log(message))[0], 400)

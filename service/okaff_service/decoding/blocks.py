@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints
-from okaff_service.decoding.readings import Reading, Rejected
+from okaff_service.decoding.readings import KeepAlive, Reading, Rejected
 from okaff_service.decoding.unsettled import with_metric
 
 
@@ -74,3 +74,5 @@ class Decoded:
     singles: dict[int, list[Reading]] = field(default_factory=dict)
     rejects: dict[int, Rejected] = field(default_factory=dict)
     skipped: list[int] = field(default_factory=list)  # tombstones and deletes
+    # These are beside the others: a record may hold keep-alives with readings, or be skipped.
+    keep_alives: dict[int, list[KeepAlive]] = field(default_factory=dict)

@@ -20,7 +20,7 @@ from okaff_service.decoding.java_double import JavaDouble
 from okaff_service.decoding.json_text import parse_each
 from okaff_service.decoding.keys import KeyReader
 from okaff_service.decoding.plain_json import Json
-from okaff_service.decoding.readings import Cause, Format, Reading, Rejected
+from okaff_service.decoding.readings import Cause, Format, KeepAlive, Reading, Rejected
 from okaff_service.decoding.schemas import SchemaSource
 from okaff_service.decoding.settings import ChannelChoice, DecodingSettings
 from okaff_service.decoding.shape_finder import ShapeFinder
@@ -28,6 +28,7 @@ from okaff_service.decoding.times import NO_OWN_TIME_MS
 from okaff_service.decoding.unframer import Unframer
 from okaff_service.records import Record
 
+_NAMES = itemgetter(2)  # of a reading
 _OPENS_JSON = frozenset(b"{[")
 # Parsed messages take far more room than their bytes, so only so many small ones are held at once.
 _PARSED_AT_ONCE = 2_000
@@ -61,7 +62,7 @@ class Decoder:
         shapes = ShapeFinder(settings, fields)
         items = ItemReader(settings, fields, keys)
         documents = Documents(fields, shapes, items, envelopes=settings.message_format != "json")
-        self._documents, self._tell = documents, fields.tell
+        self._documents, self._tell, self._splits = documents, fields.tell, fields.splits
         self._columns = ColumnReader(settings, fields, keys, shapes)
         self._reads_json = settings.message_format in ("auto", "json")
         self._json: Format = Json(documents)
@@ -80,6 +81,9 @@ class Decoder:
 
         Raises `Rejected`, or `DecoderUnavailable` if a schema cannot be fetched just now.
         """
+        return [reading for reading in self._parse(key, value, timestamp_ms) if reading[2]]
+
+    def _parse(self, key: bytes | None, value: bytes | None, timestamp_ms: int) -> list[Reading]:
         if value is None:
             return []
         if len(value) > self._max_bytes:
@@ -144,13 +148,20 @@ class Decoder:
             timestamp_ms, (_, _, key, value) = timestamps_ms[row], records[row]
             try:
                 if documents[row] is None:
-                    readings = self.decode(key, value, timestamp_ms)
+                    readings = self._parse(key, value, timestamp_ms)
                 else:
                     readings = self._documents.read(documents[row], key, timestamp_ms)
             except Rejected as rejected:
                 # Its traceback would hold this frame, and with it the batch, in a cycle.
                 decoded.rejects[first + row] = Rejected(rejected.cause, rejected.detail)
                 continue
+            if not all(map(_NAMES, readings)):
+                decoded.keep_alives[first + row] = [
+                    KeepAlive(source, time_ms, self._splits(source))
+                    for source, time_ms, names, _ in readings
+                    if not names
+                ]
+                readings = list(filter(_NAMES, readings))
             if readings:
                 decoded.singles[first + row] = readings
             else:

@@ -86,6 +86,10 @@ class ItemReader:
         readings = readings_of_each(rows, lambda row: self._read_row(row, timestamp_ms, plain))
         if not readings and shape.name and _has_no_value_field(shape, document):
             raise Rejected(Cause.NO_CHANNELS, f"no item has the field {shape.value[0]!r}")
+        for scopes in shape.keep_alives(document) if shape.keep_alives else ():
+            if not shape.is_bad(scopes) and (source := self._source(shape, scopes, key, {}, False)):
+                own_ms = parse_time_ms(_short(self._time(shape, scopes, set())))
+                readings.append((source, own_ms or float(timestamp_ms), (), []))
         return readings
 
     def _plain_stream(self, document: Any, key: bytes | None) -> str | None:

@@ -46,6 +46,7 @@ _OPC_UA_DATA_SET = Shape(
     marks={"Payload": dict, "DataSetWriterId": object},
     items=paths("Payload.*"),
     unwrap=opc_ua.unwrap,
+    keep_alives=opc_ua.keep_alives,
     value=("Value",),
     time=("Timestamp", "SourceTimestamp", "ServerTimestamp"),
     quality=(

@@ -1,5 +1,6 @@
 """OPC UA PubSub's JSON, in which headers may be left out and a value may lie in wrappers."""
 
+from collections.abc import Iterator
 from typing import Any
 
 from okaff_service.decoding.fields import number_from
@@ -29,6 +30,24 @@ def lacks_headers(message: dict[str, Any]) -> bool:
 def is_no_keep_alive(data_set: dict[str, Any]) -> bool:
     """In 1.04, only the lack of a payload marks one."""
     return not _KEEP_ALIVE.issuperset(data_set)
+
+
+def keep_alives(message: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
+    """A writer whose values do not change sends these in place of data sets."""
+    found = message.get("Messages")
+    if found is None:
+        places: list[tuple[Any, ...]] = [(message,)]
+    else:
+        places = [(one, message) for one in (found if type(found) is list else [found])]
+    return (scopes for scopes in places if _is_keep_alive(scopes[0]))
+
+
+def _is_keep_alive(data_set: Any) -> bool:
+    if type(data_set) is not dict or data_set.get("Payload"):
+        return False
+    if "MessageType" in data_set:
+        return data_set["MessageType"] in ("ua-keepalive", "ua-deltaframe")
+    return "DataSetWriterId" in data_set and _KEEP_ALIVE.issuperset(data_set.keys() - {"Payload"})
 
 
 def unwrap(value: Any) -> tuple[dict[str, Any], str]:

@@ -1,7 +1,7 @@
 """The contract between message formats and the rest of the service."""
 
 from enum import StrEnum
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 # (stream, time_ms, channel names, values). Names are sorted and unique, values are finite, and
 # there is at least one; a null or NaN channel is left out. A bare tuple, for speed.
@@ -12,6 +12,14 @@ MAX_DEPTH = 16
 PADDING = " \t\r\n\0"  # what a controller fills a text of fixed width with
 # Fields that a reading may have beyond `max_channels`: text, ids and those that are excluded.
 MAX_OTHER_FIELDS = 20_000
+
+
+class KeepAlive(NamedTuple):
+    """A source's word that it is still there, and that its values have not changed."""
+
+    source: str
+    time_ms: float
+    is_split: bool  # then it speaks for the streams that were split from the source
 
 
 class Cause(StrEnum):
@@ -47,7 +55,10 @@ class DecoderUnavailable(Exception):
 
 class Format(Protocol):
     def decode(self, key: bytes | None, value: bytes, timestamp_ms: int) -> list[Reading]:
-        """Return the message's readings, which may be none, or raise `Rejected`."""
+        """Return the message's readings, which may be none, or raise `Rejected`.
+
+        A keep-alive is given as a reading with no channels, which goes no further than `Decoder`.
+        """
         ...
 
 

@@ -51,6 +51,8 @@ class Shape:
     resolve: Callable[[Any], Any] | None = None  # for what the fields above cannot say
     # For items in wrappers of any depth: one flat item, and the path at which its value was.
     unwrap: Callable[[Any], tuple[dict[str, Any], str]] | None = None
+    # The parts of a message, each with its scopes, that only say that their source is there.
+    keep_alives: Callable[[Any], Iterable[Scopes]] | None = None
     was_plain: bool = True  # no setting asked for it, so a stream may know it as plain JSON
 
     def fits(self, document: Any) -> bool:

@@ -95,10 +95,15 @@ class Batch:
     def _backfill(self) -> Backfill | None:
         return Backfill.of(self.records, self.timestamps_ms, self.watching.max_alarm_age_s)
 
-    def begin(self, ticks: list[Tick]) -> None:
-        self._nearby_ms = self.streams.clock.newest_nearby(self.timestamps_ms)
+    def begin(self, read: Ints) -> list[Tick]:
+        """Move the partition's clock by the records with these numbers, and return its ticks."""
+        clock, timestamps_ms = self.streams.clock, self.timestamps_ms[read]
+        self._nearby_ms = self.timestamps_ms.copy()
+        self._nearby_ms[read] = clock.newest_nearby(timestamps_ms)
+        ticks = clock.advance(read, timestamps_ms)
         if self.watching.publish_silence:
             self.herald = Herald(self.origin, self.records, self.streams, ticks)
+        return ticks
 
     def reject(self, position: Position, rejected: Rejected) -> None:
         """A record gets one reject, that of its first bad reading, in whatever order they fail."""
@@ -129,7 +134,9 @@ class Batch:
         if (queue := self.queues.pop(key, None)) is None:
             return
         rows = queue.gather(dim_and_profile(key)[0])
-        self.outcome.readings += len(rows)
+        self.outcome.readings += len(rows) - len(queue.keep_alives)
+        keep_alives = np.zeros(len(rows), np.bool_)
+        keep_alives[queue.keep_alives] = True
         timestamps_ms = self.timestamps_ms[rows.records]
         undated = rows.times_ms == NO_OWN_TIME_MS
         stamped = undated & (timestamps_ms != NO_TIMESTAMP)
@@ -139,17 +146,20 @@ class Batch:
             for piece in rows.take(withdrawn).pieces(withdrawn, self._raised):
                 yield from self._isolating(key, piece, known=False)
             kept = np.delete(np.arange(len(rows)), withdrawn)
-            rows, stamped = rows.take(kept), stamped[kept]
+            rows, stamped, keep_alives = rows.take(kept), stamped[kept], keep_alives[kept]
         if not rows:
             return
         streams, profile = self.streams, self.profiles[dim_and_profile(key)[1]]
         numbers = streams.facts.rows_of(rows.streams)
         records = RecordColumns(self._offsets, self.timestamps_ms, self._nearby_ms)
-        intake = take_in(streams, profile, rows, numbers, records, self._backfill, self.herald)
+        intake = take_in(
+            streams, profile, rows, numbers, keep_alives, records, self._backfill, self.herald
+        )
         self.outcome.backward_times += intake.backward_times
+        stamped &= ~keep_alives
         if profile.uses_times and stamped.any():
             self._order_stamps(rows, numbers, stamped)
-        if intake.in_maintenance is not None:
+        if intake.undetected is not None:
             bank = streams.bank(key, profile.detector)
             for stream in dict.fromkeys(rows.streams):
                 if stream not in bank:
@@ -169,7 +179,7 @@ class Batch:
 
     def _parts(self, rows: Rows, numbers: Ints, intake: Intake) -> list[tuple[Rows, Ints]]:
         """The rows to detect, cut so that one due a look is its stream's last in its part."""
-        muted, looks = intake.in_maintenance, intake.looks
+        muted, looks = intake.undetected, intake.looks
         if muted is None and (looks is None or not looks.any()):
             return [(rows, numbers)]
         rounds = np.zeros(len(rows), np.int64)

@@ -21,7 +21,7 @@ from okaff_service.detection.runs import Runs
 LEAST_PAUSE_S = 10
 # Until a stream has made so many pauses, it might report only daily. With none, it has no cadence.
 _PAUSES_TO_JUDGE = 4
-_UNKNOWN_LIMIT_S = 25 * 3_600
+UNKNOWN_LIMIT_S = 25 * 3_600
 # Until it has paused so often in Kafka's time, one long pause may well be its way.
 _WAITS_TO_TRUST = 8
 _LONGEST_PAUSE_S = (2**31 - 1) // MEMORY
@@ -163,5 +163,5 @@ def _advance(runs: Runs, newest_s: NDArray[Any], times_ms: NDArray[Any]) -> Ints
 
 def _limits_s(usual: Ints, odd: Ints, pauses: Ints, waits: Ints) -> Floats:
     limits_s = float(PATIENCE) * np.maximum(usual, odd * (waits < _WAITS_TO_TRUST))
-    floors_s = float(_UNKNOWN_LIMIT_S) * (pauses < _PAUSES_TO_JUDGE)
+    floors_s = float(UNKNOWN_LIMIT_S) * (pauses < _PAUSES_TO_JUDGE)
     return np.where(pauses > 0, np.maximum(limits_s, floors_s), inf)

@@ -5,16 +5,22 @@ from dataclasses import dataclass, replace
 from hashlib import blake2b
 from math import copysign
 
+from okaff_core.arrays import Flags, Ints
 from okaff_service.detection.clock import RECORDS_A_TICK, Tick
+from okaff_service.detection.facts import FactTable
+from okaff_service.detection.rhythm import PATIENCE
 
 # The most that one tick counts for, as a share of the idle time.
 _LONGEST_STEP = 0.1
 # A period lasts at least so many.
 _RECORDS_A_STREAM = 10
 
+READINGS_TO_ESTABLISH = 8
+"""A key that has come fewer times may be a request's or a session's, and no sensor at all."""
 
-class Newcomers:
-    """The streams that have had one reading. Only they give way when a partition is full."""
+
+class RandomSet:
+    """Streams of which one can be picked at random, the same in every replay."""
 
     def __init__(self, streams: Iterable[str] = ()) -> None:
         self.order = list(streams)
@@ -31,10 +37,53 @@ class Newcomers:
         elif place == 0:
             self.places.clear()  # a dictionary gives its memory back only when it is cleared
 
-    def pick(self, offset: int) -> str:
-        """As if at random. Were it the oldest, a fleet just over the cap would keep nobody."""
+    def pick(self, offset: int) -> str | None:
+        """Were it the oldest, a fleet just over the cap would keep nobody."""
         draw = int.from_bytes(blake2b(str(offset).encode(), digest_size=8).digest())
-        return self.order[draw % len(self.order)]
+        return self.order[draw % len(self.order)] if self.order else None
+
+
+class Newcomers:
+    """The streams that are not yet established. Only they give way when a partition is full."""
+
+    def __init__(self, facts: FactTable) -> None:
+        self.seen_once, self.seen_again = RandomSet(), RandomSet()
+        # Its readings as a newcomer. This stays 0 for a stream that was known to be a sensor.
+        self._readings = facts.numbers("newcomer_readings", "b", 0)
+        # The offset of the latest of those, and the most offsets between two of them.
+        self._offset = facts.numbers("newcomer_offset", "q", 0)
+        self._spacing = facts.numbers("newcomer_spacing", "q", 0)
+
+    def __contains__(self, stream: object) -> bool:
+        return stream in self.seen_once.places or stream in self.seen_again.places
+
+    def __len__(self) -> int:
+        return len(self.seen_once.order) + len(self.seen_again.order)
+
+    def count(self, stream: str, offset: int) -> None:
+        """Take a reading of a stream that is new, or has been `discard`ed for the moment."""
+        readings = self._readings[stream] = self._readings[stream] + 1
+        if readings > 1:
+            self._spacing[stream] = max(self._spacing[stream], offset - self._offset[stream])
+        self._offset[stream] = offset
+        if readings < READINGS_TO_ESTABLISH:
+            (self.seen_again if readings > 1 else self.seen_once).add(stream)
+
+    def discard(self, stream: str) -> None:
+        self.seen_once.discard(stream)
+        self.seen_again.discard(stream)
+
+    def pick(self, offset: int) -> str | None:
+        """One that has left, if the draw finds one. Else one seen once, and else any."""
+        again = self.seen_again.pick(offset)
+        if again is not None and offset - self._offset[again] > PATIENCE * self._spacing[again]:
+            return again
+        return self.seen_once.pick(offset) or again
+
+    def are_unproven(self, fact_rows: Ints, readings: Ints) -> Flags:
+        """Whether each, after so many readings in all, has yet to show that it is a sensor."""
+        began_as_newcomer: Flags = self._readings.by_row()[fact_rows] > 0
+        return began_as_newcomer & (readings < READINGS_TO_ESTABLISH)
 
 
 @dataclass

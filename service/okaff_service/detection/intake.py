@@ -31,7 +31,7 @@ class Intake:
     """Arrays are by row, and None stands for all False."""
 
     backward_times: int  # readings dated no later than their stream's previous one
-    in_maintenance: Flags | None
+    undetected: Flags | None  # keep-alives and readings in maintenance
     looks: Flags | None  # after these readings, look at the stream's unpublished episode
 
 
@@ -40,6 +40,7 @@ def take_in(
     profile: Profile,
     rows: Rows,
     numbers: Ints,
+    keep_alives: Flags,
     records: RecordColumns,
     backfill: Backfill | None,
     herald: Herald | None,
@@ -55,8 +56,8 @@ def take_in(
         streams.cadences.learn(runs, pauses)
     else:
         learned_s = streams.cadences.learn_with_limits(runs, pauses)
-        limits_ms = streams.patience.limits_ms(streams.profile.by_row()[runs.numbers], learned_s)
-        # A newcomer may be evicted before it is heard, so its one reading must set no deadline.
+        limits_ms = streams.limits_after_ms(runs.numbers, counts + 1, learned_s)
+        # A stream may be evicted before its first reading is heard, so that sets no deadline.
         limits_ms[(counts == 0) | (timestamps_ms == NO_TIMESTAMP)] = inf
         if history is not None:
             limits_ms[history[runs.order]] = inf
@@ -69,19 +70,18 @@ def take_in(
     streams.nearby_ms.by_row()[runs.heard] = records.nearby_ms[sources[runs.lasts]]
     streams.unheard.by_row()[runs.heard] = 0
 
-    counts, muted = runs.by_row(counts), None
+    counts, muted = runs.by_row(counts), keep_alives
     looks = counts % READINGS_A_LOOK == READINGS_A_LOOK - 1 if profile.needs_looks else None
     if maintenance := streams.patience.maintenance:
-        muted = maintenance.holds(rows.streams, rows.times_ms)
-    if muted is None or not muted.any():
-        muted = None
+        muted = muted | maintenance.holds(rows.streams, rows.times_ms)
+    if not muted.any():
         follow_gaps(streams, rows, runs, counts, history, herald)
     elif len(kept := (~muted).nonzero()[0]):
         old = None if history is None else history[kept]
         follow_gaps(streams, rows.take(kept), Runs(numbers[kept]), counts[kept], old, herald)
     if (resumed := _resumed(streams, runs, history)) is not None and profile.has_episodes:
         looks = resumed if looks is None else looks | resumed
-    return Intake(int(backward), muted, looks)
+    return Intake(int(backward), muted if muted.any() else None, looks)
 
 
 def _resumed(streams: Streams, runs: Runs, history: Flags | None) -> Flags | None:

@@ -36,7 +36,7 @@ def _shrink(streams: Streams, max_channels: int) -> None:
     """Under a lower cap, newcomers go first, and then those that have been silent longest."""
     if streams.channel_count <= max_channels:
         return
-    newcomers, seen_ms = streams.newcomers.places, streams.seen_ms
+    newcomers, seen_ms = streams.newcomers, streams.seen_ms
     for stream in sorted(streams.channels, key=lambda s: (s not in newcomers, seen_ms[s], s)):
         if streams.channel_count > max_channels:
             streams.forget(stream)

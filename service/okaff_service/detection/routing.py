@@ -5,6 +5,7 @@ each may make or take room.
 """
 
 from bisect import bisect_left
+from collections import defaultdict
 from collections.abc import Generator
 from itertools import chain, repeat
 from math import nan
@@ -14,6 +15,7 @@ import numpy as np
 from okaff_core.pool import Update
 from okaff_service.decoding import Cause, Reading, Rejected
 from okaff_service.decoding.blocks import Block, Decoded
+from okaff_service.decoding.readings import KeepAlive
 from okaff_service.decoding.times import NO_OWN_TIME_MS, parse_time_ms
 from okaff_service.detection import allowance
 from okaff_service.detection.batch import Batch
@@ -49,8 +51,12 @@ class Router:
         self._max_partition_channels = recipe.watching.max_partition_channels
         self._max_stream_channels = recipe.decoding.max_channels
         self._idle_ms = recipe.watching.evict_after_s * 1e3
-        # Where the one reading of each stream that began in this batch was put.
+        # Where the first reading of each stream that began in this batch was put.
         self._first_rows: dict[str, tuple[Queue, int]] = {}
+        # The queue that took the latest reading of each stream that was a newcomer then.
+        self._newcomers_queues: dict[str, Queue] = {}
+        # Streams by each beginning of their ids. It is made only if a keep-alive needs it.
+        self._by_prefix: defaultdict[str, set[str]] | None = None
         self._values_queued = 0
         self._settler = Settler(
             batch.streams.past, batch.streams.channels, self._max_stream_channels
@@ -59,21 +65,24 @@ class Router:
     def route(self, decoded: Decoded) -> Work:
         streams = self._streams
         read = np.arange(len(self._records))
-        if unread := [*decoded.rejects, *decoded.skipped]:
+        if unread := [*decoded.rejects, *(set(decoded.skipped) - decoded.keep_alives.keys())]:
             read = np.delete(read, unread)
-        ticks = streams.clock.advance(read, self._batch.timestamps_ms[read])
-        self._batch.begin(ticks)
+        ticks = self._batch.begin(read)
         if idle := streams.idle.after(ticks, self._idle_ms):
             streams.idle, ticks = idle, []
-            decoded = self._settler.in_bulk(decoded, streams.newcomers.places)
+        if idle and not decoded.keep_alives:
+            decoded = self._settler.in_bulk(decoded, streams.newcomers)
             steady, unsteady = set_apart(decoded, streams, self._max_partition_channels)
-        else:  # the end of an idle period may evict any stream
+        else:  # the end of an idle period, or a keep-alive, may touch any stream
             steady, unsteady = [], decoded.blocks
         tick_after = {tick.record: tick for tick in ticks}
         singles = dict(chain(decoded.singles.items(), *map(Block.one_by_one, unsteady)))
-        for number in sorted(singles):
-            route = self._route_unsettled if is_unsettled(singles[number]) else self._route_record
-            yield from route(number, singles[number])
+        for number in sorted(singles.keys() | decoded.keep_alives.keys()):
+            readings = singles.get(number, [])
+            route = self._route_unsettled if is_unsettled(readings) else self._route_record
+            yield from route(number, readings)
+            if number in decoded.keep_alives:
+                self._route_keep_alives(number, len(readings), decoded.keep_alives[number])
             if number in tick_after:
                 yield from self._evict_idle(tick_after[number])
         for block in steady:
@@ -91,11 +100,8 @@ class Router:
     def _route_unsettled(self, number: int, readings: list[Reading]) -> Work:
         named, mixtures = self._settler.name(readings)
         for stream in mixtures:
-            if stream not in self._streams.newcomers.places:
-                yield from self._batch.detect(self._streams.key_of(stream))
-                if self._batch.herald:
-                    self._batch.herald.sweep(number, only=stream)
-            self._forget(stream)
+            yield from self._catch_up(stream, number)
+            self._streams.forget(stream)
         if not (settled := self._settler.settle(named, self._records[number][1])):
             detail = "the message has a boolean or a name where its stream has numbers; see states"
             self._batch.reject((number, 0), Rejected(Cause.NO_CHANNELS, detail))
@@ -106,17 +112,25 @@ class Router:
         streams, record = self._streams, self._records[number]
         for place, (stream, time_ms, names, values) in enumerate(readings):
             position = number, place
+            if is_newcomer := stream in streams.newcomers:
+                streams.newcomers.discard(stream)  # so that it is not evicted for its own channels
             if stream in streams.channels:
                 values = yield from self._align(stream, names, values, position)
-            elif self._admit(stream, names, record):
+            elif (yield from self._make_room(len(names), number)):
+                is_newcomer = stream not in streams.lost  # or else it is known to be a sensor
+                self._admit(stream, names, record)
                 dated_ms = record[1] if time_ms == NO_OWN_TIME_MS else time_ms
                 self._look_for_clocks(stream, names, values, dated_ms)
             else:
                 self._refuse(stream, position)
                 continue
+            if is_newcomer:
+                streams.newcomers.count(stream, record[0])
             if not values:
                 continue
             queue = self._batch.queues[streams.key_of(stream) if streams.profiles else len(values)]
+            if is_newcomer:
+                self._newcomers_queues[stream] = queue
             queue.streams.append(stream)
             queue.times_ms.append(time_ms)
             queue.values += values
@@ -127,16 +141,43 @@ class Router:
                 self._first_rows.clear()
                 yield from self._batch.detect_all()
 
-    def _admit(self, stream: str, names: Names, record: Record) -> bool:
+    def _route_keep_alives(self, number: int, place: int, keep_alives: list[KeepAlive]) -> None:
+        """Each is a row with no values. It starts no stream, and never reaches the detector."""
         streams = self._streams
-        offset, _, key, _ = record
-        if not self._make_room(len(names), offset):
-            return False
+        for source, time_ms, is_split in keep_alives:
+            for stream in sorted(self._split_from(source)) if is_split else [source]:
+                if stream not in streams.channels:
+                    continue
+                queue = self._batch.queues[streams.key_of(stream)]
+                if stream in streams.newcomers:
+                    streams.newcomers.discard(stream)
+                    streams.newcomers.count(stream, self._records[number][0])
+                    self._newcomers_queues[stream] = queue
+                queue.keep_alives.append(len(queue.streams))
+                queue.streams.append(stream)
+                queue.times_ms.append(time_ms)
+                queue.values += [nan] * len(streams.channels[stream])
+                queue.positions.append((number, place))
+                place += 1
+
+    def _split_from(self, source: str) -> set[str]:
+        if self._by_prefix is None:
+            self._by_prefix = defaultdict(set)
+            for stream in self._streams.channels:
+                self._index_prefixes(stream)
+        return self._by_prefix[source]
+
+    def _index_prefixes(self, stream: str) -> None:
+        prefix = stream
+        while self._by_prefix is not None and (prefix := prefix.rpartition("/")[0]):
+            self._by_prefix[prefix].add(stream)
+
+    def _admit(self, stream: str, names: Names, record: Record) -> None:
+        streams, key = self._streams, record[2]
         number = self._profiles.number_for(stream, names)
         streams.add(stream, names, number)
+        self._index_prefixes(stream)
         streams.preparer.start(stream, names, self._profiles[number].roles)
-        if stream not in streams.silences:  # its return must be heard, and a newcomer's may not be
-            streams.newcomers.add(stream)
         queue = self._batch.queues[streams.key_of(stream)]
         self._first_rows[stream] = queue, len(queue.streams)
         if key is None and self._origin.partition > 0:
@@ -145,7 +186,6 @@ class Router:
                 f"stream {stream!r} comes with no Kafka key on a topic of several partitions, so "
                 "its readings may be scattered over them: key the messages by stream",
             )
-        return True
 
     def _look_for_clocks(
         self, stream: str, names: Names, values: list[float], time_ms: float
@@ -166,30 +206,39 @@ class Router:
         )
         self._batch.reject(position, Rejected(Cause.TOO_MANY_STREAMS, detail))
 
-    def _make_room(self, channels: int, offset: int) -> bool:
+    def _make_room(self, channels: int, number: int) -> Generator[Update | None, None, bool]:
         """Evict newcomers until so many more channels fit, if that can be done."""
         streams, most = self._streams, self._max_partition_channels - channels
         if streams.channel_count <= most:
             return True
         self._outcome.notice("full", self._why_full())
-        while streams.newcomers.order and streams.channel_count > most >= 0:
-            self._forget(streams.newcomers.pick(offset))
+        while streams.channel_count > most >= 0:
+            if (stream := streams.newcomers.pick(self._records[number][0])) is None:
+                break
+            yield from self._catch_up(stream, number)
+            streams.evict(stream)
             self._outcome.evicted += 1
         return streams.channel_count <= most
 
-    def _forget(self, stream: str) -> None:
-        # A newcomer's one reading can raise no alarm, so it need not join the bank at all.
-        waiting = self._first_rows.pop(stream, None)
-        if waiting and stream in self._streams.newcomers.places:
-            waiting[0].withdrawn.append(waiting[1])
-        self._streams.forget(stream)
+    def _catch_up(self, stream: str, number: int) -> Work:
+        """Before a stream is removed at that record, deal with all that has happened to it."""
+        streams, key = self._streams, self._streams.key_of(stream)
+        first, queue = self._first_rows.pop(stream, None), self._newcomers_queues.pop(stream, None)
+        if first and stream in streams.newcomers.seen_once.places:
+            # One reading can raise no alarm, so it need not join the bank at all.
+            first[0].withdrawn.append(first[1])
+            return
+        if stream not in streams.newcomers or queue is self._batch.queues.get(key):
+            yield from self._batch.detect(key)
+        if self._batch.herald:
+            self._batch.herald.sweep(number, only=stream)
 
     def _why_full(self) -> str:
-        seen_once, total = len(self._streams.newcomers.order), len(self._streams.channels)
+        newcomers, total = len(self._streams.newcomers), len(self._streams.channels)
         cause = (
-            f"{seen_once} of its {total} streams were seen only once, so the key is probably "
-            "unique to each message: key by sensor, or set id_field"
-            if seen_once
+            f"{newcomers} of its {total} streams came only a few times, so the key is probably "
+            "unique to each message or session: key by sensor, or set id_field"
+            if newcomers
             else "new streams and channels are turned away: raise it, or add partitions"
         )
         return (
@@ -204,7 +253,7 @@ class Router:
             if self._batch.herald:
                 self._batch.herald.sweep(tick.record + 1)
             for stream in streams.end_idle_period():
-                streams.evict_idle(stream)
+                streams.evict(stream)
                 self._outcome.evicted += 1
                 if not self._outcome.evicted % _EVICTIONS_A_PIECE:
                     yield None
@@ -217,8 +266,6 @@ class Router:
         It gives no values if the stream may not change just now, and none of them are its own.
         """
         streams, offset = self._streams, self._records[position[0]][0]
-        if stream in streams.newcomers.places:
-            streams.newcomers.discard(stream)
         if stream in streams.debts:
             allowance.repay(streams.debts, stream, offset)
         known = streams.channels[stream]
@@ -240,7 +287,8 @@ class Router:
         if len(given) + len(absent) > self._max_stream_channels:
             absent = {}
         wanted = tuple(sorted([*given, *absent]))
-        if wanted != known and may_change and self._make_room(len(wanted) - len(known), offset):
+        growth = len(wanted) - len(known)
+        if wanted != known and may_change and (yield from self._make_room(growth, position[0])):
             allowance.charge(streams.debts, stream, offset, len(new))
             yield from self._change_channels(stream, wanted)
         else:

@@ -112,6 +112,7 @@ class Queue:
     values: list[float] = field(default_factory=list)  # row after row
     positions: list[Position] = field(default_factory=list)
     withdrawn: list[int] = field(default_factory=list)  # single ones of streams evicted since
+    keep_alives: list[int] = field(default_factory=list)  # single ones that are no readings
     blocks: list[Block] = field(default_factory=list)
 
     def gather(self, channels: int) -> Rows:

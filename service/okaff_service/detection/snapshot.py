@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from okaff_core import Bank
 from okaff_service.detection.clock import PartitionClock
-from okaff_service.detection.eviction import IdlePeriod, Newcomers
+from okaff_service.detection.eviction import IdlePeriod, RandomSet
 from okaff_service.detection.kept import KeptAlarms
 from okaff_service.detection.processor import PartitionProcessor
 from okaff_service.detection.profiles import Profiles
@@ -54,7 +54,8 @@ def take_snapshot(processor: PartitionProcessor, copy: Copy = np.copy) -> Snapsh
         **streams.recent_alarms.save(),
         "uptime": {**vars(streams.uptime), "elapsed_ms": list(streams.uptime.elapsed_ms)},
         "lost": [[stream, *lost] for stream, lost in streams.lost.items()],
-        "newcomers": list(streams.newcomers.order),
+        "newcomers": list(streams.newcomers.seen_once.order),
+        "newcomers_seen_again": list(streams.newcomers.seen_again.order),
         "clock": asdict(streams.clock),
         "idle": asdict(streams.idle),
     }
@@ -74,7 +75,8 @@ def _restore_streams(snapshot: Snapshot, profiles: Profiles) -> Streams:
     data, arrays = snapshot.data, snapshot.arrays
     streams = Streams()
     streams.clock, streams.idle = PartitionClock(**data["clock"]), IdlePeriod(**data["idle"])
-    streams.newcomers = Newcomers(data["newcomers"])
+    streams.newcomers.seen_once = RandomSet(data["newcomers"])
+    streams.newcomers.seen_again = RandomSet(data.get("newcomers_seen_again", ()))
     streams.recent_alarms, streams.uptime = KeptAlarms.load(data), Uptime(**data.get("uptime", {}))
     streams.lost = {stream: (silence, number) for stream, silence, number in data.get("lost", ())}
     streams.facts.load_notes(data["facts"])

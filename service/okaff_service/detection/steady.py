@@ -2,7 +2,7 @@
 
 They are those of an established stream, if its previous reading and all of these have just its
 channels. While no stream can be evicted for room, a new one is sure to be established by its first
-two readings, so its later ones are steady too.
+few readings, so its later ones are steady too.
 """
 
 from collections import Counter
@@ -12,10 +12,10 @@ from operator import ne
 import numpy as np
 
 from okaff_service.decoding.blocks import Block, Decoded
+from okaff_service.detection.eviction import READINGS_TO_ESTABLISH
 from okaff_service.detection.runs import Runs
 from okaff_service.detection.streams import Names, Streams
 
-_READINGS_TO_ESTABLISH = 2
 _STEADY, _UNSTEADY = range(2)
 
 
@@ -47,7 +47,7 @@ def set_apart(
         if len(rows := (numbers > _UNSTEADY).nonzero()[0]):
             runs = Runs(numbers[rows])
             earlier = np.arange(len(rows)) - runs.each(runs.starts)
-            apart[rows[runs.order]] = earlier < _READINGS_TO_ESTABLISH
+            apart[rows[runs.order]] = earlier < READINGS_TO_ESTABLISH
         others.append(block.where(apart))
         if not apart.all():
             steady.append(block.where(~apart))
@@ -59,20 +59,22 @@ def _unsteady(streams: Streams, names: Names, members: set[str]) -> set[str]:
     # The shared tuple is told from others by its address alone.
     if known[0] != names or known.count(known[0]) < len(known):
         found.update(compress(members, map(ne, known, repeat(names))))
-    for special in (streams.absences, streams.debts, streams.newcomers.places):
+    newcomers = streams.newcomers.seen_once.places, streams.newcomers.seen_again.places
+    for special in (streams.absences, streams.debts, *newcomers):
         if special:
             found.update(filter(special.__contains__, members))
     return found
 
 
 def _new_and_alike(streams: Streams, members: list[tuple[Names, set[str]]]) -> set[str]:
-    """The streams that have had one reading at most, and whose channels are always the same."""
+    """The streams that are not yet established, and whose channels are always the same."""
     blocks = Counter(chain.from_iterable(own for _, own in members))
-    channels, newcomers = streams.channels, streams.newcomers.places
+    channels, newcomers = streams.channels, streams.newcomers
     return {
         stream
         for names, own in members
         for stream in own
         if blocks[stream] == 1
+        and stream not in streams.debts
         and (stream not in channels or (stream in newcomers and channels[stream] == names))
     }

@@ -10,7 +10,7 @@ import numpy as np
 from okaff_core import Bank, Config
 from okaff_core.arrays import Flags, Floats, Ints
 from okaff_service.detection.allowance import Debts
-from okaff_service.detection.cadence import Cadences
+from okaff_service.detection.cadence import UNKNOWN_LIMIT_S, Cadences
 from okaff_service.detection.clock import PartitionClock
 from okaff_service.detection.episodes import EpisodeNote, OpenEpisode
 from okaff_service.detection.eviction import IdlePeriod, Newcomers
@@ -29,6 +29,8 @@ from okaff_service.setting_types import Filter
 
 MOST_LOST = 10_000
 _SPARE_NAMES = 1_000
+_READINGS_OF_A_STOPPED_CLOCK = 100
+"""A stream with so many readings and no pause between them has a clock that stands still."""
 
 Names = tuple[str, ...]
 # A number of channels, paired with the number of a profile if that is not the general one.
@@ -104,7 +106,7 @@ class Streams:
         self.preparer = Preparer()
         self.clock = PartitionClock()
         self.idle = IdlePeriod()
-        self.newcomers = Newcomers()
+        self.newcomers = Newcomers(facts)
         self.recent_alarms = KeptAlarms()
         self.uptime = Uptime()
         # Streams that were evicted while silent, oldest first, each with its profile's number.
@@ -140,11 +142,18 @@ class Streams:
 
     def limits_ms(self, fact_rows: Ints) -> Floats:
         """How long each may go unheard after its latest reading; inf for ever."""
-        learned_s = self.cadences.limits_s(fact_rows)
-        limits_ms = self.patience.limits_ms(self.profile.by_row()[fact_rows], learned_s)
+        learned_s, readings = self.cadences.limits_s(fact_rows), self.readings.by_row()[fact_rows]
+        limits_ms = self.limits_after_ms(fact_rows, readings, learned_s)
         undated = self.seen_ms.by_row()[fact_rows] == NO_TIMESTAMP
         limits_ms[undated | (self.excused.by_row()[fact_rows] > 0)] = inf
         return limits_ms
+
+    def limits_after_ms(self, fact_rows: Ints, readings: Ints, learned_s: Floats) -> Floats:
+        """The limits of streams that have had so many readings, and have learned these."""
+        is_stopped = (learned_s == inf) & (readings >= _READINGS_OF_A_STOPPED_CLOCK)
+        learned_s = np.where(is_stopped, UNKNOWN_LIMIT_S, learned_s)
+        learned_s[self.newcomers.are_unproven(fact_rows, readings)] = inf
+        return self.patience.limits_ms(self.profile.by_row()[fact_rows], learned_s)
 
     def are_silent(self, fact_rows: Ints, watermark: Watermark) -> Flags:
         limits_ms = self.limits_ms(fact_rows)
@@ -176,11 +185,14 @@ class Streams:
         self.idle = IdlePeriod()
         return idle
 
-    def evict_idle(self, stream: str) -> None:
-        """Its silence stays open, if it had a cadence to miss it by."""
+    def evict(self, stream: str) -> None:
+        """Its silence stays open, if it was a sensor with a cadence to miss it by."""
         seen_ms = self.seen_ms[stream]
         silence = self.silences.get(stream)
-        if silence or (self.cadences.pauses[stream] and not self.excused[stream] and seen_ms > 0):
+        is_sensor = stream not in self.newcomers and (
+            self.cadences.pauses[stream] or self.readings[stream] >= _READINGS_OF_A_STOPPED_CLOCK
+        )
+        if silence or (is_sensor and not self.excused[stream] and seen_ms != NO_TIMESTAMP):
             silence = silence or Silence(id=None, since_ms=seen_ms, channels=[])
             self.lost[stream] = silence, self.profile[stream]
             if len(self.lost) > MOST_LOST:
