@@ -144,6 +144,12 @@ def test_slow_clocks_page_nobody_when_a_new_group_reads_their_history(streams, e
     assert run(world, 5 * HOUR, step_s=600) == set(streams)
 
 
+def test_a_first_reading_from_a_slow_clock_is_no_silence():
+    world = World(recipe=Settings(silent_after_s=SILENT_AFTER_S).recipe())
+    send(world, "s-45", "pump")
+    assert run(world, 2) | run(world, 20, "s-45", "pump") == set()
+
+
 @pytest.mark.parametrize("others", [(), ("pump",)])
 @pytest.mark.parametrize("was_watched", [False, True])
 def test_a_sensor_long_dead_is_listed_at_once_though_the_worker_starts_before_its_broker(
@@ -158,7 +164,7 @@ def test_a_sensor_long_dead_is_listed_at_once_though_the_worker_starts_before_it
     world.faults["ends"] = ["timeout"] * 1_000
     run(world, 10)
     world.faults.clear()
-    assert run(world, 2) == {"dead"}
+    assert run(world, 5) == {"dead"}
 
 
 def test_an_outage_that_began_before_the_worker_makes_no_sensor_silent():
@@ -214,3 +220,11 @@ def test_joining_windows_keeps_them_few_and_neither_ends_a_silence_nor_begins_on
         was_silent = silent
     assert was_silent.all()
     assert len(watermark.windows) < 250
+
+
+@pytest.mark.parametrize("stream", ["s-18000", "s+18000"])
+def test_a_wrong_clock_neither_shows_a_lag_nor_hides_one(world, stream):
+    world.batch_records = 1
+    run(world, 20, stream, stream)  # it reads half of what comes
+    behind_at_ms = world.worker.views()[partition_id(0)].progress().behind_at_ms
+    assert world.wall_s() - behind_at_ms / 1e3 == pytest.approx(10, abs=2)

@@ -22,8 +22,8 @@ class Progress:
     lag_records: int
     replay_records: int
     unsaved_records: int
-    # The latest record's timestamp while there is more to read; None at the log's end.
-    behind_at_ms: int | None
+    # When the latest record arrived, while there is more to read; None at the log's end.
+    behind_at_ms: float | None
     saved_at_s: float
     saved_bytes: int
 
@@ -73,11 +73,15 @@ class PartitionView:
         read_to, saved_offset = partition.next_offset, partition.saved_offset
         if saved_offset is None:
             saved_offset = partition.lineage.first_offset
+        behind_at_ms: float | None = partition.behind_at_ms
+        if behind_at_ms is not None:  # a sensor's wrong clock must neither show a lag nor hide one
+            tracker = partition.tracker
+            behind_at_ms = min(max(behind_at_ms, tracker.watermark.now_ms), tracker.arrived_by_ms())
         return Progress(
             lag_records=max(partition.end_offset - read_to, 0),
             replay_records=0 if self.live else max(partition.committed_offset - read_to, 0),
             unsaved_records=max(read_to - saved_offset, 0),
-            behind_at_ms=partition.behind_at_ms,
+            behind_at_ms=behind_at_ms,
             saved_at_s=partition.saved_at_s,
             saved_bytes=partition.saved_bytes,
         )

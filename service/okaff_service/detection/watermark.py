@@ -22,6 +22,9 @@ a few hundred, and a sensor with a wrong clock is missed at most this share of i
 NO_OFFSET = -1
 """The offset of a stream's latest record, if that was read before offsets were kept."""
 
+_LEAST_WATCH_MS = 3_000
+"""After a wide window, a quick sensor gets so long to show that it is only dated wrongly."""
+
 _NEARLY_RIGHT_MS = 5_000
 """A producer may hold a record back for so long, and healthy clocks differ by less."""
 
@@ -54,9 +57,13 @@ class Watermark:
 
         For a stream with that timeout, a window lasts at least `WINDOW_SHARE` of it. Joining
         windows can then only move the answer back, so it never ends a silence. A record that is
-        newer than all windows gives inf.
+        too new to judge by gives inf.
         """
         from_ms, until_ms = self._windows_of(offsets)
+        is_new = (self.now_ms - until_ms < np.minimum(timeouts_ms, _LEAST_WATCH_MS)) & (
+            until_ms < inf
+        )
+        from_ms[is_new] = inf
         until_ms = np.maximum(until_ms, from_ms + WINDOW_SHARE * timeouts_ms)
         return np.where((from_ms <= stamped_ms) & (stamped_ms <= until_ms), stamped_ms, until_ms)
 
