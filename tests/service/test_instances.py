@@ -10,6 +10,7 @@ from okaff_service.checkpoints.archive import Archive
 from okaff_service.checkpoints.store import FolderStore
 from okaff_service.detection import PartitionProcessor, Recipe
 from okaff_service.detection.view import StreamsView
+from okaff_service.detection.watermark import Watermark
 from okaff_service.preparing.settling.instances import MOST_NUMBERED
 from tests.service.processing import in_pieces, recipe_from, reloaded, state_of
 from tests.support.api import client_of
@@ -52,7 +53,7 @@ def bystander(first_tick, last_tick):
 
 def silent(view, tick):
     now_ms = START_MS + tick * INTERVAL_MS
-    return sorted(e.stream for e in view.open_episodes(now_ms) if e.kind == "silent")
+    return sorted(e.stream for e in view.open_episodes(Watermark(now_ms)) if e.kind == "silent")
 
 
 @pytest.mark.parametrize("pause", [0.1, 0.6, 1, 1.4, 1.9])
@@ -251,7 +252,7 @@ def test_stored_streams_lose_their_pids_and_keep_their_counts_and_episodes():
     del named["load,process.pid=3,service.name=restarted"]  # It waits to be evicted.
     whole = dict.fromkeys(["steady", "faulty", "pair", "pair#2", "bereft"], SAVED_AT_TICK)
     assert named == whole | {"restarted": 299, "bereft#2": 300}
-    episodes = view.open_episodes(START_MS + SAVED_AT_TICK * INTERVAL_MS)
+    episodes = view.open_episodes(Watermark(START_MS + SAVED_AT_TICK * INTERVAL_MS))
     assert [(e.stream, e.kind) for e in episodes] == [
         ("load,service.name=faulty", "level_up"),
         ("load,service.name=bereft#2", "silent"),

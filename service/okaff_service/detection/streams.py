@@ -5,10 +5,12 @@ from dataclasses import fields
 from itertools import compress
 from math import inf
 
+import numpy as np
+
 from okaff_core import Bank, Config
-from okaff_core.arrays import Floats, Ints
+from okaff_core.arrays import Flags, Floats, Ints
 from okaff_service.detection.allowance import Debts
-from okaff_service.detection.cadence import Cadences
+from okaff_service.detection.cadence import UNKNOWN_LIMIT_S, Cadences
 from okaff_service.detection.clock import PartitionClock
 from okaff_service.detection.episodes import EpisodeNote, OpenEpisode
 from okaff_service.detection.eviction import IdlePeriod, Newcomers
@@ -19,6 +21,7 @@ from okaff_service.detection.patience import Patience
 from okaff_service.detection.silence import Silence
 from okaff_service.detection.uptime import Uptime
 from okaff_service.detection.waiting import Waiting
+from okaff_service.detection.watermark import NO_OFFSET, Watermark
 from okaff_service.preparing import Preparer, Role
 from okaff_service.preparing.settling import Past
 from okaff_service.records import NO_TIMESTAMP
@@ -26,6 +29,8 @@ from okaff_service.setting_types import Filter
 
 MOST_LOST = 10_000
 _SPARE_NAMES = 1_000
+_READINGS_OF_A_STOPPED_CLOCK = 100
+"""A stream with so many readings and no pause between them has a clock that stands still."""
 
 Names = tuple[str, ...]
 # A number of channels, paired with the number of a profile if that is not the general one.
@@ -49,8 +54,10 @@ class Streams:
 
     def __init__(self) -> None:
         facts = self.facts = FactTable()
-        # The latest reading's Kafka timestamp, which a sensor's own clock cannot skew.
+        # Of its latest record: the Kafka timestamp, the offset, and the newest timestamp nearby.
         self.seen_ms = facts.numbers("seen_ms", "q", NO_TIMESTAMP)
+        self.seen_offset = facts.numbers("seen_offset", "q", NO_OFFSET)
+        self.nearby_ms = facts.numbers("nearby_ms", "q", NO_TIMESTAMP)
         # The latest reading's own time, or -inf if it has none.
         self.dated_ms = facts.numbers("dated_ms", "d", -inf)
         # Of the latest reading that a Kafka timestamp dated: its time, and a digest of its values.
@@ -99,7 +106,7 @@ class Streams:
         self.preparer = Preparer()
         self.clock = PartitionClock()
         self.idle = IdlePeriod()
-        self.newcomers = Newcomers()
+        self.newcomers = Newcomers(facts)
         self.recent_alarms = KeptAlarms()
         self.uptime = Uptime()
         # Streams that were evicted while silent, oldest first, each with its profile's number.
@@ -135,18 +142,35 @@ class Streams:
 
     def limits_ms(self, fact_rows: Ints) -> Floats:
         """How long each may go unheard after its latest reading; inf for ever."""
-        learned_s = self.cadences.limits_s(fact_rows)
-        limits_ms = self.patience.limits_ms(self.profile.by_row()[fact_rows], learned_s)
+        learned_s, readings = self.cadences.limits_s(fact_rows), self.readings.by_row()[fact_rows]
+        limits_ms = self.limits_after_ms(fact_rows, readings, learned_s)
         undated = self.seen_ms.by_row()[fact_rows] == NO_TIMESTAMP
         limits_ms[undated | (self.excused.by_row()[fact_rows] > 0)] = inf
         return limits_ms
 
-    def silent_at_ms(self, fact_rows: Ints) -> Floats:
+    def limits_after_ms(self, fact_rows: Ints, readings: Ints, learned_s: Floats) -> Floats:
+        """The limits of streams that have had so many readings, and have learned these."""
+        is_stopped = (learned_s == inf) & (readings >= _READINGS_OF_A_STOPPED_CLOCK)
+        learned_s = np.where(is_stopped, UNKNOWN_LIMIT_S, learned_s)
+        learned_s[self.newcomers.are_unproven(fact_rows, readings)] = inf
+        return self.patience.limits_ms(self.profile.by_row()[fact_rows], learned_s)
+
+    def are_silent(self, fact_rows: Ints, watermark: Watermark) -> Flags:
         limits_ms = self.limits_ms(fact_rows)
-        silent_at_ms: Floats = self.seen_ms.by_row()[fact_rows] + limits_ms
+        silent: Flags = limits_ms < inf
+        rows, limits_ms = fact_rows[silent], limits_ms[silent]
+        stamped_ms = self.seen_ms.by_row()[rows]
+        if watermark.windows is not None:
+            stamped_ms = np.maximum(stamped_ms, self.nearby_ms.by_row()[rows])
+        arrived_ms = watermark.arrival_ms(self.seen_offset.by_row()[rows], stamped_ms, limits_ms)
+        silent_at_ms = arrived_ms + limits_ms
         if maintenance := self.patience.maintenance:
-            maintenance.postpone(self.facts.streams_at(fact_rows), silent_at_ms, limits_ms)
-        return silent_at_ms
+            maintenance.postpone(self.facts.streams_at(rows), silent_at_ms, limits_ms)
+        silent[silent.copy()] = silent_at_ms < watermark.now_for(arrived_ms)
+        return silent
+
+    def is_silent(self, stream: str, watermark: Watermark) -> bool:
+        return bool(self.are_silent(self.facts.rows_of([stream]), watermark)[0])
 
     def missed_lost(self) -> Iterator[tuple[str, Silence]]:
         minds = self.patience.minds
@@ -161,11 +185,14 @@ class Streams:
         self.idle = IdlePeriod()
         return idle
 
-    def evict_idle(self, stream: str) -> None:
-        """Its silence stays open, if it had a cadence to miss it by."""
+    def evict(self, stream: str) -> None:
+        """Its silence stays open, if it was a sensor with a cadence to miss it by."""
         seen_ms = self.seen_ms[stream]
         silence = self.silences.get(stream)
-        if silence or (self.cadences.pauses[stream] and not self.excused[stream] and seen_ms > 0):
+        is_sensor = stream not in self.newcomers and (
+            self.cadences.pauses[stream] or self.readings[stream] >= _READINGS_OF_A_STOPPED_CLOCK
+        )
+        if silence or (is_sensor and not self.excused[stream] and seen_ms != NO_TIMESTAMP):
             silence = silence or Silence(id=None, since_ms=seen_ms, channels=[])
             self.lost[stream] = silence, self.profile[stream]
             if len(self.lost) > MOST_LOST:
