@@ -35,4 +35,4 @@ def _headers_with_text_names(message: Message) -> list[Any]:
     place of each such name the pair holds a null pointer, and to read that would crash the process.
     The garbage collector can safely list what a tuple holds, for it passes over null pointers.
     """
-    return [pair for pair in _checked_headers(message) if len(gc.get_referents(pair)) == 2]
+    return [pair for pair in _checked_headers(message) or () if len(gc.get_referents(pair)) == 2]
