@@ -2,14 +2,14 @@
 # `site` and `gateway` come from the workers' id_labels. See docs/paging.md.
 route:
   receiver: pager
-  group_by: [alertname, site]
+  group_by: [alertname, site, incident]
   group_wait: 30s
   group_interval: 1m
   repeat_interval: 12h
   routes:
     # The sensors behind a dead gateway are missed over some seconds, and make one notification.
     - matchers: ['alertname = "SensorSilent"']
-      group_by: [alertname, site, gateway]
+      group_by: [alertname, site, gateway, incident]
       group_wait: 1m
     - matchers: ['severity =~ "minor|warning"']
       receiver: tickets
