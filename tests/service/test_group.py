@@ -169,6 +169,39 @@ def test_an_address_that_is_no_plain_url_is_never_called(world):
     assert "not a plain http" in client_of(world, worker=first).get("/streams/line 1/pump").text
 
 
+@pytest.fixture
+def called(monkeypatch):
+    """The hosts that a worker would have called. Nothing is sent."""
+    hosts = []
+
+    async def record(_, request):
+        hosts.append(request.url.host)
+        raise httpx.ConnectError("not in a test")
+
+    monkeypatch.setattr(httpx.AsyncHTTPTransport, "handle_async_request", record)
+    return hosts
+
+
+@pytest.mark.parametrize("http_open", [False, True])
+@pytest.mark.parametrize(
+    ("host", "is_called"),
+    [(host, True) for host in ("127.0.0.1", "127.8.9.1", "localhost", "[::1]")]
+    + [(host, False) for host in ("192.0.2.7", "0.0.0.0", "[::]", "[::ffff:192.0.2.7]", "[:::]")]
+    + [(host, False) for host in ("worker-2", "127.0.0.1.example", "localhost.example")],
+)
+def test_with_no_trusted_peers_only_loopback_is_called(world, called, host, is_called, http_open):
+    first = name_as_owner(world, f"http://{host}:8000")
+    page = client_of(world, worker=first, http_open=http_open).get("/streams").json()
+    assert called == [host.strip("[]")] * is_called
+    assert ("trusted_peers" in page["missing_reason"]) != is_called
+
+
+def test_a_listed_peer_is_called_with_no_token_as_under_compose(world, called):
+    first = name_as_owner(world, "http://worker-2:8000")
+    client_of(world, worker=first, trusted_peers="worker-1,worker-2").get("/streams")
+    assert called == ["worker-2"]
+
+
 def test_what_counts_as_a_workers_address():
     good = ["http://okaff-0.okaff:8000", "https://[::1]:8443/", "https://host/okaff/v1.2"]
     bad = ["ftp://host", "http://u:p@host", "http://host/?a", "http://host/#", "http://host/../a"]

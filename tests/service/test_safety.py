@@ -3,9 +3,11 @@
 import json
 import os
 import re
+import socket
 import subprocess
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from unittest.mock import Mock
 
 import httpx
 import pytest
@@ -16,11 +18,13 @@ from schemathesis.specs.openapi import checks
 
 from okaff_service.api.addresses import TrustedHosts
 from okaff_service.api.server import HttpServer
+from okaff_service.cli.main import main
 from okaff_service.errors import UsageError
 from okaff_service.settings import load_settings
 from tests.support.api import app_of, client_of
+from tests.support.processes import Deployment
 from tests.support.readings import QUICK, plant_messages
-from tests.support.waiting import eventually
+from tests.support.waiting import eventually, free_ports
 from tests.support.world import World
 
 TOKEN = "quince-3319"
@@ -71,6 +75,82 @@ def test_the_token_guards_all_but_the_probes(world, header):
         assert TOKEN not in refused.text + allowed.text
     paths = ("/livez", "/readyz", "/nowhere", f"/streams?access_token={TOKEN}")
     assert [client.get(path, headers=headers).status_code for path in paths] == [200, 200, 401, 401]
+
+
+@pytest.fixture
+def bind(monkeypatch):
+    """Stands in for every bind and fails it, so that no test listens beyond loopback."""
+    names = {"plant.example": "192.0.2.7", "alias.example": "127.0.0.1"}
+    look_up = socket.getaddrinfo
+
+    def without_dns(host, port, family, kind):
+        return look_up(names.get(host, host), port, family, kind, flags=socket.AI_NUMERICHOST)
+
+    monkeypatch.setattr(socket, "getaddrinfo", without_dns)
+    monkeypatch.setattr(socket, "create_server", Mock(side_effect=OSError("not in a test")))
+    monkeypatch.setattr("signal.signal", Mock())
+    return socket.create_server
+
+
+BEYOND_LOOPBACK = ["0.0.0.0", "0", "", "::", "192.0.2.7", "plant.example", "2001:db8::7"]
+BEYOND_LOOPBACK += ["::ffff:0.0.0.0", "::ffff:192.0.2.7"]
+
+
+@pytest.mark.parametrize("command", ["serve", "demo"])
+@pytest.mark.parametrize("host", BEYOND_LOOPBACK)
+def test_beyond_loopback_it_needs_a_token_or_http_open(command, host, bind, monkeypatch, capsys):
+    arguments = [command, "--http-host", host, "--port", "0"]
+    monkeypatch.setenv("OKAFF_HTTP_TOKEN", "")  # as from a shell variable that was never set
+    assert main(arguments) == 2
+    assert re.search("OKAFF_HTTP_TOKEN.*http_open", capsys.readouterr().err)
+    assert [main([*arguments, "--http-token", token]) for token in ("", " \n")] == [2, 2]
+    bind.assert_not_called()
+    assert main([*arguments, "--http-token", TOKEN]) == main([*arguments, "--http-open"]) == 1
+    assert bind.call_count == 2
+
+
+@pytest.mark.parametrize(
+    "host", ["127.0.0.1", "127.8.9.1", "::1", "::ffff:127.0.0.1", "alias.example"]
+)
+def test_loopback_needs_neither_and_the_checked_address_is_the_one_bound(host, bind):
+    assert main(["serve", "--http-host", host]) == 1
+    assert bind.call_args.args[0][:2] == (host.replace("alias.example", "127.0.0.1"), 8000)
+
+
+def test_a_name_for_loopback_is_advertised_as_the_address_that_peers_trust(bind):
+    bind.side_effect, bind.return_value = None, Mock(getsockname=lambda: ("127.0.0.1", 8000))
+    assert HttpServer("alias.example", 8000).url == "http://127.0.0.1:8000"
+    assert HttpServer("alias.example", 8000, local_only=False).url == "http://alias.example:8000"
+
+
+def test_a_site_that_points_its_name_at_loopback_reads_nothing(world):
+    client = client_of(world)
+    paths = ["/", "/streams", "/streams/line 0/pump", "/alarms", "/episodes", "/metrics"]
+    for path in [*paths, "/history?stream=line 0/pump", "/peer/streams?partition=0"]:
+        for host in ("site.example:8000", "localhost.site.example", "127.0.0.1.example", "", "["):
+            refused = client.get(path, headers={"host": host})
+            assert (refused.status_code, "pump" in refused.text) == (403, False), (path, host)
+        for host in ("127.0.0.1:8000", "LOCALHOST:9", "[::1]:8000", socket.gethostname()):
+            assert client.get(path, headers={"host": host}).status_code == 200, (path, host)
+    assert client.get("/readyz", headers={"host": "site.example"}).status_code == 200
+
+
+@pytest.mark.parametrize(
+    ("flags", "statuses"),
+    [
+        (["--page-url", "https://Page.example/okaff"], [200, 403, 403]),
+        (["--advertised-url", "http://own.example:8000"], [403, 200, 403]),
+        (["--http-open"], [200, 200, 200]),
+        (["--http-token", TOKEN], [200, 200, 200]),
+    ],
+)
+def test_the_names_that_a_worker_answers_to(tmp_path, flags, statuses):
+    with closing(Deployment(f"127.0.0.1:{free_ports(1)[0]}", tmp_path)) as deployment:
+        worker = deployment.start_worker(*flags)
+        worker.wait_until_live()
+        hosts = ("page.example", "own.example:8000", "site.example")
+        answers = [worker.http.get("/", headers=BEARER | {"host": host}) for host in hosts]
+    assert [answer.status_code for answer in answers] == statuses
 
 
 @pytest.mark.parametrize("theirs", [TOKEN, "another"])

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable
+from ipaddress import IPv6Address, ip_address
 from urllib.parse import urlsplit
 
 # No user name, password, query or fragment, and no dots in the path to climb with.
@@ -15,6 +16,25 @@ _DEFAULT_PORTS = {"http": 80, "https": 443}
 def is_worker_url(url: str) -> bool:
     match = _WORKER_URL.fullmatch(url)
     return match is not None and int(match["port"] or 0) <= 65_535
+
+
+def host_of(url: str) -> str:
+    """The host in lower case, with no port or brackets. It is empty if the URL cannot be read."""
+    try:
+        return urlsplit(url).hostname or ""
+    except ValueError:
+        return ""
+
+
+def is_loopback(host: str) -> bool:
+    """No name but localhost counts, since whoever owns a name decides where it leads."""
+    try:
+        address = ip_address(host)
+    except ValueError:
+        return host == "localhost"
+    # Python's releases differ on whether ::ffff:127.0.0.1 is loopback.
+    mapped = address.ipv4_mapped if isinstance(address, IPv6Address) else None
+    return (mapped or address).is_loopback
 
 
 class TrustedHosts:

@@ -2,8 +2,8 @@
 
 The address comes from offset metadata, so it and its answer are untrusted. A call is one request
 over http or https, with no redirect or proxy, bounded in time and size. Nothing that comes back
-reaches our own caller unless it parses as the answer that was asked for. With a token or a list of
-trusted peers, no host outside that list is called at all.
+reaches our own caller unless it parses as the answer that was asked for. Only trusted peers are
+called. A worker that has no list of them, and no token to give away, calls loopback alone.
 """
 
 import asyncio
@@ -16,7 +16,7 @@ from typing import Any, TypeVar
 import httpx
 from pydantic import BaseModel, ValidationError
 
-from okaff_service.api.addresses import TrustedHosts, is_worker_url
+from okaff_service.api.addresses import TrustedHosts, host_of, is_loopback, is_worker_url
 from okaff_service.api.settings import ApiSettings
 
 MAX_ANSWER_BYTES = 32 * 2**20
@@ -32,8 +32,8 @@ class Peers:
     def __init__(self, settings: ApiSettings) -> None:
         self._timeout_s = settings.peer_timeout_s
         self._token = settings.http_token
-        choosy = settings.http_token or settings.trusted_peers
-        self._trusted = TrustedHosts(settings.trusted_peers) if choosy else None
+        self._trusted = TrustedHosts(settings.trusted_peers)
+        self._trusts_loopback = not (settings.http_token or settings.trusted_peers)
         logging.getLogger("httpx").setLevel(logging.WARNING)  # it would log every call
 
     async def ask(
@@ -60,7 +60,9 @@ class Peers:
     ) -> _Answer:
         if not is_worker_url(url):
             raise PeerFailed("has an address that is not a plain http or https URL")
-        if self._trusted is not None and not self._trusted.include(url):
+        if not (
+            self._trusted.include(url) or (self._trusts_loopback and is_loopback(host_of(url)))
+        ):
             raise PeerFailed(f"at {url} is not among this worker's trusted_peers")
         try:
             # httpx's own time-outs start again with every byte that arrives.

@@ -10,21 +10,29 @@ class ApiSettings(SettingsGroup):
     """HTTP"""
 
     http_host: str = "127.0.0.1"
-    """Address to listen on."""
+    """Address to listen on. One beyond loopback needs http_token or http_open."""
     http_port: int = Field(default=8000, ge=0, le=65_535)
     """Port to listen on; 0 picks a free one."""
     http_token: BearerToken | None = None
     """A bearer token that every request but the probes must carry. Set it as a variable: other
     users of a machine can read flags."""
+    http_open: bool = False
+    """With no token, let whoever can reach the port read every stream, at any address and under
+    any host name."""
     trusted_peers: NameList = ()
-    """The hosts of the other workers, such as *.okaff.default.svc, separated by commas. The token
-    is sent to no others."""
+    """The hosts of the other workers, such as *.okaff.default.svc, separated by commas. No others
+    are called. With neither this nor a token, only loopback is."""
     advertised_url: str | None = Field(default=None, max_length=512)
     """How other workers reach this one. Default: the address it listens on."""
     peer_timeout_s: PositiveFloat = 3.0
     """Seconds to wait for another worker's part of an answer."""
     history_streams: int = Field(default=100, ge=0, le=1_000)
     """How many streams' latest readings a worker keeps for the page."""
+
+    @property
+    def local_only(self) -> bool:
+        """Whether the API is for this machine alone: it has no token, and was not opened."""
+        return self.http_token is None and not self.http_open
 
     @field_validator("trusted_peers")
     @classmethod

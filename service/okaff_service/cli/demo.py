@@ -131,8 +131,8 @@ def _aimed_at(broker: EmbeddedBroker, chosen: Settings, state_dir: Path) -> Sett
 
 def _listen(settings: Settings) -> HttpServer:
     try:
-        return HttpServer(settings.http_host, settings.http_port)
+        return HttpServer(settings.http_host, settings.http_port, settings.local_only)
     except ServiceError:
         if "http_port" in settings.model_fields_set:
             raise
-        return HttpServer(settings.http_host, 0)
+        return HttpServer(settings.http_host, 0, settings.local_only)

@@ -46,7 +46,8 @@ def run(arguments: Namespace) -> None:
     for remark in unknown_variables(os.environ):
         logger.warning("%s", remark)
     stop_requested = watch_for_stop()
-    with running_worker(settings, HttpServer(settings.http_host, settings.http_port)) as worker:
+    http = HttpServer(settings.http_host, settings.http_port, settings.local_only)
+    with running_worker(settings, http) as worker:
         reloader = Reloader(worker, settings, lambda: settings_from(arguments))
         while not stop_requested():
             if reload_requested():
