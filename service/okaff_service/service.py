@@ -11,6 +11,7 @@ from functools import partial
 
 from okaff_service.alerting.alerts import OpenAlerts
 from okaff_service.alerting.sender import sending_alerts
+from okaff_service.api.addresses import host_of
 from okaff_service.api.app import create_app
 from okaff_service.api.gathering import Gatherer
 from okaff_service.api.peers import Peers
@@ -84,14 +85,16 @@ def running_worker(
         metrics.registry.register(InputPartitions(ask))
         view = WorkerView(worker, settings.group_id, time.time, worker.tracker)
         gatherer = Gatherer(directory, Peers(settings))
+        own_names = [settings.http_host, host_of(owner), host_of(settings.page_url or "")]
+        token, names = settings.http_token, own_names if settings.local_only else None
         app = create_app(
-            worker, view, gatherer, worker.reporter, metrics, settings.http_token, open_commands
+            worker, view, gatherer, worker.reporter, metrics, token, open_commands, names
         )
         alerts = OpenAlerts(worker, settings, settings.group_id, owner)
         with http.serving(app), sending_alerts(settings, settings.group_id, alerts.look, metrics):
             logger.info("worker %s of group %s: API at %s", worker_id, settings.group_id, http.url)
-            if settings.http_token is None and not http.is_loopback:
-                logger.warning("the API is open to whoever can reach it: set OKAFF_HTTP_TOKEN")
+            if settings.http_open and token is None:
+                logger.info("http_open is set, so whoever can reach the API can read it")
             try:
                 with seldom_collecting():
                     yield worker

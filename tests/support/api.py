@@ -38,4 +38,4 @@ def app_of(
 
 
 def client_of(world, **options):
-    return TestClient(app_of(world, **options))
+    return TestClient(app_of(world, **options), base_url="http://localhost")

@@ -1,5 +1,6 @@
 """Put the sidecar's routes together."""
 
+from collections.abc import Collection
 from importlib.metadata import version
 from typing import Any
 
@@ -14,6 +15,7 @@ from okaff_service.api.gathering import Gatherer
 from okaff_service.api.group import GroupView
 from okaff_service.api.guard import PROBES, TokenGuard
 from okaff_service.api.health_routes import health_routes
+from okaff_service.api.origin import HostGuard
 from okaff_service.api.peer_routes import peer_routes
 from okaff_service.api.problems import answer_errors_as_problems, documented
 from okaff_service.api.stream_routes import stream_routes
@@ -32,8 +34,13 @@ def create_app(
     metrics: Metrics,
     token: SecretStr | None,
     open_commands: bool = False,
+    host_names: Collection[str] | None = (),
 ) -> FastAPI:
-    """With no token, commands are refused unless they are `open_commands`, as in the demo."""
+    """With no token, commands are refused unless they are `open_commands`, as in the demo.
+
+    With no token, it also answers only to this machine's own names and to `host_names`, where None
+    stands for any name.
+    """
     app = FastAPI(
         title="okaff",
         summary="The state of each watched stream, and what is wrong now.",
@@ -54,6 +61,8 @@ def create_app(
     if token is not None:
         app.add_middleware(TokenGuard, token=token, sign_in=_page)
         _document_token(app.openapi())
+    elif host_names is not None:
+        app.add_middleware(HostGuard, names=host_names)
     return app
 
 
