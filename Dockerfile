@@ -12,6 +12,7 @@ RUN useradd --uid 10001 --user-group --no-create-home --shell /usr/sbin/nologin 
     && install --directory --owner okaff --group okaff /var/lib/okaff
 COPY --from=build /opt/okaff /opt/okaff
 # A worker uses one core, and BLAS would size its threads by the host and not the container.
+# On every interface, it starts only with OKAFF_HTTP_TOKEN or OKAFF_HTTP_OPEN.
 ENV PATH=/opt/okaff/bin:$PATH \
     OPENBLAS_NUM_THREADS=1 \
     OKAFF_HTTP_HOST=0.0.0.0 \

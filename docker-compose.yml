@@ -20,10 +20,11 @@ x-worker: &worker
 
 x-worker-settings: &worker-settings
   OKAFF_BOOTSTRAP_SERVERS: kafka:19092
+  # Inside a container a worker must listen on every interface, and this trial has no token.
+  OKAFF_HTTP_OPEN: "true"
   OKAFF_TRUSTED_PEERS: worker-1,worker-2
   OKAFF_ALERTMANAGER_URL: http://alertmanager:9093
   OKAFF_ID_LABELS: "{site}/*"
-  OKAFF_PAGE_URL: http://127.0.0.1:8000
 
 services:
   kafka:
@@ -60,6 +61,7 @@ services:
       <<: *worker-settings
       OKAFF_WORKER_ID: worker-1
       OKAFF_ADVERTISED_URL: http://worker-1:8000
+      OKAFF_PAGE_URL: http://127.0.0.1:8000
 
   worker-2:
     <<: *worker
@@ -68,6 +70,7 @@ services:
       <<: *worker-settings
       OKAFF_WORKER_ID: worker-2
       OKAFF_ADVERTISED_URL: http://worker-2:8000
+      OKAFF_PAGE_URL: http://127.0.0.1:8001
 
   plant:
     <<: *okaff
@@ -80,6 +83,11 @@ services:
   prometheus:
     image: prom/prometheus:v3.5.0
     restart: unless-stopped
+    command:
+      - --config.file=/etc/prometheus/prometheus.yml
+      - --storage.tsdb.path=/prometheus
+      # Its alerts would otherwise link to the container's host name.
+      - --web.external-url=http://127.0.0.1:9090
     ports: ["127.0.0.1:9090:9090"]
     volumes:
       - ./deploy/prometheus:/etc/prometheus:ro
@@ -91,11 +99,14 @@ services:
     command:
       - --config.file=/etc/alertmanager/alertmanager.yml
       - --storage.path=/alertmanager
+      # A crash loses what was noted since the last save, by default up to 15 minutes.
+      - --data.maintenance-interval=15s
       - --web.external-url=http://127.0.0.1:9093
       - --cluster.listen-address=
     ports: ["127.0.0.1:9093:9093"]
     volumes:
       - ./deploy/alertmanager:/etc/alertmanager:ro
+      - ./deploy/alertmanager-secrets:/etc/alertmanager-secrets:ro
       - alertmanager:/alertmanager
 
   grafana:

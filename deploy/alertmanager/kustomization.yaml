@@ -8,3 +8,4 @@ configMapGenerator:
   - name: okaff-alertmanager
     files:
       - alertmanager.yml
+      - okaff.tmpl

@@ -296,3 +296,41 @@ tests:
             exp_annotations:
               summary: a refused its new settings, and runs on the old ones.
               runbook: docs/operations.md#okaffreloadrefused
+
+  - name: an Alertmanager that stays away, but not one that restarts
+    interval: 1m
+    input_series:
+      - series: up{job="okaff-alertmanager",instance="a"}
+        values: 1 0x10
+      - series: up{job="okaff-alertmanager",instance="b"}
+        values: 1 1 1 0 0 1x5
+    alert_rule_test:
+      - {alertname: OkaffAlertmanagerDown, eval_time: 3m, exp_alerts: []}
+      - {alertname: OkaffWorkerDown, eval_time: 4m, exp_alerts: []}
+      - alertname: OkaffAlertmanagerDown
+        eval_time: 4m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: okaff-alertmanager, instance: a}
+            exp_annotations:
+              summary: Alertmanager at a does not answer, so it pages nobody.
+              runbook: docs/operations.md#okaffalertmanagerdown
+
+  - name: a receiver that keeps failing, but not one that failed once
+    interval: 1m
+    input_series:
+      - series: alertmanager_notifications_failed_total{job="okaff-alertmanager",instance="a",integration="pagerduty",reason="other"}
+        values: 0+1x10 10x10
+      - series: alertmanager_notifications_failed_total{job="okaff-alertmanager",instance="a",integration="slack",reason="serverError"}
+        values: 0 1x20
+    alert_rule_test:
+      - {alertname: OkaffNotificationsFailing, eval_time: 6m, exp_alerts: []}
+      - alertname: OkaffNotificationsFailing
+        eval_time: 7m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: okaff-alertmanager, instance: a, integration: pagerduty}
+            exp_annotations: &failing
+              summary: Alertmanager cannot notify pagerduty, so alerts are not arriving.
+              runbook: docs/operations.md#okaffnotificationsfailing
+          - exp_labels: {severity: warning, job: okaff-alertmanager, instance: a, integration: pagerduty}
+            exp_annotations: *failing
+      - {alertname: OkaffNotificationsFailing, eval_time: 16m, exp_alerts: []}

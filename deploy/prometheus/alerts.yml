@@ -123,6 +123,41 @@ groups:
           summary: "{{ $labels.instance }} cannot send alerts to {{ $labels.alertmanager }}."
           runbook: docs/operations.md#okaffalertsunsent
 
+      - alert: OkaffAlertmanagerDown
+        expr: up{job="okaff-alertmanager"} == 0
+        for: 3m
+        labels:
+          severity: critical
+        annotations:
+          summary: Alertmanager at {{ $labels.instance }} does not answer, so it pages nobody.
+          runbook: docs/operations.md#okaffalertmanagerdown
+
+      # The wait is longer than the range, so one failure that the next try mends raises nothing.
+      - alert: OkaffNotificationsFailing
+        expr: |
+          sum by (job, instance, integration) (
+            increase(alertmanager_notifications_failed_total{job="okaff-alertmanager"}[5m])
+          ) > 0
+        for: 6m
+        labels:
+          severity: critical
+        annotations:
+          summary: Alertmanager cannot notify {{ $labels.integration }}, so alerts are not arriving.
+          runbook: docs/operations.md#okaffnotificationsfailing
+
+      # The same as a warning, which goes to the other receiver: the pager may be the one that fails.
+      - alert: OkaffNotificationsFailing
+        expr: |
+          sum by (job, instance, integration) (
+            increase(alertmanager_notifications_failed_total{job="okaff-alertmanager"}[5m])
+          ) > 0
+        for: 6m
+        labels:
+          severity: warning
+        annotations:
+          summary: Alertmanager cannot notify {{ $labels.integration }}, so alerts are not arriving.
+          runbook: docs/operations.md#okaffnotificationsfailing
+
       - alert: OkaffReloadRefused
         expr: okaff_last_reload_successful == 0
         for: 5m

@@ -15,3 +15,6 @@ scrape_configs:
   - job_name: okaff
     static_configs:
       - targets: [worker-1:8000, worker-2:8000]
+  - job_name: okaff-alertmanager
+    static_configs:
+      - targets: [alertmanager:9093]

@@ -54,7 +54,6 @@ def run(stage, folder):
     port, no_broker = free_ports(2)
     words = shlex.split(os.path.expandvars(" ".join(stage["ENV"])))
     environment = dict(word.split("=", 1) for word in words) | {
-        "OKAFF_HTTP_HOST": "127.0.0.1",
         "OKAFF_HTTP_PORT": str(port),
         "OKAFF_BOOTSTRAP_SERVERS": f"127.0.0.1:{no_broker}",
     }
@@ -67,6 +66,11 @@ def run(stage, folder):
     subprocess.run(["python", "-c", "import openpyxl, pyarrow"], env=environment, check=True)
     assert not is_healthy(), "the health check passes with no worker"
     command = [*json.loads(stage["ENTRYPOINT"][0]), *json.loads(stage["CMD"][0])]
+    bare = subprocess.run(
+        command, env=environment, cwd=folder, capture_output=True, timeout=60, check=False
+    )
+    assert (bare.returncode, b"OKAFF_HTTP_TOKEN" in bare.stderr) == (2, True), bare.stderr
+    environment["OKAFF_HTTP_HOST"] = "127.0.0.1"
     worker = subprocess.Popen(command, env=environment, cwd=folder)
     try:
         eventually(is_healthy, "the health check to pass")
@@ -84,7 +88,7 @@ def main():
         first, last = stages(folder)
         build(first, Path(folder, "src"))
         run(last, folder)
-    print("The Dockerfile's steps give a worker that starts, passes its health check and stops.")
+    print("The image's worker refuses to be open. On loopback it starts, is healthy and stops.")
 
 
 if __name__ == "__main__":

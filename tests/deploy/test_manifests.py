@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tomllib
 from pathlib import Path
+from unittest.mock import Mock
 from urllib.parse import urlsplit
 
 import pytest
@@ -14,9 +15,13 @@ import yaml
 from okaff_service.alerting.client import base_urls
 from okaff_service.api.addresses import TrustedHosts
 from okaff_service.cli.flags import settings_from
-from okaff_service.cli.main import build_parser
+from okaff_service.cli.main import build_parser, main
 from okaff_service.settings import Settings
 from tests.support.tools import DEPLOY, ROOT, output_of
+
+ALERTMANAGER = DEPLOY / "alertmanager/alertmanager.yml"
+# What Alertmanager took to hold three alerts for each of the shipped workers' 100,000 streams.
+MEASURED_ALERTS_MIB = 2_003
 
 
 def settings_of(monkeypatch, arguments, environment):
@@ -30,6 +35,11 @@ def settings_of(monkeypatch, arguments, environment):
         return settings_from(build_parser().parse_args(arguments))
 
 
+def published_url(service):
+    (port,) = service["ports"]
+    return f"http://{port['host_ip']}:{port['published']}"
+
+
 def trusts(settings, url):
     return TrustedHosts(settings.trusted_peers).include(url)
 
@@ -39,6 +49,15 @@ def test_the_dockerfile_is_clean_and_pinned():
     images = re.findall(r"^FROM (\S+)", (ROOT / "Dockerfile").read_text(), re.MULTILINE)
     assert len(images) == 2
     assert all(re.search(r":\d+\.\d+\.\d+", image) for image in images)
+
+
+def test_the_image_does_not_start_without_a_token(monkeypatch, capsys):
+    for name, value in re.findall(r"(OKAFF_\w+)=(\S+)", (ROOT / "Dockerfile").read_text()):
+        monkeypatch.setenv(name, value)
+    monkeypatch.setattr("socket.create_server", Mock(side_effect=OSError("not in a test")))
+    monkeypatch.setattr("signal.signal", Mock())
+    assert main(["serve"]) == 2
+    assert "set OKAFF_HTTP_TOKEN" in capsys.readouterr().err
 
 
 @pytest.fixture(scope="module")
@@ -63,6 +82,9 @@ def test_composes_workers_find_kafka_each_other_and_prometheus(services, monkeyp
     listeners = services["kafka"]["environment"]["KAFKA_ADVERTISED_LISTENERS"]
     assert all(f"//{settings.bootstrap_servers}" in listeners for settings in ours.values())
     del ours["plant"]
+    for name, settings in ours.items():
+        assert not settings.local_only
+        assert settings.page_url == published_url(services[name])
     addresses = [f"{name}:{settings.http_port}" for name, settings in ours.items()]
     assert [s.advertised_url for s in ours.values()] == [f"http://{a}" for a in addresses]
     assert all(trusts(s, other.advertised_url) for s in ours.values() for other in ours.values())
@@ -73,6 +95,38 @@ def test_composes_workers_find_kafka_each_other_and_prometheus(services, monkeyp
     assert all(base_urls(settings) == [f"http://{alertmanager}"] for settings in ours.values())
     (told,) = prometheus["alerting"]["alertmanagers"]
     assert told["static_configs"] == [{"targets": [alertmanager]}]
+
+
+@pytest.mark.parametrize("name", ["prometheus", "alertmanager"])
+def test_composes_links_lead_to_published_ports(services, name):
+    assert f"--web.external-url={published_url(services[name])}" in services[name]["command"]
+
+
+@pytest.mark.parametrize("name", ["prometheus.yml", "kubernetes.yml"])
+def test_prometheus_scrapes_the_alertmanager_that_it_tells(name):
+    config = yaml.safe_load((DEPLOY / "prometheus" / name).read_text())
+    scraped = {job["job_name"]: job.get("static_configs") for job in config["scrape_configs"]}
+    assert scraped["okaff-alertmanager"] == config["alerting"]["alertmanagers"][0]["static_configs"]
+
+
+def alertmanagers_paths(arguments):
+    """The files that it loads, the keys that its settings or their comments name, and its data."""
+    flags = dict(argument.split("=", 1) for argument in arguments)
+    config, text = Path(flags["--config.file"]), ALERTMANAGER.read_text()
+    files = [config, *(config.parent / name for name in yaml.safe_load(text)["templates"])]
+    keys = [Path(path) for path in re.findall(r"(?<=[\s'\"])/[\w./-]+", text)]
+    assert len(keys) >= 3
+    return files, keys, Path(flags["--storage.path"])
+
+
+def test_compose_mounts_all_that_alertmanager_names(services):
+    files, keys, data = alertmanagers_paths(services["alertmanager"]["command"])
+    mounted = {Path(volume["target"]): volume for volume in services["alertmanager"]["volumes"]}
+    assert all(Path(mounted[file.parent]["source"], file.name).is_file() for file in files)
+    for key in keys:
+        ignored = Path(mounted[key.parent]["source"], ".gitignore").read_text().splitlines()
+        assert "*" in ignored
+    assert (mounted[data]["type"], bool(mounted[data]["source"])) == ("volume", True)
 
 
 def test_grafana_is_pointed_at_what_compose_mounts(services):
@@ -130,6 +184,10 @@ def test_a_pod_gets_settings_that_work(manifests, monkeypatch, tmp_path):
     assert (settings.http_port, settings.worker_id) == (port, "okaff-1")
     assert trusts(settings, "http://okaff-0.okaff.plant.svc:8000")
     assert not trusts(settings, "http://okaff-0.okaff.elsewhere.svc:8000")
+    assert not settings.local_only
+    # The link in a notification is where the manual's port-forward puts the page.
+    assert settings.page_url == f"http://127.0.0.1:{port}"
+    assert f"port-forward service/okaff-api {port}\n" in (ROOT / "docs/operations.md").read_text()
     release = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["version"]
     assert container["image"] == f"okaff-service:{release}"
     labels = workers["template"]["metadata"]["labels"]
@@ -139,4 +197,33 @@ def test_a_pod_gets_settings_that_work(manifests, monkeypatch, tmp_path):
     name, service = theirs["Service"]["metadata"]["name"], theirs["Service"]["spec"]
     assert base_urls(settings) == [f"http://{name}:{service['ports'][0]['port']}"]
     assert service["selector"] == theirs["StatefulSet"]["spec"]["template"]["metadata"]["labels"]
-    assert list(theirs["ConfigMap"]["data"]) == ["alertmanager.yml"]
+    policy = theirs["NetworkPolicy"]["spec"]
+    assert policy["podSelector"]["matchLabels"] == service["selector"]
+    assert {"podSelector": {"matchLabels": labels}} in policy["ingress"][0]["from"]
+
+
+def test_kubernetes_mounts_all_that_alertmanager_names(manifests, services):
+    theirs = {
+        resource["kind"]: resource
+        for resource in yaml.safe_load_all(manifests)
+        if "alertmanager" in resource["metadata"]["name"]
+    }
+    spec = theirs["StatefulSet"]["spec"]
+    (container,) = spec["template"]["spec"]["containers"]
+    volumes = {volume["name"]: volume for volume in spec["template"]["spec"]["volumes"]}
+    mounted = {Path(mount["mountPath"]): mount["name"] for mount in container["volumeMounts"]}
+    files, keys, data = alertmanagers_paths(container["args"])
+    settings = theirs["ConfigMap"]
+    for file in files:
+        assert volumes[mounted[file.parent]]["configMap"]["name"] == settings["metadata"]["name"]
+        assert settings["data"][file.name] == ALERTMANAGER.with_name(file.name).read_text()
+    for key in keys:
+        name = volumes[mounted[key.parent]]["secret"]["secretName"]
+        assert f"create secret generic {name} " in (ROOT / "docs/operations.md").read_text()
+    assert mounted[data] in [claim["metadata"]["name"] for claim in spec["volumeClaimTemplates"]]
+    (soft,) = (v["value"] for v in container["env"] if v["name"] == "GOMEMLIMIT")
+    limit_mib = 1024 * int(container["resources"]["limits"]["memory"].removesuffix("Gi"))
+    assert MEASURED_ALERTS_MIB < int(soft.removesuffix("MiB")) < limit_mib
+    # So what test_notifications.py shows with Compose's flags holds here too.
+    compose = services["alertmanager"]
+    assert (container["image"], container["args"]) == (compose["image"], compose["command"])

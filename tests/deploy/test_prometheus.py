@@ -108,7 +108,9 @@ def test_every_query_has_data_when_prometheus_scrapes_the_demo(tmp_path):
     # A shorter interval would not be quicker: it is also the most that a scrape may take.
     del config["alerting"]  # that host is there only under Compose
     config["rule_files"] = [str(FOLDER / name) for name in config["rule_files"]]
-    config["scrape_configs"][0]["static_configs"] = [{"targets": [f"127.0.0.1:{demo_port}"]}]
+    # Prometheus stands in for Alertmanager, whose own series test_notifications.py looks at.
+    for job, port in zip(config["scrape_configs"], (demo_port, prometheus_port), strict=True):
+        job["static_configs"] = [{"targets": [f"127.0.0.1:{port}"]}]
     (tmp_path / "prometheus.yml").write_text(yaml.safe_dump(config))
     prometheus = [
         tool("prometheus"),
