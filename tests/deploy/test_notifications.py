@@ -290,8 +290,10 @@ def test_the_link_in_a_workers_page_opens_its_stream(paging, cleanup, tmp_path):
     (stream,) = parse_qs(place)["stream"]
     assert get(f"{page}history?{place}").raise_for_status().json()["id"] == stream
     alarms = get(f"{page}alarms?stream={quote(stream)}").json()["alarms"]
-    lines = [f"{stream}: {alarm['summary']}" for alarm in alarms]
-    assert any(event["payload"]["summary"].endswith(line) for line in lines)
+    # A worker may put a remark between the two, as when the episode has already ended.
+    _, named, said = event["payload"]["summary"].partition(f" {stream}: ")
+    assert named
+    assert any(said.endswith(alarm["summary"]) for alarm in alarms), said
 
 
 @pytest.mark.long
