@@ -18,7 +18,7 @@ from a newer release.
 import json
 import struct
 from bisect import bisect_left
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from hashlib import sha256
 from math import prod
 from operator import itemgetter
@@ -55,6 +55,12 @@ class Lineage:
     # It began with state carried over from other settings, which replay alone cannot rebuild.
     # `first_offset` is then its ancestor's, so that relearning still counts every reading.
     inherited: bool = False
+    # The id of its first ancestor, which a branch made with `replace` keeps. A partition whose root
+    # has changed has lost its state. Earlier releases kept none, so it is left out of comparisons.
+    root: str = field(default="", compare=False)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "root", self.root or self.id)
 
 
 @dataclass(frozen=True)
@@ -86,12 +92,16 @@ class Checkpoint:
 def encode(checkpoint: Checkpoint) -> list[memoryview]:
     """The file's bytes in pieces, most of them views of the snapshot."""
     arrays = checkpoint.snapshot.arrays
+    lineage = asdict(checkpoint.lineage)
+    # In a rolling upgrade, an earlier release would take one more field of the lineage for damage.
+    root = lineage.pop("root")
     header = json.dumps(
         {
             "topic_id": checkpoint.topic_id,
             "topic": checkpoint.topic,
             "partition": checkpoint.partition,
-            "lineage": asdict(checkpoint.lineage),
+            "lineage": lineage,
+            "lineage_root": root,
             "next_offset": checkpoint.next_offset,
             "tally": checkpoint.tally and asdict(checkpoint.tally),
             "state": checkpoint.snapshot.data,
@@ -130,7 +140,7 @@ def decode(data: bytes) -> Checkpoint:
         header = json.loads(data[header_start:header_end])
         arrays = _arrays(header["arrays"], memoryview(data)[header_end:])
         snapshot = migrated(Snapshot(header["state"], arrays), version)
-        lineage = Lineage(**header["lineage"])
+        lineage = Lineage(**header["lineage"], root=header.get("lineage_root", ""))
         tally = Tally(**header["tally"]) if header.get("tally") else None
         place = header["topic_id"], header["partition"], lineage, header["next_offset"]
         return Checkpoint(*place, snapshot, tally, header.get("topic"))
