@@ -84,6 +84,16 @@ class OwnedPartition:
     ear: Ear = field(default_factory=Ear)
     # Held while the processor changes, and by other threads while they look at it.
     lock: Lock = field(default_factory=Lock)
+    # The address of the worker that had committed last when this one restored the partition.
+    previous_owner: str | None = None
+    # If it was restored over missing records, the offset of the checkpoint that it went on from.
+    gap_from_offset: int | None = None
+    # Records below this offset were an earlier owner's, or are older than the state itself.
+    news_from_offset: int = field(init=False)
+
+    def __post_init__(self) -> None:
+        known_to = self.committed_offset
+        self.news_from_offset = known_to if self.lineage_committed else self.end_offset
 
     @cached_property
     def id(self) -> PartitionId:

@@ -70,6 +70,7 @@ class Restorer:
             why = f"the committed offset {committed.offset} lies past the log's end"
             return self._after_gap(survey, high, high, why)
         partition = self._continue_lineage(survey, marker, committed.offset)
+        partition.previous_owner = marker.owner
         if marker.heard_until_ms is not None and partition.lineage == marker.lineage:
             partition.ear = Ear(Hearing(marker.heard_until_ms))
         return partition

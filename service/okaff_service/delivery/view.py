@@ -37,6 +37,9 @@ class PartitionView:
         self._streams = StreamsView(partition.processor.streams)
         self.id = partition.id
         self.topic_id = partition.processor.origin.topic_id
+        self.gap_from_offset = partition.gap_from_offset
+        self.previous_owner = partition.previous_owner
+        self.news_from_offset = partition.news_from_offset
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, PartitionView) and other._partition is self._partition
@@ -49,6 +52,14 @@ class PartitionView:
     def live(self) -> bool:
         """False while it replays, when its state is out of date."""
         return not self._partition.replaying
+
+    @property
+    def lineage_root(self) -> str:
+        return self._partition.lineage.root
+
+    @property
+    def committed_offset(self) -> int:
+        return self._partition.committed_offset
 
     @property
     def busy(self) -> bool:
