@@ -11,6 +11,8 @@ from functools import partial
 
 from okaff_service.alerting.alerts import OpenAlerts
 from okaff_service.alerting.sender import sending_alerts
+from okaff_service.alerting.store import AlertStore
+from okaff_service.alerting.worker_alerts import WorkerAlerts
 from okaff_service.api.app import create_app
 from okaff_service.api.gathering import Gatherer
 from okaff_service.api.peers import Peers
@@ -82,13 +84,20 @@ def running_worker(
         metrics.registry.register(WorkerCollector(worker, settings, time.time, several_topics))
         ask = partial(on_a_thread, "partitions", count_partitions, inputs, topics)
         metrics.registry.register(InputPartitions(ask))
-        view = WorkerView(worker, settings.group_id, time.time, worker.tracker)
+        alerts = WorkerAlerts(
+            OpenAlerts(worker, settings, settings.group_id, owner),
+            AlertStore(settings.state_dir, settings.group_id),
+            lambda topic: on_a_thread("partitions", topics.describe, topic),
+            settings,
+            owner,
+            time.time,
+        )
+        view = WorkerView(worker, settings.group_id, time.time, worker.tracker, alerts)
         gatherer = Gatherer(directory, Peers(settings))
         app = create_app(
             worker, view, gatherer, worker.reporter, metrics, settings.http_token, open_commands
         )
-        alerts = OpenAlerts(worker, settings, settings.group_id, owner)
-        with http.serving(app), sending_alerts(settings, settings.group_id, alerts.look, metrics):
+        with http.serving(app), sending_alerts(settings, settings.group_id, alerts, metrics):
             logger.info("worker %s of group %s: API at %s", worker_id, settings.group_id, http.url)
             if settings.http_token is None and not http.is_loopback:
                 logger.warning("the API is open to whoever can reach it: set OKAFF_HTTP_TOKEN")

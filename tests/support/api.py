@@ -19,6 +19,7 @@ def app_of(
     group="group",
     tracker=None,
     open_commands=False,
+    lost_alerts=None,
     **given,
 ):
     def read_offsets():
@@ -31,7 +32,7 @@ def app_of(
     settings = ApiSettings(**{"peer_timeout_s": 30} | given)
     if tracker is None:
         tracker = Tracker(settings.history_streams, lambda: world.now_s)
-    view = WorkerView(worker, group, now_s=lambda: now_s, tracker=tracker)
+    view = WorkerView(worker, group, lambda: now_s, tracker, lost_alerts)
     directory = Directory(read_offsets, lambda: world.now_s)
     gatherer, token = Gatherer(directory, Peers(settings)), settings.http_token
     return create_app(worker, view, gatherer, worker.reporter, world.metrics, token, open_commands)

@@ -71,7 +71,22 @@ class Commands:
         """On this worker."""
         if order.group != self._view.group:
             return _failed("Nothing was changed: the owner's address has gone to another group.")
-        partition = PartitionId(order.topic, order.partition)
+        partition, lost = PartitionId(order.topic, order.partition), self._view.lost_alerts
+        if lost is None or not lost.has_lost(partition, order.stream):
+            return await self._apply_to_state(partition, order)
+        done = ["Its alerts from before the state was lost are resolved."]
+        state = self._worker.views().get(partition)
+        if state is None or state.remembers(order.stream):
+            receipt = await self._apply_to_state(partition, order)
+            if receipt.outcome == "failed":
+                return receipt
+            if receipt.outcome == "changed":
+                done.append(receipt.detail)
+        if not await run_in_threadpool(lost.end_lost, partition, order.stream):
+            return _failed(f"The worker cannot save its alerts, and its log says why. {_IN_DOUBT}")
+        return Receipt(outcome="changed", detail=" ".join(done))
+
+    async def _apply_to_state(self, partition: PartitionId, order: Order) -> Receipt:
         future = self._worker.command(partition, order.action, order.stream)
         try:
             applied = await asyncio.wait_for(asyncio.wrap_future(future), COMMAND_WITHIN_S)

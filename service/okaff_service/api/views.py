@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from math import inf
-from typing import TypedDict, TypeVar
+from typing import Protocol, TypedDict, TypeVar
 
 from okaff_core import Episode
 from okaff_service.api import episodes
@@ -37,6 +37,7 @@ from okaff_service.delivery.view import PartitionView, WatchedWorker, live_parti
 from okaff_service.detection.describe import named
 from okaff_service.detection.view import StreamsView
 from okaff_service.page.tracker import Tracker
+from okaff_service.records import PartitionId
 
 _Copy = TypeVar("_Copy")
 
@@ -53,13 +54,29 @@ class _Coverage(TypedDict):
     stale_reason: str | None
 
 
+class LostAlerts(Protocol):
+    """Alerts that were raised from a state that is lost. The new one may not know their streams."""
+
+    def has_lost(self, partition: PartitionId, stream: str) -> bool: ...
+
+    def end_lost(self, partition: PartitionId, stream: str) -> bool:
+        """Returns whether their end would survive a crash. It may block."""
+        ...
+
+
 class WorkerView:
     """Shows the partitions that are live. One that is still replaying is out of date."""
 
     def __init__(
-        self, worker: WatchedWorker, group: str, now_s: Callable[[], float], tracker: Tracker
+        self,
+        worker: WatchedWorker,
+        group: str,
+        now_s: Callable[[], float],
+        tracker: Tracker,
+        lost_alerts: LostAlerts | None = None,
     ) -> None:
         self.group = group
+        self.lost_alerts = lost_alerts
         self._tracker = tracker
         self._worker = worker
         self._now_s = now_s
@@ -90,7 +107,12 @@ class WorkerView:
 
     def homes(self, stream: str, scope: Scope) -> HomesShare:
         partitions = self._live(scope)
-        found = [partition.id for partition in partitions if partition.remembers(stream)]
+        lost = self.lost_alerts
+        found = [
+            p.id
+            for p in partitions
+            if p.remembers(stream) or (lost and lost.has_lost(p.id, stream))
+        ]
         homes = [Place(topic=home.topic, partition=home.number) for home in found]
         return HomesShare(homes=homes, **self._coverage(partitions))
 
