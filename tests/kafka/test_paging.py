@@ -2,14 +2,16 @@
 
 import json
 import secrets
+import shutil
 import time
 from datetime import UTC, datetime
 from threading import Event, Thread
 
 import numpy as np
 import pytest
+from confluent_kafka.admin import AdminClient, NewTopic
 
-from tests.support.alertmanager import real_alertmanager
+from tests.support.alertmanager import GROUP_WAIT_S, real_alertmanager
 from tests.support.processes import PROTOCOLS
 from tests.support.waiting import eventually
 
@@ -44,6 +46,7 @@ def start_workers(deployment, monkeypatch):
         with deployment.config.open("a") as file:
             file.write(
                 f'alertmanager_url = "{manager.url}"\nalertmanager_resend_s = 1\n'
+                f"alertmanager_group_wait_s = {GROUP_WAIT_S}\n"
                 f'id_labels = "{{site}}/{{gateway}}/*"\ntrusted_peers = "127.0.0.1"\n{settings}'
             )
         workers = [deployment.start_worker(*PROTOCOLS["classic"]) for _ in range(2)]
@@ -171,3 +174,47 @@ def test_maintenance_pages_nobody_and_accepting_resolves(deployment, start_worke
         assert other.get("/episodes").json()["episodes"] == []
         published = deployment.published()
     assert {stream: len(alarms) for stream, alarms in published.items()} == {broken.stream: 1}
+
+
+def test_lost_state_resolves_only_what_is_known_to_be_over(deployment, start_workers, tmp_path):
+    """The folder is wiped, and the topic is recreated with two of its three partitions."""
+    topic, producer = deployment.settings.input_topic, deployment.producer()
+    random = np.random.default_rng(0)
+
+    def send(stream, partition, levels):
+        for at_s, level in enumerate(levels, START_S):
+            message = json.dumps({"ts": at_s, "flow": level + random.normal()})
+            producer.produce(topic, message, stream, partition=partition)
+        assert producer.flush(30) == 0
+
+    def resolved():
+        alerts = (alert for told in manager.told() for alert in told["alerts"])
+        return {alert["labels"]["stream"] for alert in alerts if alert["status"] == "resolved"}
+
+    quiet = 'silent_after_s = 0\n[[streams]]\nmatch = "quiet/*"\nsilent_after_s = 5\n'
+    with real_alertmanager(tmp_path) as manager:
+        workers = start_workers(manager, quiet)
+        send("kept/gw/pump", 0, [NORMAL] * 600 + [FAULTY] * 100)
+        send("quiet/gw/meter", 1, [NORMAL] * 20)
+        send("removed/gw/pump", 2, [NORMAL] * 600 + [FAULTY] * 100)
+        eventually(lambda: len(manager.pages()) == 3, "three pages")
+        for worker in workers:
+            worker.kill()
+        shutil.rmtree(deployment.state_dir)
+        admin = AdminClient({"bootstrap.servers": deployment.settings.bootstrap_servers})
+        admin.delete_topics([topic])[topic].result(60)
+        eventually(lambda: not admin.create_topics([NewTopic(topic, 2)])[topic].exception(60), "it")
+
+        worker = deployment.start_worker(*PROTOCOLS["classic"])
+        worker.http.headers = workers[0].http.headers
+        eventually(resolved, "the removed partition's alert to be resolved", 120)
+        assert resolved() == {"removed/gw/pump"}
+        summaries = [alert["annotations"]["summary"] for alert in manager.alerts()]
+        assert ["can no longer tell" in summary for summary in summaries] == [True, True]
+
+        deployment.produce([("quiet/gw/meter", json.dumps({"flow": NORMAL}))])
+        eventually(lambda: "quiet/gw/meter" in resolved(), "the silence to end")
+        assert "kept/gw/pump" not in resolved()
+        done = deployment.run("accept", "kept/gw/pump", "--url", f"http://127.0.0.1:{worker.port}")
+        assert done.returncode == 0, done.stderr
+        eventually(lambda: manager.pages()[:3] == [["trigger", "resolve"]] * 3, "all to resolve")

@@ -5,21 +5,29 @@ import json
 import logging
 import time
 from base64 import b64encode
+from concurrent.futures import Future
 from contextlib import ExitStack
 from threading import Event
+from unittest.mock import ANY
 
 import pytest
 
+from okaff_service.alerting import store
 from okaff_service.alerting.client import Alertmanager, base_urls, tls_context
 from okaff_service.alerting.labels import IdLabels
-from okaff_service.alerting.ledger import Alert, Ledger, Notice, Standing
+from okaff_service.alerting.lifecycle import Alert, Standing
 from okaff_service.alerting.sender import Courier, sending_alerts
 from okaff_service.alerting.settings import AlertingSettings
+from okaff_service.alerting.store import AlertStore
+from okaff_service.alerting.worker_alerts import WorkerAlerts
+from okaff_service.checkpoints.inspection import find_files
+from okaff_service.checkpoints.leftovers import topic_folders
 from okaff_service.errors import UsageError
 from okaff_service.metrics import Metrics
 from okaff_service.records import PartitionId
 from okaff_service.settings import load_settings
 from tests.support.alertmanager import real_alertmanager, serving
+from tests.support.paging import MemoryAlertmanager
 from tests.support.tls import Certificates
 from tests.support.waiting import eventually
 
@@ -29,35 +37,43 @@ SECRET = "s3cret-" * 5
 
 
 def alert(stream="pump", kind="level_up"):
-    labels = {"alertname": "SensorChanged", "stream": stream, "kind": kind}
+    labels = {"alertname": "SensorChanged", "stream": stream, "kind": kind, "severity": "major"}
     labels |= {"consumer_group": GROUP, "topic": HOME.topic, "partition": "0"}
     return Alert(HOME, tuple(sorted(labels.items())), {"summary": "It rose."}, "http://127.0.0.1/")
 
 
-def standing(*alerts, heard_until_s=float("inf")):
-    return {HOME: Standing({a.labels: a for a in alerts}, heard_until_s)}
+class Shown:
+    """A state that shows whatever the test says."""
+
+    def __init__(self, *alerts):
+        self.alerts, self.heard_until_s, self.live, self.rest = alerts, float("inf"), True, {}
+
+    def look(self):
+        standing = Standing({a.labels: a for a in self.alerts}, self.heard_until_s, **self.rest)
+        return {HOME: standing} if self.live else {}
+
+    def heard_since(self, place, time_s):
+        return True
 
 
-def told(ledger, standings, now_s):
-    due = ledger.due(standings, now_s)
-    ledger.sending(due)
-    ledger.sent(due)
-    return [(dict(n.alert.labels)["stream"], "resolved" if n.resolves else "open") for n in due]
+def alerts_of(shown, folder, settings, now_s=time.time):
+    return WorkerAlerts(shown, AlertStore(folder, GROUP), lambda _: Future(), settings, "", now_s)
 
 
 class Sender:
     """A worker's courier, which delivers when the test says."""
 
-    def __init__(self, url, now_s=time.time, **given):
-        settings = AlertingSettings(alertmanager_url=url, **given)
-        self.url, self.metrics, self._standings = url, Metrics(), {}
-        client = Alertmanager(url, settings, tls_context(settings), now_s)
-        self._courier = Courier(
-            client, settings, GROUP, lambda: self._standings, self.metrics, now_s
+    def __init__(self, url, folder, now_s=time.time, client=None, **given):
+        settings = AlertingSettings(
+            alertmanager_url=url, **{"alertmanager_group_wait_s": 3} | given
         )
+        self.url, self.metrics, self.shown = url, Metrics(), Shown()
+        client = client or Alertmanager(url, settings, tls_context(settings), now_s)
+        alerts = alerts_of(self.shown, folder, settings, now_s)
+        self._courier = Courier(client, settings, GROUP, alerts, self.metrics, now_s)
 
     def deliver(self, *alerts):
-        self._standings = standing(*alerts)
+        self.shown.alerts = alerts
         asyncio.run(self._courier.deliver())
         return self
 
@@ -70,31 +86,90 @@ class Sender:
         return self.metrics.registry.get_sample_value(name, {"alertmanager": self.url})
 
 
-def test_an_alert_is_repeated_while_open_and_resolved_once():
-    ledger, both = Ledger(resend_s=30, hold_s=300), standing(alert("a"), alert("b"))
-    assert told(ledger, both, 0) == [("a", "open"), ("b", "open")]
-    assert told(ledger, both, 29) == []
-    assert told(ledger, standing(alert("a")), 30) == [("b", "resolved"), ("a", "open")]
-    assert told(ledger, standing(alert("a")), 31) == []
+@pytest.fixture
+def told(tmp_path):
+    """Delivers at a given time to an Alertmanager in memory, and gives what that was sent."""
+
+    def told(now_s, *alerts):
+        told.now_s, before = now_s, len(told.manager.posted)
+        told.sender.deliver(*alerts)
+        return [(a["labels"]["stream"], a["status"]) for a in told.manager.posted[before:]]
+
+    def restart(folder=tmp_path):
+        told.sender = Sender(told.manager.url, folder, lambda: told.now_s, told.manager)
+
+    told.manager, told.restart = MemoryAlertmanager(lambda: told.now_s), restart
+    restart()
+    return told
 
 
-def test_a_partition_that_has_gone_resolves_nothing():
-    ledger = Ledger(resend_s=30, hold_s=300)
-    told(ledger, standing(alert()), 0)
-    assert told(ledger, {}, 100) == []
+def test_an_alert_is_repeated_while_open_and_its_end_for_a_while(told):
+    a, b = alert("a"), alert("b")
+    assert told(0, a, b) == [("a", "firing"), ("b", "firing")]
+    assert told(29, a, b) == []
+    assert told(30, a) == [("a", "firing"), ("b", "resolved")]
+    assert told(31, a) == []
+    for now_s in (60, 90, 120):
+        assert told(now_s, a) == [("a", "firing"), ("b", "resolved")]
+    assert told(150, a) == [("a", "firing")]
 
 
-def test_an_alert_whose_answer_was_lost_is_still_resolved():
-    ledger = Ledger(resend_s=30, hold_s=300)
-    ledger.sending(ledger.due(standing(alert()), 0))
-    assert told(ledger, standing(), 1) == [("pump", "resolved")]
+def test_a_partition_that_has_moved_resolves_nothing(told):
+    told(0, alert())
+    told.sender.shown.live = False
+    assert told(100) == []
 
 
-def test_a_new_owner_that_lags_does_not_end_a_silence_that_it_has_yet_to_see():
-    ledger = Ledger(resend_s=30, hold_s=300)
-    ledger.adopt([Notice(alert(kind="silent"), starts_s=100, ends_s=400)], [HOME])
-    assert told(ledger, standing(heard_until_s=99), 110) == [("pump", "open")]
-    assert told(ledger, standing(heard_until_s=111), 112) == [("pump", "resolved")]
+def test_an_alert_whose_answers_are_lost_is_resolved_and_does_not_fire_again(told):
+    told.manager.answers_posts = False
+    assert told(0, alert()) == [("pump", "firing")]
+    assert told(100) == told(101) == [("pump", "resolved")]
+    told.restart()
+    assert told(102) == [("pump", "resolved")]
+
+
+def test_a_new_owner_that_lags_does_not_end_a_silence_that_it_has_yet_to_see(told, tmp_path):
+    told(100, alert(kind="silent"))
+    told.restart(tmp_path / "another volume")
+    told.sender.shown.heard_until_s = 99
+    assert told(110) == [("pump", "firing")]
+    told.sender.shown.heard_until_s = 111
+    assert told(112) == [("pump", "resolved")]
+
+
+def test_a_state_that_skipped_the_start_of_a_fault_does_not_resolve_it(told):
+    for offset, alerts in {10: [alert("seen")], 30: [alert("seen"), alert("skipped")]}.items():
+        told.sender.shown.rest = {"offset": offset}
+        told(offset, *alerts)
+    told.restart()
+    told.sender.shown.rest = {"offset": 40, "gap_from_offset": 20, "restore_id": "next"}
+    assert told(100) == [("skipped", "firing"), ("seen", "resolved")]
+    assert "can no longer tell" in told.manager.summaries()["skipped"]
+
+
+def test_a_damaged_file_costs_only_what_alertmanager_has_forgotten(told, tmp_path, caplog):
+    told(0, alert("a"), alert("b"))
+    (file,) = tmp_path.rglob("*.json")
+    file.write_bytes(file.read_bytes()[:100])
+    told.restart()
+    assert told(100, alert("a")) == [("a", "firing"), ("b", "resolved")]
+    assert (len(told.manager.incidents()), "is damaged" in caplog.text) == (1, True)
+    assert (find_files(tmp_path), topic_folders(tmp_path, GROUP)) == ([], [])
+
+
+@pytest.mark.parametrize("trouble", ["cannot write", "hangs"])
+def test_alerts_go_on_without_the_disk(told, tmp_path, trouble, monkeypatch, caplog):
+    release = Event()
+    if trouble == "hangs":
+        monkeypatch.setattr(store, "_DISK_WITHIN_S", 0.5)
+        monkeypatch.setattr(store.os, "fsync", lambda _: release.wait(60))
+    else:
+        (tmp_path / "file").touch()
+        told.restart(tmp_path / "file")
+    assert told(0, alert()) == [("pump", "firing")]
+    assert told(10) == [("pump", "resolved")]
+    release.set()
+    assert caplog.text.count("cannot write the alerts") == 1
 
 
 @pytest.mark.parametrize(
@@ -115,6 +190,7 @@ def test_the_first_form_that_fits_an_id_gives_its_labels(stream, labels):
     ("given", "words"),
     [
         ({"id_labels": "{stream}/*"}, "has the label stream already"),
+        ({"id_labels": "{incident}/*"}, "has the label incident already"),
         ({"id_labels": "*/*"}, "names no label"),
         ({"id_labels": "{a}{b}"}, "needs some text"),
         ({"alertmanager_url": f"http://me:{SECRET}@127.0.0.1"}, "a password in alertmanager_auth"),
@@ -146,7 +222,7 @@ def test_an_address_counts_once_however_it_is_written():
     ],
     ids=["bearer", "basic"],
 )
-def test_a_refusal_is_counted_and_logged_once_with_no_secret(given, header, caplog):
+def test_a_refusal_is_counted_and_logged_once_with_no_secret(given, header, caplog, tmp_path):
     caplog.set_level(logging.DEBUG)
     seen, status = set(), 401
 
@@ -155,7 +231,7 @@ def test_a_refusal_is_counted_and_logged_once_with_no_secret(given, header, capl
         return status, {}, b"[]" if status == 200 else request.headers["authorization"].encode()
 
     with serving(answer) as url:
-        sender = Sender(url, **given).deliver(alert()).deliver(alert())
+        sender = Sender(url, tmp_path, **given).deliver(alert()).deliver(alert())
         assert (sender.sends("failed"), sender.unsent()) == (2, 1)
         status = 200
         sender.deliver(alert())
@@ -166,7 +242,7 @@ def test_a_refusal_is_counted_and_logged_once_with_no_secret(given, header, capl
     assert header.split()[1] not in caplog.text
 
 
-def test_one_that_hangs_holds_up_neither_another_nor_the_workers_stop():
+def test_one_that_hangs_holds_up_neither_another_nor_the_workers_stop(tmp_path):
     posts, release = [], Event()
 
     def hang(*_):
@@ -181,15 +257,17 @@ def test_one_that_hangs_holds_up_neither_another_nor_the_workers_stop():
         urls = [cleanup.enter_context(serving(answer)) for answer in (hang, take)]
         cleanup.callback(release.set)
         settings = AlertingSettings(alertmanager_url=",".join(urls), alertmanager_timeout_s=600)
-        with sending_alerts(settings, GROUP, lambda: standing(alert()), Metrics()):
+        with sending_alerts(
+            settings, GROUP, alerts_of(Shown(alert()), tmp_path, settings), Metrics()
+        ):
             eventually(lambda: posts, "the alert", timeout_s=30)
-    assert posts[0]["labels"] == dict(alert().labels)
+    assert posts[0]["labels"] == dict(alert().labels) | {"incident": ANY}
 
 
-def test_a_slow_one_times_out(caplog):
+def test_a_slow_one_times_out(caplog, tmp_path):
     release = Event()
     with serving(lambda *_: (200, {}, b"%d" % release.wait(60))) as url:
-        sender = Sender(url, alertmanager_timeout_s=0.05).deliver(alert())
+        sender = Sender(url, tmp_path, alertmanager_timeout_s=0.05).deliver(alert())
         release.set()
     assert (sender.sends("failed"), "did not answer within 0.05 s" in caplog.text) == (1, True)
 
@@ -197,10 +275,10 @@ def test_a_slow_one_times_out(caplog):
 def test_the_next_owner_resolves_what_ended_meanwhile_even_with_a_wrong_clock(tmp_path):
     odd = alert('温度 "a\\b"\n')
     with real_alertmanager(tmp_path) as manager:
-        Sender(manager.url).deliver(odd, alert("ended"))
+        Sender(manager.url, tmp_path / "one").deliver(odd, alert("ended"))
         (before,) = manager.alerts(**dict(odd.labels))
         assert len(manager.alerts()) == 2
-        Sender(manager.url, now_s=lambda: time.time() + 7_200).deliver(odd)
+        Sender(manager.url, tmp_path / "two", now_s=lambda: time.time() + 7_200).deliver(odd)
         (after,) = eventually(lambda: len(found := manager.alerts()) == 1 and found, "the end")
     assert (after["labels"], after["annotations"]) == (before["labels"], {"summary": "It rose."})
 
@@ -214,7 +292,7 @@ def test_tls_checks_the_server_and_shows_the_clients_certificate(tmp_path, caplo
 
         def taken(authority, identity):
             given = {"alertmanager_ca_file": authority, "alertmanager_cert_file": identity}
-            return Sender(manager.url, **given).deliver(alert()).sends("ok")
+            return Sender(manager.url, tmp_path, **given).deliver(alert()).sends("ok")
 
         assert taken(files.authority, files.client)
         assert not taken(files.authority, None)

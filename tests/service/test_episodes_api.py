@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from okaff_service.alerting.alerts import OpenAlerts
-from okaff_service.alerting.ledger import Ledger
+from okaff_service.alerting.lifecycle import review
 from okaff_service.alerting.settings import AlertingSettings
 from okaff_service.api.server import HttpServer
 from okaff_service.cli.main import main
@@ -133,13 +133,14 @@ def test_the_gauges_and_the_alerts_agree_with_the_list(world):
 
 
 def test_a_worker_that_starts_while_kafka_is_away_resolves_no_silence():
-    world, ledger = new_world(), Ledger(resend_s=30, hold_s=3_600)
+    world, known = new_world(), []
 
     def told():
         alerts = OpenAlerts(world.worker, AlertingSettings(), "group", "http://127.0.0.1:1")
-        due = ledger.due(alerts.look(), world.wall_s())
-        ledger.sent(due)
-        return ["resolved" if notice.resolves else "open" for notice in due]
+        (standing,) = alerts.look().values()
+        reviewed, news = review(known, standing, 0, world.wall_s())
+        known[:] = reviewed + news
+        return ["resolved" if alert.ended else "open" for alert in known]
 
     world.partition.append([(b"pump", b"1")])
     world.settle()

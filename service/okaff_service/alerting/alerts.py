@@ -1,11 +1,23 @@
-"""A worker's open episodes, as alerts."""
+"""What a worker's state shows, in terms of alerts."""
 
+import secrets
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from math import ceil, inf
+
+import numpy as np
+
+from okaff_service.alerting.incidents import Place
 from okaff_service.alerting.labels import IdLabels
-from okaff_service.alerting.ledger import Alert, Standing
+from okaff_service.alerting.lifecycle import Alert, Fault, Labels, Recovery, Standing
 from okaff_service.alerting.settings import AlertingSettings
 from okaff_service.decoding.times import to_datetime
-from okaff_service.delivery.view import WatchedWorker, live_partitions
-from okaff_service.detection.view import OpenEpisode
+from okaff_service.delivery.view import PartitionView, WatchedWorker, live_partitions
+from okaff_service.detection.rhythm import PATIENCE
+from okaff_service.detection.view import KeptAlarm, OpenEpisode, StreamsView
+from okaff_service.events import AlarmEvent
 from okaff_service.page.address import stream_address
 from okaff_service.records import PartitionId
 
@@ -13,8 +25,19 @@ from okaff_service.records import PartitionId
 _IN_DOUBT_AFTER_S = 10.0
 
 
+@dataclass
+class _Cache:
+    """What was made of a partition at the last look, most of which still holds at the next."""
+
+    partition: PartitionView
+    restore_id: str = field(default_factory=lambda: secrets.token_hex(8))
+    alerts: dict[OpenEpisode, Alert] = field(default_factory=dict)
+    alarms: dict[KeptAlarm, AlarmEvent] = field(default_factory=dict)
+    recoveries: list[Recovery] = field(default_factory=list)
+
+
 class OpenAlerts:
-    """Any thread may look."""
+    """Any thread may look, one at a time."""
 
     def __init__(
         self, worker: WatchedWorker, settings: AlertingSettings, group: str, own_url: str
@@ -23,40 +46,126 @@ class OpenAlerts:
         self._group = group
         self._id_labels = IdLabels(settings.id_labels)
         self._page_url = settings.page_url or own_url
-        self._made: dict[PartitionId, dict[OpenEpisode, Alert]] = {}
+        # Changes that are noticed within so many seconds of each other count as beginning together.
+        self._together_s = 2 * settings.alertmanager_group_wait_s
+        self._caches: dict[PartitionId, _Cache] = {}
 
     def look(self) -> dict[PartitionId, Standing]:
         if self._worker.since_last_step_s() > _IN_DOUBT_AFTER_S:
             return {}
-        made, standings = {}, {}
+        before, self._caches = self._caches, {}
         for partition in live_partitions(self._worker):
-            # Before the episodes, so that they are judged up to this time at least.
-            hearing = partition.hearing()
-            overdue = []
-            if hearing.outages:
-                with partition.streams() as streams:
-                    overdue = streams.open_episodes(hearing.now_ms, decided=())
-            episodes, before = partition.episodes(), self._made.get(partition.id, {})
-            alerts = made[partition.id] = {
-                episode: before.get(episode) or self._alert(partition.id, episode)
-                for episode in (*episodes, *overdue)
-            }
-            standings[partition.id] = Standing(
-                {alerts[episode].labels: alerts[episode] for episode in episodes},
-                hearing.now_ms / 1e3,
-                {alerts[episode].labels for episode in overdue},
-            )
-        self._made = made
-        return standings
+            cache = before.get(partition.id)
+            is_same = cache is not None and cache.partition == partition
+            self._caches[partition.id] = cache if cache and is_same else _Cache(partition)
+        return {key: self._standing(cache) for key, cache in self._caches.items()}
 
-    def _alert(self, partition: PartitionId, episode: OpenEpisode) -> Alert:
+    def heard_since(self, place: Place, time_s: float) -> bool:
+        """Whether any of this worker's streams of that site and gateway has sent since then."""
+        name = {"alertname": place.alertname}
+        for partition in live_partitions(self._worker):
+            ids = partition.stream_ids()
+            there = [s for s in ids if Place.of(self._id_labels.of(s) | name) == place]
+            with partition.streams() as streams:
+                if any(_seen_s(streams, stream) > time_s for stream in there):
+                    return True
+        return False
+
+    def sent_again(self, silences: Sequence[Alert]) -> set[Labels]:
+        """Those whose sensors are back, on any of this worker's partitions of their topic."""
+        back = set()
+        for partition in live_partitions(self._worker):
+            topic = partition.id.topic
+            here = [
+                a for a in silences if a.partition.topic == topic and a.fault.stream in partition
+            ]
+            if here:
+                with partition.streams() as streams:
+                    back |= {alert.labels for alert in here if _is_back(streams, alert)}
+        return back
+
+    def _standing(self, cache: _Cache) -> Standing:
+        partition = cache.partition
+        # Before the episodes, so that they are judged up to this time at least.
+        hearing = partition.hearing()
+        overdue = []
+        if hearing.outages:
+            with partition.streams() as streams:
+                overdue = streams.open_episodes(hearing.now_ms, decided=())
+        episodes = partition.episodes()
+        offset = partition.committed_offset
+        with partition.streams() as streams:
+            kept = streams.kept_alarms()
+            onsets = {e: self._onset(e, streams) for e in episodes if e not in cache.alerts}
+        cache.alerts = {
+            episode: cache.alerts.get(episode) or self._alert(partition, episode, onsets[episode])
+            for episode in episodes
+        }
+        if kept != list(cache.alarms):
+            self._find_recoveries(cache, kept)
+        # The list of episodes follows a commit by a moment, and a recovery has to wait for it.
+        listed = {alert.fault for alert in cache.alerts.values()}
+        offset = min([offset, *(r.offset for r in cache.recoveries if r.alert.fault in listed)])
+        return Standing(
+            {alert.labels: alert for alert in cache.alerts.values()},
+            hearing.now_ms / 1e3,
+            {Fault(episode.stream, "silent stream") for episode in overdue},
+            topic_id=partition.topic_id,
+            lineage_root=partition.lineage_root,
+            offset=offset,
+            recoveries=[recovery for recovery in cache.recoveries if recovery.offset < offset],
+            restore_id=cache.restore_id,
+            previous_owner=partition.previous_owner,
+            news_from_offset=partition.news_from_offset,
+            gap_from_offset=partition.gap_from_offset,
+        )
+
+    def _find_recoveries(self, cache: _Cache, kept: list[KeptAlarm]) -> None:
+        cache.alarms = {
+            k: cache.alarms.get(k) or AlarmEvent.model_validate_json(k.text) for k in kept
+        }
+        by_episode = defaultdict(list)
+        for own, alarm in cache.alarms.items():
+            by_episode[alarm.stream, alarm.episode].append((own.raised_ms, alarm))
+        cache.recoveries = []
+        for (stream, episode_id), alarms in by_episode.items():
+            (opened_ms, first), (ended_ms, last) = alarms[0], alarms[-1]
+            if episode_id is None or first is last or last.phase != "recovered":
+                continue
+            _, worst = alarms[-2]
+            episode = OpenEpisode(
+                stream,
+                first.channels[0].kind,
+                worst.severity or "minor",
+                worst.summary,
+                episode_id,
+                since_ms=first.detected_at.timestamp() * 1e3 if first.dated else None,
+                channels=tuple(change.name for change in worst.channels),
+            )
+            lasted_s = (ended_ms - opened_ms) / 1e3 if opened_ms and ended_ms else 0.0
+            alert = self._alert(cache.partition, episode, onset=None)
+            cache.recoveries.append(Recovery(alert, last.source.offset, lasted_s))
+
+    def _onset(self, episode: OpenEpisode, streams: StreamsView) -> tuple[int, int] | None:
+        """A silence began between the stream's last reading and when the next was due."""
+        if episode.since_ms is None:
+            return None
+        since_s, span_s = episode.since_ms / 1e3, float(self._together_s)
+        if episode.kind == "silent" and not episode.channels and episode.stream in streams:
+            limit_s = streams.silent_at_ms(episode.stream) / 1e3 - _seen_s(streams, episode.stream)
+            span_s = limit_s / PATIENCE if 0 < limit_s < inf else 0.0
+        return int(since_s), ceil(since_s + span_s)
+
+    def _alert(
+        self, partition: PartitionView, episode: OpenEpisode, onset: tuple[int, int] | None
+    ) -> Alert:
         labels = self._id_labels.of(episode.stream) | {
             "alertname": "SensorSilent" if episode.kind == "silent" else "SensorChanged",
             "stream": episode.stream,
             "kind": episode.kind,
             "severity": episode.severity,
-            "topic": partition.topic,
-            "partition": str(partition.number),
+            "topic": partition.id.topic,
+            "partition": str(partition.id.number),
             "consumer_group": self._group,
         }
         since_ms = episode.since_ms
@@ -67,8 +176,34 @@ class OpenAlerts:
             "channels": ", ".join(episode.channels),
         }
         return Alert(
-            partition,
+            partition.id,
             tuple(sorted((name, text) for name, text in labels.items() if text)),
             {name: text for name, text in annotations.items() if text},
-            stream_address(self._page_url, episode.stream, partition.topic),
+            stream_address(self._page_url, episode.stream, partition.id.topic),
+            onset=onset,
+            topic_id=partition.topic_id,
+            lineage_root=partition.lineage_root,
         )
+
+
+def _seen_s(streams: StreamsView, stream: str) -> float:
+    seen_ms = streams.seen_ms(stream) if stream in streams else None
+    return -inf if seen_ms is None else seen_ms / 1e3
+
+
+def _is_back(streams: StreamsView, silence: Alert) -> bool:
+    """A new state may read the records from before the silence again, and those do not count."""
+    stream = silence.fault.stream
+    if not silence.channels:
+        try:
+            # The annotation is rounded down to a second.
+            last_s = datetime.fromisoformat(silence.annotations["since"]).timestamp() + 1
+        except (KeyError, ValueError):
+            last_s = silence.raised_s
+        return _seen_s(streams, stream) >= last_s
+    if _seen_s(streams, stream) < silence.raised_s:
+        return False
+    _, values = streams.recent_readings(stream)
+    has_value = np.count_nonzero(np.isfinite(values[-1:]), axis=0)
+    names = streams.channels(stream)
+    return silence.channels <= {name for name, has in zip(names, has_value, strict=True) if has}

@@ -4,22 +4,26 @@ import asyncio
 import json
 import ssl
 from base64 import b64encode
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from typing import Any
 
 import httpx
-from pydantic import AwareDatetime, BaseModel, TypeAdapter, ValidationError
+from pydantic import AwareDatetime, BaseModel, TypeAdapter
 
-from okaff_service.alerting.ledger import Alert, Notice
+from okaff_service.alerting.ledger import Notice
+from okaff_service.alerting.lifecycle import Alert
 from okaff_service.alerting.settings import AlertingSettings
 from okaff_service.errors import UsageError
 from okaff_service.records import PartitionId
 
 MAX_ANSWER_BYTES = 64 * 2**20
 _ROUTE = "/api/v2/alerts"
+# These come before the summary, where a notification cannot cut them off.
+_LOST = "The worker lost its state, and can no longer tell whether this goes on: "
+_OVER = "This has already ended: "
 
 
 class CallFailed(Exception):
@@ -35,6 +39,8 @@ class _Listed(BaseModel):
 
 
 _LIST = TypeAdapter(list[_Listed])
+# The labels without which an alert is not a worker's, whatever group it names.
+_NEEDED = {"stream", "kind", "severity", "topic", "partition"}
 
 
 def base_urls(settings: AlertingSettings) -> list[str]:
@@ -81,31 +87,20 @@ class Alertmanager:
             pair = settings.alertmanager_auth.get_secret_value().encode(errors="surrogateescape")
             self._headers["authorization"] = f"Basic {b64encode(pair).decode()}"
 
-    async def open_alerts(self, group: str, partitions: Collection[PartitionId]) -> list[Notice]:
-        """Those of this group's partitions, silenced and inhibited ones too."""
-        numbers = "|".join(sorted({str(partition.number) for partition in partitions}))
-        matchers = [f"consumer_group={_quoted(group)}", f"partition=~{_quoted(numbers)}"]
+    async def open_alerts(self, group: str) -> list[Notice]:
+        """Those of all the group's workers, silenced and inhibited ones too."""
+        matchers = [f"consumer_group={_quoted(group)}", 'partition=~"[0-9]{1,9}"']
         try:
             listed = _LIST.validate_json(await self._call("GET", params={"filter": matchers}))
-        except ValidationError:
+            return [self._notice(found) for found in listed if found.labels.keys() >= _NEEDED]
+        except ValueError:
             raise CallFailed("does not answer as an Alertmanager does") from None
-        by_labels = {(group, p.topic, str(p.number)): p for p in partitions}
-        notices = []
-        for found in listed:
-            where = [
-                found.labels.get(name, "") for name in ("consumer_group", "topic", "partition")
-            ]
-            if partition := by_labels.get((where[0], where[1], where[2])):
-                labels = tuple(sorted(found.labels.items()))
-                alert = Alert(partition, labels, found.annotations, found.generatorURL)
-                notices.append(Notice(alert, self._ours(found.startsAt), self._ours(found.endsAt)))
-        return notices
 
     async def send(self, notices: Iterable[Notice]) -> None:
         alerts = [
             {
                 "labels": dict(notice.alert.labels),
-                "annotations": notice.alert.annotations,
+                "annotations": _annotations(notice),
                 "generatorURL": notice.alert.link,
                 "startsAt": self._theirs(notice.starts_s),
                 "endsAt": self._theirs(notice.ends_s),
@@ -113,6 +108,32 @@ class Alertmanager:
             for notice in notices
         ]
         await self._call("POST", content=json.dumps(alerts))
+
+    def _notice(self, found: _Listed) -> Notice:
+        """It undoes `_annotations`. An earlier release's alerts have none of those additions."""
+        annotations = found.annotations
+        summary = annotations.get("summary", "")
+        if summary:
+            annotations["summary"] = summary.removeprefix(_LOST).removeprefix(_OVER)
+        onset = None
+        with suppress(ValueError):
+            from_s, until_s = map(int, annotations.pop("onset", "").split("/"))
+            onset = from_s, until_s
+        topic_id, _, lineage_root = annotations.pop("state", "").partition("/")
+        sent_again = bool(annotations.pop("sent_again", ""))
+        alert = Alert(
+            PartitionId(found.labels["topic"], int(found.labels["partition"])),
+            tuple(sorted(found.labels.items())),
+            annotations,
+            found.generatorURL,
+            onset=onset,
+            topic_id=topic_id,
+            lineage_root=lineage_root,
+            lost=summary.startswith(_LOST),
+            sent_again=sent_again,
+            raised_s=self._ours(found.startsAt),
+        )
+        return Notice(alert, alert.raised_s, self._ours(found.endsAt))
 
     def _ours(self, moment: datetime) -> float:
         return moment.timestamp() - self._ahead_s
@@ -153,6 +174,22 @@ class Alertmanager:
             if len(body) > MAX_ANSWER_BYTES:
                 raise CallFailed("sent too large an answer")
         return body
+
+
+def _annotations(notice: Notice) -> dict[str, str]:
+    """Alertmanager is the one place that all workers can read, so it also carries their notes."""
+    alert = notice.alert
+    annotations = dict(alert.annotations)
+    if (alert.lost or alert.ended) and not notice.resolves:
+        note = _OVER if alert.ended else _LOST
+        annotations["summary"] = note + annotations.get("summary", "")
+    if alert.onset:
+        annotations["onset"] = "/".join(map(str, alert.onset))
+    if alert.lineage_root:
+        annotations["state"] = f"{alert.topic_id}/{alert.lineage_root}"
+    if alert.sent_again:
+        annotations["sent_again"] = "true"
+    return annotations
 
 
 def _quoted(text: str) -> str:

@@ -3,7 +3,16 @@
 import re
 from collections.abc import Iterable
 
-OWN_LABELS = ("alertname", "stream", "kind", "severity", "topic", "partition", "consumer_group")
+OWN_LABELS = (
+    "alertname",
+    "stream",
+    "kind",
+    "severity",
+    "incident",
+    "topic",
+    "partition",
+    "consumer_group",
+)
 _NAME = re.compile(r"(?!__)[a-zA-Z_][a-zA-Z0-9_]*")
 _PART = re.compile(r"(\{[^{}]*\}|\*)")
 

@@ -1,46 +1,16 @@
 """What one Alertmanager is believed to hold, and so what it must be told next. No I/O.
 
-An alert is resolved only by the worker that has its partition live, and only when that partition's
-committed state says so. One whose partition has gone is left alone, for the next owner to repeat
-or resolve. So a crash or a rebalance is not heard by anyone.
+Alertmanager keeps alerts only in memory. Of one that arrives already resolved, it tells a receiver
+only if its notification log shows that the group has fired, and a crash can lose that log's latest
+entries. So an alert that it has missed or forgotten is first sent as firing, and resolved later.
 """
 
-from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from math import inf
 
+from okaff_service.alerting.lifecycle import Alert, Labels
 from okaff_service.records import PartitionId
-
-# An alert's identity, sorted by name. No value is empty: Alertmanager would drop that label.
-Labels = tuple[tuple[str, str], ...]
-
-
-@dataclass(frozen=True)
-class Alert:
-    partition: PartitionId
-    labels: Labels
-    annotations: Mapping[str, str]
-    link: str
-
-    @property
-    def is_silence(self) -> bool:
-        return ("kind", "silent") in self.labels
-
-
-@dataclass(frozen=True)
-class Standing:
-    """What is open on one live partition."""
-
-    alerts: Mapping[Labels, Alert]
-    # The time up to which it has read its log, and so can tell who has been silent.
-    heard_until_s: float
-    # Silences that an outage of the broker might explain: too doubtful to raise, but not over.
-    doubted: Collection[Labels] = ()
-
-    def may_be_open(self, held: "Notice") -> bool:
-        """Whether a silence that this worker does not show may yet go on."""
-        unread = self.heard_until_s < held.starts_s
-        return held.alert.is_silence and (unread or held.alert.labels in self.doubted)
 
 
 @dataclass(frozen=True)
@@ -58,55 +28,75 @@ class Notice:
 
 
 class Ledger:
-    def __init__(self, resend_s: float, hold_s: float) -> None:
+    def __init__(self, resend_s: float, hold_s: float, settle_s: float) -> None:
         self._resend_s = resend_s
         self._hold_s = hold_s
-        self._held: dict[Labels, Notice] = {}
+        self._settle_s = settle_s
+        self._firing: dict[Labels, Notice] = {}
+        # The first resolution that it took of each alert, and the time of the latest.
+        self._resolved: dict[Labels, tuple[Notice, float]] = {}
 
-    def adopt(self, found: Iterable[Notice], partitions: Iterable[PartitionId]) -> None:
-        """Take Alertmanager's word for what it holds of these partitions, whoever sent it."""
-        asked = set(partitions)
-        self._held = {k: n for k, n in self._held.items() if n.alert.partition not in asked}
-        self._held |= {n.alert.labels: n for n in found if n.alert.partition in asked}
+    def adopt(self, listed: Mapping[Labels, Notice]) -> None:
+        """Take Alertmanager's word for what it holds, whoever sent it."""
+        self._firing = {
+            labels: replace(notice, sent_s=own.sent_s)
+            if (own := self._firing.get(labels))
+            else notice
+            for labels, notice in listed.items()
+        }
 
-    def due(self, standings: Mapping[PartitionId, Standing], now_s: float) -> list[Notice]:
-        """News comes first, so that a worse alert arrives before the one it replaces is resolved.
+    def due(
+        self, alerts: Mapping[PartitionId, Iterable[Alert]], now_s: float, repeat: bool = False
+    ) -> list[Notice]:
+        """`repeat` asks for all, however lately they were sent. What fires comes first.
 
-        A new alert starts now, however old its episode: Alertmanager does not wait to group an
-        alert that started long ago.
+        An alert that Alertmanager lacks starts now, however old its fault. It does not wait to
+        group one that started long ago, and might then resolve an incident that other workers have
+        yet to repeat.
         """
-        self._held = {k: notice for k, notice in self._held.items() if notice.ends_s > now_s}
-        ends_s = now_s + self._hold_s
-        news = [
-            Notice(alert, now_s, ends_s, now_s)
-            for standing in standings.values()
-            for labels, alert in standing.alerts.items()
-            if labels not in self._held
-        ]
-        ended, repeats = [], []
-        for labels, held in self._held.items():
-            if (standing := standings.get(held.alert.partition)) is None:
-                continue
-            alert = standing.alerts.get(labels)
-            if alert is None and standing.may_be_open(held):
-                alert = held.alert
-            starts_s = min(held.starts_s, now_s)
-            if alert is None:
-                ended.append(Notice(held.alert, starts_s, now_s, now_s))
-            elif alert != held.alert or not 0 <= now_s - held.sent_s < self._resend_s:
-                repeats.append(Notice(alert, starts_s, ends_s, now_s))
-        return news + ended + repeats
 
-    def sending(self, notices: Iterable[Notice]) -> None:
-        """They may arrive though no answer does: each is held, and due again until `sent`."""
-        for notice in notices:
-            if not notice.resolves:
-                unsure = Notice(notice.alert, notice.starts_s, notice.ends_s)
-                self._held[notice.alert.labels] = unsure
+        def is_stale(sent_s: float) -> bool:
+            return repeat or not 0 <= now_s - sent_s < self._resend_s
+
+        held_before, resolved_before = self._firing, self._resolved
+        self._firing, self._resolved = {}, {}
+        news, ends, repeats = [], [], []
+        for alert in (alert for own in alerts.values() for alert in own):
+            if alert.ended and (resolved := resolved_before.get(alert.labels)):
+                # It may restart before it has passed the resolution on.
+                self._resolved[alert.labels] = resolved
+                if is_stale(resolved[1]):
+                    ends.append(Notice(alert, now_s, now_s, now_s))
+                continue
+            if held := held_before.get(alert.labels):
+                self._firing[alert.labels] = held
+            starts_s = min(held.starts_s, now_s) if held else now_s
+            if alert.owed_s is not None and now_s - starts_s >= min(alert.owed_s, self._settle_s):
+                ends.append(Notice(alert, starts_s, now_s, now_s))
+            elif held is None:
+                news.append(Notice(alert, starts_s, now_s + self._hold_s, now_s))
+            elif alert != held.alert or is_stale(held.sent_s):
+                repeats.append(Notice(alert, starts_s, now_s + self._hold_s, now_s))
+        return news + repeats + ends
 
     def sent(self, notices: Iterable[Notice]) -> None:
         for notice in notices:
+            labels = notice.alert.labels
             if notice.resolves:
-                self._held.pop(notice.alert.labels, None)
+                self._firing.pop(labels, None)
+                first, _ = self._resolved.get(labels, (notice, 0))
+                self._resolved[labels] = first, notice.sent_s
             else:
-                self._held[notice.alert.labels] = notice
+                self._firing[labels] = notice
+
+    def failed(self, notices: Iterable[Notice]) -> None:
+        """Alertmanager may be restarting, and will then hold none of these."""
+        for notice in notices:
+            self._firing.pop(notice.alert.labels, None)
+
+    def settled(self) -> list[Alert]:
+        """Those whose resolution it has had time to pass on, and that need no more repeats."""
+        resolved = self._resolved.values()
+        return [
+            first.alert for first, last_s in resolved if last_s - first.sent_s >= self._settle_s
+        ]

@@ -3,14 +3,16 @@
 import asyncio
 import logging
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from math import inf
 from threading import Event, Thread
 
 from okaff_service.alerting.client import Alertmanager, CallFailed, base_urls, tls_context
-from okaff_service.alerting.ledger import Ledger, Standing
+from okaff_service.alerting.incidents import wait_to_name_s
+from okaff_service.alerting.ledger import Ledger, Notice
 from okaff_service.alerting.settings import AlertingSettings
+from okaff_service.alerting.worker_alerts import Listing, WorkerAlerts
 from okaff_service.metrics import Metrics
 from okaff_service.records import PartitionId
 
@@ -23,29 +25,31 @@ _LONGEST_PAUSE_S = 10.0
 # A request then stays under the 1 MB that proxies allow by default.
 ALERTS_A_REQUEST = 256
 
-Look = Callable[[], Mapping[PartitionId, Standing]]
-
 
 class Courier:
-    """Brings one Alertmanager into line with what `look` shows."""
+    """Brings one Alertmanager into line with the worker's alerts."""
 
     def __init__(
         self,
         alertmanager: Alertmanager,
         settings: AlertingSettings,
         group: str,
-        look: Look,
+        alerts: WorkerAlerts,
         metrics: Metrics,
         now_s: Callable[[], float],
     ) -> None:
         self._alertmanager = alertmanager
+        self._settings = settings
         self._group = group
-        self._look = look
+        self._alerts = alerts
         self._now_s = now_s
-        self._resend_s = settings.alertmanager_resend_s
-        self._ledger = Ledger(settings.alertmanager_resend_s, settings.alertmanager_hold_s)
+        self._ledger = Ledger(
+            settings.alertmanager_resend_s,
+            settings.alertmanager_hold_s,
+            settings.alertmanager_settle_s(),
+        )
         self._asked_about: set[PartitionId] = set()
-        self._asked_at_s = -inf
+        self._repeated_at_s = -inf
         self._troubles: dict[str, str] = {}
         self._unsent = metrics.unsent_alerts.labels(alertmanager.url)
         self._calls = {
@@ -55,36 +59,59 @@ class Courier:
         }
 
     async def deliver(self) -> None:
-        await self._ask_what_it_holds()
-        due = self._ledger.due(self._look(), self._now_s())
-        for start in range(0, len(due), ALERTS_A_REQUEST):
-            self._unsent.set(len(due) - start)
-            notices = due[start : start + ALERTS_A_REQUEST]
-            self._ledger.sending(notices)
-            try:
-                await self._alertmanager.send(notices)
-            except CallFailed as failure:
-                self._note("send", str(failure))
-                return
-            self._note("send", None)
-            self._ledger.sent(notices)
-        self._unsent.set(0)
+        """Before it sends anything it asks, for only Alertmanager knows whether it has restarted,
+        and what other workers have sent."""
+        current = self._alerts.review()
+        since_repeat_s = self._now_s() - self._repeated_at_s
+        repeat = not 0 <= since_repeat_s < self._settings.alertmanager_resend_s
+        if (
+            current.has_news
+            or set(current.alerts) != self._asked_about
+            or (repeat and current.alerts)
+            or self._ledger.due(current.alerts, self._now_s())
+        ):
+            if current.has_news:
+                await asyncio.sleep(
+                    wait_to_name_s(self._now_s(), self._settings.alertmanager_group_wait_s)
+                )
+            await self._send(await self._ask_what_is_due(repeat))
+        else:
+            self._unsent.set(0)
 
-    async def _ask_what_it_holds(self) -> None:
-        """It alone knows what an earlier owner sent, and what it lost when it restarted."""
-        partitions = set(self._look())
-        self._asked_about &= partitions
-        recent = 0 <= self._now_s() - self._asked_at_s < self._resend_s
-        if not partitions or (recent and partitions == self._asked_about):
-            return
-        self._asked_about, self._asked_at_s = partitions, self._now_s()
+    async def _ask_what_is_due(self, repeat: bool) -> list[Notice]:
+        asked_at_s, found = self._now_s(), None
         try:
-            found = await self._alertmanager.open_alerts(self._group, partitions)
+            found = await self._alertmanager.open_alerts(self._group)
         except CallFailed as failure:
             self._note("list", str(failure))
         else:
             self._note("list", None)
-            self._ledger.adopt(found, partitions)
+        listed = None if found is None else {notice.alert.labels: notice for notice in found}
+        current = self._alerts.review(Listing(self._alertmanager.url, asked_at_s, listed))
+        self._asked_about = set(current.alerts)
+        if repeat:
+            self._repeated_at_s = asked_at_s
+        if listed is None:
+            return self._ledger.due(current.alerts, self._now_s())
+        self._ledger.adopt(listed)
+        due = self._ledger.due(current.alerts, self._now_s(), repeat)
+        self._alerts.resolving(notice.alert for notice in due if notice.resolves)
+        return due + current.for_others
+
+    async def _send(self, due: list[Notice]) -> None:
+        for start in range(0, len(due), ALERTS_A_REQUEST):
+            self._unsent.set(len(due) - start)
+            notices = due[start : start + ALERTS_A_REQUEST]
+            try:
+                await self._alertmanager.send(notices)
+            except CallFailed as failure:
+                self._note("send", str(failure))
+                self._ledger.failed(notices)
+                return
+            self._note("send", None)
+            self._ledger.sent(notices)
+        self._unsent.set(0)
+        self._alerts.forget(self._ledger.settled())
 
     def _note(self, call: str, trouble: str | None) -> None:
         """Every call is counted, but only a change is logged."""
@@ -100,7 +127,7 @@ class Courier:
 
 @contextmanager
 def sending_alerts(
-    settings: AlertingSettings, group: str, look: Look, metrics: Metrics
+    settings: AlertingSettings, group: str, alerts: WorkerAlerts, metrics: Metrics
 ) -> Iterator[None]:
     """Leaving resolves nothing: the partitions' next owners go on from here."""
     urls = base_urls(settings)
@@ -111,7 +138,7 @@ def sending_alerts(
     tls, stop = tls_context(settings), Event()
     for url in urls:
         alertmanager = Alertmanager(url, settings, tls, time.time)
-        courier = Courier(alertmanager, settings, group, look, metrics, time.time)
+        courier = Courier(alertmanager, settings, group, alerts, metrics, time.time)
         share = _SHARE_OF_TIME / len(urls)
         Thread(target=_run, args=(courier, share, stop), name="alerts", daemon=True).start()
     try:

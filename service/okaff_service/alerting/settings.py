@@ -36,8 +36,17 @@ class AlertingSettings(SettingsGroup):
     """Seconds to wait for an answer."""
     alertmanager_resend_s: float = Field(default=30.0, ge=1)
     """Seconds between repeats of an open alert. A change is sent at once."""
-    alertmanager_hold_s: float = Field(default=3_600.0, le=366 * 86_400)
+    alertmanager_hold_s: float = Field(default=7 * 86_400.0, le=366 * 86_400)
     """Seconds for which an alert stays open when no worker repeats it."""
+    alertmanager_group_wait_s: int = Field(default=30, ge=3, le=3_600)
+    """The shortest group_wait of the routes that take sensors' alerts, in seconds."""
+
+    def alertmanager_settle_s(self) -> float:
+        """Time enough for every worker to repeat its alerts, and for Alertmanager to notify.
+
+        The shipped routes wait at most twice their shortest `group_wait`.
+        """
+        return 3 * max(self.alertmanager_resend_s, self.alertmanager_group_wait_s)
 
     @field_validator("alertmanager_url")
     @classmethod
