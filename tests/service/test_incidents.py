@@ -135,11 +135,10 @@ def test_a_storm_of_changes_makes_few_incidents_and_hides_no_later_fault(tmp_pat
 
 def test_faults_on_either_side_of_a_slots_end_share_an_incident(plant):
     plant.start("other", volume="other")
-    sensors = [plant.sensor(f"north/gw/{n}", n % 2) for n in range(3)]
-    plant.sensor("north/gw/alive"), plant.sensor("north/gw/alive too", 1)
+    sensors = [plant.sensor(f"north/gw/{n}", n % 2, learned=WARM) for n in range(3)]
     plant.run(10)
     for sensor in sensors:
-        kill([sensor])
+        sensor.levels = {"flow": CRITICAL}
         plant.run(1)
     plant.run(60)
     assert plant.manager.incidents() == [streams(sensors)]
