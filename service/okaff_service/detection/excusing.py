@@ -17,6 +17,15 @@ def excuse(streams: Streams, stream: str) -> None:
     streams.silences.pop(stream, None)
 
 
+def excuse_gap(streams: Streams, from_ms: float, until_ms: float) -> None:
+    """The records between these times are missing, so they show no stream to be silent.
+
+    A stream that was silent before them stays so. Any other has its whole limit after them.
+    """
+    rows = streams.facts.rows_of(list(streams.channels))
+    streams.unread_until_ms.by_row()[rows[streams.silent_at_ms(rows) >= from_ms]] = until_ms
+
+
 def excuse_channels(streams: Streams, stream: str, names: Collection[str]) -> None:
     """Each must earn its place again, as if it were new."""
     count = streams.readings[stream]

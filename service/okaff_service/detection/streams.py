@@ -5,6 +5,8 @@ from dataclasses import fields
 from itertools import compress
 from math import inf
 
+import numpy as np
+
 from okaff_core import Bank, Config
 from okaff_core.arrays import Floats, Ints
 from okaff_service.detection.allowance import Debts
@@ -77,6 +79,8 @@ class Streams:
         self.cadences = Cadences.declared(facts)
         # 1 if it is not to be missed: its latest reading was history, or its silence was accepted.
         self.excused = facts.numbers("excused", "b", 0)
+        # Records before this time are missing from the log, and may have held readings of it.
+        self.unread_until_ms = facts.numbers("unread_until_ms", "d", -inf)
         # 1 if its latest reading lacked a channel, or its channels have changed since.
         self.in_gap = facts.numbers("in_gap", "b", 0)
         self.gaps: dict[str, SavedGaps] = facts.notes("gaps")
@@ -143,7 +147,10 @@ class Streams:
 
     def silent_at_ms(self, fact_rows: Ints) -> Floats:
         limits_ms = self.limits_ms(fact_rows)
-        silent_at_ms: Floats = self.seen_ms.by_row()[fact_rows] + limits_ms
+        seen_ms, unread_until_ms = self.seen_ms.by_row(), self.unread_until_ms.by_row()
+        silent_at_ms: Floats = (
+            np.maximum(seen_ms[fact_rows], unread_until_ms[fact_rows]) + limits_ms
+        )
         if maintenance := self.patience.maintenance:
             maintenance.postpone(self.facts.streams_at(fact_rows), silent_at_ms, limits_ms)
         return silent_at_ms
