@@ -15,6 +15,8 @@ class Marker(BaseModel, frozen=True):
     settings: str  # the recipe's fingerprint
     owner: str  # the HTTP address of the worker that committed
     tally: Tally | None = None  # earlier releases kept none
+    # By phase, the offset from which no such alarm has been published. Earlier releases kept none.
+    quiet_from: dict[str, int] | None = None
     # Everything sent before this time has been read. A next owner that lags judges silence by it.
     heard_until_ms: int | None = None
 
