@@ -5,7 +5,6 @@ import secrets
 import socket
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 
@@ -21,7 +20,7 @@ from okaff_service.delivery.directory import Directory
 from okaff_service.delivery.view import live_partitions
 from okaff_service.delivery.worker import Ports, Worker
 from okaff_service.heap import Trimmer, seldom_collecting
-from okaff_service.kafka.aside import on_a_thread
+from okaff_service.kafka.aside import OneThread, ThreadPerJob, on_a_thread
 from okaff_service.kafka.clients import Clients
 from okaff_service.kafka.log import KafkaLog
 from okaff_service.kafka.lookup import KafkaOwners
@@ -33,8 +32,6 @@ from okaff_service.scrape.input_partitions import InputPartitions
 from okaff_service.settings import Settings
 
 logger = logging.getLogger(__name__)
-
-RESTORES_AT_ONCE = 4
 
 
 class _ServedWorker(Worker):
@@ -73,7 +70,7 @@ def running_worker(
     store = FolderStore(settings.state_dir, settings.group_id)
     metrics = Metrics()
     directory = Directory(KafkaOwners(clients, topics, settings.group_id).read, time.monotonic)
-    with _threads(1, "checkpoint") as writing, _threads(RESTORES_AT_ONCE, "restore") as loading:
+    with OneThread("checkpoint") as writing, ThreadPerJob("restore") as loading:
         ports = Ports(log, store, time.monotonic, writing, loading, lambda: secrets.token_hex(8))
         owner = settings.advertised_url or http.url
         worker = _ServedWorker(ports, settings, owner, metrics)
@@ -100,12 +97,3 @@ def running_worker(
                 worker.on_lost(list(worker.partitions))
                 raise
             worker.stop()
-
-
-@contextmanager
-def _threads(count: int, name: str) -> Iterator[ThreadPoolExecutor]:
-    executor = ThreadPoolExecutor(count, name)
-    try:
-        yield executor
-    finally:
-        executor.shutdown(cancel_futures=True)

@@ -1,25 +1,67 @@
-"""Make a call that may block for long, away from the poll loop."""
+"""Make calls that may block for long, away from the poll loop.
+
+All run on daemon threads. Python joins the threads of a `ThreadPoolExecutor` as it exits, so with
+one of those a call to a hung disk would keep the process from stopping.
+"""
 
 from collections.abc import Callable
-from concurrent.futures import Future
+from concurrent.futures import Executor, Future
+from functools import partial
+from queue import SimpleQueue
 from threading import Thread
-from typing import TypeVar, TypeVarTuple
+from typing import Any, TypeVar, TypeVarTuple
 
 Result = TypeVar("Result")
 Arguments = TypeVarTuple("Arguments")
+
+# How long a process that is stopping waits for the jobs that are left. They only tidy up.
+_LAST_JOBS_S = 2.0
 
 
 def on_a_thread(
     name: str, call: Callable[[*Arguments], Result], *arguments: *Arguments
 ) -> Future[Result]:
-    """A daemon thread, unlike an executor's, cannot keep the process from exiting."""
     future: Future[Result] = Future()
+    Thread(target=_run, args=(future, partial(call, *arguments)), name=name, daemon=True).start()
+    return future
 
-    def run() -> None:
+
+class ThreadPerJob(Executor):
+    """No job waits for another, so one that hangs holds up nothing else."""
+
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def submit(self, call: Callable[..., Result], /, *args: Any, **kwargs: Any) -> Future[Result]:
+        return on_a_thread(self._name, partial(call, *args, **kwargs))
+
+
+class OneThread(Executor):
+    """Runs its jobs in the order given."""
+
+    def __init__(self, name: str) -> None:
+        self._jobs: SimpleQueue[Callable[[], None] | None] = SimpleQueue()
+        self._thread = Thread(target=self._work, name=name, daemon=True)
+        self._thread.start()
+
+    def submit(self, call: Callable[..., Result], /, *args: Any, **kwargs: Any) -> Future[Result]:
+        future: Future[Result] = Future()
+        self._jobs.put(partial(_run, future, partial(call, *args, **kwargs)))
+        return future
+
+    def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        self._jobs.put(None)
+        self._thread.join(_LAST_JOBS_S if wait else 0)
+
+    def _work(self) -> None:
+        while job := self._jobs.get():
+            job()
+            del job  # or it would keep its checkpoint in memory until the next one comes
+
+
+def _run(future: Future[Result], call: Callable[[], Result]) -> None:
+    if future.set_running_or_notify_cancel():
         try:
-            future.set_result(call(*arguments))
+            future.set_result(call())
         except Exception as error:
             future.set_exception(error)
-
-    Thread(target=run, name=name, daemon=True).start()
-    return future
