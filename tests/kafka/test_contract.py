@@ -6,7 +6,7 @@ from threading import Thread
 
 import pytest
 from confluent_kafka import TopicPartition
-from confluent_kafka.admin import AdminClient
+from confluent_kafka.admin import AdminClient, NewPartitions
 
 from okaff_service.delivery.ports import CommitRefused, LogUnavailable, Position
 from okaff_service.errors import ServiceError
@@ -42,6 +42,9 @@ class InMemory:
 
     def events(self):
         return self._cluster.events
+
+    def add_partition(self):
+        self._cluster.add_partitions(1)
 
     def delete_below(self, offset):
         self._cluster.partitions[0].low = offset
@@ -86,6 +89,11 @@ class OnKafka:
     def events(self):
         messages = self._deployment.read(self._deployment.settings.reject_topic)
         return [RejectEvent.model_validate_json(message.value()) for message in messages]
+
+    def add_partition(self):
+        settings = self._deployment.settings
+        admin = AdminClient({"bootstrap.servers": settings.bootstrap_servers})
+        admin.create_partitions([NewPartitions(self.first.topic, 3)])[self.first.topic].result()
 
     def delete_below(self, offset):
         settings = self._deployment.settings
@@ -203,6 +211,21 @@ def test_an_offset_outside_the_log_is_reported_and_never_reset(broker, offset):
     log.stop_fetching(broker.first)
     log.fetch_from(broker.first, 1)
     assert member.read_to(3) == [(1, b"y")]
+
+
+def test_the_ends_of_unknown_partitions_are_left_out_and_added_ones_are_known_at_once(broker):
+    log, first = Member(broker, "a").log, broker.first
+    added, missing = PartitionId(first.topic, 2), PartitionId(f"{first.topic}.missing", 0)
+    broker.write_transaction([b"x"])
+    eventually(lambda: log.ends([first]) == {first: 2}, "the transaction's marker")
+    assert log.bounds(first) == (0, 2)
+    assert log.ends([missing, added, first]) == {first: 2}
+    assert log.ends([missing]) == {}
+    broker.add_partition()
+    eventually(lambda: log.topic(first.topic).partitions == 3, "the new partition")
+    # The broker may take a moment to lead it. The client's cache would take 30 s or more.
+    eventually(lambda: log.ends([added, first]) == {first: 2, added: 0}, "its end", timeout_s=15)
+    assert log.bounds(added) == (0, 0)
 
 
 def test_fetching_from_the_moment_of_assignment_skips_nothing(broker):

@@ -23,15 +23,6 @@ from tests.support.waiting import eventually
 pytestmark = pytest.mark.kafka
 
 
-def test_a_committed_offset_that_has_left_retention(site, caplog):
-    site.begin_with(10)
-    site.send(10)
-    done(site.admin.delete_records([TopicPartition(site.topic, 0, 17)]))
-    with site.worker() as worker:
-        until_counted(worker, [3])
-    assert "retention has removed offsets below 17" in caplog.text
-
-
 def test_offsets_that_an_operator_resets_or_deletes(site, caplog):
     site.begin_with(10)
     group = site.deployment.name

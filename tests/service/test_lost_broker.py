@@ -4,7 +4,7 @@ from unittest.mock import Mock
 
 import pytest
 
-from okaff_service.delivery.ports import LogUnavailable, Position
+from okaff_service.delivery.ports import LogUnavailable, Position, Topic
 from okaff_service.kafka import writer
 from okaff_service.kafka.clients import Clients
 from okaff_service.kafka.embedded import EmbeddedBroker
@@ -16,7 +16,8 @@ from okaff_service.records import PartitionId
 def test_sending_offsets_gives_up_so_that_the_poll_loop_goes_on(monkeypatch):
     broker = EmbeddedBroker()
     clients = Clients(ClusterSettings(bootstrap_servers=broker.address))
-    log = KafkaLog(clients, Mock(), "group", transactional_id="worker")
+    topics = Mock(describe=lambda name: Topic(name, name, 1))
+    log = KafkaLog(clients, topics, "group", transactional_id="worker")
     log.connect(Mock())
     log.begin_transaction()
     monkeypatch.setattr(log, "_check_membership", lambda: None)

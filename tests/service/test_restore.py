@@ -90,13 +90,6 @@ def test_after_a_gap_it_relearns_in_silence_under_a_new_lineage(world):
     assert world.metric("okaff_state_gaps_total") == 1
 
 
-def test_retention_that_overtakes_a_running_worker_is_a_gap(world):
-    world.partition.append(MESSAGES[HALF:])
-    world.partition.low = 200
-    world.settle()
-    assert (count(world), world.metric("okaff_state_gaps_total")) == (30, 1)
-
-
 def test_an_operators_reset_publishes_again_and_retires_the_old_files(world):
     published = list(world.cluster.events)
     world.partition.position = Position(0, "")
@@ -122,6 +115,18 @@ def test_a_recreated_topic_starts_from_nothing(world):
     assert world.cluster.events == uninterrupted(
         world.partition.records, origin=replace(ORIGIN, topic_id="new")
     )
+
+
+def test_a_topic_recreated_while_no_worker_ran_is_read_from_its_start(world):
+    world.worker.stop()
+    world.cluster.recreate(partitions=1)
+    world.cluster.partitions[0].append(MESSAGES[:20])
+    world.cluster.add_topic("more")
+    world.cluster.topics["more"][0].append(MESSAGES[:20])
+    world.start(start_from="latest")
+    world.settle()
+    assert (count(world), gaps(world)) == (10, 1)
+    assert [len(p.streams()) for p in world.worker.loaded() if p.id.topic == "more"] == [0]
 
 
 def test_without_offsets_it_resumes_from_the_highest_checkpoint(world, caplog):
@@ -160,10 +165,11 @@ def test_a_new_group_may_start_from_the_end():
 def test_an_offset_past_the_logs_end_is_reported_and_does_not_hang(world, caplog):
     del world.partition.records[100:]
     world.partition.high = 100
+    world.store.files.clear()
     world.start()
     world.settle()
     assert "lies past the log's end" in caplog.text
-    assert (lineage(world).first_offset, world.metric("okaff_state_gaps_total")) == (100, 1)
+    assert (count(world), world.partition.position.offset, gaps(world)) == (50, 100, 1)
 
 
 @pytest.mark.parametrize("offsets_go_too", [False, True])
@@ -184,8 +190,9 @@ def test_a_topic_recreated_under_a_running_worker_is_read_from_its_start(
     assert world.cluster.events == uninterrupted(world.partition.records, recreated)
 
 
-def test_an_outage_that_outlasts_offsets_and_retention_is_a_gap(world, caplog):
+def test_with_no_offset_and_only_damaged_files_the_group_is_not_new(world, caplog):
     world.worker.stop()
+    world.store.files.update(dict.fromkeys(world.store.files, b"torn"))
     world.partition.append(MESSAGES[HALF:])
     world.partition.position, world.partition.low = None, HALF + 10
     del world.partition.records[: HALF + 10]

@@ -14,7 +14,14 @@ from collections import deque
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, field
 
-from okaff_service.delivery.ports import CommitRefused, Fetched, LogUnavailable, Position, Topic
+from okaff_service.delivery.ports import (
+    CommitRefused,
+    Fetched,
+    LogUnavailable,
+    PartitionsUnavailable,
+    Position,
+    Topic,
+)
 from okaff_service.errors import ServiceError
 from okaff_service.records import PartitionId
 from tests.support.readings import ORIGIN, START_MS
@@ -38,6 +45,7 @@ class Partition:
     low: int = 0
     high: int = 0
     position: Position | None = None
+    error: str | None = None  # why it cannot be read, such as that it has no leader
     holder: "MemoryLog | None" = None
     target: "MemoryLog | None" = None
 
@@ -77,12 +85,27 @@ class Cluster:
         return sorted(key for name in self.topics for key in self.topic(name).partition_ids())
 
     def topic(self, name):
+        if name not in self.topics:
+            raise PartitionsUnavailable(f"the topic {name} does not exist")
         first = self.topics[name] is self.partitions
         return Topic(name, self.topic_id if first else f"{name}-id", len(self.topics[name]))
 
     def add_topic(self, name, partitions=1):
         self.topics[name] = [Partition() for _ in range(partitions)]
         self.rebalance()
+
+    def has(self, key):
+        return key.number < len(self.topics.get(key.topic, ()))
+
+    def add_partitions(self, count):
+        self.partitions += [Partition() for _ in range(count)]
+        self.rebalance()
+
+    def recreate(self, partitions):
+        """The first topic. Members keep their partitions until the test calls `rebalance`."""
+        self.topic_id += "-again"
+        old = self.partitions[:partitions]
+        self.partitions[:] = [Partition(holder=p.holder, target=p.target) for p in old]
 
     def all_partitions(self):
         return [self[key] for key in self.ids()]
@@ -128,6 +151,7 @@ class MemoryLog:
         self._owned = set()
         self._next = {}
         self._timed_out = False
+        self._at_start = None
 
     def time_out_transaction(self):
         if self.transaction is not None:
@@ -142,13 +166,14 @@ class MemoryLog:
 
         self._call("connect", settle)
         self._listener = listener
+        self._at_start = self._at_start or self.cluster.ids()
 
     def poll(self, timeout_s):
         if self._fault("poll") in ("killed", "crash"):
             raise Crash
         if self._listener is not None:
             self._follow_group()
-        return {key: self._fetch(key) for key in sorted(self._next)}
+        return {key: self._fetch(key) for key in sorted(self._next) if self.cluster.has(key)}
 
     def fetch_from(self, partition, offset):
         assert partition in self._owned
@@ -174,7 +199,8 @@ class MemoryLog:
 
     def ends(self, partitions):
         self._call("ends")
-        return {key: self.cluster[key].high for key in partitions}
+        found = {key: self.cluster[key] for key in partitions if self.cluster.has(key)}
+        return {key: partition.high for key, partition in found.items() if not partition.error}
 
     def begin_transaction(self):
         assert self.transaction is None
@@ -191,6 +217,7 @@ class MemoryLog:
         def send():
             self._check_producer()
             self._check_member()
+            self._check_partitions(positions)
             self.transaction.positions.update(positions)
 
         self._call("send_offsets", send)
@@ -218,12 +245,20 @@ class MemoryLog:
     def commit_offsets(self, positions):
         def commit():
             self._check_member()
+            self._check_partitions(positions)
             self.cluster.store(self, positions)
 
         self._call("commit_offsets", commit)
 
     def problem(self):
         return None
+
+    def unusable_topics(self):
+        missing = {key.topic for key in self._at_start or ()} - self.cluster.topics.keys()
+        return [f"the topic {name} does not exist" for name in sorted(missing)]
+
+    def has_appeared(self, partition):
+        return partition not in self._at_start
 
     def close(self):
         self.cluster.expel(self)
@@ -236,7 +271,9 @@ class MemoryLog:
             cluster.members.append(self)
             cluster.rebalance()
         rebalanced, self._generation = self._generation != cluster.generation, cluster.generation
-        if leaving := [key for key in sorted(self._owned) if cluster[key].target is not self]:
+        gone = {key for key in self._owned if not cluster.has(key)}
+        moved = {key for key in self._owned - gone if cluster[key].target is not self}
+        if leaving := sorted(moved | gone if rebalanced else moved):
             self._give_up(leaving, listener.on_revoked)
         free = [
             key for key in cluster.ids() if cluster[key].target is self and not cluster[key].holder
@@ -252,11 +289,13 @@ class MemoryLog:
         for key in keys:
             self._owned.remove(key)
             self.stop_fetching(key)
-            if self.cluster[key].holder is self:
+            if self.cluster.has(key) and self.cluster[key].holder is self:
                 self.cluster[key].holder = None
 
     def _fetch(self, key):
         partition, offset = self.cluster[key], self._next[key]
+        if partition.error:
+            return Fetched(error=partition.error)
         if not partition.low <= offset <= partition.high:
             return Fetched(out_of_range=True)
         waiting = [record for record in partition.records if record[0] >= offset]
@@ -274,12 +313,16 @@ class MemoryLog:
     def _check_member(self):
         """Like Kafka, it never asks who owns a partition."""
         if self not in self.cluster.members or self._generation != self.cluster.generation:
-            raise CommitRefused("the group has moved on")
+            raise CommitRefused("the group has moved on", rebalancing=True)
+
+    def _check_partitions(self, positions):
+        if gone := [key for key in positions if not self.cluster.has(key)]:
+            raise CommitRefused(f"{gone[0]} is missing", gone=gone)
 
     def _call(self, name, effect=lambda: None):
         fault = self._fault(name)
         if fault == "refused":
-            raise CommitRefused("rebalance")
+            raise CommitRefused("rebalance", rebalancing=True)
         if fault not in ("timeout", "killed"):
             effect()
         if fault in ("crash", "killed"):
@@ -297,6 +340,12 @@ class MemoryStore:
         self.tried = set()  # every lineage of which it was asked to write a file
         self.on_write = lambda name: None
         self._fault = fault
+
+    def topic_ids(self):
+        return sorted({name.topic_id for name in self.files})
+
+    def partitions(self, topic_id):
+        return sorted({name.partition for name in self.files if name.topic_id == topic_id})
 
     def names(self, topic_id, partition):
         self._call("names", self.unreadable)

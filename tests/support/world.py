@@ -64,7 +64,9 @@ class World:
         """Step until everything in the log is committed."""
         for _ in range(300):
             self.step()
-            problems = [worker.problem() for worker, _ in self.running.values()]
+            problems = [
+                worker.problem() or worker.troubles() for worker, _ in self.running.values()
+            ]
             if not any(problems) and is_settled(self.cluster):
                 return
         raise AssertionError(f"the workers did not settle: {problems}")

@@ -46,17 +46,34 @@ class Archive:
         # By folder, the sizes of the files that the last pruning kept. Reading them all again
         # after every write would treble the traffic to the disk.
         self._kept: dict[tuple[str, int], dict[CheckpointName, int]] = {}
+        self._topic_names: dict[str, str | None] = {}  # by id
 
     def names(self, origin: Origin) -> list[CheckpointName]:
         """With any from the time when the topic had no id, and went by its name."""
         folders = dict.fromkeys([origin.topic_id, origin.topic])
         return [name for folder in folders for name in self._store.names(folder, origin.partition)]
 
-    def load_newest(self, origin: Origin, names: Iterable[CheckpointName]) -> Loaded | None:
-        """The sound file with the highest offset among `names`, if there is one."""
+    def knows_namesake(self, origin: Origin) -> bool:
+        """Whether there are files of an earlier topic that had this one's name and another id."""
+        for topic_id in self._store.topic_ids():
+            # Another topic's folder is no reason for this partition to wait.
+            with suppress(OSError):
+                if topic_id != origin.topic_id and self._topic_name(topic_id) == origin.topic:
+                    return True
+        return False
+
+    def load_newest(
+        self,
+        origin: Origin,
+        names: Iterable[CheckpointName],
+        is_wanted: Callable[[Lineage], bool] = lambda _: True,
+    ) -> Loaded | None:
+        """The sound file of a wanted lineage with the highest offset among `names`, if any."""
         for name in _newest_first(names):
             try:
-                return self._load(origin, name)
+                checkpoint = decode(self._store.read(name))
+                if is_wanted(checkpoint.lineage):
+                    return load(origin, name, checkpoint)
             except FileNotFoundError:
                 continue
             except (DamagedCheckpoint, NewerCheckpoint, ValueError) as error:
@@ -91,8 +108,15 @@ class Archive:
     def discard_lineages(self, origin: Origin, lineage_ids: Collection[str]) -> None:
         self.discard(name for name in self.names(origin) if name.lineage_id in lineage_ids)
 
-    def _load(self, origin: Origin, name: CheckpointName) -> Loaded:
-        return load(origin, name, decode(self._store.read(name)))
+    def _topic_name(self, topic_id: str) -> str | None:
+        """A folder goes by its topic's id, so only a file can say. The answer never changes."""
+        if topic_id not in self._topic_names:
+            numbers = self._store.partitions(topic_id)
+            for name in (name for n in numbers for name in self._store.names(topic_id, n)):
+                with suppress(DamagedCheckpoint, NewerCheckpoint, FileNotFoundError):
+                    self._topic_names[topic_id] = decode(self._store.read(name)).topic
+                    break
+        return self._topic_names.get(topic_id)
 
     def _prune(self, written: CheckpointName) -> None:
         names = self._store.names(written.topic_id, written.partition)

@@ -8,7 +8,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO, Protocol, Self
-from urllib.parse import quote
+from urllib.parse import quote, unquote
 
 _FILE_NAME = re.compile(r"([0-9a-z]+)-([0-9]{20})-([0-9a-z]+)\.ckpt")
 _ABANDONED_AFTER_S = 3_600
@@ -39,6 +39,9 @@ class CheckpointName:
 class CheckpointStore(Protocol):
     """Every method may block, and may raise OSError. Two threads may call at once."""
 
+    def topic_ids(self) -> list[str]: ...
+    def partitions(self, topic_id: str) -> list[int]: ...
+
     def names(self, topic_id: str, partition: int) -> list[CheckpointName]:
         """A store that cannot be read raises: unreadable is not empty."""
         ...
@@ -66,12 +69,16 @@ class FolderStore:
     def __init__(self, root: Path, group_id: str) -> None:
         self._root = group_folder(root, group_id)
 
+    def topic_ids(self) -> list[str]:
+        return list(map(unquote, _listing(self._root)))
+
+    def partitions(self, topic_id: str) -> list[int]:
+        listed = _listing(self._root / _path_segment(topic_id))
+        return [int(name) for name in listed if name.isdecimal()]
+
     def names(self, topic_id: str, partition: int) -> list[CheckpointName]:
-        try:
-            paths = sorted(self._folder(topic_id, partition).iterdir())
-        except FileNotFoundError:
-            return []
-        names = (CheckpointName.parse(topic_id, partition, path.name) for path in paths)
+        listed = _listing(self._folder(topic_id, partition))
+        names = (CheckpointName.parse(topic_id, partition, file_name) for file_name in listed)
         return [name for name in names if name]
 
     def read(self, name: CheckpointName) -> bytes:
@@ -105,6 +112,13 @@ class FolderStore:
 
 def group_folder(root: Path, group_id: str) -> Path:
     return root / _path_segment(group_id)
+
+
+def _listing(folder: Path) -> list[str]:
+    try:
+        return sorted(path.name for path in folder.iterdir())
+    except FileNotFoundError:
+        return []
 
 
 def _write_through(file: BinaryIO, pieces: Sequence[memoryview]) -> None:

@@ -6,6 +6,8 @@ No replay can make such a change again, so:
 2. Begin a new lineage, and save its checkpoint.
 3. Let the next commit name that lineage. Until then, a crash leaves the old one in force.
 4. Only then answer a command, and delete the old lineage's files.
+
+A state that has been carried over a gap in the log takes the same steps.
 """
 
 import logging
@@ -57,6 +59,17 @@ class Amender:
             return True
         return self._obey(partition, commands)
 
+    def after_replay(self, partition: OwnedPartition) -> None:
+        """Take up the worker's settings, and save a state that was carried over a gap."""
+        if not partition.lineage_committed and not partition.lineage.inherited:
+            # It began under the settings of a moment ago, and needs a commit to branch from.
+            partition.outdated = True
+            return
+        restored_as = partition.lineage
+        self.adopt_settings(partition)
+        if partition.lineage is restored_as and not partition.lineage_committed:
+            self.saver.save_and_wait([partition])
+
     def adopt_settings(self, partition: OwnedPartition) -> None:
         old, new = partition.processor.recipe, self.recipes(partition.id.topic)
         partition.outdated = False
@@ -65,7 +78,7 @@ class Amender:
                 partition.processor = partition.processor.reconfigured(new)
         if old.fingerprint() != new.fingerprint():
             logger.info("%s: moving its streams to the new settings", partition.id)
-            # If the disk fails, detection goes on, and a crash before the next write is a gap.
+            # If the disk fails, detection goes on, and the old lineage's files stay meanwhile.
             self._branch(partition)
 
     def _obey(self, partition: OwnedPartition, commands: list[Command]) -> bool:
@@ -100,10 +113,7 @@ class Amender:
 
     def _branch(self, partition: OwnedPartition) -> bool:
         """Returns whether the new lineage is on disk."""
-        partition.superseded.add(partition.lineage.id)
-        partition.lineage = replace(partition.lineage, id=self.new_id(), inherited=True)
-        partition.lineage_committed = False
-        partition.saved_offset = None
+        partition.begin_lineage(replace(partition.lineage, id=self.new_id(), inherited=True))
         return self.saver.save_and_wait([partition])
 
     def _refuse(self, commands: list[Command], why: str) -> None:

@@ -19,6 +19,7 @@ class CommitResult:
     reason: str = ""
     # Consumers can see the events, so they need not be sent again whatever the outcome.
     published: bool = False
+    refusal: CommitRefused | None = None
 
 
 Commit = Callable[[Writer, Sequence[Event], Mapping[PartitionId, Position]], CommitResult]
@@ -34,7 +35,7 @@ def commit_exactly_once(
         _repeat(lambda: log.send_offsets(positions))
         _repeat(log.commit_transaction, in_doubt_once_unanswered=True)
     except CommitRefused as refusal:
-        return CommitResult(_abort(log), str(refusal))
+        return CommitResult(_abort(log), str(refusal), refusal=refusal)
     except LogUnavailable as error:
         return CommitResult("unknown", str(error))
     return CommitResult("committed", published=True)
@@ -51,7 +52,7 @@ def commit_at_least_once(
         published = True
         _repeat(lambda: log.commit_offsets(positions))
     except CommitRefused as refusal:
-        return CommitResult("aborted", str(refusal), published)
+        return CommitResult("aborted", str(refusal), published, refusal)
     except LogUnavailable as error:
         return CommitResult("unknown", str(error), published)
     return CommitResult("committed", published=True)

@@ -1,6 +1,6 @@
 """Decide when to commit, and keep the partitions' books once a commit has ended."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Literal
 
 from okaff_service.delivery.commit import Commit
@@ -10,6 +10,7 @@ from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.delivery.ports import Clock, Writer
 from okaff_service.delivery.reporter import Reporter
 from okaff_service.delivery.setback import Setback
+from okaff_service.records import PartitionId
 
 # If commits keep failing, held events are dropped past this many; replay makes them again.
 MAX_PENDING_EVENTS = 10_000
@@ -28,7 +29,9 @@ class Committer:
         self._clock = clock
         self._reporter = reporter
         self._was_refused = False
-        self.setback = Setback()
+        self.setback = Setback(clock)
+        # The partitions that the last commit found to be gone. They would fail every later one.
+        self.gone: Collection[PartitionId] = ()
 
     def is_due(self, partitions: Sequence[OwnedPartition], *, awaited: bool) -> bool:
         """`awaited` says that a checkpoint or an amendment needs it."""
@@ -43,7 +46,7 @@ class Committer:
         return self._pace.commit_is_due(has_events=any(partition.pending for partition in moved))
 
     def commit(self, moved: list[OwnedPartition]) -> Ending:
-        self._was_refused = False
+        self._was_refused, self.gone = False, ()
         if not moved:
             return "committed"
         events = [event for partition in moved for event in partition.pending]
@@ -51,7 +54,10 @@ class Committer:
         started_at = self._clock()
         result = self._send(self._log, events, positions)
         self._pace.commit_tried()
-        self.setback.commit_ended(result, moved)
+        if result.outcome == "aborted" and result.refusal is not None:
+            self.gone = result.refusal.gone
+        if not self.gone:
+            self.setback.commit_ended(result, moved)
         self._reporter.commit_ended(result, self._clock() - started_at)
 
         if result.outcome == "committed":
@@ -63,6 +69,6 @@ class Committer:
                 self._reporter.alarms_arrived(partition.pending_since_ms)
                 partition.pending, partition.pending_since_ms = [], []
         self._was_refused = result.outcome == "aborted"
-        if self._was_refused and len(events) > MAX_PENDING_EVENTS:
+        if self._was_refused and not self.gone and len(events) > MAX_PENDING_EVENTS:
             return "overflowing"
         return result.outcome

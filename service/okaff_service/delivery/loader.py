@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from concurrent.futures import Executor, Future
 from math import inf
+from typing import NamedTuple
 
 from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.delivery.ports import Clock, LogUnavailable, Lookup
@@ -10,6 +11,17 @@ from okaff_service.delivery.restore import Restorer
 from okaff_service.records import PartitionId
 
 RETRY_AFTER_S = 0.5
+# Each restore holds a file's bytes beside the state made from them, so few begin together.
+RESTORES_AT_ONCE = 4
+# One that has run this long no longer counts among those, so that hung ones stop no other.
+_COUNTED_FOR_S = 5.0
+# One that has run this long is reported as stuck. Kafka's calls time out sooner.
+STUCK_AFTER_S = 15.0
+
+
+class _Restore(NamedTuple):
+    began_at: float
+    result: Future[OwnedPartition]
 
 
 class Loader:
@@ -20,7 +32,7 @@ class Loader:
         self._restorer = restorer
         self._executor = executor
         self._clock = clock
-        self._running: dict[PartitionId, Future[OwnedPartition]] = {}
+        self._running: dict[PartitionId, _Restore] = {}
         self._retry_at: dict[PartitionId, float] = {}
         # Kafka deletes a topic's offsets with it, so a new id may be all that shows a recreation.
         self._first_topic_ids: dict[str, str] = {}
@@ -28,15 +40,24 @@ class Loader:
 
     def load(self, partition: PartitionId) -> OwnedPartition | None:
         """Ask again until it gives the partition."""
+        now = self._clock()
         if partition not in self._running:
-            if self._clock() < self._retry_at.get(partition, -inf):
+            if now < self._retry_at.get(partition, -inf) or not self._has_room(now):
                 return None
-            self._running[partition] = self._executor.submit(self._restore, partition)
-        if not self._running[partition].done():
+            self._running[partition] = _Restore(
+                now, self._executor.submit(self._restore, partition)
+            )
+        running = self._running[partition]
+        if not running.result.done():
+            if now - running.began_at >= STUCK_AFTER_S:
+                self.failures[partition] = (
+                    f"cannot restore {partition} yet: reading its checkpoint has taken over "
+                    f"{STUCK_AFTER_S:.0f} s, so the state folder's disk may hang"
+                )
             return None
         self._retry_at[partition] = self._clock() + RETRY_AFTER_S
         try:
-            restored = self._running.pop(partition).result()
+            restored = self._running.pop(partition).result.result()
         except (LogUnavailable, OSError) as error:
             self.failures[partition] = f"cannot restore {partition} yet: {error}"
             return None
@@ -47,9 +68,13 @@ class Loader:
         """A restore that outlives its assignment read an offset that may since have moved."""
         for partition in partitions:
             if running := self._running.pop(partition, None):
-                running.cancel()
+                running.result.cancel()
             self._retry_at.pop(partition, None)
             self.failures.pop(partition, None)
+
+    def _has_room(self, now: float) -> bool:
+        recent = (r for r in self._running.values() if now - r.began_at < _COUNTED_FOR_S)
+        return sum(not restore.result.done() for restore in recent) < RESTORES_AT_ONCE
 
     def _restore(self, partition: PartitionId) -> OwnedPartition:
         topic = self._log.topic(partition.topic)

@@ -18,9 +18,10 @@ from okaff_service.delivery.hearing import Ear
 from okaff_service.delivery.marker import Marker
 from okaff_service.delivery.ports import BATCH_RECORDS, Fetched, Position
 from okaff_service.detection import Outcome, PartitionProcessor, Work, take_snapshot
+from okaff_service.detection.excusing import excuse_gap
 from okaff_service.detection.snapshot import Copy
 from okaff_service.detection.view import OpenEpisode, StreamsView
-from okaff_service.events import AlarmEvent, Event
+from okaff_service.events import AlarmEvent, Event, RejectEvent
 from okaff_service.records import PartitionId, Record
 
 
@@ -34,6 +35,14 @@ class Begun:
     worked_s: float = 0.0
     update: Update | None = None  # the call that its next piece will make
     pooled: bool = False  # that call is a pool's to make
+
+
+@dataclass
+class Gap:
+    """The time that a state has no records of, in ms since 1970."""
+
+    from_ms: float
+    until_ms: float | None = None  # the timestamp of the first record after it, once that has come
 
 
 @dataclass
@@ -53,6 +62,17 @@ class OwnedPartition:
     # What the state has read, and what a replay must have read by the committed offset.
     tally: Tally = field(default_factory=lambda: Tally(0))
     committed_tally: Tally | None = None
+    # The lineage that it becomes if a replay finds fewer records than that.
+    lineage_if_compacted: Lineage | None = None
+    # The records that it was restored over, until the replay has ended.
+    gap: Gap | None = None
+    # By phase, the offset from which no record has raised such an alarm.
+    quiet_from: dict[str, int] = field(default_factory=dict)
+    # The phases of which no alarm has been published since its checkpoint. An exact replay raises
+    # none of those. Any that a replay with missing records raises is new, and must be published.
+    untold_phases: frozenset[str] = frozenset()
+    # Its next record is no longer in the log, so it is to be restored once it is committed.
+    fallen_off: bool = False
 
     end_offset: int = 0  # where the log ended when last heard of
     # What has been fetched and awaits the partition's turn. It is no part of the state.
@@ -102,7 +122,7 @@ class OwnedPartition:
     def may_checkpoint(self) -> bool:
         """State that is ahead of the commit holds alarms that may never have been published."""
         ahead = self.begun is not None or self.next_offset > self.committed_offset
-        return self.needs_checkpoint and not ahead
+        return self.needs_checkpoint and not ahead and not self.pending
 
     @property
     def has_work(self) -> bool:
@@ -126,6 +146,22 @@ class OwnedPartition:
         self.end_offset = max(self.end_offset, fetched.high_offset)
         self.waiting = self.waiting or Fetched()
         self.waiting.extend(fetched)
+        if self.gap and self.gap.until_ms is None and fetched.records:
+            self.gap.until_ms = fetched.records[0][1]
+
+    def begin_lineage(self, lineage: Lineage) -> None:
+        """The old one stays in force until a commit names the new."""
+        self.superseded.add(self.lineage.id)
+        self.lineage, self.lineage_committed, self.saved_offset = lineage, False, None
+
+    def close_gap(self, now_ms: float) -> None:
+        """Call when the replay ends. With no usable timestamp after it, a gap lasts until now."""
+        if (gap := self.gap) is not None:
+            is_dated = max(gap.from_ms, 0) < (gap.until_ms or 0) < now_ms
+            until_ms = gap.until_ms if gap.until_ms and is_dated else now_ms
+            with self.lock:
+                excuse_gap(self.processor.streams, gap.from_ms, until_ms)
+            self.gap = None
 
     def begin_batch(self, most_bytes: int) -> Begun | None:
         """Decode some waiting records. In replay, only those below the committed offset count.
@@ -159,6 +195,9 @@ class OwnedPartition:
         """Keep the events of these records until a commit publishes them."""
         self.pending += events
         for event in events:
+            if not isinstance(event, RejectEvent):
+                after = max(self.quiet_from.get(event.phase, 0), event.source.offset + 1)
+                self.quiet_from[event.phase] = after
             if isinstance(event, AlarmEvent):
                 place = bisect_left(records, event.source.offset, key=itemgetter(0))
                 self.pending_since_ms.append(records[place][1])
@@ -171,6 +210,7 @@ class OwnedPartition:
             settings=self.processor.recipe.fingerprint(),
             owner=owner,
             tally=self.tally,
+            quiet_from=self.quiet_from,
             heard_until_ms=round(heard_ms) if heard_ms > -inf else None,
         )
         return Position(self.next_offset, marker.model_dump_json())

@@ -1,6 +1,6 @@
 """What a worker needs of the log. Kafka implements it, and so can a log in memory."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Protocol
 
@@ -17,8 +17,20 @@ class LogUnavailable(Exception):
     """The call gave no answer. It may have taken effect, and it may be repeated."""
 
 
+class PartitionsUnavailable(LogUnavailable):
+    """The broker answers, but a topic or a partition is missing or forbidden."""
+
+
 class CommitRefused(Exception):
-    """This commit cannot succeed, as is routine in a rebalance. A transaction must be aborted."""
+    """This commit cannot succeed. A transaction must be aborted."""
+
+    def __init__(
+        self, reason: str, *, rebalancing: bool = False, gone: Collection[PartitionId] = ()
+    ) -> None:
+        """`gone` are the partitions that have become unavailable, if that is the cause."""
+        super().__init__(reason)
+        self.rebalancing = rebalancing
+        self.gone = gone
 
 
 @dataclass(frozen=True)
@@ -41,6 +53,7 @@ class Topic:
     partitions: int
     # It came to match a pattern while the worker was running, so all its records are owed.
     appeared: bool = False
+    leaderless: frozenset[int] = frozenset()
 
     @property
     def has_id(self) -> bool:
@@ -66,6 +79,8 @@ class Fetched:
     end_offset: int | None = None
     # The next offset is no longer in the log, and fetching has stopped.
     out_of_range: bool = False
+    # Why nothing more can be fetched for now, if the cause is this partition's own.
+    error: str | None = None
     # Where the log ended at the latest fetch, if that is known. Only metrics use it.
     high_offset: int = 0
     # How many of the records have been measured, and their size. Most never are.
@@ -87,6 +102,7 @@ class Fetched:
         if later.records or later.end_offset is not None:
             self.end_offset = later.end_offset
         self.out_of_range |= later.out_of_range
+        self.error = later.error or self.error
         self.high_offset = max(self.high_offset, later.high_offset)
 
 
@@ -127,7 +143,11 @@ class Lookup(Protocol):
         ...
 
     def ends(self, partitions: Sequence[PartitionId]) -> dict[PartitionId, int]:
-        """The offset after each one's last record, even if that is of an open transaction."""
+        """The offset after each one's last record, even if that is of an open transaction.
+
+        One with an error of its own is left out, and not waited for long: it may be unknown, or
+        forbidden, or have no leader. Raises `LogUnavailable` only if no broker answers at all.
+        """
         ...
 
 
@@ -161,6 +181,14 @@ class Log(Reader, Lookup, Writer, Protocol):
 
     def problem(self) -> str | None:
         """What is known to be wrong with the connection. Does not block; any thread may ask."""
+        ...
+
+    def unusable_topics(self) -> list[str]:
+        """Why each input topic that cannot be read is left out. Does not block, in any thread."""
+        ...
+
+    def has_appeared(self, partition: PartitionId) -> bool:
+        """Whether it was created after this worker had started. Does not block, in any thread."""
         ...
 
     def close(self) -> None: ...

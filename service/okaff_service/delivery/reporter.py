@@ -5,6 +5,7 @@ from collections import Counter
 from collections.abc import Iterable, Sequence
 from math import inf
 
+from okaff_service.checkpoints.format import Tally
 from okaff_service.delivery.commit import CommitResult
 from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.delivery.ports import Clock
@@ -72,15 +73,13 @@ class Reporter:
     def replayed(self, records: int) -> None:
         self._metrics.replayed.inc(records)
 
-    def replay_ended(self, partition: OwnedPartition) -> None:
-        read, expected = partition.tally, partition.committed_tally
-        if expected is not None and read != expected:
-            self._metrics.gaps.inc()
-            logger.warning(
-                "%s: its state holds %d records where the committed one held %d, as "
-                "after compaction; learning afresh from those that are left",
-                *(partition.id, read.records, expected.records),
-            )
+    def replay_lacked_records(self, partition: OwnedPartition, expected: Tally) -> None:
+        self._metrics.gaps.inc()
+        logger.warning(
+            "%s: its state holds %d records where the committed one held %d, as after "
+            "compaction; going on without the others",
+            *(partition.id, partition.tally.records, expected.records),
+        )
 
     def partitions_moved(self, change: str, count: int) -> None:
         self._metrics.moves.labels(change).inc(count)

@@ -99,7 +99,12 @@ class Saver:
         return all_saved
 
     def discard_other_lineages(self, partition: OwnedPartition) -> None:
-        """Call only after a commit: it proves that the files listed before it were left behind."""
+        """Call only after a commit: it proves that the files listed before it were left behind.
+
+        Until the lineage has a file of its own, those of its ancestors are all that a crash leaves.
+        """
+        if partition.saved_offset is None:
+            return
         stale = [name for name in partition.listed if name.lineage_id != partition.lineage.id]
         superseded, partition.superseded, partition.listed = partition.superseded, set(), []
         if stale:

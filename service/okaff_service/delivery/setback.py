@@ -4,9 +4,12 @@ from collections.abc import Iterable
 
 from okaff_service.delivery.commit import CommitResult
 from okaff_service.delivery.partition import OwnedPartition
+from okaff_service.delivery.ports import Clock
 from okaff_service.records import PartitionId
 
 _WORDS = {"aborted": "the last commit was refused", "unknown": "the last commit got no answer"}
+# Any rebalance may refuse a commit or two, so that is a fault only once it has lasted this long.
+_REBALANCE_S = 5.0
 
 
 class Setback:
@@ -16,15 +19,21 @@ class Setback:
     fault has passed.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
+        self._failing_since = 0.0
         self.reason: str | None = None
         self._owed: dict[PartitionId, int] = {}  # the offsets that could not be committed
 
     def commit_ended(self, result: CommitResult, moved: list[OwnedPartition]) -> None:
         if result.outcome == "committed":
             self.forget(p.id for p in moved if p.next_offset >= self._goal(p))
-        else:
-            self._owed |= {p.id: max(p.next_offset, self._goal(p)) for p in moved}
+            return
+        if not self._owed:
+            self._failing_since = self._clock()
+        self._owed |= {p.id: max(p.next_offset, self._goal(p)) for p in moved}
+        is_routine = result.outcome == "aborted" and result.refusal and result.refusal.rebalancing
+        if not is_routine or self._clock() - self._failing_since >= _REBALANCE_S:
             self.reason = f"{_WORDS[result.outcome]}: {result.reason}"
 
     def forget(self, partitions: Iterable[PartitionId]) -> None:

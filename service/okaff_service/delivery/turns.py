@@ -13,7 +13,7 @@ from okaff_service.delivery.ports import Clock, Fetched
 from okaff_service.delivery.recipes import Recipes
 from okaff_service.delivery.reporter import Reporter
 from okaff_service.detection import DetectorFailed
-from okaff_service.records import PartitionId
+from okaff_service.events import RejectEvent
 
 Step = Callable[[OwnedPartition], None]
 
@@ -26,14 +26,11 @@ class Turns:
     reporter: Reporter
     recipes: Recipes
     go_live: Step  # called when a replay reaches the committed offset
-    pause: Callable[[OwnedPartition, str], None]  # when records cannot be decoded for now
+    pause: Callable[[OwnedPartition, str], None]  # when records cannot be had or decoded for now
     guard: Step  # when the detector has raised
     _pool: Pool = field(default_factory=Pool)
-    _fallen_off: list[PartitionId] = field(default_factory=list)
 
-    def take(self, partitions: Sequence[OwnedPartition]) -> list[PartitionId]:
-        """Returns the partitions whose next record is no longer in the log."""
-        self._fallen_off = []
+    def take(self, partitions: Sequence[OwnedPartition]) -> None:
         self._pool.lodge(partitions, self.clock())
         for partition in self.pace.turns(partitions):
             partition.waiting = partition.waiting or Fetched()
@@ -41,7 +38,6 @@ class Turns:
             if self._pool.is_full:
                 self._empty_pool()
         self._empty_pool()
-        return self._fallen_off
 
     def _empty_pool(self) -> None:
         while self._pool:
@@ -90,6 +86,8 @@ class Turns:
             return
         if partition.replaying:
             self.reporter.replayed(len(begun.records))
+            alarms = (e for e in begun.outcome.events if not isinstance(e, RejectEvent))
+            partition.hold([a for a in alarms if a.phase in partition.untold_phases], begun.records)
         else:
             partition.hold(begun.outcome.events, begun.records)
             topic = partition.id.topic
@@ -106,9 +104,11 @@ class Turns:
             self.go_live(partition)
         if not fetched.records:
             partition.waiting = None
-            if fetched.out_of_range:
-                self._fallen_off.append(partition.id)
+            partition.fallen_off |= fetched.out_of_range
             if fetched.end_offset is not None:
+                partition.stuck_because = None
                 partition.next_offset = max(partition.next_offset, fetched.end_offset)
                 partition.behind_at_ms = None
+            if fetched.error is not None:
+                self.pause(partition, fetched.error)
         partition.ear.read_to(partition.next_offset)

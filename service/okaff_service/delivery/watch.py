@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from concurrent.futures import Executor, Future
+from contextlib import suppress
 from itertools import cycle, islice
 
 from okaff_service.delivery.partition import OwnedPartition
-from okaff_service.delivery.ports import Clock, LogUnavailable, Lookup
+from okaff_service.delivery.ports import Clock, LogUnavailable, Lookup, PartitionsUnavailable
 from okaff_service.delivery.reporter import Reporter
 from okaff_service.records import PartitionId
 
@@ -39,12 +40,15 @@ class Watch:
         try:
             ids = asked.result()
         except LogUnavailable:
-            return []  # the reader reports a lost broker or topic
+            return []  # the reader reports a lost broker
         origins = (partition.processor.origin for partition in partitions)
         return [o.partition_id for o in origins if ids.get(o.topic, o.topic_id) != o.topic_id]
 
     def _topic_ids(self, names: set[str]) -> dict[str, str]:
-        topics = map(self._log.topic, sorted(names))
+        topics = []
+        for name in sorted(names):
+            with suppress(PartitionsUnavailable):  # the log reports it, and leaves it out
+                topics.append(self._log.topic(name))
         return {topic.name: topic.id for topic in topics if topic.has_id}
 
     def _find_split_stream(self, partitions: Sequence[OwnedPartition]) -> None:

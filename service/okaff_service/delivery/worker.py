@@ -48,6 +48,9 @@ from okaff_service.records import PartitionId
 logger = logging.getLogger(__name__)
 
 DECODE_AGAIN_AFTER_S = 2.0
+# A worker that starts is not ready until it has restored all its partitions, or has tried for so
+# long. A rolling restart thus waits out passing faults, such as a transaction that was left open.
+STARTING_S = 30.0
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,7 @@ class Ports:
     store: CheckpointStore
     clock: Clock
     writing: Executor  # writes and deletes checkpoints, one job at a time
-    loading: Executor  # reads them, and asks the broker
+    loading: Executor  # reads them, and asks the broker; no job may wait for another
     new_id: Callable[[], str]  # lower-case letters and digits, never the same twice
     wall_clock: Clock = time.time  # seconds since 1970, for metrics and silence only
     limits: Limits = field(default_factory=Limits)
@@ -75,6 +78,7 @@ class Worker:
     ) -> None:
         self._log = ports.log
         self._clock = ports.clock
+        self._wall_clock = ports.wall_clock
         self._limits = ports.limits
         self.reporter = Reporter(metrics, ports.clock, ports.wall_clock)
         archive = Archive(ports.store, ports.new_id)
@@ -111,6 +115,7 @@ class Worker:
         self._stepped_at = ports.clock()
         self._connected = False
         self._joined = False
+        self._starting_until = inf
         self._cannot_connect: str | None = None
         self._connect_at = -inf
 
@@ -122,19 +127,20 @@ class Worker:
         self._restore()
         self._resume()
         self._poll()
-        fallen_off = self._turns.take(self.loaded())
+        self._turns.take(self.loaded())
         self._sounder.sound(self.partitions, self._connected and not self._log.problem())
         throttle(self._log, self.loaded(), self._limits.waiting_bytes)
 
         self._show_committed()
         to_amend = self._amender.wanted(self.loaded())
         to_save = self._saver.next_due(self.loaded())
-        awaited = bool(to_amend) or (to_save is not None and to_save.begun is None)
-        if fallen_off or self._committer.is_due(self.loaded(), awaited=awaited):
+        fallen_off = [partition for partition in self.loaded() if partition.fallen_off]
+        awaited = bool(to_amend or fallen_off) or (to_save is not None and to_save.begun is None)
+        if self._committer.is_due(self.loaded(), awaited=awaited):
             self._commit()
         if to_save is not None and to_save.may_checkpoint:
             self._saver.save_in_background(to_save)
-        self._unload(fallen_off)
+        self._restore_again(fallen_off)
         self._amend(to_amend)
 
     def reload(self, recipe: Recipe | Recipes) -> None:
@@ -162,20 +168,32 @@ class Worker:
         return self._clock() - self._stepped_at
 
     def problem(self) -> str | None:
-        """Why the worker is not ready, or None if it is."""
-        failures = [
-            self._log.problem(),
-            self._cannot_connect,
-            *self._loader.failures.copy().values(),
-        ]
-        failures += [partition.stuck_because for partition in self.loaded()]
+        """Why the worker is not ready, or None if it is.
+
+        A partition's own trouble counts only while the worker starts, or if it has no other.
+        """
+        assigned, stuck = self.partitions.copy(), self._stuck()
+        has_no_other = stuck.keys() >= assigned.keys()
+        is_starting = self._clock() < self._starting_until
+        failures = [self._log.problem(), self._cannot_connect]
+        failures += stuck.values() if has_no_other or is_starting else ()
         reasons = next(filter(None, failures), None), self._committer.setback.reason
         if any(reasons):
             return "; ".join(filter(None, reasons))
         if not self._joined:
             return "joining the consumer group"
-        behind = sorted(key for key, p in self.partitions.copy().items() if not p or not p.claimed)
+        # A partition that is newer than the worker had no owner that a restart could wait for.
+        behind = [key for key, p in assigned.items() if not (p and p.claimed) and key not in stuck]
+        behind = sorted(key for key in behind if not self._log.has_appeared(key))
         return f"restoring partitions {self._listed(behind)}" if behind else None
+
+    def troubles(self) -> list[str]:
+        """Why some topics or partitions are not watched, though the worker may be ready."""
+        return [*self._log.unusable_topics(), *(why for _, why in sorted(self._stuck().items()))]
+
+    def _stuck(self) -> dict[PartitionId, str]:
+        paused = {p.id: why for p in self.loaded() if (why := p.stuck_because)}
+        return self._loader.failures.copy() | paused
 
     def _listed(self, partitions: list[PartitionId]) -> str:
         """The topics are named if the worker has several."""
@@ -189,6 +207,8 @@ class Worker:
         for key in partitions:
             self.partitions[key] = None
         self._joined = True
+        if partitions:
+            self._starting_until = min(self._starting_until, self._clock() + STARTING_S)
         self.reporter.partitions_moved("assigned", len(partitions))
 
     def on_revoked(self, partitions: Sequence[PartitionId]) -> None:
@@ -222,13 +242,16 @@ class Worker:
     def _restore(self) -> None:
         if not self._connected:
             return
+        if unusable := self._log.unusable_topics():
+            self.reporter.warn("topics", f"not every input is read: {'; '.join(unusable)}")
         for key in [key for key, loaded in self.partitions.items() if loaded is None]:
             if partition := self._loader.load(key):
                 self.reporter.restored(partition)
                 partition.processor.guarded = key in self._guarded
                 self.partitions[key] = partition
                 self._log.fetch_from(key, partition.next_offset)
-                if partition.next_offset == partition.committed_offset:
+                # After a gap it waits for the first fetch, which shows when the gap ended.
+                if partition.next_offset == partition.committed_offset and not partition.gap:
                     self._go_live(partition)
             elif failure := self._loader.failures.get(key):
                 self.reporter.warn("restore", failure)
@@ -260,13 +283,13 @@ class Worker:
                 self._log.fetch_from(partition.id, partition.next_offset)
 
     def _go_live(self, partition: OwnedPartition) -> None:
-        self.reporter.replay_ended(partition)
+        expected, thinned = partition.committed_tally, partition.lineage_if_compacted
+        if expected is not None and thinned is not None and partition.tally != expected:
+            self.reporter.replay_lacked_records(partition, expected)
+            partition.begin_lineage(thinned)
+        partition.close_gap(self._wall_clock() * 1e3)
         partition.post_episodes(self._clock())
-        # A new lineage began under the settings of a moment ago, and needs a commit to branch from.
-        if partition.lineage_committed:
-            self._amender.adopt_settings(partition)
-        else:
-            partition.outdated = True
+        self._amender.after_replay(partition)
         partition.replaying = False
         logger.info(
             "%s: watching from offset %d with %d streams",
@@ -281,12 +304,17 @@ class Worker:
         if ending == "committed":
             for partition in moved:
                 self._saver.discard_other_lineages(partition)
+            if moved and all(p and p.claimed for p in self.partitions.values()):
+                self._starting_until = -inf
         elif ending == "overflowing":
             self._unload(partition.id for partition in moved)
         elif ending == "unknown":
             # Only the log knows what happened. Reconnecting settles it; restoring reads it.
             self._connected = False
             self._unload(list(self.partitions))
+        for key in self._committer.gone:
+            self._unload([key])
+            self._loader.failures[key] = f"{key} is missing or forbidden"
         self._show_committed()
 
     def _show_committed(self) -> None:
@@ -305,6 +333,13 @@ class Worker:
                 break
         if committed:
             self._commit()
+
+    def _restore_again(self, fallen_off: list[OwnedPartition]) -> None:
+        """What they have read may be gone from the log, so it is committed and saved first."""
+        committed = [p for p in fallen_off if self.partitions.get(p.id) is p and not p.needs_commit]
+        if committed:
+            self._saver.save_and_wait(p for p in committed if p.may_checkpoint)
+            self._unload(partition.id for partition in committed)
 
     def _unload(self, partitions: Iterable[PartitionId]) -> None:
         for key in partitions:

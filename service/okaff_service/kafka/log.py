@@ -3,7 +3,13 @@
 import logging
 from dataclasses import replace
 
-from okaff_service.delivery.ports import Fetched, Listener, Topic
+from okaff_service.delivery.ports import (
+    Fetched,
+    Listener,
+    LogUnavailable,
+    PartitionsUnavailable,
+    Topic,
+)
 from okaff_service.kafka.clients import Clients
 from okaff_service.kafka.discovery import Discovery
 from okaff_service.kafka.lookup import KafkaLookup
@@ -21,30 +27,76 @@ class KafkaLog(KafkaReader, KafkaLookup, KafkaWriter):
     ) -> None:
         KafkaReader.__init__(self, clients, group_id)
         KafkaLookup.__init__(self, clients, topics, group_id)
-        KafkaWriter.__init__(self, clients, self._member, transactional_id)
+        KafkaWriter.__init__(self, clients, topics, self._member, transactional_id)
         self._discovery = Discovery(clients.settings.inputs(), topics)
+        self._leaving: set[str] = set()
+        self._held_at_last_news: set[PartitionId] = set()
 
     def connect(self, listener: Listener) -> None:
         settings = self._clients.settings
-        for name in settings.inputs().names:
-            self._topics.ensure(name, settings.partitions)
+        if not self._member.subscribed:
+            self._find_inputs()
         self._topics.ensure(settings.alarm_topic)
         self._topics.ensure(settings.reject_topic)
-        if not self._member.subscribed:
-            self._discovery.look()
         self.start_producer()
-        self._warn_of_compaction()
-        self._member.subscribe(listener, self._discovery.names)
+        if not self._member.subscribed:
+            self._warn_of_compaction()
+            self._member.subscribe(listener, self._discovery.names)
 
     def poll(self, timeout_s: float) -> dict[PartitionId, Fetched]:
-        if self._member.subscribed:
-            self._discovery.keep_looking()
+        has_news = self._member.subscribed and self._discovery.keep_looking()
+        if has_news:
             self._warn_of_compaction()
-            self._member.follow(self._discovery.names)
-        return super().poll(timeout_s)
+        if self._member.subscribed:
+            self._follow_topics(has_news)
+        fetches = super().poll(timeout_s)
+        for key in self._next_offsets if has_news else ():
+            topic = self._discovery.usable.get(key.topic)
+            if topic and key.number in topic.leaderless:
+                fetches.setdefault(key, Fetched(error="it has no leader"))
+        return fetches
 
     def topic(self, name: str) -> Topic:
-        return replace(super().topic(name), appeared=self._discovery.has_appeared(name))
+        appeared = self._discovery.has_appeared(PartitionId(name, 0))
+        return replace(super().topic(name), appeared=appeared)
+
+    def has_appeared(self, partition: PartitionId) -> bool:
+        return self._discovery.has_appeared(partition)
+
+    def unusable_topics(self) -> list[str]:
+        return list(self._discovery.unusable.values())
+
+    def problem(self) -> str | None:
+        no_topic = self._discovery.why_none() if self._member.subscribed else None
+        return super().problem() or no_topic
+
+    def _find_inputs(self) -> None:
+        """One input topic that can be read is enough to start with."""
+        settings, refusals = self._clients.settings, []
+        for name in settings.inputs().names:
+            try:
+                self._topics.ensure(name, settings.partitions)
+            except PartitionsUnavailable as error:
+                refusals.append(str(error))
+        self._discovery.look()
+        if why := self._discovery.why_none():
+            raise LogUnavailable(refusals[0] if refusals else why)
+
+    def _follow_topics(self, has_news: bool) -> None:
+        """Under the classic protocol, a group never rebalances because a topic has shrunk.
+
+        So a member that holds partitions which are gone leaves their topic, and then takes it up
+        again.
+        """
+        usable, held = self._discovery.usable, self._member.partitions
+        if has_news:
+            gone = (p for p in held if p.topic in usable and p.number >= usable[p.topic].partitions)
+            # An answer may be older than partitions that have just been added and assigned.
+            self._leaving.update(p.topic for p in gone if p in self._held_at_last_news)
+            self._held_at_last_news = set(held)
+        if self._leaving:
+            self._leaving &= {partition.topic for partition in held}
+        self._member.follow([name for name in usable if name not in self._leaving])
 
     def _warn_of_compaction(self) -> None:
         for name in sorted(set(self._discovery.names).difference(self._member.topics)):

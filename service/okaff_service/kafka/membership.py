@@ -54,8 +54,8 @@ class Membership:
         self.follow(topics)
 
     def follow(self, topics: list[str]) -> None:
-        """Partitions of the topics that stay are not disturbed. With none left, it waits."""
-        if self._listener is not None and topics and topics != self.topics:
+        """Partitions of the topics that stay are not disturbed. With none, it leaves the group."""
+        if self._listener is not None and topics != self.topics:
             self.topics = topics
             if self._join_at is None:
                 self._join(self._listener)
@@ -102,6 +102,9 @@ class Membership:
                 listener.on_assigned([])
 
     def _join(self, listener: Listener) -> None:
+        if not self.topics:
+            self.consumer.unsubscribe()
+            return
         self.consumer.subscribe(
             self.topics,
             on_assign=partial(self._on_assign, listener),
@@ -132,7 +135,16 @@ class Membership:
             self._on_rebalance()
 
     def _on_lost(self, listener: Listener, _: Consumer, gone: list[TopicPartition]) -> None:
-        self._discredited |= not self.partitions <= set(_ids(gone))
+        # librdkafka reports the partitions of a deleted topic as lost. The others are still ours.
+        lost_topics = {partition.topic for partition in gone}
+        kept = self.partitions.difference(_ids(gone))
+        if gone and kept and lost_topics.isdisjoint(p.topic for p in kept) and self.is_unbroken():
+            self.partitions = kept
+            self._on_rebalance()
+            listener.on_lost(_ids(gone))
+            listener.on_assigned([])
+            return
+        self._discredited |= bool(kept)
         self._lose_all(listener)
 
     def _notice_drop(self, listener: Listener) -> None:

@@ -21,6 +21,7 @@ logger = logging.getLogger(__name__)
 _PROBE_AFTER_S = 3.0
 _ERROR_SHOWN_S = 10.0
 _OUT_OF_RANGE = (KafkaError._AUTO_OFFSET_RESET, KafkaError.OFFSET_OUT_OF_RANGE)
+_OF_ONE_TOPIC = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError.TOPIC_AUTHORIZATION_FAILED)
 
 # By topic and number. A bare tuple equals a `PartitionId`, and is far quicker to make.
 _Fetches = defaultdict[tuple[str | None, int | None], Fetched]
@@ -131,6 +132,10 @@ class KafkaReader:
             fetches[topic, number].end_offset = message.offset()
         elif error.code() in _OUT_OF_RANGE and number is not None:
             fetches[topic, number].out_of_range = True
+        elif (topic, number) in self._member.partitions:
+            fetches[topic, number].error = explain(error)
+        elif error.code() in _OF_ONE_TOPIC:
+            logger.debug("%s", explain(error))  # the next look at the topics will report it
         else:
             text = f"cannot read {topic or self._clients.settings.input_topic}: {explain(error)}"
             if self.problem() is None:
@@ -140,7 +145,7 @@ class KafkaReader:
     def _watch_connection(self) -> None:
         """A quiet topic and a lost broker look alike, and librdkafka does not always tell."""
         quiet = time.monotonic() - self._heard_at >= _PROBE_AFTER_S
-        if not self._member.subscribed or not (quiet or self._outage):
+        if not self._member.topics or not (quiet or self._outage):
             return
         try:
             self._member.consumer.list_topics(self._member.topics[0], timeout=REQUEST_TIMEOUT_S)

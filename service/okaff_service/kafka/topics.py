@@ -1,12 +1,14 @@
 """Create topics where that is allowed, and learn their ids."""
 
 import logging
+import time
+from collections.abc import Iterable
 from typing import Protocol
 
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
 from confluent_kafka.admin import ConfigResource, NewTopic, ResourceType, TopicMetadata  # type: ignore[attr-defined]
 
-from okaff_service.delivery.ports import LogUnavailable, Topic
+from okaff_service.delivery.ports import LogUnavailable, PartitionsUnavailable, Topic
 from okaff_service.kafka.causes import explain
 from okaff_service.kafka.clients import REQUEST_TIMEOUT_S, Clients
 from okaff_service.kafka.inputs import Inputs
@@ -31,7 +33,20 @@ def input_names(inputs: Inputs, topics: Topics) -> list[str]:
 
 
 def count_partitions(inputs: Inputs, topics: Topics) -> int:
-    return sum(topics.describe(name).partitions for name in input_names(inputs, topics))
+    """A topic that is missing or forbidden counts as one partition, which nobody is watching."""
+    usable, unusable = describe_each(topics, input_names(inputs, topics))
+    return sum(topic.partitions for topic in usable.values()) + len(unusable)
+
+
+def describe_each(topics: Topics, names: Iterable[str]) -> tuple[dict[str, Topic], dict[str, str]]:
+    """By name, the topics that can be used, and why each of the others cannot."""
+    usable, unusable = {}, {}
+    for name in names:
+        try:
+            usable[name] = topics.describe(name)
+        except PartitionsUnavailable as error:
+            unusable[name] = str(error)
+    return usable, unusable
 
 
 class ClusterTopics:
@@ -58,16 +73,21 @@ class ClusterTopics:
         except KafkaException as raised:
             error = raised.args[0]
             if error.code() != KafkaError.TOPIC_ALREADY_EXISTS:
-                raise LogUnavailable(
+                kind = LogUnavailable if error.code() in _NO_ANSWER else PartitionsUnavailable
+                raise kind(
                     f"the topic {name} is missing and cannot be created: {explain(error)}"
                 ) from None
         else:
             logger.info("created the topic %s", name)
+        # The brokers hear of a new topic a moment after the controller has answered.
+        deadline = time.monotonic() + REQUEST_TIMEOUT_S
+        while self._find(name) is None and time.monotonic() < deadline:
+            time.sleep(0.05)
 
     def describe(self, name: str) -> Topic:
         topic = self._find(name)
         if topic is None:
-            raise LogUnavailable(f"the topic {name} does not exist")
+            raise PartitionsUnavailable(f"the topic {name} does not exist")
         return topic
 
     def names(self) -> list[str]:
@@ -108,11 +128,14 @@ class ClusterTopics:
             if error.code() in _NO_ANSWER:
                 self._admin.poll(0)  # lets the client say why
                 raise LogUnavailable(self._clients.unreachable()) from None
-            raise LogUnavailable(f"cannot use the topic {name}: {explain(error)}") from None
+            is_own = error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED
+            kind = PartitionsUnavailable if is_own else LogUnavailable
+            raise kind(f"cannot use the topic {name}: {explain(error)}") from None
         self._admin.poll(0)
         self._clients.mark_reachable()
         uuid = found.topic_id
         halves = (uuid.get_most_significant_bits(), uuid.get_least_significant_bits())
         # Brokers that have no topic ids answer with zeros.
         topic_id = "".join(f"{half % 2**64:016x}" for half in halves) if any(halves) else name
-        return Topic(name, topic_id, len(found.partitions))
+        leaderless = frozenset(part.id for part in found.partitions if part.leader is None)
+        return Topic(name, topic_id, len(found.partitions), leaderless=leaderless)

@@ -1,7 +1,7 @@
 """The writing half of the log: a producer for events and offsets, replaced when it fails."""
 
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from math import inf
@@ -17,6 +17,7 @@ from okaff_service.kafka.clients import REQUEST_TIMEOUT_S, Clients, unavailable_
 from okaff_service.kafka.membership import Membership
 from okaff_service.kafka.receipts import TOO_LARGE, Receipts
 from okaff_service.kafka.sizes import SizeLimits
+from okaff_service.kafka.topics import Topics, describe_each
 from okaff_service.records import PartitionId
 
 # Refusals that are the group's doing. After any other, librdkafka's producer may never recover.
@@ -32,12 +33,17 @@ _FENCED = (
     KafkaError.INVALID_PRODUCER_EPOCH,
     KafkaError._FATAL,
 )
+# Offsets that have not been taken after this long may be those of a topic that has been deleted.
+_OFFSETS_TAKEN_S = 0.5
 
 
 class KafkaWriter:
     """With no `transactional_id`, only the calls that need no transaction work."""
 
-    def __init__(self, clients: Clients, member: Membership, transactional_id: str | None) -> None:
+    def __init__(
+        self, clients: Clients, topics: Topics, member: Membership, transactional_id: str | None
+    ) -> None:
+        self._topics = topics
         self._clients = clients
         self._member = member
         self._transactional_id = transactional_id
@@ -48,6 +54,7 @@ class KafkaWriter:
         self._producer_failed = False
         self._outages_before_producer = 0
         self._began_at = inf
+        self._abandoned = False  # a new producer has aborted the transaction
         self._sending: Future[None] | None = None
 
     def start_producer(self) -> None:
@@ -84,7 +91,7 @@ class KafkaWriter:
         # are back. A new one costs less than the time-outs and the restore that would follow.
         if self._producer_failed or self._clients.outages != self._outages_before_producer:
             self.start_producer()
-        self._began_at = time.monotonic()
+        self._began_at, self._abandoned = time.monotonic(), False
         with self._commit_errors():
             self._producer.begin_transaction()
 
@@ -96,6 +103,7 @@ class KafkaWriter:
             self._check_membership()
             send = self._producer.send_offsets_to_transaction
             self._sending = on_a_thread("send-offsets", send, offsets, group, REQUEST_TIMEOUT_S)
+            self._give_up_if_gone(self._sending, positions)
         if not wait([self._sending], REQUEST_TIMEOUT_S).done:
             raise LogUnavailable("Kafka has not taken the offsets")
         sent, self._sending = self._sending, None
@@ -107,6 +115,8 @@ class KafkaWriter:
             self._producer.commit_transaction(REQUEST_TIMEOUT_S)
 
     def abort_transaction(self) -> None:
+        if self._abandoned:
+            return
         with self._commit_errors():
             self._producer.abort_transaction(REQUEST_TIMEOUT_S)
 
@@ -125,10 +135,33 @@ class KafkaWriter:
         try:
             stored = self._member.consumer.commit(offsets=_offsets(positions), asynchronous=False)
         except KafkaException as error:
-            raise CommitRefused(explain(error.args[0])) from None
+            raise self._refusal(error.args[0], positions) from None
         for partition in stored:
             if partition.error is not None:
-                raise CommitRefused(explain(partition.error))
+                raise self._refusal(partition.error, positions)
+
+    def _refusal(self, error: KafkaError, partitions: Collection[PartitionId]) -> CommitRefused:
+        if error.code() in _REBALANCING:
+            return CommitRefused(explain(error), rebalancing=True)
+        return CommitRefused(explain(error), gone=self._gone(partitions))
+
+    def _give_up_if_gone(self, sending: Future[None], partitions: Collection[PartitionId]) -> None:
+        """librdkafka retries a missing partition until its time is up, while all others wait."""
+        if wait([sending], _OFFSETS_TAKEN_S).done and sending.exception() is None:
+            return
+        asking = on_a_thread("topics", self._gone, partitions)
+        if wait([asking], _OFFSETS_TAKEN_S).done and (gone := asking.result()):
+            self.start_producer()
+            self._abandoned = True
+            raise CommitRefused(f"{gone[0]} is missing or forbidden", gone=gone)
+
+    def _gone(self, partitions: Collection[PartitionId]) -> list[PartitionId]:
+        try:
+            usable, _ = describe_each(self._topics, {partition.topic for partition in partitions})
+        except LogUnavailable:
+            return []
+        existing = {key for topic in usable.values() for key in topic.partition_ids()}
+        return sorted(set(partitions) - existing)
 
     def _check_membership(self) -> None:
         """The broker takes offsets from any member, and in a transaction from no member at all."""
@@ -168,9 +201,11 @@ class KafkaWriter:
                 raise kind(f"the producer cannot go on: {explain(error)}") from None
             if error.retriable() and not error.txn_requires_abort():
                 raise LogUnavailable(explain(error)) from None
-            self._producer_failed |= error.code() not in _REBALANCING
+            rebalancing = error.code() in _REBALANCING
+            self._producer_failed |= not rebalancing
             # A failed commit may say only that some events were not delivered.
-            raise CommitRefused(self._receipts.refusal or explain(error)) from None
+            reason = self._receipts.refusal or explain(error)
+            raise CommitRefused(reason, rebalancing=rebalancing) from None
 
     def _produce(self, event: Event) -> None:
         topic, key = self._clients.settings.topic_for(event.route), key_of(event)
