@@ -79,6 +79,28 @@ tests:
               summary: No worker is watching 1 of the input's partitions.
               runbook: docs/operations.md#okaffpartitionsunwatched
 
+  - name: a paused partition beside one that is read
+    interval: 1m
+    input_series:
+      - series: okaff_input_partitions{job="okaff",instance="a"}
+        values: 2x30
+      - series: okaff_partition_lag_records{job="okaff",instance="a",partition="0"}
+        values: 0x30
+      - series: okaff_partition_lag_records{job="okaff",instance="a",partition="1"}
+        values: 0x30
+      - series: okaff_partition_paused{job="okaff",instance="a",partition="0"}
+        values: 0x30
+      - series: okaff_partition_paused{job="okaff",instance="a",partition="1"}
+        values: 1x30
+    alert_rule_test:
+      - alertname: OkaffPartitionsUnwatched
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: okaff}
+            exp_annotations:
+              summary: No worker is watching 1 of the input's partitions.
+              runbook: docs/operations.md#okaffpartitionsunwatched
+
   - name: ready workers that have no partition at all
     interval: 1m
     input_series:

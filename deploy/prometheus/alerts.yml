@@ -34,7 +34,9 @@ groups:
       - alert: OkaffPartitionsUnwatched
         expr: |
           max by (job) (okaff_input_partitions) - (
-            count by (job) (count by (job, topic, partition) (okaff_partition_lag_records))
+            count by (job) (count by (job, topic, partition) (
+              okaff_partition_lag_records unless okaff_partition_paused == 1
+            ))
             or 0 * max by (job) (okaff_input_partitions)
           ) > 0
         for: 10m

@@ -155,6 +155,7 @@ class Scraped:
         )
 
         self.lag = self._partition("lag_records", "Offsets in the log that are not yet read.")
+        self.paused = self._partition("paused", "1 while its records cannot be fetched or decoded.")
         self.read_until = self._partition(
             "read_timestamp_seconds", "Kafka timestamp reached; the present at the log's end."
         )

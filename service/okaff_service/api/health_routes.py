@@ -4,7 +4,7 @@ from fastapi import APIRouter, HTTPException, Response
 from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
-from okaff_service.api.models import Health
+from okaff_service.api.models import Health, Readiness
 from okaff_service.api.problems import documented
 from okaff_service.api.views import WorkerView
 from okaff_service.delivery.view import WatchedWorker
@@ -24,12 +24,13 @@ def health_routes(worker: WatchedWorker, view: WorkerView, metrics: Metrics) -> 
             raise HTTPException(503, f"the poll loop has not run for {idle_s:.0f} s")
         return Health()
 
-    @router.get("/readyz", responses=documented(503))
-    async def ready() -> Health:
-        """Succeeds when Kafka is reachable and every assigned partition is restored."""
+    @router.get("/readyz", responses=documented(503), response_model_exclude_unset=True)
+    async def ready() -> Readiness:
+        """Succeeds when Kafka is reachable and the partitions are restored, but for any stuck."""
         if problem := worker.problem():
             raise HTTPException(503, problem)
-        return Health()
+        troubles = worker.troubles()
+        return Readiness(status="ok", unwatched=troubles) if troubles else Readiness(status="ok")
 
     @router.get("/metrics", response_class=PlainTextResponse)
     def scrape() -> Response:

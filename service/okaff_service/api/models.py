@@ -276,6 +276,10 @@ class Health(Contract):
     status: Literal["ok"] = "ok"
 
 
+class Readiness(Health):
+    unwatched: list[str] = Field([], description="Why any topic or partition is not watched.")
+
+
 class Problem(Contract):
     """An error, as RFC 9457 describes."""
 

@@ -51,6 +51,11 @@ class PartitionView:
         return not self._partition.replaying
 
     @property
+    def paused(self) -> bool:
+        """Its next records cannot be fetched or decoded for now."""
+        return self._partition.stuck_because is not None
+
+    @property
     def busy(self) -> bool:
         return self._partition.lock.locked()
 
@@ -113,6 +118,7 @@ class WatchedWorker(Protocol):
         ...
 
     def problem(self) -> str | None: ...
+    def troubles(self) -> list[str]: ...
     def since_last_step_s(self) -> float: ...
 
 

@@ -60,6 +60,7 @@ class WorkerCollector(Collector):
             partition.progress(),
         )
         scraped.lag.add_metric(label, progress.lag_records)
+        scraped.paused.add_metric(label, partition.paused)
         scraped.to_replay.add_metric(label, progress.replay_records)
         behind_at_ms = progress.behind_at_ms
         if behind_at_ms is not None and behind_at_ms > 0:
