@@ -16,11 +16,11 @@ from okaff_core.results import Phase
 from okaff_service.checkpoints.archive import Archive, Loaded
 from okaff_service.checkpoints.format import Lineage, Tally
 from okaff_service.checkpoints.store import CheckpointName
-from okaff_service.delivery.hearing import Ear, Hearing
 from okaff_service.delivery.marker import Marker
 from okaff_service.delivery.partition import Gap, OwnedPartition
 from okaff_service.delivery.ports import Lookup, PartitionsUnavailable, Topic
 from okaff_service.delivery.recipes import Recipes
+from okaff_service.delivery.watermarks import WatermarkTracker
 from okaff_service.detection import PartitionProcessor, Recipe
 from okaff_service.metrics import Metrics
 from okaff_service.records import Origin, PartitionId
@@ -87,8 +87,8 @@ class Restorer:
             why = f"the committed offset {committed.offset} lies past the log's end"
             return self._after_loss(survey, high, high, why)
         partition = self._continue_lineage(survey, marker, committed.offset)
-        if marker.heard_until_ms is not None and partition.lineage == marker.lineage:
-            partition.ear = Ear(Hearing(marker.heard_until_ms))
+        if committed.offset <= high:
+            partition.tracker.inherit(committed.offset, marker.heard_until_ms, marker.arrived_by_ms)
         return partition
 
     def _without_offset(self, survey: _Survey, recreated: bool) -> OwnedPartition:
@@ -260,7 +260,8 @@ def _known_until_ms(loaded: Loaded, marker: Marker | None) -> float:
     """The time up to which the checkpoint is known to hold everything that was sent."""
     if marker and marker.heard_until_ms is not None and marker.tally == loaded.tally:
         return marker.heard_until_ms
-    return loaded.processor.streams.clock.now_ms or -inf
+    saved_ms = loaded.watermark.now_ms if loaded.watermark else -inf
+    return saved_ms if saved_ms > -inf else loaded.processor.streams.clock.now_ms or 0
 
 
 def _resume(
@@ -295,4 +296,5 @@ def _resume(
         ),
         end_offset=survey.high,
         saved_offset=loaded.next_offset if in_place else None,
+        tracker=WatermarkTracker(loaded.watermark),
     )

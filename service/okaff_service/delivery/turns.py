@@ -111,4 +111,3 @@ class Turns:
                 partition.behind_at_ms = None
             if fetched.error is not None:
                 self.pause(partition, fetched.error)
-        partition.ear.read_to(partition.next_offset)

@@ -8,10 +8,9 @@ from functools import partial
 from typing import Protocol
 
 from okaff_core.arrays import Floats
-from okaff_service.delivery.hearing import Hearing
 from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.detection import Action, Applied
-from okaff_service.detection.view import OpenEpisode, StreamsView
+from okaff_service.detection.view import OpenEpisode, StreamsView, Watermark
 from okaff_service.events import AlarmEvent
 from okaff_service.records import PartitionId
 
@@ -23,8 +22,8 @@ class Progress:
     lag_records: int
     replay_records: int
     unsaved_records: int
-    # The latest record's timestamp while there is more to read; None at the log's end.
-    behind_at_ms: int | None
+    # When the latest record arrived, while there is more to read; None at the log's end.
+    behind_at_ms: float | None
     saved_at_s: float
     saved_bytes: int
 
@@ -66,9 +65,9 @@ class PartitionView:
     def stream_ids(self) -> list[str]:
         return self._streams.ids()
 
-    def hearing(self) -> Hearing:
+    def watermark(self) -> Watermark:
         """The time by which to judge whether its streams are silent."""
-        return self._partition.ear.hearing if self.live else Hearing()
+        return self._partition.tracker.watermark if self.live else Watermark()
 
     def episodes(self) -> list[OpenEpisode]:
         """The open ones as committed, and the silent streams. It takes the partition's lock."""
@@ -79,11 +78,15 @@ class PartitionView:
         read_to, saved_offset = partition.next_offset, partition.saved_offset
         if saved_offset is None:
             saved_offset = partition.lineage.first_offset
+        behind_at_ms: float | None = partition.behind_at_ms
+        if behind_at_ms is not None:  # a sensor's wrong clock must neither show a lag nor hide one
+            tracker = partition.tracker
+            behind_at_ms = min(max(behind_at_ms, tracker.watermark.now_ms), tracker.arrived_by_ms())
         return Progress(
             lag_records=max(partition.end_offset - read_to, 0),
             replay_records=0 if self.live else max(partition.committed_offset - read_to, 0),
             unsaved_records=max(read_to - saved_offset, 0),
-            behind_at_ms=partition.behind_at_ms,
+            behind_at_ms=behind_at_ms,
             saved_at_s=partition.saved_at_s,
             saved_bytes=partition.saved_bytes,
         )
