@@ -287,6 +287,28 @@ def test_alerts_of_a_lost_state_fire_until_they_are_known_to_be_over(plant, also
     assert manager.held == {}
 
 
+def test_a_gap_in_the_log_resolves_no_fault_that_began_in_it(plant):
+    early, late = (plant.sensor(f"{site}/gw/pump", learned=WARM) for site in "ab")
+    meter = plant.sensor("c/gw/meter")
+    plant.run(10)
+    early.levels = {"flow": CRITICAL}
+    plant.run(100)
+    files = dict(plant.store.files)
+    late.levels = {"flow": CRITICAL}
+    kill([meter])
+    plant.run(60)
+    plant.store.files.clear()
+    plant.store.files.update(files)
+    plant.partition.records, plant.partition.low = [], plant.partition.high
+    plant.start()
+    plant.run(60)
+    summaries = plant.manager.summaries()
+    assert (plant.manager.resolved(), set(summaries)) == (set(), streams(plant.sensors))
+    early.levels, meter.dead = {"flow": 100}, False
+    plant.run(300)
+    assert plant.manager.resolved() == {early.stream, meter.stream}
+
+
 def test_a_command_is_no_loss_of_state(plant):
     pump, _ = plant.sensor("a/gw/pump", learned=WARM), plant.sensor("b/gw/fan")
     plant.run(10)

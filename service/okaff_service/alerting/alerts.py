@@ -3,7 +3,7 @@
 import secrets
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from math import ceil, inf
 
@@ -16,7 +16,7 @@ from okaff_service.alerting.settings import AlertingSettings
 from okaff_service.decoding.times import to_datetime
 from okaff_service.delivery.view import PartitionView, WatchedWorker, live_partitions
 from okaff_service.detection.rhythm import PATIENCE
-from okaff_service.detection.view import KeptAlarm, OpenEpisode, StreamsView
+from okaff_service.detection.view import KeptAlarm, OpenEpisode, StreamsView, Watermark
 from okaff_service.events import AlarmEvent
 from okaff_service.page.address import stream_address
 from okaff_service.records import PartitionId
@@ -67,7 +67,8 @@ class OpenAlerts:
             ids = partition.stream_ids()
             there = [s for s in ids if Place.of(self._id_labels.of(s) | name) == place]
             with partition.streams() as streams:
-                if any(_seen_s(streams, stream) > time_s for stream in there):
+                known = [stream for stream in there if streams.knows(stream)]
+                if known and streams.heard_ms(known, partition.watermark()).max() > time_s * 1e3:
                     return True
         return False
 
@@ -81,17 +82,18 @@ class OpenAlerts:
             ]
             if here:
                 with partition.streams() as streams:
-                    back |= {alert.labels for alert in here if _is_back(streams, alert)}
+                    watermark = partition.watermark()
+                    back |= {alert.labels for alert in here if _is_back(streams, watermark, alert)}
         return back
 
     def _standing(self, cache: _Cache) -> Standing:
         partition = cache.partition
         # Before the episodes, so that they are judged up to this time at least.
-        hearing = partition.hearing()
+        watermark = partition.watermark()
         overdue = []
-        if hearing.outages:
+        if watermark.outages:
             with partition.streams() as streams:
-                overdue = streams.open_episodes(hearing.now_ms, decided=())
+                overdue = streams.open_episodes(replace(watermark, outages=()), decided=())
         episodes = partition.episodes()
         offset = partition.committed_offset
         with partition.streams() as streams:
@@ -108,7 +110,7 @@ class OpenAlerts:
         offset = min([offset, *(r.offset for r in cache.recoveries if r.alert.fault in listed)])
         return Standing(
             {alert.labels: alert for alert in cache.alerts.values()},
-            hearing.now_ms / 1e3,
+            watermark.now_ms / 1e3,
             {Fault(episode.stream, "silent stream") for episode in overdue},
             topic_id=partition.topic_id,
             lineage_root=partition.lineage_root,
@@ -152,7 +154,7 @@ class OpenAlerts:
             return None
         since_s, span_s = episode.since_ms / 1e3, float(self._together_s)
         if episode.kind == "silent" and not episode.channels and episode.stream in streams:
-            limit_s = streams.silent_at_ms(episode.stream) / 1e3 - _seen_s(streams, episode.stream)
+            limit_s = streams.timeout_ms(episode.stream) / 1e3
             span_s = limit_s / PATIENCE if 0 < limit_s < inf else 0.0
         return int(since_s), ceil(since_s + span_s)
 
@@ -186,22 +188,21 @@ class OpenAlerts:
         )
 
 
-def _seen_s(streams: StreamsView, stream: str) -> float:
-    seen_ms = streams.seen_ms(stream) if stream in streams else None
-    return -inf if seen_ms is None else seen_ms / 1e3
-
-
-def _is_back(streams: StreamsView, silence: Alert) -> bool:
+def _is_back(streams: StreamsView, watermark: Watermark, silence: Alert) -> bool:
     """A new state may read the records from before the silence again, and those do not count."""
     stream = silence.fault.stream
+    if stream not in streams:
+        return False
+    # A record that is too new to have been dated came after the watermark.
+    heard_s = min(float(streams.heard_ms([stream], watermark)[0]), watermark.now_ms) / 1e3
     if not silence.channels:
         try:
             # The annotation is rounded down to a second.
             last_s = datetime.fromisoformat(silence.annotations["since"]).timestamp() + 1
         except (KeyError, ValueError):
             last_s = silence.raised_s
-        return _seen_s(streams, stream) >= last_s
-    if _seen_s(streams, stream) < silence.raised_s:
+        return heard_s >= last_s
+    if heard_s < silence.raised_s:
         return False
     _, values = streams.recent_readings(stream)
     has_value = np.count_nonzero(np.isfinite(values[-1:]), axis=0)

@@ -21,6 +21,7 @@ from okaff_service.checkpoints.format import (
 )
 from okaff_service.checkpoints.store import CheckpointName, CheckpointStore
 from okaff_service.detection import PartitionProcessor, restore_processor
+from okaff_service.detection.watermark import Watermark
 from okaff_service.records import Origin
 
 logger = logging.getLogger(__name__)
@@ -35,6 +36,7 @@ class Loaded:
     next_offset: int
     tally: Tally
     topic_id: str  # of the folder that it came from
+    watermark: Watermark | None = None
 
 
 class Archive:
@@ -46,17 +48,34 @@ class Archive:
         # By folder, the sizes of the files that the last pruning kept. Reading them all again
         # after every write would treble the traffic to the disk.
         self._kept: dict[tuple[str, int], dict[CheckpointName, int]] = {}
+        self._topic_names: dict[str, str | None] = {}  # by id
 
     def names(self, origin: Origin) -> list[CheckpointName]:
         """With any from the time when the topic had no id, and went by its name."""
         folders = dict.fromkeys([origin.topic_id, origin.topic])
         return [name for folder in folders for name in self._store.names(folder, origin.partition)]
 
-    def load_newest(self, origin: Origin, names: Iterable[CheckpointName]) -> Loaded | None:
-        """The sound file with the highest offset among `names`, if there is one."""
+    def knows_namesake(self, origin: Origin) -> bool:
+        """Whether there are files of an earlier topic that had this one's name and another id."""
+        for topic_id in self._store.topic_ids():
+            # Another topic's folder is no reason for this partition to wait.
+            with suppress(OSError):
+                if topic_id != origin.topic_id and self._topic_name(topic_id) == origin.topic:
+                    return True
+        return False
+
+    def load_newest(
+        self,
+        origin: Origin,
+        names: Iterable[CheckpointName],
+        is_wanted: Callable[[Lineage], bool] = lambda _: True,
+    ) -> Loaded | None:
+        """The sound file of a wanted lineage with the highest offset among `names`, if any."""
         for name in _newest_first(names):
             try:
-                return self._load(origin, name)
+                checkpoint = decode(self._store.read(name))
+                if is_wanted(checkpoint.lineage):
+                    return load(origin, name, checkpoint)
             except FileNotFoundError:
                 continue
             except (DamagedCheckpoint, NewerCheckpoint, ValueError) as error:
@@ -91,8 +110,15 @@ class Archive:
     def discard_lineages(self, origin: Origin, lineage_ids: Collection[str]) -> None:
         self.discard(name for name in self.names(origin) if name.lineage_id in lineage_ids)
 
-    def _load(self, origin: Origin, name: CheckpointName) -> Loaded:
-        return load(origin, name, decode(self._store.read(name)))
+    def _topic_name(self, topic_id: str) -> str | None:
+        """A folder goes by its topic's id, so only a file can say. The answer never changes."""
+        if topic_id not in self._topic_names:
+            numbers = self._store.partitions(topic_id)
+            for name in (name for n in numbers for name in self._store.names(topic_id, n)):
+                with suppress(DamagedCheckpoint, NewerCheckpoint, FileNotFoundError):
+                    self._topic_names[topic_id] = decode(self._store.read(name)).topic
+                    break
+        return self._topic_names.get(topic_id)
 
     def _prune(self, written: CheckpointName) -> None:
         names = self._store.names(written.topic_id, written.partition)
@@ -120,7 +146,8 @@ def load(origin: Origin, name: CheckpointName, checkpoint: Checkpoint) -> Loaded
         raise DamagedCheckpoint("its name does not match its contents")
     processor = restore_processor(origin, checkpoint.snapshot)
     tally = checkpoint.tally or Tally(checkpoint.next_offset)
-    return Loaded(processor, checkpoint.lineage, checkpoint.next_offset, tally, name.topic_id)
+    place = checkpoint.lineage, checkpoint.next_offset, tally, name.topic_id
+    return Loaded(processor, *place, checkpoint.watermark)
 
 
 def _name_of(checkpoint: Checkpoint, suffix: str) -> CheckpointName:
