@@ -444,12 +444,12 @@ def test_an_earlier_releases_alert_is_carried_on_and_resolved_at_its_end(real, t
     pump = plant.sensor("north/gw/pump")
     plant.partition.append([(pump.stream.encode(), b'{"flow": 1}')], int(pump.next_s * 1e3))
     pump.dead = True
+    eventually(lambda: plant.step() or plant.owned().open_episodes(), "the silence")
     labels = {"alertname": "SensorSilent", "stream": pump.stream, "kind": "silent"}
     labels |= {"severity": "major", "site": "north", "gateway": "gw"}
     labels |= {"topic": "readings", "partition": "0", "consumer_group": "group"}
     starts, ends = ((datetime.now(UTC) + timedelta(hours=n)).isoformat() for n in (0, 1))
     real.post([{"labels": labels, "startsAt": starts, "endsAt": ends}])
-    plant.settle()
     plant.until(real.pages, "the page")
     plant.run(5)
     assert ([a["labels"] for a in real.alerts()], real.pages()) == ([labels], [["trigger"]])
