@@ -5,12 +5,13 @@ import secrets
 import socket
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import partial
 
 from okaff_service.alerting.alerts import OpenAlerts
 from okaff_service.alerting.sender import sending_alerts
+from okaff_service.alerting.store import AlertStore
+from okaff_service.alerting.worker_alerts import WorkerAlerts
 from okaff_service.api.addresses import host_of
 from okaff_service.api.app import create_app
 from okaff_service.api.gathering import Gatherer
@@ -22,7 +23,7 @@ from okaff_service.delivery.directory import Directory
 from okaff_service.delivery.view import live_partitions
 from okaff_service.delivery.worker import Ports, Worker
 from okaff_service.heap import Trimmer, seldom_collecting
-from okaff_service.kafka.aside import on_a_thread
+from okaff_service.kafka.aside import OneThread, ThreadPerJob, on_a_thread
 from okaff_service.kafka.clients import Clients
 from okaff_service.kafka.log import KafkaLog
 from okaff_service.kafka.lookup import KafkaOwners
@@ -34,8 +35,6 @@ from okaff_service.scrape.input_partitions import InputPartitions
 from okaff_service.settings import Settings
 
 logger = logging.getLogger(__name__)
-
-RESTORES_AT_ONCE = 4
 
 
 class _ServedWorker(Worker):
@@ -74,7 +73,7 @@ def running_worker(
     store = FolderStore(settings.state_dir, settings.group_id)
     metrics = Metrics()
     directory = Directory(KafkaOwners(clients, topics, settings.group_id).read, time.monotonic)
-    with _threads(1, "checkpoint") as writing, _threads(RESTORES_AT_ONCE, "restore") as loading:
+    with OneThread("checkpoint") as writing, ThreadPerJob("restore") as loading:
         ports = Ports(log, store, time.monotonic, writing, loading, lambda: secrets.token_hex(8))
         owner = settings.advertised_url or http.url
         worker = _ServedWorker(ports, settings, owner, metrics)
@@ -83,15 +82,22 @@ def running_worker(
         metrics.registry.register(WorkerCollector(worker, settings, time.time, several_topics))
         ask = partial(on_a_thread, "partitions", count_partitions, inputs, topics)
         metrics.registry.register(InputPartitions(ask))
-        view = WorkerView(worker, settings.group_id, time.time, worker.tracker)
+        alerts = WorkerAlerts(
+            OpenAlerts(worker, settings, settings.group_id, owner),
+            AlertStore(settings.state_dir, settings.group_id),
+            lambda topic: on_a_thread("partitions", topics.describe, topic),
+            settings,
+            owner,
+            time.time,
+        )
+        view = WorkerView(worker, settings.group_id, time.time, worker.tracker, alerts)
         gatherer = Gatherer(directory, Peers(settings))
         own_names = [settings.http_host, host_of(owner), host_of(settings.page_url or "")]
         token, names = settings.http_token, own_names if settings.local_only else None
         app = create_app(
             worker, view, gatherer, worker.reporter, metrics, token, open_commands, names
         )
-        alerts = OpenAlerts(worker, settings, settings.group_id, owner)
-        with http.serving(app), sending_alerts(settings, settings.group_id, alerts.look, metrics):
+        with http.serving(app), sending_alerts(settings, settings.group_id, alerts, metrics):
             logger.info("worker %s of group %s: API at %s", worker_id, settings.group_id, http.url)
             if settings.http_open and token is None:
                 logger.info("http_open is set, so whoever can reach the API can read it")
@@ -103,12 +109,3 @@ def running_worker(
                 worker.on_lost(list(worker.partitions))
                 raise
             worker.stop()
-
-
-@contextmanager
-def _threads(count: int, name: str) -> Iterator[ThreadPoolExecutor]:
-    executor = ThreadPoolExecutor(count, name)
-    try:
-        yield executor
-    finally:
-        executor.shutdown(cancel_futures=True)
