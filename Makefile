@@ -6,7 +6,7 @@ INSTALL = $(PYTHON) -m pip install --quiet --disable-pip-version-check
 # Quix Streams, a peer in the benchmarks, needs an older confluent-kafka than we do.
 QUIX_PINS = benchmarks/pipeline/peers/quix-requirements.txt
 
-.PHONY: help demo test test-long soak lint format kafka bench bench-quality bench-paper tools contracts check-image constraints clean
+.PHONY: help demo test test-long golden soak lint format kafka bench bench-quality bench-paper tools contracts check-image constraints clean
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / {printf "  make %-14s %s\n", $$1, $$2}' Makefile
@@ -19,6 +19,9 @@ test: $(VENV)/.dev ## Run the tests, but for the long ones; ARGS go to pytest
 
 test-long: ## Run the long tests: simulated and real faults, and large samples
 	$(MAKE) test ARGS="-m long $(ARGS)"
+
+golden: $(VENV)/.dev ## Write the golden events again; ARGS name scenarios
+	$(PYTHON) -m tests.golden.run $(ARGS)
 
 soak: $(VENV)/.dev ## Test delivery under many faults; needs Java 17 and Maven
 	$(PYTHON) -m tests.simulation.run 10000
