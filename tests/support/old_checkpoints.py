@@ -1,10 +1,10 @@
 """Small checkpoints, one for each version of the format, which every later release must open.
 
-`python -m tests.support.old_checkpoints` writes the current version's. Never run it for a version
-that has been released: if that file no longer opens, the format needs a new version.
+`python -m tests.support.old_checkpoints` writes the current version's, unless it is there already.
+If a released version's file no longer opens, the format needs a new version.
 """
 
-import shutil
+import sys
 from pathlib import Path
 
 from okaff_service.checkpoints.archive import Archive
@@ -28,15 +28,16 @@ MID_PERIOD_RECORDS = as_records(
 )
 
 
-def main():
+def main(root=FOLDER):
+    group = f"version-{VERSION}"
+    if (root / group).exists():
+        sys.exit(f"{root / group} exists. What a release has written is never recorded again.")
     processor = PartitionProcessor(ORIGIN, Recipe())
     processor.process(RECORDS[:SAVED_AT])
     lineage = Lineage("fixture", first_offset=0, partitions=1)
     checkpoint = Checkpoint(ORIGIN.topic_id, 0, lineage, SAVED_AT, take_snapshot(processor))
-    group = f"version-{VERSION}"
-    shutil.rmtree(FOLDER / group, ignore_errors=True)
-    size_bytes = Archive(FolderStore(FOLDER, group), lambda: "0").save(checkpoint)
-    print(f"Wrote {size_bytes:,} bytes under {FOLDER / group}")
+    size_bytes = Archive(FolderStore(root, group), lambda: "0").save(checkpoint)
+    print(f"Wrote {size_bytes:,} bytes under {root / group}. Add its checksum to SHA256SUMS.")
 
 
 if __name__ == "__main__":
