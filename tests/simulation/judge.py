@@ -2,6 +2,8 @@
 
 The run changes its settings, and takes commands, where a worker first committed them. It replays
 from the start only where that worker could see no sound checkpoint.
+
+Open episodes are compared at the end, and also after each restore, since most have ended by then.
 """
 
 from collections import defaultdict
@@ -18,8 +20,11 @@ from okaff_service.delivery.ports import Topic
 from okaff_service.detection import PartitionProcessor, Recipe
 from okaff_service.detection.view import StreamsView
 from okaff_service.events import AlarmEvent, SilenceEvent
+from tests.simulation.traffic import DEFAULT_RULE
 from tests.support.memory import partition_id
 from tests.support.readings import ORIGIN
+
+_FAR_FUTURE_MS = 4e12  # the year 2096
 
 
 @dataclass
@@ -54,6 +59,9 @@ class Judge:
         self._processes = {}
         self._stretches = defaultdict(list)
         self._orders = []
+        self._looked_at = {}  # by id; holding each partition keeps its id from being used again
+        # By lineage and offset, the open episodes of each state that was restored there.
+        self._restored = defaultdict(lambda: defaultdict(list))
         cluster.on_commit = self._saw_commit
 
     def saw_start(self, process):
@@ -64,6 +72,14 @@ class Judge:
         order = _Order(*details)
         self._orders.append(order)
         order.answer.add_done_callback(lambda _: self._saw_answer(order))
+
+    def saw_partition(self, partition):
+        """Notes its open episodes the first time that its state is the committed one."""
+        is_committed = not (partition.replaying or partition.needs_commit or partition.begun)
+        if is_committed and id(partition) not in self._looked_at:
+            self._looked_at[id(partition)] = partition
+            episodes = _episodes(partition.processor)
+            self._restored[partition.lineage.id][partition.next_offset].append(episodes)
 
     def unanswered(self, processes):
         waiting = (o for o in self._orders if o.process in processes and not o.answer.done())
@@ -84,6 +100,10 @@ class Judge:
                 published = list({event.id: event for event in published}.values())
             assert published == events, "events were lost, repeated or changed"
             assert _state(partition.processor) == _state(processor), "the state differs"
+            assert _episodes(partition.processor) == _episodes(processor), "open episodes differ"
+            listed = _changes(partition.open_episodes())
+            assert listed == _changes(_episodes(processor)), "the listed episodes differ"
+            self._happened["episode open at the end"] += len(listed)
             self._check_tally(number)
             self._happened["alarm"] += sum(isinstance(event, AlarmEvent) for event in events)
             self._happened["silence"] += sum(isinstance(event, SilenceEvent) for event in events)
@@ -157,23 +177,58 @@ class Judge:
         records = self._cluster.partitions[number].records
         origin = Topic(ORIGIN.topic, ORIGIN.topic_id, 0).origin(number)
         events, processor = [], None
+        outlived = defaultdict(set)  # by an episode's id, what has happened while it was open
         for stretch in self._stretches[number]:
             if stretch.lineage.inherited:
                 if stretch.recipe != processor.recipe:
                     processor = processor.reconfigured(stretch.recipe)
+                    _note(outlived, processor, "a reload")
                 for order in self._orders:
                     if order.lineage_id == stretch.lineage.id:
                         view = StreamsView(processor.streams)
                         now_ms = judged_at_ms(order.hearing, view, order.stream)
+                        before = _changes(_episodes(processor))
                         processor.command(order.action, order.stream, now_ms)
+                        ended = before - _changes(_episodes(processor))
+                        self._happened["episode ended by a command"] += len(ended)
+                        _note(outlived, processor, "a command")
             else:
                 processor = PartitionProcessor(origin, stretch.recipe)
                 processor.process([r for r in records if r[0] < stretch.start])
-            own = [r for r in records if stretch.start <= r[0] < stretch.end]
-            outcome = processor.process(own)
-            events += outcome.events
-            self._happened["eviction"] += outcome.evicted
+            start, restored = stretch.start, self._restored[stretch.lineage.id]
+            for end in sorted({*restored, stretch.end}):
+                outcome = processor.process([r for r in records if start <= r[0] < end])
+                events += outcome.events
+                self._happened["eviction"] += outcome.evicted
+                self._count_phases(outcome.events, outlived, stretch.recipe)
+                for episodes in restored.get(end, ()):
+                    assert episodes == _episodes(processor), "the restored episodes differ"
+                    _note(outlived, processor, "a restore")
+                start = end
         return events, processor
+
+    def _count_phases(self, events, outlived, recipe):
+        for event in events:
+            if isinstance(event, AlarmEvent) and recipe.detector.rule == DEFAULT_RULE:
+                self._happened[f"episode {event.phase}"] += 1
+                for what in outlived[event.episode]:
+                    self._happened[f"episode {event.phase} after {what}"] += 1
+
+
+def _episodes(processor):
+    """Those that the records have opened, and every stream that would be missed in the end."""
+    view = StreamsView(processor.streams)
+    return {*view.decided_episodes(), *view.open_episodes(_FAR_FUTURE_MS)}
+
+
+def _changes(episodes):
+    """Whether a stream is listed as silent depends on when one looks."""
+    return {episode for episode in episodes if episode.kind != "silent"}
+
+
+def _note(outlived, processor, what):
+    for episode in _changes(_episodes(processor)):
+        outlived[episode.id].add(what)
 
 
 def _state(processor):

@@ -16,29 +16,16 @@ from okaff_service.detection import clock
 from okaff_service.errors import ServiceError
 from okaff_service.metrics import Metrics
 from okaff_service.records import NO_TIMESTAMP
-from okaff_service.settings import Settings
 from tests.simulation.judge import Judge
-from tests.support.bugs import POISON, detector_bug
+from tests.simulation.traffic import MIXES, RECORDS_A_PARTITION, messages, rule_of
+from tests.support.bugs import detector_bug
 from tests.support.memory import Cluster, Crash, MemoryLog, MemoryStore, SteppedExecutor
 from tests.support.readings import START_MS
 from tests.support.world import is_settled
 
 TICKS = 110
 SLOTS = 3
-RECORDS_A_PARTITION = 54
 METRICS = Metrics()  # never read, and slow to make
-
-
-def _recipe(**settings):
-    """Quick to warm up and to alarm, so that most commits carry events, and quick to evict."""
-    usual = {"rule": "adaptive", "burn_in": 5, "limit": 0.5, "features": 2}
-    small = {"max_partition_channels": 5, "evict_after_s": 0.015}
-    silence = {"publish_silence": True, "silent_after_s": 0.004}
-    return Settings(**usual | small | silence | settings).recipe()
-
-
-# Streams keep their state from the first to the second, and relearn under the third.
-RECIPES = [_recipe(), _recipe(limit=0.8, max_partition_channels=4), _recipe(features=3)]
 
 # The second leaves most batches unfinished at a poll, has room for a few records to wait, and
 # writes checkpoints straight from the state.
@@ -86,20 +73,23 @@ class Schedule:
         random = self.random = Random(seed)
         self.happened = Counter()
         self.now_s = 0.0
-        self.cluster = Cluster(random.choice([1, 2, 2, 3]))
+        rule = rule_of(seed)
+        mix = self.mix = MIXES[rule]
+        self.cluster = Cluster(random.choice(mix.partitions))
         self.settings = DeliverySettings(
             delivery=random.choice(["exactly-once"] * 5 + ["at-least-once"]),
             checkpoint_interval_s=random.choice([0.2, 1.0, 3.0]),
         )
         # What a worker published under other settings before a crash cannot be unsaid.
         exactly_once = self.settings.delivery == "exactly-once"
-        self.recipes = RECIPES if exactly_once and random.random() < 0.4 else RECIPES[:1]
+        changes_settings = exactly_once and random.random() < mix.share_with_reloads
+        self.recipes = mix.recipes if changes_settings else mix.recipes[:1]
         self.recipe = self.recipes[0]
-        self.command_rate = random.choice([0, 0.1, 0.3]) if exactly_once else 0
+        self.command_rate = random.choice(mix.command_rates) if exactly_once else 0
         shared = {}
         self.folders = [shared if random.random() < 0.85 else {} for _ in range(SLOTS)]
         self.fault_rate = random.choice([0.02, 0.05, 0.12])
-        self.unsent = [self._messages(number) for number in range(len(self.cluster.partitions))]
+        self.unsent = [messages(rule, random, n) for n in range(len(self.cluster.partitions))]
         self.judge = Judge(self.cluster, exactly_once, self.happened)
         self.processes = {}
         self.dead = []
@@ -114,6 +104,7 @@ class Schedule:
             while self._ticks_left > 0:
                 self._tick()
             self._calm_down()
+            self._let_lists_catch_up()
             self.judge.check([process.worker for process in self.processes.values()])
         return self.happened
 
@@ -165,7 +156,9 @@ class Schedule:
         self.now_s += 0.25
         random = self.random
         if random.random() < 0.3:
-            self._produce(random.randrange(len(self.unsent)), random.randint(1, 9))
+            self._produce(
+                random.randrange(len(self.unsent)), random.randint(1, self.mix.most_records)
+            )
         if random.random() < 0.2:
             random.choice([self._join, self._join, self._leave, self._shuffle, self._damage])()
         if self.processes and random.random() < self.command_rate:
@@ -184,6 +177,7 @@ class Schedule:
         process.log.batch_records = self.random.choice([3, 9, 27])
         process.worker.step()
         for partition in process.worker.loaded():
+            self.judge.saw_partition(partition)
             self.happened["records left waiting"] += bool(partition.waiting_records)
             self.happened["batch left unfinished"] += partition.begun is not None
             self.happened["throttled"] += partition.refetch_from is not None
@@ -263,16 +257,6 @@ class Schedule:
         del unsent[:records]
         partition.high += self.random.random() < 0.3  # a transaction marker
 
-    def _messages(self, number):
-        random, messages = self.random, []
-        for place in range(RECORDS_A_PARTITION):
-            stream = random.choice("abc") if random.random() < 0.9 else f"stray {place}"
-            value = f"{random.gauss(place // 18 * 9, 1):.3f}" if random.random() < 0.85 else "{"
-            if random.random() < 0.005:
-                value = str(POISON)
-            messages.append((f"{number}/{stream}".encode(), value.encode()))
-        return messages
-
     def _calm_down(self):
         for number in range(len(self.unsent)):
             self._produce(number, RECORDS_A_PARTITION)
@@ -295,3 +279,9 @@ class Schedule:
             if is_settled(self.cluster) and not any(problems):
                 return
         raise AssertionError(f"the workers did not settle: {problems}")
+
+    def _let_lists_catch_up(self):
+        """A worker's list of open episodes follows its commits by up to a second."""
+        self.now_s += 1
+        for slot in list(self.processes):
+            self._run(slot, self._work)

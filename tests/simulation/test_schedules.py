@@ -14,6 +14,7 @@ from okaff_service.delivery.partition import OwnedPartition
 from okaff_service.delivery.restore import Restorer
 from okaff_service.delivery.worker import Worker
 from tests.simulation.run import play
+from tests.simulation.traffic import DEFAULT_RULE, rule_of
 
 SEEDS = range(300)
 
@@ -26,12 +27,19 @@ def test_every_schedule_matches_an_uninterrupted_run():
     turns = ("records left waiting", "batch left unfinished", "throttled")
     commands = [f"command: {end}" for end in ("accept", "reset", "NotApplied", "InDoubt")]
     others = ("no timestamp", "detector bug", "reload", "silence")
-    kinds = (*faults, *events, *turns, *commands, *others)
+    stages = ("opened", "worsened", "recovered", "ended by a command", "open at the end")
+    episodes = [f"episode {stage}" for stage in stages]
+    kinds = (*faults, *events, *turns, *commands, *others, *episodes)
     assert [kind for kind in kinds if happened[kind] < 10] == []
+    for what in ("a restore", "a command", "a reload"):
+        outlived = [happened[f"episode {end} after {what}"] for end in ("worsened", "recovered")]
+        assert min(outlived) > 0, what
+        assert sum(outlived) >= 10, what
 
 
 def test_a_seed_plays_the_same_schedule_again():
-    assert play(7) == play(7) != play(8)
+    assert rule_of(7) == DEFAULT_RULE != rule_of(8)
+    assert play(7) == play(7) != play(8) == play(8)
 
 
 def resend_after_a_lost_reply(patch):
@@ -131,7 +139,37 @@ def test_a_broken_protocol_is_caught_and_its_seed_named(sabotage, monkeypatch):
     faults = "lost, repeated|state differs|went back|before its|state was lost|took effect"
     verdict = f"(?s)({faults}).*Seed"
     # The rarest shows in about one schedule of 400, and any change of timing reshuffles them.
-    assert any(re.search(verdict, failure_of(seed)) for seed in range(2_000))
+    # The protocol is the same under both rules, so the search keeps to the quick one.
+    seeds = (seed for seed in range(2_400) if rule_of(seed) != DEFAULT_RULE)
+    assert any(re.search(verdict, failure_of(seed)) for seed in seeds)
+
+
+def never_update_the_listed_episodes(patch):
+    patch.setattr(OwnedPartition, "post_episodes", lambda partition, now: None)
+
+
+def lose_the_open_episodes_in_a_restore(patch):
+    honest = Restorer.restore
+
+    def forgetful(*arguments, **named):
+        partition = honest(*arguments, **named)
+        partition.processor.streams.episodes.clear()
+        return partition
+
+    patch.setattr(Restorer, "restore", forgetful)
+
+
+@pytest.mark.parametrize(
+    ("sabotage", "verdict"),
+    [
+        (never_update_the_listed_episodes, "listed episodes differ"),
+        (lose_the_open_episodes_in_a_restore, "restored episodes differ"),
+    ],
+)
+@pytest.mark.long
+def test_a_lost_episode_is_caught(sabotage, verdict, monkeypatch):
+    sabotage(monkeypatch)
+    assert any(verdict in failure_of(seed) for seed in SEEDS if rule_of(seed) == DEFAULT_RULE)
 
 
 def failure_of(seed):
