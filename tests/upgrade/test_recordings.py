@@ -17,7 +17,9 @@ def test_no_stored_file_has_changed_gone_or_been_left_out_of_the_checksums():
     listed = dict(line.split()[::-1] for line in sums.read_text(encoding="utf-8").splitlines())
     files = [path for path in FOLDER.rglob("*") if path.is_file() and path != sums]
     found = {p.relative_to(FOLDER).as_posix(): sha256(p.read_bytes()).hexdigest() for p in files}
-    assert found == listed, "Restore the files from Git: only their release can write them."
+    changed = [name for name in listed if found.get(name) != listed[name]]
+    assert changed == [], "Restore these from Git: only their release can write them."
+    assert found == listed, "Add the new files' checksums to SHA256SUMS."
 
 
 @pytest.mark.parametrize(
