@@ -20,7 +20,7 @@ from benchmarks.rig.kafka import PATIENCE_S, AlarmReader, Broker, Feed, Message,
 from benchmarks.rig.workers import Served, seconds
 from benchmarks.tables import Row, line, table
 from okaff_core import Bank
-from okaff_service.detection import Recipe
+from okaff_service.pipeline import Recipe
 
 SCALES = (1, 10)
 PROBE_EVERY_S = 0.25

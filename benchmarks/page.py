@@ -13,12 +13,12 @@ from playwright.sync_api import Page
 
 from benchmarks.rig.onlookers import browser_tab
 from benchmarks.rig.processes import Child
-from okaff_service.checkpoints.format import Lineage
-from okaff_service.delivery.partition import OwnedPartition
-from okaff_service.delivery.view import PartitionView
-from okaff_service.detection import PartitionProcessor, Recipe
-from okaff_service.page.tracker import Tracker
+from okaff_service.outputs.page.tracker import Tracker
+from okaff_service.pipeline import PartitionProcessor, Recipe
 from okaff_service.records import Origin
+from okaff_service.runtime.checkpoints.format import Lineage
+from okaff_service.runtime.delivery.partition import OwnedPartition
+from okaff_service.runtime.delivery.view import PartitionView
 
 STREAMS = 100_000
 REPEATS = 9

@@ -17,7 +17,7 @@ from prometheus_client import CollectorRegistry, Gauge, generate_latest
 from benchmarks.rig.kafka import running_broker, young_fleet
 from benchmarks.rig.load import stream_id
 from benchmarks.rig.workers import records_read, seconds, step_until
-from okaff_service.api.server import HttpServer
+from okaff_service.outputs.api.server import HttpServer
 from okaff_service.service import running_worker
 from okaff_service.settings import Settings
 

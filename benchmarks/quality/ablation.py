@@ -15,16 +15,16 @@ from benchmarks.quality.series import Series
 from benchmarks.quality.signals import without_recoveries
 from okaff_core import Bank, Config
 from okaff_core.arrays import Floats
-from okaff_core.calibrated.duty import Duty
-from okaff_core.calibrated.fence import Fence
-from okaff_core.calibrated.judge import Judge
-from okaff_core.calibrated.ladder import Ladder
-from okaff_core.calibrated.pace import Pace
-from okaff_core.calibrated.quick.cusum import ChannelCusums, KernelCusums
-from okaff_core.calibrated.quick.repeats import Repeats
+from okaff_core.baseline.duty import Duty
+from okaff_core.calibrated.review_schedule import Pace
 from okaff_core.calibrated.rule import CalibratedRule
-from okaff_core.calibrated.standstill import Standstill
-from okaff_core.calibrated.suspicion import Suspicion
+from okaff_core.detectors.candidate import Suspicion
+from okaff_core.detectors.false_alarm_gate import Judge
+from okaff_core.detectors.multi_scale_range import Ladder
+from okaff_core.detectors.outlier_bounds import Fence
+from okaff_core.detectors.quick.cusum import ChannelCusums, KernelCusums
+from okaff_core.detectors.quick.repeats import Repeats
+from okaff_core.detectors.standstill import Standstill
 
 _TIMED = Config(time_unit="s")
 

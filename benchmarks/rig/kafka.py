@@ -12,8 +12,8 @@ import numpy as np
 from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException, Producer, TopicPartition
 
 from benchmarks.rig.load import Numbers, Readings, Sensors, stream_id
-from okaff_service.kafka.clients import Clients
-from okaff_service.kafka.topics import ClusterTopics
+from okaff_service.runtime.kafka.clients import Clients
+from okaff_service.runtime.kafka.topics import ClusterTopics
 from okaff_service.settings import Settings
 from tests.support.kraft import KafkaUnavailable, KraftNode
 

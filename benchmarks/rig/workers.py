@@ -10,7 +10,7 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from benchmarks.rig.kafka import PATIENCE_S
 from benchmarks.rig.processes import Child
-from okaff_service.delivery.worker import Worker
+from okaff_service.runtime.delivery.worker import Worker
 from okaff_service.settings import Settings
 from tests.support.waiting import free_ports
 

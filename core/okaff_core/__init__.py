@@ -10,10 +10,10 @@
 The method is from Jiang and Bodenham, "Adaptive online kernel changepoint detection".
 """
 
-from okaff_core.bank import Bank
 from okaff_core.config import RULES, Config
-from okaff_core.detector import Detector
-from okaff_core.paper.monte_carlo import Calibration, calibrate_limit
+from okaff_core.engine.bank import Bank
+from okaff_core.engine.detector import Detector
+from okaff_core.okaff.monte_carlo import Calibration, calibrate_limit
 from okaff_core.results import (
     KINDS,
     PHASES,

@@ -16,7 +16,7 @@ from okaff_service.events import (
     SilenceEvent,
     fixed_headers,
 )
-from okaff_service.kafka.settings import ClusterSettings
+from okaff_service.runtime.kafka.settings import ClusterSettings
 
 Document = dict[str, Any]
 

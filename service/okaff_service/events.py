@@ -9,8 +9,8 @@ from typing import ClassVar, Literal, Self, get_args
 from pydantic import BaseModel, ConfigDict
 
 from okaff_core.results import Kind, Phase, Severity
-from okaff_service.decoding import Cause
-from okaff_service.preparing import Role
+from okaff_service.channel_roles import Role
+from okaff_service.ingest import Cause
 from okaff_service.records import Origin
 
 

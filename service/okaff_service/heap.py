@@ -8,8 +8,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from okaff_core.tiles import TILE_BYTES
-from okaff_service.delivery.ports import BATCH_RECORDS, Clock
+from okaff_core.engine.tiles import TILE_BYTES
+from okaff_service.runtime.delivery.ports import BATCH_RECORDS, Clock
 
 TRIM_EVERY_S = 5.0
 

@@ -17,7 +17,7 @@ from prometheus_client import (
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from okaff_core import KINDS, REASONS
-from okaff_service.decoding import Cause
+from okaff_service.ingest import Cause
 from okaff_service.setting_types import Filter
 
 _SECONDS = (0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0)

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 
 from okaff_service.errors import UsageError
 from okaff_service.events import AlarmEvent
-from okaff_service.files.alarm_rows import ALARM_COLUMNS, alarm_row
-from okaff_service.files.options import DECIMAL_MARKS, FileOptions, Remarks, Unreadable
-from okaff_service.files.preview import OUT_OF_ORDER, Preview, take_batch
-from okaff_service.files.table import SEVERAL_SENSORS
-from okaff_service.files.untimed import look_for_times
+from okaff_service.ingest.files.options import DECIMAL_MARKS, FileOptions, Remarks, Unreadable
+from okaff_service.ingest.files.tables.table import SEVERAL_SENSORS
+from okaff_service.ingest.files.untimed import look_for_times
+from okaff_service.outputs.preview.alarm_rows import ALARM_COLUMNS, alarm_row
+from okaff_service.outputs.preview.preview import OUT_OF_ORDER, Preview, take_batch
 from okaff_service.settings import Settings, load_settings
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ def _settings(given: dict[str, Any], config: str | PathLike[str] | None) -> Sett
 def _alarms(
     frame: "DataFrame", settings: Settings, options: FileOptions, remarks: Remarks
 ) -> list[AlarmEvent]:
-    from okaff_service.files.frame import FrameReader  # it imports pandas
+    from okaff_service.ingest.files.frame import FrameReader
 
     reader = FrameReader(frame, settings, remarks)
     settings = settings.model_copy(update={"time_field": reader.time_field})

@@ -8,30 +8,30 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 
-from okaff_service.alerting.alerts import OpenAlerts
-from okaff_service.alerting.sender import sending_alerts
-from okaff_service.alerting.store import AlertStore
-from okaff_service.alerting.worker_alerts import WorkerAlerts
-from okaff_service.api.addresses import host_of
-from okaff_service.api.app import create_app
-from okaff_service.api.gathering import Gatherer
-from okaff_service.api.peers import Peers
-from okaff_service.api.server import HttpServer
-from okaff_service.api.views import WorkerView
-from okaff_service.checkpoints.store import FolderStore
-from okaff_service.delivery.directory import Directory
-from okaff_service.delivery.view import live_partitions
-from okaff_service.delivery.worker import Ports, Worker
 from okaff_service.heap import Trimmer, seldom_collecting
-from okaff_service.kafka.aside import OneThread, ThreadPerJob, on_a_thread
-from okaff_service.kafka.clients import Clients
-from okaff_service.kafka.log import KafkaLog
-from okaff_service.kafka.lookup import KafkaOwners
-from okaff_service.kafka.topics import ClusterTopics, Topics, count_partitions
 from okaff_service.metrics import Metrics
-from okaff_service.page.tracker import Tracker
-from okaff_service.scrape.collector import WorkerCollector
-from okaff_service.scrape.input_partitions import InputPartitions
+from okaff_service.outputs.alertmanager.alerts import OpenAlerts
+from okaff_service.outputs.alertmanager.sender import sending_alerts
+from okaff_service.outputs.alertmanager.store import AlertStore
+from okaff_service.outputs.alertmanager.worker_alerts import WorkerAlerts
+from okaff_service.outputs.api.addresses import host_of
+from okaff_service.outputs.api.app import create_app
+from okaff_service.outputs.api.gathering import Gatherer
+from okaff_service.outputs.api.peers import Peers
+from okaff_service.outputs.api.server import HttpServer
+from okaff_service.outputs.api.views import WorkerView
+from okaff_service.outputs.metrics.collector import WorkerCollector
+from okaff_service.outputs.metrics.input_partitions import InputPartitions
+from okaff_service.outputs.page.tracker import Tracker
+from okaff_service.runtime.checkpoints.store import FolderStore
+from okaff_service.runtime.delivery.directory import Directory
+from okaff_service.runtime.delivery.view import live_partitions
+from okaff_service.runtime.delivery.worker import Ports, Worker
+from okaff_service.runtime.kafka.aside import OneThread, ThreadPerJob, on_a_thread
+from okaff_service.runtime.kafka.clients import Clients
+from okaff_service.runtime.kafka.log import KafkaLog
+from okaff_service.runtime.kafka.lookup import KafkaOwners
+from okaff_service.runtime.kafka.topics import ClusterTopics, Topics, count_partitions
 from okaff_service.settings import Settings
 
 logger = logging.getLogger(__name__)

@@ -12,17 +12,17 @@ from typing import Any, Self
 from pydantic import ValidationError, model_validator
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
-from okaff_service.alerting.settings import AlertingSettings
-from okaff_service.api.settings import ApiSettings
-from okaff_service.decoding import DecodingSettings, RegistrySettings
-from okaff_service.delivery.recipes import Recipes
-from okaff_service.delivery.settings import DeliverySettings
-from okaff_service.detection import DetectorSettings, Recipe
 from okaff_service.errors import UsageError
-from okaff_service.kafka.schema_registry import connect_registry
-from okaff_service.kafka.settings import ClusterSettings, GroupSettings
+from okaff_service.ingest import DecodingSettings, RegistrySettings
 from okaff_service.log_settings import LogSettings
-from okaff_service.scrape.settings import ScrapeSettings
+from okaff_service.outputs.alertmanager.settings import AlertingSettings
+from okaff_service.outputs.api.settings import ApiSettings
+from okaff_service.outputs.metrics.settings import ScrapeSettings
+from okaff_service.pipeline import DetectorSettings, Recipe
+from okaff_service.runtime.delivery.recipes import Recipes
+from okaff_service.runtime.delivery.settings import DeliverySettings
+from okaff_service.runtime.kafka.schema_registry import connect_registry
+from okaff_service.runtime.kafka.settings import ClusterSettings, GroupSettings
 from okaff_service.setting_types import Patterns, SettingsGroup, suggestion
 
 # What decides the results. These may differ by topic, and change while a worker runs.

@@ -7,7 +7,7 @@ import okaff
 import pytest
 
 from okaff_core import Bank, Config
-from okaff_core.paper.theory import covariance_spectrum, gaussian_moments
+from okaff_core.okaff.theory import covariance_spectrum, gaussian_moments
 
 BURN_IN = 50
 # We hold features and their sums in float32; the authors use float64 throughout.

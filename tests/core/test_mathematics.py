@@ -4,17 +4,17 @@ import numpy as np
 import pytest
 
 from okaff_core import Config, Detector
-from okaff_core.calibrated.quick.gradual import ramp_advantage
-from okaff_core.features import (
+from okaff_core.detectors.quick.gradual import ramp_advantage
+from okaff_core.engine.run import Run
+from okaff_core.okaff.features import (
     fourier_features,
     gaussian_frequencies,
     median_bandwidth,
     squared_distances,
 )
-from okaff_core.forgetting import Forgetting
-from okaff_core.paper.theory import gaussian_moments
-from okaff_core.run import Run
-from okaff_core.table import Table
+from okaff_core.okaff.forgetting import Forgetting
+from okaff_core.okaff.theory import gaussian_moments
+from okaff_core.state.table import Table
 
 
 def fresh_state(features, streams=1, factor=0.999):

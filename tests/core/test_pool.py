@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from okaff_core import Bank, Config
-from okaff_core.pool import Update, is_lodged, lodge_together, update_together
+from okaff_core.engine.pool import Update, is_lodged, lodge_together, update_together
 from tests.support.bugs import POISON, detector_bug
 
 KEYS = ["a", "b", "c", 7]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from okaff_core.run import Run
+from okaff_core.engine.run import Run
 
 
 @pytest.fixture(params=[[1], [300], [5, 5, 5], [9, 8, 2, 2, 1], [30] * 40 + [7] * 60], ids=len)

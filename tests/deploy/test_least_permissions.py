@@ -14,7 +14,7 @@ from confluent_kafka.admin import (
     ResourceType,
 )
 
-from okaff_service.api.server import HttpServer
+from okaff_service.outputs.api.server import HttpServer
 from okaff_service.service import running_worker
 from okaff_service.settings import load_settings
 from tests.support.kraft import PASSWORDS

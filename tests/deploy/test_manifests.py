@@ -12,10 +12,10 @@ from urllib.parse import urlsplit
 import pytest
 import yaml
 
-from okaff_service.alerting.client import base_urls
-from okaff_service.api.addresses import TrustedHosts
 from okaff_service.cli.flags import settings_from
 from okaff_service.cli.main import build_parser, main
+from okaff_service.outputs.alertmanager.client import base_urls
+from okaff_service.outputs.api.addresses import TrustedHosts
 from okaff_service.settings import Settings
 from tests.support.tools import DEPLOY, ROOT, output_of
 

@@ -16,7 +16,7 @@ import httpx
 import pytest
 import yaml
 
-from okaff_service.page.address import stream_address
+from okaff_service.outputs.page.address import stream_address
 from tests.support.alertmanager import serving
 from tests.support.processes import OKAFF
 from tests.support.tools import DEPLOY, ROOT, tool

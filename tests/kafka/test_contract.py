@@ -8,15 +8,15 @@ import pytest
 from confluent_kafka import TopicPartition
 from confluent_kafka.admin import AdminClient, NewPartitions
 
-from okaff_service.delivery.ports import CommitRefused, LogUnavailable, Position
 from okaff_service.errors import ServiceError
 from okaff_service.events import RejectEvent
-from okaff_service.kafka import lookup
-from okaff_service.kafka.clients import Clients
-from okaff_service.kafka.log import KafkaLog
-from okaff_service.kafka.settings import ClusterSettings
-from okaff_service.kafka.topics import ClusterTopics
 from okaff_service.records import PartitionId
+from okaff_service.runtime.delivery.ports import CommitRefused, LogUnavailable, Position
+from okaff_service.runtime.kafka import lookup
+from okaff_service.runtime.kafka.clients import Clients
+from okaff_service.runtime.kafka.log import KafkaLog
+from okaff_service.runtime.kafka.settings import ClusterSettings
+from okaff_service.runtime.kafka.topics import ClusterTopics
 from tests.support.memory import Cluster, MemoryLog
 from tests.support.readings import ORIGIN, uninterrupted
 from tests.support.waiting import eventually

@@ -5,8 +5,8 @@ import json
 from confluent_kafka.admin import AdminClient
 
 from okaff_service.cli.main import main
-from okaff_service.kafka.clients import Clients
-from okaff_service.kafka.topics import ClusterTopics
+from okaff_service.runtime.kafka.clients import Clients
+from okaff_service.runtime.kafka.topics import ClusterTopics
 from okaff_service.settings import load_settings
 
 

@@ -10,10 +10,10 @@ from urllib.parse import parse_qs, urlsplit
 import pytest
 from aws_msk_iam_sasl_signer import MSKAuthTokenProvider
 
-from okaff_service.api.server import HttpServer
 from okaff_service.errors import ServiceError, UsageError
-from okaff_service.kafka import msk, topics
-from okaff_service.kafka.clients import Clients
+from okaff_service.outputs.api.server import HttpServer
+from okaff_service.runtime.kafka import msk, topics
+from okaff_service.runtime.kafka.clients import Clients
 from okaff_service.service import running_worker
 from okaff_service.settings import load_settings
 from tests.support.waiting import eventually

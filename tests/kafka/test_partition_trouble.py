@@ -9,13 +9,13 @@ from contextlib import closing, contextmanager, suppress
 import pytest
 from confluent_kafka.admin import NewPartitions, NewTopic
 
-from okaff_service.delivery.ports import LogUnavailable
-from okaff_service.kafka import discovery
-from okaff_service.kafka.clients import Clients
-from okaff_service.kafka.lookup import KafkaLookup
-from okaff_service.kafka.settings import ClusterSettings
-from okaff_service.kafka.topics import ClusterTopics
 from okaff_service.records import PartitionId
+from okaff_service.runtime.delivery.ports import LogUnavailable
+from okaff_service.runtime.kafka import discovery
+from okaff_service.runtime.kafka.clients import Clients
+from okaff_service.runtime.kafka.lookup import KafkaLookup
+from okaff_service.runtime.kafka.settings import ClusterSettings
+from okaff_service.runtime.kafka.topics import ClusterTopics
 from tests.support.replicated import ReplicatedKafka
 from tests.support.site import Site, done, until, until_counted
 from tests.support.waiting import eventually

@@ -13,11 +13,11 @@ from confluent_kafka.admin import (
     ResourceType,
 )
 
-from okaff_service.api.server import HttpServer
-from okaff_service.delivery.ports import LogUnavailable
 from okaff_service.errors import ServiceError
-from okaff_service.kafka import topics
-from okaff_service.kafka.clients import Clients
+from okaff_service.outputs.api.server import HttpServer
+from okaff_service.runtime.delivery.ports import LogUnavailable
+from okaff_service.runtime.kafka import topics
+from okaff_service.runtime.kafka.clients import Clients
 from okaff_service.service import running_worker
 from okaff_service.settings import load_settings
 from tests.support.kraft import PASSWORDS

@@ -3,7 +3,7 @@
 import json
 import random
 
-from okaff_service.detection import (
+from okaff_service.pipeline import (
     PartitionProcessor,
     Recipe,
     Snapshot,

@@ -4,9 +4,9 @@ import json
 
 import numpy as np
 
-from okaff_service.decoding.times import to_datetime
-from okaff_service.detection import PartitionProcessor
-from okaff_service.detection.view import StreamsView, Watermark
+from okaff_service.ingest.times import to_datetime
+from okaff_service.pipeline import PartitionProcessor
+from okaff_service.pipeline.view import StreamsView, Watermark
 from tests.service.processing import recipe_from
 from tests.support.readings import ORIGIN, START_MS
 

@@ -12,19 +12,19 @@ from unittest.mock import ANY
 
 import pytest
 
-from okaff_service.alerting import store
-from okaff_service.alerting.client import Alertmanager, base_urls, tls_context
-from okaff_service.alerting.labels import IdLabels
-from okaff_service.alerting.lifecycle import Alert, Standing
-from okaff_service.alerting.sender import Courier, sending_alerts
-from okaff_service.alerting.settings import AlertingSettings
-from okaff_service.alerting.store import AlertStore
-from okaff_service.alerting.worker_alerts import WorkerAlerts
-from okaff_service.checkpoints.inspection import find_files
-from okaff_service.checkpoints.leftovers import topic_folders
 from okaff_service.errors import UsageError
 from okaff_service.metrics import Metrics
+from okaff_service.outputs.alertmanager import store
+from okaff_service.outputs.alertmanager.client import Alertmanager, base_urls, tls_context
+from okaff_service.outputs.alertmanager.labels import IdLabels
+from okaff_service.outputs.alertmanager.lifecycle import Alert, Standing
+from okaff_service.outputs.alertmanager.sender import Courier, sending_alerts
+from okaff_service.outputs.alertmanager.settings import AlertingSettings
+from okaff_service.outputs.alertmanager.store import AlertStore
+from okaff_service.outputs.alertmanager.worker_alerts import WorkerAlerts
 from okaff_service.records import PartitionId
+from okaff_service.runtime.checkpoints.inspection import find_files
+from okaff_service.runtime.checkpoints.leftovers import topic_folders
 from okaff_service.settings import load_settings
 from tests.support.alertmanager import real_alertmanager, serving
 from tests.support.paging import MemoryAlertmanager

@@ -2,8 +2,8 @@
 
 import pytest
 
-from okaff_service.detection import PartitionProcessor
-from okaff_service.detection.allowance import CHANGES_AT_ONCE, RECORDS_A_CHANGE
+from okaff_service.pipeline import PartitionProcessor
+from okaff_service.pipeline.streams.channel_changes import CHANGES_AT_ONCE, RECORDS_A_CHANGE
 from tests.service.processing import in_pieces, state_of
 from tests.support.readings import ORIGIN, QUICK, as_records, plant_messages, uninterrupted
 

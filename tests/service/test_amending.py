@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from okaff_service.cli.reloading import Reloader
-from okaff_service.delivery.commands import InDoubt, NotApplied, UnknownStream
+from okaff_service.runtime.delivery.commands import InDoubt, NotApplied, UnknownStream
 from okaff_service.settings import load_settings
 from tests.support.halfway import lineage
 from tests.support.memory import Crash, partition_id

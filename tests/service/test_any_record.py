@@ -8,17 +8,17 @@ import pytest
 from confluent_kafka import Message
 from prometheus_client.parser import text_string_to_metric_families
 
-from okaff_service.alerting.alerts import OpenAlerts
-from okaff_service.alerting.settings import AlertingSettings
-from okaff_service.checkpoints.format import Checkpoint, Lineage, decode, encode
 from okaff_service.cli.alarms import alarm_filter
 from okaff_service.cli.terminal import print_alarm
-from okaff_service.delivery.view import live_partitions
-from okaff_service.detection import PartitionProcessor, restore_processor, take_snapshot
 from okaff_service.events import RejectEvent
-from okaff_service.kafka.messages import record_of
-from okaff_service.page.tracker import Tracker
-from okaff_service.surveying.inspection import Inspection
+from okaff_service.ingest.inspect.inspection import Inspection
+from okaff_service.outputs.alertmanager.alerts import OpenAlerts
+from okaff_service.outputs.alertmanager.settings import AlertingSettings
+from okaff_service.outputs.page.tracker import Tracker
+from okaff_service.pipeline import PartitionProcessor, restore_processor, take_snapshot
+from okaff_service.runtime.checkpoints.format import Checkpoint, Lineage, decode, encode
+from okaff_service.runtime.delivery.view import live_partitions
+from okaff_service.runtime.kafka.messages import record_of
 from tests.service.processing import in_pieces, recipe_from
 from tests.support.api import client_of
 from tests.support.otlp import message

@@ -5,12 +5,12 @@ from urllib.parse import quote
 import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
-from okaff_service.api.models import AlarmQuery
-from okaff_service.api.recent_alarms import AlarmIndex
-from okaff_service.decoding.times import to_datetime
-from okaff_service.detection import kept
-from okaff_service.detection.view import KeptAlarm
 from okaff_service.events import AlarmEvent
+from okaff_service.ingest.times import to_datetime
+from okaff_service.outputs.api.models import AlarmQuery
+from okaff_service.outputs.api.recent_alarms import AlarmIndex
+from okaff_service.pipeline.alerts import recent as kept
+from okaff_service.pipeline.view import KeptAlarm
 from tests.support.api import client_of
 from tests.support.readings import START_MS, plant_messages
 from tests.support.world import World

@@ -5,8 +5,10 @@ from hashlib import sha256
 
 import pytest
 
-from okaff_service.checkpoints.archive import Archive
-from okaff_service.checkpoints.format import (
+from okaff_service.cli import main
+from okaff_service.pipeline import PartitionProcessor, Recipe, take_snapshot
+from okaff_service.runtime.checkpoints.archive import Archive
+from okaff_service.runtime.checkpoints.format import (
     VERSION,
     Checkpoint,
     DamagedCheckpoint,
@@ -14,10 +16,8 @@ from okaff_service.checkpoints.format import (
     decode,
     encode,
 )
-from okaff_service.checkpoints.leftovers import topic_folders
-from okaff_service.checkpoints.store import CheckpointName, FolderStore
-from okaff_service.cli import main
-from okaff_service.detection import PartitionProcessor, Recipe, take_snapshot
+from okaff_service.runtime.checkpoints.leftovers import topic_folders
+from okaff_service.runtime.checkpoints.store import CheckpointName, FolderStore
 from tests.service.processing import recipe_from, state_of
 from tests.support import old_checkpoints
 from tests.support.readings import ORIGIN, as_records, plant_messages, uninterrupted
@@ -189,7 +189,7 @@ def test_the_command_tells_an_empty_folder_from_a_missing_one(tmp_path, capsys):
 
 
 def test_a_file_of_many_stretches_is_written_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr("okaff_service.checkpoints.store._CACHED_BYTES", 7)
+    monkeypatch.setattr("okaff_service.runtime.checkpoints.store._CACHED_BYTES", 7)
     store, name = FolderStore(tmp_path, "group"), CheckpointName("topic", 0, "abc", 1, "0")
     pieces = [bytes(range(size)) for size in (3, 0, 7, 50, 14, 1)]
     store.write(name, list(map(memoryview, pieces)))

@@ -5,8 +5,8 @@ import json
 import numpy as np
 import pytest
 
-from okaff_service.detection import PartitionProcessor, Snapshot, restore_processor, take_snapshot
-from okaff_service.detection.view import StreamsView
+from okaff_service.pipeline import PartitionProcessor, Snapshot, restore_processor, take_snapshot
+from okaff_service.pipeline.view import StreamsView
 from tests.service.processing import in_pieces, recipe_from, state_of
 from tests.support.readings import ORIGIN, START_MS, as_records
 

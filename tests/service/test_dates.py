@@ -7,9 +7,9 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from okaff_service.decoding import Decoder, DecodingSettings, Rejected
-from okaff_service.detection import PartitionProcessor, Recipe
-from okaff_service.files import FileOptions, FileReader
+from okaff_service.ingest import Decoder, DecodingSettings, Rejected
+from okaff_service.ingest.files import FileOptions, FileReader
+from okaff_service.pipeline import PartitionProcessor, Recipe
 from tests.support.readings import ORIGIN
 
 KAFKA_MS = 1_600_000_000_000

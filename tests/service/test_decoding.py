@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from okaff_service.decoding import Decoder, DecodingSettings, Rejected
+from okaff_service.ingest import Decoder, DecodingSettings, Rejected
 
 KAFKA_MS = 1_600_000_000_000
 INSTANT_MS = 1_700_000_000_000

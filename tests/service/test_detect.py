@@ -7,7 +7,7 @@ from unittest.mock import Mock
 import pytest
 
 from okaff_service.cli import main, send
-from okaff_service.decoding import Decoder, DecodingSettings
+from okaff_service.ingest import Decoder, DecodingSettings
 from tests.support.readings import as_records, plant_messages, uninterrupted
 
 ROWS = [json.loads(value) for _, value in plant_messages(streams=1, length=500)]

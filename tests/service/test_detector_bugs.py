@@ -7,8 +7,8 @@ from unittest.mock import patch
 import pytest
 
 from okaff_core import Bank
-from okaff_service.detection import PartitionProcessor, Recipe
 from okaff_service.events import AlarmEvent, RejectEvent
+from okaff_service.pipeline import PartitionProcessor, Recipe
 from tests.service.processing import in_pieces, recipe_from, state_of
 from tests.support.bugs import POISON, detector_bug
 from tests.support.readings import ORIGIN, as_records, plant_messages, uninterrupted

@@ -6,7 +6,7 @@ import jsonschema
 import numpy as np
 import pytest
 
-from okaff_service.detection import PartitionProcessor
+from okaff_service.pipeline import PartitionProcessor
 from tests.service.processing import in_pieces, recipe_from, state_of
 from tests.support.api import client_of
 from tests.support.readings import ORIGIN, START_MS, as_records

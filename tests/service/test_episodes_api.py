@@ -8,13 +8,13 @@ import httpx
 import numpy as np
 import pytest
 
-from okaff_service.alerting.alerts import OpenAlerts
-from okaff_service.alerting.lifecycle import review
-from okaff_service.alerting.settings import AlertingSettings
-from okaff_service.api.server import HttpServer
 from okaff_service.cli.main import main
-from okaff_service.scrape.collector import WorkerCollector
-from okaff_service.scrape.settings import ScrapeSettings
+from okaff_service.outputs.alertmanager.alerts import OpenAlerts
+from okaff_service.outputs.alertmanager.lifecycle import review
+from okaff_service.outputs.alertmanager.settings import AlertingSettings
+from okaff_service.outputs.api.server import HttpServer
+from okaff_service.outputs.metrics.collector import WorkerCollector
+from okaff_service.outputs.metrics.settings import ScrapeSettings
 from okaff_service.settings import Settings
 from tests.support.api import app_of, client_of
 from tests.support.readings import START_MS

@@ -3,8 +3,8 @@ import random
 
 import pytest
 
-from okaff_service.detection import PartitionProcessor
-from okaff_service.detection.view import StreamsView, Watermark
+from okaff_service.pipeline import PartitionProcessor
+from okaff_service.pipeline.view import StreamsView, Watermark
 from tests.service.processing import in_pieces, recipe_from, state_of
 from tests.support.readings import ORIGIN, START_MS, as_records, plant_messages, uninterrupted
 

@@ -6,9 +6,9 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from okaff_service.decoding import Decoder, DecodingSettings, Rejected
 from okaff_service.errors import UsageError
-from okaff_service.files import FileOptions, FileReader
+from okaff_service.ingest import Decoder, DecodingSettings, Rejected
+from okaff_service.ingest.files import FileOptions, FileReader
 
 
 @pytest.fixture

@@ -2,8 +2,8 @@
 
 import pytest
 
-from okaff_service.detection import PartitionProcessor, restore_processor, take_snapshot
-from okaff_service.detection.streams import Streams
+from okaff_service.pipeline import PartitionProcessor, restore_processor, take_snapshot
+from okaff_service.pipeline.state import Streams
 from tests.service.processing import recipe_from, reloaded
 from tests.support.readings import ORIGIN, as_records
 

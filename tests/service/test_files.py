@@ -7,11 +7,11 @@ from itertools import islice
 
 import pytest
 
-from okaff_service.decoding import Decoder, DecodingSettings
 from okaff_service.errors import UsageError
-from okaff_service.files import FileOptions, FileReader, read_records
-from okaff_service.files.messages import json_items
-from okaff_service.files.text import Peeked, lines_of
+from okaff_service.ingest import Decoder, DecodingSettings
+from okaff_service.ingest.files import FileOptions, FileReader, read_records
+from okaff_service.ingest.files.messages import json_items
+from okaff_service.ingest.files.text import Peeked, lines_of
 
 START = datetime(2024, 3, 12, 20, tzinfo=UTC)
 TIMES = [START + timedelta(minutes=30 * n) for n in range(20)]

@@ -7,15 +7,15 @@ from dataclasses import replace
 import pytest
 
 from okaff_core import Config
-from okaff_service.checkpoints.format import decode
-from okaff_service.detection import (
+from okaff_service.pipeline import (
     CoreSettings,
     PartitionProcessor,
     Recipe,
     restore_processor,
     take_snapshot,
 )
-from okaff_service.detection.fingerprint import fingerprint
+from okaff_service.pipeline.fingerprint import fingerprint
+from okaff_service.runtime.checkpoints.format import decode
 from tests.service.processing import recipe_from
 from tests.support.old_checkpoints import FOLDER
 from tests.support.readings import ORIGIN, as_records

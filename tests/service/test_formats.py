@@ -6,8 +6,8 @@ import struct
 
 import pytest
 
-from okaff_service.decoding import Decoder, DecodingSettings, Rejected
-from okaff_service.detection import PartitionProcessor, Recipe
+from okaff_service.ingest import Decoder, DecodingSettings, Rejected
+from okaff_service.pipeline import PartitionProcessor, Recipe
 from tests.service.processing import state_of
 from tests.support.readings import ORIGIN, as_records
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from okaff_service.decoding import DecodingSettings
-from okaff_service.delivery.ports import Position
-from okaff_service.detection import PartitionProcessor
+from okaff_service.ingest import DecodingSettings
+from okaff_service.pipeline import PartitionProcessor
+from okaff_service.runtime.delivery.ports import Position
 from okaff_service.settings import Settings
 from tests.support.halfway import HALF, MESSAGES, count, finish, halfway_world, lineage
 from tests.support.memory import Crash, partition_id

@@ -10,10 +10,10 @@ from urllib.parse import quote
 import httpx
 import pytest
 
-from okaff_service.api import peers
-from okaff_service.api.addresses import is_worker_url
-from okaff_service.api.server import HttpServer
-from okaff_service.delivery.marker import Marker
+from okaff_service.outputs.api import peers
+from okaff_service.outputs.api.addresses import is_worker_url
+from okaff_service.outputs.api.server import HttpServer
+from okaff_service.runtime.delivery.marker import Marker
 from tests.support.alertmanager import serving
 from tests.support.api import app_of, client_of
 from tests.support.memory import Partition

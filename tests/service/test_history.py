@@ -8,10 +8,10 @@ import numpy as np
 import pytest
 
 from okaff_core import Bank
-from okaff_service.delivery.view import live_partitions
-from okaff_service.detection import Recipe, WatchSettings
-from okaff_service.page import lead_ups
-from okaff_service.page.tracker import Tracker
+from okaff_service.outputs.page import lead_ups
+from okaff_service.outputs.page.tracker import Tracker
+from okaff_service.pipeline import Recipe, WatchSettings
+from okaff_service.runtime.delivery.view import live_partitions
 from tests.support.api import client_of
 from tests.support.readings import QUICK, START_MS, as_records, plant_messages, uninterrupted
 from tests.support.world import World

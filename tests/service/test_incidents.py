@@ -11,9 +11,9 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from okaff_service.alerting.incidents import wait_to_name_s
-from okaff_service.checkpoints.format import Lineage, decode, encode
-from okaff_service.delivery.ports import LogUnavailable
+from okaff_service.outputs.alertmanager.incidents import wait_to_name_s
+from okaff_service.runtime.checkpoints.format import Lineage, decode, encode
+from okaff_service.runtime.delivery.ports import LogUnavailable
 from tests.support.alertmanager import real_alertmanager
 from tests.support.api import client_of
 from tests.support.memory import Partition

@@ -6,12 +6,12 @@ from collections import defaultdict
 
 import pytest
 
-from okaff_service.checkpoints.archive import Archive
-from okaff_service.checkpoints.store import FolderStore
-from okaff_service.detection import PartitionProcessor, Recipe
-from okaff_service.detection.view import StreamsView
-from okaff_service.detection.watermark import Watermark
-from okaff_service.preparing.settling.instances import MOST_NUMBERED
+from okaff_service.pipeline import PartitionProcessor, Recipe
+from okaff_service.pipeline.settling.instances import MOST_NUMBERED
+from okaff_service.pipeline.silence.watermark import Watermark
+from okaff_service.pipeline.view import StreamsView
+from okaff_service.runtime.checkpoints.archive import Archive
+from okaff_service.runtime.checkpoints.store import FolderStore
 from tests.service.processing import in_pieces, recipe_from, reloaded, state_of
 from tests.support.api import client_of
 from tests.support.old_checkpoints import FOLDER

@@ -12,9 +12,9 @@ from types import SimpleNamespace
 import pytest
 from google.protobuf.descriptor_pb2 import FileDescriptorProto
 
-from okaff_service.decoding import Cause, Decoder, DecodingSettings, Schema
-from okaff_service.detection.profiles import Profiles
-from okaff_service.kafka.embedded import EmbeddedBroker
+from okaff_service.ingest import Cause, Decoder, DecodingSettings, Schema
+from okaff_service.pipeline.profiles import Profiles
+from okaff_service.runtime.kafka.embedded import EmbeddedBroker
 from okaff_service.settings import Settings, load_settings
 from tests.support.tools import give_up
 

@@ -8,12 +8,12 @@ import pytest
 from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
-from okaff_service.delivery.ports import LogUnavailable
-from okaff_service.scrape import selection
-from okaff_service.scrape.collector import WorkerCollector
-from okaff_service.scrape.input_partitions import InputPartitions
-from okaff_service.scrape.selection import Selection
-from okaff_service.scrape.settings import ScrapeSettings
+from okaff_service.outputs.metrics import selection
+from okaff_service.outputs.metrics.collector import WorkerCollector
+from okaff_service.outputs.metrics.input_partitions import InputPartitions
+from okaff_service.outputs.metrics.selection import Selection
+from okaff_service.outputs.metrics.settings import ScrapeSettings
+from okaff_service.runtime.delivery.ports import LogUnavailable
 from okaff_service.settings import Settings
 from tests.support.readings import START_MS, as_records, plant_messages, uninterrupted
 from tests.support.world import World

@@ -5,9 +5,9 @@ import json
 import numpy as np
 import pytest
 
-from okaff_service.detection.kept import KEPT_ALARMS
-from okaff_service.detection.view import StreamsView, Watermark
 from okaff_service.errors import UsageError
+from okaff_service.pipeline.alerts.recent import KEPT_ALARMS
+from okaff_service.pipeline.view import StreamsView, Watermark
 from okaff_service.records import LearnOnly
 from okaff_service.settings import load_settings
 from tests.service.processing import in_pieces, recipe_from, reloaded, state_of

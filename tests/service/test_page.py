@@ -9,11 +9,11 @@ import pytest
 from playwright.sync_api import expect
 
 from okaff_core import Config
-from okaff_service.api.server import HttpServer
-from okaff_service.delivery.view import live_partitions
-from okaff_service.detection import Recipe, WatchSettings
-from okaff_service.page.address import stream_address
-from okaff_service.page.tracker import Tracker
+from okaff_service.outputs.api.server import HttpServer
+from okaff_service.outputs.page.address import stream_address
+from okaff_service.outputs.page.tracker import Tracker
+from okaff_service.pipeline import Recipe, WatchSettings
+from okaff_service.runtime.delivery.view import live_partitions
 from tests.support.api import app_of
 from tests.support.browser import chromium
 from tests.support.readings import ORIGIN, START_MS, plant_messages, undated_messages

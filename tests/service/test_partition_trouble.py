@@ -2,8 +2,8 @@
 
 import pytest
 
-from okaff_service.delivery.loader import RESTORES_AT_ONCE
 from okaff_service.records import PartitionId
+from okaff_service.runtime.delivery.loader import RESTORES_AT_ONCE
 from tests.support.halfway import HALF, MESSAGES
 from tests.support.memory import SteppedExecutor, partition_id
 from tests.support.readings import ORIGIN, QUICK, uninterrupted

@@ -2,9 +2,9 @@ import json
 
 import pytest
 
-from okaff_service.demo.building import STREAM, Building
-from okaff_service.demo.plant import Plant
-from okaff_service.demo.utilities import CHILLER, WATER_METER, WEATHER_MAST
+from okaff_service.cli.demo_sources.building import STREAM, Building
+from okaff_service.cli.demo_sources.plant import Plant
+from okaff_service.cli.demo_sources.utilities import CHILLER, WATER_METER, WEATHER_MAST
 from tests.support.readings import START_MS, as_records, uninterrupted
 
 START_S = START_MS / 1e3

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from okaff_service.preparing import Preparer, RoleChoice, looks_like_angle
+from okaff_service.pipeline.transforms import Preparer, RoleChoice, looks_like_angle
 
 LENGTH = 600
 

@@ -5,9 +5,9 @@ from datetime import UTC, datetime
 
 import pytest
 
-from okaff_service.detection import PartitionProcessor, Recipe
-from okaff_service.detection.summary import summarise
 from okaff_service.events import AlarmEvent, Behaviour, ChannelChange
+from okaff_service.pipeline import PartitionProcessor, Recipe
+from okaff_service.pipeline.alerts.summary import summarise
 from okaff_service.records import Origin
 from tests.service.processing import in_pieces, recipe_from, state_of
 from tests.support.readings import ORIGIN, START_MS, as_records, plant_messages, uninterrupted

@@ -8,8 +8,8 @@ import pytest
 from playwright.sync_api import expect
 
 from okaff_service.cli import main
-from okaff_service.report.recording import Stretch
-from okaff_service.report.series import Series
+from okaff_service.outputs.report.recording import Stretch
+from okaff_service.outputs.report.series import Series
 from tests.support.browser import chromium
 
 HOSTILE = "</script><img src=x>{{title}}"

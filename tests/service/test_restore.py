@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import pytest
 
-from okaff_service.checkpoints.format import decode, encode
-from okaff_service.decoding import DecodingSettings
-from okaff_service.delivery.ports import Position
-from okaff_service.detection import PartitionProcessor
+from okaff_service.ingest import DecodingSettings
+from okaff_service.pipeline import PartitionProcessor
+from okaff_service.runtime.checkpoints.format import decode, encode
+from okaff_service.runtime.delivery.ports import Position
 from tests.support.halfway import (
     HALF,
     MESSAGES,

@@ -16,10 +16,10 @@ from fastapi import FastAPI, Request
 from hypothesis import HealthCheck, given, seed, settings
 from schemathesis.specs.openapi import checks
 
-from okaff_service.api.addresses import TrustedHosts
-from okaff_service.api.server import HttpServer
 from okaff_service.cli.main import main
 from okaff_service.errors import UsageError
+from okaff_service.outputs.api.addresses import TrustedHosts
+from okaff_service.outputs.api.server import HttpServer
 from okaff_service.settings import load_settings
 from tests.support.api import app_of, client_of
 from tests.support.processes import Deployment

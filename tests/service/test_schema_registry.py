@@ -24,17 +24,17 @@ from confluent_kafka.serialization import MessageField, SerializationContext
 from google.protobuf import descriptor_pool, message_factory, text_format, timestamp_pb2
 from google.protobuf.descriptor_pb2 import FileDescriptorProto
 
-from okaff_service.decoding import (
+from okaff_service.errors import UsageError
+from okaff_service.ingest import (
     Decoder,
     DecoderUnavailable,
     DecodingSettings,
     RegistrySettings,
     Rejected,
 )
-from okaff_service.decoding.frames import with_header_id
-from okaff_service.detection import PartitionProcessor, take_snapshot
-from okaff_service.errors import UsageError
-from okaff_service.kafka.schema_registry import connect_registry
+from okaff_service.ingest.formats.frames import with_header_id
+from okaff_service.pipeline import PartitionProcessor, take_snapshot
+from okaff_service.runtime.kafka.schema_registry import connect_registry
 from tests.service.processing import recipe_from, reloaded, state_of
 from tests.support.readings import ORIGIN, as_records
 
@@ -241,7 +241,7 @@ def test_confluents_own_imports_are_found_by_a_process_that_has_loaded_nothing_e
     """
     text = base64.b64encode(text_format.Parse(file, FileDescriptorProto()).SerializeToString())
     program = (
-        "from okaff_service.decoding.protobuf import ProtobufReader, Schema\n"
+        "from okaff_service.ingest.formats.protobuf import ProtobufReader, Schema\n"
         f"reader = ProtobufReader(Schema('PROTOBUF', {text.decode()!r}))\n"
         "print(float(reader.read(bytes.fromhex('00 0a06 0a020866 1802'))['t']))"
     )

@@ -3,8 +3,8 @@
 import pytest
 
 from okaff_service.errors import UsageError
-from okaff_service.kafka.clients import Clients
-from okaff_service.kafka.embedded import EmbeddedBroker
+from okaff_service.runtime.kafka.clients import Clients
+from okaff_service.runtime.kafka.embedded import EmbeddedBroker
 from okaff_service.settings import load_settings
 from tests.support.waiting import eventually
 

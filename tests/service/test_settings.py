@@ -4,7 +4,7 @@ from okaff_core import Config
 from okaff_service.cli.flags import settings_from
 from okaff_service.cli.main import build_parser
 from okaff_service.errors import UsageError
-from okaff_service.kafka.clients import Clients
+from okaff_service.runtime.kafka.clients import Clients
 from okaff_service.settings import unknown_variables
 
 

@@ -7,14 +7,14 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from okaff_service.checkpoints.format import decode
-from okaff_service.checkpoints.store import FolderStore
-from okaff_service.decoding import Decoder
-from okaff_service.detection import PartitionProcessor, restore_processor
-from okaff_service.detection.view import StreamsView
-from okaff_service.files.restating import Restater
-from okaff_service.preparing.settling.naming import TRIAL_MESSAGES
-from okaff_service.preparing.settling.states import MOST_STATES
+from okaff_service.ingest import Decoder
+from okaff_service.ingest.files.restating import Restater
+from okaff_service.pipeline import PartitionProcessor, restore_processor
+from okaff_service.pipeline.settling.naming import TRIAL_MESSAGES
+from okaff_service.pipeline.settling.states import MOST_STATES
+from okaff_service.pipeline.view import StreamsView
+from okaff_service.runtime.checkpoints.format import decode
+from okaff_service.runtime.checkpoints.store import FolderStore
 from tests.service import shaped
 from tests.service.processing import in_pieces, recipe_from, state_of
 from tests.support.old_checkpoints import FOLDER

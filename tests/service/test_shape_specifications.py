@@ -7,7 +7,7 @@ from contextlib import suppress
 
 import pytest
 
-from okaff_service.decoding import Decoder, DecodingSettings, Rejected
+from okaff_service.ingest import Decoder, DecodingSettings, Rejected
 from tests.service.test_shapes import (
     BAD,
     CHIRPSTACK,

@@ -6,9 +6,9 @@ import random
 
 import pytest
 
-from okaff_service.decoding import Decoder, DecodingSettings, Rejected
-from okaff_service.decoding.readings import MAX_NAME_LENGTH
-from okaff_service.detection import PartitionProcessor
+from okaff_service.ingest import Decoder, DecodingSettings, Rejected
+from okaff_service.ingest.readings import MAX_NAME_LENGTH
+from okaff_service.pipeline import PartitionProcessor
 from tests.service.processing import recipe_from
 from tests.support.readings import ORIGIN
 

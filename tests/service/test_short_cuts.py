@@ -7,10 +7,11 @@ from zoneinfo import ZoneInfo
 
 import pytest
 
-from okaff_service.decoding import Decoder, DecodingSettings
-from okaff_service.files import FileReader, table
-from okaff_service.files.numbers import NumberColumn
-from okaff_service.files.time_column import TimeColumn
+from okaff_service.ingest import Decoder, DecodingSettings
+from okaff_service.ingest.files import FileReader
+from okaff_service.ingest.files.tables import table
+from okaff_service.ingest.files.tables.numbers import NumberColumn
+from okaff_service.ingest.files.tables.time_column import TimeColumn
 
 BERLIN = "Europe/Berlin"
 FORMS = [

@@ -8,13 +8,13 @@ import jsonschema
 import numpy as np
 import pytest
 
-from okaff_service.decoding.times import to_datetime
-from okaff_service.detection.cadence import LEAST_PAUSE_S, Cadences
-from okaff_service.detection.facts import FactTable
-from okaff_service.detection.rhythm import Rhythm
-from okaff_service.detection.runs import Runs
-from okaff_service.detection.view import StreamsView, Watermark
 from okaff_service.events import SilenceEvent, headers_of
+from okaff_service.ingest.times import to_datetime
+from okaff_service.pipeline.runs import Runs
+from okaff_service.pipeline.silence.cadence import LEAST_PAUSE_S, Cadences
+from okaff_service.pipeline.silence.intervals import Rhythm
+from okaff_service.pipeline.streams.table import FactTable
+from okaff_service.pipeline.view import StreamsView, Watermark
 from okaff_service.records import NO_TIMESTAMP, LearnOnly
 from tests.service.processing import in_pieces, recipe_from, reloaded, state_of
 from tests.service.sensors import after, at, kinds_at, log_of, open_at, probes, sent, window

@@ -6,7 +6,7 @@ from collections import Counter
 
 import pytest
 
-from okaff_service.detection import PartitionProcessor, Recipe
+from okaff_service.pipeline import PartitionProcessor, Recipe
 from tests.service.processing import in_pieces, recipe_from, state_of
 from tests.support.readings import ORIGIN, START_MS
 

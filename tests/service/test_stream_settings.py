@@ -4,8 +4,8 @@ import random
 import pytest
 
 from okaff_core import Config
-from okaff_service.detection import PartitionProcessor, Recipe
 from okaff_service.errors import UsageError
+from okaff_service.pipeline import PartitionProcessor, Recipe
 from okaff_service.settings import load_settings
 from tests.service.processing import in_pieces, recipe_from, reloaded, state_of
 from tests.support.readings import ORIGIN, as_records

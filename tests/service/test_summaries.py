@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from okaff_core import FiredTest
-from okaff_service.detection.summary import Context, summarise_undated
 from okaff_service.events import Behaviour, ChannelChange
+from okaff_service.pipeline.alerts.summary import Context, summarise_undated
 from tests.service.processing import recipe_from
 from tests.support.readings import START_MS, as_records, uninterrupted
 

@@ -9,16 +9,16 @@ import numpy as np
 import pytest
 
 from okaff_core import Bank
-from okaff_service.decoding import Decoder, DecodingSettings
-from okaff_service.decoding.decoder import MOST_VALUES
-from okaff_service.delivery.limits import Limits
-from okaff_service.delivery.partition import OwnedPartition
-from okaff_service.delivery.pooling import Pool
-from okaff_service.delivery.ports import BATCH_RECORDS
-from okaff_service.detection import Outcome, PartitionProcessor, rows
-from okaff_service.detection.routing import VALUES_QUEUED
-from okaff_service.detection.rows import READINGS_OF_A_STREAM_A_PIECE
-from okaff_service.detection.view import StreamsView
+from okaff_service.ingest import Decoder, DecodingSettings
+from okaff_service.ingest.decoder import MOST_VALUES
+from okaff_service.pipeline import Outcome, PartitionProcessor, rows
+from okaff_service.pipeline.rows import READINGS_OF_A_STREAM_A_PIECE
+from okaff_service.pipeline.streams.routing import VALUES_QUEUED
+from okaff_service.pipeline.view import StreamsView
+from okaff_service.runtime.delivery.limits import Limits
+from okaff_service.runtime.delivery.partition import OwnedPartition
+from okaff_service.runtime.delivery.pooling import Pool
+from okaff_service.runtime.delivery.ports import BATCH_RECORDS
 from tests.service.processing import recipe_from, state_of
 from tests.support.readings import ORIGIN, QUICK, as_records, plant_messages, uninterrupted
 from tests.support.world import World

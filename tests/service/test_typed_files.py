@@ -10,10 +10,10 @@ import numpy as np
 import pytest
 
 from okaff_service.cli.main import main
-from okaff_service.decoding import Decoder, DecodingSettings
 from okaff_service.errors import UsageError
-from okaff_service.files import FileOptions, FileReader, periods
-from okaff_service.files.options import Unreadable
+from okaff_service.ingest import Decoder, DecodingSettings
+from okaff_service.ingest.files import FileOptions, FileReader, periods
+from okaff_service.ingest.files.options import Unreadable
 
 openpyxl = pytest.importorskip("openpyxl")
 arrow = pytest.importorskip("pyarrow")

@@ -2,9 +2,9 @@
 
 import pytest
 
-from okaff_service.detection import PartitionProcessor, Recipe
-from okaff_service.scrape.collector import WorkerCollector
-from okaff_service.scrape.settings import ScrapeSettings
+from okaff_service.outputs.metrics.collector import WorkerCollector
+from okaff_service.outputs.metrics.settings import ScrapeSettings
+from okaff_service.pipeline import PartitionProcessor, Recipe
 from tests.service.processing import in_pieces, state_of
 from tests.support.api import client_of
 from tests.support.readings import ORIGIN, START_MS, plant_messages, undated_messages

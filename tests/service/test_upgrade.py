@@ -8,11 +8,11 @@ import json
 
 import pytest
 
-from okaff_service.checkpoints.format import decode
-from okaff_service.checkpoints.store import FolderStore
-from okaff_service.delivery.ports import Position
-from okaff_service.detection import Recipe
-from okaff_service.detection.view import StreamsView
+from okaff_service.pipeline import Recipe
+from okaff_service.pipeline.view import StreamsView
+from okaff_service.runtime.checkpoints.format import decode
+from okaff_service.runtime.checkpoints.store import FolderStore
+from okaff_service.runtime.delivery.ports import Position
 from tests.service.processing import recipe_from
 from tests.support.api import client_of
 from tests.support.old_checkpoints import FOLDER

@@ -6,7 +6,7 @@ from string import ascii_letters
 import numpy as np
 import pytest
 
-from okaff_service.detection.watermark import WINDOW_SHARE, Watermark
+from okaff_service.pipeline.silence.watermark import WINDOW_SHARE, Watermark
 from okaff_service.settings import Settings
 from tests.support.memory import partition_id
 from tests.support.world import World

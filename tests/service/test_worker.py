@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from okaff_service.decoding import Decoder, DecoderUnavailable
-from okaff_service.delivery.ports import LogUnavailable
+from okaff_service.ingest import Decoder, DecoderUnavailable
+from okaff_service.runtime.delivery.ports import LogUnavailable
 from tests.support.halfway import (
     HALF,
     MESSAGES,

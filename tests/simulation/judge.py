@@ -10,13 +10,13 @@ from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
 
-from okaff_service.checkpoints.format import DamagedCheckpoint, Lineage, verify
-from okaff_service.delivery.commands import NotApplied
-from okaff_service.delivery.marker import Marker
-from okaff_service.delivery.ports import Topic
-from okaff_service.detection import PartitionProcessor, Recipe
-from okaff_service.detection.view import StreamsView, Watermark
 from okaff_service.events import AlarmEvent, SilenceEvent
+from okaff_service.pipeline import PartitionProcessor, Recipe
+from okaff_service.pipeline.view import StreamsView, Watermark
+from okaff_service.runtime.checkpoints.format import DamagedCheckpoint, Lineage, verify
+from okaff_service.runtime.delivery.commands import NotApplied
+from okaff_service.runtime.delivery.marker import Marker
+from okaff_service.runtime.delivery.ports import Topic
 from tests.simulation.traffic import DEFAULT_RULE
 from tests.support.memory import partition_id
 from tests.support.readings import ORIGIN

@@ -6,13 +6,13 @@ from dataclasses import replace
 
 import pytest
 
-from okaff_service.delivery import commit
-from okaff_service.delivery.amender import Amender
-from okaff_service.delivery.commands import Desk
-from okaff_service.delivery.loader import Loader
-from okaff_service.delivery.partition import OwnedPartition
-from okaff_service.delivery.restore import Restorer
-from okaff_service.delivery.worker import Worker
+from okaff_service.runtime.delivery import commit
+from okaff_service.runtime.delivery.amender import Amender
+from okaff_service.runtime.delivery.commands import Desk
+from okaff_service.runtime.delivery.loader import Loader
+from okaff_service.runtime.delivery.partition import OwnedPartition
+from okaff_service.runtime.delivery.restore import Restorer
+from okaff_service.runtime.delivery.worker import Worker
 from tests.simulation.run import play
 from tests.simulation.traffic import DEFAULT_RULE, rule_of
 

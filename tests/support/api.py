@@ -2,13 +2,13 @@
 
 from fastapi.testclient import TestClient
 
-from okaff_service.api.app import create_app
-from okaff_service.api.gathering import Gatherer
-from okaff_service.api.peers import Peers
-from okaff_service.api.settings import ApiSettings
-from okaff_service.api.views import WorkerView
-from okaff_service.delivery.directory import Directory
-from okaff_service.page.tracker import Tracker
+from okaff_service.outputs.api.app import create_app
+from okaff_service.outputs.api.gathering import Gatherer
+from okaff_service.outputs.api.peers import Peers
+from okaff_service.outputs.api.settings import ApiSettings
+from okaff_service.outputs.api.views import WorkerView
+from okaff_service.outputs.page.tracker import Tracker
+from okaff_service.runtime.delivery.directory import Directory
 from tests.support.readings import START_MS
 
 

@@ -14,7 +14,9 @@ from collections import deque
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, field
 
-from okaff_service.delivery.ports import (
+from okaff_service.errors import ServiceError
+from okaff_service.records import PartitionId
+from okaff_service.runtime.delivery.ports import (
     CommitRefused,
     Fetched,
     LogUnavailable,
@@ -22,8 +24,6 @@ from okaff_service.delivery.ports import (
     Position,
     Topic,
 )
-from okaff_service.errors import ServiceError
-from okaff_service.records import PartitionId
 from tests.support.readings import ORIGIN, START_MS
 
 

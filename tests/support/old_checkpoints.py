@@ -7,10 +7,10 @@ If a released version's file no longer opens, the format needs a new version.
 import sys
 from pathlib import Path
 
-from okaff_service.checkpoints.archive import Archive
-from okaff_service.checkpoints.format import VERSION, Checkpoint, Lineage
-from okaff_service.checkpoints.store import FolderStore
-from okaff_service.detection import PartitionProcessor, Recipe, take_snapshot
+from okaff_service.pipeline import PartitionProcessor, Recipe, take_snapshot
+from okaff_service.runtime.checkpoints.archive import Archive
+from okaff_service.runtime.checkpoints.format import VERSION, Checkpoint, Lineage
+from okaff_service.runtime.checkpoints.store import FolderStore
 from tests.support.readings import ORIGIN, as_records, plant_messages
 
 FOLDER = Path(__file__).parents[1] / "fixtures" / "checkpoints"

@@ -7,11 +7,11 @@ that named them so wrote it, by `write_checkpoint`. Never make it again.
 import json
 import random
 
-from okaff_service.checkpoints.archive import Archive
-from okaff_service.checkpoints.format import VERSION, Checkpoint, Lineage
-from okaff_service.checkpoints.store import FolderStore
-from okaff_service.detection import PartitionProcessor, Recipe, take_snapshot
-from okaff_service.detection.settings import WatchSettings
+from okaff_service.pipeline import PartitionProcessor, Recipe, take_snapshot
+from okaff_service.pipeline.settings import WatchSettings
+from okaff_service.runtime.checkpoints.archive import Archive
+from okaff_service.runtime.checkpoints.format import VERSION, Checkpoint, Lineage
+from okaff_service.runtime.checkpoints.store import FolderStore
 from tests.support.old_checkpoints import FOLDER
 from tests.support.readings import ORIGIN, START_MS
 

@@ -9,13 +9,13 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from okaff_service.alerting.alerts import OpenAlerts
-from okaff_service.alerting.client import Alertmanager, CallFailed, tls_context
-from okaff_service.alerting.sender import Courier
-from okaff_service.alerting.settings import AlertingSettings
-from okaff_service.alerting.store import AlertStore
-from okaff_service.alerting.worker_alerts import WorkerAlerts
-from okaff_service.delivery.ports import LogUnavailable
+from okaff_service.outputs.alertmanager.alerts import OpenAlerts
+from okaff_service.outputs.alertmanager.client import Alertmanager, CallFailed, tls_context
+from okaff_service.outputs.alertmanager.sender import Courier
+from okaff_service.outputs.alertmanager.settings import AlertingSettings
+from okaff_service.outputs.alertmanager.store import AlertStore
+from okaff_service.outputs.alertmanager.worker_alerts import WorkerAlerts
+from okaff_service.runtime.delivery.ports import LogUnavailable
 from okaff_service.settings import Settings
 from tests.support.alertmanager import GROUP_WAIT_S
 from tests.support.waiting import eventually

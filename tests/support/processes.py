@@ -17,10 +17,10 @@ from confluent_kafka import (
     TopicPartition,
 )
 
-from okaff_service.detection import PartitionProcessor, Recipe
-from okaff_service.kafka.clients import Clients
-from okaff_service.kafka.settings import ClusterSettings
-from okaff_service.kafka.topics import ClusterTopics
+from okaff_service.pipeline import PartitionProcessor, Recipe
+from okaff_service.runtime.kafka.clients import Clients
+from okaff_service.runtime.kafka.settings import ClusterSettings
+from okaff_service.runtime.kafka.topics import ClusterTopics
 from tests.support.kraft import SESSION_S
 from tests.support.waiting import eventually, free_ports
 

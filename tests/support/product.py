@@ -7,12 +7,12 @@ So when a module moves, this file changes, and those tests and their data do not
 import json
 from itertools import count
 
-from okaff_service.checkpoints.format import VERSION as FORMAT_VERSION
-from okaff_service.checkpoints.store import CheckpointName
-from okaff_service.delivery.ports import Position
-from okaff_service.detection import PartitionProcessor
-from okaff_service.detection.view import StreamsView, Watermark
+from okaff_service.pipeline import PartitionProcessor
+from okaff_service.pipeline.view import StreamsView, Watermark
 from okaff_service.records import LearnOnly
+from okaff_service.runtime.checkpoints.format import VERSION as FORMAT_VERSION
+from okaff_service.runtime.checkpoints.store import CheckpointName
+from okaff_service.runtime.delivery.ports import Position
 from okaff_service.settings import Settings
 from tests.support.api import client_of
 from tests.support.readings import ORIGIN

@@ -5,7 +5,7 @@ import json
 import numpy as np
 
 from okaff_core import Config
-from okaff_service.detection import PartitionProcessor, Recipe
+from okaff_service.pipeline import PartitionProcessor, Recipe
 from okaff_service.records import Origin
 
 ORIGIN = Origin("readings", "topic-id", 0)

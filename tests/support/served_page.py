@@ -5,7 +5,7 @@ from contextlib import ExitStack
 
 from starlette.responses import Response
 
-from okaff_service.api.server import HttpServer
+from okaff_service.outputs.api.server import HttpServer
 from tests.support.api import app_of
 
 # How many pixels of a plot have the colour that the style sheet gives this name.

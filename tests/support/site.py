@@ -4,7 +4,7 @@ from contextlib import contextmanager
 
 from confluent_kafka.admin import AdminClient
 
-from okaff_service.api.server import HttpServer
+from okaff_service.outputs.api.server import HttpServer
 from okaff_service.service import running_worker
 from okaff_service.settings import load_settings
 from tests.support.waiting import eventually

@@ -2,11 +2,11 @@
 
 from itertools import count
 
-from okaff_service.delivery.limits import Limits
-from okaff_service.delivery.settings import DeliverySettings
-from okaff_service.delivery.worker import Ports, Worker
-from okaff_service.detection import Recipe
 from okaff_service.metrics import Metrics
+from okaff_service.pipeline import Recipe
+from okaff_service.runtime.delivery.limits import Limits
+from okaff_service.runtime.delivery.settings import DeliverySettings
+from okaff_service.runtime.delivery.worker import Ports, Worker
 from tests.support.memory import Cluster, MemoryLog, MemoryStore, SteppedExecutor, partition_id
 from tests.support.readings import START_MS
 

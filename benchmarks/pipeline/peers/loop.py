@@ -7,9 +7,9 @@ from threading import Event
 from confluent_kafka import Consumer, Message
 
 from benchmarks.pipeline.peers import Job
-from okaff_service.delivery.ports import BATCH_RECORDS
-from okaff_service.kafka.clients import Clients
-from okaff_service.kafka.settings import ClusterSettings
+from okaff_service.runtime.delivery.ports import BATCH_RECORDS
+from okaff_service.runtime.kafka.clients import Clients
+from okaff_service.runtime.kafka.settings import ClusterSettings
 
 POLL_TIMEOUT_S = 0.02
 

@@ -1,1 +1,1 @@
-"""The default rule: tests whose limits follow from one wanted false-alarm interval."""
+"""The default rule: when each baseline and detector sees a stream, and their constants."""

@@ -6,12 +6,12 @@ from dataclasses import astuple, dataclass
 import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints, all_set, any_of, some
-from okaff_core.batch import Batch
 from okaff_core.calibrated import tuning
-from okaff_core.history import History
+from okaff_core.engine.batch import Batch
+from okaff_core.engine.rule import Admission
 from okaff_core.results import Reason
-from okaff_core.rule import Admission
-from okaff_core.stage import DIM, Column, Stage
+from okaff_core.state.history import History
+from okaff_core.state.stage import DIM, Column, Stage
 
 HOUR = 3_600.0
 

@@ -4,14 +4,14 @@ import numpy as np
 
 from okaff_core.arrays import Floats, any_of, some
 from okaff_core.calibrated import tuning
-from okaff_core.calibrated.episodes import Episodes
-from okaff_core.calibrated.excursions import Excursions
-from okaff_core.calibrated.fence import Fence
-from okaff_core.calibrated.ladder import Ladder
-from okaff_core.calibrated.pace import Pace
-from okaff_core.calibrated.quick.layer import QuickLayer
-from okaff_core.calibrated.recovery import Recovery
-from okaff_core.calibrated.standstill import Standstill
+from okaff_core.calibrated.review_schedule import Pace
+from okaff_core.detectors.multi_scale_range import Ladder
+from okaff_core.detectors.outlier_bounds import Fence
+from okaff_core.detectors.quick.layer import QuickLayer
+from okaff_core.detectors.standstill import Standstill
+from okaff_core.episodes.excursions import Excursions
+from okaff_core.episodes.lifecycle import Episodes
+from okaff_core.episodes.recovery import Recovery
 
 
 def relax(

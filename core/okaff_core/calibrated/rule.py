@@ -3,38 +3,38 @@
 import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints, all_set, any_of, some
-from okaff_core.batch import Batch
+from okaff_core.baseline.calendar import Calendar
+from okaff_core.baseline.channel_stats import Character
+from okaff_core.baseline.duty import Duty
+from okaff_core.baseline.expectation import expectation
+from okaff_core.baseline.hours import Hours
+from okaff_core.baseline.pattern import Pattern
+from okaff_core.baseline.robust_summary import Block, median_or_nan
 from okaff_core.calibrated import tuning
-from okaff_core.calibrated.block import Block, median_or_nan
-from okaff_core.calibrated.calendar import Calendar
-from okaff_core.calibrated.character import Character
 from okaff_core.calibrated.clock import HOUR, Clock
-from okaff_core.calibrated.duty import Duty
-from okaff_core.calibrated.episodes import Episodes
-from okaff_core.calibrated.excursions import Excursions
-from okaff_core.calibrated.expectation import expectation
-from okaff_core.calibrated.fence import Fence
-from okaff_core.calibrated.habits import Habits
-from okaff_core.calibrated.hours import Hours
 from okaff_core.calibrated.idling import relax
-from okaff_core.calibrated.judge import Judge
-from okaff_core.calibrated.ladder import Ladder
-from okaff_core.calibrated.pace import Pace
-from okaff_core.calibrated.pattern import Pattern
-from okaff_core.calibrated.quick import kernel
-from okaff_core.calibrated.quick.layer import QuickLayer
-from okaff_core.calibrated.recovery import Recovery
-from okaff_core.calibrated.shape import Shape
-from okaff_core.calibrated.standstill import Standstill
-from okaff_core.calibrated.suspicion import NOTHING, Suspicion
-from okaff_core.calibrated.teller import Teller, accept
+from okaff_core.calibrated.review_schedule import Pace
 from okaff_core.calibrated.tuning import LONGEST_BLOCK, REVIEW, WATCH
 from okaff_core.config import UNITS_PER_SECOND, Config
-from okaff_core.history import History
+from okaff_core.detectors.candidate import NOTHING, Suspicion
+from okaff_core.detectors.false_alarm_gate import Judge
+from okaff_core.detectors.multi_scale_range import Ladder
+from okaff_core.detectors.outlier_bounds import Fence
+from okaff_core.detectors.quick import kernel
+from okaff_core.detectors.quick.layer import QuickLayer
+from okaff_core.detectors.standstill import Standstill
+from okaff_core.engine.batch import Batch
+from okaff_core.engine.rule import Admission, Finding, Turn
+from okaff_core.engine.run import Run
+from okaff_core.episodes.excursions import Excursions
+from okaff_core.episodes.habits import Habits
+from okaff_core.episodes.joint_recovery import Shape
+from okaff_core.episodes.lifecycle import Episodes
+from okaff_core.episodes.recovery import Recovery
+from okaff_core.episodes.tracker import Teller, accept
 from okaff_core.results import Episode, Threshold
-from okaff_core.rule import Admission, Finding, Turn
-from okaff_core.run import Run
-from okaff_core.table import Field, Table
+from okaff_core.state.history import History
+from okaff_core.state.table import Field, Table
 
 _TESTING = (Fence, Ladder, Standstill, Duty, Calendar)
 _TELLING = (Judge, Excursions, Recovery, Shape, Habits, Episodes)

@@ -17,9 +17,9 @@ from okaff_service.cli.terminal import (
 )
 from okaff_service.errors import UsageError
 from okaff_service.events import AlarmEvent, SilenceEvent
-from okaff_service.kafka.clients import Clients
-from okaff_service.kafka.follower import AlarmFollower
-from okaff_service.kafka.settings import ClusterSettings
+from okaff_service.runtime.kafka.clients import Clients
+from okaff_service.runtime.kafka.follower import AlarmFollower
+from okaff_service.runtime.kafka.settings import ClusterSettings
 from okaff_service.setting_types import Patterns
 
 _AGO = re.compile(r"([0-9]+(?:\.[0-9]+)?) ?([smhdw])")

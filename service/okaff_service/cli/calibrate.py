@@ -8,11 +8,11 @@ from tqdm import tqdm
 from okaff_core import calibrate_limit
 from okaff_service.cli.flags import add_file_flags, add_settings, file_reader, file_settings_from
 from okaff_service.cli.terminal import note
-from okaff_service.decoding import Decoder, DecodingSettings, Reading, Rejected
-from okaff_service.decoding.unsettled import Twofold
-from okaff_service.detection.settings import CoreSettings
 from okaff_service.errors import UsageError
-from okaff_service.files import FileReader
+from okaff_service.ingest import Decoder, DecodingSettings, Reading, Rejected
+from okaff_service.ingest.files import FileReader
+from okaff_service.ingest.unsettled import Twofold
+from okaff_service.pipeline.settings import CoreSettings
 
 
 def configure(parser: ArgumentParser) -> None:

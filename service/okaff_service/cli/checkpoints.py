@@ -6,9 +6,9 @@ from collections import Counter
 from dataclasses import asdict
 from pathlib import Path
 
-from okaff_service.checkpoints.inspection import Finding, find_files, inspect_file
 from okaff_service.cli.terminal import note, printable
 from okaff_service.errors import ServiceError, UsageError
+from okaff_service.runtime.checkpoints.inspection import Finding, find_files, inspect_file
 
 _ROW = "{:<10} {:>9} {:>14} {:>9} {:>13}  {}"
 

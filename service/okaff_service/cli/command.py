@@ -7,14 +7,14 @@ from ssl import create_default_context
 import httpx
 from pydantic import ValidationError
 
-from okaff_service.api.addresses import is_worker_url
-from okaff_service.api.commands import COMMAND_WITHIN_S
-from okaff_service.api.models import Command, CommandResult, Problem
-from okaff_service.api.settings import ApiSettings
 from okaff_service.cli.flags import add_settings, settings_from
 from okaff_service.cli.terminal import note, printable
-from okaff_service.detection import Action
 from okaff_service.errors import ServiceError, UsageError
+from okaff_service.outputs.api.addresses import is_worker_url
+from okaff_service.outputs.api.commands import COMMAND_WITHIN_S
+from okaff_service.outputs.api.models import Command, CommandResult, Problem
+from okaff_service.outputs.api.settings import ApiSettings
+from okaff_service.pipeline import Action
 from okaff_service.settings import Settings
 
 # Refusals that are about one stream, and say nothing of the next.

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 
 from okaff_service.cli.terminal import csv_line, note, printable, progress_bar
 from okaff_service.errors import UsageError
-from okaff_service.files import FileReader
-from okaff_service.files.noise import rounded
-from okaff_service.files.options import Remarks
-from okaff_service.files.preview import Preview, take_batch
-from okaff_service.files.untimed import look_for_times
+from okaff_service.ingest.files import FileReader
+from okaff_service.ingest.files.options import Remarks
+from okaff_service.ingest.files.untimed import look_for_times
+from okaff_service.outputs.preview.noise import rounded
+from okaff_service.outputs.preview.preview import Preview, take_batch
 from okaff_service.settings import Settings
 
 _HEADINGS = ("arl", "alarms", "episodes", "streams that alarm", "alarms a stream-day", "noisiest")

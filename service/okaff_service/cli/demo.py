@@ -7,9 +7,10 @@ from contextlib import closing
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from okaff_service.alerting.settings import AlertingSettings
-from okaff_service.api.server import HttpServer
-from okaff_service.api.settings import ApiSettings
+from okaff_service.cli.demo_sources import Feed
+from okaff_service.cli.demo_sources.plant import Plant
+from okaff_service.cli.demo_sources.replay import Replay
+from okaff_service.cli.demo_sources.utilities import LITRES
 from okaff_service.cli.flags import (
     add_duration_flag,
     add_file_flags,
@@ -24,20 +25,19 @@ from okaff_service.cli.terminal import (
     use_log_format,
     watch_for_stop,
 )
-from okaff_service.decoding import DecodingSettings
-from okaff_service.delivery.worker import Worker
-from okaff_service.demo import Feed
-from okaff_service.demo.plant import Plant
-from okaff_service.demo.replay import Replay
-from okaff_service.demo.utilities import LITRES
-from okaff_service.detection import DetectorSettings
 from okaff_service.errors import ServiceError
-from okaff_service.kafka.clients import Clients
-from okaff_service.kafka.embedded import CLIENT_PROPERTIES, EmbeddedBroker
-from okaff_service.kafka.follower import AlarmFollower
-from okaff_service.kafka.sender import Sender
+from okaff_service.ingest import DecodingSettings
 from okaff_service.log_settings import LogSettings
-from okaff_service.scrape.settings import ScrapeSettings
+from okaff_service.outputs.alertmanager.settings import AlertingSettings
+from okaff_service.outputs.api.server import HttpServer
+from okaff_service.outputs.api.settings import ApiSettings
+from okaff_service.outputs.metrics.settings import ScrapeSettings
+from okaff_service.pipeline import DetectorSettings
+from okaff_service.runtime.delivery.worker import Worker
+from okaff_service.runtime.kafka.clients import Clients
+from okaff_service.runtime.kafka.embedded import CLIENT_PROPERTIES, EmbeddedBroker
+from okaff_service.runtime.kafka.follower import AlarmFollower
+from okaff_service.runtime.kafka.sender import Sender
 from okaff_service.service import running_worker
 from okaff_service.settings import Settings
 

@@ -8,16 +8,16 @@ from tempfile import TemporaryFile
 from okaff_service.cli.compare import compare
 from okaff_service.cli.flags import add_file_flags, add_settings, file_reader, file_settings_from
 from okaff_service.cli.terminal import AlarmPrinter, add_format_flag, note, progress_bar
-from okaff_service.decoding import DecodingSettings
-from okaff_service.detection import DetectorSettings, Outcome
-from okaff_service.detection.withheld import Trace
 from okaff_service.errors import UsageError
 from okaff_service.events import AlarmEvent, Event
-from okaff_service.files.preview import Preview, take_batch
-from okaff_service.files.untimed import look_for_times
 from okaff_service.heap import seldom_collecting
+from okaff_service.ingest import DecodingSettings
+from okaff_service.ingest.files.untimed import look_for_times
+from okaff_service.outputs.preview.preview import Preview, take_batch
+from okaff_service.outputs.report import Recording, render_page
+from okaff_service.pipeline import DetectorSettings, Outcome
+from okaff_service.pipeline.alerts.withheld import Trace
 from okaff_service.records import Record
-from okaff_service.report import Recording, render_page
 
 
 def configure(parser: ArgumentParser) -> None:

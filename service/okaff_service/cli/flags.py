@@ -11,9 +11,9 @@ from typing import Any, Literal, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
-from okaff_service.decoding import DecodingSettings
-from okaff_service.files import FileOptions, FileReader
-from okaff_service.files.options import DECIMAL_MARKS
+from okaff_service.ingest import DecodingSettings
+from okaff_service.ingest.files import FileOptions, FileReader
+from okaff_service.ingest.files.options import DECIMAL_MARKS
 from okaff_service.setting_types import SettingsGroup
 from okaff_service.settings import Settings, load_settings
 

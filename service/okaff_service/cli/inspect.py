@@ -13,19 +13,19 @@ from okaff_service.cli.flags import (
     settings_from,
 )
 from okaff_service.cli.terminal import printable
-from okaff_service.decoding import DecoderUnavailable, DecodingSettings, RegistrySettings
-from okaff_service.detection import Recipe
 from okaff_service.errors import ServiceError, UsageError
-from okaff_service.files.messages import TIME_FIELD
-from okaff_service.files.preview import take_batch
-from okaff_service.files.untimed import look_for_times
-from okaff_service.kafka.clients import Clients
-from okaff_service.kafka.sampler import MOST_BYTES, sample
-from okaff_service.kafka.schema_registry import connect_registry
-from okaff_service.kafka.settings import ClusterSettings
-from okaff_service.preparing import RoleSettings
-from okaff_service.surveying import Sign
-from okaff_service.surveying.inspection import Inspection
+from okaff_service.ingest import DecoderUnavailable, DecodingSettings, RegistrySettings
+from okaff_service.ingest.files.messages import TIME_FIELD
+from okaff_service.ingest.files.untimed import look_for_times
+from okaff_service.ingest.inspect import Sign
+from okaff_service.ingest.inspect.inspection import Inspection
+from okaff_service.outputs.preview.preview import take_batch
+from okaff_service.pipeline import Recipe
+from okaff_service.pipeline.transforms import RoleSettings
+from okaff_service.runtime.kafka.clients import Clients
+from okaff_service.runtime.kafka.sampler import MOST_BYTES, sample
+from okaff_service.runtime.kafka.schema_registry import connect_registry
+from okaff_service.runtime.kafka.settings import ClusterSettings
 
 _TIMEOUT_S = 30.0
 _TOPICS = re.compile(r"\^.*|[\w.,-]+", re.ASCII)

@@ -10,9 +10,9 @@ from importlib import import_module
 from importlib.metadata import version
 
 from okaff_service.cli.terminal import note, start_logging
-from okaff_service.delivery.ports import LogUnavailable
 from okaff_service.errors import ServiceError, UsageError
 from okaff_service.heap import keep_freed_memory
+from okaff_service.runtime.delivery.ports import LogUnavailable
 
 # Modules of this package, each with `configure(parser)` and `run(arguments)`, and a docstring that
 # is its help.

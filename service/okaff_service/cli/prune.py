@@ -3,14 +3,14 @@
 import time
 from argparse import ArgumentParser, Namespace
 
-from okaff_service.checkpoints.leftovers import TopicFolder, topic_folders
 from okaff_service.cli.flags import add_settings, seconds, settings_from
 from okaff_service.cli.terminal import note, printable
-from okaff_service.delivery.settings import DeliverySettings
 from okaff_service.errors import ServiceError, UsageError
-from okaff_service.kafka.clients import Clients
-from okaff_service.kafka.settings import ClusterSettings, GroupSettings
-from okaff_service.kafka.topics import ClusterTopics
+from okaff_service.runtime.checkpoints.leftovers import TopicFolder, topic_folders
+from okaff_service.runtime.delivery.settings import DeliverySettings
+from okaff_service.runtime.kafka.clients import Clients
+from okaff_service.runtime.kafka.settings import ClusterSettings, GroupSettings
+from okaff_service.runtime.kafka.topics import ClusterTopics
 
 _USED = {"bootstrap_servers", "kafka", "msk_iam_region", "group_id", "state_dir"}
 

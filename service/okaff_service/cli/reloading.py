@@ -4,8 +4,8 @@ import logging
 import signal
 from collections.abc import Callable
 
-from okaff_service.delivery.worker import Worker
 from okaff_service.errors import UsageError
+from okaff_service.runtime.delivery.worker import Worker
 from okaff_service.settings import RECIPE_SETTINGS, Settings
 
 logger = logging.getLogger(__name__)

@@ -7,16 +7,16 @@ from pathlib import Path
 
 from okaff_service.cli.flags import add_file_flags, add_settings, file_reader, topic_settings_from
 from okaff_service.cli.terminal import note, progress_bar
-from okaff_service.decoding import Decoder, DecodingSettings, Rejected
-from okaff_service.detection import Recipe
-from okaff_service.detection.profiles import Profiles
 from okaff_service.errors import UsageError
-from okaff_service.files import FileReader
-from okaff_service.files.restating import Restater
-from okaff_service.kafka.clients import Clients
-from okaff_service.kafka.sender import Sender
-from okaff_service.kafka.settings import ClusterSettings
-from okaff_service.kafka.topics import ClusterTopics
+from okaff_service.ingest import Decoder, DecodingSettings, Rejected
+from okaff_service.ingest.files import FileReader
+from okaff_service.ingest.files.restating import Restater
+from okaff_service.pipeline import Recipe
+from okaff_service.pipeline.profiles import Profiles
+from okaff_service.runtime.kafka.clients import Clients
+from okaff_service.runtime.kafka.sender import Sender
+from okaff_service.runtime.kafka.settings import ClusterSettings
+from okaff_service.runtime.kafka.topics import ClusterTopics
 
 
 def configure(parser: ArgumentParser) -> None:

@@ -4,18 +4,18 @@ import logging
 import os
 from argparse import ArgumentParser, Namespace
 
-from okaff_service.alerting.settings import AlertingSettings
-from okaff_service.api.server import HttpServer
-from okaff_service.api.settings import ApiSettings
 from okaff_service.cli.flags import add_settings, settings_from
 from okaff_service.cli.reloading import Reloader, watch_for_hangup
 from okaff_service.cli.terminal import use_log_format, watch_for_stop
-from okaff_service.decoding import DecodingSettings, RegistrySettings
-from okaff_service.delivery.settings import DeliverySettings
-from okaff_service.detection import DetectorSettings
-from okaff_service.kafka.settings import ClusterSettings, GroupSettings
+from okaff_service.ingest import DecodingSettings, RegistrySettings
 from okaff_service.log_settings import LogSettings
-from okaff_service.scrape.settings import ScrapeSettings
+from okaff_service.outputs.alertmanager.settings import AlertingSettings
+from okaff_service.outputs.api.server import HttpServer
+from okaff_service.outputs.api.settings import ApiSettings
+from okaff_service.outputs.metrics.settings import ScrapeSettings
+from okaff_service.pipeline import DetectorSettings
+from okaff_service.runtime.delivery.settings import DeliverySettings
+from okaff_service.runtime.kafka.settings import ClusterSettings, GroupSettings
 from okaff_service.service import running_worker
 from okaff_service.settings import unknown_variables
 

@@ -3,13 +3,13 @@
 import time
 from argparse import ArgumentParser, Namespace
 
+from okaff_service.cli.demo_sources.plant import TICK_S, Plant
 from okaff_service.cli.flags import add_duration_flag, add_settings, topic_settings_from
 from okaff_service.cli.terminal import note, watch_for_stop
-from okaff_service.demo.plant import TICK_S, Plant
-from okaff_service.kafka.clients import Clients
-from okaff_service.kafka.sender import Sender
-from okaff_service.kafka.settings import ClusterSettings
-from okaff_service.kafka.topics import ClusterTopics
+from okaff_service.runtime.kafka.clients import Clients
+from okaff_service.runtime.kafka.sender import Sender
+from okaff_service.runtime.kafka.settings import ClusterSettings
+from okaff_service.runtime.kafka.topics import ClusterTopics
 
 
 def configure(parser: ArgumentParser) -> None:

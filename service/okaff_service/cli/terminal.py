@@ -15,10 +15,10 @@ from typing import Any, TextIO
 
 from tqdm import tqdm
 
-from okaff_service.decoding.times import to_datetime
-from okaff_service.detection.withheld import Trace
 from okaff_service.events import AlarmEvent, SilenceEvent
-from okaff_service.files.alarm_rows import ALARM_COLUMNS, alarm_row
+from okaff_service.ingest.times import to_datetime
+from okaff_service.outputs.preview.alarm_rows import ALARM_COLUMNS, alarm_row
+from okaff_service.pipeline.alerts.withheld import Trace
 
 # Some spreadsheets begin a new cell after a semicolon, whatever the quotation marks say.
 _FORMULA_START = re.compile(r"(^|;)(?=[ \"]*[-=+@＝＋－＠])")

@@ -1,0 +1,1 @@
+"""Evidence that a channel has left what was expected of it."""

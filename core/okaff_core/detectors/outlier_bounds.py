@@ -1,0 +1,60 @@
+"""The ladder's lowest rung, which tests each reading as it comes: a few running, far outside."""
+
+import numpy as np
+
+from okaff_core.arrays import Flags, Floats, Ints, any_of, pair, some
+from okaff_core.baseline.channel_stats import Character
+from okaff_core.baseline.robust_summary import SPREAD_A_STEP, Block
+from okaff_core.calibrated import tuning
+from okaff_core.detectors.candidate import LEVEL_DOWN, LEVEL_UP, SPREAD_UP, Gauges, Suspicion
+from okaff_core.engine.run import Run
+from okaff_core.state.stage import DIM, Column, Stage
+
+
+class Fence(Stage):
+    prefix = "fence_"
+    tests = ("range",)
+    bounds = Column(2, DIM, initial=np.nan)
+    """The lowest and the highest value that is inside."""
+    outside = Column(DIM, dtype=np.float32)
+    """Readings running that were not."""
+    needed = Column(DIM, dtype=np.float32, initial=tuning.RUNNING)
+
+    @property
+    def gauges(self) -> Floats:
+        limit = self.needed * np.isfinite(self.bounds[:, 0])
+        return pair(np.minimum(self.outside, self.needed), limit)[:, :, None]
+
+    def set(self, bounds: Floats, sparse: Flags) -> None:
+        self.bounds = bounds
+        self.needed[:] = np.where(sparse, 2, tuning.RUNNING)[:, None]
+
+    def scan(self, run: Run, values: Floats) -> Ints:
+        """Take in values (rows, dim). Returns each stream's first firing step, or its length."""
+        bounds = run.per_row(self.bounds)
+        outside = (values < bounds[:, 0]) | (values > bounds[:, 1])
+        if not (some(outside) or some(self.outside)):
+            return run.lengths
+        counts = run.streaks(self.outside, outside, outside | np.isnan(values))
+        self.outside = run.latest(counts)
+        # Once only, until it has come back inside.
+        fires = outside & (counts == run.per_row(self.needed))
+        return run.reaching(fires, np.ones_like(self.outside))
+
+    def breach(self, block: Block, usual: Character) -> Suspicion:
+        """Of the streams in which the latest reading has fired."""
+        lately = np.arange(tuning.RUNNING, 0, -1) <= self.needed[..., None]
+        newest = Block(np.where(lately, block.packed[..., -tuning.RUNNING :], np.nan))
+        fired = (self.outside == self.needed) & ~np.isnan(block.values[..., -1])
+        gauges = Gauges(self.tests, (self.outside * fired)[:, None], self.needed[:, None])
+        recent = Block(block.values[..., -tuning.WATCH :])
+        low, high = self.bounds[..., None].swapaxes(0, 1)
+        both_sides = any_of(recent.values < low, -1) & any_of(recent.values > high, -1)
+        rises = newest.level > usual.level
+        kind = np.select([both_sides, rises], [SPREAD_UP, LEVEL_UP], LEVEL_DOWN)[:, None]
+        level = np.where(both_sides, usual.level, newest.level)
+        # So few readings may happen to lie close together.
+        spread = np.fmax(newest.spread, recent.roughness * SPREAD_A_STEP * (newest.spread > 0))
+        before = usual.level[:, None], usual.spread[:, None]
+        after = level[:, None], spread[:, None]
+        return gauges.suspicion(self.slots, kind, gauges.limit, before, after)

@@ -1,0 +1,1 @@
+"""Take batches of readings through a stopping rule, many streams at once."""

@@ -1,0 +1,309 @@
+"""Many streams, one detector state each."""
+
+import json
+import struct
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from okaff_core.arrays import Array, Floats, Ints
+from okaff_core.calibrated.rule import CalibratedRule
+from okaff_core.config import Config, whole_number
+from okaff_core.engine.batch import Batch, checked_times, checked_values
+from okaff_core.engine.rule import Rule, progress_fields
+from okaff_core.engine.sweep import Sweep
+from okaff_core.okaff.rule import PaperRule
+from okaff_core.results import REASONS, Alarm, Overview, StreamState, Withheld
+from okaff_core.state.history import History, history_fields
+from okaff_core.state.migration import STATE_VERSION, known_version, migrated
+from okaff_core.state.table import Table
+
+
+class Bank:
+    """Watches any number of streams of `dim` channels. Not thread-safe.
+
+    On one machine and NumPy build, a stream's results depend on its own readings alone: any
+    split into batches, any mix with other keys, and a save and load give the same bits.
+    """
+
+    def __init__(self, dim: int, config: Config | None = None) -> None:
+        self.dim = whole_number("dim", dim, 1, 1_000_000)
+        self.config = config or Config()
+        rule = _rule_type(self.config)
+        self._frequencies = rule.draw_frequencies(self.dim, self.config)
+        features = self._frequencies.shape[1]
+        self._table = Table(
+            {
+                **history_fields(self.dim, self.config.burn_in),
+                **progress_fields(self.config.burn_in),
+                **rule.fields(self.dim, features, self.config),
+            }
+        )
+        self._rule = rule(self._table, self._frequencies, self.config)
+        self._keys: list[Any] = []
+        self._slots: dict[Any, int] = {}
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    def __contains__(self, key: object) -> bool:
+        return key in self._slots
+
+    def keys(self) -> list[Any]:
+        return list(self._keys)
+
+    @property
+    def frequencies(self) -> Floats:
+        """A copy of the frequencies that the streams share, as (m, dim), for a bandwidth of 1."""
+        return self._frequencies.T.copy()
+
+    @property
+    def nbytes(self) -> int:
+        """The size of the streams' arrays, which is what `to_arrays` copies."""
+        return self._table.size * self._table.slot_bytes(self._table.fields)
+
+    def update(
+        self,
+        keys: Sequence[Hashable] | Array,
+        X: ArrayLike,
+        times: ArrayLike | None = None,
+        present: ArrayLike | None = None,
+        withheld: list[Withheld] | None = None,
+    ) -> list[Alarm]:
+        """Take readings `X` (n, dim) in arrival order, and return their alarms in that order.
+
+        Keys may repeat, and a new key starts a stream. `times` (n,) date the alarms, and do no more
+        unless the config has a `time_unit`. `present` (n, dim) is False for an absent value, which
+        is no evidence of anything. Readings that were left out, and changes that raised no alarm,
+        are appended to `withheld`. Bad input raises ValueError and changes nothing.
+        """
+        values = checked_values(X, present, self.dim)
+        stamps = checked_times(times, len(values))
+        if len(keys) != len(values):
+            raise ValueError(f"there are {len(keys)} keys for {len(values)} rows")
+        if not len(values):
+            return []
+        slots = self._slots_for(keys.tolist() if isinstance(keys, np.ndarray) else keys)
+        batch = Batch.by_stream(slots, values, stamps, self._table["count"])
+        return Sweep(self._table, self._rule, self._keys, withheld).run(batch)
+
+    def state(self, key: Hashable) -> StreamState:
+        """Raises KeyError if there is no such stream."""
+        slot, table = self._slots[key], self._table
+        age, warmup = int(table["age"][slot]), int(table["warmup"][slot])
+        return StreamState(
+            status="monitoring" if age >= warmup else "warming",
+            count=int(table["count"][slot]),
+            warmup_seen=min(age, warmup),
+            warmup_needed=warmup,
+            statistic=float(table["statistic"][slot]),
+            forgetting_factor=float(table["forgetting_factor"][slot]),
+            effective_memory=float(table["weight"][slot]),
+            thresholds=self._rule.thresholds(slot),
+            score=float(self._rule.scores(np.array([slot]))[0]),
+            episode=self._rule.episode(slot),
+            withheld=dict(zip(REASONS, table["withheld"][slot].tolist(), strict=True)),
+        )
+
+    def count(self, key: Hashable) -> int:
+        """As `state(key).count`, and far cheaper."""
+        return int(self._table["count"][self._slots[key]])
+
+    def recent(self, key: Hashable) -> tuple[Floats, Floats]:
+        """Times (n,) and values (n, dim) of the latest readings that it holds, oldest first."""
+        return History(self._table).unbroken(self._slots[key])
+
+    def latest(self, key: Hashable, count: int) -> tuple[Floats, Floats]:
+        """As `recent`, but exactly `count` of those that counted, with NaN for any lacking."""
+        history, slots = History(self._table), np.array([self._slots[key]])
+        count = whole_number("count", count, 1, history.length)
+        return history.times(slots, count)[0], history.latest(slots, count)[:, 0]
+
+    def expected(self, key: Hashable, times: ArrayLike) -> tuple[Floats, Floats]:
+        """The level and the spread that are normal at `times` (n,), each (n, dim), or NaN."""
+        return self._rule.expected(self._slots[key], checked_times(times, np.size(times)))
+
+    def episode_indexes(self) -> dict[Any, int]:
+        """The `index` of every open episode, by key."""
+        indexes = self._rule.episode_indexes()
+        slots = (indexes >= 0).nonzero()[0]
+        keys = map(self._keys.__getitem__, slots.tolist())
+        return dict(zip(keys, indexes[slots].tolist(), strict=True))
+
+    def accept(self, key: Hashable) -> bool:
+        """Take a stream's present behaviour as normal. Returns whether it was away."""
+        return self._rule.accept(self._slots[key])
+
+    @contextmanager
+    def undone_on_error(self, keys: Iterable[Hashable]) -> Iterator[None]:
+        """If the block raises, these streams are put back. It may change or add no others."""
+        table, named = self._table, dict.fromkeys(keys)
+        new = [key for key in named if key not in self]
+        slots = np.array([self._slots[key] for key in named if key in self], np.int64)
+        saved = table.read(slots, table.fields)
+        try:
+            yield
+        except Exception:
+            self.remove(new)
+            table.write(slots, saved)
+            raise
+
+    def overview(self) -> Overview:
+        """The main figures of every stream at once, as copies."""
+        table = self._table
+        return Overview(
+            keys=self.keys(),
+            count=table["count"].copy(),
+            monitoring=table["age"] >= table["warmup"],
+            statistic=table["statistic"].copy(),
+            forgetting_factor=table["forgetting_factor"].copy(),
+            score=self._rule.scores(np.arange(len(self))),
+            last_time=table["last_time"].copy(),
+            in_episode=self._rule.episode_indexes() >= 0,
+            withheld=table["withheld"].copy(),
+        )
+
+    def add(self, key: Hashable, count: int = 0) -> None:
+        """Start a stream whose next reading has the index `count`."""
+        if key in self._slots:
+            raise ValueError(f"the stream {key!r} exists already")
+        count = whole_number("count", count, 0, 2**62)
+        self._append([key])
+        self._table["count"][-1] = count
+
+    def remove(self, keys: Iterable[Hashable]) -> None:
+        """Forget these streams. Keys that the bank does not hold are passed over."""
+        for key in keys:
+            slot = self._slots.pop(key, None)
+            if slot is None:
+                continue
+            self._table.fill_from_end(slot)
+            moved = self._keys.pop()
+            if slot < len(self._keys):
+                self._keys[slot], self._slots[moved] = moved, slot
+
+    def reconfigured(self, config: Config) -> "Bank":
+        """A copy under another config. Streams relearn if their state does not carry over."""
+        bank = Bank(self.dim, config)
+        if config.shares_state_with(self.config):
+            bank._frequencies[:] = self._frequencies
+        bank.adopt(self)
+        return bank
+
+    def adopt(self, other: "Bank") -> None:
+        """Copy in another bank's streams. They relearn if their state does not carry over."""
+        if other.dim != self.dim:
+            raise ValueError(f"the other bank has {other.dim} channels, not {self.dim}")
+        if shared := self._slots.keys() & other._slots.keys():
+            raise ValueError(f"the stream {shared.pop()!r} exists already")
+        # Another NumPy may have drawn other frequencies from the same seed.
+        keeps_state = self.config.shares_state_with(other.config) and np.array_equal(
+            self._frequencies, other._frequencies
+        )
+        first = len(self)
+        self._append(other._keys)
+        for name in self._table.fields if keeps_state else ("count", "last_time"):
+            self._table[name][first:] = other._table[name]
+        self._rule.adopted(np.arange(first, len(self)))
+
+    def take(self, key: Hashable, other: "Bank", sources: Sequence[int | None]) -> None:
+        """Move a stream here from a bank with other channels, or within this one.
+
+        `sources` gives each channel's place in `other`, or None for a new channel. Under
+        `calibrated`, channels keep what they have learned.
+        """
+        if len(sources) != self.dim or not set(sources) <= {None, *range(other.dim)}:
+            raise ValueError(f"sources must be {self.dim} of the other bank's channels, or None")
+        if other is not self and key in self:
+            raise ValueError(f"the stream {key!r} exists already")
+        carried = (
+            other._table.fields
+            if self.config.shares_state_with(other.config)
+            else ("count", "last_time")
+        )
+        rows = other._table.read(np.array([other._slots[key]]), carried)
+        other.remove([key])
+        self._append([key])
+        self._table.write_channels(len(self) - 1, rows, sources)
+        self._rule.adopted(np.array([len(self) - 1]))
+        self._rule.channels_changed(len(self) - 1)
+
+    def to_arrays(self, copy: Callable[[Array], Array] = np.copy) -> dict[str, Array]:
+        """A copy of everything, config and keys included, as plain numeric arrays.
+
+        `copy` duplicates each of the streams' arrays, for a caller with memory set aside.
+        """
+        if not set(map(type, self._keys)) <= {str, int}:
+            key = next(key for key in self._keys if type(key) not in (str, int))
+            raise ValueError(f"only str and int keys can be saved, not {key!r}")
+        header = {
+            "version": STATE_VERSION,
+            "dim": self.dim,
+            "config": self.config.to_dict(),
+            "keys": self._keys,
+        }
+        return {
+            "header": np.frombuffer(json.dumps(header).encode(), np.uint8).copy(),
+            # Saved because a later NumPy may draw other numbers from the same seed.
+            "frequencies": self._frequencies.copy(),
+            **{name: copy(self._table[name]) for name in self._table.fields},
+        }
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Array]) -> "Bank":
+        """The bank that `to_arrays` saved. Raises ValueError for anything else."""
+        try:
+            header = json.loads(arrays["header"].tobytes())
+            version = known_version(header["version"])
+            bank = cls(header["dim"], Config(**header["config"]))
+            if len(set(header["keys"])) != len(header["keys"]):
+                raise ValueError("a key occurs twice")
+            bank._append(header["keys"])
+            targets = {name: bank._table[name] for name in bank._table.fields}
+            arrays = migrated(arrays, version, targets)
+            for name, target in {"frequencies": bank._frequencies, **targets}.items():
+                saved = arrays[name]
+                if (saved.shape, saved.dtype.name) != (target.shape, target.dtype.name):
+                    raise ValueError(
+                        f"{name} is {saved.dtype}{saved.shape}, not {target.dtype}{target.shape}"
+                    )
+                target[:] = saved
+        except KeyError as error:
+            raise ValueError(f"cannot load the saved bank: {error} is missing") from None
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"cannot load the saved bank: {error}") from None
+        return bank
+
+    def _slots_for(self, keys: Sequence[Hashable]) -> Ints:
+        try:
+            # Twice as quick as np.fromiter. The extra key makes the result a tuple in any case.
+            slots = itemgetter(*keys, next(iter(keys)))(self._slots)
+            return np.frombuffer(struct.pack(f"{len(slots)}q", *slots), np.int64)[:-1]
+        except KeyError:
+            new = [key for key in dict.fromkeys(keys) if key not in self._slots]
+            if odd := [key for key in new if key != key]:
+                raise ValueError(f"the key {odd[0]!r} is not equal to itself") from None
+            self._append(new)
+            return self._slots_for(keys)
+
+    def _append(self, keys: Sequence[Hashable]) -> None:
+        first = len(self._keys)
+        self._table.grow(len(keys))
+        self._keys.extend(map(_plain, keys))
+        self._slots.update(zip(self._keys[first:], range(first, len(self._keys)), strict=True))
+
+
+def _plain(key: Hashable) -> Hashable:
+    """A NumPy scalar as Python's own, if that is still the same key."""
+    if isinstance(key, np.generic) and key.item() in {key}:
+        plain: Hashable = key.item()
+        return plain
+    return key
+
+
+def _rule_type(config: Config) -> type[Rule]:
+    return CalibratedRule if config.rule == "calibrated" else PaperRule

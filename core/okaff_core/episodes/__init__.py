@@ -1,0 +1,1 @@
+"""Open, worsen and close each stream's episode."""

@@ -1,0 +1,47 @@
+"""Follows a change in how channels move together, which no channel shows by itself."""
+
+import numpy as np
+
+from okaff_core.arrays import Flags, Floats, Ints, total
+from okaff_core.baseline.robust_summary import Block, logarithm, mean_of_present
+from okaff_core.explain import standardise
+from okaff_core.state.stage import DIM, Column, Stage
+
+_POWER_STEPS = 8
+# In the logarithm of a variance: less than this could be the fit's own doing.
+_CLEAR = 1.5
+
+
+class Shape(Stage):
+    prefix = "shape_"
+    weights = Column(DIM)
+    """The sum of channels whose variance changed most."""
+    variances = Column(2)
+    """Their logarithms, at home and away."""
+
+    def find(self, window: Block, lengths: Ints, streams: Flags) -> None:
+        """In `streams`, the last `lengths` readings of the window are of another shape."""
+        spread = np.nan_to_num(window.spread)
+        points = np.nan_to_num(
+            standardise(window.values - window.level[..., None], spread[..., None])
+        )
+        late = np.arange(points.shape[-1], 0, -1) <= lengths[:, None]
+        parts = np.stack([~late & points.any(axis=1), late], axis=1)
+        shares = parts / np.maximum(parts.sum(axis=-1, keepdims=True), 1)
+        direction = points[..., -1]
+        for _ in range(_POWER_STEPS):
+            sums = total(points * direction[..., None], axis=1)
+            direction = total(points * (sums * (shares[:, 1] - shares[:, 0]))[:, None])
+            direction = standardise(direction, np.sqrt(total(direction**2))[:, None])
+        squares = total(points * direction[..., None], axis=1) ** 2
+        self.weights[streams] = (direction / np.maximum(spread, 1e-140) * (spread > 0))[streams]
+        self.variances[streams] = logarithm(total(shares * squares[:, None]))[streams]
+
+    def persists(self, block: Block) -> Flags:
+        """Whether each stream's latest readings are more like those away than those at home."""
+        offsets = block.values - mean_of_present(block.values)[..., None]
+        sums = total(np.nan_to_num(offsets * self.weights[..., None]).clip(-5, 5), axis=1)
+        home, away = self.variances.T
+        now: Floats = logarithm(mean_of_present(sums**2))
+        flags: Flags = (np.abs(away - home) > _CLEAR) & (np.abs(now - away) < np.abs(now - home))
+        return flags

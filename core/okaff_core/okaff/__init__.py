@@ -1,0 +1,1 @@
+"""The paper: random features, the forgetting factor, the statistic and its four stopping rules."""

@@ -1,1 +1,0 @@
-"""The four stopping rules of the OKAFF paper, as published."""

@@ -1,0 +1,96 @@
+"""A ring of each stream's latest readings, to learn from and to date a change in."""
+
+import math
+
+import numpy as np
+
+from okaff_core.arrays import Floats, Ints
+from okaff_core.engine.run import Run
+from okaff_core.state.table import Field, Table, put_rows
+
+LEAST_LENGTH = 96
+_BLANKS_WRAP = 2**16
+
+
+def history_fields(dim: int, burn_in: int) -> dict[str, Field]:
+    length = max(LEAST_LENGTH, burn_in)
+    return {
+        "count": Field(dtype=np.int64),
+        # Readings that are left out, such as those with no value, are counted but not recorded.
+        "recorded": Field(dtype=np.int64),
+        "last_time": Field(initial=math.nan),
+        "recent_values": Field((length, dim), initial=math.nan, channel_axis=1),
+        "recent_times": Field((length,), initial=math.nan),
+        "recent_blanks": Field((length,), np.uint16),
+    }
+
+
+class History:
+    """Reads and writes the rings. An absent value is NaN."""
+
+    def __init__(self, table: Table) -> None:
+        self._table = table
+        self.length = table.fields["recent_times"].shape[0]
+
+    def record(self, slots: Ints, run: Run, values: Floats, times: Floats, indexes: Ints) -> None:
+        """Append a run's `values` (rows, dim), with their `times` and `indexes` (rows,)."""
+        table = self._table
+        recorded = table["recorded"][slots]
+        table["recorded"][slots] = recorded + run.lengths
+        table["count"][slots] = run.latest(indexes) + 1
+        stream, step = run.stream, run.step
+        if run.lengths[0] > self.length:
+            kept = (run.per_row(run.lengths) - step <= self.length).nonzero()[0]
+            stream, step = stream[kept], step[kept]
+            values, times, indexes = values[kept], times[kept], indexes[kept]
+        numbers = recorded[stream] + step
+        # Quicker than a remainder.
+        places = numbers + (slots[stream] - numbers // self.length) * self.length
+        put_rows(table["recent_values"].reshape(-1, values.shape[1]), places, values)
+        table["recent_times"].reshape(-1)[places] = times
+        table["recent_blanks"].reshape(-1)[places] = (indexes - numbers).astype(np.uint16)
+
+    def latest(self, slots: Ints, steps: int) -> Floats:
+        """The last `steps` recorded readings, oldest first, as (steps, streams, dim)."""
+        return np.ascontiguousarray(self._table["recent_values"][slots, self._places(slots, steps)])
+
+    def by_channel(self, slots: Ints, steps: int) -> Floats:
+        """The same as (streams, dim, steps)."""
+        return np.ascontiguousarray(self.latest(slots, steps).transpose(1, 2, 0))
+
+    def times(self, slots: Ints, steps: int) -> Floats:
+        """The times of the last `steps` recorded readings, as (streams, steps)."""
+        times: Floats = self._table["recent_times"][slots[:, None], self._places(slots, steps).T]
+        return times
+
+    def unbroken(self, slot: int) -> tuple[Floats, Floats]:
+        """Times and values of the readings in the ring since the last that was left out."""
+        table, recorded = self._table, int(self._table["recorded"][slot])
+        places = np.arange(max(recorded - self.length, 0), recorded) % self.length
+        blanks = (int(table["count"][slot]) - recorded) % _BLANKS_WRAP
+        places = places[table["recent_blanks"][slot, places] == blanks]
+        return table["recent_times"][slot, places], table["recent_values"][slot, places]
+
+    def index_and_time(self, slot: int, back: int) -> tuple[int, float | None]:
+        """Of the reading `back` places before the one just recorded.
+
+        Beyond the ring they are estimates, from the pace of the readings in it.
+        """
+        table = self._table
+        last = int(table["recorded"][slot]) - 1
+        back = min(back, last)
+        held = min(back, self.length - 1)
+        newest, place = last % self.length, (last - held) % self.length
+        blanks, times = table["recent_blanks"][slot], table["recent_times"][slot]
+        between = (int(blanks[newest]) - int(blanks[place])) % _BLANKS_WRAP
+        time = float(times[place])
+        if back > held:
+            time -= max(float(times[newest]) - time, 0) * (back - held) / held
+        index = int(table["count"][slot]) - 1 - back - between
+        return index, time if math.isfinite(time) else None
+
+    def _places(self, slots: Ints, steps: int) -> Ints:
+        places: Ints = (
+            self._table["recorded"][slots] + np.arange(-steps, 0)[:, None]
+        ) % self.length
+        return places

@@ -1,0 +1,75 @@
+"""A stage of a rule declares its columns once, and works on a copy of some streams' rows."""
+
+from typing import ClassVar, Self
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from okaff_core.arrays import Array, Flags, Ints
+from okaff_core.state.table import Field, Table
+
+DIM = "dim"
+"""In a column's shape, the number of channels."""
+FEATURES = "features"
+"""In a column's shape, the number of Fourier features: two for each frequency."""
+
+
+class Column:
+    """One array of a stream's state. Read from a stage, it has a first axis for the streams."""
+
+    def __init__(
+        self, *shape: int | str, dtype: DTypeLike = np.float64, initial: float = 0
+    ) -> None:
+        self._shape, self._dtype, self.initial = shape, dtype, initial
+
+    def __set_name__(self, owner: type["Stage"], attribute: str) -> None:
+        self.attribute, self.name = attribute, owner.prefix + attribute
+
+    def __get__(self, stage: "Stage", owner: type) -> Array:
+        # Gathered on first use. From then on the stage's own attribute hides this method.
+        rows = stage.__dict__[self.attribute] = stage.table.rows(self.name, stage.slots)
+        return rows
+
+    def field(self, sizes: dict[str, int]) -> Field:
+        shape = tuple(sizes[size] if isinstance(size, str) else size for size in self._shape)
+        axis = self._shape.index(DIM) if DIM in self._shape else None
+        return Field(shape, self._dtype, self.initial, axis)
+
+
+class Stage:
+    """The rows of the streams in `slots`. Changes reach the table on `save`."""
+
+    prefix: ClassVar[str] = ""
+    """Begins the saved names of its columns."""
+    columns: ClassVar[dict[str, Column]]
+
+    def __init_subclass__(cls) -> None:
+        cls.columns = {name: c for name, c in vars(cls).items() if isinstance(c, Column)}
+
+    def __init__(self, table: Table, slots: Ints) -> None:
+        self.table, self.slots = table, slots
+
+    @classmethod
+    def fields(cls, dim: int, frequencies: int) -> dict[str, Field]:
+        sizes = {DIM: dim, FEATURES: 2 * frequencies}
+        return {column.name: column.field(sizes) for column in cls.columns.values()}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: object, *_: object) -> None:
+        if error is None:
+            self.save()
+
+    def save(self, only: Flags | None = None) -> None:
+        """Store the columns that were used, for all streams or those that `only` marks."""
+        columns = self.columns
+        used = {columns[name].name: rows for name, rows in vars(self).items() if name in columns}
+        self.table.write(self.slots, used, only)
+
+    def forget(self, channels: Flags, *attributes: str) -> None:
+        """Give `channels` (streams, dim) their initial values in these columns, or in all."""
+        for attribute in attributes or self.columns:
+            column = self.columns[attribute]
+            if (axis := self.table.fields[column.name].channel_axis) is not None:
+                np.moveaxis(getattr(self, attribute), axis + 1, 1)[channels] = column.initial

@@ -1,6 +1,0 @@
-"""Read a file as the records that a producer would have sent, so one decoder serves both."""
-
-from okaff_service.files.options import FileOptions
-from okaff_service.files.reader import FileReader, read_records
-
-__all__ = ["FileOptions", "FileReader", "read_records"]

@@ -1,0 +1,78 @@
+"""A batch's readings. Those with the same channels are held as arrays, which is far quicker."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from typing import Self
+
+import numpy as np
+
+from okaff_core.arrays import Flags, Floats, Ints
+from okaff_service.ingest.readings import KeepAlive, Reading, Rejected
+from okaff_service.ingest.unsettled import with_metric
+
+
+@dataclass(frozen=True)
+class Block:
+    """Records that have one reading each, with the same channels. A row is a reading."""
+
+    names: tuple[str, ...]
+    records: Ints  # their numbers in the batch, rising
+    streams: list[str]
+    times_ms: Floats
+    values: Floats  # (rows, channels)
+    # If the messages name the metric that one of their fields holds: that field, and each name.
+    metric_field: str | None = None
+    metrics: list[str] = field(default_factory=list)
+
+    @classmethod
+    def joined(cls, blocks: Sequence[Self]) -> Self:
+        if len(blocks) == 1:
+            return blocks[0]
+        whole = cls(
+            blocks[0].names,
+            np.concatenate([block.records for block in blocks]),
+            list(chain.from_iterable(block.streams for block in blocks)),
+            np.concatenate([block.times_ms for block in blocks]),
+            np.concatenate([block.values for block in blocks]),
+            blocks[0].metric_field,
+            list(chain.from_iterable(block.metrics for block in blocks)),
+        )
+        in_order = (np.diff(whole.records) > 0).all()
+        return whole if in_order else whole.take(np.argsort(whole.records))
+
+    def where(self, wanted: Flags) -> Self:
+        return self if wanted.all() else self.take(np.flatnonzero(wanted))
+
+    def one_by_one(self) -> Iterator[tuple[int, list[Reading]]]:
+        columns = self.records.tolist(), self.streams, self.times_ms.tolist(), self.values.tolist()
+        metrics = iter(self.metrics)
+        for record, stream, time_ms, values in zip(*columns, strict=True):
+            reading = stream, time_ms, self.names, values
+            if self.metric_field is not None:
+                reading = with_metric(reading, self.metric_field, next(metrics))
+            yield record, [reading]
+
+    def take(self, rows: Ints) -> Self:
+        places = rows.tolist()
+        return replace(
+            self,
+            records=self.records[rows],
+            streams=list(map(self.streams.__getitem__, places)),
+            times_ms=self.times_ms[rows],
+            values=self.values[rows],
+            metrics=list(map(self.metrics.__getitem__, places)) if self.metrics else [],
+        )
+
+
+@dataclass
+class Decoded:
+    """Each record of a batch is in just one of these, under its number in the batch."""
+
+    records: int = 0
+    blocks: list[Block] = field(default_factory=list)  # no two with the same channels and field
+    singles: dict[int, list[Reading]] = field(default_factory=dict)
+    rejects: dict[int, Rejected] = field(default_factory=dict)
+    skipped: list[int] = field(default_factory=list)  # tombstones and deletes
+    # These are beside the others: a record may hold keep-alives with readings, or be skipped.
+    keep_alives: dict[int, list[KeepAlive]] = field(default_factory=dict)

@@ -1,0 +1,124 @@
+"""Files that hold messages as they are: JSON Lines, line protocol, or a JSON array."""
+
+import json
+import re
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
+from itertools import islice
+
+from okaff_service.ingest import Decoder, DecodingSettings, Rejected
+from okaff_service.ingest.dates import local_zone_name, needs_order, parse_date
+from okaff_service.ingest.files.options import Unreadable
+from okaff_service.ingest.files.tables.time_column import unsettled_order, unsettled_zone
+from okaff_service.ingest.files.text import LONGEST_LINE
+from okaff_service.ingest.formats.json_text import parse_json
+from okaff_service.ingest.roles import usual_time_name
+from okaff_service.ingest.shapes.known import KEPWARE
+from okaff_service.ingest.times import NO_OWN_TIME_MS, parse_time_ms
+from okaff_service.setting_types import suggestion
+
+TIME_FIELD = "Time field"
+_SPREAD_JSON = re.compile(r"\s*(\[\s*\{|[\[{][ \t]*\n)")
+_ARRAY_OF_NUMBERS = re.compile(r"\s*\[\s*([-\d\[]|null)")
+_GAP = re.compile(r"[\s,]*+")
+_READ_AHEAD = 65_536
+_LONGEST_NUMBER = 100
+
+
+def is_spread_json(opening: list[str]) -> bool:
+    """Whether the messages are the items of an array, or are indented over several lines."""
+    lines = [line for line in opening if line.strip()]
+    is_one_array = len(lines) == 1 and _ARRAY_OF_NUMBERS.match(lines[0])
+    return bool(is_one_array or _SPREAD_JSON.match("".join(opening[:20])))
+
+
+def is_message_lines(opening: list[str]) -> bool:
+    lines = [line for _, line in message_lines(opening[:20])]
+    return 2 * sum(map(_is_message, lines)) >= len(lines) > 0
+
+
+def _is_message(line: bytes) -> bool:
+    if re.match(rb'\{\s*"|\[\s*-?\d.*\]$', line):
+        return True
+    try:
+        return bool(Decoder(DecodingSettings(message_format="influx")).decode(None, line, 0))
+    except Rejected:
+        return False
+
+
+def with_readable_times(
+    messages: Iterator[tuple[int, bytes]], settings: DecodingSettings, say: Callable[[str], None]
+) -> Iterator[tuple[int, bytes]]:
+    """The decoder passes over a time that it cannot read, so the first one is checked here."""
+    for number, message in islice(messages, 1):
+        with suppress(Rejected):
+            if remark := _about_time(number, message, settings):
+                say(remark)
+        yield number, message
+    yield from messages
+
+
+def _about_time(number: int, message: bytes, settings: DecodingSettings) -> str | None:
+    fields = parse_json(message) if message.startswith(b"{") else {}
+    name = settings.time_field or usual_time_name(fields)
+    if name in fields:
+        time = str(fields[name])
+        if settings.date_order is None and needs_order(time):
+            raise unsettled_order(number, time)
+        readable = parse_time_ms(time) is not None or parse_date(
+            time, settings.date_order, settings.zone()
+        )
+        if not readable and local_zone_name(time):
+            raise unsettled_zone(number, time)
+        if KEPWARE.fits(fields) and not settings.time_field:
+            return f"{TIME_FIELD}: each item's own"
+        return f"{TIME_FIELD}: {name}" + ("" if readable else f", but {time!r:.60} is no time")
+    # It may be nested, or in an envelope.
+    readings = Decoder(settings).decode(b"any", message, NO_OWN_TIME_MS)
+    if not readings or readings[0][1] != NO_OWN_TIME_MS:
+        return None
+    if name:
+        return f"{TIME_FIELD}: the first message has no {name}{suggestion(name, fields)}."
+    return f"{TIME_FIELD}: none found; --time-field names one."
+
+
+def message_lines(lines: Iterable[str]) -> Iterator[tuple[int, bytes]]:
+    for number, line in enumerate(lines, start=1):
+        if (text := line.strip()) and not text.startswith("#"):
+            yield number, text.encode()
+
+
+def json_items(lines: Iterator[str]) -> Iterator[tuple[int, bytes]]:
+    """Numbered from 1, since many may share a line."""
+    parse = json.JSONDecoder().raw_decode
+    text, place, count, in_array = "", 0, 0, False
+    while True:
+        if len(text) - place < _LONGEST_NUMBER:  # half of a number would parse as one
+            text, place = text[place:] + _take(lines, _READ_AHEAD), 0
+        gap = _GAP.match(text, place)
+        start = gap.end() if gap else place
+        if text.startswith("]" if in_array else "[", start):
+            place, in_array = start + 1, not in_array
+            continue
+        try:
+            _, end = parse(text, start)
+        except (ValueError, RecursionError) as error:
+            more = _take(lines, max(_READ_AHEAD, len(text) - place))
+            if not more and start == len(text):
+                return
+            if not more or len(text) - place > LONGEST_LINE:
+                why = getattr(error, "msg", "it is too large or too deep")
+                raise Unreadable(f"item {count + 1} is not JSON: {why}") from None
+            text, place = text[place:] + more, 0
+        else:
+            count, place = count + 1, end
+            yield count, text[start:end].encode()
+
+
+def _take(lines: Iterator[str], least: int) -> str:
+    taken, size = [], 0
+    for line in lines:
+        taken.append(line)
+        if (size := size + len(line)) >= least:
+            break
+    return "".join(taken)

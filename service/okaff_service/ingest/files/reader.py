@@ -1,0 +1,151 @@
+"""Open a file, tell its format, and number its records."""
+
+import sys
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, nullcontext
+from dataclasses import replace
+from itertools import chain, count
+from pathlib import Path
+from shutil import copyfileobj
+from tempfile import TemporaryFile
+
+from okaff_service.errors import UsageError
+from okaff_service.ingest import DecodingSettings
+from okaff_service.ingest.files.messages import (
+    is_message_lines,
+    is_spread_json,
+    json_items,
+    message_lines,
+    with_readable_times,
+)
+from okaff_service.ingest.files.options import FileOptions, Remarks, Unreadable
+from okaff_service.ingest.files.parquet import parquet_rows
+from okaff_service.ingest.files.row_order import oldest_first
+from okaff_service.ingest.files.tables.delimited import delimited_rows
+from okaff_service.ingest.files.tables.flux import flux_messages, is_flux
+from okaff_service.ingest.files.tables.layout import find_delimiter
+from okaff_service.ingest.files.tables.table import Message, Table
+from okaff_service.ingest.files.text import LONGEST_LINE, Peeked, lines_of, unzipped
+from okaff_service.ingest.files.workbook import workbook_rows
+from okaff_service.records import Record
+
+_MESSAGE_ENDINGS = (".jsonl", ".ndjson", ".json", ".lp")
+_ZIP, _PARQUET = b"PK\x03\x04", b"PAR1\x15"
+_OPENING_LINES = 200
+_OPENING_CHARACTERS = 2**22
+
+
+class FileReader:
+    """Reads a file in constant memory; the path `-` is standard input.
+
+    `say` hears which columns were chosen, and of the first few bad rows and cells.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        settings: DecodingSettings | None = None,
+        options: FileOptions | None = None,
+        say: Callable[[str], None] = lambda _: None,
+    ) -> None:
+        self._path = path
+        self._settings = settings or DecodingSettings()
+        self._options = options or FileOptions()
+        self._is_stdin = str(path) == "-"
+        self.name = "stdin" if self._is_stdin else path.name.encode(errors="replace").decode()
+        self.remarks = Remarks(self.name, say)
+        unzipped = Path(self.name)
+        self._plain_name = (
+            unzipped.with_suffix("") if unzipped.suffix.lower() == ".gz" else unzipped
+        )
+        self._key = None if self._settings.id_fields() else self._plain_name.stem.encode()
+
+    def size_bytes(self) -> int | None:
+        """None for a pipe, which can be read only once."""
+        return self._path.stat().st_size if not self._is_stdin and self._path.is_file() else None
+
+    def records(self, on_read: Callable[[int], object] | None = None) -> Iterator[Record]:
+        """A record for each row, oldest first. Raises `UsageError` for a bad file.
+
+        The key is the file's name without its ending, unless a field names the stream, and the
+        offset is the line number. For rows with no time of their own, the timestamp counts one
+        second a row from 1970. `on_read` is told how many bytes each read took.
+        """
+        try:
+            with ExitStack() as closing:
+                opened = nullcontext(sys.stdin.buffer) if self._is_stdin else self._path.open("rb")
+                file = closing.enter_context(opened)
+                messages = self._messages(unzipped(file, on_read), closing)
+                messages = oldest_first(messages, self._settings, self.remarks.say)
+                for timestamp_ms, (line_number, key, value) in zip(count(0, 1_000), messages):
+                    yield line_number, timestamp_ms, key, value
+        except Unreadable as error:
+            raise UsageError(f"cannot read {self._path}: {error}") from None
+        except (EOFError, zlib.error):
+            raise UsageError(f"cannot read {self._path}: its gzip is damaged or cut off") from None
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            raise UsageError(f"cannot read {self._path}: {error.strerror or error}") from None
+
+    def _messages(self, source: Peeked, closing: ExitStack) -> Iterator[Message]:
+        is_workbook = source.head.startswith(_ZIP)
+        if self._options.sheet is not None and not is_workbook:
+            raise Unreadable("--sheet is for an .xlsx workbook, and it is none")
+        if not is_workbook and not source.head.startswith(_PARQUET):
+            return self._text_messages(lines_of(source, self._options.encoding))
+        # Both formats are read from their end, which a pipe or gzip does not allow.
+        copy = closing.enter_context(TemporaryFile())  # noqa: SIM115
+        copyfileobj(source, copy)
+        self.remarks.row_word = "row"
+        if is_workbook:
+            header, rows = None, workbook_rows(copy, self._options.sheet, self.remarks.say)
+        elif self._options.header_row is not None:
+            raise Unreadable("a Parquet file names its own columns; leave out --header-row")
+        else:
+            header, rows = parquet_rows(copy)
+        return Table(rows, self._settings, self._options, self.remarks, header).messages(self._key)
+
+    def _text_messages(self, rest: Iterator[str]) -> Iterator[Message]:
+        if header_row := self._options.header_row:
+            # What is above the header need not be sound CSV. Empty lines keep the numbering.
+            rest = ("\n" if n < header_row else line for n, line in enumerate(rest, start=1))
+        opening = _opening(rest)
+        if not any(map(str.strip, opening)):
+            raise Unreadable("it is empty" + (f" from line {header_row}" if header_row else ""))
+        lines = _whole(chain(opening, rest))
+        if is_flux(opening):
+            return flux_messages(delimited_rows(lines, ","), self._settings, self.remarks)
+        if is_spread_json(opening):
+            messages = json_items(chain(opening, rest))
+        elif self._plain_name.suffix.lower() in _MESSAGE_ENDINGS or is_message_lines(opening):
+            messages = message_lines(lines)
+        else:
+            delimiter = self._options.delimiter or find_delimiter(opening)
+            options = replace(self._options, delimiter=delimiter)
+            rows = delimited_rows(lines, delimiter)
+            return Table(rows, self._settings, options, self.remarks).messages(self._key)
+        readable = with_readable_times(messages, self._settings, self.remarks.say)
+        return ((line, self._key, value) for line, value in readable)
+
+
+def read_records(path: Path, settings: DecodingSettings | None = None) -> Iterator[Record]:
+    return FileReader(path, settings).records()
+
+
+def _opening(lines: Iterator[str]) -> list[str]:
+    opening, filled, size = [], 0, 0
+    for line in lines:
+        opening.append(line)
+        filled, size = filled + bool(line.strip()), size + len(line)
+        if filled == _OPENING_LINES or size > _OPENING_CHARACTERS:
+            break
+    return opening
+
+
+def _whole(lines: Iterator[str]) -> Iterator[str]:
+    for number, line in enumerate(lines, start=1):
+        if len(line) >= LONGEST_LINE - 1:
+            raise Unreadable(f"line {number} has over {LONGEST_LINE:,} characters")
+        yield line

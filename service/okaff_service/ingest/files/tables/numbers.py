@@ -1,0 +1,132 @@
+"""Numbers as spreadsheets and people write them."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from math import isfinite
+
+from okaff_service.ingest.files.options import Unreadable
+
+# What stands in a cell that has no value.
+_NOTHING = re.compile(r"|[-–—?.]+|n/?a|nan|nat|null|none|nil|missing|\\n|[-+]?inf(inity)?|#.*")
+_PLAIN = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?", re.IGNORECASE)
+_SPACED = re.compile(r"[-+]?\d{1,3}([ '’]\d{3})+([.,]\d+)?")
+_GROUPED = {
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{2,3})*,\d{3}(\.\d*)?"),
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
+}
+_WITH_UNIT = re.compile(
+    r"([$€£¥]?) ?([-+]?[\d.,'’ ]*\d(?:[eE][-+]?\d+)?-?) ?"
+    r"((?:[^\W\d]|[%°$€£¥])[^\d\s]{0,7}(?:\d[^\d\s]{0,4})?|)"
+)
+_OTHER_MARK = {".": ",", ",": "."}
+
+
+def is_nothing(cell: str) -> bool:
+    return _NOTHING.fullmatch(cell.lower()) is not None
+
+
+def is_number(cell: str) -> bool:
+    """Under either decimal mark, and with any unit."""
+    return bool(_readings(_parts(cell)[0]))
+
+
+def count_numbers(cells: list[str]) -> int:
+    """Of those with a unit only the commonest counts, or codes such as 3F and 7B would pass."""
+    units = Counter(_parts(cell)[1] for cell in cells if is_number(cell))
+    return units.pop("", 0) + max(units.values(), default=0)
+
+
+def decimal_marks(cells: Iterable[str]) -> Counter[str]:
+    """How many cells can be read with one mark only."""
+    found = (_readings(_parts(cell)[0]) for cell in cells)
+    return Counter(mark for readings in found if len(readings) == 1 for mark in readings)
+
+
+class NumberColumn:
+    """Reads one column. `mark` is its decimal mark, if that is known yet."""
+
+    def __init__(self, name: str, sample: list[str], mark: str | None, delimiter: str) -> None:
+        self.name, self.mark, self._delimiter = name, mark, delimiter
+        parts = [_parts(cell) for cell in sample if is_number(cell)]
+        # One unit only: 900 mV and 1.1 V must not become 900 and 1.1.
+        self._unit = Counter(unit for _, unit in parts).most_common(1)[0][0] if parts else ""
+        self._has_whole_numbers = any(digits.lstrip("-+").isdigit() for digits, _ in parts)
+
+    def read_plain(self, cells: Sequence[str]) -> list[float | None] | None:
+        """A short cut to `read`, if each cell is empty or plainly a number."""
+        text = "\n".join(cells)
+        if self.mark is None:
+            if any(map(text.__contains__, ".,")):
+                return None
+        elif _OTHER_MARK[self.mark] in text:
+            return None
+        if text.count("\n") >= len(cells) or "_" in text or not text.isascii():
+            return None
+        if self.mark == ",":
+            cells = text.replace(",", ".").split("\n")
+        try:
+            numbers = [float(cell) if cell else None for cell in cells]
+        except ValueError:
+            return None
+        return numbers if isfinite(sum(filter(None, numbers))) else None
+
+    def read(self, cell: str) -> float | None:
+        """None if the cell is no number. Raises `Unreadable` if it could be either of two."""
+        if self.mark == "." and "_" not in cell:
+            try:
+                return number if isfinite(number := float(cell)) else None
+            except ValueError:
+                pass
+        digits, unit = _parts(cell)
+        readings = _readings(digits) if unit in ("", self._unit) else {}
+        if len(readings) == 1:
+            self.mark = self.mark or next(iter(readings))
+        if len(set(readings.values())) < 2:
+            return next(iter(readings.values()), None)
+        self.mark = self.mark or self._likely_mark(digits, readings)
+        return readings[self.mark]
+
+    def _likely_mark(self, digits: str, readings: dict[str, float]) -> str:
+        """For 1.234 or 1,234, when no cell so far has told which."""
+        written = "." if "." in digits else ","
+        if self._delimiter == ";":
+            if not self._has_whole_numbers:
+                return written
+        elif written == "." or (self._delimiter == "," and self._has_whole_numbers):
+            return "."
+        raise Unreadable(
+            f"{digits!r} in {self.name} may be {min(readings.values()):g} or "
+            f"{max(readings.values()):g}; say which with --decimal point or --decimal comma"
+        )
+
+
+def _parts(cell: str) -> tuple[str, str]:
+    """The digits with a leading sign, and the unit or currency."""
+    if _PLAIN.fullmatch(cell):
+        return cell, ""
+    text = unicodedata.normalize("NFKC", cell).replace("−", "-").replace("–", "-").lstrip("'")
+    if text.startswith("(") and text.endswith(")"):
+        text = f"-{text[1:-1]}"
+    sign = "-" if text.startswith("-") else ""
+    found = _WITH_UNIT.fullmatch(text.removeprefix(sign)) if len(text) < 100 else None
+    if found is None:
+        return "", ""
+    currency, digits, unit = found.groups()
+    if digits.endswith("-") and not sign:
+        sign, digits = "-", digits[:-1]
+    if _SPACED.fullmatch(digits):
+        digits = re.sub("[ '’]", "", digits)
+    return sign + digits, currency + unit
+
+
+def _readings(digits: str) -> dict[str, float]:
+    """The number under each decimal mark by which it is one."""
+    readings = {}
+    for mark, other in _OTHER_MARK.items():
+        ungrouped = digits.replace(other, "") if _GROUPED[other].fullmatch(digits) else digits
+        text = ungrouped.replace(mark, ".")
+        if other not in ungrouped and _PLAIN.fullmatch(text) and isfinite(float(text)):
+            readings[mark] = float(text)
+    return readings

@@ -1,0 +1,1 @@
+"""Encodings and envelopes: each turns bytes or a document into plain fields."""

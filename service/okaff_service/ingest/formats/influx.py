@@ -1,0 +1,85 @@
+"""Influx line protocol: `measurement[,tag=value...] field=value[,field=value...] [time]`."""
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from okaff_service.ingest.fields import FieldReader
+from okaff_service.ingest.formats.points import Point
+from okaff_service.ingest.readings import Cause, Reading, Rejected, as_text
+from okaff_service.ingest.times import parse_time_ms
+
+# Every repeat is possessive, so that no input makes a match slow.
+_NAME = r"(?:[^\\,= \n]++|\\[,= \\]?+)++"
+_MEASUREMENT = r"(?:[^\\, \n]++|\\[, \\]?+)++"
+_NUMBER = r"[-+]?+(?:\d++[iu]|(?:\d++\.?+\d*+|\.\d++)(?:[eE][-+]?+\d++)?+)"
+_TEXT = r'"(?:[^"\\]++|\\.)*+"'
+_OTHER = r"[tT]rue|TRUE|[fF]alse|FALSE|[tTfF]|(?i:nan|[-+]?+inf)"
+_VALUE = rf"(?:{_NUMBER}|{_TEXT}|{_OTHER})"
+_FLAGS = re.DOTALL | re.ASCII
+
+_LINE = re.compile(
+    rf"({_MEASUREMENT})((?:,{_NAME}={_NAME})*+) ++({_NAME}={_VALUE}(?:,{_NAME}={_VALUE})*+)"
+    r"(?: ++(-?\d{1,19}))?[ \t\r]*+(?:\n|\Z)",
+    _FLAGS,
+)
+_TAG = re.compile(rf",({_NAME})=({_NAME})")
+_FIELD = re.compile(rf"({_NAME})=(?:({_NUMBER})|({_TEXT})|({_OTHER})),?", _FLAGS)
+_BLANKS_AND_COMMENTS = re.compile(r"(?:[ \t\r\n]++|#[^\n]*+)*+")
+_ESCAPE = re.compile(r'\\([,= "\\])')
+_OPENING = re.compile(rb'(?:\xef\xbb\xbf)?+\s*+(?:#|[^{\["\s][^ \n]*+ [^=\n]*+=)')
+
+
+def looks_like_line_protocol(value: bytes) -> bool:
+    return _OPENING.match(value) is not None
+
+
+class LineProtocol:
+    """One bad line rejects the whole message, so that a mended copy can be sent again."""
+
+    def __init__(self, fields: FieldReader) -> None:
+        self._fields = fields
+
+    def decode(self, key: bytes | None, value: bytes, timestamp_ms: int) -> list[Reading]:
+        self._fields.tell("line protocol", is_of_items=True)
+        return self._fields.read_points(_points(as_text(value)), timestamp_ms)
+
+
+def _points(text: str) -> Iterator[Point]:
+    place = 0
+    while (place := _skip_blanks(text, place)) < len(text):
+        line = _LINE.match(text, place)
+        if line is None:
+            number = text.count("\n", 0, place) + 1
+            raise Rejected(
+                Cause.MALFORMED,
+                f"line {number} of the message is not Influx line protocol, "
+                "such as 'pump,id=p1 temp=21.5 1700000000000000000'",
+            )
+        measurement, tags, fields, time = line.groups()
+        yield Point(
+            _unescaped(measurement),
+            {_unescaped(name): _unescaped(tag) for name, tag in _TAG.findall(tags)},
+            {_unescaped(name): _value(*forms) for name, *forms in _FIELD.findall(fields)},
+            parse_time_ms(int(time)) if time else None,
+        )
+        place = line.end()
+
+
+def _skip_blanks(text: str, place: int) -> int:
+    blanks = _BLANKS_AND_COMMENTS.match(text, place)
+    return blanks.end() if blanks else place
+
+
+def _value(number: str, quoted: str, other: str) -> Any:
+    if other:
+        return {"t": True, "f": False}.get(other[0].lower())
+    if not number:
+        return _unescaped(quoted[1:-1]) or None
+    # A whole number stays whole, since it may name a stream or count nanoseconds.
+    whole = number[-1] in "iu" and len(number) < 24
+    return int(number[:-1]) if whole else float(number.rstrip("iu"))
+
+
+def _unescaped(text: str) -> str:
+    return _ESCAPE.sub(r"\1", text) if "\\" in text else text

@@ -1,0 +1,192 @@
+"""What would be watched in a sample, as lines for a person to read."""
+
+import json
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
+from statistics import median
+
+import numpy as np
+
+from okaff_core.arrays import Floats
+from okaff_service.events import RejectEvent
+from okaff_service.ingest.inspect.advice import Advice
+from okaff_service.ingest.inspect.signs import Sign
+from okaff_service.ingest.inspect.survey import Seen, Survey
+from okaff_service.ingest.times import to_datetime
+from okaff_service.pipeline import PartitionProcessor, Recipe
+from okaff_service.pipeline.transforms import Role, shown, unit_of
+from okaff_service.pipeline.view import StreamsView
+from okaff_service.records import Origin, Record
+
+_SHOWN = 8
+_CHANNELS_SHOWN = 40
+_FEW_READINGS = 64
+_UNITS_MS = (("days", 86_400_000), ("h", 3_600_000), ("min", 60_000), ("s", 1_000))
+_TOLD_OTHERWISE = ("counter", "period_total", "angle")
+_ROLES: dict[Role, str] = {"period_total": "not at all: a counter's last total"}
+
+
+class Inspection:
+    """Runs the worker's own processor on each partition. Raises `DecoderUnavailable`."""
+
+    def __init__(
+        self, name: str, recipe: Recipe, partitions: Sequence[list[Record]], is_table: bool = False
+    ) -> None:
+        self._is_table = is_table  # whose rows come as JSON, and whose reader says the rest
+        self._name, self._messages = name, sum(map(len, partitions))
+        self._survey = Survey(recipe)
+        self._rejects: defaultdict[str, list[RejectEvent]] = defaultdict(list)
+        self._notices: dict[str, str] = {}
+        self._skipped = 0
+        self._readings: Counter[str] = Counter()
+        self._partitions: Counter[str] = Counter()  # how many each stream is in
+        self._latest: dict[tuple[str, str], float] = {}
+        self._channels: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
+        for number, records in enumerate(partitions):
+            self._run(PartitionProcessor(Origin(name, name, number), recipe), records)
+
+    def lines(
+        self, undated: str, notes: Iterable[str] = (), signs: Iterable[Sign] = ()
+    ) -> Iterator[str]:
+        """`undated` says what stands in for a time. The rest is what a file's reader found."""
+        advice, names = Advice(self._survey), {name for name, _ in self._channels}
+        forms = [form for form, _ in self._survey.forms.most_common(_SHOWN)]
+        read_as = f", read as {'; '.join(forms)}" if forms else ""
+        what = "rows" if self._is_table else f"messages{read_as}"
+        yield f"{self._name}: {self._messages:,} {what}"
+        yield from self._about_streams()
+        if self._readings:
+            yield f"Time: {self._about_time(undated)}"
+            yield from ("", *_aligned(self._channel_rows()), *self._about_counters())
+        ignored = [f"{why}: {_some(own)}" for why, own in advice.ignored(names).items()]
+        yield from _section("Ignored", ignored + self._unread())
+        yield from _section("Notes", [*notes, *self._notices.values(), *self._scattered()])
+        levels = {name for name, how in self._channels if how == "level"}
+        yield from _section("Suggested settings", _as_toml([*signs, *advice.signs(names, levels)]))
+
+    def _run(self, processor: PartitionProcessor, records: list[Record]) -> None:
+        view = StreamsView(processor.streams)
+
+        def keep(streams: list[str], _: Floats, values: Floats) -> None:
+            self._readings.update(streams)
+            for stream, row in {stream: row for row, stream in enumerate(streams)}.items():
+                pairs = zip(view.channels(stream), values[row].tolist(), strict=True)
+                self._latest |= {(stream, name): v for name, v in pairs if np.isfinite(v)}
+
+        processor.tap = keep
+        outcome = processor.process(records)
+        for record in records:
+            self._survey.add(record)
+        self._skipped += outcome.skipped_records
+        self._notices |= {s: text for s, text in outcome.notices if s not in _TOLD_OTHERWISE}
+        for event in outcome.events:
+            if isinstance(event, RejectEvent):
+                self._rejects[event.cause].append(event)
+        self._partitions.update(view.ids())
+        for stream in view.ids():
+            states = processor.streams.past.state_names.get(stream, {})
+            for name, role in zip(view.channels(stream), view.roles(stream), strict=True):
+                how = f"state: {_some(states[name])}" if name in states else _in_words(role)
+                self._channels[name, how].append(self._last(stream, name, role, states.get(name)))
+
+    def _last(self, stream: str, name: str, role: Role, states: list[str] | None) -> str:
+        if (value := self._latest.get((stream, name))) is None or role in _ROLES:
+            return ""
+        if states and value in range(len(states)):
+            return states[int(value)]
+        return f"{shown(role, value):.6g}{unit_of(role)}"
+
+    def _about_streams(self) -> Iterator[str]:
+        streams = sorted(self._partitions)
+        yield f"Streams: {len(streams):,}"
+        yield from (f"  {s}  (readings: {self._readings[s]:,})" for s in streams[:_SHOWN])
+        if len(streams) > _SHOWN:
+            yield f"  and {len(streams) - _SHOWN:,} more"
+
+    def _about_time(self, undated: str) -> str:
+        read = [seen for seen in self._survey.all_seen() if seen.is_read]
+        times_ms = [seen.time_ms for seen in read if seen.time_ms is not None]
+        if not times_ms:
+            return f"none of their own, so {undated}"
+        sources = Counter(_time_source(seen) for seen in read if seen.time_ms is not None)
+        span = " to ".join(f"{to_datetime(end(times_ms)):%Y-%m-%d %H:%M:%S}" for end in (min, max))
+        steps_ms = [
+            later.time_ms - before.time_ms
+            for own in self._survey.streams.values()
+            for before, later in pairwise(own)
+            if before.time_ms is not None and later.time_ms is not None
+        ]
+        pace = f", about every {_duration(median(steps_ms))}" if steps_ms else ""
+        lacking = len(read) - len(times_ms)
+        rest = f". Of {lacking:,} readings that have none, {undated}" if lacking else ""
+        source = "" if self._is_table else f"{_some(list(sources))}; "
+        return f"{source}{span} UTC{pace}{rest}"
+
+    def _channel_rows(self) -> Iterator[list[str]]:
+        yield ["channel", "watched as", "streams", "for example"]
+        for (name, how), values in sorted(self._channels.items())[:_CHANNELS_SHOWN]:
+            yield [name, how, f"{len(values):,}", next(filter(None, values), "")]
+        if len(self._channels) > _CHANNELS_SHOWN:
+            yield [f"and {len(self._channels) - _CHANNELS_SHOWN:,} more", "", "", ""]
+
+    def _about_counters(self) -> Iterator[str]:
+        if median(self._readings.values()) < _FEW_READINGS:
+            yield "So few readings a stream may not show a counter; try a larger --sample."
+
+    def _unread(self) -> list[str]:
+        lines = [f"skipped, as deletes or absent values: {self._skipped:,}"] * bool(self._skipped)
+        for cause, own in self._rejects.items():
+            example = f"such as number {own[0].source.offset}: {own[0].detail}"
+            lines.append(f"rejected as {cause}: {len(own):,}, {example}")
+        return lines
+
+    def _scattered(self) -> Iterator[str]:
+        if scattered := sorted(stream for stream, n in self._partitions.items() if n > 1):
+            yield (
+                "these streams are in several partitions, and each part would be watched alone; "
+                f"key the messages by stream: {_some(scattered)}"
+            )
+
+
+def _in_words(role: Role) -> str:
+    return _ROLES.get(role) or role.replace("_", " ")
+
+
+def _time_source(seen: Seen) -> str:
+    is_own_field = seen.roles.time is not None and not seen.is_of_items
+    return f"the field {seen.roles.time}" if is_own_field else "their own"
+
+
+def _duration(length_ms: float) -> str:
+    unit, size_ms = next((u for u in _UNITS_MS if abs(length_ms) >= 2 * u[1]), _UNITS_MS[-1])
+    return f"{length_ms / size_ms:.3g} {unit}"
+
+
+def _some(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _SHOWN:,} more" if len(names) > _SHOWN else ""
+    return ", ".join(names[:_SHOWN]) + more
+
+
+def _aligned(rows: Iterable[list[str]]) -> list[str]:
+    rows = list(rows)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def _as_toml(signs: list[Sign]) -> list[str]:
+    """Of two signs that name one setting, the first counts."""
+    lines: list[str] = []
+    given: set[str] = set()
+    for sign in signs:
+        if given.isdisjoint(sign.settings):
+            given.update(sign.settings)
+            lines.append(f"# {sign.text}")
+            lines += [
+                f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in sign.settings.items()
+            ]
+    return lines or ["# none"]
+
+
+def _section(title: str, lines: list[str]) -> list[str]:
+    return ["", f"{title}:", *(f"  {line}" for line in lines)] if lines else []

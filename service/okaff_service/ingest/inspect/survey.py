@@ -1,0 +1,95 @@
+"""Decode messages one by one, and keep what the decoder made of their fields."""
+
+from collections import Counter, defaultdict
+from typing import Any, NamedTuple
+
+from okaff_service.ingest import Decoder, Reading, Rejected
+from okaff_service.ingest.roles import Roles, why_no_channel
+from okaff_service.ingest.times import NO_OWN_TIME_MS
+from okaff_service.ingest.unsettled import Twofold
+from okaff_service.pipeline import Recipe
+from okaff_service.pipeline.profiles import Profiles
+from okaff_service.records import Record
+
+_MOST_FIELDS = 500_000
+
+
+class Seen(NamedTuple):
+    """One mapping of fields, by their dotted paths."""
+
+    fields: dict[str, Any]
+    roles: Roles
+    form: str  # of its message, such as "Debezium insert"
+    time_ms: float | None  # None if the Kafka timestamp dates it, or its message is rejected
+    is_read: bool
+    is_of_items: bool  # then the fields are not the message's own
+
+
+class Survey:
+    def __init__(self, recipe: Recipe) -> None:
+        self.settings, self.angles = recipe.decoding, recipe.watching.angles
+        self.streams: defaultdict[str, list[Seen]] = defaultdict(list)
+        self.forms: Counter[str] = Counter()  # of the messages that gave readings
+        self.doubled: Counter[tuple[str, str]] = Counter()  # messages, by stream and channel
+        self.unwatched: Counter[str] = Counter()  # how often each such field of an item changed
+        self._unwatched_last: dict[tuple[str, str, str], float] = {}
+        self._decoder = Decoder(recipe.decoding, Profiles(recipe).choices(), recipe.schemas, self)
+        self._heard: list[tuple[str, dict[str, Any], Roles]] = []
+        self._forms: dict[str, None] = {}
+        self._is_of_items = False
+        self._fields_left = _MOST_FIELDS
+
+    def add(self, record: Record) -> None:
+        """Raises `DecoderUnavailable`."""
+        self._heard, self._forms, self._is_of_items = [], {}, False
+        try:
+            readings = self._decoder.decode(record[2], record[3], NO_OWN_TIME_MS)
+        except Rejected:
+            readings = []
+        form = ", ".join(self._forms) or "JSON"
+        self.forms.update([form] if readings else [])
+        if self._is_of_items:
+            self.doubled.update(_doubled(readings))
+        own: list[Reading | None] = list(readings)
+        if len(own) != len(self._heard):  # channels were split, or some parts had none
+            own = [readings[0] if readings else None] * len(self._heard)
+        for (stream, fields, roles), reading in zip(self._heard, own, strict=True):
+            if self._fields_left <= 0:
+                return
+            self._fields_left -= 1 + len(fields)
+            if type(reading) is Twofold and reading.metric is not None:
+                stream = reading.named[0]
+            time_ms = None if reading is None or reading[1] == NO_OWN_TIME_MS else reading[1]
+            self.streams[stream].append(
+                Seen(fields, roles, form, time_ms, reading is not None, self._is_of_items)
+            )
+
+    def all_seen(self) -> list[Seen]:
+        return [seen for own in self.streams.values() for seen in own]
+
+    def hear_form(self, form: str, is_of_items: bool = False) -> None:
+        self._forms[form] = None
+        self._is_of_items |= is_of_items
+
+    def hear_fields(self, stream: str, fields: dict[str, Any], roles: Roles) -> None:
+        self._heard.append((stream, fields, roles))
+
+    def hear_unwatched(self, stream: str, item: str, numbers: dict[str, float]) -> None:
+        for name, value in numbers.items():
+            if self._fields_left > 0 and not why_no_channel(name):
+                self.unwatched[name] += (
+                    self._unwatched_last.get((stream, item, name), value) != value
+                )
+                self._unwatched_last[stream, item, name] = value
+
+
+def _doubled(readings: list[Reading]) -> list[tuple[str, str]]:
+    """The channels to which one message's items give several values for one time."""
+    counts = Counter((stream, ms, name) for stream, ms, names, _ in readings for name in names)
+    doubled = (
+        (stream, name.removesuffix("#2"))
+        for (stream, time_ms, name), count in counts.items()
+        if (count > 1 and time_ms != NO_OWN_TIME_MS)
+        or (name.endswith("#2") and (stream, time_ms, name[:-2]) in counts)
+    )
+    return list(dict.fromkeys(doubled))

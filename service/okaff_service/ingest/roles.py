@@ -1,0 +1,122 @@
+"""Judge by its name whether a field is the time, a channel, or neither."""
+
+import re
+from collections.abc import Container, Iterable
+from dataclasses import replace
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+from okaff_service.ingest.readings import MAX_NAME_LENGTH, Cause, Rejected
+from okaff_service.ingest.settings import ChannelChoice, DecodingSettings
+
+# Spelt as `plain_name` leaves them. Times are in order of preference.
+TIME_NAMES = (
+    *("ts", "timestamp", "time", "datetime", "eventtime", "timestampms", "tsms", "timems"),
+    *("timestampus", "timestampns", "tsus", "tsns", "unixtime", "epoch", "measuredat"),
+    *("recordedat", "createdat", "updatedat", "receivedat", "date", "sourcetsms"),
+)
+ID_NAMES = ("id", "sensorid", "deviceid", "streamid", "machineid")
+_LIKE_AN_ID = (
+    *ID_NAMES,
+    *("sensor", "device", "machine", "stream", "tag", "host", "name", "key", "metric", "variable"),
+    *("sensorname", "devicename", "station", "stationid", "meterid", "assetid", "serialnumber"),
+)
+_MESSAGE_NAMES = ("messageid", "msgid", "uuid", "seq", "seqno", "seqnum", "sequence")
+_COUNT_NAMES = (
+    "sequencenumber",
+    "fcnt",
+    "fcntup",
+    "fport",
+    "framecounter",
+    "recordnumber",
+    "recno",
+)
+_NOT_CHANNELS = {
+    **dict.fromkeys(TIME_NAMES, "another time"),
+    **dict.fromkeys(ID_NAMES, "an id"),
+    **dict.fromkeys((*_MESSAGE_NAMES, *_COUNT_NAMES), "bookkeeping"),
+}
+# What Debezium's ExtractNewRecordState can add to a row.
+_LOG_POSITION = re.compile(
+    r"__(source_.+|transaction_.+|lsn|txId|xmin|scn|commit_scn|pos|row|server_id|thread|ord"
+    r"|event_serial_no|version|table|db|schema|name)"
+)
+# MongoDB's extended JSON wraps a value in its type, as in {"_id": {"$numberLong": "7"}}.
+_MONGO_TYPE = re.compile(r"\.\$(number(Long|Int|Double|Decimal)|oid)$")
+
+
+class Roles(NamedTuple):
+    time: str | None
+    channels: tuple[str, ...]  # sorted
+    states: frozenset[str]  # those of them that may hold a boolean or a name
+
+
+def find_roles(
+    names: tuple[str, ...],
+    settings: DecodingSettings,
+    choice: ChannelChoice,
+    items: Container[str] = (),
+) -> Roles:
+    """`items` are no paths, so one such as the tag `Press.Cycle.Time` is a channel."""
+    taken = {*settings.id_fields(), settings.time_field}
+    free = [name for name in names if name not in taken]
+    states: frozenset[str] = frozenset()
+    if settings.states:
+        of_states = replace(choice, include=settings.states)
+        states = frozenset(name for name in free if is_channel(name, of_states, items))
+    channels = tuple(
+        sorted(name for name in free if name in states or is_channel(name, choice, items))
+    )
+    if any(len(name) > MAX_NAME_LENGTH for name in channels):
+        raise Rejected(Cause.NAME_TOO_LONG, f"a field's name has over {MAX_NAME_LENGTH} characters")
+    if settings.time_field:
+        time = settings.time_field if settings.time_field in names else None
+    else:
+        time = usual_time_name(set(names).difference(channels))
+    return Roles(time, channels, states)
+
+
+def usual_time_name(names: Iterable[str]) -> str | None:
+    """The least nested name that is known to mean a time."""
+    ranked = [
+        (name.count("."), TIME_NAMES.index(leaf), name)
+        for name in names
+        if (leaf := _plain_leaf(name)) in TIME_NAMES
+    ]
+    return min(ranked)[2] if ranked else None
+
+
+def is_channel(name: str, choice: ChannelChoice, items: Container[str] = ()) -> bool:
+    if choice.exclude and matches(name, choice.exclude):
+        return False
+    if name in choice.include:
+        return True
+    may_be = name in items or not why_no_channel(name)
+    return may_be and (not choice.include or matches(name, choice.include))
+
+
+def why_no_channel(name: str) -> str | None:
+    """What the name shows the field to be instead."""
+    return "bookkeeping" if _LOG_POSITION.fullmatch(name) else _NOT_CHANNELS.get(_plain_leaf(name))
+
+
+def is_like_an_id(name: str) -> bool:
+    return _plain_leaf(name) in _LIKE_AN_ID
+
+
+def matches(name: str, patterns: Iterable[str]) -> bool:
+    """A pattern picks a field by its exact name, by its parent's name or by wildcards."""
+    return any(
+        name == pattern or name.startswith(f"{pattern}.") or fnmatchcase(name, pattern)
+        for pattern in patterns
+    )
+
+
+def plain_name(name: str) -> str:
+    return "".join(filter(str.isalnum, name.lower()))
+
+
+def _plain_leaf(name: str) -> str:
+    if "$" in name:
+        name = _MONGO_TYPE.sub("", name)
+    return plain_name(name.rpartition(".")[2])

@@ -1,0 +1,217 @@
+"""Tell which shape a parsed message has, if any."""
+
+from dataclasses import replace
+from typing import Any
+
+from okaff_service.ingest.fields import FieldReader
+from okaff_service.ingest.roles import matches
+from okaff_service.ingest.settings import DecodingSettings
+from okaff_service.ingest.shapes import senml
+from okaff_service.ingest.shapes.known import (
+    KEPWARE,
+    KNOWN,
+    METRIC_NAMES,
+    NAMED_LIST,
+    ONE_METRIC,
+    RECORDS,
+    SENML,
+)
+from okaff_service.ingest.shapes.shape import Path, Shape, first, paths, root_of
+
+_CONTAINERS = frozenset((dict, list))
+_DEEPEST_LIST = 3
+_MOST_LISTS = 16  # the message is copied once for each
+_LONGEST_KEY = 4_096  # it is searched once for each item
+
+_Lists = list[tuple[Path, list[Any]]]
+
+
+class ShapeFinder:
+    """Settings that already pick a message apart by its paths are obeyed, and it has no shape."""
+
+    def __init__(self, settings: DecodingSettings, fields: FieldReader) -> None:
+        choices, self._is_batch = fields.choices, fields.is_batch
+        self._guesses = settings.message_format != "json"
+        self._id_fields = settings.id_fields()
+        self._included = {root_of(name) for choice in choices for name in choice.include}
+        self._picked = self._included | {root_of(n) for choice in choices for n in choice.exclude}
+        self._list = _with_settings(NAMED_LIST, settings)
+        self._chosen = self._records = None
+        if settings.items:
+            self._chosen = replace(self._list, items=paths(settings.items), was_plain=False)
+            if not (settings.item_name or settings.item_value or settings.items.endswith("*")):
+                records = _with_settings(RECORDS, settings)
+                self._records = replace(records, items=self._chosen.items, was_plain=False)
+        self._finds_lists = self._guesses or bool(settings.item_name)
+        # Kepware's mark is a field that plain messages have too, so it is sought among the lists.
+        has_kepware = self._guesses and not self._names_streams(KEPWARE)
+        self._kepware = replace(KEPWARE, good=self._list.good) if has_kepware else None
+        names = (*self._list.name, *KEPWARE.name) if self._finds_lists else ()
+        self._list_names = frozenset(map(root_of, names))
+        self._value_names = frozenset(map(root_of, self._list.value))
+        self._one = _with_settings(ONE_METRIC, settings)
+        one_names = () if self._names_streams(self._one) else self._one.name
+        # Without `item_name`, such a message is an item only if include or exclude asks for that.
+        self._picks = None if settings.item_name else choices[0]
+        guessed = one_names if self._guesses and self._picks else ()
+        self._metric_names = frozenset(guessed)
+        if self._picks:
+            one_names = guessed if self._picks.include or self._picks.exclude else ()
+        self._one_names = frozenset(map(root_of, one_names))
+        # Nothing is guessed of a plain message's quality, since the first release read its value.
+        has_quality = settings.item_quality or settings.good_quality
+        self._qualities = frozenset(map(root_of, self._one.quality if has_quality else ()))
+        known = [shape for shape in KNOWN if self._guesses and not self._names_streams(shape)]
+        self._known = [(frozenset(map(root_of, shape.marks)), shape) for shape in known]
+        marks = (root_of(next(iter(shape.marks))) for shape in known)
+        self._marks = self._one_names.union(self._qualities, marks)
+
+    def may_find(self, document: Any) -> bool:
+        """False only if no document with the same fields has a shape, whatever they hold."""
+        if type(document) is not dict:
+            return _opens_with_object(document)
+        return (
+            self._chosen is not None
+            or (not self._one_names.isdisjoint(document) and self._has_value(document))
+            or (not self._qualities.isdisjoint(document) and self._has_value(document))
+            or any(document.keys() >= roots and s.has_fields(document) for roots, s in self._known)
+            or any(any(map(self._has_value, items)) for _, items in self._lists(document, ()))
+        )
+
+    def find(self, document: Any, key: bytes | None) -> Shape | None:
+        if type(document) is not dict:
+            return self._of_list(document, key) if _opens_with_object(document) else None
+        if self._chosen is not None and any(self._chosen.walk(document)):
+            has_values = any(self._has_value(at[0]) for _, at, _ in self._chosen.walk(document))
+            return self._chosen if has_values else self._records or self._chosen
+        if not self._marks.isdisjoint(document):
+            names = document.keys()
+            for roots, shape in self._known:
+                if names >= roots and shape.fits(document):
+                    return None if self._is_picked_apart(document, shape) else shape
+            if self._is_one_metric(document, key) or self._is_bad_value(document):
+                return self._one
+        lists = self._lists(document, ())
+        return self._of_lists(document, lists) if lists else None
+
+    def metric_fields(self, document: Any) -> tuple[str, str] | None:
+        """The fields in which a plain message of one metric has its name and its value."""
+        if type(document) is not dict or self._metric_names.isdisjoint(document):
+            return None
+        value = next(filter(document.__contains__, self._one.value), None)
+        return (next(filter(document.__contains__, self._one.name)), value) if value else None
+
+    def _of_lists(self, document: dict[str, Any], lists: _Lists) -> Shape | None:
+        lists = [
+            (path, items)
+            for path, items in lists
+            if root_of(path[0]) not in self._picked and any(map(self._has_value, items))
+        ]
+        if self._kepware and ("values",) in dict(lists) and self._kepware.fits(document):
+            return self._kepware
+        found = tuple(path for path, items in lists if self._are_named(items, least=0.5))
+        return replace(self._list, items=found) if 0 < len(found) <= _MOST_LISTS else None
+
+    def _of_list(self, items: list[Any], key: bytes | None) -> Shape | None:
+        if "values" in self._picked or first((items[0],), self._id_fields) is not None:
+            return None
+        if self._guesses and senml.is_pack(items):
+            return SENML if self._included.isdisjoint(SENML.value) else None
+        if not self._finds_lists or not self._are_named(items):
+            return None
+        of_metrics = self._picks and first((items[0],), METRIC_NAMES) is not None
+        if of_metrics and self._is_batch(items):
+            return None  # each is a plain message of one metric
+        if not self._included.isdisjoint(self._list.value):
+            return None
+        if any(shape.fits(items[0]) for _, shape in self._known):
+            return None  # a batch of those
+        is_one_stream = all(_ends_with(key, first((item,), self._list.name)) for item in items)
+        if is_one_stream:
+            return None
+        return replace(self._list, alone="always") if of_metrics else self._list
+
+    def _lists(self, document: dict[str, Any], path: Path) -> _Lists:
+        """Those whose first or last item has a field for a name. Each plain message comes here."""
+        found: _Lists = []
+        for name, inner in document.items():
+            if type(inner) is dict:
+                if len(path) + 1 < _DEEPEST_LIST:
+                    found += self._lists(inner, (*path, name))
+            elif type(inner) is list and _opens_with_object(inner):
+                ends = (inner[0], inner[-1]) if type(inner[-1]) is dict else inner[:1]
+                if not all(map(self._list_names.isdisjoint, ends)):
+                    found.append(((*path, name), inner))
+        return found
+
+    def _has_value(self, item: Any) -> bool:
+        return type(item) is dict and not self._value_names.isdisjoint(item)
+
+    def _are_named(self, items: list[Any], least: float = 1) -> bool:
+        """`least` is the share of them that must have a name."""
+        names = [first((item,), self._list.name) for item in items]
+        if not all(type(item) is dict for item in items) or not all(
+            n is None or type(n) is str for n in names
+        ):
+            return False
+        return sum(map(bool, names)) >= least * len(items) and any(map(self._has_value, items))
+
+    def _is_one_metric(self, document: dict[str, Any], key: bytes | None) -> bool:
+        if self._one_names.isdisjoint(document) or not self._included.isdisjoint(self._one.value):
+            return False
+        name = first((document,), self._one.name)
+        if not self._has_value(document) or not _is_name(name) or _ends_with(key, name):
+            return False
+        if self._picks is None or matches(name, self._picks.exclude):
+            return True
+        include = self._picks.include
+        return bool(include) and not any(
+            field in self._included or matches(field, include) for field in document
+        )
+
+    def _is_bad_value(self, document: dict[str, Any]) -> bool:
+        return bool(self._qualities) and self._has_value(document) and self._one.is_bad((document,))
+
+    def _names_streams(self, shape: Shape) -> bool:
+        """Whether `id_field` already tells the shape's series apart."""
+        own = {*shape.name, *shape.labels}
+        if shape.name:
+            own.update(name for part in shape.source[1:] for name in part)
+        return not own.isdisjoint(self._id_fields)
+
+    def _is_picked_apart(self, document: dict[str, Any], shape: Shape) -> bool:
+        keeps_names = shape.items == ((),) and (shape.labels or not shape.name)
+        return not keeps_names and any(type(document.get(n)) in _CONTAINERS for n in self._picked)
+
+
+def _with_settings(shape: Shape, settings: DecodingSettings) -> Shape:
+    def chosen(name: str | None, usual: tuple[str, ...]) -> tuple[str, ...]:
+        return (name,) if name else usual
+
+    return replace(
+        shape,
+        name=chosen(settings.item_name, shape.name),
+        value=chosen(settings.item_value, shape.value),
+        time=chosen(settings.item_time, shape.time),
+        quality=chosen(settings.item_quality, shape.quality),
+        good=tuple(quality.lower() for quality in settings.good_quality),
+        was_plain=shape.was_plain and not settings.item_name,
+    )
+
+
+def _opens_with_object(value: Any) -> bool:
+    return type(value) is list and bool(value) and type(value[0]) is dict
+
+
+def _is_name(name: Any) -> bool:
+    return type(name) is str and name != ""
+
+
+def _ends_with(key: bytes | None, name: str) -> bool:
+    """Whether the key names the metric itself, as `d1/temp` and `{"metric": "temp"}` do."""
+    if not key or len(key) > _LONGEST_KEY:
+        return False
+    word = name.encode(errors="replace")
+    if key.endswith(word):
+        return not key[: -len(word)][-1:].isalnum()
+    return b'"%s"' % word in key

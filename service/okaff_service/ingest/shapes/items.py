@@ -1,0 +1,326 @@
+"""Read a message's items by name, as its shape describes them."""
+
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import reduce
+from typing import Any
+
+from okaff_service.ingest.fields import FieldReader, id_too_long, number_from, readings_of_each
+from okaff_service.ingest.formats.points import Point
+from okaff_service.ingest.keys import KeyReader, name_from
+from okaff_service.ingest.readings import MAX_NAME_LENGTH, PADDING, Cause, Reading, Rejected
+from okaff_service.ingest.settings import DecodingSettings
+from okaff_service.ingest.shapes.labels import labels_of
+from okaff_service.ingest.shapes.shape import (
+    LONGEST_WORD,
+    Scopes,
+    Shape,
+    first,
+    get,
+    paths,
+    root_of,
+    without,
+)
+from okaff_service.ingest.times import parse_time_ms
+from okaff_service.ingest.unsettled import Twofold
+
+_NO_VALUES = (None, "", "NaN", "+Inf", "-Inf", "Infinity", "-Infinity")
+_UNSET_TIMES = ("0001-01-01", "1601-01-01")  # OPC UA's, and those of Go and .NET
+
+_Channel = tuple[str, Any, str]  # its name, its value, and its path as plain JSON
+
+
+@dataclass
+class _Row:
+    """The items that make one reading."""
+
+    stream: str
+    time: Any
+    items: list[_Channel]
+    alone: bool
+    beside: dict[str, Any] = field(default_factory=dict)  # the message's other fields
+    paths: dict[str, str] = field(default_factory=dict)  # of the items, as plain JSON
+
+    def gather(self) -> dict[str, Any]:
+        """The reading's fields. It fills `paths`."""
+        fields, uses = dict(self.beside), dict[str, int]()
+        for given, value, path in self.items:
+            name = given
+            if given in fields and not self.alone:
+                uses[given] = uses.get(given, 1) + 1
+                name = f"{given}#{uses[given]}"
+            fields[name], self.paths[name] = value, path
+        return fields
+
+    def path_of(self, channel: str) -> str:
+        """A channel may lie within an item, or beside the items."""
+        item = channel
+        while item not in self.paths:
+            if not (item := item.rpartition(".")[0]):
+                return channel
+        return (self.paths[item] + channel[len(item) :])[:MAX_NAME_LENGTH]
+
+
+class ItemReader:
+    def __init__(self, settings: DecodingSettings, fields: FieldReader, keys: KeyReader) -> None:
+        self._id_fields = settings.id_fields()
+        self._own_time = (settings.time_field,) if settings.time_field else ()
+        self._time_name = settings.time_field or "ts"
+        self._fields = fields
+        self._stream_from_key = keys.stream
+
+    def read(
+        self, shape: Shape, document: Any, key: bytes | None, timestamp_ms: int
+    ) -> list[Reading]:
+        """No readings if the message is only a status, or all its items are absent."""
+        sent, document = document, shape.resolve(document) if shape.resolve else document
+        was_plain = shape.was_plain and _has_values_in_place(sent, document)
+        plain = self._plain_stream(sent, key) if was_plain else None
+        rows = self._rows(shape, document, key, type(sent) is list and self._fields.is_batch(sent))
+        if not rows and shape.promise and get(document, shape.promise):
+            where = ".".join(shape.items[0])
+            raise Rejected(
+                Cause.NO_CHANNELS,
+                f"the message has {shape.promise} but no {where}: have its sender decode it",
+            )
+        readings = readings_of_each(rows, lambda row: self._read_row(row, timestamp_ms, plain))
+        if not readings and shape.name and _has_no_value_field(shape, document):
+            raise Rejected(Cause.NO_CHANNELS, f"no item has the field {shape.value[0]!r}")
+        for scopes in shape.keep_alives(document) if shape.keep_alives else ():
+            if not shape.is_bad(scopes) and (source := self._source(shape, scopes, key, {}, False)):
+                own_ms = parse_time_ms(_short(self._time(shape, scopes, set())))
+                readings.append((source, own_ms or float(timestamp_ms), (), []))
+        return readings
+
+    def _plain_stream(self, document: Any, key: bytes | None) -> str | None:
+        with suppress(Rejected):
+            return self._named((document,)) or (self._stream_from_key(key) if key else None)
+        return None
+
+    def _rows(self, shape: Shape, document: Any, key: bytes | None, is_batch: bool) -> list[_Row]:
+        rows: list[_Row] = []
+        shared: dict[tuple[str, object], _Row] = {}  # by stream, and by what dates the items
+        labels: dict[int, dict[str, str]] = {}
+        sources: dict[bytes | None, str] = {}
+        is_flat = shape.items == ((),) and type(document) is dict
+        rest = self._rest(shape, document, is_flat)
+        outer = _outside_lists(shape, document)
+        for given, scopes, prefix in shape.walk(document):
+            if (is_bad := shape.is_bad(scopes)) and shape.alone == "always":
+                continue
+            channels = _channels(shape, given, scopes, "" if is_batch else prefix)
+            if is_bad:
+                channels = [(name, None, path) for name, _, path in channels]
+            own_time = first(scopes[:1], (*self._own_time, *shape.time))
+            time = self._time(shape, scopes, outer)
+            if shape.labels:
+                name, value, path = channels[0]
+                series = Point(name, labels_of(shape, scopes, labels), {}, None).stream()
+                stream = _joined(self._named(scopes), series)
+                rows.append(_Row(stream, time, [("value", value, path)], alone=True))
+                continue
+            source = self._source(shape, scopes, key, sources)
+            if (
+                (listener := self._fields.listener)
+                and shape.alone == "if dated"
+                and not (given or is_bad)
+            ):
+                listener.hear_unwatched(source, channels[0][0], self._unwatched(shape, scopes[0]))
+            if shape.alone == "always" or (shape.alone == "if dated" and own_time is not None):
+                beside = rest if is_flat else {}
+                rows += [_Row(_joined(source, c[0]), time, [c], True, beside) for c in channels]
+                continue
+            around = 0 if len(scopes) == 1 else id(scopes[1])
+            place = source, (_short(time) if shape.rest else around)
+            if place not in shared:
+                shared[place] = _Row(source, time, [], alone=False)
+                rows.append(shared[place])
+            shared[place].time = _later(shared[place].time, time)
+            shared[place].items += channels
+        if rest and rows and not is_flat:
+            source = self._source(shape, (document,), key, sources, needed=False)
+            rows += self._share(rest, source, list(shared.values()))
+        return rows
+
+    def _unwatched(self, shape: Shape, item: dict[str, Any]) -> dict[str, float]:
+        roles = (*shape.name, *shape.value, *shape.time, *(shape.quality if shape.good else ()))
+        used = {*map(root_of, roles), *self._own_time, *self._id_fields}
+        return {n: v for n, v in item.items() if n not in used and type(v) in (int, float)}
+
+    def _time(self, shape: Shape, scopes: Scopes, outer: set[int]) -> Any:
+        if shape.rest:  # in the rest of the message, it is found as in a plain one
+            inner = (scope for scope in scopes[1:] if id(scope) not in outer)
+            times = (first((s,), (*self._own_time, *shape.time)) for s in (scopes[0], *inner))
+            return next((time for time in times if time is not None), None)
+        if (chosen := first(scopes, self._own_time)) is not None:
+            return chosen
+        # Among a device's own fields, one with the name of a time may hold anything.
+        scopes = scopes if shape.value else scopes[::-1]
+        times = (get(scope, name) for name in shape.time for scope in scopes)
+        return next(filter(_is_set, times), None)
+
+    def _share(self, rest: dict[str, Any], source: str, rows: list[_Row]) -> list[_Row]:
+        """What is beside the items dates them all, and joins the message's own stream.
+
+        Returns a row for it, if none of the items is of that stream.
+        """
+        own = [row for row in rows if row.stream == source] if source else rows[:1]
+        if own:
+            own[-1].beside = rest
+        if undated := [row for row in rows if row.time is None and not row.beside]:
+            time = self._fields.time_among(rest)
+            for row in undated:
+                row.time = time
+        return [_Row(source, None, [], False, rest)] if source and not own else []
+
+    def _rest(self, shape: Shape, document: Any, is_flat: bool) -> dict[str, Any]:
+        if not shape.rest or type(document) is not dict:
+            return {}
+        taken = (*shape.name, *shape.value, *shape.quality, *shape.time) if is_flat else ()
+        nested = paths(*(name for name in taken if "." in name))
+        rest = reduce(without, nested if is_flat else shape.items, document) or {}
+        return {name: v for name, v in rest.items() if v is not None and name not in taken}
+
+    def _named(self, scopes: Scopes) -> str:
+        parts = [name_from(first(scopes, (name,))) for name in self._id_fields]
+        return "" if None in parts else _joined(*filter(None, parts))
+
+    def _source(
+        self,
+        shape: Shape,
+        scopes: Scopes,
+        key: bytes | None,
+        by_key: dict[bytes | None, str],
+        needed: bool = True,
+    ) -> str:
+        """The device, which is the whole id unless an item is watched alone."""
+        parts = [first(scopes, names) for names in shape.source]
+        if self._id_fields and (named := self._named(scopes)):
+            # Several sources in one message stay apart.
+            own = parts[1:] if shape.name or shape.value else []
+            is_told = any(name in self._id_fields for part in shape.source[1:] for name in part)
+            return named if is_told else _joined(named, *map(name_from, own))
+        if not parts or parts[0] is None:
+            if key not in by_key:
+                must = needed and (shape.needs_key or (parts and parts.count(None) == len(parts)))
+                by_key[key] = self._stream_from_key(key) if key or must else ""
+            parts[:1] = [by_key[key] or None]
+        return _checked("/".join(name_from(part) or "" for part in parts if part is not None))
+
+    def _read_row(self, row: _Row, timestamp_ms: int, plain: str | None) -> list[Reading]:
+        fields, time = row.gather(), row.time
+        if time is not None:
+            fields[self._time_name] = time[:LONGEST_WORD] if type(time) is str else time
+        dotted = frozenset(name for name in row.paths if "." in name)
+        try:
+            readings = self._fields.read(
+                fields, None, timestamp_ms, None, row.stream or None, dotted
+            )
+        except Rejected as rejected:
+            if rejected.cause == Cause.NO_CHANNELS and _is_no_mistake(row):
+                return []
+            raise
+        return [self._twofold(one, row, plain) for one in readings] if plain else readings
+
+    def _twofold(self, reading: Reading, row: _Row, stream: str) -> Reading:
+        plain = tuple(map(row.path_of, reading[2]))
+        if len(plain) == 1 and self._fields.splits(stream):
+            stream = f"{stream}/{plain[0]}"
+        return Twofold.of_named(reading, (stream, plain))
+
+
+def _outside_lists(shape: Shape, document: Any) -> set[int]:
+    """The ids of the objects around the items that are in the rest of the message too."""
+    found = set()
+    for path in shape.items:
+        node = document
+        for step in path:
+            if type(node) is not dict:
+                break
+            found.add(id(node))
+            node = node.get(step)
+    return found
+
+
+def _is_set(time: Any) -> bool:
+    """Protobuf's unset time is 0."""
+    return time not in (None, 0, "0") and not (type(time) is str and time.startswith(_UNSET_TIMES))
+
+
+def _short(time: Any) -> object:
+    if type(time) in (dict, list):
+        return None
+    return time[:LONGEST_WORD] if type(time) is str else time
+
+
+def _later(one: Any, other: Any) -> Any:
+    """An item that has not changed for long may be sent with the time of its last change."""
+    if one is None or other is None or one is other:
+        return other if one is None else one
+    one_ms, other_ms = (parse_time_ms(_short(time)) for time in (one, other))
+    return other if one_ms is not None and other_ms is not None and other_ms > one_ms else one
+
+
+def _has_values_in_place(sent: Any, resolved: Any) -> bool:
+    """Resolving a SenML pack may move its records, or add a base to their values."""
+    if sent is resolved or type(sent) is not list:
+        return True
+    return [item.get("v") for item in sent] == [item.get("v") for item in resolved]
+
+
+def _is_no_mistake(row: _Row) -> bool:
+    """Whether a row has no channels only because its items are absent, or excluded."""
+    last = row.items[-1][1] if row.items else None
+    if last in _NO_VALUES:
+        return True
+    return row.alone and (type(last) is float or number_from(last) is not None)
+
+
+def _has_no_value_field(shape: Shape, document: Any) -> bool:
+    """A misspelt `item_value` must not pass for items that are absent."""
+    roots = set(map(root_of, shape.value))
+    items = [at[0] for given, at, _ in shape.walk(document) if not (given or shape.is_bad(at))]
+    return bool(items) and all(type(item) is dict and roots.isdisjoint(item) for item in items)
+
+
+def _channels(shape: Shape, given: str | None, scopes: Scopes, prefix: str) -> list[_Channel]:
+    item = scopes[0]
+    if not shape.value:
+        taken = (*shape.time, *shape.quality) if shape.rest else ()
+        return [(name, v, prefix + name) for name, v in item.items() if name not in taken]
+    for holder in shape.value:
+        if (value := get(item, holder)) is not None:
+            break
+    path = prefix + holder
+    if given is not None and shape.unwrap:
+        return [(given, value, prefix[:-1])]
+    if given is not None:
+        # Anything but a wrapper is the value itself, such as a number or a structure.
+        wraps = value is not None or first((item,), (*shape.quality, *shape.time)) is not None
+        return [(given, value, path) if wraps else (given, item, prefix[:-1])]
+    name = first(scopes, shape.name)
+    if type(name) is list and type(value) is list and len(name) == len(value) > 0:
+        return [(_name(shape, name[i]), value[i], f"{path}.{i}") for i in range(len(name))]
+    if name in (None, "") and shape.rest and shape.was_plain:
+        return [(path, value, path)]  # one that lacks its name does not spoil the others
+    return [(_name(shape, name), value, path)]
+
+
+def _name(shape: Shape, name: Any) -> str:
+    if (text := name_from(name)) is None:
+        raise Rejected(
+            Cause.MALFORMED, f"an item needs a name for each value in its field {shape.name[0]!r}"
+        )
+    if len(text) > MAX_NAME_LENGTH:
+        raise Rejected(Cause.NAME_TOO_LONG, f"an item's name has over {MAX_NAME_LENGTH} characters")
+    return text.strip(PADDING) or text
+
+
+def _joined(*parts: str | None) -> str:
+    return _checked("/".join(filter(None, parts)))
+
+
+def _checked(stream: str) -> str:
+    if len(stream) > MAX_NAME_LENGTH:
+        raise id_too_long(stream)
+    return stream

@@ -1,0 +1,184 @@
+"""The shapes that are recognised with no setting."""
+
+from dataclasses import replace
+
+from okaff_service.ingest.shapes import chirpstack, opc_ua, otlp, senml
+from okaff_service.ingest.shapes.shape import Shape, paths
+
+METRIC_NAMES = (
+    *("metric", "metric_name", "metricName", "tag_name", "tagName", "measurement"),
+    *("Metric", "MetricName", "TagName", "Measurement"),
+)
+_OTHER_NAMES = ("tag", "variable", "parameter", "Tag", "Variable", "Parameter")
+ITEM_NAMES = ("name", "Name", *METRIC_NAMES, *_OTHER_NAMES, "key", "Key")
+NAMED_LIST = Shape(
+    "named items",
+    name=ITEM_NAMES,
+    value=("value", "Value", "val", "v"),
+    time=("ts", "timestamp", "Timestamp", "TimeStamp", "timeStamp", "time", "Time", "t"),
+    quality=("quality", "Quality", "q"),
+    needs_key=True,
+    alone="if dated",
+    rest=True,
+)
+# Read so only where settings ask. No message shows whether its key has other metrics, so it is
+# otherwise plain JSON with a second name. A field named `key` may be the message's own id.
+ONE_METRIC = replace(
+    NAMED_LIST,
+    name=(*METRIC_NAMES, "name", "Name", *_OTHER_NAMES),
+    time=(),
+    alone="always",
+    was_plain=False,
+)
+# Objects that have no name and value, but are each a reading. A `t` or `q` may then be a channel.
+RECORDS = Shape(
+    "listed readings",
+    time=tuple(name for name in NAMED_LIST.time if name != "t"),
+    needs_key=True,
+    rest=True,
+)
+SENML = Shape(
+    "SenML", name=("n",), value=("v",), time=("t",), alone="always", resolve=senml.resolve
+)
+
+_OPC_UA_DATA_SET = Shape(
+    "OPC UA PubSub",
+    marks={"Payload": dict, "DataSetWriterId": object},
+    items=paths("Payload.*"),
+    unwrap=opc_ua.unwrap,
+    keep_alives=opc_ua.keep_alives,
+    value=("Value",),
+    time=("Timestamp", "SourceTimestamp", "ServerTimestamp"),
+    quality=(
+        "Status.Code",
+        "StatusCode.Code",
+        "Status.Symbol",
+        "StatusCode.Symbol",
+        "Status",
+        "StatusCode",
+    ),
+    source=(("PublisherId",), ("DataSetWriterId", "DataSetWriterName")),
+)
+KEPWARE = Shape(
+    "Kepware",
+    marks={"values.0.id": str, "values.0.q": object},
+    items=paths("values"),
+    name=("id",),
+    value=("v", "value"),
+    time=("t", "timestamp"),
+    quality=("q",),
+    alone="always",
+)
+_COLLECTD = Shape(
+    "collectd",
+    marks={"dsnames": list, "values": list, "plugin": str},
+    name=("dsnames",),
+    value=("values",),
+    time=("time",),
+    source=(("host",), ("plugin",), ("plugin_instance",), ("type",), ("type_instance",)),
+)
+_COLLECTD_NOTICE = Shape(
+    "collectd", marks={"startsAt": str, "labels.service": "collectd"}, items=()
+)
+_PROMETHEUS_ADAPTER = Shape(
+    "the Prometheus adapter",
+    marks={"labels.__name__": str, "value": object},
+    name=("name", "labels.__name__"),
+    value=("value",),
+    time=("timestamp",),
+    labels=("labels",),
+    not_labels=("__name__",),
+)
+_OTLP_METRICS = "resourceMetrics.scopeMetrics.metrics"
+_OTLP = Shape(
+    "OTLP",
+    marks={"resourceMetrics": list},
+    items=paths(f"{_OTLP_METRICS}.gauge.dataPoints", f"{_OTLP_METRICS}.sum.dataPoints"),
+    name=("name",),
+    value=("asDouble", "asInt"),
+    time=("timeUnixNano",),
+    quality=("flags",),
+    bad_bits=1,  # no recorded value
+    labels=("resource.attributes", otlp.SCOPE_LABELS, "attributes"),
+    # Of a resource, these are long, or change with an upgrade, and tell no two series apart.
+    not_labels=(
+        *("telemetry.", "os.", "host.cpu.", "service.version"),
+        *("process.command", "process.runtime.", "process.executable.path"),
+    ),
+    not_lists=("host.ip", "host.mac", "container.", "aws.log."),
+    resolve=otlp.resolve,
+)
+_THINGS_STACK = Shape(
+    "The Things Stack",
+    marks={"end_device_ids.device_id": str},
+    items=paths("uplink_message.decoded_payload"),
+    promise="uplink_message.frm_payload",
+    time=("received_at",),
+    source=(("end_device_ids.application_ids.application_id",), ("end_device_ids.device_id",)),
+)
+_CHIRPSTACK = Shape(
+    "ChirpStack 4",
+    marks={"deviceInfo.devEui": str, "deviceInfo.tenantId": str},
+    items=paths("object"),
+    promise="data",
+    time=("time",),
+    source=(("deviceInfo.devEui",),),
+)
+_CHIRPSTACK_3 = Shape(
+    "ChirpStack 3",
+    marks={"devEUI": str, "applicationID": str},
+    items=paths("object"),
+    promise="data",
+    time=("publishedAt",),
+    source=(("devEUI",),),
+    resolve=chirpstack.resolve,
+)
+_HOME_ASSISTANT = Shape(
+    "Home Assistant",
+    marks={"entity_id": str, "state": object, "last_updated": object},
+    time=("last_updated",),
+    quality=("state",),
+    bad_bits=0,
+    bad_words=("unavailable", "unknown"),
+    source=(("entity_id",),),
+)
+
+
+def _of_integration(uplink: Shape) -> Shape:
+    """Such an event has an object too, which is not the device's reading."""
+    return Shape(uplink.title, marks={**uplink.marks, "integrationName": str}, items=())
+
+
+def _state_changed(data: str, **marks: type) -> Shape:
+    return replace(
+        _HOME_ASSISTANT,
+        marks={**marks, f"{data}.entity_id": str, "event_type": "state_changed"},
+        items=paths(f"{data}.new_state"),
+    )
+
+
+# Those that a field at the top of a message gives away.
+KNOWN = (
+    _OPC_UA_DATA_SET,
+    replace(_OPC_UA_DATA_SET, marks={"Payload": dict, "MessageType": "ua-"}),
+    replace(_OPC_UA_DATA_SET, marks={"Payload": dict, "DataSetWriterName": str}),
+    replace(_OPC_UA_DATA_SET, marks={"DataSetWriterId": object}, unless=opc_ua.is_no_keep_alive),
+    replace(
+        _OPC_UA_DATA_SET,
+        marks={"MessageType": "ua-"},
+        items=paths("Messages.Payload.*"),
+        unless=opc_ua.lacks_headers,
+    ),
+    _COLLECTD,
+    _COLLECTD_NOTICE,
+    _PROMETHEUS_ADAPTER,
+    _OTLP,
+    _THINGS_STACK,
+    _of_integration(_CHIRPSTACK),
+    _CHIRPSTACK,
+    _of_integration(_CHIRPSTACK_3),
+    _CHIRPSTACK_3,
+    _HOME_ASSISTANT,
+    _state_changed("data", time_fired=object),
+    _state_changed("event_data"),  # as its MQTT event stream has them
+)

@@ -1,0 +1,61 @@
+"""The labels that tell one series from another, as text for its id."""
+
+import json
+from collections.abc import Iterable, Iterator
+from typing import Any
+from zlib import crc32
+
+from okaff_service.ingest.shapes.shape import Names, Scopes, Shape, first, get
+
+LONGEST_LABEL = 40  # characters, since an id has little room
+
+
+def labels_of(shape: Shape, scopes: Scopes, seen: dict[int, dict[str, str]]) -> dict[str, str]:
+    """`seen` holds those of the objects around the items, which many items share."""
+    labels: dict[str, str] = {}
+    for name in shape.labels:
+        found = first(scopes, (name,))
+        if id(found) not in seen:
+            left_out = (shape.not_labels, shape.not_lists) if name == shape.labels[0] else ((), ())
+            seen[id(found)] = dict(_texts(found, *left_out))
+        labels |= seen[id(found)]
+    return labels
+
+
+def checksum(text: str) -> str:
+    """What tells apart the labels that are too long to write out."""
+    return f"~{crc32(text.encode(errors='replace')):08x}"
+
+
+def _texts(labels: Any, not_labels: Names, not_lists: Names) -> Iterator[tuple[str, str]]:
+    for label, value in _entries(labels):
+        if type(label) is not str or label.startswith(not_labels) or value in (None, ""):
+            continue
+        if type(value) not in (dict, list):
+            yield label, str(value)
+        elif not label.startswith(not_lists) and (plain := _plain(value)):
+            text = json.dumps(plain, sort_keys=True, separators=(" ", ":"))
+            yield label, text if len(text) <= LONGEST_LABEL else checksum(text)
+
+
+def _entries(labels: Any) -> Iterable[tuple[Any, Any]]:
+    """Of an object, or of a list such as `[{"key": "a", "value": {"intValue": 1}}]`."""
+    if type(labels) is not list:
+        return labels.items() if type(labels) is dict else ()
+    return ((get(entry, "key"), _untyped(get(entry, "value"))) for entry in labels)
+
+
+def _untyped(value: Any) -> Any:
+    return next(iter(value.values()), None) if type(value) is dict else value
+
+
+def _plain(value: Any) -> Any:
+    """The same however it is sent: a number may come as text, and a map in any order."""
+    if type(value) not in (dict, list):
+        return str(value)
+    members = value if type(value) is list else value.get("values")
+    if type(members) is not list:
+        return {str(key): _plain(inner) for key, inner in value.items()}
+    if any(get(member, "key") is not None for member in members):
+        return {str(key): _plain(inner) for key, inner in _entries(members)}
+    return [_plain(_untyped(member)) for member in members]

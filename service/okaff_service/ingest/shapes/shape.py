@@ -1,0 +1,153 @@
+"""Say where a message's items are, and what each field of an item means."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from okaff_service.ingest.readings import MAX_NAME_LENGTH
+
+# A field around the items is read once for each, so only this much of its text is.
+LONGEST_WORD = 100
+_BAD_WORDS = ("bad", "uncertain", "false", "invalid", "error", "stale", "unavailable", "unknown")
+
+Path = tuple[str, ...]
+# An item, and then each object that it lies in, out to the message.
+Scopes = tuple[Any, ...]
+Names = tuple[str, ...]
+# An item's name if `*` gave it one, its scopes, and how plain JSON begins the paths of its fields.
+Item = tuple[str | None, Scopes, str]
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Fields are dotted paths. Of several for one role, the first that is present counts.
+
+    But for the value, a field that an item lacks is looked for in the objects around it.
+    """
+
+    title: str
+    # What tells the shape: each field's type, or how its text starts.
+    marks: Mapping[str, type | str] = field(default_factory=dict)
+    unless: Callable[[Any], bool] | None = None  # it has the marks, but is not of this shape
+    # A path leads through any lists on its way. `*` takes an object's fields as named items.
+    items: tuple[Path, ...] = ((),)
+    # With this field, a message that has no items is a mistake and not a status message.
+    promise: str | None = None
+    name: Names = ()  # without any, the channels keep the names that they have in the item
+    value: Names = ()
+    time: Names = ()
+    quality: Names = ()
+    bad_bits: int = 0xC000_0000  # of a quality that is a number: OPC UA's bad and uncertain
+    bad_words: Names = _BAD_WORDS  # of any other quality: how it begins
+    good: Names = ()  # if there are any, all other qualities are bad
+    source: tuple[Names, ...] = ()  # the parts of the stream id; the key stands in for the first
+    needs_key: bool = False  # the names alone do not tell one device from another
+    labels: Names = ()  # all these and the name are the stream id, and the key is ignored
+    not_labels: Names = ()  # prefixes, among the first of `labels` only
+    not_lists: Names = ()  # the same, for labels that hold a list or an object
+    # Whether an item is a stream of its own. Times that differ by item cannot share a reading.
+    alone: Literal["never", "if dated", "always"] = "never"
+    rest: bool = False  # the message's other numbers are channels too
+    resolve: Callable[[Any], Any] | None = None  # for what the fields above cannot say
+    # For items in wrappers of any depth: one flat item, and the path at which its value was.
+    unwrap: Callable[[Any], tuple[dict[str, Any], str]] | None = None
+    # The parts of a message, each with its scopes, that only say that their source is there.
+    keep_alives: Callable[[Any], Iterable[Scopes]] | None = None
+    was_plain: bool = True  # no setting asked for it, so a stream may know it as plain JSON
+
+    def fits(self, document: Any) -> bool:
+        for name, mark in self.marks.items():
+            found = get(document, name)
+            if isinstance(mark, str):
+                if type(found) is not str or not found.startswith(mark):
+                    return False
+            elif found is None or not isinstance(found, mark):
+                return False
+        return self.unless is None or not self.unless(document)
+
+    def has_fields(self, document: Any) -> bool:
+        """Whether it has the fields of the marks, whatever they hold."""
+        return all(_has(document, name) for name in self.marks)
+
+    def is_bad(self, scopes: Scopes) -> bool:
+        # Beside the items, a field such as q may be a channel.
+        for scope in scopes[:1] if self.rest else scopes:
+            quality = first((scope,), self.quality)
+            if type(quality) not in (bool, int, float, str):
+                continue
+            word = (quality[:LONGEST_WORD] if type(quality) is str else str(quality)).lower()
+            if self.good:
+                return word.removesuffix(".0") not in self.good
+            if quality & self.bad_bits if type(quality) is int else word.startswith(self.bad_words):
+                return True
+        return False
+
+    def walk(self, document: Any) -> Iterator[Item]:
+        for path in self.items:
+            items = _walk(document, path, (), "values." if type(document) is list else "")
+            if self.unwrap is None:
+                yield from items
+                continue
+            for name, scopes, prefix in items:
+                item, inner = self.unwrap(scopes[0])
+                yield name, (item, *scopes[1:]), prefix + inner
+
+
+def paths(*dotted: str) -> tuple[Path, ...]:
+    return tuple(tuple(path.split(".")) for path in dotted)
+
+
+def root_of(name: str) -> str:
+    return name.partition(".")[0]
+
+
+def get(document: Any, name: str) -> Any:
+    if type(document) is not dict:
+        is_head = type(document) is list and document and name.startswith("0.")
+        return get(document[0], name[2:]) if is_head else None
+    if name in document or "." not in name:
+        return document.get(name)
+    root, _, inner = name.partition(".")
+    return get(document.get(root), inner)
+
+
+def _has(document: Any, name: str) -> bool:
+    if type(document) is not dict:
+        return False
+    root, _, inner = name.partition(".")
+    return name in document or _has(document.get(root), inner)
+
+
+def first(scopes: Scopes, names: Iterable[str]) -> Any:
+    for name in names:
+        for scope in scopes:
+            is_plain = type(scope) is dict and "." not in name
+            if (found := scope.get(name) if is_plain else get(scope, name)) is not None:
+                return found
+    return None
+
+
+def without(document: Any, path: Path) -> Any:
+    """A copy that lacks whatever the path leads into."""
+    if not path or path[0] == "*" or type(document) is not dict:
+        return None
+    return document | {path[0]: without(document.get(path[0]), path[1:])}
+
+
+def _walk(node: Any, path: Path, around: Scopes, prefix: str) -> Iterator[Item]:
+    is_list, prefix = type(node) is list, prefix[:MAX_NAME_LENGTH]  # it is copied for each item
+    for place, one in enumerate(node if is_list else (node,)):
+        if type(one) is not dict:
+            continue
+        scopes, own = (one, *around), f"{prefix}{place}." if is_list else prefix
+        if not path:
+            yield None, scopes, own
+        elif path[0] != "*":
+            yield from _walk(one.get(path[0]), path[1:], scopes, f"{own}{path[0]}.")
+        elif len(path) > 1:
+            for name, inner in one.items():
+                found = _walk(inner, path[1:], around, f"{own}{name}.")
+                yield from ((name, at, where) for _, at, where in found)
+        else:
+            # `one` is left out, or an item named Status would be the quality of all the others.
+            yield from ((name, (item, *around), f"{own}{name}.") for name, item in one.items())

@@ -1,0 +1,208 @@
+"""One Alertmanager's API v2. A call follows no redirect or proxy, and has bounded time and size."""
+
+import asyncio
+import json
+import ssl
+from base64 import b64encode
+from collections.abc import Callable, Iterable
+from contextlib import suppress
+from datetime import UTC, datetime
+from email.utils import parsedate_to_datetime
+from typing import Any
+
+import httpx
+from pydantic import AwareDatetime, BaseModel, TypeAdapter
+
+from okaff_service.errors import UsageError
+from okaff_service.outputs.alertmanager.ledger import Notice
+from okaff_service.outputs.alertmanager.lifecycle import Alert
+from okaff_service.outputs.alertmanager.settings import AlertingSettings
+from okaff_service.records import PartitionId
+
+MAX_ANSWER_BYTES = 64 * 2**20
+_ROUTE = "/api/v2/alerts"
+# These come before the summary, where a notification cannot cut them off.
+_LOST = "The worker lost its state, and can no longer tell whether this goes on: "
+_OVER = "This has already ended: "
+
+
+class CallFailed(Exception):
+    """The message finishes a sentence about the Alertmanager, and quotes nothing of an answer."""
+
+
+class _Listed(BaseModel):
+    labels: dict[str, str]
+    annotations: dict[str, str] = {}
+    generatorURL: str = ""
+    startsAt: AwareDatetime
+    endsAt: AwareDatetime
+
+
+_LIST = TypeAdapter(list[_Listed])
+# The labels without which an alert is not a worker's, whatever group it names.
+_NEEDED = {"stream", "kind", "severity", "topic", "partition"}
+
+
+def base_urls(settings: AlertingSettings) -> list[str]:
+    given = (url.get_secret_value().rstrip("/") for url in settings.alertmanager_url)
+    return list(dict.fromkeys(url.removesuffix(_ROUTE) for url in given))
+
+
+def tls_context(settings: AlertingSettings) -> ssl.SSLContext:
+    """Raises `UsageError` if a file is unfit."""
+    name = "alertmanager_ca_file"
+    try:
+        context = ssl.create_default_context(cafile=settings.alertmanager_ca_file)
+        if settings.alertmanager_cert_file:
+            name = "alertmanager_cert_file and its key"
+            # With no password at all, OpenSSL would ask for one at the terminal.
+            context.load_cert_chain(
+                settings.alertmanager_cert_file, settings.alertmanager_key_file, password=""
+            )
+    except OSError as error:
+        why = "it must be PEM, not encrypted" if isinstance(error, ssl.SSLError) else error.strerror
+        raise UsageError(f"cannot use {name}: {why}") from None
+    return context
+
+
+class Alertmanager:
+    """Times are by our clock here, and by its own on the wire. Calls raise `CallFailed`.
+
+    It ignores a resolution that lies in its future, so a clock that was ahead would end no alert.
+    """
+
+    def __init__(
+        self, url: str, settings: AlertingSettings, tls: ssl.SSLContext, now_s: Callable[[], float]
+    ) -> None:
+        self.url = url
+        self._timeout_s = settings.alertmanager_timeout_s
+        self._tls = tls
+        self._now_s = now_s
+        self._ahead_s = 0.0
+        self._headers = {"accept-encoding": "identity", "content-type": "application/json"}
+        if settings.alertmanager_token:
+            token = settings.alertmanager_token.get_secret_value()
+            self._headers["authorization"] = f"Bearer {token}"
+        elif settings.alertmanager_auth:
+            pair = settings.alertmanager_auth.get_secret_value().encode(errors="surrogateescape")
+            self._headers["authorization"] = f"Basic {b64encode(pair).decode()}"
+
+    async def open_alerts(self, group: str) -> list[Notice]:
+        """Those of all the group's workers, silenced and inhibited ones too."""
+        matchers = [f"consumer_group={_quoted(group)}", 'partition=~"[0-9]{1,9}"']
+        try:
+            listed = _LIST.validate_json(await self._call("GET", params={"filter": matchers}))
+            return [self._notice(found) for found in listed if found.labels.keys() >= _NEEDED]
+        except ValueError:
+            raise CallFailed("does not answer as an Alertmanager does") from None
+
+    async def send(self, notices: Iterable[Notice]) -> None:
+        alerts = [
+            {
+                "labels": dict(notice.alert.labels),
+                "annotations": _annotations(notice),
+                "generatorURL": notice.alert.link,
+                "startsAt": self._theirs(notice.starts_s),
+                "endsAt": self._theirs(notice.ends_s),
+            }
+            for notice in notices
+        ]
+        await self._call("POST", content=json.dumps(alerts))
+
+    def _notice(self, found: _Listed) -> Notice:
+        """It undoes `_annotations`. An earlier release's alerts have none of those additions."""
+        annotations = found.annotations
+        summary = annotations.get("summary", "")
+        if summary:
+            annotations["summary"] = summary.removeprefix(_LOST).removeprefix(_OVER)
+        onset = None
+        with suppress(ValueError):
+            from_s, until_s = map(int, annotations.pop("onset", "").split("/"))
+            onset = from_s, until_s
+        topic_id, _, lineage_root = annotations.pop("state", "").partition("/")
+        sent_again = bool(annotations.pop("sent_again", ""))
+        alert = Alert(
+            PartitionId(found.labels["topic"], int(found.labels["partition"])),
+            tuple(sorted(found.labels.items())),
+            annotations,
+            found.generatorURL,
+            onset=onset,
+            topic_id=topic_id,
+            lineage_root=lineage_root,
+            lost=summary.startswith(_LOST),
+            sent_again=sent_again,
+            raised_s=self._ours(found.startsAt),
+        )
+        return Notice(alert, alert.raised_s, self._ours(found.endsAt))
+
+    def _ours(self, moment: datetime) -> float:
+        return moment.timestamp() - self._ahead_s
+
+    def _theirs(self, moment_s: float) -> str:
+        moment = datetime.fromtimestamp(moment_s + self._ahead_s, UTC)
+        return moment.isoformat(timespec="milliseconds")
+
+    async def _call(self, method: str, **request: Any) -> bytearray:
+        client = httpx.AsyncClient(
+            verify=self._tls, trust_env=False, timeout=None, headers=self._headers
+        )
+        try:
+            # httpx's own time-outs start again with every byte that arrives.
+            async with (
+                asyncio.timeout(self._timeout_s),
+                client,
+                client.stream(method, self.url + _ROUTE, **request) as response,
+            ):
+                return await self._body(response)
+        except TimeoutError:
+            raise CallFailed(f"did not answer within {self._timeout_s:g} s") from None
+        except (httpx.HTTPError, httpx.InvalidURL, OSError) as error:
+            raise CallFailed(_why(error)) from None
+
+    async def _body(self, response: httpx.Response) -> bytearray:
+        with suppress(ValueError):
+            # It is rounded down to a second, so a time made from it is never in its future.
+            dated = parsedate_to_datetime(response.headers.get("date", ""))
+            self._ahead_s = dated.replace(tzinfo=dated.tzinfo or UTC).timestamp() - self._now_s()
+        if not response.is_success:
+            signed_out = response.status_code in (httpx.codes.UNAUTHORIZED, httpx.codes.FORBIDDEN)
+            hint = "; check alertmanager_auth or alertmanager_token" if signed_out else ""
+            raise CallFailed(f"answered with status {response.status_code}{hint}")
+        body = bytearray()
+        async for chunk in response.aiter_raw():
+            body += chunk
+            if len(body) > MAX_ANSWER_BYTES:
+                raise CallFailed("sent too large an answer")
+        return body
+
+
+def _annotations(notice: Notice) -> dict[str, str]:
+    """Alertmanager is the one place that all workers can read, so it also carries their notes."""
+    alert = notice.alert
+    annotations = dict(alert.annotations)
+    if (alert.lost or alert.ended) and not notice.resolves:
+        note = _OVER if alert.ended else _LOST
+        annotations["summary"] = note + annotations.get("summary", "")
+    if alert.onset:
+        annotations["onset"] = "/".join(map(str, alert.onset))
+    if alert.lineage_root:
+        annotations["state"] = f"{alert.topic_id}/{alert.lineage_root}"
+    if alert.sent_again:
+        annotations["sent_again"] = "true"
+    return annotations
+
+
+def _quoted(text: str) -> str:
+    escaped = text.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
+    return f'"{escaped}"'
+
+
+def _why(error: BaseException) -> str:
+    cause: BaseException | None = error
+    while cause is not None:
+        if isinstance(cause, ssl.SSLCertVerificationError):
+            return f"has a certificate that is not trusted ({cause.verify_message})"
+        if isinstance(cause, ssl.SSLError):
+            return f"cannot agree on TLS ({cause.reason})"
+        cause = cause.__cause__ or cause.__context__
+    return "cannot be reached"

@@ -1,0 +1,153 @@
+"""Keep each partition's alerts in a file, since a restarted Alertmanager has forgotten them.
+
+The files are at `state_dir/group/@alerts/topic-partition.json`. They go by the topic's name, as the
+alerts' labels do, and so outlast a topic that is recreated. No folder of checkpoints can be called
+`@alerts`. A failure is logged and never raised, for paging must go on without the disk.
+"""
+
+import json
+import logging
+import os
+import re
+import secrets
+import time
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from contextlib import suppress
+from dataclasses import dataclass, fields
+from hashlib import sha256
+from pathlib import Path
+from threading import Thread
+from typing import Any, TypeVar
+
+from pydantic import TypeAdapter
+
+from okaff_service.outputs.alertmanager.lifecycle import Alert
+from okaff_service.records import PartitionId
+from okaff_service.runtime.checkpoints.store import group_folder
+
+logger = logging.getLogger(__name__)
+
+# A disk that hangs delays alerts by this many seconds, once.
+_DISK_WITHIN_S = 5.0
+# Pods come and go, so a worker's mark is removed a year after it last started.
+_MARK_KEPT_S = 366 * 86_400
+_Result = TypeVar("_Result")
+
+
+@dataclass(frozen=True)
+class SavedAlerts:
+    # Which restore of the partition it was written under.
+    restore_id: str
+    # The state that the alerts were last compared with, and the offset that it had reached.
+    lineage_root: str
+    offset: int
+    alerts: Sequence[Alert]
+
+
+_SAVED = TypeAdapter(SavedAlerts)
+
+
+class AlertStore:
+    """One thread may call at a time."""
+
+    def __init__(self, state_dir: Path, group_id: str) -> None:
+        self._folder = group_folder(state_dir, group_id) / "@alerts"
+        self._latest_call: Future[Any] | None = None
+        self._failing: set[str] = set()
+
+    def sign_in(self, owner: str) -> None:
+        """Leave an empty file to show that the worker at this address uses this folder."""
+        path = self._mark_of(owner)
+
+        def write() -> None:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.touch()
+            for mark in path.parent.iterdir():
+                with suppress(FileNotFoundError):
+                    if time.time() - mark.stat().st_mtime > _MARK_KEPT_S:
+                        mark.unlink()
+
+        self._attempt("write", write)
+
+    def is_shared_with(self, owner: str) -> bool:
+        return bool(self._attempt("read", self._mark_of(owner).exists))
+
+    def load(self, partition: PartitionId) -> SavedAlerts | None:
+        path = self._path(partition)
+
+        def read() -> SavedAlerts | None:
+            try:
+                return _SAVED.validate_json(path.read_bytes())
+            except FileNotFoundError:
+                return None
+            except ValueError:
+                logger.warning("%s is damaged, so only Alertmanager knows of its alerts", path)
+                return None
+
+        return self._attempt("read", read)
+
+    def save(self, partition: PartitionId, saved: SavedAlerts) -> bool:
+        """Returns whether the file is on disk. A crash leaves the old one or the new."""
+        path, names = self._path(partition), [field.name for field in fields(Alert)]
+        alerts = [{name: getattr(alert, name) for name in names} for alert in saved.alerts]
+        text = json.dumps(vars(saved) | {"alerts": alerts}, default=sorted)
+
+        def write() -> bool:
+            self._folder.mkdir(parents=True, exist_ok=True)
+            for abandoned in self._folder.glob(f"{path.stem}+*.tmp"):
+                abandoned.unlink(missing_ok=True)
+            temporary = self._folder / f"{path.stem}+{secrets.token_hex(4)}.tmp"
+            with temporary.open("x") as file:
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
+            temporary.replace(path)
+            return True
+
+        return bool(self._attempt("write", write))
+
+    def delete(self, partition: PartitionId) -> None:
+        self._attempt("delete", lambda: self._path(partition).unlink(missing_ok=True))
+
+    def partitions(self) -> list[PartitionId]:
+        def names() -> list[str]:
+            with suppress(FileNotFoundError):
+                return [path.name for path in self._folder.iterdir()]
+            return []
+
+        found = (
+            re.fullmatch(r"(.+)-([0-9]+)\.json", n) for n in self._attempt("list", names) or ()
+        )
+        return [PartitionId(name[1], int(name[2])) for name in found if name]
+
+    def _path(self, partition: PartitionId) -> Path:
+        return self._folder / f"{partition.topic}-{partition.number}.json"
+
+    def _mark_of(self, owner: str) -> Path:
+        return self._folder / "workers" / sha256(owner.encode()).hexdigest()[:16]
+
+    def _attempt(self, action: str, call: Callable[[], _Result]) -> _Result | None:
+        """None if it fails. It runs on a daemon thread, which cannot keep the process alive."""
+        if self._latest_call is not None and not self._latest_call.done():
+            return None
+        future: Future[_Result] = Future()
+
+        def run() -> None:
+            try:
+                future.set_result(call())
+            except OSError as error:
+                future.set_exception(error)
+
+        self._latest_call = future
+        Thread(target=run, name="alert-files", daemon=True).start()
+        try:
+            result = future.result(_DISK_WITHIN_S)
+        except OSError as error:  # a time-out is one too
+            if action not in self._failing:
+                why = error.strerror or "the disk does not answer"
+                logger.warning("cannot %s the alerts in %s: %s", action, self._folder, why)
+            self._failing.add(action)
+            return None
+        self._failing.discard(action)
+        return result

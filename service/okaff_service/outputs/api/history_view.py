@@ -1,0 +1,66 @@
+"""Lay what is kept of a stream out as the API gives it."""
+
+from math import isfinite
+
+from okaff_core.arrays import Floats
+from okaff_service.outputs.api.models import (
+    ChannelSeries,
+    LeadUp,
+    Readings,
+    Samples,
+    StreamDetail,
+    StreamHistory,
+    TestSeries,
+)
+from okaff_service.outputs.page.tracker import Plots
+from okaff_service.outputs.page.window import Window
+from okaff_service.pipeline.transforms import Role, shown
+
+_SAMPLE_DECIMALS = 6
+
+
+def history_of(detail: StreamDetail, plots: Plots) -> StreamHistory:
+    roles = dict(zip(detail.channels, detail.watched_as, strict=True))
+    lead_up = None
+    if plots.lead_up is not None:
+        alarm, window = plots.lead_up
+        lead_up = LeadUp(alarm=alarm, readings=_readings(window, roles))
+    readings = _readings(plots.latest, roles)
+    return StreamHistory(
+        **dict(detail), readings=readings, samples=_samples(plots), lead_up=lead_up
+    )
+
+
+def _readings(window: Window, roles: dict[str, Role]) -> Readings:
+    return Readings(
+        first_index=window.first_index,
+        times_ms=_listed(window.times_ms),
+        channels=[
+            ChannelSeries(
+                name=name,
+                values=_listed(shown(roles.get(name, "level"), window.values[:, column])),
+                expected=_listed(shown(roles.get(name, "level"), window.expected[:, column])),
+                spread=_listed(window.spread[:, column]),
+            )
+            for column, name in enumerate(window.channels)
+        ],
+    )
+
+
+def _samples(plots: Plots) -> Samples:
+    table = plots.samples
+    statistic, forgetting_factor, *figures = map(_listed, table[:, 1:].round(_SAMPLE_DECIMALS).T)
+    tests = zip(plots.tests, figures[0::3], figures[1::3], figures[2::3], strict=True)
+    return Samples(
+        indexes=table[:, 0].astype(int).tolist(),
+        statistic=statistic,
+        forgetting_factor=forgetting_factor,
+        tests=[
+            TestSeries(name=name, values=values, lower=lower, upper=upper)
+            for name, values, lower, upper in tests
+        ],
+    )
+
+
+def _listed(values: Floats) -> list[float | None]:
+    return [value if isfinite(value) else None for value in values.tolist()]

@@ -1,0 +1,292 @@
+"""The API's responses. Field names are a public contract."""
+
+from datetime import UTC, datetime
+from typing import Annotated, Literal, get_args
+
+from pydantic import AfterValidator, ConfigDict, Field
+
+from okaff_core.results import Kind, Severity
+from okaff_service.events import AlarmEvent, ChannelChange, Contract
+from okaff_service.pipeline import Action
+from okaff_service.pipeline.transforms import Role
+from okaff_service.pipeline.view import EpisodeKind
+
+Status = Literal["warming", "monitoring", "silent"]
+STATUSES: tuple[Status, ...] = get_args(Status)
+Order = Literal["id", "score"]
+EPISODE_KINDS: tuple[EpisodeKind, ...] = get_args(EpisodeKind)
+Moment = Annotated[datetime, AfterValidator(lambda at: at if at.tzinfo else at.replace(tzinfo=UTC))]
+
+
+class StreamSummary(Contract):
+    id: str
+    status: Status
+    count: int
+    """Readings so far. It runs on through alarms."""
+    statistic: float
+    """S_t, the paper's statistic."""
+    forgetting_factor: float
+    """λ_t. It falls when recent readings differ from older ones."""
+    score: float
+    """Nearness to an alarm; 1 fires. A silent stream has none, and shows 0."""
+    last_seen_at: datetime | None
+    """The Kafka timestamp of the latest reading; null if its record has none."""
+    partition: int
+    topic: str = ""
+    """The same id on two topics is two streams."""
+
+
+class Warmup(Contract):
+    """A stream is watched once it has `seen` as many readings as are `needed`."""
+
+    seen: int
+    needed: int
+
+
+class Threshold(Contract):
+    """One test. It fires when its value passes a bound."""
+
+    name: str
+    value: float
+    lower: float | None
+    upper: float | None
+
+
+class OpenEpisode(Contract):
+    """The stream is away from its normal behaviour."""
+
+    id: str | None
+    """That of the alarm that opened it; null while `kinds` or `min_change` hold it back."""
+    index: int
+    """The reading at which the detector opened it."""
+    opened_at: datetime | None
+    kind: Kind
+    """The way in which it began."""
+    occurrence: int
+    severity: Severity
+    channels: list[ChannelChange]
+    """Those that are away, from their normal to where they were last found; farthest first."""
+
+
+class EpisodeSummary(Contract):
+    """Something that is wrong now. A stream may have two: a change and a silence."""
+
+    stream: str
+    topic: str
+    partition: int
+    id: str | None
+    """It stays the same while the episode is open. For a change, that of the opening alarm."""
+    kind: EpisodeKind
+    """The way in which it began."""
+    severity: Severity
+    occurrence: int
+    opened_at: datetime | None
+    """When the change began, or the stream was last heard."""
+    summary: str
+    """One sentence. It is for people: do not parse it."""
+    size: float | None
+    """The change, in units of usual variation."""
+    channels: list[str]
+    """Those that are away or silent. Empty if the whole stream is silent."""
+
+
+class StreamDetail(StreamSummary):
+    channels: list[str]
+    watched_as: list[Role] = Field(default_factory=list)
+    """For each channel: as a level, an angle or a rate."""
+    instance: str | None = None
+    """The labels of the process or pod that sends it now, such as `process.pid=7`."""
+    warmup: Warmup
+    effective_memory: float
+    """About how many recent readings the statistic reflects."""
+    thresholds: list[Threshold]
+    last_alarm: AlarmEvent | None
+    episode: OpenEpisode | None = None
+    episodes: list[EpisodeSummary] = Field(default_factory=list)
+    """Its entries in /episodes."""
+    withheld: dict[str, int] = Field(default_factory=dict)
+    """Readings that were left out and changes that raised no alarm, by reason."""
+
+
+class ChannelSeries(Contract):
+    name: str
+    values: list[float | None]
+    """As in alarms: a counter's rate, or an angle from 0 to 360. Null where it was left out."""
+    expected: list[float | None] = Field(default_factory=list)
+    """The normal level at each reading's time. Null while it is not known."""
+    spread: list[float | None] = Field(default_factory=list)
+    """The usual scatter about that level."""
+
+
+class Readings(Contract):
+    """Consecutive readings, oldest first, of 12 channels at most."""
+
+    first_index: int
+    times_ms: list[float | None]
+    """Milliseconds since 1970."""
+    channels: list[ChannelSeries]
+
+
+class TestSeries(Contract):
+    name: str
+    values: list[float | None]
+    lower: list[float | None]
+    upper: list[float | None]
+
+
+class Samples(Contract):
+    """The detector just after some of those readings. Null where a figure is not known."""
+
+    indexes: list[int]
+    statistic: list[float | None]
+    forgetting_factor: list[float | None]
+    tests: list[TestSeries]
+
+
+class LeadUp(Contract):
+    """The readings around an alarm, of the channels that changed most."""
+
+    alarm: AlarmEvent
+    readings: Readings
+    """Copies and late ones may be left out, so find the alarm among them by its times."""
+
+
+class StreamHistory(StreamDetail):
+    readings: Readings
+    """The latest."""
+    samples: Samples
+    lead_up: LeadUp | None = None
+    """That of the `alarm` that was asked for, if the worker has kept it."""
+
+
+class Paging(Contract):
+    limit: int = Field(default=100, ge=1, le=1_000)
+    """How many to return at most."""
+    topic: str | None = None
+    """Answer as if the group read this input topic alone."""
+
+
+class Searching(Paging):
+    search: str = Field(default="", max_length=1_000)
+    """Part of an id. Letter case, accents and spaces at its ends do not matter."""
+    offset: int = Field(default=0, ge=0, le=10_000)
+
+    @property
+    def places(self) -> int:
+        return self.offset + self.limit
+
+
+class StreamQuery(Searching):
+    status: Status | None = None
+    sort: Order = "id"
+    """score puts the highest first, and silent streams last."""
+    after: str | None = None
+    """Only ids that sort after this one. Give a page's last id to go through any number."""
+
+
+class EpisodeQuery(Searching):
+    stream: str | None = None
+    kind: list[EpisodeKind] = Field(default_factory=list)
+    """Any of these. It may be repeated."""
+    severity: list[Severity] = Field(default_factory=list)
+    """Any of these. It may be repeated."""
+
+
+class AlarmQuery(Paging):
+    stream: str | None = None
+    since: Moment | None = None
+    """Only those detected from then on. UTC, unless it says."""
+    until: Moment | None = None
+    """Only those before then."""
+
+
+class Place(Contract):
+    topic: str
+    partition: int
+
+
+class GroupList(Contract):
+    topics: list[str]
+    """All that the group reads."""
+    missing: list[Place]
+    """Partitions left out because their owner is replaying or cannot be reached."""
+    missing_partitions: list[int]
+    """Their numbers."""
+    missing_reason: str | None = None
+    """What is wrong with the first of them."""
+    stale_reason: str | None = None
+    """Why the answer may be out of date, as when Kafka has stopped answering."""
+
+
+class StreamPage(GroupList):
+    streams: list[StreamSummary]
+    total: int
+    """Streams that match, on all pages."""
+    statuses: dict[Status, int]
+    """All streams by status, whatever the filters but `topic`."""
+    offset: int
+    limit: int
+
+
+class EpisodePage(GroupList):
+    episodes: list[EpisodeSummary]
+    """Worst first: by severity, then size, then age."""
+    total: int
+    """Episodes that match, on all pages."""
+    kinds: dict[EpisodeKind, int]
+    """All open episodes by kind, whatever the filters but `topic`."""
+    severities: dict[Severity, int]
+    offset: int
+    limit: int
+
+
+class AlarmList(GroupList):
+    alarms: list[AlarmEvent]
+    """Latest raised first."""
+    raised_at: list[datetime | None]
+    """For each, the Kafka timestamp of the record that raised it."""
+    complete: bool
+    """False if the time asked about had alarms that are no longer kept here."""
+    complete_since: datetime | None
+    """Every alarm raised after this is still kept. Null if none has been dropped."""
+
+
+class Command(Contract):
+    model_config = ConfigDict(extra="forbid")
+
+    action: Action
+    """accept takes the stream's present behaviour as normal; reset makes it learn afresh."""
+    stream: str
+    topic: str | None = None
+    """Needed if the id is on several topics."""
+
+
+class CommandResult(Contract):
+    action: Action
+    stream: str
+    topic: str
+    changed: bool
+    """False if there was nothing to accept."""
+    detail: str
+
+
+class Actions(Contract):
+    actions: list[Action]
+    """Empty if this worker takes no commands."""
+
+
+class Health(Contract):
+    status: Literal["ok"] = "ok"
+
+
+class Readiness(Health):
+    unwatched: list[str] = Field([], description="Why any topic or partition is not watched.")
+
+
+class Problem(Contract):
+    """An error, as RFC 9457 describes."""
+
+    type: str = "about:blank"
+    title: str
+    status: int
+    detail: str

@@ -1,0 +1,86 @@
+"""Choose among the alarms that partitions keep.
+
+They are ordered by when they were raised: the Kafka timestamp of the record, which a sensor's own
+clock cannot skew. They are filtered by the reading's own time, or by that timestamp if earlier.
+"""
+
+import heapq
+from collections.abc import Iterable
+from datetime import UTC, datetime
+from typing import NamedTuple
+
+from okaff_service.events import AlarmEvent
+from okaff_service.ingest.times import to_datetime
+from okaff_service.outputs.api.models import AlarmQuery
+from okaff_service.outputs.api.shares import AlarmsShare
+from okaff_service.pipeline.view import KeptAlarm
+
+Raised = tuple[datetime | None, AlarmEvent]
+_Rank = tuple[datetime, str, int, int, str]
+_LONG_AGO = datetime.min.replace(tzinfo=UTC)
+
+
+def latest_alarms(shares: Iterable[AlarmsShare], query: AlarmQuery) -> list[Raised]:
+    """A worker of an earlier release gives no times, and heeds none."""
+    alarms = (
+        (raised_at, alarm)
+        for share in shares
+        for raised_at, alarm in zip(
+            share.raised_at or [a.detected_at for a in share.alarms], share.alarms, strict=False
+        )
+        if _is_within(_happened_at((raised_at, alarm)), query)
+    )
+    return heapq.nlargest(query.limit, alarms, key=_rank)
+
+
+class _Entry(NamedTuple):
+    rank: _Rank
+    raised_at: datetime | None
+    happened_at: datetime | None
+    stream: str
+
+
+class AlarmIndex:
+    """An open page asks every second, so each alarm's rank is kept for as long as the alarm is.
+
+    Any thread may ask.
+    """
+
+    def __init__(self) -> None:
+        self._known: dict[str, _Entry] = {}  # by its JSON
+
+    def latest(self, kept: Iterable[KeptAlarm], query: AlarmQuery) -> list[Raised]:
+        before = self._known
+        known = self._known = {
+            alarm.text: before.get(alarm.text) or _entry(alarm) for alarm in kept
+        }
+        wanted = (
+            text
+            for text, entry in known.items()
+            if query.stream in (None, entry.stream) and _is_within(entry.happened_at, query)
+        )
+        chosen = heapq.nlargest(query.limit, wanted, key=lambda text: known[text].rank)
+        return [(known[text].raised_at, AlarmEvent.model_validate_json(text)) for text in chosen]
+
+
+def _is_within(moment: datetime | None, query: AlarmQuery) -> bool:
+    if moment is None:
+        return query.since is None and query.until is None
+    return (query.since or _LONG_AGO) <= moment and (not query.until or moment < query.until)
+
+
+def _entry(kept: KeptAlarm) -> _Entry:
+    raised_at = None if kept.raised_ms is None else to_datetime(kept.raised_ms)
+    raised = raised_at, AlarmEvent.model_validate_json(kept.text)
+    return _Entry(_rank(raised), raised_at, _happened_at(raised), kept.stream)
+
+
+def _happened_at(raised: Raised) -> datetime | None:
+    raised_at, alarm = raised
+    return min(alarm.detected_at, raised_at or alarm.detected_at) if alarm.dated else raised_at
+
+
+def _rank(raised: Raised) -> _Rank:
+    raised_at, alarm = raised
+    source = alarm.source
+    return raised_at or _LONG_AGO, source.topic, source.partition, source.offset, alarm.id

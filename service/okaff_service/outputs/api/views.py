@@ -1,0 +1,237 @@
+"""Look at a running worker from another thread. Locks are held only while copying."""
+
+from collections import Counter
+from collections.abc import Callable
+from math import inf
+from typing import Protocol, TypedDict, TypeVar
+
+from okaff_core import Episode
+from okaff_service.ingest.times import to_datetime
+from okaff_service.outputs.api import episodes
+from okaff_service.outputs.api.census import Census, Roll
+from okaff_service.outputs.api.history_view import history_of
+from okaff_service.outputs.api.models import (
+    AlarmQuery,
+    EpisodeQuery,
+    EpisodeSummary,
+    OpenEpisode,
+    Place,
+    Status,
+    StreamDetail,
+    StreamHistory,
+    StreamQuery,
+    Threshold,
+    Warmup,
+)
+from okaff_service.outputs.api.recent_alarms import AlarmIndex
+from okaff_service.outputs.api.shares import (
+    AlarmsShare,
+    Covered,
+    EpisodesShare,
+    HomesShare,
+    Scope,
+    StreamShare,
+    StreamsShare,
+)
+from okaff_service.outputs.page.tracker import Tracker
+from okaff_service.pipeline.alerts.events import named
+from okaff_service.pipeline.view import StreamsView
+from okaff_service.records import PartitionId
+from okaff_service.runtime.delivery.view import PartitionView, WatchedWorker, live_partitions
+
+_Copy = TypeVar("_Copy")
+
+# The broker is asked each second, and a step takes less.
+STALE_AFTER_S = 3.0
+FAR_BEHIND_S = 60.0
+
+
+class _Coverage(TypedDict):
+    group: str
+    covered: list[Covered]
+    topic_id: str | None
+    partitions: list[int]
+    stale_reason: str | None
+
+
+class LostAlerts(Protocol):
+    """Alerts that were raised from a state that is lost. The new one may not know their streams."""
+
+    def has_lost(self, partition: PartitionId, stream: str) -> bool: ...
+
+    def end_lost(self, partition: PartitionId, stream: str) -> bool:
+        """Returns whether their end would survive a crash. It may block."""
+        ...
+
+
+class WorkerView:
+    """Shows the partitions that are live. One that is still replaying is out of date."""
+
+    def __init__(
+        self,
+        worker: WatchedWorker,
+        group: str,
+        now_s: Callable[[], float],
+        tracker: Tracker,
+        lost_alerts: LostAlerts | None = None,
+    ) -> None:
+        self.group = group
+        self.lost_alerts = lost_alerts
+        self._tracker = tracker
+        self._worker = worker
+        self._now_s = now_s
+        self._alarms = AlarmIndex()
+        self._roll = Roll([])
+
+    def stream(self, stream: str, scope: Scope) -> StreamShare[StreamDetail]:
+        copies, coverage = self._find(stream, scope, lambda *_: None)
+        return StreamShare[StreamDetail](found=[detail for detail, _ in copies], **coverage)
+
+    def history(self, stream: str, scope: Scope, alarm: str | None) -> StreamShare[StreamHistory]:
+        copies, coverage = self._find(
+            stream, scope, lambda home, view: self._tracker.view(home, view, stream, alarm)
+        )
+        found = [history_of(detail, plots) for detail, plots in copies]
+        return StreamShare[StreamHistory](found=found, **coverage)
+
+    def _find(
+        self, stream: str, scope: Scope, copy: Callable[[PartitionView, StreamsView], _Copy]
+    ) -> tuple[list[tuple[StreamDetail, _Copy]], _Coverage]:
+        partitions, found = self._live(scope), []
+        for home in (partition for partition in partitions if stream in partition):
+            own = [episodes.summary(home.id, e) for e in home.episodes() if e.stream == stream]
+            with home.streams() as streams:
+                if stream in streams:
+                    found.append((_detail(home, streams, stream, own), copy(home, streams)))
+        return found, self._coverage(partitions)
+
+    def homes(self, stream: str, scope: Scope) -> HomesShare:
+        partitions = self._live(scope)
+        lost = self.lost_alerts
+        found = [
+            p.id
+            for p in partitions
+            if p.remembers(stream) or (lost and lost.has_lost(p.id, stream))
+        ]
+        homes = [Place(topic=home.topic, partition=home.number) for home in found]
+        return HomesShare(homes=homes, **self._coverage(partitions))
+
+    def streams(self, query: StreamQuery, scope: Scope) -> StreamsShare:
+        # Of all partitions, so that one roll serves every scope.
+        partitions = live_partitions(self._worker)
+        census = Census(partitions)
+        roll = self._roll = census.roll(self._roll)
+        table, total = census.choose(query, scope, roll)
+        return StreamsShare.model_construct(
+            streams=[],
+            table=table,
+            total=total,
+            statuses=census.statuses(scope),
+            **self._coverage([partition for partition in partitions if partition.id in scope]),
+        )
+
+    def episodes(self, query: EpisodeQuery, scope: Scope) -> EpisodesShare:
+        partitions = self._live(scope)
+        placed = [(home.id, episode) for home in partitions for episode in home.episodes()]
+        first, total = episodes.choose(placed, query)
+        return EpisodesShare(
+            episodes=first,
+            total=total,
+            kinds=Counter(episode.kind for _, episode in placed),
+            severities=Counter(episode.severity for _, episode in placed),
+            **self._coverage(partitions),
+        )
+
+    def alarms(self, query: AlarmQuery, scope: Scope) -> AlarmsShare:
+        partitions, kept, lost_ms = self._live(scope), [], []
+        for partition in partitions:
+            with partition.streams() as streams:
+                kept += streams.kept_alarms(query.stream)
+                lost_ms.append(streams.alarms_lost_until_ms())
+        latest = self._alarms.latest(kept, query)
+        return AlarmsShare(
+            alarms=[alarm for _, alarm in latest],
+            raised_at=[raised_at for raised_at, _ in latest],
+            lost_until=max((to_datetime(ms) for ms in lost_ms if ms is not None), default=None),
+            **self._coverage(partitions),
+        )
+
+    def count_streams(self) -> dict[Status, int]:
+        return Census(live_partitions(self._worker)).statuses(Scope())
+
+    def count_partitions(self) -> dict[str, int]:
+        counts = Counter(loading=0, replaying=0, live=0)
+        for partition in self._worker.views().values():
+            if partition is None:
+                counts["loading"] += 1
+            else:
+                counts["live" if partition.live else "replaying"] += 1
+        return counts
+
+    def _live(self, scope: Scope) -> list[PartitionView]:
+        return [partition for partition in live_partitions(self._worker) if partition.id in scope]
+
+    def _coverage(self, partitions: list[PartitionView]) -> _Coverage:
+        return {
+            "group": self.group,
+            "covered": [
+                Covered(topic=p.id.topic, partition=p.id.number, topic_id=p.topic_id)
+                for p in partitions
+            ],
+            "topic_id": partitions[0].topic_id if partitions else None,
+            "partitions": [partition.id.number for partition in partitions],
+            "stale_reason": self._staleness(partitions),
+        }
+
+    def _staleness(self, partitions: list[PartitionView]) -> str | None:
+        if partitions and (idle_s := self._worker.since_last_step_s()) > STALE_AFTER_S:
+            return f"a worker has read nothing from Kafka for {idle_s:.0f} s"
+        for partition in partitions:
+            age_s = self._now_s() - partition.watermark().now_ms / 1e3
+            if partition.progress().behind_at_ms is None:
+                if STALE_AFTER_S < age_s < inf:
+                    return f"Kafka has not answered a worker for {age_s:.0f} s"
+            elif FAR_BEHIND_S < age_s < inf:
+                return f"a worker is {age_s:.0f} s behind"
+        return None
+
+
+def _detail(
+    home: PartitionView, streams: StreamsView, stream: str, open_now: list[EpisodeSummary]
+) -> StreamDetail:
+    state, seen_ms = streams.state(stream), streams.seen_ms(stream)
+    silent = streams.is_silent(stream, home.watermark())
+    return StreamDetail(
+        id=stream,
+        status="silent" if silent else state.status,
+        count=state.count,
+        statistic=state.statistic,
+        forgetting_factor=state.forgetting_factor,
+        score=0.0 if silent else state.score,
+        last_seen_at=None if seen_ms is None else to_datetime(seen_ms),
+        partition=home.id.number,
+        topic=home.id.topic,
+        channels=list(streams.channels(stream)),
+        watched_as=list(streams.roles(stream)),
+        instance=streams.instance(stream),
+        warmup=Warmup(seen=state.warmup_seen, needed=state.warmup_needed),
+        effective_memory=state.effective_memory,
+        thresholds=[Threshold.model_validate(t, from_attributes=True) for t in state.thresholds],
+        last_alarm=streams.last_alarm(stream),
+        episode=state.episode and _open_episode(streams, stream, state.episode),
+        episodes=open_now,
+        withheld=dict(streams.withheld(stream, state).items()),
+    )
+
+
+def _open_episode(streams: StreamsView, stream: str, episode: Episode) -> OpenEpisode:
+    names, roles = streams.channels(stream), streams.roles(stream)
+    return OpenEpisode(
+        id=streams.episode_id(stream, episode),
+        index=episode.index,
+        opened_at=None if episode.time is None else to_datetime(episode.time),
+        kind=episode.kind,
+        occurrence=episode.occurrence,
+        severity=episode.severity,
+        channels=[named(change, names, roles) for change in episode.channels],
+    )

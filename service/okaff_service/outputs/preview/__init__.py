@@ -1,0 +1,1 @@
+"""What a file's readings would have raised, for `okaff detect` and the notebook."""

@@ -1,0 +1,1 @@
+"""Which of the detector's alarms are published, and in what words."""

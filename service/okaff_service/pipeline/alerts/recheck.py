@@ -1,0 +1,87 @@
+"""Finds an episode that opened below `min_change` or `min_size`, and has since grown past it.
+
+The detector tells of an open episode only when it gets several times worse, so a channel could
+otherwise settle just beyond the limit, and never be heard of.
+"""
+
+from dataclasses import replace
+from math import isnan, sqrt
+
+import numpy as np
+
+from okaff_core import SEVERITIES, Alarm, Bank, ChannelChange, FiredTest, StreamState, Summary
+from okaff_core.arrays import Floats
+from okaff_core.explain import LARGEST_SIZE, severity_of, summarise
+from okaff_core.results import Kind
+from okaff_service.pipeline.alerts.episodes import EpisodeNote
+from okaff_service.pipeline.profiles import Profile, distance_of
+from okaff_service.pipeline.state import Names
+
+# Looks fall on the stream's own count of readings, so no split into batches can move them.
+READINGS_A_LOOK = 64
+_LEAST_READINGS = 16
+# An episode gets hundreds of looks, and noise alone must not carry one over the limit.
+_STANDARD_ERRORS = 3.0
+
+
+def crept(
+    bank: Bank,
+    stream: str,
+    state: StreamState,
+    names: Names,
+    note: EpisodeNote,
+    profile: Profile,
+    row: int,
+) -> Alarm | None:
+    """An alarm at the stream's latest reading, if its open episode is now large enough."""
+    if (episode := state.episode) is None:
+        return None
+    times, values = bank.latest(stream, READINGS_A_LOOK)
+    grown = []
+    for found in episode.channels:
+        name = names[found.index]
+        if (least := profile.least_change(found, name)[0]) and name not in note["patterned"]:
+            change = _measured(found, values[:, found.index], least)
+            if change and profile.filter_of(change, name) is None:
+                grown.append(change)
+    if not grown:
+        return None
+    channels = tuple(sorted(grown, key=lambda change: -change.size))
+    least, setting = profile.least_change(channels[0], names[channels[0].index])
+    return Alarm(
+        key=stream,
+        index=state.count - 1,
+        change_index=note["change_index"],
+        time=None if isnan(times[-1]) else float(times[-1]),
+        change_time=note["change_time"],
+        statistic=state.statistic,
+        forgetting_factor=state.forgetting_factor,
+        test=FiredTest(setting, distance_of(channels[0]), least),
+        channels=channels,
+        row=row,
+        phase="worsened",
+        occurrence=episode.occurrence,
+        severity=max(episode.severity, severity_of(channels), key=SEVERITIES.index),
+        episode_index=episode.index,
+    )
+
+
+def _measured(found: ChannelChange, values: Floats, least: float) -> ChannelChange | None:
+    """Where the channel is now, if that is surely `least` or more from its normal."""
+    count = np.count_nonzero(~np.isnan(values))
+    if count < _LEAST_READINGS:
+        return None
+    before, after = found.before, Summary(*map(float, summarise(values)))
+    shift, widening = after.level - before.level, after.spread - before.spread
+    error = _STANDARD_ERRORS * after.spread / sqrt(count)
+    kind: Kind
+    # A channel that is calmer over these readings than in its life has slower swings of its own.
+    if abs(shift) - error - 2 * max(-widening, 0) >= least:
+        kind = "level_up" if shift > 0 else "level_down"
+    elif abs(widening) - error >= least and (widening > 0 or found.kind == "spread_down"):
+        kind = "spread_up" if widening > 0 else "spread_down"
+    else:
+        return None
+    change = replace(found, kind=kind, after=after)
+    growth = distance_of(change) / (distance_of(found) or least)
+    return replace(change, size=min(found.size * growth, LARGEST_SIZE))

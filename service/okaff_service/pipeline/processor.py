@@ -1,0 +1,116 @@
+"""The partition processor.
+
+Its state and events are a pure function of the recipe and the records: it reads no clock, does no
+I/O beyond asking the recipe's source for schemas, and gives the same result however the records
+are split into batches.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+
+from okaff_service.events import AlarmEvent
+from okaff_service.ingest import Decoder, SchemaSource
+from okaff_service.ingest.blocks import Decoded
+from okaff_service.pipeline.batch import Batch, Outcome, Tap
+from okaff_service.pipeline.commands import Action, Applied, obey
+from okaff_service.pipeline.profiles import Profiles
+from okaff_service.pipeline.recipe import Recipe
+from okaff_service.pipeline.regroup import regroup
+from okaff_service.pipeline.rows import Work
+from okaff_service.pipeline.silence.events import set_deadlines
+from okaff_service.pipeline.silence.excusing import excuse_unread
+from okaff_service.pipeline.silence.watermark import Watermark
+from okaff_service.pipeline.state import Streams
+from okaff_service.pipeline.streams.routing import Router
+from okaff_service.records import Origin, Record
+
+
+class PartitionProcessor:
+    """Not thread-safe. Set `tap` to see the readings go by, and `alarm_tap` their alarms after.
+
+    While it is `guarded`, an exception in the detector costs only the stream that caused it. That
+    takes a copy of each stream before its readings, so a caller that can rebuild the state may
+    turn it off until `DetectorFailed` is raised.
+    """
+
+    def __init__(self, origin: Origin, recipe: Recipe, streams: Streams | None = None) -> None:
+        self.origin = origin
+        self.recipe = recipe
+        self.streams = streams or Streams()
+        self.guarded = True
+        self.tap: Tap | None = None
+        self.alarm_tap: Callable[[AlarmEvent], None] | None = None
+        self._profiles = Profiles(recipe)
+        self.streams.patience = self._profiles.patience
+        self.use_schemas(recipe.schemas)
+
+    def use_schemas(self, schemas: SchemaSource | None) -> None:
+        """Give a restored processor the registry, which no checkpoint holds."""
+        wanted = schemas if self.recipe.uses_registry else None
+        self._decoder = Decoder(self.recipe.decoding, self._profiles.choices(), wanted)
+
+    def process(self, records: Iterable[Record]) -> Outcome:
+        """Take records in order of offset. Bad ones become reject events.
+
+        Raises `DecoderUnavailable`, and then nothing has changed.
+        """
+        records, outcome = list(records), Outcome()
+        for _ in self.work(records, self.decode(records), outcome):
+            continue
+        return outcome
+
+    def decode(self, records: Sequence[Record], most_bytes: int | None = None) -> Decoded:
+        """The first half of `process`. It leaves the streams alone, so others may look at them.
+
+        With `most_bytes` it may stop early, as `Decoder.decode_all` does.
+        """
+        return self._decoder.decode_all(records, most_bytes, stamp=False)
+
+    def work(self, records: Sequence[Record], decoded: Decoded, outcome: Outcome) -> Work:
+        """The second half, in bounded pieces. `outcome` is complete once they run out.
+
+        Between them the state may be viewed, but not saved or given other records.
+        """
+        taps = self.tap, self.alarm_tap
+        batch = Batch(
+            self.origin,
+            records,
+            self.streams,
+            self.recipe.watching,
+            self._profiles,
+            self.guarded,
+            *taps,
+            outcome,
+        )
+        outcome.skipped_records = len(decoded.skipped)
+        for number, rejected in decoded.rejects.items():
+            batch.reject((number, 0), rejected)
+        yield from Router(batch, self.recipe).route(decoded)
+        yield from batch.detect_all()
+        batch.finish()
+
+    def command(self, action: Action, stream: str, watermark: Watermark | None = None) -> Applied:
+        """Between batches only. It makes no event. Raises KeyError if there is no such stream.
+
+        `watermark` decides whether it is silent; by default, the partition's own clock does.
+        """
+        watermark = watermark or Watermark(self.streams.clock.now_ms or 0)
+        return obey(self.streams, action, stream, watermark)
+
+    def reconfigured(self, recipe: Recipe) -> "PartitionProcessor":
+        """Hand the streams to a processor with another recipe. This one must not be used again."""
+        successor = PartitionProcessor(self.origin, recipe, self.streams)
+        successor.guarded = self.guarded
+        successor.tap, successor.alarm_tap = self.tap, self.alarm_tap
+        most = recipe.watching.max_partition_channels
+        regroup(self.streams, self._profiles, successor._profiles, most)
+        excuse_unread(self.streams, self.recipe, recipe)
+        if _deadlines_of(recipe) != _deadlines_of(self.recipe):
+            set_deadlines(self.streams, recipe.watching.publish_silence)
+        return successor
+
+
+def _deadlines_of(recipe: Recipe) -> object:
+    """The settings that decide when silence is published."""
+    watching = recipe.watching
+    tables = [(table.match, table.silent_after_s) for table in watching.streams]
+    return watching.publish_silence and (watching.silent_after_s, tables)

@@ -1,0 +1,181 @@
+"""Settings of the detector, of what is published, and of single streams."""
+
+from math import inf
+from typing import Annotated, Any, ClassVar, Self
+
+from pydantic import (
+    AfterValidator,
+    AwareDatetime,
+    BeforeValidator,
+    Field,
+    NonNegativeFloat,
+    PositiveInt,
+    model_validator,
+)
+
+from okaff_core import KINDS, RULES, Config
+from okaff_service.pipeline.transforms import RoleSettings
+from okaff_service.setting_types import NameList, SettingsGroup, suggestion
+
+# Among `kinds`, it asks for recoveries whichever way they move.
+RECOVERED = "recovered"
+_CHOICES = (*KINDS, RECOVERED)
+
+
+def _known_kinds(kinds: tuple[str, ...]) -> tuple[str, ...]:
+    for kind in kinds:
+        if kind not in _CHOICES:
+            near = suggestion(kind, _CHOICES)
+            raise ValueError(f"there is no kind {kind}{near}; there are {', '.join(_CHOICES)}")
+    return kinds
+
+
+Kinds = Annotated[NameList, AfterValidator(_known_kinds)]
+
+
+def _size(value: object) -> object:
+    text = str(value).strip()
+    try:
+        number = float(text.removesuffix("%"))
+    except ValueError:
+        number = -1
+    if not 0 <= number < inf:
+        raise ValueError(f"give a number of 0 or more, or a percentage such as 5%, not {value!r}")
+    return f"{number!r}%" if text.endswith("%") else number
+
+
+# In units of usual variation, or text that ends in a percent sign.
+Size = Annotated[float | str, BeforeValidator(_size)]
+
+
+class CoreSettings(SettingsGroup):
+    """Detector"""
+
+    rule: str | None = Field(
+        default=None, description=f"When to alarm: {', '.join(RULES)}. Default: {Config().rule}."
+    )
+    arl: float | None = None
+    """Mean readings between false alarms on one stream, for the calibrated rule."""
+    limit: float | None = None
+    """The threshold L, for the paper's rules."""
+    burn_in: int | None = None
+    """Readings from which a stream learns its scale."""
+    features: int | None = None
+    """Number of random frequencies."""
+    seed: int | None = None
+    """Seed of the random frequencies."""
+    step_size: float | None = None
+    """How fast the forgetting factor adapts."""
+    threshold_rate: float | None = None
+    """How fast the adaptive rule's thresholds follow the statistic."""
+    restart: bool | None = None
+    """Learn a stream afresh after each alarm."""
+    accept_after_s: float | None = None
+    """An episode that lasts this long becomes the new normal. Default: a week."""
+    use_times: bool | None = None
+    """Learn daily and weekly patterns, and leave out late readings and copies. Default: on."""
+
+    def detector_config(self, base: Config | None = None) -> Config:
+        """These settings over `base`, or over the defaults. Raises ValueError for a bad one."""
+        given = self.model_dump(include=set(CoreSettings.model_fields), exclude_none=True)
+        inherited = base.to_dict() if base else {"time_unit": "ms"}
+        if "use_times" in given:
+            given["time_unit"] = "ms" if given.pop("use_times") else None
+        if base and given.get("rule", base.rule) != base.rule:
+            # Each rule has its own dial, and its own default for the burn-in.
+            del inherited["arl"], inherited["limit"]
+            if base.burn_in == Config(rule=base.rule).burn_in:
+                del inherited["burn_in"]
+        return Config(**inherited | given)
+
+
+class Table(SettingsGroup):
+    heading: ClassVar[str]
+
+    @model_validator(mode="before")
+    @classmethod
+    def _names_are_known(cls, table: Any) -> Any:
+        for name in table if isinstance(table, dict) else ():
+            if name not in cls.model_fields:
+                near = suggestion(name, cls.model_fields)
+                raise ValueError(f"[[{cls.heading}]] has no setting {name}{near}")
+        return table
+
+
+class StreamSettings(CoreSettings, RoleSettings, Table):
+    """One `[[streams]]` table. What it leaves unset is taken from the top of the file."""
+
+    heading = "streams"
+
+    match: str
+    include: NameList | None = None
+    exclude: NameList | None = None
+    split_channels: bool | None = None
+    kinds: Kinds | None = None
+    min_change: NonNegativeFloat | dict[str, NonNegativeFloat] | None = None
+    min_size: Size | None = None
+    min_duration_s: NonNegativeFloat | None = None
+    silent_after_s: NonNegativeFloat | None = None
+
+
+class MaintenanceSettings(Table):
+    """One `[[maintenance]]` table."""
+
+    heading = "maintenance"
+
+    match: str = "*"
+    start: AwareDatetime
+    end: AwareDatetime
+
+    @model_validator(mode="after")
+    def _ends_after_it_starts(self) -> Self:
+        if self.end <= self.start:
+            raise ValueError(f"the window for {self.match!r} must end after it starts")
+        return self
+
+
+class WatchSettings(RoleSettings):
+    """Streams"""
+
+    kinds: Kinds = Field(
+        default=(), description=f"Publish only these kinds of change: {', '.join(_CHOICES)}."
+    )
+    min_change: NonNegativeFloat | dict[str, NonNegativeFloat] | None = None
+    """Publish no smaller change, in the channel's units. In TOML, also a table by channel."""
+    min_size: Size | None = None
+    """Publish no smaller change, in units of usual variation, or in percent of the level (5%)."""
+    min_duration_s: NonNegativeFloat = 0.0
+    """Publish an episode only once it has lasted this long."""
+    max_alarm_age_s: NonNegativeFloat | None = None
+    """Only learn from a reading that is dated this long before its Kafka timestamp."""
+    silent_after_s: NonNegativeFloat | None = None
+    """A stream is silent after this long with no reading; 0 for never. Default: its own cadence."""
+    publish_silence: bool = False
+    """Also publish silence, and its end, on the alarm topic."""
+    max_partition_channels: PositiveInt = 100_000
+    """The most channels that one partition's streams may have between them."""
+    evict_after_s: NonNegativeFloat = 604_800.0
+    """Forget a stream after this long without a reading; 0 for never."""
+    streams: tuple[StreamSettings, ...] = ()
+    """Settings for the streams whose ids match a pattern. The first match counts."""
+    maintenance: tuple[MaintenanceSettings, ...] = ()
+    """Spans of time in which the streams that match a pattern neither alarm nor learn."""
+
+
+class DetectorSettings(WatchSettings, CoreSettings):
+    """Detector and alarms"""
+
+    def untimed(self) -> Self:
+        """For readings whose times are made up, and so must only date their alarms."""
+        tables = tuple(table.model_copy(update={"use_times": None}) for table in self.streams)
+        return self.model_copy(update={"use_times": False, "streams": tables})
+
+    @model_validator(mode="after")
+    def _detector_accepts_each_table(self) -> Self:
+        base = self.detector_config()
+        for table in self.streams:
+            try:
+                table.detector_config(base)
+            except ValueError as error:
+                raise ValueError(f"[[streams]] with match = {table.match!r}: {error}") from None
+        return self

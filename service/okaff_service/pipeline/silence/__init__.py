@@ -1,0 +1,1 @@
+"""Streams and channels that have stopped sending."""

@@ -1,0 +1,123 @@
+"""Which streams to forget. Both choices follow from the records alone."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from hashlib import blake2b
+from math import copysign
+
+from okaff_core.arrays import Flags, Ints
+from okaff_service.pipeline.silence.intervals import PATIENCE
+from okaff_service.pipeline.streams.clock import RECORDS_A_TICK, Tick
+from okaff_service.pipeline.streams.table import FactTable
+
+# The most that one tick counts for, as a share of the idle time.
+_LONGEST_STEP = 0.1
+# A period lasts at least so many.
+_RECORDS_A_STREAM = 10
+
+READINGS_TO_ESTABLISH = 8
+"""A key that has come fewer times may be a request's or a session's, and no sensor at all."""
+
+
+class RandomSet:
+    """Streams of which one can be picked at random, the same in every replay."""
+
+    def __init__(self, streams: Iterable[str] = ()) -> None:
+        self.order = list(streams)
+        self.places = {stream: place for place, stream in enumerate(self.order)}
+
+    def add(self, stream: str) -> None:
+        self.places[stream] = len(self.order)
+        self.order.append(stream)
+
+    def discard(self, stream: str) -> None:
+        place = self.places.pop(stream, None)
+        if place is not None and (last := self.order.pop()) != stream:
+            self.order[place], self.places[last] = last, place
+        elif place == 0:
+            self.places.clear()  # a dictionary gives its memory back only when it is cleared
+
+    def pick(self, offset: int) -> str | None:
+        """Were it the oldest, a fleet just over the cap would keep nobody."""
+        draw = int.from_bytes(blake2b(str(offset).encode(), digest_size=8).digest())
+        return self.order[draw % len(self.order)] if self.order else None
+
+
+class Newcomers:
+    """The streams that are not yet established. Only they give way when a partition is full."""
+
+    def __init__(self, facts: FactTable) -> None:
+        self.seen_once, self.seen_again = RandomSet(), RandomSet()
+        # Its readings as a newcomer. This stays 0 for a stream that was known to be a sensor.
+        self._readings = facts.numbers("newcomer_readings", "b", 0)
+        # The offset of the latest of those, and the most offsets between two of them.
+        self._offset = facts.numbers("newcomer_offset", "q", 0)
+        self._spacing = facts.numbers("newcomer_spacing", "q", 0)
+
+    def __contains__(self, stream: object) -> bool:
+        return stream in self.seen_once.places or stream in self.seen_again.places
+
+    def __len__(self) -> int:
+        return len(self.seen_once.order) + len(self.seen_again.order)
+
+    def count(self, stream: str, offset: int) -> None:
+        """Take a reading of a stream that is new, or has been `discard`ed for the moment."""
+        readings = self._readings[stream] = self._readings[stream] + 1
+        if readings > 1:
+            self._spacing[stream] = max(self._spacing[stream], offset - self._offset[stream])
+        self._offset[stream] = offset
+        if readings < READINGS_TO_ESTABLISH:
+            (self.seen_again if readings > 1 else self.seen_once).add(stream)
+
+    def discard(self, stream: str) -> None:
+        self.seen_once.discard(stream)
+        self.seen_again.discard(stream)
+
+    def pick(self, offset: int) -> str | None:
+        """One that has left, if the draw finds one. Else one seen once, and else any."""
+        again = self.seen_again.pick(offset)
+        if again is not None and offset - self._offset[again] > PATIENCE * self._spacing[again]:
+            return again
+        return self.seen_once.pick(offset) or again
+
+    def are_unproven(self, fact_rows: Ints, readings: Ints) -> Flags:
+        """Whether each, after so many readings in all, has yet to show that it is a sensor."""
+        began_as_newcomer: Flags = self._readings.by_row()[fact_rows] > 0
+        return began_as_newcomer & (readings < READINGS_TO_ESTABLISH)
+
+
+@dataclass
+class IdlePeriod:
+    """A stretch of a partition's records. A stream that misses a whole one is forgotten.
+
+    It is measured on the partition's clock, so a producer whose own clock is wrong neither evicts
+    others nor is evicted. It takes short steps only, so neither an outage nor a burst of wrong
+    timestamps can end a period that has just begun.
+    """
+
+    elapsed_ms: float = 0.0
+    records: int = 0
+
+    def run(self, ticks: Iterable[Tick], idle_ms: float) -> bool:
+        """Take each in turn. Stops with True once the period has lasted its time."""
+        longest_ms = _LONGEST_STEP * idle_ms
+        for _, before_ms, now_ms in ticks if idle_ms else ():
+            step_ms: float = now_ms - before_ms
+            if not -longest_ms <= step_ms <= longest_ms:
+                step_ms = copysign(longest_ms, step_ms)
+            self.elapsed_ms += step_ms
+            self.records += RECORDS_A_TICK
+            if self.elapsed_ms >= idle_ms:
+                return True
+            if self.elapsed_ms < -longest_ms:
+                self.elapsed_ms = -longest_ms
+        return False
+
+    def ends_at(self, tick: Tick, idle_ms: float, streams: int) -> bool:
+        """Whatever the clock says, every live stream must have had its turn."""
+        return self.run([tick], idle_ms) and self.records >= _RECORDS_A_STREAM * streams
+
+    def after(self, ticks: Iterable[Tick], idle_ms: float) -> "IdlePeriod | None":
+        """What these ticks would make of it, or None if it might end at one of them."""
+        later = replace(self)
+        return None if later.run(ticks, idle_ms) else later

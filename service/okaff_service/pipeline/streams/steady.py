@@ -1,0 +1,80 @@
+"""Which of a batch's readings change nothing but their own stream's state, and so go as arrays.
+
+They are those of an established stream, if its previous reading and all of these have just its
+channels. While no stream can be evicted for room, a new one is sure to be established by its first
+few readings, so its later ones are steady too.
+"""
+
+from collections import Counter
+from itertools import chain, compress, count, repeat
+from operator import ne
+
+import numpy as np
+
+from okaff_service.ingest.blocks import Block, Decoded
+from okaff_service.pipeline.runs import Runs
+from okaff_service.pipeline.state import Names, Streams
+from okaff_service.pipeline.streams.eviction import READINGS_TO_ESTABLISH
+
+_STEADY, _UNSTEADY = range(2)
+
+
+def set_apart(
+    decoded: Decoded, streams: Streams, max_channels: int
+) -> tuple[list[Block], list[Block]]:
+    """The blocks' steady rows, and the others. Of a stream that has both, the others come first."""
+    if not decoded.blocks:
+        return [], []
+    members = [(block.names, set(block.streams)) for block in decoded.blocks]
+    singles = list(chain.from_iterable(decoded.singles.values()))
+    unsteady = {reading[0] for reading in singles}
+    unsteady.update(*(_unsteady(streams, names, own) for names, own in members))
+    if not unsteady:
+        return decoded.blocks, []
+
+    kinds = dict.fromkeys(unsteady, _UNSTEADY)
+    members = [(names, own & unsteady) for names, own in members]
+    most_added = sum(len(names) * len(own) for names, own in members)
+    most_added += sum(len(reading[3]) for reading in singles)
+    if streams.channel_count + most_added <= max_channels:
+        new = _new_and_alike(streams, members) - {reading[0] for reading in singles}
+        kinds.update(zip(new, count(_UNSTEADY + 1)))
+
+    steady, others = [], []
+    for block in decoded.blocks:
+        numbers = np.fromiter(map(kinds.get, block.streams, repeat(_STEADY)), np.int64)
+        apart = numbers == _UNSTEADY
+        if len(rows := (numbers > _UNSTEADY).nonzero()[0]):
+            runs = Runs(numbers[rows])
+            earlier = np.arange(len(rows)) - runs.each(runs.starts)
+            apart[rows[runs.order]] = earlier < READINGS_TO_ESTABLISH
+        others.append(block.where(apart))
+        if not apart.all():
+            steady.append(block.where(~apart))
+    return steady, others
+
+
+def _unsteady(streams: Streams, names: Names, members: set[str]) -> set[str]:
+    known, found = list(map(streams.channels.get, members)), set[str]()
+    # The shared tuple is told from others by its address alone.
+    if known[0] != names or known.count(known[0]) < len(known):
+        found.update(compress(members, map(ne, known, repeat(names))))
+    newcomers = streams.newcomers.seen_once.places, streams.newcomers.seen_again.places
+    for special in (streams.absences, streams.debts, *newcomers):
+        if special:
+            found.update(filter(special.__contains__, members))
+    return found
+
+
+def _new_and_alike(streams: Streams, members: list[tuple[Names, set[str]]]) -> set[str]:
+    """The streams that are not yet established, and whose channels are always the same."""
+    blocks = Counter(chain.from_iterable(own for _, own in members))
+    channels, newcomers = streams.channels, streams.newcomers
+    return {
+        stream
+        for names, own in members
+        for stream in own
+        if blocks[stream] == 1
+        and stream not in streams.debts
+        and (stream not in channels or (stream in newcomers and channels[stream] == names))
+    }

@@ -1,0 +1,94 @@
+"""Whether a channel that has only risen so far is a counter.
+
+A gauge can rise for hours too. What marks a counter is that its rate is irregular, and that the
+irregularity adds up. A smooth gauge's rate seldom turns, and a noisy gauge's errors cancel.
+"""
+
+import re
+from math import copysign, isnan
+
+from okaff_service.pipeline.transforms.cells import Cell
+
+# Rounding would explain all the irregularity of events one by one, so so many make a stride.
+_LEAST_STRIDE = 5
+MOST_STRIDES = 256
+_RISES_IF_NAMED = 12
+# Independent noise turns at two rises in three, and a historian's straight lines at few.
+_LEAST_TURNS = 0.25
+# Less than this share of a step is rounding, which coarsens as a number gains digits.
+_LEAST_WOBBLE = 1e-3
+_LEAD_KEPT = 0.8
+# The lead's mean square is then about twice that of the steps' errors if they add up, and about
+# half of it if they cancel. It is weighed after so many strides, and more strictly while few.
+_LEAST_LEADS: dict[float, float] = {32: 1.4, 48: 1.3, 64: 1.1, 128: 1.0, MOST_STRIDES: 1.0}
+# Before so many, the mean rate's own error would pass for a lead.
+_STRIDES_FOR_A_MEAN = 10
+_RATE_MEMORY = 32
+_FLOAT32, _FLOAT64 = 2.0**-23, 2.0**-48
+
+_WORDS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+_COUNTED = frozenset(
+    {"total", "count", "counter", "cumulative", "energy", "wh", "kwh", "mwh"}
+    | {"octets", "packets", "pulses", "odometer", "uptime"}
+)
+
+
+def rises_needed(name: str) -> int:
+    """A name such as `energy_total` stands in for the evidence. 0 if it says nothing."""
+    words = _WORDS.findall(name.removesuffix(".value").rpartition(".")[2])
+    return 0 if _COUNTED.isdisjoint(map(str.lower, words)) else _RISES_IF_NAMED
+
+
+def weigh(cell: Cell, value: float, step: float, at: float, pace: float) -> bool:
+    """Take a rise, where `at` and `pace` are times or counts. Returns whether that proves it."""
+    cell.steps += 1
+    for gap in (step, abs(step - cell.last_step)):
+        if gap > _FLOAT64 * abs(value):
+            cell.quantum = min(cell.quantum, gap)
+    is_even = step == cell.last_step and step.is_integer() and at - cell.last_at < 1.5 * pace
+    cell.last_step, cell.last_at, cell.even_steps = step, at, cell.even_steps + is_even
+    # No gauge goes up by the same whole number at so many readings, but a count of seconds does.
+    is_clock = cell.steps == MOST_STRIDES and cell.even_steps >= 0.95 * cell.steps
+    if cell.steps == cell.needed or is_clock:
+        return True
+    span, cell.gathered = at - cell.rose_at, cell.gathered + step
+    if step.is_integer() and cell.gathered < _LEAST_STRIDE and span < 2 * _LEAST_STRIDE * pace:
+        return False
+    step, cell.gathered, cell.rose_at = cell.gathered, 0, at
+    cell.strides += 1
+    if span > 0:
+        if not isnan(cell.span):
+            _note_turn(cell, value, step, span, pace)
+            _note_lead(cell, step, span)
+        else:
+            cell.mean_rate = step / span
+        cell.step, cell.span = step, span
+    return (
+        cell.strides in _LEAST_LEADS
+        and cell.turns >= _LEAST_TURNS * cell.strides
+        and cell.lead_squares > _LEAST_LEADS[cell.strides] * cell.step_squares
+    )
+
+
+def _note_turn(cell: Cell, value: float, step: float, span: float, pace: float) -> None:
+    """Count it if the rate has moved the other way, by more than rounding explains."""
+    ratio = span / cell.span
+    error = step - cell.step * ratio
+    # A tick is seen at the next reading, by when the true value is at most this far past it.
+    rounding = min(cell.quantum, pace * max(step / span, cell.step / cell.span))
+    # Many values have been rounded twice: to single precision, and to decimals.
+    slack = 1.5 + 2 * min(_FLOAT32 * abs(value) / cell.quantum, 1)
+    if abs(error) > max(slack * rounding * max(ratio, 1), _LEAST_WOBBLE * step):
+        cell.turns += error * cell.way < 0
+        cell.way = copysign(1, error)
+
+
+def _note_lead(cell: Cell, step: float, span: float) -> None:
+    error = step - cell.mean_rate * span
+    if cell.strides > _STRIDES_FOR_A_MEAN:
+        cell.lead = _LEAD_KEPT * cell.lead + error
+        cell.lead_squares += cell.lead * cell.lead
+        cell.step_squares += error * error
+    memory = min(cell.strides - 2, _RATE_MEMORY)
+    cell.mean_span += (span - cell.mean_span) / max(memory, 1)
+    cell.mean_rate += error / (span + memory * cell.mean_span)

@@ -1,6 +1,0 @@
-"""Settle, from a stream's past, what the decoder could not tell from one message."""
-
-from okaff_service.preparing.settling.settler import Past, Settler
-from okaff_service.preparing.settling.states import StateNames
-
-__all__ = ["Past", "Settler", "StateNames"]

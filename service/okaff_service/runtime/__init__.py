@@ -1,0 +1,1 @@
+"""Exactly once: the worker's loop, its checkpoints, and Kafka."""

@@ -1,0 +1,114 @@
+"""Change a partition's state from outside the log: for new settings, or an operator's command.
+
+No replay can make such a change again, so:
+
+1. Make it at the committed offset, with nothing of the partition uncommitted.
+2. Begin a new lineage, and save its checkpoint.
+3. Let the next commit name that lineage. Until then, a crash leaves the old one in force.
+4. Only then answer a command, and delete the old lineage's files.
+
+A state that has been carried over a gap in the log takes the same steps.
+"""
+
+import logging
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+from okaff_service.pipeline import Applied
+from okaff_service.runtime.delivery.commands import Command, Desk, NotApplied, UnknownStream
+from okaff_service.runtime.delivery.partition import OwnedPartition
+from okaff_service.runtime.delivery.recipes import Recipes
+from okaff_service.runtime.delivery.saver import Saver
+
+logger = logging.getLogger(__name__)
+
+_NO_DISK = "Nothing was changed: the worker cannot write a checkpoint, and its log says why."
+_BUG = "Nothing was changed: the command failed, and the worker's log says how."
+
+
+@dataclass
+class Amender:
+    recipes: Recipes
+    desk: Desk
+    saver: Saver
+    new_id: Callable[[], str]
+
+    def wanted(self, partitions: Iterable[OwnedPartition]) -> list[OwnedPartition]:
+        """Those that can be amended once they are committed. Those with commands come first."""
+        asked = self.desk.wanted()
+        due = [p for p in partitions if (p.outdated or p.id in asked) and p.is_between_batches]
+        return sorted((p for p in due if not p.replaying), key=lambda p: p.id not in asked)
+
+    def amend(self, partition: OwnedPartition) -> bool:
+        """Returns False if the state has been spoilt, and must be restored."""
+        if partition.outdated:
+            self.adopt_settings(partition)
+            return True
+        commands = self.desk.take(partition.id)
+        # With the old state on disk, a change that cannot be saved is undone by loading that.
+        if commands and partition.needs_checkpoint and not self.saver.save_and_wait([partition]):
+            self._refuse(commands, _NO_DISK)
+            return True
+        return self._obey(partition, commands)
+
+    def after_replay(self, partition: OwnedPartition) -> None:
+        """Take up the worker's settings, and save a state that was carried over a gap."""
+        if not partition.lineage_committed and not partition.lineage.inherited:
+            # It began under the settings of a moment ago, and needs a commit to branch from.
+            partition.outdated = True
+            return
+        restored_as = partition.lineage
+        self.adopt_settings(partition)
+        if partition.lineage is restored_as and not partition.lineage_committed:
+            self.saver.save_and_wait([partition])
+
+    def adopt_settings(self, partition: OwnedPartition) -> None:
+        old, new = partition.processor.recipe, self.recipes(partition.id.topic)
+        partition.outdated = False
+        if old != new:
+            with partition.lock:
+                partition.processor = partition.processor.reconfigured(new)
+        if old.fingerprint() != new.fingerprint():
+            logger.info("%s: moving its streams to the new settings", partition.id)
+            # If the disk fails, detection goes on, and the old lineage's files stay meanwhile.
+            self._branch(partition)
+
+    def _obey(self, partition: OwnedPartition, commands: list[Command]) -> bool:
+        done: dict[Command, Applied] = {}
+        partition.board.frozen = partition.open_episodes()
+        try:
+            for command in commands:
+                if applied := self._apply(partition, command):
+                    done[command] = applied
+        except Exception:
+            logger.exception("%s: a command failed, so it is restored", partition.id)
+            self._refuse(commands, _BUG)
+            return False
+        if not any(applied.changed for applied in done.values()):
+            for command, applied in done.items():
+                self.desk.succeed(command, applied)
+        elif self._branch(partition):
+            for command, applied in done.items():
+                self.desk.await_commit(command, applied, partition)
+        else:
+            self._refuse(commands, _NO_DISK)
+            return False
+        return True
+
+    def _apply(self, partition: OwnedPartition, command: Command) -> Applied | None:
+        if not partition.streams().remembers(command.stream):
+            self.desk.fail(command, UnknownStream(f"There is no stream {command.stream!r}."))
+            return None
+        watermark = partition.tracker.watermark
+        with partition.lock:
+            return partition.processor.command(command.action, command.stream, watermark)
+
+    def _branch(self, partition: OwnedPartition) -> bool:
+        """Returns whether the new lineage is on disk."""
+        partition.begin_lineage(replace(partition.lineage, id=self.new_id(), inherited=True))
+        return self.saver.save_and_wait([partition])
+
+    def _refuse(self, commands: list[Command], why: str) -> None:
+        for command in commands:
+            if not command.answer.done():
+                self.desk.fail(command, NotApplied(why))

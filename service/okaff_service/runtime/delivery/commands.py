@@ -1,0 +1,114 @@
+"""An operator's commands, on their way from any thread to the worker's, and their answers."""
+
+from collections.abc import Mapping
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from queue import SimpleQueue
+
+from okaff_service.pipeline import Action, Applied
+from okaff_service.records import PartitionId
+from okaff_service.runtime.delivery.partition import OwnedPartition
+from okaff_service.runtime.delivery.ports import Clock
+from okaff_service.runtime.delivery.reporter import Reporter
+
+ANSWER_WITHIN_S = 20.0
+
+
+class CommandFailed(Exception):
+    """Its text is a sentence for the operator."""
+
+
+class UnknownStream(CommandFailed):
+    pass
+
+
+class NotApplied(CommandFailed):
+    """It has had no effect, and will have none."""
+
+
+class InDoubt(CommandFailed):
+    """It may have taken effect, or may yet."""
+
+
+@dataclass(eq=False)
+class Command:
+    partition_id: PartitionId
+    action: Action
+    stream: str
+    given_at: float
+    answer: Future[Applied] = field(default_factory=Future)
+
+
+class Desk:
+    """Any thread may `submit`. The rest is for the worker's."""
+
+    def __init__(self, clock: Clock, reporter: Reporter) -> None:
+        self._clock = clock
+        self._reporter = reporter
+        self._inbox: SimpleQueue[Command] = SimpleQueue()
+        self._waiting: list[Command] = []
+        # Applied and saved, each to a state whose lineage no commit has named yet.
+        self._unconfirmed: list[tuple[Command, Applied, OwnedPartition]] = []
+
+    def submit(self, partition_id: PartitionId, action: Action, stream: str) -> Future[Applied]:
+        command = Command(partition_id, action, stream, self._clock())
+        self._inbox.put(command)
+        return command.answer
+
+    def wanted(self) -> set[PartitionId]:
+        return {command.partition_id for command in self._waiting}
+
+    def take(self, partition_id: PartitionId) -> list[Command]:
+        """In the order given. They can no longer be cancelled, and each must be answered."""
+        own = [command for command in self._waiting if command.partition_id == partition_id]
+        self._waiting = [command for command in self._waiting if command not in own]
+        return [command for command in own if command.answer.set_running_or_notify_cancel()]
+
+    def await_commit(self, command: Command, applied: Applied, partition: OwnedPartition) -> None:
+        self._unconfirmed.append((command, applied, partition))
+
+    def review(self, assigned: Mapping[PartitionId, OwnedPartition | None]) -> None:
+        """Take in new commands, and answer all whose fate is known. Call it after each commit."""
+        while not self._inbox.empty():
+            self._waiting.append(self._inbox.get())
+        for command in list(self._waiting):
+            if why := self._obstacle(command, assigned):
+                self._waiting.remove(command)
+                if command.answer.set_running_or_notify_cancel():
+                    self.fail(command, NotApplied(f"Nothing was changed: {why}."))
+        unconfirmed, self._unconfirmed = self._unconfirmed, []
+        for command, applied, partition in unconfirmed:
+            if partition.lineage_committed:
+                self.succeed(command, applied)
+            elif assigned.get(partition.id) is not partition or self._is_overdue(command):
+                doubt = "Kafka has not confirmed it, so it may or may not take effect."
+                self.fail(command, InDoubt(f"{doubt} Look at the stream before you repeat it."))
+            else:
+                self.await_commit(command, applied, partition)
+
+    def succeed(self, command: Command, applied: Applied) -> None:
+        outcome = "applied" if applied.changed else "unchanged"
+        self._report(command, outcome, applied.detail)
+        command.answer.set_result(applied)
+
+    def fail(self, command: Command, failure: CommandFailed) -> None:
+        self._report(command, "failed", str(failure))
+        command.answer.set_exception(failure)
+
+    def _report(self, command: Command, outcome: str, detail: str) -> None:
+        self._reporter.command_ended(
+            command.partition_id, command.action, command.stream, outcome, detail
+        )
+
+    def _obstacle(
+        self, command: Command, assigned: Mapping[PartitionId, OwnedPartition | None]
+    ) -> str | None:
+        key = command.partition_id
+        if key not in assigned:
+            return f"this worker does not own {key}"
+        if (partition := assigned[key]) is None or partition.replaying:
+            return f"{key} is being restored"
+        return f"{key} could not be committed in time" if self._is_overdue(command) else None
+
+    def _is_overdue(self, command: Command) -> bool:
+        return self._clock() - command.given_at >= ANSWER_WITHIN_S

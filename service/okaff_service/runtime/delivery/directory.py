@@ -1,0 +1,65 @@
+"""Which worker owns each partition, as the group's committed offsets last said."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from math import inf
+from threading import Lock
+
+from okaff_service.records import PartitionId
+from okaff_service.runtime.delivery.marker import Marker
+from okaff_service.runtime.delivery.ports import Clock, LogUnavailable, Position, Topic
+
+FRESH_FOR_S = 0.5
+# Without Kafka nothing changes hands, and each attempt makes a request wait out a time-out.
+RETRY_AFTER_S = 10.0
+
+
+@dataclass(frozen=True)
+class Owners:
+    topics: list[Topic]
+    # Whoever may commit the group's offsets chooses these, so they are not to be trusted.
+    urls: dict[PartitionId, str]
+
+    @property
+    def topic(self) -> Topic:
+        return self.topics[0]
+
+    def partition_ids(self) -> list[PartitionId]:
+        return [partition for topic in self.topics for partition in topic.partition_ids()]
+
+
+class Directory:
+    """Any thread may ask. One at a time goes to Kafka, while the others take the last answer."""
+
+    def __init__(
+        self, read: Callable[[], tuple[list[Topic], dict[PartitionId, Position]]], clock: Clock
+    ) -> None:
+        self._read = read
+        self._clock = clock
+        self._reading = Lock()
+        self._read_again_at = -inf
+        self._owners: Owners | None = None
+        self._failure = ""
+
+    def owners(self) -> Owners:
+        """May block for seconds. Raises `LogUnavailable` if Kafka has never answered."""
+        if self._reading.acquire(blocking=self._owners is None):
+            try:
+                if self._clock() >= self._read_again_at:
+                    self._refresh()
+            finally:
+                self._reading.release()
+        if self._owners is None:
+            raise LogUnavailable(self._failure)
+        return self._owners
+
+    def _refresh(self) -> None:
+        try:
+            topics, positions = self._read()
+        except LogUnavailable as error:
+            self._failure = str(error)
+            self._read_again_at = self._clock() + (RETRY_AFTER_S if self._owners else FRESH_FOR_S)
+            return
+        markers = {p: Marker.parse(found.metadata) for p, found in positions.items()}
+        self._owners = Owners(topics, {p: marker.owner for p, marker in markers.items() if marker})
+        self._read_again_at = self._clock() + FRESH_FOR_S

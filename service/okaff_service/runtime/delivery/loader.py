@@ -1,0 +1,84 @@
+"""Restore partitions away from the poll loop, so that a slow one holds up no other."""
+
+from collections.abc import Iterable
+from concurrent.futures import Executor, Future
+from math import inf
+from typing import NamedTuple
+
+from okaff_service.records import PartitionId
+from okaff_service.runtime.delivery.partition import OwnedPartition
+from okaff_service.runtime.delivery.ports import Clock, LogUnavailable, Lookup
+from okaff_service.runtime.delivery.restore import Restorer
+
+RETRY_AFTER_S = 0.5
+# Each restore holds a file's bytes beside the state made from them, so few begin together.
+RESTORES_AT_ONCE = 4
+# One that has run this long no longer counts among those, so that hung ones stop no other.
+_COUNTED_FOR_S = 5.0
+# One that has run this long is reported as stuck. Kafka's calls time out sooner.
+STUCK_AFTER_S = 15.0
+
+
+class _Restore(NamedTuple):
+    began_at: float
+    result: Future[OwnedPartition]
+
+
+class Loader:
+    """Never blocks. Call it from one thread; others may copy `failures`."""
+
+    def __init__(self, log: Lookup, restorer: Restorer, executor: Executor, clock: Clock) -> None:
+        self._log = log
+        self._restorer = restorer
+        self._executor = executor
+        self._clock = clock
+        self._running: dict[PartitionId, _Restore] = {}
+        self._retry_at: dict[PartitionId, float] = {}
+        # Kafka deletes a topic's offsets with it, so a new id may be all that shows a recreation.
+        self._first_topic_ids: dict[str, str] = {}
+        self.failures: dict[PartitionId, str] = {}
+
+    def load(self, partition: PartitionId) -> OwnedPartition | None:
+        """Ask again until it gives the partition."""
+        now = self._clock()
+        if partition not in self._running:
+            if now < self._retry_at.get(partition, -inf) or not self._has_room(now):
+                return None
+            self._running[partition] = _Restore(
+                now, self._executor.submit(self._restore, partition)
+            )
+        running = self._running[partition]
+        if not running.result.done():
+            if now - running.began_at >= STUCK_AFTER_S:
+                self.failures[partition] = (
+                    f"cannot restore {partition} yet: reading its checkpoint has taken over "
+                    f"{STUCK_AFTER_S:.0f} s, so the state folder's disk may hang"
+                )
+            return None
+        self._retry_at[partition] = self._clock() + RETRY_AFTER_S
+        try:
+            restored = self._running.pop(partition).result.result()
+        except (LogUnavailable, OSError) as error:
+            self.failures[partition] = f"cannot restore {partition} yet: {error}"
+            return None
+        self.failures.pop(partition, None)
+        return restored
+
+    def forget(self, partitions: Iterable[PartitionId]) -> None:
+        """A restore that outlives its assignment read an offset that may since have moved."""
+        for partition in partitions:
+            if running := self._running.pop(partition, None):
+                running.result.cancel()
+            self._retry_at.pop(partition, None)
+            self.failures.pop(partition, None)
+
+    def _has_room(self, now: float) -> bool:
+        recent = (r for r in self._running.values() if now - r.began_at < _COUNTED_FOR_S)
+        return sum(not restore.result.done() for restore in recent) < RESTORES_AT_ONCE
+
+    def _restore(self, partition: PartitionId) -> OwnedPartition:
+        topic = self._log.topic(partition.topic)
+        if topic.has_id:
+            self._first_topic_ids.setdefault(topic.name, topic.id)
+        first_id = self._first_topic_ids.get(topic.name, topic.id)
+        return self._restorer.restore(topic, partition.number, recreated=not topic.may_be(first_id))

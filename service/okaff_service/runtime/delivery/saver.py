@@ -1,0 +1,158 @@
+"""Write checkpoints without holding up detection. A failed write is reported and tried again."""
+
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass
+from functools import partial
+from threading import Event
+
+from okaff_service.records import PartitionId
+from okaff_service.runtime.checkpoints.archive import Archive
+from okaff_service.runtime.checkpoints.format import Checkpoint
+from okaff_service.runtime.delivery.copy_space import CopySpace
+from okaff_service.runtime.delivery.limits import Limits
+from okaff_service.runtime.delivery.partition import OwnedPartition
+from okaff_service.runtime.delivery.ports import Clock
+from okaff_service.runtime.delivery.reporter import Reporter
+from okaff_service.runtime.delivery.settings import DeliverySettings
+
+# How long detection waits for the disk when it must. Past that, the next owner replays more.
+WAIT_S = 15.0
+# Partitions take their turns over this share of the interval. Saved in one burst, they would
+# take the processor from detection for long enough to delay alarms.
+_SPREAD = 0.75
+# A file has a fixed cost. So with more partitions than this, each one's turn comes less often.
+_FILES_AN_INTERVAL = 20
+
+
+@dataclass(frozen=True)
+class _Write:
+    partition: OwnedPartition
+    began_at: float
+    saved: Future[bool]
+    # Set if the state that it borrows is wanted back before it has ended. It then fails.
+    recalled: Event
+
+
+class Saver:
+    """One write is in flight at a time, so a slow disk cannot pile up copies in memory."""
+
+    def __init__(
+        self,
+        archive: Archive,
+        executor: Executor,
+        clock: Clock,
+        settings: DeliverySettings,
+        limits: Limits,
+        reporter: Reporter,
+    ) -> None:
+        self._archive = archive
+        self._executor = executor
+        self._clock = clock
+        self._interval_s = settings.checkpoint_interval_s
+        self._bytes_per_s = settings.checkpoint_mb_per_s * 1e6
+        self._most_copied_bytes = limits.copy_bytes
+        self._reporter = reporter
+        self._tried_at: dict[PartitionId, float] = {}
+        self._last_tried_at = clock()
+        self._writing: _Write | None = None
+        self._overdue: Future[bool] | None = None  # a write that was waited for in vain
+        self._space = CopySpace()
+
+    def next_due(self, partitions: Sequence[OwnedPartition]) -> OwnedPartition | None:
+        """The changed partition that has waited longest, if its turn has come."""
+        if not self._is_idle() or not partitions:
+            return None
+        now = self._clock()
+        changed = [partition for partition in partitions if partition.needs_checkpoint]
+        chosen = min(changed, key=lambda p: self._tried_at.setdefault(p.id, now), default=None)
+        if chosen is None or now - self._tried_at[chosen.id] < self._interval_s:
+            return None
+        state_bytes = chosen.processor.streams.size_bytes()
+        # A write is paid for in advance, so that no stretch of time has more than its share.
+        costs_s = max(state_bytes, chosen.saved_bytes) / self._bytes_per_s
+        spacing_s = _SPREAD * self._interval_s / min(len(partitions), _FILES_AN_INTERVAL)
+        if now - self._last_tried_at < max(costs_s, spacing_s):
+            return None
+        return chosen if self._borrows(chosen) or self._space.prepare(state_bytes) else None
+
+    def save_in_background(self, partition: OwnedPartition) -> None:
+        """Call only with what `next_due` has just returned."""
+        partition.lent = self._borrows(partition)
+        self._writing = self._submit(partition, borrow=partition.lent)
+
+    def save_and_wait(self, partitions: Iterable[OwnedPartition]) -> bool:
+        """Returns whether all were saved.
+
+        A disk that hangs must not cost the worker its place in the group.
+        """
+        if self._overdue is not None and not self._overdue.done():
+            return False
+        deadline, all_saved = self._clock() + WAIT_S, True
+        for partition in partitions:
+            write = self._submit(partition, borrow=True)
+            try:
+                all_saved &= write.saved.result(max(deadline - self._clock(), 0))
+            except TimeoutError:
+                self._give_up(write)
+                return False
+        return all_saved
+
+    def discard_other_lineages(self, partition: OwnedPartition) -> None:
+        """Call only after a commit: it proves that the files listed before it were left behind.
+
+        Until the lineage has a file of its own, those of its ancestors are all that a crash leaves.
+        """
+        if partition.saved_offset is None:
+            return
+        stale = [name for name in partition.listed if name.lineage_id != partition.lineage.id]
+        superseded, partition.superseded, partition.listed = partition.superseded, set(), []
+        if stale:
+            self._executor.submit(self._discard, partial(self._archive.discard, stale))
+        if superseded:
+            job = partial(self._archive.discard_lineages, partition.processor.origin, superseded)
+            self._executor.submit(self._discard, job)
+
+    def _borrows(self, partition: OwnedPartition) -> bool:
+        return partition.processor.streams.size_bytes() > self._most_copied_bytes
+
+    def _is_idle(self) -> bool:
+        if (write := self._writing) is not None:
+            if write.saved.done():
+                write.saved.result()  # a bug in the writer must not pass unseen
+                write.partition.lent, self._writing = False, None
+            elif write.partition.lent and self._clock() - write.began_at >= WAIT_S:
+                self._give_up(write)
+                write.partition.lent = False
+        return self._writing is None and (self._overdue is None or self._overdue.done())
+
+    def _give_up(self, write: _Write) -> None:
+        write.recalled.set()
+        self._overdue = write.saved
+        self._reporter.warn("slow disk", f"checkpoints were not written within {WAIT_S:.0f} s")
+
+    def _submit(self, partition: OwnedPartition, *, borrow: bool) -> _Write:
+        began_at = self._last_tried_at = self._tried_at[partition.id] = self._clock()
+        checkpoint = partition.checkpoint((lambda array: array) if borrow else self._space.copy)
+        self._reporter.state_copied(self._clock() - began_at)
+        recalled = Event()
+        saved = self._executor.submit(self._write, partition, checkpoint, recalled)
+        return _Write(partition, began_at, saved, recalled)
+
+    def _write(self, partition: OwnedPartition, checkpoint: Checkpoint, recalled: Event) -> bool:
+        started_at = self._clock()
+        try:
+            size_bytes = self._archive.save(checkpoint, lambda: not recalled.is_set())
+        except OSError as error:
+            self._reporter.checkpoint_failed(error)
+            return False
+        if checkpoint.lineage == partition.lineage:
+            partition.saved_offset = checkpoint.next_offset
+        self._reporter.checkpoint_written(partition, size_bytes, self._clock() - started_at)
+        return True
+
+    def _discard(self, job: Callable[[], None]) -> None:
+        try:
+            job()
+        except OSError as error:
+            self._reporter.warn("discard", f"cannot delete old checkpoints: {error}")

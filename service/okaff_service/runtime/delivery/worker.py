@@ -1,0 +1,365 @@
+"""The worker: one loop that keeps state, offsets and published events in step.
+
+1. Process records in bounded turns, and hold the events of each finished batch.
+2. Commit the events with the offsets: promptly if there are events, else about once a second.
+3. Checkpoint a partition only when nothing of it is uncommitted.
+4. On assignment, load a checkpoint aside, and replay to the committed offset without publishing.
+5. On revocation commit and checkpoint. Then, and on loss, forget the partition entirely.
+6. Apply new settings and commands as `amender.py` says.
+7. Delete other lineages' files only after a commit of our own.
+
+It starts no thread and touches the world only through its ports, so a test can step it.
+"""
+
+import logging
+import time
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor, Future
+from dataclasses import dataclass, field
+from itertools import groupby
+from math import inf
+from operator import itemgetter
+
+from okaff_service.metrics import Metrics
+from okaff_service.pipeline import Action, Applied, Recipe
+from okaff_service.records import PartitionId
+from okaff_service.runtime.checkpoints.archive import Archive
+from okaff_service.runtime.checkpoints.store import CheckpointStore
+from okaff_service.runtime.delivery.amender import Amender
+from okaff_service.runtime.delivery.commands import Desk
+from okaff_service.runtime.delivery.commit import COMMITS
+from okaff_service.runtime.delivery.committer import Committer
+from okaff_service.runtime.delivery.limits import Limits
+from okaff_service.runtime.delivery.loader import RETRY_AFTER_S, Loader
+from okaff_service.runtime.delivery.pace import Pace
+from okaff_service.runtime.delivery.partition import OwnedPartition
+from okaff_service.runtime.delivery.ports import Clock, Log, LogUnavailable
+from okaff_service.runtime.delivery.recipes import Recipes, for_every_topic
+from okaff_service.runtime.delivery.reporter import Reporter
+from okaff_service.runtime.delivery.restore import Restorer
+from okaff_service.runtime.delivery.saver import Saver
+from okaff_service.runtime.delivery.settings import DeliverySettings
+from okaff_service.runtime.delivery.throttle import throttle
+from okaff_service.runtime.delivery.turns import Turns
+from okaff_service.runtime.delivery.view import PartitionView
+from okaff_service.runtime.delivery.watch import Watch
+from okaff_service.runtime.delivery.watermarks import EndOffsetPoller
+
+logger = logging.getLogger(__name__)
+
+DECODE_AGAIN_AFTER_S = 2.0
+# A worker that starts is not ready until it has restored all its partitions, or has tried for so
+# long. A rolling restart thus waits out passing faults, such as a transaction that was left open.
+STARTING_S = 30.0
+
+
+@dataclass(frozen=True)
+class Ports:
+    log: Log
+    store: CheckpointStore
+    clock: Clock
+    writing: Executor  # writes and deletes checkpoints, one job at a time
+    loading: Executor  # reads them, and asks the broker; no job may wait for another
+    new_id: Callable[[], str]  # lower-case letters and digits, never the same twice
+    wall_clock: Clock = time.time  # seconds since 1970, for metrics and silence only
+    limits: Limits = field(default_factory=Limits)
+
+
+class Worker:
+    """Call `step` from one thread. Others may use it as a `WatchedWorker`."""
+
+    def __init__(
+        self,
+        ports: Ports,
+        settings: DeliverySettings,
+        recipe: Recipe | Recipes,
+        owner: str,
+        metrics: Metrics,
+    ) -> None:
+        self._log = ports.log
+        self._clock = ports.clock
+        self._wall_clock = ports.wall_clock
+        self._limits = ports.limits
+        self.reporter = Reporter(metrics, ports.clock, ports.wall_clock)
+        archive = Archive(ports.store, ports.new_id)
+        self._saver = Saver(
+            archive, ports.writing, ports.clock, settings, ports.limits, self.reporter
+        )
+        self._desk = Desk(ports.clock, self.reporter)
+        self._amender = Amender(for_every_topic(recipe), self._desk, self._saver, ports.new_id)
+        restorer = Restorer(
+            ports.log, archive, self._recipe_of, settings.start_from, ports.new_id, metrics
+        )
+        self._loader = Loader(ports.log, restorer, ports.loading, ports.clock)
+        self._watch = Watch(ports.log, ports.loading, ports.clock, self.reporter)
+        self._end_offsets = EndOffsetPoller(ports.log, ports.loading, ports.clock, ports.wall_clock)
+        self._pace = Pace(ports.clock, settings.commit_interval_s, ports.limits)
+        self._turns = Turns(
+            self._pace,
+            ports.clock,
+            ports.limits,
+            self.reporter,
+            self._recipe_of,
+            self._go_live,
+            self._pause,
+            self._guard,
+        )
+        self._committer = Committer(
+            ports.log, COMMITS[settings.delivery], owner, self._pace, ports.clock, self.reporter
+        )
+
+        # Every assigned partition; None until its state is loaded.
+        self.partitions: dict[PartitionId, OwnedPartition | None] = {}
+        # Those on which the detector has raised. Only they pay for being ready for it.
+        self._guarded: set[PartitionId] = set()
+        self._stepped_at = ports.clock()
+        self._connected = False
+        self._joined = False
+        self._starting_until = inf
+        self._cannot_connect: str | None = None
+        self._connect_at = -inf
+
+    def step(self) -> None:
+        """Do one bounded round of work. Raises `ServiceError` if the worker cannot go on."""
+        self._stepped_at = self._clock()
+        self._connect()
+        self._unload(self._watch.outdated(self.loaded()))
+        self._restore()
+        self._resume()
+        self._poll()
+        self._turns.take(self.loaded())
+        self._advance_watermarks()
+        throttle(self._log, self.loaded(), self._limits.waiting_bytes)
+
+        self._show_committed()
+        to_amend = self._amender.wanted(self.loaded())
+        to_save = self._saver.next_due(self.loaded())
+        fallen_off = [partition for partition in self.loaded() if partition.fallen_off]
+        awaited = bool(to_amend or fallen_off) or (to_save is not None and to_save.begun is None)
+        if self._committer.is_due(self.loaded(), awaited=awaited):
+            self._commit()
+        if to_save is not None and to_save.may_checkpoint:
+            self._saver.save_in_background(to_save)
+        self._restore_again(fallen_off)
+        self._amend(to_amend)
+
+    def reload(self, recipe: Recipe | Recipes) -> None:
+        """Call it between steps. Each partition changes over at its next committed offset."""
+        self._amender.recipes = for_every_topic(recipe)
+        for partition in self.loaded():
+            partition.outdated = True
+
+    def command(self, partition: PartitionId, action: Action, stream: str) -> Future[Applied]:
+        return self._desk.submit(partition, action, stream)
+
+    def stop(self) -> None:
+        """Commit, checkpoint and leave the group."""
+        self.on_revoked(list(self.partitions))
+        self._log.close()
+
+    def loaded(self) -> list[OwnedPartition]:
+        return [partition for partition in self.partitions.copy().values() if partition]
+
+    def views(self) -> dict[PartitionId, PartitionView | None]:
+        assigned = sorted(self.partitions.copy().items(), key=itemgetter(0))
+        return {key: PartitionView(loaded) if loaded else None for key, loaded in assigned}
+
+    def since_last_step_s(self) -> float:
+        return self._clock() - self._stepped_at
+
+    def problem(self) -> str | None:
+        """Why the worker is not ready, or None if it is.
+
+        A partition's own trouble counts only while the worker starts, or if it has no other.
+        """
+        assigned, stuck = self.partitions.copy(), self._stuck()
+        has_no_other = stuck.keys() >= assigned.keys()
+        is_starting = self._clock() < self._starting_until
+        failures = [self._log.problem(), self._cannot_connect]
+        failures += stuck.values() if has_no_other or is_starting else ()
+        reasons = next(filter(None, failures), None), self._committer.setback.reason
+        if any(reasons):
+            return "; ".join(filter(None, reasons))
+        if not self._joined:
+            return "joining the consumer group"
+        # A partition that is newer than the worker had no owner that a restart could wait for.
+        behind = [key for key, p in assigned.items() if not (p and p.claimed) and key not in stuck]
+        behind = sorted(key for key in behind if not self._log.has_appeared(key))
+        return f"restoring partitions {self._listed(behind)}" if behind else None
+
+    def troubles(self) -> list[str]:
+        """Why some topics or partitions are not watched, though the worker may be ready."""
+        return [*self._log.unusable_topics(), *(why for _, why in sorted(self._stuck().items()))]
+
+    def _stuck(self) -> dict[PartitionId, str]:
+        paused = {p.id: why for p in self.loaded() if (why := p.stuck_because)}
+        return self._loader.failures.copy() | paused
+
+    def _listed(self, partitions: list[PartitionId]) -> str:
+        """The topics are named if the worker has several."""
+        several = len({key.topic for key in self.partitions.copy()}) > 1
+        return ", ".join(
+            f"{[key.number for key in keys]}{f' of {topic}' * several}"
+            for topic, keys in groupby(partitions, itemgetter(0))
+        )
+
+    def on_assigned(self, partitions: Sequence[PartitionId]) -> None:
+        for key in partitions:
+            self.partitions[key] = None
+        self._joined = True
+        if partitions:
+            self._starting_until = min(self._starting_until, self._clock() + STARTING_S)
+        self.reporter.partitions_moved("assigned", len(partitions))
+
+    def on_revoked(self, partitions: Sequence[PartitionId]) -> None:
+        self._commit()
+        leaving = [partition for partition in self.loaded() if partition.id in partitions]
+        self._saver.save_and_wait(partition for partition in leaving if partition.may_checkpoint)
+        self._forget(partitions)
+        self.reporter.partitions_moved("revoked", len(partitions))
+
+    def on_lost(self, partitions: Sequence[PartitionId]) -> None:
+        self._joined = False
+        self._forget(partitions)
+        self.reporter.partitions_moved("lost", len(partitions))
+
+    def _recipe_of(self, topic: str) -> Recipe:
+        return self._amender.recipes(topic)
+
+    def _connect(self) -> None:
+        if self._connected or self._clock() < self._connect_at:
+            return
+        try:
+            self._log.connect(self)
+        except LogUnavailable as error:
+            self._cannot_connect = str(error)
+            self.reporter.warn("connect", self._cannot_connect)
+            self._connect_at = self._clock() + RETRY_AFTER_S
+        else:
+            self._connected = True
+            self._cannot_connect = None
+
+    def _restore(self) -> None:
+        if not self._connected:
+            return
+        if unusable := self._log.unusable_topics():
+            self.reporter.warn("topics", f"not every input is read: {'; '.join(unusable)}")
+        for key in [key for key, loaded in self.partitions.items() if loaded is None]:
+            if partition := self._loader.load(key):
+                self.reporter.restored(partition)
+                partition.processor.guarded = key in self._guarded
+                self.partitions[key] = partition
+                self._log.fetch_from(key, partition.next_offset)
+                # After a gap it waits for the first fetch, which shows when the gap ended.
+                if partition.next_offset == partition.committed_offset and not partition.gap:
+                    self._go_live(partition)
+            elif failure := self._loader.failures.get(key):
+                self.reporter.warn("restore", failure)
+
+    def _poll(self) -> None:
+        fetches = self._log.poll(self._pace.poll_timeout_s(self.loaded()))
+        self._pace.polled({key: len(fetched.records) for key, fetched in fetches.items()})
+        for key, fetched in fetches.items():
+            if partition := self.partitions.get(key):
+                partition.receive(fetched)
+
+    def _advance_watermarks(self) -> None:
+        trackers = {
+            key: loaded.tracker if loaded else None for key, loaded in self.partitions.items()
+        }
+        self._end_offsets.poll(trackers, self._connected and not self._log.problem())
+        now_ms = self._wall_clock() * 1e3
+        for partition in self.loaded():
+            partition.advance_watermark(now_ms)
+
+    def _pause(self, partition: OwnedPartition, reason: str) -> None:
+        """Its state has not moved, so fetching from `next_offset` brings the same records again."""
+        self._log.stop_fetching(partition.id)
+        partition.waiting = partition.refetch_from = None
+        partition.paused_until = self._clock() + DECODE_AGAIN_AFTER_S
+        partition.stuck_because = f"{partition.id} is paused: {reason}"
+        self.reporter.warn("paused", partition.stuck_because)
+
+    def _guard(self, partition: OwnedPartition) -> None:
+        logger.exception("%s: the detector failed, so it is restored", partition.id)
+        self._guarded.add(partition.id)
+        self._unload([partition.id])
+
+    def _resume(self) -> None:
+        for partition in self.loaded():
+            if partition.paused_until is not None and self._clock() >= partition.paused_until:
+                partition.paused_until = None
+                self._log.fetch_from(partition.id, partition.next_offset)
+
+    def _go_live(self, partition: OwnedPartition) -> None:
+        expected, thinned = partition.committed_tally, partition.lineage_if_compacted
+        if expected is not None and thinned is not None and partition.tally != expected:
+            self.reporter.replay_lacked_records(partition, expected)
+            partition.begin_lineage(thinned)
+        partition.close_gap(self._wall_clock() * 1e3)
+        partition.post_episodes(self._clock())
+        self._amender.after_replay(partition)
+        partition.replaying = False
+        logger.info(
+            "%s: watching from offset %d with %d streams",
+            partition.id,
+            partition.next_offset,
+            len(partition.processor.streams.channels),
+        )
+
+    def _commit(self) -> None:
+        moved = [partition for partition in self.loaded() if partition.needs_commit]
+        ending = self._committer.commit(moved)
+        if ending == "committed":
+            for partition in moved:
+                self._saver.discard_other_lineages(partition)
+            if moved and all(p and p.claimed for p in self.partitions.values()):
+                self._starting_until = -inf
+        elif ending == "overflowing":
+            self._unload(partition.id for partition in moved)
+        elif ending == "unknown":
+            # Only the log knows what happened. Reconnecting settles it; restoring reads it.
+            self._connected = False
+            self._unload(list(self.partitions))
+        for key in self._committer.gone:
+            self._unload([key])
+            self._loader.failures[key] = f"{key} is missing or forbidden"
+        self._show_committed()
+
+    def _show_committed(self) -> None:
+        """Episodes come first, so that whoever has a command's answer sees its effect."""
+        now = self._clock()
+        for partition in self.loaded():
+            partition.post_episodes(now)
+        self._desk.review(self.partitions)
+
+    def _amend(self, partitions: Iterable[OwnedPartition]) -> None:
+        committed = [p for p in partitions if self.partitions.get(p.id) is p and not p.needs_commit]
+        for partition in committed:
+            if not self._amender.amend(partition):
+                self._unload([partition.id])
+            if not self._pace.has_time():
+                break
+        if committed:
+            self._commit()
+
+    def _restore_again(self, fallen_off: list[OwnedPartition]) -> None:
+        """What they have read may be gone from the log, so it is committed and saved first."""
+        committed = [p for p in fallen_off if self.partitions.get(p.id) is p and not p.needs_commit]
+        if committed:
+            self._saver.save_and_wait(p for p in committed if p.may_checkpoint)
+            self._unload(partition.id for partition in committed)
+
+    def _unload(self, partitions: Iterable[PartitionId]) -> None:
+        for key in partitions:
+            if self.partitions.get(key) is not None:
+                self.partitions[key] = None
+                self._log.stop_fetching(key)
+
+    def _forget(self, partitions: Sequence[PartitionId]) -> None:
+        self._loader.forget(partitions)
+        self._committer.setback.forget(partitions)
+        self._guarded.difference_update(partitions)
+        for key in partitions:
+            self.partitions.pop(key, None)
+        self._desk.review(self.partitions)

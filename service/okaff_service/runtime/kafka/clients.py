@@ -1,0 +1,198 @@
+"""Configure librdkafka clients, and remember why they cannot connect."""
+
+import logging
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from confluent_kafka import Consumer, KafkaError, KafkaException, Producer
+from confluent_kafka.admin import AdminClient
+
+from okaff_service.errors import ServiceError, UsageError
+from okaff_service.runtime.delivery.ports import BATCH_RECORDS, LogUnavailable
+from okaff_service.runtime.kafka import msk
+from okaff_service.runtime.kafka.causes import cause_in_text, cause_of, explain, shows_broker_down
+from okaff_service.runtime.kafka.settings import ClusterSettings
+
+logger = logging.getLogger(__name__)
+
+REQUEST_TIMEOUT_S = 5.0
+_TRANSACTION_TIMEOUT_MS = 20_000
+_BATCH_BYTES = 1_000_000  # librdkafka's default
+# About 9 s of them. Only an event that runs out of retries is reported with the broker's reason.
+_EVENT_RETRIES = 15
+_SYSLOG_INFO = 6
+_SECRET_PROPERTY = re.compile(r"password|passphrase|secret|pem$|config$")
+
+Client = TypeVar("Client")
+
+
+class _Overhearing(logging.Handler):
+    def __init__(self, hear: Callable[[str], None]) -> None:
+        super().__init__()
+        self._hear = hear
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._hear(record.getMessage().rpartition("]: ")[2])  # less the names of client and thread
+
+
+class Clients:
+    """Makes the clients of one cluster, and remembers what they say about the connection.
+
+    Users' properties override the tuning here, but not what correctness depends on.
+    """
+
+    def __init__(self, settings: ClusterSettings) -> None:
+        self.settings = settings
+        self._cause: str | None = None
+        self._tokens = msk.MskTokens(settings.msk_iam_region) if settings.msk_iam_region else None
+        given = msk.PROPERTIES if self._tokens else self._passed_through()
+        self._protocol = given.get("security.protocol", "PLAINTEXT")
+        self.outages = 0  # times that a client has lost every broker
+
+    @property
+    def transaction_timeout_s(self) -> float:
+        given = self._passed_through().get("transaction.timeout.ms", _TRANSACTION_TIMEOUT_MS)
+        return int(given) / 1e3
+
+    @property
+    def batch_bytes(self) -> int:
+        return int(self._passed_through().get("batch.size", _BATCH_BYTES))
+
+    @property
+    def broker_assigns(self) -> bool:
+        """Whether the group uses Kafka's newer protocol."""
+        return self._passed_through().get("group.protocol") == "consumer"
+
+    def consumer(
+        self, group_id: str, *, committed_only: bool = True, thrifty: bool = False
+    ) -> Consumer:
+        """Each fetch has a cost, so a `thrifty` one lets a trickle gather at the broker."""
+        tuning: dict[str, Any] = {
+            "fetch.queue.backoff.ms": 10,
+            "fetch.wait.max.ms": 100,
+            # Enough to work on while the next fetch comes. More would only take memory.
+            "queued.min.messages": 2 * BATCH_RECORDS,
+            # This is how soon added partitions are noticed. The default is five minutes.
+            "topic.metadata.refresh.interval.ms": 30_000,
+        }
+        if thrifty:
+            tuning |= {"fetch.min.bytes": 16_384, "fetch.wait.max.ms": 50}
+        # Under the newer protocol the broker decides these, and librdkafka refuses them.
+        if not self.broker_assigns:
+            tuning["session.timeout.ms"] = 10_000
+            tuning["heartbeat.interval.ms"] = 1_000
+            fixed_strategy = {"partition.assignment.strategy": "cooperative-sticky"}
+        else:
+            fixed_strategy = {}
+        fixed = {
+            **fixed_strategy,
+            "group.id": group_id,
+            "enable.auto.commit": False,
+            "enable.partition.eof": True,
+            "isolation.level": "read_committed",
+            # A silent rewind would count readings twice.
+            "auto.offset.reset": "error",
+        }
+        overrides = {} if committed_only else {"isolation.level": "read_uncommitted"}
+        return self._make(Consumer, tuning, fixed, overrides)
+
+    def producer(self, transactional_id: str | None = None) -> Producer:
+        return self._producer(transactional_id, {}, {})
+
+    def event_producer(self, transactional_id: str | None, batch_bytes: int | None) -> Producer:
+        """`batch_bytes` overrides even the user's, since it comes from a refusal."""
+        overrides = {"batch.size": batch_bytes} if batch_bytes else {}
+        return self._producer(transactional_id, {"retries": _EVENT_RETRIES}, overrides)
+
+    def _producer(
+        self, transactional_id: str | None, tuning: dict[str, Any], overrides: dict[str, Any]
+    ) -> Producer:
+        tuning = {**tuning, "partitioner": "murmur2_random", "retry.backoff.ms": 10}
+        fixed: dict[str, Any] = {}
+        if transactional_id is None:
+            # Some brokers without transactions lack idempotence too, so it can be turned off.
+            tuning |= {"enable.idempotence": True, "message.timeout.ms": 30_000}
+        else:
+            tuning["transaction.timeout.ms"] = _TRANSACTION_TIMEOUT_MS
+            fixed = {"enable.idempotence": True, "transactional.id": transactional_id}
+        return self._make(Producer, tuning, fixed, overrides)
+
+    def admin(self) -> AdminClient:
+        """The first client to connect. A port that hangs up on it shows in its log alone."""
+        log = logging.Logger("librdkafka")
+        log.addHandler(_Overhearing(self._on_log))
+        debugging = "debug" in self._passed_through()
+        tuning = {} if debugging else {"logger": log, "log_level": _SYSLOG_INFO}
+        return self._make(AdminClient, tuning, {})
+
+    def unreachable(self) -> str:
+        known = (self._tokens and self._tokens.failure) or self._cause
+        cause = f": {known}" if known else ""
+        return f"cannot reach Kafka at {self.settings.bootstrap_servers}{cause}"
+
+    def mark_reachable(self) -> None:
+        self._cause = None
+
+    def _make(
+        self,
+        kind: Callable[[dict[str, Any]], Client],
+        tuning: dict[str, Any],
+        fixed: dict[str, Any],
+        overrides: dict[str, Any] | None = None,
+    ) -> Client:
+        passed = self._passed_through()
+        if self._tokens is not None:
+            fixed = {**fixed, **msk.PROPERTIES, "oauth_cb": self._tokens}
+        for name in passed.keys() & fixed.keys():
+            if passed[name].lower() != str(fixed[name]).lower():
+                raise UsageError(f"the Kafka property {name} is set by okaff and cannot be changed")
+        common = {
+            "bootstrap.servers": self.settings.bootstrap_servers,
+            "client.id": "okaff",
+            "reconnect.backoff.max.ms": 2_000,
+            # librdkafka would log every retry; the callback hears the same news.
+            "log_level": 7 if "debug" in passed else 0,
+            "error_cb": self._on_error,
+        }
+        try:
+            return kind({**common, **tuning, **passed, **fixed, **(overrides or {})})
+        except KafkaException as error:
+            raise UsageError(f"bad Kafka property: {self._redact(error.args[0].str())}") from None
+
+    def _passed_through(self) -> dict[str, str]:
+        return {name: value.get_secret_value() for name, value in self.settings.kafka.items()}
+
+    def _redact(self, text: str) -> str:
+        """librdkafka quotes a value that it cannot parse."""
+        for name, value in self._passed_through().items():
+            if value and _SECRET_PROPERTY.search(name):
+                for part in sorted({value, *value.split()}, key=len, reverse=True):
+                    text = text.replace(part, "***")
+        return text
+
+    def _on_error(self, error: KafkaError) -> None:
+        logger.debug("librdkafka: %s", self._redact(error.str()))
+        if error.code() == KafkaError._ALL_BROKERS_DOWN:
+            self.outages += 1
+        self._remember(error.str(), cause_of(error, self._protocol))
+
+    def _on_log(self, text: str) -> None:
+        self._remember(text, cause_in_text(text, self._protocol))
+
+    def _remember(self, text: str, cause: str | None) -> None:
+        if cause:
+            self._cause = self._redact(cause)
+        elif shows_broker_down(text):
+            self._cause = None
+
+
+@contextmanager
+def unavailable_on_error(doing: str) -> Iterator[None]:
+    try:
+        yield
+    except KafkaException as raised:
+        error = raised.args[0]
+        kind = ServiceError if error.fatal() else LogUnavailable
+        raise kind(f"cannot {doing}: {explain(error)}") from None

@@ -1,0 +1,108 @@
+"""Kafka as the worker's log: a reader, a lookup and a writer."""
+
+import logging
+from dataclasses import replace
+
+from okaff_service.records import PartitionId
+from okaff_service.runtime.delivery.ports import (
+    Fetched,
+    Listener,
+    LogUnavailable,
+    PartitionsUnavailable,
+    Topic,
+)
+from okaff_service.runtime.kafka.clients import Clients
+from okaff_service.runtime.kafka.discovery import Discovery
+from okaff_service.runtime.kafka.lookup import KafkaLookup
+from okaff_service.runtime.kafka.reader import KafkaReader
+from okaff_service.runtime.kafka.topics import Topics
+from okaff_service.runtime.kafka.writer import KafkaWriter
+
+logger = logging.getLogger(__name__)
+
+
+class KafkaLog(KafkaReader, KafkaLookup, KafkaWriter):
+    def __init__(
+        self, clients: Clients, topics: Topics, group_id: str, transactional_id: str | None
+    ) -> None:
+        KafkaReader.__init__(self, clients, group_id)
+        KafkaLookup.__init__(self, clients, topics, group_id)
+        KafkaWriter.__init__(self, clients, topics, self._member, transactional_id)
+        self._discovery = Discovery(clients.settings.inputs(), topics)
+        self._leaving: set[str] = set()
+        self._held_at_last_news: set[PartitionId] = set()
+
+    def connect(self, listener: Listener) -> None:
+        settings = self._clients.settings
+        if not self._member.subscribed:
+            self._find_inputs()
+        self._topics.ensure(settings.alarm_topic)
+        self._topics.ensure(settings.reject_topic)
+        self.start_producer()
+        if not self._member.subscribed:
+            self._warn_of_compaction()
+            self._member.subscribe(listener, self._discovery.names)
+
+    def poll(self, timeout_s: float) -> dict[PartitionId, Fetched]:
+        has_news = self._member.subscribed and self._discovery.keep_looking()
+        if has_news:
+            self._warn_of_compaction()
+        if self._member.subscribed:
+            self._follow_topics(has_news)
+        fetches = super().poll(timeout_s)
+        for key in self._next_offsets if has_news else ():
+            topic = self._discovery.usable.get(key.topic)
+            if topic and key.number in topic.leaderless:
+                fetches.setdefault(key, Fetched(error="it has no leader"))
+        return fetches
+
+    def topic(self, name: str) -> Topic:
+        appeared = self._discovery.has_appeared(PartitionId(name, 0))
+        return replace(super().topic(name), appeared=appeared)
+
+    def has_appeared(self, partition: PartitionId) -> bool:
+        return self._discovery.has_appeared(partition)
+
+    def unusable_topics(self) -> list[str]:
+        return list(self._discovery.unusable.values())
+
+    def problem(self) -> str | None:
+        no_topic = self._discovery.why_none() if self._member.subscribed else None
+        return super().problem() or no_topic
+
+    def _find_inputs(self) -> None:
+        """One input topic that can be read is enough to start with."""
+        settings, refusals = self._clients.settings, []
+        for name in settings.inputs().names:
+            try:
+                self._topics.ensure(name, settings.partitions)
+            except PartitionsUnavailable as error:
+                refusals.append(str(error))
+        self._discovery.look()
+        if why := self._discovery.why_none():
+            raise LogUnavailable(refusals[0] if refusals else why)
+
+    def _follow_topics(self, has_news: bool) -> None:
+        """Under the classic protocol, a group never rebalances because a topic has shrunk.
+
+        So a member that holds partitions which are gone leaves their topic, and then takes it up
+        again.
+        """
+        usable, held = self._discovery.usable, self._member.partitions
+        if has_news:
+            gone = (p for p in held if p.topic in usable and p.number >= usable[p.topic].partitions)
+            # An answer may be older than partitions that have just been added and assigned.
+            self._leaving.update(p.topic for p in gone if p in self._held_at_last_news)
+            self._held_at_last_news = set(held)
+        if self._leaving:
+            self._leaving &= {partition.topic for partition in held}
+        self._member.follow([name for name in usable if name not in self._leaving])
+
+    def _warn_of_compaction(self) -> None:
+        for name in sorted(set(self._discovery.names).difference(self._member.topics)):
+            if self._topics.is_compacted(name):
+                logger.warning(
+                    "the topic %s is compacted: readings may vanish before they are read, and a "
+                    "state that has lost its checkpoints cannot be rebuilt",
+                    name,
+                )

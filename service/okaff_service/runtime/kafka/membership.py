@@ -1,0 +1,163 @@
+"""A consumer's place in its group, and the rebalances that the worker hears of.
+
+If the group drops a member while a rebalance waits for it to poll, librdkafka 2.16 reports no
+loss. It joins again under a new member id and keeps its partitions, which others have meanwhile
+moved on. So partitions count as ours only under the member id that they were assigned to.
+"""
+
+import logging
+import struct
+import time
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+
+from confluent_kafka import Consumer, KafkaException, TopicPartition
+
+from okaff_service.records import PartitionId
+from okaff_service.runtime.delivery.ports import Listener
+from okaff_service.runtime.kafka.clients import Clients
+
+logger = logging.getLogger(__name__)
+
+# The group's metadata begins with a tag of seven bytes and the member's generation.
+_GENERATION = struct.Struct("=7xi")
+# An assignment that came with the generation is announced well within this.
+_ASSIGNED_WITHIN_S = 1.0
+# A broker that denies the group may still be loading it. Meanwhile it gives stale offsets, and
+# what it records of a new member can keep it from ever loading the group again.
+GROUP_LOADS_WITHIN_S = 60.0
+
+
+class Membership:
+    def __init__(self, clients: Clients, group_id: str, on_rebalance: Callable[[], None]) -> None:
+        self._clients = clients
+        self._group_id = group_id
+        self._on_rebalance = on_rebalance
+        self._listener: Listener | None = None
+        self.topics: list[str] = []
+        self._member_id: str | None = None
+        # The consumer holds partitions that are not ours, so only a new one can be believed.
+        self._discredited = False
+        self._welcomed = False  # the listener has heard of an assignment since the last loss
+        self._joined_at: float | None = None
+        self._join_at: float | None = None  # when a new consumer is to join
+        self.consumer = clients.consumer(group_id, thrifty=True)
+        self.partitions: set[PartitionId] = set()
+
+    @property
+    def subscribed(self) -> bool:
+        return self._listener is not None
+
+    def subscribe(self, listener: Listener, topics: list[str]) -> None:
+        self._listener = listener
+        self.follow(topics)
+
+    def follow(self, topics: list[str]) -> None:
+        """Partitions of the topics that stay are not disturbed. With none, it leaves the group."""
+        if self._listener is not None and topics != self.topics:
+            self.topics = topics
+            if self._join_at is None:
+                self._join(self._listener)
+
+    def is_unbroken(self) -> bool:
+        """Whether the consumer is still the member that its partitions were assigned to."""
+        return bool(self._member_id) and self.consumer.memberid() == self._member_id
+
+    def start_over(self) -> None:
+        """Give up the partitions now, and join with a new consumer once the group has loaded."""
+        self._discredited, self._join_at = True, time.monotonic() + GROUP_LOADS_WITHIN_S
+        if self._listener is not None:
+            self._lose_all(self._listener)
+
+    def review(self) -> None:
+        """Tell the listener what librdkafka has not. Call after each poll."""
+        if self._listener is None:
+            return
+        self._notice_drop(self._listener)
+        if self._discredited:
+            logger.warning("the group dropped this worker; joining again")
+            with suppress(KafkaException):  # one that has failed cannot leave the group
+                self.consumer.close()
+            self.consumer = self._clients.consumer(self._group_id, thrifty=True)
+            self._discredited, self._join_at = False, self._join_at or time.monotonic()
+        if self._join_at is not None and time.monotonic() >= self._join_at:
+            self._join_at = None
+            self._join(self._listener)
+        if self._clients.broker_assigns and not self.partitions:
+            self._follow_generation(self._listener)
+
+    def _follow_generation(self, listener: Listener) -> None:
+        """Under the newer protocol, a member with no partition is not told that it is in or out."""
+        # Describing the group instead can abort librdkafka 2.16, if the connection drops.
+        (generation,) = _GENERATION.unpack_from(self.consumer.consumer_group_metadata())
+        if generation <= 0:  # -1 before the first join, and 0 once dropped
+            self._joined_at = None
+            if self._welcomed:
+                self._lose_all(listener)
+        elif not self._welcomed:
+            self._joined_at = self._joined_at or time.monotonic()
+            if time.monotonic() - self._joined_at >= _ASSIGNED_WITHIN_S:
+                self._welcomed = True
+                listener.on_assigned([])
+
+    def _join(self, listener: Listener) -> None:
+        if not self.topics:
+            self.consumer.unsubscribe()
+            return
+        self.consumer.subscribe(
+            self.topics,
+            on_assign=partial(self._on_assign, listener),
+            on_revoke=partial(self._on_revoke, listener),
+            on_lost=partial(self._on_lost, listener),
+        )
+
+    def _on_assign(self, listener: Listener, consumer: Consumer, new: list[TopicPartition]) -> None:
+        # Parked until the worker knows where to start. The offset must be a number: librdkafka
+        # looks up "the end" in the background, and may jump there even after a seek.
+        for partition in new:
+            partition.offset = 0
+        consumer.incremental_assign(new)
+        consumer.pause(new)
+        self._notice_drop(listener)
+        if not self._discredited:
+            self._member_id = consumer.memberid()
+            self._welcomed = True
+            self.partitions.update(_ids(new))
+            self._on_rebalance()
+            listener.on_assigned(_ids(new))
+
+    def _on_revoke(self, listener: Listener, _: Consumer, gone: list[TopicPartition]) -> None:
+        self._notice_drop(listener)
+        if not self._discredited:
+            listener.on_revoked(_ids(gone))
+            self.partitions.difference_update(_ids(gone))
+            self._on_rebalance()
+
+    def _on_lost(self, listener: Listener, _: Consumer, gone: list[TopicPartition]) -> None:
+        # librdkafka reports the partitions of a deleted topic as lost. The others are still ours.
+        lost_topics = {partition.topic for partition in gone}
+        kept = self.partitions.difference(_ids(gone))
+        if gone and kept and lost_topics.isdisjoint(p.topic for p in kept) and self.is_unbroken():
+            self.partitions = kept
+            self._on_rebalance()
+            listener.on_lost(_ids(gone))
+            listener.on_assigned([])
+            return
+        self._discredited |= bool(kept)
+        self._lose_all(listener)
+
+    def _notice_drop(self, listener: Listener) -> None:
+        if self.partitions and not self.is_unbroken():
+            self._discredited = True
+            self._lose_all(listener)
+
+    def _lose_all(self, listener: Listener) -> None:
+        lost, self.partitions = sorted(self.partitions), set()
+        self._welcomed, self._joined_at = False, None
+        self._on_rebalance()
+        listener.on_lost(lost)
+
+
+def _ids(partitions: list[TopicPartition]) -> list[PartitionId]:
+    return [PartitionId(partition.topic, partition.partition) for partition in partitions]

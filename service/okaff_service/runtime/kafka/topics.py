@@ -1,0 +1,141 @@
+"""Create topics where that is allowed, and learn their ids."""
+
+import logging
+import time
+from collections.abc import Iterable
+from typing import Protocol
+
+from confluent_kafka import KafkaError, KafkaException, TopicCollection
+from confluent_kafka.admin import ConfigResource, NewTopic, ResourceType, TopicMetadata  # type: ignore[attr-defined]
+
+from okaff_service.runtime.delivery.ports import LogUnavailable, PartitionsUnavailable, Topic
+from okaff_service.runtime.kafka.causes import explain
+from okaff_service.runtime.kafka.clients import REQUEST_TIMEOUT_S, Clients
+from okaff_service.runtime.kafka.inputs import Inputs
+
+logger = logging.getLogger(__name__)
+
+_NO_ANSWER = (KafkaError._TIMED_OUT, KafkaError._TRANSPORT, KafkaError._ALL_BROKERS_DOWN)
+
+
+class Topics(Protocol):
+    """Every method blocks. All but the last may raise `LogUnavailable`."""
+
+    def ensure(self, name: str, partitions: int = 1) -> None: ...
+    def describe(self, name: str) -> Topic: ...
+    def names(self) -> list[str]: ...
+    def is_compacted(self, name: str) -> bool: ...
+
+
+def input_names(inputs: Inputs, topics: Topics) -> list[str]:
+    """The cluster is listed only for a pattern."""
+    return inputs.among(topics.names() if inputs.patterns else ())
+
+
+def count_partitions(inputs: Inputs, topics: Topics) -> int:
+    """A topic that is missing or forbidden counts as one partition, which nobody is watching."""
+    usable, unusable = describe_each(topics, input_names(inputs, topics))
+    return sum(topic.partitions for topic in usable.values()) + len(unusable)
+
+
+def describe_each(topics: Topics, names: Iterable[str]) -> tuple[dict[str, Topic], dict[str, str]]:
+    """By name, the topics that can be used, and why each of the others cannot."""
+    usable, unusable = {}, {}
+    for name in names:
+        try:
+            usable[name] = topics.describe(name)
+        except PartitionsUnavailable as error:
+            unusable[name] = str(error)
+    return usable, unusable
+
+
+class ClusterTopics:
+    def __init__(self, clients: Clients) -> None:
+        self._clients = clients
+        self._admin = clients.admin()
+
+    def partitions(self, name: str) -> list[int] | None:
+        """The topic's partition numbers, or None if it does not exist."""
+        # The demo's broker answers no admin call, so the cluster's metadata is asked first.
+        listed = self._list().get(name)
+        if listed is not None:
+            self._clients.mark_reachable()
+            return sorted(listed.partitions)
+        topic = self._find(name)
+        return None if topic is None else list(range(topic.partitions))
+
+    def ensure(self, name: str, partitions: int = 1) -> None:
+        if self.partitions(name) is not None:
+            return
+        request = NewTopic(name, num_partitions=partitions)
+        try:
+            self._admin.create_topics([request], request_timeout=REQUEST_TIMEOUT_S)[name].result()
+        except KafkaException as raised:
+            error = raised.args[0]
+            if error.code() != KafkaError.TOPIC_ALREADY_EXISTS:
+                kind = LogUnavailable if error.code() in _NO_ANSWER else PartitionsUnavailable
+                raise kind(
+                    f"the topic {name} is missing and cannot be created: {explain(error)}"
+                ) from None
+        else:
+            logger.info("created the topic %s", name)
+        # The brokers hear of a new topic a moment after the controller has answered.
+        deadline = time.monotonic() + REQUEST_TIMEOUT_S
+        while self._find(name) is None and time.monotonic() < deadline:
+            time.sleep(0.05)
+
+    def describe(self, name: str) -> Topic:
+        topic = self._find(name)
+        if topic is None:
+            raise PartitionsUnavailable(f"the topic {name} does not exist")
+        return topic
+
+    def names(self) -> list[str]:
+        """Of every topic that this user may see."""
+        return list(self._list())
+
+    def describe_all(self) -> list[Topic]:
+        return [topic for name in self.names() if (topic := self._find(name))]
+
+    def is_compacted(self, name: str) -> bool:
+        """False too if the broker will not say: asking takes a permission of its own."""
+        asked = ConfigResource(ResourceType.TOPIC, name)
+        answers = self._admin.describe_configs([asked], request_timeout=REQUEST_TIMEOUT_S)
+        try:
+            policy = answers[asked].result().get("cleanup.policy")
+        except KafkaException:
+            return False
+        return policy is not None and "compact" in (policy.value or "")
+
+    def _list(self) -> dict[str, TopicMetadata]:
+        try:
+            return self._admin.list_topics(timeout=REQUEST_TIMEOUT_S).topics
+        except KafkaException:
+            self._admin.poll(0)
+            raise LogUnavailable(self._clients.unreachable()) from None
+
+    def _find(self, name: str) -> Topic | None:
+        # Unlike `list_topics`, this neither lists a whole cluster nor makes a broker create one.
+        answers = self._admin.describe_topics(
+            TopicCollection([name]), request_timeout=REQUEST_TIMEOUT_S
+        )
+        try:
+            found = answers[name].result()
+        except KafkaException as raised:
+            error = raised.args[0]
+            if error.code() == KafkaError.UNKNOWN_TOPIC_OR_PART:
+                return None
+            if error.code() in _NO_ANSWER:
+                self._admin.poll(0)  # lets the client say why
+                raise LogUnavailable(self._clients.unreachable()) from None
+            is_own = error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED
+            kind = PartitionsUnavailable if is_own else LogUnavailable
+            raise kind(f"cannot use the topic {name}: {explain(error)}") from None
+        self._admin.poll(0)
+        self._clients.mark_reachable()
+        uuid = found.topic_id
+        halves = (uuid.get_most_significant_bits(), uuid.get_least_significant_bits())
+        # Brokers that have no topic ids answer with zeros.
+        topic_id = "".join(f"{half % 2**64:016x}" for half in halves) if any(halves) else name
+        leaderless = frozenset(part.id for part in found.partitions if part.leader is None)
+        return Topic(name, topic_id, len(found.partitions), leaderless=leaderless)
