@@ -2,6 +2,7 @@
 
 import json
 import random
+from collections import defaultdict
 
 from okaff_service.pipeline import (
     PartitionProcessor,
@@ -38,19 +39,24 @@ def in_pieces(records, recipe, seed, sizes=(1, 2, 30, 300)):
 
 
 def state_of(processor):
-    streams = processor.streams
+    """All that a checkpoint would hold, by stream, so that the order of the rows does not count."""
+    streams, snapshot = processor.streams, take_snapshot(processor)
     assert sum(map(len, streams.banks.values())) == len(streams.channels)
     assert streams.channel_count == sum(map(len, streams.channels.values()))
-    columns = streams.facts.dense | streams.facts.sparse
-    plain = {name: value for name, value in vars(streams).items() if not name.startswith("_")}
-    del plain["patience"], plain["listed"], plain["cadences"]  # the last is among the facts
-    return plain | {
+    state = json.loads(json.dumps(snapshot.data))
+    del state["layouts"]
+    facts, cells = defaultdict(dict, state["facts"]), {}
+    for dim, profile in state["banks"]:
+        label = f"{dim}-{profile}"
+        keys = json.loads(snapshot.arrays[f"bank/{label}/header"].tobytes())["keys"]
+        for path, column in snapshot.arrays.items():
+            if path.startswith(f"facts/{label}/"):
+                facts[path.rpartition("/")[2]].update(zip(keys, column.tolist(), strict=True))
+        kept, rows = (snapshot.arrays[f"roles/{label}/{name}"] for name in ("kept", "cells"))
+        cells |= {keys[place]: own.tobytes() for place, own in zip(kept, rows, strict=True)}
+    return state | {
+        "channels": dict(streams.channels),
         "banks": {key: streams.bank_of(key).state(key) for key in streams.channels},
-        "facts": {name: dict(column) for name, column in columns.items()},
-        "preparer": {
-            key: streams.preparer.save([key], len(names))["cells"].tobytes()
-            for key, names in streams.channels.items()
-        },
-        "newcomers": streams.newcomers.seen_once.order,
-        "seen_again": streams.newcomers.seen_again.order,
+        "facts": dict(facts),
+        "cells": cells,
     }

@@ -6,7 +6,7 @@ import numpy as np
 
 from okaff_service.ingest.times import to_datetime
 from okaff_service.pipeline import PartitionProcessor
-from okaff_service.pipeline.view import StreamsView, Watermark
+from okaff_service.pipeline.view import Watermark
 from tests.service.processing import recipe_from
 from tests.support.readings import ORIGIN, START_MS
 
@@ -49,7 +49,7 @@ def after(records, **settings):
 
 
 def open_at(processor, seconds):
-    return StreamsView(processor.streams).open_episodes(Watermark(at(seconds)))
+    return processor.view().open_episodes(Watermark(at(seconds)))
 
 
 def kinds_at(processor, seconds):

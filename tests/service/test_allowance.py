@@ -57,6 +57,6 @@ def test_a_stream_that_has_repaid_all_keeps_no_debt():
     processor = PartitionProcessor(ORIGIN, QUICK)
     records = as_records([(None, b"m a=1"), *[(None, b"m a=1,b=1")] * (RECORDS_A_CHANGE + 3)])
     processor.process(records[:-1])
-    assert list(processor.streams.debts) == ["m"]
+    assert list(state_of(processor)["facts"]["debts"]) == ["m"]
     processor.process(records[-1:])
-    assert not processor.streams.debts
+    assert not state_of(processor)["facts"]["debts"]

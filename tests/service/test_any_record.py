@@ -11,7 +11,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from okaff_service.cli.alarms import alarm_filter
 from okaff_service.cli.terminal import print_alarm
 from okaff_service.events import RejectEvent
-from okaff_service.ingest.inspect.inspection import Inspection
+from okaff_service.inspection.inspection import Inspection
 from okaff_service.outputs.alertmanager.alerts import OpenAlerts
 from okaff_service.outputs.alertmanager.settings import AlertingSettings
 from okaff_service.outputs.page.tracker import Tracker

@@ -10,7 +10,7 @@ from okaff_service.ingest.times import to_datetime
 from okaff_service.outputs.api.models import AlarmQuery
 from okaff_service.outputs.api.recent_alarms import AlarmIndex
 from okaff_service.pipeline.alerts import recent as kept
-from okaff_service.pipeline.view import KeptAlarm
+from okaff_service.pipeline.view import RecentAlarm
 from tests.support.api import client_of
 from tests.support.readings import START_MS, plant_messages
 from tests.support.world import World
@@ -93,7 +93,7 @@ def test_a_worker_that_lags_makes_no_stream_silent(world):
 
 
 def test_alarms_are_ordered_by_when_they_were_raised_and_filtered_by_time(monkeypatch):
-    monkeypatch.setattr(kept, "KEPT_ALARMS", 3)
+    monkeypatch.setattr(kept, "RECENT_ALARMS", 3)
     world, hour_ms = World(batch_records=1_000), 3_600_000
     client = client_of(world)
 
@@ -134,7 +134,7 @@ def test_one_producers_fast_clock_does_not_silence_the_other_streams(world):
 def test_asking_again_parses_only_the_alarms_that_are_shown(world, monkeypatch):
     alarm = world.cluster.events[0]
     texts = [alarm.model_copy(update={"id": f"{n:04}"}).model_dump_json() for n in range(3_000)]
-    kept = [KeptAlarm(START_MS, alarm.stream, text) for text in texts]
+    kept = [RecentAlarm(START_MS, alarm.stream, text) for text in texts]
     index, query = AlarmIndex(), AlarmQuery(limit=2)
     index.latest(kept, query)
     parse = Mock(wraps=AlarmEvent.model_validate_json)

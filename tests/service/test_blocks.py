@@ -8,7 +8,7 @@ import pytest
 
 from okaff_service.ingest import ChannelChoice, Decoder, DecodingSettings, Rejected
 from okaff_service.pipeline import PartitionProcessor
-from okaff_service.pipeline.streams.routing import Router
+from okaff_service.pipeline.routing import Router
 from tests.service.processing import in_pieces, recipe_from, state_of
 from tests.support.readings import ORIGIN, START_MS, as_records
 

@@ -121,7 +121,7 @@ def test_a_checkpoint_of_every_version_opens_and_its_streams_go_on(version):
     for stream in streams.channels:
         state = streams.bank_of(stream).state(stream)
         assert (state.count, state.status) == (old_checkpoints.SAVED_AT // 2, "monitoring")
-        assert json.loads(streams.last_alarm[stream])["stream"] == stream
+        assert loaded.processor.view().last_alarm(stream).stream == stream
 
     alarms = loaded.processor.process(old_checkpoints.RECORDS[old_checkpoints.SAVED_AT :]).events
     expected = [("line 0/pump", 800, "level_down"), ("line 1/pump", 807, "level_down")]
@@ -138,18 +138,19 @@ def test_a_migrated_partition_knows_what_one_that_never_stopped_does():
     unbroken = PartitionProcessor(ORIGIN, recipe_from(**old_checkpoints.MID_PERIOD_SETTINGS))
     unbroken.process(old_checkpoints.MID_PERIOD_RECORDS)
     whole = state_of(unbroken)
-    migrated["clock"].recent_ms = whole["clock"].recent_ms  # no old format kept these
-    for part in ("channels", "profiles", "clock", "idle", "newcomers", "recent_alarms"):
+    migrated["clock"]["recent_ms"] = whole["clock"]["recent_ms"]  # no old format kept these
+    for part in ("channels", "clock", "idle", "newcomers", "recent_alarms"):
         assert migrated[part] == whole[part]
     # Cadences, gaps and counters came later, and are learned from here on.
-    for fact in ("seen_ms", "dated_ms", "unheard", "absences", "debts", "last_alarm"):
+    for fact in ("profile", "seen_ms", "dated_ms", "unheard", "absences", "debts", "last_alarm"):
         assert migrated["facts"][fact] == whole["facts"][fact]
     # Only enough to tell a newcomer: a higher count would make a rare channel look dead.
     assert migrated["facts"]["readings"] == {"quiet": 2, "pair": 2, "once": 1}
     assert migrated["facts"]["unheard"] == {"quiet": 1, "pair": 0, "once": 0}
-    assert (migrated["absences"], migrated["newcomers"]) == ({"pair": {"b": 213}}, ["once"])
-    assert migrated["clock"].pending_ms
-    assert migrated["idle"].records
+    assert migrated["facts"]["absences"] == {"pair": {"b": 213}}
+    assert migrated["newcomers"] == ["once"]
+    assert migrated["clock"]["pending_ms"]
+    assert migrated["idle"]["records"]
 
 
 def test_the_command_lists_sound_files(archive, tmp_path, capsys):

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from okaff_service.pipeline import PartitionProcessor, Snapshot, restore_processor, take_snapshot
-from okaff_service.pipeline.view import StreamsView
+from okaff_service.runtime.checkpoints.migrations import migrated
 from tests.service.processing import in_pieces, recipe_from, state_of
 from tests.support.readings import ORIGIN, START_MS, as_records
 
@@ -26,7 +26,7 @@ def watched(columns, pace_s=60, **settings):
 
 
 def roles(processor):
-    return StreamsView(processor.streams).roles("s")
+    return processor.view().roles("s")
 
 
 def noise(length, seed=0):
@@ -116,7 +116,7 @@ def test_a_table_gives_roles_to_its_own_streams():
     processor = PartitionProcessor(ORIGIN, recipe_from(streams=tables))
     processor.process(as_records([*messages_of(columns), *messages_of(columns, key=b"other")]))
     assert roles(processor) == ("angle", "level")
-    assert StreamsView(processor.streams).roles("other") == ("level", "rate_per_hour")
+    assert processor.view().roles("other") == ("level", "rate_per_hour")
 
 
 def test_other_channels_are_watched_while_a_counter_is_learned():
@@ -134,7 +134,7 @@ def test_an_alarm_that_waits_on_a_level_is_dropped_when_that_becomes_a_rate():
     columns = {"n": np.r_[np.zeros(300), meter(400) - 49_900]}
     assert watched(columns)[0].events[0].channels[0].watched_as == "level"
     outcome, processor = watched(columns, min_duration_s=3 * 3_600)
-    assert (outcome.events, processor.streams.waiting) == ([], {})
+    assert (outcome.events, processor.state.alerts.pending_among(["s"])) == ([], set())
 
 
 @pytest.mark.parametrize(
@@ -143,7 +143,7 @@ def test_an_alarm_that_waits_on_a_level_is_dropped_when_that_becomes_a_rate():
 def test_a_new_setting_costs_what_was_learned_only_if_it_changes_the_role(counters, role, kept):
     _, processor = watched({"value": meter(400)})
     processor = processor.reconfigured(recipe_from(counters=counters))
-    state = StreamsView(processor.streams).state("s")
+    state = processor.view().state("s")
     assert (roles(processor), state.count, state.status == "monitoring") == ((role,), 400, kept)
 
 
@@ -155,7 +155,7 @@ def test_streams_from_a_checkpoint_without_roles_keep_their_state_and_are_judged
     saved = take_snapshot(older)
     arrays = {name: array for name, array in saved.arrays.items() if not name.startswith("roles/")}
     data = saved.data | {"settings": recipe_from().to_dict()}
-    processor = restore_processor(ORIGIN, Snapshot(data, arrays))
+    processor = restore_processor(ORIGIN, migrated(Snapshot(data, arrays), 3))
     for part in ("channels", "banks", "facts"):
         assert state_of(processor)[part] == state_of(older)[part]
     (alarm, *_) = processor.process(records[300:]).events

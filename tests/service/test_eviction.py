@@ -4,7 +4,7 @@ import random
 import pytest
 
 from okaff_service.pipeline import PartitionProcessor
-from okaff_service.pipeline.view import StreamsView, Watermark
+from okaff_service.pipeline.view import Watermark
 from tests.service.processing import in_pieces, recipe_from, state_of
 from tests.support.readings import ORIGIN, START_MS, as_records, plant_messages, uninterrupted
 
@@ -35,7 +35,7 @@ def test_a_new_key_on_every_message_stays_under_the_cap_and_spares_established_s
 
     assert processor.streams.channel_count == 100
     assert outcome.evicted == 5_000 - 97
-    assert len(state_of(processor)["seen_ms"]) == 99
+    assert len(state_of(processor)["facts"]["seen_ms"]) == 99
     ((_, warning),) = outcome.notices
     assert "unique to each message" in warning
     expected = [(a.stream, a.index, a.summary) for a in uninterrupted(as_records(sound))]
@@ -65,7 +65,7 @@ def test_keys_that_come_a_few_times_give_way_to_a_sensor_and_never_page(visits, 
     assert processor.streams.bank_of("sensor").state("sensor").count > 50
 
     def open_after_a_month():
-        episodes = StreamsView(processor.streams).open_episodes(Watermark(START_MS + 720 * HOUR_MS))
+        episodes = processor.view().open_episodes(Watermark(START_MS + 720 * HOUR_MS))
         return [episode.stream for episode in episodes]
 
     assert open_after_a_month() == ["sensor"]
@@ -79,7 +79,7 @@ def test_keys_that_come_a_few_times_give_way_to_a_sensor_and_never_page(visits, 
 def test_a_sensor_that_returns_from_eviction_is_missed_however_briefly_it_stays():
     rows = every_second("ab", 0, 100) + every_second("a", 100, 8_000)
     processor, outcome = run(timed(rows + every_second("ab", 8_000, 8_010)), evict_after_s=3_600)
-    episodes = StreamsView(processor.streams).open_episodes(Watermark(START_MS + 48 * HOUR_MS))
+    episodes = processor.view().open_episodes(Watermark(START_MS + 48 * HOUR_MS))
     assert (outcome.evicted, sorted(episode.stream for episode in episodes)) == (1, ["a", "b"])
 
 
@@ -124,7 +124,7 @@ def test_records_with_a_wrong_date_evict_nobody(wrong_ms, length):
     before = every_second(["fast", "slow"], 0, 3_000) + every_second(["fast"], 3_000, 4_000)
     rows = before + [(wrong_ms, "wrong")] * length + every_second(["fast"], 4_000, 5_000)
     processor, outcome = run(timed(rows), evict_after_s=3_600)
-    assert processor.streams.unheard["slow"]
+    assert state_of(processor)["facts"]["unheard"]["slow"]
     assert outcome.evicted == 0
 
 

@@ -9,7 +9,6 @@ import pytest
 from okaff_service.pipeline import PartitionProcessor, Recipe
 from okaff_service.pipeline.settling.instances import MOST_NUMBERED
 from okaff_service.pipeline.silence.watermark import Watermark
-from okaff_service.pipeline.view import StreamsView
 from okaff_service.runtime.checkpoints.archive import Archive
 from okaff_service.runtime.checkpoints.store import FolderStore
 from tests.service.processing import in_pieces, recipe_from, reloaded, state_of
@@ -43,7 +42,7 @@ def watched(records, **settings):
 
     processor.tap = tap
     events = processor.process(records).events
-    return StreamsView(processor.streams), events, levels
+    return processor.view(), events, levels
 
 
 def bystander(first_tick, last_tick):
@@ -247,7 +246,7 @@ def upgraded():
 
 
 def test_stored_streams_lose_their_pids_and_keep_their_counts_and_episodes():
-    view = StreamsView(upgraded()[0].streams)
+    view = upgraded()[0].view()
     named = {s.removeprefix("load,service.name="): view.count(s) for s in view.ids()}
     del named["load,process.pid=3,service.name=restarted"]  # It waits to be evicted.
     whole = dict.fromkeys(["steady", "faulty", "pair", "pair#2", "bereft"], SAVED_AT_TICK)
@@ -257,13 +256,13 @@ def test_stored_streams_lose_their_pids_and_keep_their_counts_and_episodes():
         ("load,service.name=faulty", "level_up"),
         ("load,service.name=bereft#2", "silent"),
     ]
-    (kept,) = view.kept_alarms("load,service.name=faulty")
+    (kept,) = view.recent_alarms("load,service.name=faulty")
     assert json.loads(kept.text)["stream"] == kept.stream == "load,service.name=faulty"
 
 
 def test_stored_streams_go_on_and_only_one_that_is_dead_is_silent():
     processor, offset = upgraded()
-    view, ticks = StreamsView(processor.streams), range(SAVED_AT_TICK, SAVED_AT_TICK + 200)
+    view, ticks = processor.view(), range(SAVED_AT_TICK, SAVED_AT_TICK + 200)
     (fault,) = view.decided_episodes()
     records = one_by_one(
         *(run(11, 10, ticks, "steady"), run(2, 10, ticks, "faulty")),

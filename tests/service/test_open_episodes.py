@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from okaff_service.errors import UsageError
-from okaff_service.pipeline.alerts.recent import KEPT_ALARMS
-from okaff_service.pipeline.view import StreamsView, Watermark
+from okaff_service.pipeline.alerts.book import RECENT_ALARMS
+from okaff_service.pipeline.view import Watermark
 from okaff_service.records import LearnOnly
 from okaff_service.settings import load_settings
 from tests.service.processing import in_pieces, recipe_from, reloaded, state_of
@@ -52,7 +52,7 @@ def test_a_command_ends_an_episode_and_the_stream_is_watched_from_its_new_level(
     assert processor.command(action, "s").changed
     processor = reloaded(processor)
     assert open_at(processor, 450) == []
-    assert StreamsView(processor.streams).state("s").status == status
+    assert processor.view().state("s").status == status
     (alarm,) = processor.process(records[450:]).events
     assert (alarm.phase, alarm.change_index) == ("opened", 800)
     assert alarm.channels[0].before.level == pytest.approx(80, abs=1)
@@ -85,7 +85,7 @@ def test_an_accepted_dead_channel_stays_accepted():
 
 def test_a_command_forgets_a_stream_that_was_evicted_while_silent():
     processor, _ = after(log_of(sent("gone", range(20)), sent("s", range(600))), evict_after_s=100)
-    view = StreamsView(processor.streams)
+    view = processor.view()
     assert (view.knows("gone"), view.remembers("gone")) == (False, True)
     assert processor.command("accept", "gone").changed
     assert (view.remembers("gone"), open_at(processor, 600)) == (False, [])
@@ -97,13 +97,13 @@ def test_in_maintenance_a_stream_neither_alarms_nor_learns():
     processor, events = after(records, maintenance=[window(300, 500, "pump/*")])
     assert {event.stream for event in events} == {"fan"}
     unworked, _ = after([r for r in records if not at(300) <= r[1] < at(500)])
-    states = [StreamsView(p.streams).state("pump/1") for p in (processor, unworked)]
+    states = [p.view().state("pump/1") for p in (processor, unworked)]
     assert states[0] == states[1]
 
 
 def test_a_stream_may_begin_in_maintenance_and_a_fault_that_outlasts_it_is_told():
     processor, _ = after(FAULT[:10], maintenance=[window(0, 20), window(280, 350)])
-    assert StreamsView(reloaded(processor).streams).state("s").count == 0
+    assert reloaded(processor).view().state("s").count == 0
     events = after(FAULT[:450], maintenance=[window(0, 20), window(280, 350)])[1]
     assert [(e.phase, e.changed_at.timestamp() * 1e3) for e in events] == [("opened", at(350))]
 
@@ -177,7 +177,7 @@ def test_history_is_learned_from_and_pages_nobody(how, span, story):
     assert phases(events) == story
     assert all(event.source.offset not in span for event in events[:-1])
     assert len({event.episode for event in events}) <= 1
-    view = StreamsView(processor.streams)
+    view = processor.view()
     assert bool(view.withheld("s", view.state("s"))[how]) == (len(story) < 3)
 
 
@@ -214,13 +214,13 @@ def test_any_split_and_any_save_hold_back_the_same(seed):
 def test_alarms_are_kept_with_when_they_were_raised_and_how_far_back_they_reach():
     records = [(n, at(5_000 + n), *rest) for n, _, *rest in FAULT[:450]]
     processor, (alarm,) = after(records)
-    view = StreamsView(reloaded(processor).streams)
-    (kept,) = view.kept_alarms("s")
+    view = reloaded(processor).view()
+    (kept,) = view.recent_alarms("s")
     assert (kept.raised_ms, json.loads(kept.text)["id"]) == (at(5_000 + alarm.index), alarm.id)
     assert view.alarms_lost_until_ms() is None
 
-    others = [kept._replace(stream="other", raised_ms=at(9_000))] * KEPT_ALARMS
-    processor.streams.recent_alarms.extend(others)
-    view = StreamsView(reloaded(processor).streams)
-    assert (view.kept_alarms(), view.kept_alarms("s")) == (others, [*others, kept])
+    others = [kept._replace(stream="other", raised_ms=at(9_000))] * RECENT_ALARMS
+    processor.state.alerts.keep_recent(others)
+    view = reloaded(processor).view()
+    assert (view.recent_alarms(), view.recent_alarms("s")) == (others, [*others, kept])
     assert view.alarms_lost_until_ms() == kept.raised_ms

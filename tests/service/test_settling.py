@@ -12,7 +12,6 @@ from okaff_service.ingest.files.restating import Restater
 from okaff_service.pipeline import PartitionProcessor, restore_processor
 from okaff_service.pipeline.settling.naming import TRIAL_MESSAGES
 from okaff_service.pipeline.settling.states import MOST_STATES
-from okaff_service.pipeline.view import StreamsView
 from okaff_service.runtime.checkpoints.format import decode
 from okaff_service.runtime.checkpoints.store import FolderStore
 from tests.service import shaped
@@ -34,7 +33,7 @@ def run(records, **settings):
 
 
 def counts(processor):
-    view = StreamsView(processor.streams)
+    view = processor.view()
     return {(one, *view.channels(one)): view.state(one).count for one in view.ids()}
 
 
@@ -130,7 +129,7 @@ def test_any_split_into_batches_settles_alike(seed):
     outcomes = [singly.process(records[at : at + 15]) for at in range(0, len(records), 15)]
     assert events == [event for outcome in outcomes for event in outcome.events] != []
     assert state_of(processor) == state_of(singly)
-    for notes in vars(processor.streams.past).values():
+    for notes in vars(processor.state.past).values():
         assert notes.keys() <= processor.streams.channels.keys()
 
 
@@ -203,13 +202,13 @@ def test_a_restated_reading_keeps_its_metric_its_state_and_its_instant():
     readings = [decode(key, value, 0)[0] for _, _, key, value in messages(documents)]
     processor, _, seen = run(as_records(list(map(restater.message, readings))), states="s,ok")
     assert counts(processor) == {("k/a", "a", "ok", "s"): 3, ("k/b", "b", "ok", "s"): 4}
-    assert processor.streams.past.state_names["k/b"] == {"ok": ["false", "true"], "s": ["up"]}
+    assert processor.state.past.state_names["k/b"] == {"ok": ["false", "true"], "s": ["up"]}
     assert [ms / 60_000 % 1_440 for stream, ms, _ in seen if stream == "k/b"] == [10, 50, 70, 110]
 
 
 def test_a_channel_has_only_so_many_states():
     processor, _, seen = run(messages([{"s": f"s{i}" * 99} for i in range(200)]), states="s")
-    names = processor.streams.past.state_names["k"]["s"]
+    names = processor.state.past.state_names["k"]["s"]
     assert (len(names), max(map(len, names)), seen[-1][2][0]) == (MOST_STATES, 100, MOST_STATES - 1)
 
 

@@ -2,19 +2,20 @@
 
 import json
 import random
+from dataclasses import fields
 from math import inf
 
 import jsonschema
 import numpy as np
 import pytest
 
+from okaff_core.engine.grouping import Grouping
 from okaff_service.events import SilenceEvent, headers_of
 from okaff_service.ingest.times import to_datetime
-from okaff_service.pipeline.runs import Runs
 from okaff_service.pipeline.silence.cadence import LEAST_PAUSE_S, Cadences
-from okaff_service.pipeline.silence.intervals import Rhythm
-from okaff_service.pipeline.streams.table import FactTable
-from okaff_service.pipeline.view import StreamsView, Watermark
+from okaff_service.pipeline.silence.intervals import IntervalEstimator
+from okaff_service.pipeline.streams.table import StreamTable
+from okaff_service.pipeline.view import Watermark
 from okaff_service.records import NO_TIMESTAMP, LearnOnly
 from tests.service.processing import in_pieces, recipe_from, reloaded, state_of
 from tests.service.sensors import after, at, kinds_at, log_of, open_at, probes, sent, window
@@ -25,7 +26,7 @@ HOUR = 3_600
 
 def limit_s(seconds, **settings):
     processor, _ = after(log_of(sent("s", seconds)), **settings)
-    limit = float(processor.streams.limits_ms(processor.streams.facts.rows_of(["s"]))[0]) / 1e3
+    limit = float(processor.state.silence.timeouts_ms(np.array([0]))[0]) / 1e3
     if limit < inf:
         assert kinds_at(processor, seconds[-1] + limit - 0.01) == []
         assert kinds_at(processor, seconds[-1] + limit + 0.01) == [("s", "silent")]
@@ -64,40 +65,30 @@ def test_a_backfill_does_not_make_an_hourly_sensor_look_quick():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_cadences_learned_in_bulk_are_those_learned_pause_by_pause(seed):
-    chance, facts = random.Random(seed), FactTable()
-    cadences, rhythm, now_s = Cadences.declared(facts), Rhythm(LEAST_PAUSE_S), 1
-    facts.add("s")
-    cadences.sent_s["s"] = now_s
+def test_cadences_learned_in_batches_are_those_learned_pause_by_pause(seed):
+    chance, table, streams = np.random.default_rng(seed), StreamTable(), list("abcdefgh")
+    cadences, now_s = Cadences(table), np.ones(len(streams), np.int64)
+    estimators = [IntervalEstimator(LEAST_PAUSE_S) for _ in streams]
+    table.add(streams)
+    table["newest_sent_s"][:] = now_s
     for _ in range(300):
-        choices = chance.choices([0, 1, 9, 25, 60, 70, 400, 5_000], [2, 9, 3, 2, 2, 2, 1, 1], k=2)
-        pauses = chance.choices(choices, k=chance.choice([1, 3, 40]))
-        runs, times_s = Runs(np.zeros(len(pauses), np.int64)), now_s + np.cumsum(pauses)
-        cadences.learn(runs, cadences.measure(runs, times_s * 1_000, times_s * np.nan))
-        now_s = times_s[-1]
-        for pause in filter(None, pauses):
-            rhythm.learn(pause, LEAST_PAUSE_S)
-        assert tuple(column["s"] for column in cadences.rhythm.values()) == rhythm.numbers()
-
-
-def test_many_cadences_learned_side_by_side_are_those_learned_alone():
-    chance, streams = np.random.default_rng(0), [str(number) for number in range(400)]
-    facts, rhythms = FactTable(), [Rhythm(LEAST_PAUSE_S) for _ in streams]
-    cadences = Cadences.declared(facts)
-    for stream in streams:
-        facts.add(stream)
-    for _ in range(25):
-        runs = Runs(chance.integers(len(streams), size=2_500))
-        odds = np.array([2, 20, 6, 4, 2, 2, 0.5, 0.2])
-        pauses_s = chance.choice([0, 1, 9, 25, 60, 70, 400, 5_000], 2_500, p=odds / odds.sum())
-        after = np.stack([cadences.rhythm[n].by_row()[runs.numbers] for n in ("usual", "odd")])
-        cadences._learn_rhythms(runs, pauses_s, after)
-        for number, pause_s, known in zip(runs.numbers, pauses_s.tolist(), after.T, strict=True):
-            if pause_s:
-                rhythms[number].learn(pause_s, LEAST_PAUSE_S)
-            assert known.tolist() == [rhythms[number].usual, rhythms[number].odd]
-        learned = [tuple(column[s] for column in cadences.rhythm.values()) for s in streams]
-        assert learned == [rhythm.numbers() for rhythm in rhythms]
+        odds = np.array([2, 9, 3, 2, 2, 2, 1, 1])
+        choices = chance.choice([0, 1, 9, 25, 60, 70, 400, 5_000], 2, p=odds / odds.sum())
+        groups = Grouping(chance.integers(len(streams), size=chance.choice([1, 20, 300])))
+        times_s, expected = [], []
+        for slot in groups.slots:
+            if pause_s := int(chance.choice(choices)):
+                estimators[slot].learn(pause_s, LEAST_PAUSE_S)
+            now_s[slot] += pause_s
+            times_s.append(now_s[slot])
+            expected.append(3 * estimators[slot].usual)
+        is_known = (table["waits"] == 8)[groups.slots]
+        times_ms, readings = np.array(times_s) * 1_000, np.full(len(times_s), 10)
+        timeouts_s = cadences.learn(groups, times_ms, times_ms * np.nan, readings)
+        assert timeouts_s[is_known].tolist() == np.array(expected)[is_known].tolist()
+        columns = [table[f"pause_{field.name}_s"].tolist() for field in fields(IntervalEstimator)]
+        assert list(zip(*columns, strict=True)) == [one.numbers() for one in estimators]
+    assert is_known.all()
 
 
 def test_settings_override_the_cadence_by_pattern():
@@ -129,7 +120,7 @@ def test_a_silence_is_open_until_the_next_reading_and_outlives_a_restart():
 
 
 def test_nothing_is_silent_for_the_time_that_the_worker_could_not_hear():
-    view = StreamsView(after(log_of(sent("s", range(20))))[0].streams)
+    view = after(log_of(sent("s", range(20))))[0].view()
 
     outage = ((at(25), at(1_000)),)
     assert not view.open_episodes(Watermark())
@@ -264,7 +255,7 @@ def test_any_split_and_any_save_publish_the_same_silences(seed):
     }
     whole, events = after(records, **settings)
     assert {phase for _, phase, _ in told(events)} >= {"opened", "recovered"}
-    assert whole.streams.lost
+    assert state_of(whole)["lost"]
     cut, again = in_pieces(records, recipe_from(**settings), seed, sizes=(1, 2, 30, 100))
     assert again == events
     assert state_of(cut) == state_of(whole)
@@ -275,8 +266,8 @@ def opc_ua_log(keep_alive, until_s=400):
     messages = []
     for second in range(0, until_s, 5):
         for writer in (1, 2) if second < 60 else ():
-            fields = {"flow": second % 7, "temp": second % 3}
-            messages.append((second, {"DataSetWriterId": writer, "Payload": fields}))
+            payload = {"flow": second % 7, "temp": second % 3}
+            messages.append((second, {"DataSetWriterId": writer, "Payload": payload}))
         messages += [(second, keep_alive)] * (second >= 60)
     return [(n, at(s), b"plc", json.dumps(one).encode()) for n, (s, one) in enumerate(messages)]
 
@@ -300,7 +291,7 @@ def test_an_opc_ua_writer_that_sends_only_keep_alives_is_alive_until_they_stop(f
     assert told(events) == [(stream, "opened", []) for stream in dead]
     assert kinds_at(processor, 400) == [(stream, "silent") for stream in dead]
     assert kinds_at(processor, 430) == [(stream, "silent") for stream in alive + dead]
-    assert StreamsView(processor.streams).count(alive[0]) == 12
+    assert processor.view().count(alive[0]) == 12
     cut, again = in_pieces(records, recipe_from(**settings), 0, sizes=(1, 7, 30))
     assert (again, state_of(cut)) == (events, state_of(processor))
 

@@ -8,7 +8,7 @@ from unittest.mock import Mock
 import pytest
 
 from okaff_service.cli import inspect, main
-from okaff_service.ingest.inspect import Lookout, Survey, signs_in
+from okaff_service.inspection import Lookout, Survey, signs_in
 from tests.service.processing import recipe_from
 from tests.service.test_settling import counts, messages, run
 from tests.support.readings import as_records

@@ -12,8 +12,8 @@ from okaff_core import Bank
 from okaff_service.ingest import Decoder, DecodingSettings
 from okaff_service.ingest.decoder import MOST_VALUES
 from okaff_service.pipeline import Outcome, PartitionProcessor, rows
+from okaff_service.pipeline.routing import VALUES_QUEUED
 from okaff_service.pipeline.rows import READINGS_OF_A_STREAM_A_PIECE
-from okaff_service.pipeline.streams.routing import VALUES_QUEUED
 from okaff_service.pipeline.view import StreamsView
 from okaff_service.runtime.delivery.limits import Limits
 from okaff_service.runtime.delivery.partition import OwnedPartition
@@ -76,7 +76,7 @@ def test_one_message_is_worked_in_bounded_pieces_with_the_same_result(lines, cal
     monkeypatch.setattr(rows, "QUIET_READINGS_A_PIECE", READINGS_OF_A_STREAM_A_PIECE)
     records, outcome = as_records([(None, b"\n".join(lines))]), Outcome()
     processor = PartitionProcessor(ORIGIN, QUICK)
-    view, pieces = StreamsView(processor.streams), 0
+    view, pieces = processor.view(), 0
     for _ in processor.work(records, processor.decode(records), outcome):
         assert len(calls) == pieces
         pieces += 1

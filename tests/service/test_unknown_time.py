@@ -36,7 +36,7 @@ def test_the_partitions_clock_goes_by_the_other_records():
     records = [(n, -1 if n % 3 else START_MS + n, b"s", b"1") for n in range(90)]
     processor = PartitionProcessor(ORIGIN, Recipe())
     processor.process(records)
-    assert processor.streams.clock.now_ms == START_MS + 3 * 22
+    assert processor.state.clock.now_ms == START_MS + 3 * 22
 
 
 @pytest.mark.parametrize("path", ["/streams/pump", "/history?stream=pump", "/streams"])

@@ -9,7 +9,6 @@ import json
 import pytest
 
 from okaff_service.pipeline import Recipe
-from okaff_service.pipeline.view import StreamsView
 from okaff_service.runtime.checkpoints.format import decode
 from okaff_service.runtime.checkpoints.store import FolderStore
 from okaff_service.runtime.delivery.ports import Position
@@ -77,7 +76,7 @@ def test_streams_keep_their_counts_last_alarms_and_status():
 
 def test_a_channel_that_may_always_have_been_rare_is_not_missed():
     world = upgraded_world()
-    streams = StreamsView(world.owned().processor.streams)
+    streams = world.owned().processor.view()
     count, rare = streams.count("calibrated/2"), streams.channels("calibrated/2")[0]
     own = [record for record in SEQUEL["records"] if record[2] == "calibrated/2"]
     for _, timestamp_ms, key, value in own[:25]:

@@ -12,11 +12,12 @@ from dataclasses import dataclass
 
 from okaff_service.events import AlarmEvent, SilenceEvent
 from okaff_service.pipeline import PartitionProcessor, Recipe
-from okaff_service.pipeline.view import StreamsView, Watermark
+from okaff_service.pipeline.view import Watermark
 from okaff_service.runtime.checkpoints.format import DamagedCheckpoint, Lineage, verify
 from okaff_service.runtime.delivery.commands import NotApplied
 from okaff_service.runtime.delivery.marker import Marker
 from okaff_service.runtime.delivery.ports import Topic
+from tests.service.processing import state_of
 from tests.simulation.traffic import DEFAULT_RULE
 from tests.support.memory import partition_id
 from tests.support.readings import ORIGIN
@@ -213,7 +214,7 @@ class Judge:
 
 def _episodes(processor):
     """Those that the records have opened, and every stream that would be missed in the end."""
-    view = StreamsView(processor.streams)
+    view = processor.view()
     return {*view.decided_episodes(), *view.open_episodes(Watermark(_FAR_FUTURE_MS))}
 
 
@@ -228,6 +229,6 @@ def _note(outlived, processor, what):
 
 
 def _state(processor):
-    streams = processor.streams
-    states = {stream: repr(streams.bank_of(stream).state(stream)) for stream in streams.channels}
-    return states, streams.seen_ms, streams.last_alarm, list(streams.recent_alarms)
+    # As text, since NaN does not equal itself.
+    state = state_of(processor)
+    return state | {"banks": {stream: repr(own) for stream, own in state["banks"].items()}}

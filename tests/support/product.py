@@ -8,7 +8,7 @@ import json
 from itertools import count
 
 from okaff_service.pipeline import PartitionProcessor
-from okaff_service.pipeline.view import StreamsView, Watermark
+from okaff_service.pipeline.view import Watermark
 from okaff_service.records import LearnOnly
 from okaff_service.runtime.checkpoints.format import VERSION as FORMAT_VERSION
 from okaff_service.runtime.checkpoints.store import CheckpointName
@@ -40,7 +40,7 @@ class Processor:
 
     def streams(self):
         """By id, some fields of `GET /streams/{id}`."""
-        view = StreamsView(self._processor.streams)
+        view = self._processor.view()
         return {
             stream: {
                 "count": view.count(stream),
@@ -54,7 +54,7 @@ class Processor:
     def episodes(self, now_ms):
         """Some fields of `GET /episodes`."""
         fields = ("stream", "id", "kind", "severity", "channels")
-        listed = StreamsView(self._processor.streams).open_episodes(Watermark(now_ms))
+        listed = self._processor.view().open_episodes(Watermark(now_ms))
         return [{name: getattr(episode, name) for name in fields} for episode in listed]
 
 

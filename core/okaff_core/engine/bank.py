@@ -44,17 +44,15 @@ class Bank:
             }
         )
         self._rule = rule(self._table, self._frequencies, self.config)
-        self._keys: list[Any] = []
-        self._slots: dict[Any, int] = {}
 
     def __len__(self) -> int:
-        return len(self._keys)
+        return len(self._table.keys)
 
     def __contains__(self, key: object) -> bool:
-        return key in self._slots
+        return key in self._table.slots
 
     def keys(self) -> list[Any]:
-        return list(self._keys)
+        return list(self._table.keys)
 
     @property
     def frequencies(self) -> Floats:
@@ -89,11 +87,11 @@ class Bank:
             return []
         slots = self._slots_for(keys.tolist() if isinstance(keys, np.ndarray) else keys)
         batch = Batch.by_stream(slots, values, stamps, self._table["count"])
-        return Sweep(self._table, self._rule, self._keys, withheld).run(batch)
+        return Sweep(self._table, self._rule, self._table.keys, withheld).run(batch)
 
     def state(self, key: Hashable) -> StreamState:
         """Raises KeyError if there is no such stream."""
-        slot, table = self._slots[key], self._table
+        slot, table = self._table.slots[key], self._table
         age, warmup = int(table["age"][slot]), int(table["warmup"][slot])
         return StreamState(
             status="monitoring" if age >= warmup else "warming",
@@ -111,39 +109,39 @@ class Bank:
 
     def count(self, key: Hashable) -> int:
         """As `state(key).count`, and far cheaper."""
-        return int(self._table["count"][self._slots[key]])
+        return int(self._table["count"][self._table.slots[key]])
 
     def recent(self, key: Hashable) -> tuple[Floats, Floats]:
         """Times (n,) and values (n, dim) of the latest readings that it holds, oldest first."""
-        return History(self._table).unbroken(self._slots[key])
+        return History(self._table).unbroken(self._table.slots[key])
 
     def latest(self, key: Hashable, count: int) -> tuple[Floats, Floats]:
         """As `recent`, but exactly `count` of those that counted, with NaN for any lacking."""
-        history, slots = History(self._table), np.array([self._slots[key]])
+        history, slots = History(self._table), np.array([self._table.slots[key]])
         count = whole_number("count", count, 1, history.length)
         return history.times(slots, count)[0], history.latest(slots, count)[:, 0]
 
     def expected(self, key: Hashable, times: ArrayLike) -> tuple[Floats, Floats]:
         """The level and the spread that are normal at `times` (n,), each (n, dim), or NaN."""
-        return self._rule.expected(self._slots[key], checked_times(times, np.size(times)))
+        return self._rule.expected(self._table.slots[key], checked_times(times, np.size(times)))
 
     def episode_indexes(self) -> dict[Any, int]:
         """The `index` of every open episode, by key."""
         indexes = self._rule.episode_indexes()
         slots = (indexes >= 0).nonzero()[0]
-        keys = map(self._keys.__getitem__, slots.tolist())
+        keys = map(self._table.keys.__getitem__, slots.tolist())
         return dict(zip(keys, indexes[slots].tolist(), strict=True))
 
     def accept(self, key: Hashable) -> bool:
         """Take a stream's present behaviour as normal. Returns whether it was away."""
-        return self._rule.accept(self._slots[key])
+        return self._rule.accept(self._table.slots[key])
 
     @contextmanager
     def undone_on_error(self, keys: Iterable[Hashable]) -> Iterator[None]:
         """If the block raises, these streams are put back. It may change or add no others."""
         table, named = self._table, dict.fromkeys(keys)
         new = [key for key in named if key not in self]
-        slots = np.array([self._slots[key] for key in named if key in self], np.int64)
+        slots = np.array([self._table.slots[key] for key in named if key in self], np.int64)
         saved = table.read(slots, table.fields)
         try:
             yield
@@ -169,7 +167,7 @@ class Bank:
 
     def add(self, key: Hashable, count: int = 0) -> None:
         """Start a stream whose next reading has the index `count`."""
-        if key in self._slots:
+        if key in self._table.slots:
             raise ValueError(f"the stream {key!r} exists already")
         count = whole_number("count", count, 0, 2**62)
         self._append([key])
@@ -178,13 +176,8 @@ class Bank:
     def remove(self, keys: Iterable[Hashable]) -> None:
         """Forget these streams. Keys that the bank does not hold are passed over."""
         for key in keys:
-            slot = self._slots.pop(key, None)
-            if slot is None:
-                continue
-            self._table.fill_from_end(slot)
-            moved = self._keys.pop()
-            if slot < len(self._keys):
-                self._keys[slot], self._slots[moved] = moved, slot
+            if key in self:
+                self._table.remove(key)
 
     def reconfigured(self, config: Config) -> "Bank":
         """A copy under another config. Streams relearn if their state does not carry over."""
@@ -198,14 +191,14 @@ class Bank:
         """Copy in another bank's streams. They relearn if their state does not carry over."""
         if other.dim != self.dim:
             raise ValueError(f"the other bank has {other.dim} channels, not {self.dim}")
-        if shared := self._slots.keys() & other._slots.keys():
+        if shared := self._table.slots.keys() & other._table.slots.keys():
             raise ValueError(f"the stream {shared.pop()!r} exists already")
         # Another NumPy may have drawn other frequencies from the same seed.
         keeps_state = self.config.shares_state_with(other.config) and np.array_equal(
             self._frequencies, other._frequencies
         )
         first = len(self)
-        self._append(other._keys)
+        self._append(other._table.keys)
         for name in self._table.fields if keeps_state else ("count", "last_time"):
             self._table[name][first:] = other._table[name]
         self._rule.adopted(np.arange(first, len(self)))
@@ -225,7 +218,7 @@ class Bank:
             if self.config.shares_state_with(other.config)
             else ("count", "last_time")
         )
-        rows = other._table.read(np.array([other._slots[key]]), carried)
+        rows = other._table.read(np.array([other._table.slots[key]]), carried)
         other.remove([key])
         self._append([key])
         self._table.write_channels(len(self) - 1, rows, sources)
@@ -237,14 +230,14 @@ class Bank:
 
         `copy` duplicates each of the streams' arrays, for a caller with memory set aside.
         """
-        if not set(map(type, self._keys)) <= {str, int}:
-            key = next(key for key in self._keys if type(key) not in (str, int))
+        if not set(map(type, self._table.keys)) <= {str, int}:
+            key = next(key for key in self._table.keys if type(key) not in (str, int))
             raise ValueError(f"only str and int keys can be saved, not {key!r}")
         header = {
             "version": STATE_VERSION,
             "dim": self.dim,
             "config": self.config.to_dict(),
-            "keys": self._keys,
+            "keys": self._table.keys,
         }
         return {
             "header": np.frombuffer(json.dumps(header).encode(), np.uint8).copy(),
@@ -281,20 +274,17 @@ class Bank:
     def _slots_for(self, keys: Sequence[Hashable]) -> Ints:
         try:
             # Twice as quick as np.fromiter. The extra key makes the result a tuple in any case.
-            slots = itemgetter(*keys, next(iter(keys)))(self._slots)
+            slots = itemgetter(*keys, next(iter(keys)))(self._table.slots)
             return np.frombuffer(struct.pack(f"{len(slots)}q", *slots), np.int64)[:-1]
         except KeyError:
-            new = [key for key in dict.fromkeys(keys) if key not in self._slots]
+            new = [key for key in dict.fromkeys(keys) if key not in self._table.slots]
             if odd := [key for key in new if key != key]:
                 raise ValueError(f"the key {odd[0]!r} is not equal to itself") from None
             self._append(new)
             return self._slots_for(keys)
 
     def _append(self, keys: Sequence[Hashable]) -> None:
-        first = len(self._keys)
-        self._table.grow(len(keys))
-        self._keys.extend(map(_plain, keys))
-        self._slots.update(zip(self._keys[first:], range(first, len(self._keys)), strict=True))
+        self._table.add(list(map(_plain, keys)))
 
 
 def _plain(key: Hashable) -> Hashable:

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from okaff_core.arrays import Flags, Floats, Ints, clipped, some
+from okaff_core.engine.grouping import Grouping
 
 # Beyond any measurement, and small enough that sums of squares stay finite.
 LARGEST_VALUE = 1e140
@@ -32,16 +33,11 @@ class Batch:
         if not some(row_slots != row_slots[0]):
             rows, slots = np.arange(len(row_slots)), row_slots[:1]
             return cls(slots, rows[:1], rows[-1:] + 1, values, times, rows, counts[slots] + rows)
-        # A stable argsort. Sorting numbers that hold both slot and row is far quicker.
-        row_bits, places = len(row_slots).bit_length(), np.arange(len(row_slots))
-        both = row_slots << row_bits | places
-        both.sort()
-        rows, ordered = both & ((1 << row_bits) - 1), both >> row_bits
-        ends = np.append(ordered[1:] != ordered[:-1], True).nonzero()[0] + 1
-        starts = np.concatenate([[0], ends[:-1]])
-        slots = ordered[starts]
-        indexes = (counts[slots] - starts).repeat(ends - starts) + places
-        return cls(slots, starts, ends, values.take(rows, axis=0), times[rows], rows, indexes)
+        groups = Grouping(row_slots)
+        slots, rows = groups.group_slots, groups.rows
+        indexes = groups.each(counts[slots] - groups.starts) + np.arange(len(rows))
+        values = values.take(rows, axis=0)
+        return cls(slots, groups.starts, groups.ends, values, times[rows], rows, indexes)
 
     def only(self, kept: Flags) -> "Batch":
         """The `kept` readings, and the streams that have any."""

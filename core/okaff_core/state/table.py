@@ -1,8 +1,10 @@
-"""Per-stream state as named arrays, one row (a slot) per stream."""
+"""Per-stream state as named arrays. Each stream has one row, whose number is its slot."""
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import repeat
+from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -31,11 +33,15 @@ class Table:
     """Holds the fields of `size` streams in slots 0 to size - 1."""
 
     def __init__(self, fields: Mapping[str, Field]) -> None:
-        self.fields = dict(fields)
+        self.fields: dict[str, Field] = {}
+        self.keys: list[Any] = []  # by slot
+        self.slots: dict[Any, int] = {}  # by key
         self.size = 0
         self._capacity = 0
-        self._columns = {name: np.empty((0, *f.shape), f.dtype) for name, f in fields.items()}
-        self._views = dict(self._columns)
+        self._columns: dict[str, Array] = {}
+        self._views: dict[str, Array] = {}
+        for name, field in fields.items():
+            self.declare(name, field)
         self.lodging: object = None
         """What `lodge` was given, for as long as the rows are another table's too."""
 
@@ -46,21 +52,49 @@ class Table:
             view = self._views[name] = self._columns[name][: self.size]
         return view
 
+    def declare(self, name: str, field: Field) -> None:
+        """Add a field to a table that has never had a stream."""
+        self.fields[name] = field
+        self._columns[name] = self._views[name] = np.empty((0, *field.shape), field.dtype)
+
+    def slots_of(self, keys: Sequence[Any], missing: int | None = None) -> Ints:
+        """Raises KeyError for a key that is not here, unless `missing` is to stand for it."""
+        if missing is None:
+            return np.fromiter(map(self.slots.__getitem__, keys), np.int64, len(keys))
+        return np.fromiter(map(self.slots.get, keys, repeat(missing)), np.int64, len(keys))
+
+    def add(self, keys: Sequence[Any]) -> None:
+        """Give each new key a slot after the last, with every field at its initial value."""
+        self.slots.update(zip(keys, range(self.size, self.size + len(keys)), strict=True))
+        self.keys += keys
+        self.grow(len(keys))
+
+    def remove(self, key: Any) -> None:
+        """The last stream moves into its slot."""
+        slot, moved = self.slots.pop(key), self.keys.pop()
+        self.size -= 1
+        if slot < self.size:
+            self.keys[slot], self.slots[moved] = moved, slot
+            for column in self._columns.values():
+                column[slot] = column[self.size]
+
+    def shrink(self) -> None:
+        """Give memory back if most of it is unused."""
+        if 4 * self.size < self._capacity:
+            self._reallocate(self.size)
+            self.slots = dict(self.slots)  # a dictionary never shrinks by itself
+
     def slot_bytes(self, names: Iterable[str]) -> int:
         """The size of these fields in one stream."""
         columns = (self._columns[name] for name in names)
         return sum(math.prod(column.shape[1:]) * column.itemsize for column in columns)
 
     def grow(self, extra: int) -> None:
-        """Add `extra` new streams after the last slot."""
+        """Add slots that have no keys, as a table that lends its rows to others does."""
         first, size = self.size, self.size + extra
         if size > self._capacity:
-            self._capacity, self.lodging = max(size, self._capacity * 3 // 2), None
-            for name, column in self._columns.items():
-                # Pages that were never written cost no memory, so the spare room is free.
-                larger = np.empty((self._capacity, *column.shape[1:]), column.dtype)
-                larger[:first] = column[:first]
-                self._columns[name], self._views[name] = larger, larger[:0]
+            # Pages that were never written cost no memory, so the spare room is free.
+            self._reallocate(max(size, self._capacity * 3 // 2))
         self.size = size
         self.reset(slice(first, size), self.fields)
 
@@ -75,12 +109,6 @@ class Table:
     def reset(self, slots: Ints | slice | int, names: Iterable[str]) -> None:
         for name in names:
             self._columns[name][slots] = self.fields[name].initial
-
-    def fill_from_end(self, slot: int) -> None:
-        """Drop a stream by moving the last one into its slot."""
-        self.size -= 1
-        for column in self._columns.values():
-            column[slot] = column[self.size]
 
     def rows(self, name: str, slots: Ints) -> Array:
         copied: Array = self._columns[name].take(slots, 0)
@@ -111,6 +139,13 @@ class Table:
                 np.moveaxis(column[slot], axis, 0)[places] = np.moveaxis(row, axis, 0)[origins]
             elif row.shape == field.shape:
                 column[slot] = row
+
+    def _reallocate(self, capacity: int) -> None:
+        self._capacity, self.lodging = capacity, None
+        for name, column in self._columns.items():
+            moved = np.empty((capacity, *column.shape[1:]), column.dtype)
+            moved[: self.size] = column[: self.size]
+            self._columns[name], self._views[name] = moved, moved[:0]
 
 
 def put_rows(column: Array, places: Ints, rows: Array) -> None:

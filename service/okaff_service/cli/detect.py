@@ -16,7 +16,7 @@ from okaff_service.ingest.files.untimed import look_for_times
 from okaff_service.outputs.preview.preview import Preview, take_batch
 from okaff_service.outputs.report import Recording, render_page
 from okaff_service.pipeline import DetectorSettings, Outcome
-from okaff_service.pipeline.alerts.withheld import Trace
+from okaff_service.pipeline.alerts.withheld import WithheldFinding
 from okaff_service.records import Record
 
 
@@ -101,14 +101,19 @@ def _arls(arguments: Namespace) -> list[dict[str, str]]:
 
 
 def _print(batch: list[Record], outcome: Outcome, printer: AlarmPrinter, withheld: bool) -> None:
-    lines: list[Event | Trace] = [*outcome.events, *(outcome.withheld if withheld else ())]
+    lines: list[Event | WithheldFinding] = [
+        *outcome.events,
+        *(outcome.withheld if withheld else ()),
+    ]
     if withheld:
         lines.sort(
-            key=lambda line: line.offset if isinstance(line, Trace) else line.source.offset,
+            key=lambda line: (
+                line.offset if isinstance(line, WithheldFinding) else line.source.offset
+            ),
             reverse=batch[0][0] > batch[-1][0],  # The file is read from its end.
         )
     for event in lines:
-        if isinstance(event, Trace):
+        if isinstance(event, WithheldFinding):
             printer.print_withheld(event)
         elif isinstance(event, AlarmEvent):
             printer.print(event)

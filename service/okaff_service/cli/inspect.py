@@ -17,11 +17,11 @@ from okaff_service.errors import ServiceError, UsageError
 from okaff_service.ingest import DecoderUnavailable, DecodingSettings, RegistrySettings
 from okaff_service.ingest.files.messages import TIME_FIELD
 from okaff_service.ingest.files.untimed import look_for_times
-from okaff_service.ingest.inspect import Sign
-from okaff_service.ingest.inspect.inspection import Inspection
+from okaff_service.inspection import Sign
+from okaff_service.inspection.inspection import Inspection
 from okaff_service.outputs.preview.preview import take_batch
 from okaff_service.pipeline import Recipe
-from okaff_service.pipeline.transforms import RoleSettings
+from okaff_service.pipeline.transforms.settings import RoleSettings
 from okaff_service.runtime.kafka.clients import Clients
 from okaff_service.runtime.kafka.sampler import MOST_BYTES, sample
 from okaff_service.runtime.kafka.schema_registry import connect_registry

@@ -18,7 +18,7 @@ from tqdm import tqdm
 from okaff_service.events import AlarmEvent, SilenceEvent
 from okaff_service.ingest.times import to_datetime
 from okaff_service.outputs.preview.alarm_rows import ALARM_COLUMNS, alarm_row
-from okaff_service.pipeline.alerts.withheld import Trace
+from okaff_service.pipeline.alerts.withheld import WithheldFinding
 
 # Some spreadsheets begin a new cell after a semicolon, whatever the quotation marks say.
 _FORMULA_START = re.compile(r"(^|;)(?=[ \"]*[-=+@＝＋－＠])")
@@ -86,7 +86,7 @@ class AlarmPrinter:
         self._head()
         print_alarm(alarm, self._format)
 
-    def print_withheld(self, trace: Trace) -> None:
+    def print_withheld(self, trace: WithheldFinding) -> None:
         """Among the alarms in a table. Programs read the other formats, so there it is a note."""
         time_ms = trace.finding.time
         when = "time unknown" if time_ms is None else to_datetime(time_ms).isoformat(" ")[:19]

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import partial
 from itertools import compress
 from operator import attrgetter, itemgetter
 
@@ -12,25 +12,28 @@ import numpy as np
 
 from okaff_core import Alarm, Bank, Withheld
 from okaff_core.arrays import Flags, Floats, Ints
+from okaff_core.engine.grouping import Grouping
 from okaff_core.engine.pool import Update
 from okaff_service.events import AlarmEvent, Event, Source, source_of
 from okaff_service.ingest import Cause, Rejected
 from okaff_service.ingest.times import NO_OWN_TIME_MS
-from okaff_service.pipeline.alerts.events import Telling, alarm_event, reject_event
+from okaff_service.pipeline.alerts.book import RecentAlarm
+from okaff_service.pipeline.alerts.events import Publication, alarm_event, reject_event
 from okaff_service.pipeline.alerts.publisher import Publisher
-from okaff_service.pipeline.alerts.recent import KeptAlarm
-from okaff_service.pipeline.alerts.withheld import Trace, Why
-from okaff_service.pipeline.intake import Intake, RecordColumns, take_in
-from okaff_service.pipeline.profiles import Profiles
-from okaff_service.pipeline.rows import Position, Queue, Rows, Work
-from okaff_service.pipeline.runs import Runs
-from okaff_service.pipeline.settings import WatchSettings
-from okaff_service.pipeline.silence.events import Herald
-from okaff_service.pipeline.state import BankKey, Names, Streams, dim_and_profile
-from okaff_service.pipeline.streams import timestamps as stamps
+from okaff_service.pipeline.alerts.recheck import READINGS_A_RECHECK
+from okaff_service.pipeline.alerts.withheld import Why, WithheldFinding
+from okaff_service.pipeline.part import Names
+from okaff_service.pipeline.profiles import Profile
+from okaff_service.pipeline.recipe import Recipe
+from okaff_service.pipeline.rows import Position, Queue, Rows, Work, marked_before
+from okaff_service.pipeline.silence.deadlines import DeadlineCheck
+from okaff_service.pipeline.silence.monitor import RecordColumns
+from okaff_service.pipeline.silence.record import SilenceEvents
+from okaff_service.pipeline.state import PartitionState
 from okaff_service.pipeline.streams.backfill import Backfill
 from okaff_service.pipeline.streams.clock import Tick
-from okaff_service.pipeline.transforming import detect_prepared
+from okaff_service.pipeline.streams.registry import BankKey, dim_and_profile
+from okaff_service.pipeline.transforms.step import detect_transformed
 from okaff_service.records import NO_TIMESTAMP, Origin, Record
 
 # Sees readings just after the detector has: their streams (n), times in ms (n) and values
@@ -55,7 +58,8 @@ class Outcome:
     evicted: int = 0
     backward_times: int = 0  # readings dated no later than their stream's previous one
     suppressed: int = 0  # alarms that a setting held back
-    withheld: list[Trace] = field(default_factory=list)  # those too; in the order of their readings
+    # Those alarms, and what the detector itself left out, in the order of their readings.
+    withheld: list[WithheldFinding] = field(default_factory=list)
     notices: list[tuple[str, str]] = field(default_factory=list)  # (subject, text), for the log
 
     def notice(self, subject: str, text: str) -> None:
@@ -67,42 +71,35 @@ class Outcome:
 class Batch:
     origin: Origin
     records: Sequence[Record]
-    streams: Streams
-    watching: WatchSettings
-    profiles: Profiles
+    state: PartitionState
+    recipe: Recipe
     guarded: bool
     tap: Tap | None
     alarm_tap: Callable[[AlarmEvent], None] | None
     outcome: Outcome = field(default_factory=Outcome)
     queues: defaultdict[BankKey, Queue] = field(default_factory=lambda: defaultdict(Queue))
-    herald: Herald | None = None
-    _nearby_ms: Ints = field(init=False)  # by record, the newest timestamp near it
-    _alarms: dict[Position, tuple[AlarmEvent, KeptAlarm]] = field(default_factory=dict)
+    deadlines: DeadlineCheck | None = None  # under `publish_silence`
+    _columns: RecordColumns = field(init=False)
+    _backfill: Backfill | None = field(init=False)
+    _alarms: dict[Position, tuple[AlarmEvent, RecentAlarm]] = field(default_factory=dict)
     _rejects: dict[int, tuple[int, Rejected]] = field(default_factory=dict)
     _findings: int = 0  # published or not, each costs the detector as much
-    # By record, the places of the readings after which to look at their streams' episodes.
-    _looks: defaultdict[int, set[int]] = field(default_factory=lambda: defaultdict(set))
-
-    @cached_property
-    def timestamps_ms(self) -> Ints:
-        return np.fromiter(map(itemgetter(1), self.records), np.int64, len(self.records))
-
-    @cached_property
-    def _offsets(self) -> Ints:
-        return np.fromiter(map(itemgetter(0), self.records), np.int64, len(self.records))
-
-    @cached_property
-    def _backfill(self) -> Backfill | None:
-        return Backfill.of(self.records, self.timestamps_ms, self.watching.max_alarm_age_s)
+    # By record, the places of the readings after which to recheck their streams' episodes.
+    _rechecks: defaultdict[int, set[int]] = field(default_factory=lambda: defaultdict(set))
 
     def begin(self, read: Ints) -> list[Tick]:
         """Move the partition's clock by the records with these numbers, and return its ticks."""
-        clock, timestamps_ms = self.streams.clock, self.timestamps_ms[read]
-        self._nearby_ms = self.timestamps_ms.copy()
-        self._nearby_ms[read] = clock.newest_nearby(timestamps_ms)
-        ticks = clock.advance(read, timestamps_ms)
-        if self.watching.publish_silence:
-            self.herald = Herald(self.origin, self.records, self.streams, ticks)
+        records, clock, watching = self.records, self.state.clock, self.recipe.watching
+        offsets, timestamps_ms = (
+            np.fromiter(map(itemgetter(part), records), np.int64, len(records)) for part in (0, 1)
+        )
+        self._columns = RecordColumns(offsets, timestamps_ms, timestamps_ms.copy())
+        self._columns.nearby_ms[read] = clock.newest_nearby(timestamps_ms[read])
+        self._backfill = Backfill.of(records, timestamps_ms, watching.max_alarm_age_s)
+        ticks = clock.advance(read, timestamps_ms[read])
+        if watching.publish_silence:
+            events = SilenceEvents(self.origin, records)
+            self.deadlines = self.state.silence.check_deadlines(ticks, events)
         return ticks
 
     def reject(self, position: Position, rejected: Rejected) -> None:
@@ -114,93 +111,121 @@ class Batch:
     def finish(self) -> None:
         """Complete the outcome. A record's reject goes before the alarms of its other readings."""
         events: list[tuple[Position, Event]] = []
-        if self.herald:
-            self.herald.sweep(len(self.records))
-            events += sorted(self.herald.events, key=lambda told: told[1].stream)
+        if self.deadlines:
+            self.deadlines.expire(len(self.records))
+            events += sorted(self.deadlines.events.events, key=lambda placed: placed[1].stream)
         for number, (_, rejected) in self._rejects.items():
             events.append(((number, -1), reject_event(rejected, self.records[number], self.origin)))
         alarms = sorted(self._alarms.items(), key=itemgetter(0))
         events += [(position, event) for position, (event, _) in alarms]
         self.outcome.events = [event for _, event in sorted(events, key=itemgetter(0))]
         self.outcome.withheld.sort(key=attrgetter("position"))
-        self.streams.recent_alarms.extend(kept for _, (_, kept) in alarms)
+        self.state.alerts.keep_recent(recent for _, (_, recent) in alarms)
 
     def detect_all(self) -> Work:
         for key in list(self.queues):
             yield from self.detect(key)
 
     def detect(self, key: BankKey) -> Work:
-        """Give a bank the readings that wait for it."""
+        """Take the readings that wait for a bank through every later step."""
         if (queue := self.queues.pop(key, None)) is None:
             return
         rows = queue.gather(dim_and_profile(key)[0])
         self.outcome.readings += len(rows) - len(queue.keep_alives)
-        keep_alives = np.zeros(len(rows), np.bool_)
-        keep_alives[queue.keep_alives] = True
-        timestamps_ms = self.timestamps_ms[rows.records]
-        undated = rows.times_ms == NO_OWN_TIME_MS
-        stamped = undated & (timestamps_ms != NO_TIMESTAMP)
-        rows.times_ms[undated] = np.where(stamped, timestamps_ms, np.nan)[undated]
+        is_reading = np.ones(len(rows), np.bool_)
+        is_reading[queue.keep_alives] = False
+        is_stamped = self._date_by_timestamps(rows) & is_reading
         if queue.withdrawn:
             withdrawn = np.array(queue.withdrawn)
             for piece in rows.take(withdrawn).pieces(withdrawn, self._raised):
                 yield from self._isolating(key, piece, known=False)
             kept = np.delete(np.arange(len(rows)), withdrawn)
-            rows, stamped, keep_alives = rows.take(kept), stamped[kept], keep_alives[kept]
+            rows, is_stamped, is_reading = rows.take(kept), is_stamped[kept], is_reading[kept]
         if not rows:
             return
-        streams, profile = self.streams, self.profiles[dim_and_profile(key)[1]]
-        numbers = streams.facts.rows_of(rows.streams)
-        records = RecordColumns(self._offsets, self.timestamps_ms, self._nearby_ms)
-        intake = take_in(
-            streams, profile, rows, numbers, keep_alives, records, self._backfill, self.herald
-        )
-        self.outcome.backward_times += intake.backward_times
-        stamped &= ~keep_alives
-        if profile.uses_times and stamped.any():
-            self._order_stamps(rows, numbers, stamped)
-        if intake.undetected is not None:
-            bank = streams.bank(key, profile.detector)
+        state, profile = self.state, self._profile(key)
+        slots = state.table.slots_of(rows.streams)
+        wanted = is_reading
+        if maintenance := state.streams.profiles.maintenance:
+            wanted = is_reading & ~maintenance.holds(rows.streams, rows.times_ms)
+        rechecks = self._take_in(profile, rows, slots, wanted)
+        if profile.uses_times and is_stamped.any():
+            rows.times_ms[is_stamped] = state.timestamps.in_order(
+                slots[is_stamped], rows.times_ms[is_stamped], rows.values[is_stamped]
+            )
+        if not wanted.all():  # a new stream must join its bank all the same
+            bank = state.streams.bank(key)
             for stream in dict.fromkeys(rows.streams):
                 if stream not in bank:
                     bank.add(stream)
         detect, notice = partial(self._detect_ready, key), self.outcome.notice
-        for some, their_numbers in self._parts(rows, numbers, intake):
-            yield from detect_prepared(streams, profile, some, their_numbers, detect, notice)
+        for some, their_slots in self._parts(rows, slots, wanted, rechecks):
+            yield from detect_transformed(state, profile, some, their_slots, detect, notice)
 
-    def _detect_ready(self, key: BankKey, rows: Rows, numbers: Ints) -> Work:
-        for piece in rows.pieces(numbers, self._raised):
-            yield from self._isolating(key, piece, known=True)
+    def _profile(self, key: BankKey) -> Profile:
+        return self.state.streams.profiles[dim_and_profile(key)[1]]
 
-    def _order_stamps(self, rows: Rows, numbers: Ints, stamped: Flags) -> None:
-        rows.times_ms[stamped] = stamps.in_order(
-            self.streams, numbers[stamped], rows.times_ms[stamped], rows.values[stamped]
+    def _date_by_timestamps(self, rows: Rows) -> Flags:
+        """Give readings with no time of their own their records'. Returns those that got one."""
+        timestamps_ms = self._columns.timestamps_ms[rows.records]
+        undated = rows.times_ms == NO_OWN_TIME_MS
+        stamped: Flags = undated & (timestamps_ms != NO_TIMESTAMP)
+        rows.times_ms[undated] = np.where(stamped, timestamps_ms, np.nan)[undated]
+        return stamped
+
+    def _take_in(self, profile: Profile, rows: Rows, slots: Ints, wanted: Flags) -> Flags:
+        """Show the rows to the parts that follow every reading, `wanted` by the detector or not.
+
+        Returns the rows after which to recheck their streams' unpublished episodes.
+        """
+        state, groups = self.state, Grouping(slots)
+        counts = groups.count_on(state.streams.readings.by_slot)
+        history = self._backfill.among(rows.records, rows.times_ms) if self._backfill else None
+        resumed = state.silence.take_in(
+            rows, groups, counts, self._columns, history, self.deadlines
         )
+        state.eviction.heard(groups.group_slots)
+        backward = state.timestamps.count_backward(groups, rows.times_ms[groups.rows])
+        self.outcome.backward_times += backward
 
-    def _parts(self, rows: Rows, numbers: Ints, intake: Intake) -> list[tuple[Rows, Ints]]:
-        """The rows to detect, cut so that one due a look is its stream's last in its part."""
-        muted, looks = intake.undetected, intake.looks
-        if muted is None and (looks is None or not looks.any()):
-            return [(rows, numbers)]
-        rounds = np.zeros(len(rows), np.int64)
-        if looks is not None:
-            for record, place in map(rows.position, looks.nonzero()[0].tolist()):
-                self._looks[record].add(place)
-            runs = Runs(numbers)
-            rounds = runs.by_row(runs.count_before(looks[runs.order]))
-        kept = np.arange(len(rows)) if muted is None else (~muted).nonzero()[0]
-        rounds = rounds[kept]
+        counts, events = groups.by_row(counts), self.deadlines.events if self.deadlines else None
+        if wanted.all():
+            state.silent_channels.take_in(rows, groups, counts, history, events)
+        elif len(kept := wanted.nonzero()[0]):
+            some, old = rows.take(kept), None if history is None else history[kept]
+            state.silent_channels.take_in(some, Grouping(slots[kept]), counts[kept], old, events)
+
+        rechecks = np.zeros(len(rows), np.bool_)
+        if profile.needs_rechecks:
+            rechecks |= counts % READINGS_A_RECHECK == READINGS_A_RECHECK - 1
+        if resumed is not None and profile.has_episodes:
+            rechecks |= resumed
+        return rechecks
+
+    def _parts(
+        self, rows: Rows, slots: Ints, wanted: Flags, rechecks: Flags
+    ) -> list[tuple[Rows, Ints]]:
+        """The wanted rows, cut so that one due a recheck is its stream's last in its part."""
+        if wanted.all() and not rechecks.any():
+            return [(rows, slots)]
+        for record, place in map(rows.position, rechecks.nonzero()[0].tolist()):
+            self._rechecks[record].add(place)
+        kept = wanted.nonzero()[0]
+        rounds = marked_before(slots, rechecks)[kept]
         parts = np.split(kept[np.argsort(rounds, kind="stable")], np.bincount(rounds).cumsum()[:-1])
-        return [(rows.take(part), numbers[part]) for part in parts if len(part)]
+        return [(rows.take(part), slots[part]) for part in parts if len(part)]
+
+    def _detect_ready(self, key: BankKey, rows: Rows, slots: Ints) -> Work:
+        for piece in rows.pieces(slots, self._raised):
+            yield from self._isolating(key, piece, known=True)
 
     def _raised(self) -> int:
         return self._findings
 
     def _isolating(self, key: BankKey, rows: Rows, *, known: bool) -> Work:
-        """While the attempt gives a failure, halve the rows until the guilty reading is alone."""
+        """While the detector fails, halve the rows until the reading that makes it is alone."""
         if known:
-            bank = self.streams.bank(key, self.profiles[dim_and_profile(key)[1]].detector)
-            update = Update(bank, rows.streams, rows.values, rows.times_ms)
+            update = Update(self.state.streams.bank(key), rows.streams, rows.values, rows.times_ms)
             yield None if self.guarded else update
             failure = self._detect_piece(key, rows, update)
         else:
@@ -214,70 +239,72 @@ class Batch:
             return
         (stream,) = rows.streams
         if known:
-            self.streams.start_afresh(stream)
+            self.state.relearn(stream)
+            self.state.streams.skip_reading(stream)
         detail = f"the detector failed on stream {stream!r}, which starts afresh: {failure}"
         self.reject(rows.position(0), Rejected(Cause.DETECTOR_FAILED, detail))
 
     def _detect_piece(self, key: BankKey, rows: Rows, update: Update) -> str | None:
-        profile, bank = self.profiles[dim_and_profile(key)[1]], update.bank
+        """Returns what went wrong, if the detector failed and has been put back as it was."""
         publisher = Publisher(
-            self.streams,
-            profile,
+            self.state.alerts,
+            self.state.streams.channels,
+            self._profile(key),
             rows,
             self._backfill,
             partial(self._event, rows),
             partial(self._source, rows),
         )
         try:
-            with bank.undone_on_error(rows.streams) if self.guarded else nullcontext():
+            with update.bank.undone_on_error(rows.streams) if self.guarded else nullcontext():
                 alarms, withheld = update.result()
-                publisher.run(bank, alarms, self._due_a_look(rows))
+                publisher.run(update.bank, alarms, self._due_a_recheck(rows))
         except Exception as error:
             if not self.guarded:
                 raise DetectorFailed(_blamed(error)) from error
             return _blamed(error)
         publisher.keep()
         self._publish(rows, publisher.events)
-        self._trace(rows, [*((found, found.reason) for found in withheld), *publisher.held])
-        self.outcome.suppressed += len(publisher.held)
+        self._withhold(rows, [*((found, found.reason) for found in withheld), *publisher.held_back])
+        self.outcome.suppressed += len(publisher.held_back)
         return None
 
-    def _due_a_look(self, rows: Rows) -> list[int]:
-        if not self._looks:
+    def _due_a_recheck(self, rows: Rows) -> list[int]:
+        if not self._rechecks:
             return []
         records = rows.records.tolist()
-        near = compress(range(len(rows)), map(self._looks.__contains__, records))
-        return [row for row in near if rows.places[row] in self._looks[records[row]]]
+        near = compress(range(len(rows)), map(self._rechecks.__contains__, records))
+        return [row for row in near if rows.places[row] in self._rechecks[records[row]]]
 
     def _try_aside(self, key: BankKey, rows: Rows) -> str | None:
         """An evicted stream's one reading raises no alarm, but it may make the detector fail.
 
         Under another split into batches, the detector would have seen it before the eviction.
         """
-        dim, profile = dim_and_profile(key)
         try:
-            bank = Bank(dim, self.profiles[profile].detector)
+            bank = Bank(dim_and_profile(key)[0], self._profile(key).detector)
             Update(bank, range(len(rows)), rows.values, rows.times_ms).result()
         except Exception as error:
             return _blamed(error)
         return None
 
-    def _event(self, rows: Rows, telling: Telling) -> AlarmEvent:
-        number, place = rows.position(telling.alarm.row)
-        names, offset = self.streams.channels[telling.alarm.key], self.records[number][0]
-        roles = self.streams.roles(telling.alarm.key)
-        states = self.streams.past.state_names.get(telling.alarm.key)
-        return alarm_event(telling, names, self.origin, offset, place, roles, states)
+    def _event(self, rows: Rows, publication: Publication) -> AlarmEvent:
+        state, stream = self.state, publication.alarm.key
+        number, place = rows.position(publication.alarm.row)
+        names, offset = state.streams.channels[stream], self.records[number][0]
+        roles, states = state.transforms.roles(stream), state.past.state_names.get(stream)
+        return alarm_event(publication, names, self.origin, offset, place, roles, states)
 
     def _source(self, rows: Rows, row: int) -> Source:
         return source_of(self.origin, self.records[rows.position(row)[0]][0])
 
-    def _trace(self, rows: Rows, findings: list[tuple[Alarm | Withheld, Why]]) -> None:
+    def _withhold(self, rows: Rows, findings: list[tuple[Alarm | Withheld, Why]]) -> None:
         for finding, why in findings:
-            position, names = rows.position(finding.row), self.streams.channels[finding.key]
+            position, names = rows.position(finding.row), self.state.streams.channels[finding.key]
             offset = self.records[position[0]][0]
-            roles = self.streams.roles(finding.key) if finding.channels else ()
-            self.outcome.withheld.append(Trace(position, offset, why, finding, names, roles))
+            roles = self.state.transforms.roles(finding.key) if finding.channels else ()
+            withheld = WithheldFinding(position, offset, why, finding, names, roles)
+            self.outcome.withheld.append(withheld)
             self._findings += finding.test is not None
 
     def _publish(self, rows: Rows, events: dict[int, AlarmEvent]) -> None:
@@ -285,12 +312,9 @@ class Batch:
             self.tap(rows.streams, rows.times_ms, rows.values)
         self._findings += len(events)
         for row, event in events.items():
-            position, stream = rows.position(row), event.stream
-            text = self.streams.last_alarm[stream] = event.model_dump_json()
-            timestamp_ms = self.records[position[0]][1]
-            self.streams.last_alarm_ms[stream] = timestamp_ms
-            raised_ms = None if timestamp_ms == NO_TIMESTAMP else timestamp_ms
-            self._alarms[position] = event, KeptAlarm(raised_ms, stream, text)
+            position = rows.position(row)
+            recent = self.state.alerts.published(event, self.records[position[0]][1])
+            self._alarms[position] = event, recent
             if self.alarm_tap is not None:
                 self.alarm_tap(event)
 

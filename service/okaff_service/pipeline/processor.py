@@ -11,16 +11,13 @@ from okaff_service.events import AlarmEvent
 from okaff_service.ingest import Decoder, SchemaSource
 from okaff_service.ingest.blocks import Decoded
 from okaff_service.pipeline.batch import Batch, Outcome, Tap
-from okaff_service.pipeline.commands import Action, Applied, obey
 from okaff_service.pipeline.profiles import Profiles
 from okaff_service.pipeline.recipe import Recipe
-from okaff_service.pipeline.regroup import regroup
+from okaff_service.pipeline.routing import Router
 from okaff_service.pipeline.rows import Work
-from okaff_service.pipeline.silence.events import set_deadlines
-from okaff_service.pipeline.silence.excusing import excuse_unread
 from okaff_service.pipeline.silence.watermark import Watermark
-from okaff_service.pipeline.state import Streams
-from okaff_service.pipeline.streams.routing import Router
+from okaff_service.pipeline.state import Action, Applied, PartitionState
+from okaff_service.pipeline.view import StreamsView
 from okaff_service.records import Origin, Record
 
 
@@ -32,21 +29,23 @@ class PartitionProcessor:
     turn it off until `DetectorFailed` is raised.
     """
 
-    def __init__(self, origin: Origin, recipe: Recipe, streams: Streams | None = None) -> None:
+    def __init__(self, origin: Origin, recipe: Recipe, state: PartitionState | None = None) -> None:
         self.origin = origin
         self.recipe = recipe
-        self.streams = streams or Streams()
+        self.state = state or PartitionState(Profiles(recipe))
+        self.streams = self.state.streams
         self.guarded = True
         self.tap: Tap | None = None
         self.alarm_tap: Callable[[AlarmEvent], None] | None = None
-        self._profiles = Profiles(recipe)
-        self.streams.patience = self._profiles.patience
         self.use_schemas(recipe.schemas)
+
+    def view(self) -> StreamsView:
+        return StreamsView(self.state)
 
     def use_schemas(self, schemas: SchemaSource | None) -> None:
         """Give a restored processor the registry, which no checkpoint holds."""
         wanted = schemas if self.recipe.uses_registry else None
-        self._decoder = Decoder(self.recipe.decoding, self._profiles.choices(), wanted)
+        self._decoder = Decoder(self.recipe.decoding, self.streams.profiles.choices(), wanted)
 
     def process(self, records: Iterable[Record]) -> Outcome:
         """Take records in order of offset. Bad ones become reject events.
@@ -71,20 +70,11 @@ class PartitionProcessor:
         Between them the state may be viewed, but not saved or given other records.
         """
         taps = self.tap, self.alarm_tap
-        batch = Batch(
-            self.origin,
-            records,
-            self.streams,
-            self.recipe.watching,
-            self._profiles,
-            self.guarded,
-            *taps,
-            outcome,
-        )
+        batch = Batch(self.origin, records, self.state, self.recipe, self.guarded, *taps, outcome)
         outcome.skipped_records = len(decoded.skipped)
         for number, rejected in decoded.rejects.items():
             batch.reject((number, 0), rejected)
-        yield from Router(batch, self.recipe).route(decoded)
+        yield from Router(batch).route(decoded)
         yield from batch.detect_all()
         batch.finish()
 
@@ -93,24 +83,13 @@ class PartitionProcessor:
 
         `watermark` decides whether it is silent; by default, the partition's own clock does.
         """
-        watermark = watermark or Watermark(self.streams.clock.now_ms or 0)
-        return obey(self.streams, action, stream, watermark)
+        watermark = watermark or Watermark(self.state.clock.now_ms or 0)
+        return self.state.command(action, stream, watermark)
 
     def reconfigured(self, recipe: Recipe) -> "PartitionProcessor":
         """Hand the streams to a processor with another recipe. This one must not be used again."""
-        successor = PartitionProcessor(self.origin, recipe, self.streams)
+        self.state.reconfigure(Profiles(recipe), recipe.watching.max_partition_channels)
+        successor = PartitionProcessor(self.origin, recipe, self.state)
         successor.guarded = self.guarded
         successor.tap, successor.alarm_tap = self.tap, self.alarm_tap
-        most = recipe.watching.max_partition_channels
-        regroup(self.streams, self._profiles, successor._profiles, most)
-        excuse_unread(self.streams, self.recipe, recipe)
-        if _deadlines_of(recipe) != _deadlines_of(self.recipe):
-            set_deadlines(self.streams, recipe.watching.publish_silence)
         return successor
-
-
-def _deadlines_of(recipe: Recipe) -> object:
-    """The settings that decide when silence is published."""
-    watching = recipe.watching
-    tables = [(table.match, table.silent_after_s) for table in watching.streams]
-    return watching.publish_silence and (watching.silent_after_s, tables)

@@ -1,29 +1,50 @@
 """The settings that hold for one stream: those of its `[[streams]]` table over the general ones."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from functools import cached_property, lru_cache
+from typing import Any, Self
 
 from okaff_core import ChannelChange, Config
-from okaff_service.ingest import ChannelChoice
+from okaff_service.ingest import ChannelChoice, DecodingSettings
+from okaff_service.ingest.roles import find_roles
 from okaff_service.pipeline.recipe import Recipe
 from okaff_service.pipeline.settings import RECOVERED, StreamSettings
-from okaff_service.pipeline.silence.timeouts import Patience
-from okaff_service.pipeline.transforms import RoleChoice
+from okaff_service.pipeline.streams.maintenance import Maintenance
+from okaff_service.pipeline.transforms.settings import RoleChoice
 from okaff_service.setting_types import Filter, Patterns
-
-Value = TypeVar("Value")
 
 
 @dataclass(frozen=True)
 class Profile:
+    """Every field but the first is the setting of that name."""
+
     detector: Config
-    choice: ChannelChoice
+    include: tuple[str, ...]
+    exclude: tuple[str, ...]
+    split_channels: bool
+    counters: tuple[str, ...] | None
+    angles: tuple[str, ...] | None
     kinds: tuple[str, ...]
     min_change: float | dict[str, float] | None
-    roles: RoleChoice
     min_size: float | str | None
     min_duration_s: float
     silent_after_s: float | None
+
+    @classmethod
+    def of(cls, recipe: Recipe, table: StreamSettings | None = None) -> Self:
+        given: dict[str, Any] = dict(recipe.decoding) | dict(recipe.watching)
+        given |= {name: value for name, value in table or () if value is not None}
+        given["detector"] = table.detector_config(recipe.detector) if table else recipe.detector
+        return cls(**{name: given[name] for name in cls.__dataclass_fields__})
+
+    @cached_property
+    def choice(self) -> ChannelChoice:
+        return ChannelChoice(self.include, self.exclude, self.split_channels)
+
+    @cached_property
+    def roles(self) -> RoleChoice:
+        return RoleChoice(self.counters, self.angles or ())
 
     @property
     def has_episodes(self) -> bool:
@@ -34,8 +55,8 @@ class Profile:
         return self.detector.rule == "calibrated" and self.detector.time_unit is not None
 
     @property
-    def needs_looks(self) -> bool:
-        """Whether an episode may be kept back, and change with no alarm to say so."""
+    def needs_rechecks(self) -> bool:
+        """Whether an episode may be held back, and then change with no alarm to say so."""
         return self.has_episodes and bool(self.min_change or self.min_size or self.min_duration_s)
 
     def least_change(self, change: ChannelChange, name: str) -> tuple[float, Filter]:
@@ -75,24 +96,19 @@ class Profiles:
     """Numbered from 1 in the order of the tables. Number 0 is for streams that match none."""
 
     def __init__(self, recipe: Recipe) -> None:
-        watching = recipe.watching
-        general = Profile(
-            recipe.detector,
-            recipe.decoding.channel_choice(),
-            watching.kinds,
-            watching.min_change,
-            watching.role_choice(),
-            watching.min_size,
-            watching.min_duration_s,
-            watching.silent_after_s,
-        )
-        self._profiles = [general, *(_overlay(table, general) for table in watching.streams)]
-        self._matches = [table.match for table in watching.streams]
+        tables = recipe.watching.streams
+        self._profiles = [Profile.of(recipe), *(Profile.of(recipe, table) for table in tables)]
+        self._matches = [table.match for table in tables]
         self._patterns = Patterns(self._matches)
-        self.patience = Patience([p.silent_after_s for p in self._profiles], watching.maintenance)
+        self._decoding = recipe.decoding
+        self.maintenance = Maintenance(recipe.watching.maintenance)
+        self.publish_silence = recipe.watching.publish_silence
 
     def __getitem__(self, number: int) -> Profile:
         return self._profiles[number]
+
+    def __iter__(self) -> Iterator[Profile]:
+        return iter(self._profiles)
 
     def choices(self) -> list[tuple[str, ChannelChoice]]:
         return [(match, self[number].choice) for number, match in enumerate(self._matches, 1)]
@@ -102,28 +118,36 @@ class Profiles:
         own = self._patterns.first(stream)
         if len(names) == 1 and (whole := stream.removesuffix(f"/{names[0]}")) != stream:
             inherited = self._patterns.first(whole)
-            if inherited and self[inherited].choice.split_channels:
+            if inherited and self[inherited].split_channels:
                 return min(own or inherited, inherited)
         return own
 
+    def deadline_settings(self) -> object:
+        """All that decides when silence is published."""
+        return self.publish_silence and (self._matches, [p.silent_after_s for p in self])
 
-def _overlay(table: StreamSettings, general: Profile) -> Profile:
-    choice = ChannelChoice(
-        _given(table.include, general.choice.include),
-        _given(table.exclude, general.choice.exclude),
-        _given(table.split_channels, general.choice.split_channels),
-    )
-    return Profile(
-        table.detector_config(general.detector),
-        choice,
-        _given(table.kinds, general.kinds),
-        general.min_change if table.min_change is None else table.min_change,
-        table.role_choice(general.roles),
-        general.min_size if table.min_size is None else table.min_size,
-        _given(table.min_duration_s, general.min_duration_s),
-        _given(table.silent_after_s, general.silent_after_s),
-    )
+    def reads_as(self, old: "Profiles") -> bool:
+        """Whether every message gives the same streams and channels as under the old settings."""
+        return self._decoding == old._decoding and self.choices() == old.choices()
+
+    def renames(self, old: "Profiles", stream: str, names: tuple[str, ...]) -> bool:
+        """Whether the stream's readings may now come under another id."""
+        was, now = old[old.number_for(stream, names)], self[self.number_for(stream, names)]
+        other_ids = old._decoding.id_fields() != self._decoding.id_fields()
+        return other_ids or was.split_channels != now.split_channels
+
+    def leaves_out(
+        self, old: "Profiles", stream: str, names: tuple[str, ...], others: Sequence[str] = ()
+    ) -> set[str]:
+        """Of the stream's channels and those others, the ones that only the old settings read."""
+        was, now = old[old.number_for(stream, names)], self[self.number_for(stream, names)]
+        asked = (*names, *others)
+        read_now = _channels_read(asked, self._decoding, now.choice)
+        return set(_channels_read(asked, old._decoding, was.choice)).difference(read_now)
 
 
-def _given(own: Value | None, general: Value) -> Value:
-    return general if own is None else own
+@lru_cache(maxsize=64)
+def _channels_read(
+    names: tuple[str, ...], decoding: DecodingSettings, choice: ChannelChoice
+) -> tuple[str, ...]:
+    return find_roles(names, decoding, choice).channels

@@ -8,7 +8,8 @@ from typing import Self
 
 import numpy as np
 
-from okaff_core.arrays import Floats, Ints
+from okaff_core.arrays import Flags, Floats, Ints
+from okaff_core.engine.grouping import Grouping
 from okaff_core.engine.pool import Update
 from okaff_service.ingest.blocks import Block
 
@@ -65,14 +66,20 @@ class Rows:
         if len(sizes) <= most_alarms and sizes.max() <= READINGS_OF_A_STREAM_A_PIECE:
             yield self
             return
-        order, (earlier, places) = by_stream(stream_numbers)[1], np.empty((2, count), np.int64)
-        earlier[order] = np.arange(count) - (sizes.cumsum() - sizes).repeat(sizes)
-        places[order] = np.random.default_rng(0).permutation(len(sizes)).repeat(sizes)
+        groups = Grouping(stream_numbers)
+        earlier = groups.by_row(groups.ranks())
+        places = groups.by_row(groups.each(np.random.default_rng(0).permutation(len(sizes))))
         for start, end in _spans(len(sizes), most_alarms, alarms_so_far):
             among = (start <= places) & (places < end)
             for first, last in _stretches(int(earlier[among].max()) + 1, cost, alarms_so_far):
                 rows = np.flatnonzero(among & (first <= earlier) & (earlier < last))
                 yield self if len(rows) == count else self.take(rows)
+
+
+def marked_before(slots: Ints, marked: Flags) -> Ints:
+    """For each row, how many earlier rows of its stream are marked."""
+    groups = Grouping(slots)
+    return groups.by_row(groups.count_before(marked[groups.rows]))
 
 
 def _stretches(
@@ -115,6 +122,12 @@ class Queue:
     keep_alives: list[int] = field(default_factory=list)  # single ones that are no readings
     blocks: list[Block] = field(default_factory=list)
 
+    def put(self, stream: str, time_ms: float, values: list[float], position: Position) -> None:
+        self.streams.append(stream)
+        self.times_ms.append(time_ms)
+        self.values += values
+        self.positions.append(position)
+
     def gather(self, channels: int) -> Rows:
         blocks = self.blocks
         if len(blocks) == 1 and not self.streams:
@@ -133,10 +146,3 @@ class Queue:
             np.concatenate([records, *(block.records for block in blocks)]),
             np.concatenate([places, *(np.zeros_like(block.records) for block in blocks)]),
         )
-
-
-def by_stream(stream_numbers: Ints) -> tuple[Ints, Ints]:
-    """The numbers in order, and the rows that they came from, with each stream's still in turn."""
-    count = len(stream_numbers)
-    # Sorting one number by stream and row is several times quicker than a stable sort.
-    return np.divmod(np.sort(stream_numbers * count + np.arange(count)), count)

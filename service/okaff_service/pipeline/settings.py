@@ -14,7 +14,7 @@ from pydantic import (
 )
 
 from okaff_core import KINDS, RULES, Config
-from okaff_service.pipeline.transforms import RoleSettings
+from okaff_service.pipeline.transforms.settings import RoleSettings
 from okaff_service.setting_types import NameList, SettingsGroup, suggestion
 
 # Among `kinds`, it asks for recoveries whichever way they move.

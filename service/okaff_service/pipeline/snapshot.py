@@ -1,38 +1,39 @@
-"""A processor's state as plain data, and back."""
+"""A processor's state as plain data, and back. Older forms are converted by the migrations."""
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from okaff_core import Bank
-from okaff_service.pipeline.alerts.recent import KeptAlarms
+from okaff_core.arrays import Array
+from okaff_service.pipeline.part import Names
 from okaff_service.pipeline.processor import PartitionProcessor
-from okaff_service.pipeline.profiles import Profiles
 from okaff_service.pipeline.recipe import Recipe
-from okaff_service.pipeline.silence.uptime import Uptime
-from okaff_service.pipeline.state import Names, Streams, bank_key, dim_and_profile
-from okaff_service.pipeline.streams.clock import PartitionClock
-from okaff_service.pipeline.streams.eviction import IdlePeriod, RandomSet
+from okaff_service.pipeline.state import PartitionState
+from okaff_service.pipeline.streams.registry import bank_key, dim_and_profile
 from okaff_service.records import Origin
 
-Arrays = dict[str, NDArray[Any]]
-Copy = Callable[[NDArray[Any]], NDArray[Any]]
+Arrays = dict[str, Array]
+Copy = Callable[[Array], Array]
 
 
 @dataclass(frozen=True)
 class Snapshot:
-    """A copy that the processor never changes, so another thread may write it out."""
+    """A copy that the processor never changes, so another thread may write it out.
+
+    An array's path is `KIND/CHANNELS-PROFILE/NAME`, and its rows are the streams of that bank. The
+    kinds are `bank`, `facts` (the stream table), `roles` and `layout` (a place in `layouts`).
+    """
 
     data: dict[str, Any]  # fit for JSON
     arrays: Arrays
 
 
 def take_snapshot(processor: PartitionProcessor, copy: Copy = np.copy) -> Snapshot:
-    streams = processor.streams
+    state, streams = processor.state, processor.streams
     arrays: Arrays = {}
     layouts: dict[Names, int] = {}
     banks = sorted(map(dim_and_profile, streams.banks))
@@ -44,76 +45,51 @@ def take_snapshot(processor: PartitionProcessor, copy: Copy = np.copy) -> Snapsh
             layouts.setdefault(layout, len(layouts))
         arrays[f"layout/{label}"] = np.fromiter(map(layouts.__getitem__, names), np.int32)
         arrays |= _under(f"bank/{label}/", bank.to_arrays(copy))
-        arrays |= _under(f"facts/{label}/", streams.facts.save_numbers(keys))
-        arrays |= _under(f"roles/{label}/", streams.preparer.save(keys, dim))
+        arrays |= _under(f"facts/{label}/", state.table.save_columns(keys))
+        arrays |= _under(f"roles/{label}/", state.transforms.save_cells(keys, dim))
     data = {
         "settings": processor.recipe.to_dict(),
         "banks": banks,
         "layouts": list(layouts),
-        "facts": streams.facts.save_notes(),
-        **streams.recent_alarms.save(),
-        "uptime": {**vars(streams.uptime), "elapsed_ms": list(streams.uptime.elapsed_ms)},
-        "lost": [[stream, *lost] for stream, lost in streams.lost.items()],
-        "newcomers": list(streams.newcomers.seen_once.order),
-        "newcomers_seen_again": list(streams.newcomers.seen_again.order),
-        "clock": asdict(streams.clock),
-        "idle": asdict(streams.idle),
+        "facts": state.table.save_notes(),
     }
+    for part in state.parts:
+        data |= part.save()
     return Snapshot(data, arrays)
 
 
 def restore_processor(origin: Origin, snapshot: Snapshot) -> PartitionProcessor:
-    """Rebuild a processor under the snapshot's own recipe. Raises ValueError if it cannot."""
+    """Rebuild a processor under the snapshot's own settings. Raises ValueError if it cannot."""
     try:
-        recipe = Recipe.from_dict(snapshot.data["settings"])
-        return PartitionProcessor(origin, recipe, _restore_streams(snapshot, Profiles(recipe)))
+        processor = PartitionProcessor(origin, Recipe.from_dict(snapshot.data["settings"]))
+        _load(processor.state, snapshot)
     except (LookupError, TypeError) as error:
         raise ValueError(f"the state is not one that this release knows: {error!r}") from error
+    return processor
 
 
-def _restore_streams(snapshot: Snapshot, profiles: Profiles) -> Streams:
-    data, arrays = snapshot.data, snapshot.arrays
-    streams = Streams()
-    streams.clock, streams.idle = PartitionClock(**data["clock"]), IdlePeriod(**data["idle"])
-    streams.newcomers.seen_once = RandomSet(data["newcomers"])
-    streams.newcomers.seen_again = RandomSet(data.get("newcomers_seen_again", ()))
-    streams.recent_alarms, streams.uptime = KeptAlarms.load(data), Uptime(**data.get("uptime", {}))
-    streams.lost = {stream: (silence, number) for stream, silence, number in data.get("lost", ())}
-    streams.facts.load_notes(data["facts"])
+def _load(state: PartitionState, snapshot: Snapshot) -> None:
+    data, streams = snapshot.data, state.streams
+    state.table.load_notes(data["facts"])
+    for part in state.parts:
+        part.load(data)
     layouts = [tuple(names) for names in data["layouts"]]
-    parts: defaultdict[str, Arrays] = defaultdict(dict)
-    for path, array in arrays.items():
+    folders: defaultdict[str, Arrays] = defaultdict(dict)
+    for path, array in snapshot.arrays.items():
         kind, label, *name = path.split("/", 2)
-        parts[f"{kind}/{label}"]["".join(name)] = array
+        folders[f"{kind}/{label}"]["".join(name)] = array
     for dim, profile in data["banks"]:
-        label = f"{dim}-{profile}"
-        bank, config = Bank.from_arrays(parts[f"bank/{label}"]), profiles[profile].detector
+        label, config = f"{dim}-{profile}", streams.profiles[profile].detector
+        bank = Bank.from_arrays(folders[f"bank/{label}"])
         if bank.config != config:  # it was saved before one of the settings existed
             bank = bank.reconfigured(config)
         streams.banks[bank_key(dim, profile)] = bank
         keys = bank.keys()
-        for key, layout in zip(keys, arrays[f"layout/{label}"].tolist(), strict=True):
-            streams.add(key, layouts[layout], profile)
-        streams.facts.load_numbers(keys, parts[f"facts/{label}"])
-        if "readings" not in parts[f"facts/{label}"]:
-            _assume_a_past(streams, bank)
-        if saved := parts[f"roles/{label}"]:
-            streams.preparer.load(keys, saved)
-        else:  # it is from before there were roles
-            for key in keys:
-                streams.preparer.start(key, streams.channels[key], profiles[profile].roles)
-    return streams
-
-
-def _assume_a_past(streams: Streams, bank: Bank) -> None:
-    """The first release kept no cadence. A stream that died under it is missed after a day.
-
-    Nor did it note which channels come only now and then, so each must earn its place from here.
-    """
-    overview = bank.overview()
-    rows = streams.facts.rows_of(overview.keys)
-    streams.readings.by_row()[rows] = np.minimum(overview.count, 2)  # 2: it is no newcomer
-    streams.cadences.pauses.by_row()[rows] = overview.count > 1
+        state.table.add(keys)
+        for key, layout in zip(keys, snapshot.arrays[f"layout/{label}"].tolist(), strict=True):
+            streams.set_channels(key, layouts[layout], profile)
+        state.table.load_columns(keys, folders[f"facts/{label}"])
+        state.transforms.load_cells(keys, folders[f"roles/{label}"])
 
 
 def _under(prefix: str, arrays: Arrays) -> Arrays:

@@ -3,21 +3,20 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import islice
-from math import inf
 
 from okaff_core import Episode, Overview, StreamState
 from okaff_core.arrays import Flags, Floats, Ints
+from okaff_service.channel_roles import Role
 from okaff_service.events import AlarmEvent
-from okaff_service.pipeline.alerts import open_episodes
+from okaff_service.pipeline.alerts.book import RecentAlarm
 from okaff_service.pipeline.alerts.episodes import EpisodeKind, OpenEpisode
-from okaff_service.pipeline.alerts.recent import KeptAlarm
 from okaff_service.pipeline.alerts.withheld import WHYS, Why
+from okaff_service.pipeline.part import Names
 from okaff_service.pipeline.silence.watermark import Watermark
-from okaff_service.pipeline.state import Names, Streams
-from okaff_service.pipeline.transforms import Role
+from okaff_service.pipeline.state import PartitionState
 from okaff_service.records import NO_TIMESTAMP
 
-__all__ = ["EpisodeKind", "Figures", "KeptAlarm", "OpenEpisode", "StreamsView", "Watermark"]
+__all__ = ["EpisodeKind", "Figures", "OpenEpisode", "RecentAlarm", "StreamsView", "Watermark"]
 
 
 @dataclass(frozen=True)
@@ -32,8 +31,8 @@ class Figures:
 class StreamsView:
     """Every answer is a copy. A method that takes a stream raises KeyError if there is none."""
 
-    def __init__(self, streams: Streams) -> None:
-        self._streams = streams
+    def __init__(self, state: PartitionState) -> None:
+        self._state, self._streams = state, state.streams
 
     def __len__(self) -> int:
         return len(self._streams.channels)
@@ -49,7 +48,7 @@ class StreamsView:
 
     def remembers(self, stream: str) -> bool:
         """Whether it is known, or was evicted while silent. This needs no lock."""
-        return self.knows(stream) or stream in self._streams.lost
+        return self.knows(stream) or self._state.silence.was_evicted(stream)
 
     def ids(self) -> list[str]:
         """Oldest first. It takes one step of the interpreter, so it needs no lock."""
@@ -63,11 +62,15 @@ class StreamsView:
 
     def roles(self, stream: str) -> tuple[Role, ...]:
         """What the detector is given of each channel."""
-        return self._streams.roles(stream)
+        return self._state.transforms.roles(stream)
+
+    def state_names(self, stream: str) -> dict[str, list[str]]:
+        """For each channel that holds named states, their names by number."""
+        return self._state.past.state_names.get(stream, {})
 
     def instance(self, stream: str) -> str | None:
         """The labels of the process or pod that sends it now, which its id leaves out."""
-        known = self._streams.past.instances.get(stream)
+        known = self._state.past.instances.get(stream)
         return (known["labels"] or None) if known else None
 
     def state(self, stream: str) -> StreamState:
@@ -75,13 +78,13 @@ class StreamsView:
 
     def episode_id(self, stream: str, episode: Episode) -> str | None:
         """The id of the episode's first published alarm, if it has had one."""
-        note = self._streams.episodes.get(stream)
-        opening = note["opening"] if note and note["index"] == episode.index else None
+        alert = self._state.alerts.of(stream)
+        opening = alert["opening"] if alert and alert["index"] == episode.index else None
         return opening["id"] if opening else None
 
     def decided_episodes(self) -> list[OpenEpisode]:
         """The open ones that the records alone decide: published changes, and dead channels."""
-        return open_episodes.decided(self._streams)
+        return self._state.silent_channels.open_episodes() + self._state.alerts.open_episodes()
 
     def open_episodes(
         self, watermark: Watermark, decided: Iterable[OpenEpisode] | None = None
@@ -90,24 +93,21 @@ class StreamsView:
 
         `decided` stands in for `decided_episodes()`.
         """
-        silent = open_episodes.silent(self._streams, watermark)
+        silent = self._state.silence.open_episodes(watermark)
         wholly = {episode.stream for episode in silent}
         decided = self.decided_episodes() if decided is None else decided
         return [e for e in decided if e.kind != "silent" or e.stream not in wholly] + silent
 
     def is_silent(self, stream: str, watermark: Watermark) -> bool:
-        return self._streams.is_silent(stream, watermark)
+        return self._state.silence.is_silent(stream, watermark)
 
     def timeout_ms(self, stream: str) -> float:
         """For how long it may go unheard; inf if it is never missed."""
-        return float(self._streams.limits_ms(self._streams.facts.rows_of([stream]))[0])
+        return float(self._state.silence.timeouts_ms(self._state.table.slots_of([stream]))[0])
 
     def heard_ms(self, ids: list[str], watermark: Watermark) -> Floats:
         """When each one's latest reading came, as its silence would be dated."""
-        streams, rows = self._streams, self._streams.facts.rows_of(ids)
-        return watermark.shown_ms(
-            streams.seen_offset.by_row()[rows], streams.seen_ms.by_row()[rows]
-        )
+        return self._state.silence.heard_ms(self._state.table.slots_of(ids), watermark)
 
     def expected(self, stream: str, times_ms: Floats) -> tuple[Floats, Floats]:
         """The normal level and spread at those times, each (n, channels); NaN where unknown."""
@@ -117,7 +117,7 @@ class StreamsView:
         """The detector's counts, and those of the alarms that settings held back."""
         counts = dict.fromkeys(WHYS, 0)
         counts.update(state.withheld.items())
-        counts.update(self._streams.suppressed.get(stream, {}).items())
+        counts.update(self._state.alerts.held_back(stream).items())
         return counts
 
     def recent_readings(self, stream: str) -> tuple[Floats, Floats]:
@@ -133,35 +133,27 @@ class StreamsView:
 
     def seen_ms(self, stream: str) -> int | None:
         """The Kafka timestamp of the latest reading, if it has one."""
-        seen_ms = self._streams.seen_ms[stream]
+        seen_ms = self._state.silence.seen_ms[stream]
         return None if seen_ms == NO_TIMESTAMP else seen_ms
 
     def last_alarm(self, stream: str) -> AlarmEvent | None:
-        text = self._streams.last_alarm.get(stream)
-        return AlarmEvent.model_validate_json(text) if text else None
+        return self._state.alerts.last_alarm(stream)
 
-    def kept_alarms(self, stream: str | None = None) -> list[KeptAlarm]:
+    def recent_alarms(self, stream: str | None = None) -> list[RecentAlarm]:
         """The last of `stream` is among them, even if others have pushed it out."""
-        streams, kept = self._streams, list(self._streams.recent_alarms)
-        if stream and (text := streams.last_alarm.get(stream)):
-            if (raised_ms := streams.last_alarm_ms[stream]) == -inf:
-                own = KeptAlarm.of_release(text)
-            else:
-                own = KeptAlarm(None if raised_ms == NO_TIMESTAMP else raised_ms, stream, text)
-            kept += [] if own in kept else [own]
-        return kept
+        return self._state.alerts.recent(stream)
 
     def alarms_lost_until_ms(self) -> float | None:
-        """Every alarm that was raised after this is still kept. None if all are."""
-        return self._streams.recent_alarms.lost_until_ms
+        """Every alarm that was raised after this is still among the recent. None if all are."""
+        return self._state.alerts.dropped_until_ms
 
     def overviews(self) -> Iterator[Overview]:
         return (bank.overview() for bank in self._streams.banks.values())
 
     def figures(self, watermark: Watermark) -> list[Figures]:
-        streams, figures = self._streams, []
+        silence, figures = self._state.silence, []
         for overview in self.overviews():
-            rows = streams.facts.rows_of(overview.keys)
-            seen_ms = streams.seen_ms.by_row()[rows]
-            figures.append(Figures(overview, seen_ms, streams.are_silent(rows, watermark)))
+            slots = self._state.table.slots_of(overview.keys)
+            seen_ms = silence.seen_ms.by_slot[slots]
+            figures.append(Figures(overview, seen_ms, silence.are_silent(slots, watermark)))
         return figures

@@ -16,8 +16,8 @@ from okaff_service.outputs.alertmanager.labels import IdLabels
 from okaff_service.outputs.alertmanager.lifecycle import Alert, Fault, Labels, Recovery, Standing
 from okaff_service.outputs.alertmanager.settings import AlertingSettings
 from okaff_service.outputs.page.address import stream_address
-from okaff_service.pipeline.silence.intervals import PATIENCE
-from okaff_service.pipeline.view import KeptAlarm, OpenEpisode, StreamsView, Watermark
+from okaff_service.pipeline.silence.intervals import OVERDUE_FACTOR
+from okaff_service.pipeline.view import OpenEpisode, RecentAlarm, StreamsView, Watermark
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.view import PartitionView, WatchedWorker, live_partitions
 
@@ -32,7 +32,7 @@ class _Cache:
     partition: PartitionView
     restore_id: str = field(default_factory=lambda: secrets.token_hex(8))
     alerts: dict[OpenEpisode, Alert] = field(default_factory=dict)
-    alarms: dict[KeptAlarm, AlarmEvent] = field(default_factory=dict)
+    alarms: dict[RecentAlarm, AlarmEvent] = field(default_factory=dict)
     recoveries: list[Recovery] = field(default_factory=list)
 
 
@@ -97,7 +97,7 @@ class OpenAlerts:
         episodes = partition.episodes()
         offset = partition.committed_offset
         with partition.streams() as streams:
-            kept = streams.kept_alarms()
+            kept = streams.recent_alarms()
             onsets = {e: self._onset(e, streams) for e in episodes if e not in cache.alerts}
         cache.alerts = {
             episode: cache.alerts.get(episode) or self._alert(partition, episode, onsets[episode])
@@ -122,7 +122,7 @@ class OpenAlerts:
             gap_from_offset=partition.gap_from_offset,
         )
 
-    def _find_recoveries(self, cache: _Cache, kept: list[KeptAlarm]) -> None:
+    def _find_recoveries(self, cache: _Cache, kept: list[RecentAlarm]) -> None:
         cache.alarms = {
             k: cache.alarms.get(k) or AlarmEvent.model_validate_json(k.text) for k in kept
         }
@@ -155,7 +155,7 @@ class OpenAlerts:
         since_s, span_s = episode.since_ms / 1e3, float(self._together_s)
         if episode.kind == "silent" and not episode.channels and episode.stream in streams:
             limit_s = streams.timeout_ms(episode.stream) / 1e3
-            span_s = limit_s / PATIENCE if 0 < limit_s < inf else 0.0
+            span_s = limit_s / OVERDUE_FACTOR if 0 < limit_s < inf else 0.0
         return int(since_s), ceil(since_s + span_s)
 
     def _alert(

@@ -3,6 +3,7 @@
 from math import isfinite
 
 from okaff_core.arrays import Floats
+from okaff_service.channel_roles import Role, shown
 from okaff_service.outputs.api.models import (
     ChannelSeries,
     LeadUp,
@@ -14,7 +15,6 @@ from okaff_service.outputs.api.models import (
 )
 from okaff_service.outputs.page.tracker import Plots
 from okaff_service.outputs.page.window import Window
-from okaff_service.pipeline.transforms import Role, shown
 
 _SAMPLE_DECIMALS = 6
 

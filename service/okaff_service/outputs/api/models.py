@@ -6,9 +6,9 @@ from typing import Annotated, Literal, get_args
 from pydantic import AfterValidator, ConfigDict, Field
 
 from okaff_core.results import Kind, Severity
+from okaff_service.channel_roles import Role
 from okaff_service.events import AlarmEvent, ChannelChange, Contract
 from okaff_service.pipeline import Action
-from okaff_service.pipeline.transforms import Role
 from okaff_service.pipeline.view import EpisodeKind
 
 Status = Literal["warming", "monitoring", "silent"]

@@ -13,7 +13,7 @@ from okaff_service.events import AlarmEvent
 from okaff_service.ingest.times import to_datetime
 from okaff_service.outputs.api.models import AlarmQuery
 from okaff_service.outputs.api.shares import AlarmsShare
-from okaff_service.pipeline.view import KeptAlarm
+from okaff_service.pipeline.view import RecentAlarm
 
 Raised = tuple[datetime | None, AlarmEvent]
 _Rank = tuple[datetime, str, int, int, str]
@@ -49,7 +49,7 @@ class AlarmIndex:
     def __init__(self) -> None:
         self._known: dict[str, _Entry] = {}  # by its JSON
 
-    def latest(self, kept: Iterable[KeptAlarm], query: AlarmQuery) -> list[Raised]:
+    def latest(self, kept: Iterable[RecentAlarm], query: AlarmQuery) -> list[Raised]:
         before = self._known
         known = self._known = {
             alarm.text: before.get(alarm.text) or _entry(alarm) for alarm in kept
@@ -69,7 +69,7 @@ def _is_within(moment: datetime | None, query: AlarmQuery) -> bool:
     return (query.since or _LONG_AGO) <= moment and (not query.until or moment < query.until)
 
 
-def _entry(kept: KeptAlarm) -> _Entry:
+def _entry(kept: RecentAlarm) -> _Entry:
     raised_at = None if kept.raised_ms is None else to_datetime(kept.raised_ms)
     raised = raised_at, AlarmEvent.model_validate_json(kept.text)
     return _Entry(_rank(raised), raised_at, _happened_at(raised), kept.stream)

@@ -146,7 +146,7 @@ class WorkerView:
         partitions, kept, lost_ms = self._live(scope), [], []
         for partition in partitions:
             with partition.streams() as streams:
-                kept += streams.kept_alarms(query.stream)
+                kept += streams.recent_alarms(query.stream)
                 lost_ms.append(streams.alarms_lost_until_ms())
         latest = self._alarms.latest(kept, query)
         return AlarmsShare(

@@ -7,9 +7,9 @@ import numpy as np
 
 from okaff_core import StreamState
 from okaff_core.arrays import Floats
+from okaff_service.channel_roles import Role
 from okaff_service.events import AlarmEvent
 from okaff_service.outputs.page.lead_ups import LeadUp
-from okaff_service.pipeline.transforms import Role
 from okaff_service.pipeline.view import StreamsView
 
 LENGTH = 600

@@ -6,11 +6,10 @@ from itertools import islice
 
 from okaff_service.events import AlarmEvent, RejectEvent
 from okaff_service.ingest.files.options import Remarks
-from okaff_service.ingest.inspect import Lookout
+from okaff_service.inspection import Lookout
 from okaff_service.outputs.preview.noise import Noise, rounded
 from okaff_service.pipeline import DetectorSettings, Outcome, PartitionProcessor, Recipe
 from okaff_service.pipeline.alerts.withheld import WHYS
-from okaff_service.pipeline.view import StreamsView
 from okaff_service.records import Origin, Record
 
 OUT_OF_ORDER = "Readings dated no later than the one before"
@@ -61,7 +60,7 @@ class Preview:
         return outcome
 
     def closing_notes(self) -> Iterator[str]:
-        streams, totals = StreamsView(self.processor.streams), self.totals
+        streams, totals = self.processor.view(), self.totals
         names = sorted(set().union(*set(map(streams.channels, streams.ids()))))
         more = f" and {len(names) - _CHANNELS_SHOWN} more" if len(names) > _CHANNELS_SHOWN else ""
         yield f"Channels: {', '.join(names[:_CHANNELS_SHOWN])}{more}"

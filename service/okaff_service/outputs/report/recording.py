@@ -11,10 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from okaff_core.arrays import Floats, Ints
+from okaff_service.channel_roles import Role
 from okaff_service.events import AlarmEvent
 from okaff_service.pipeline import Outcome, PartitionProcessor
-from okaff_service.pipeline.transforms import Role
-from okaff_service.pipeline.view import StreamsView
 
 _LARGEST_BATCH = 4_000
 # The detector is looked at between batches, and a batch is about this share of the rows so far.
@@ -43,7 +42,7 @@ class Recording:
     def __init__(self, processor: PartitionProcessor, scratch: IO[bytes]) -> None:
         self.counts: Counter[str] = Counter()
         self.alarm_counts: Counter[str] = Counter()
-        self._streams = StreamsView(processor.streams)
+        self._streams = processor.view()
         self._scratch = scratch
         self._readings = 0
         self._earlier_tap, processor.tap = processor.tap, self._keep_readings

@@ -1,12 +1,47 @@
-"""What a partition knows of a stream's episode that the detector does not: what was published."""
+"""The records of an episode: the alert that a partition keeps, and the entry that it lists."""
 
-from typing import Literal, NamedTuple, TypedDict
+from collections.abc import Callable, Iterable
+from typing import Any, Literal, NamedTuple, TypedDict
 
 from okaff_core import FiredTest
 from okaff_core.results import Kind, Severity
 from okaff_service.setting_types import Filter
 
 EpisodeKind = Literal[Kind, "silent"]
+
+
+class Opening(TypedDict):
+    """Of the first alarm of an episode that was published."""
+
+    id: str
+    kind: Kind
+    time_ms: float | None
+
+
+class Pending(TypedDict):
+    """An opening that waits for a live reading, or until `min_duration_s` has passed."""
+
+    event: str  # as JSON
+    due_ms: float | None
+    # For each channel: its name, a level, and +1 or -1 for the side of that level that is away.
+    edges: list[list[str | float]]
+
+
+class Alert(TypedDict):
+    """What a partition knows of a stream's episode beyond the detector: what was published.
+
+    It is *firing* once it has an `opening`. Before that it is *pending* if an opening waits, and
+    else *held back*. It goes when its episode recovers. An episode can also end with no alarm, so
+    compare `index` with the detector's before use.
+    """
+
+    index: int  # the detector's `episode_index`
+    opening: Opening | None
+    pending: Pending | None
+    held_by: Filter | None  # the setting that kept back its opening
+    change_index: int
+    change_time: float | None
+    patterned: list[str]  # channels that left a cycle, and so have no one normal level
 
 
 class OpenEpisode(NamedTuple):
@@ -23,23 +58,17 @@ class OpenEpisode(NamedTuple):
     channels: tuple[str, ...] = ()  # empty if the whole stream is silent
 
 
-class Opening(TypedDict):
-    """Of the first alarm of an episode that was published."""
+class EpisodeCache:
+    """Episodes are listed several times a second and seldom change, so the last list is reused."""
 
-    id: str
-    kind: Kind
-    time_ms: float | None
+    def __init__(self) -> None:
+        self._made: dict[tuple[Any, ...], OpenEpisode] = {}
 
-
-class EpisodeNote(TypedDict):
-    """It may outlive its episode, which can end with no alarm. So compare `index` before use."""
-
-    index: int  # the detector's `episode_index`
-    opening: Opening | None
-    held_by: Filter | None  # what kept back its opening
-    change_index: int
-    change_time: float | None
-    patterned: list[str]  # channels that left a cycle, and so have no one normal level
+    def made(
+        self, make: Callable[..., OpenEpisode], arguments: Iterable[tuple[Any, ...]]
+    ) -> list[OpenEpisode]:
+        made = self._made = {own: self._made.get(own) or make(*own) for own in arguments}
+        return list(made.values())
 
 
 def is_of_calendar(test: FiredTest) -> bool:

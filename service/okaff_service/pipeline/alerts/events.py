@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import okaff_core
 from okaff_core import Alarm
+from okaff_service.channel_roles import Role, shown
 from okaff_service.events import (
     AlarmEvent,
     ChannelChange,
@@ -18,7 +19,6 @@ from okaff_service.ingest.times import to_datetime
 from okaff_service.pipeline.alerts.episodes import is_of_calendar
 from okaff_service.pipeline.alerts.summary import Context, summarise, summarise_undated
 from okaff_service.pipeline.settling import StateNames
-from okaff_service.pipeline.transforms import Role, shown
 from okaff_service.records import Origin, Record
 
 # These keep any event under Kafka's default limit of 1 MB.
@@ -28,7 +28,7 @@ MAX_VALUE_BYTES = 65_536
 
 
 @dataclass(frozen=True)
-class Telling:
+class Publication:
     """An alarm as it is to be published."""
 
     alarm: Alarm
@@ -53,7 +53,7 @@ def named(
 
 
 def alarm_event(
-    telling: Telling,
+    publication: Publication,
     names: tuple[str, ...],
     origin: Origin,
     offset: int,
@@ -61,19 +61,19 @@ def alarm_event(
     roles: tuple[Role, ...] = (),
     state_names: StateNames | None = None,
 ) -> AlarmEvent:
-    alarm = telling.alarm
+    alarm = publication.alarm
     dated = alarm.time is not None and alarm.change_time is not None
     changed_at, detected_at = to_datetime(alarm.change_time or 0), to_datetime(alarm.time or 0)
     channels = [named(change, names, roles) for change in alarm.channels[:MAX_CHANNELS_SHOWN]]
-    test = alarm.test if telling.tested or is_of_calendar(alarm.test) else None
+    test = alarm.test if publication.tested or is_of_calendar(alarm.test) else None
     states = (state_names or {}).get(channels[0].name, ())
-    context = Context(alarm.phase, test, telling.patterned, states)
+    context = Context(alarm.phase, test, publication.patterned, states)
     own_id = event_id(origin, offset, place, alarm.key)
     return AlarmEvent(
         id=own_id,
         stream=alarm.key,
         phase=alarm.phase,
-        episode=telling.episode or own_id,
+        episode=publication.episode or own_id,
         occurrence=alarm.occurrence,
         severity=alarm.severity,
         index=alarm.index,

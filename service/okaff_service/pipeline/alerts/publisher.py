@@ -4,154 +4,148 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TypeVar
+from math import copysign
 
 import numpy as np
 
 from okaff_core import Alarm, Bank
+from okaff_core.arrays import Flags, Floats
 from okaff_service.events import AlarmEvent, Source
-from okaff_service.pipeline.alerts.episodes import EpisodeNote, Opening, is_of_pattern
-from okaff_service.pipeline.alerts.events import Telling
-from okaff_service.pipeline.alerts.pending import Waiting, due_ms, edges_of, ripe
-from okaff_service.pipeline.alerts.recheck import crept
+from okaff_service.pipeline.alerts.book import Alerts
+from okaff_service.pipeline.alerts.episodes import Alert, Opening, Pending, is_of_pattern
+from okaff_service.pipeline.alerts.events import Publication
+from okaff_service.pipeline.alerts.recheck import alarm_if_grown
+from okaff_service.pipeline.part import Names
 from okaff_service.pipeline.profiles import Profile
 from okaff_service.pipeline.rows import Rows
-from okaff_service.pipeline.state import Streams
 from okaff_service.pipeline.streams.backfill import Backfill
 from okaff_service.setting_types import Filter
 
-Note = TypeVar("Note")
+_SPREADS_AWAY = 3
+"""A reading still looks away from normal if it is so many spreads off, or half the change."""
 
 
 @dataclass
 class Publisher:
-    """Takes the alarms of one call of a bank. The streams are left as they are until `keep`."""
+    """Takes the alarms of one call of a bank. `alerts` is left as it is until `keep`."""
 
-    streams: Streams
+    alerts: Alerts
+    channels: dict[str, Names]
     profile: Profile
     rows: Rows
     backfill: Backfill | None
-    describe: Callable[[Telling], AlarmEvent]
+    describe: Callable[[Publication], AlarmEvent]
     source_of: Callable[[int], Source]
     events: dict[int, AlarmEvent] = field(default_factory=dict)  # by row
-    held: list[tuple[Alarm, Filter]] = field(default_factory=list)
-    _notes: dict[str, EpisodeNote | None] = field(default_factory=dict)
-    _waiting: dict[str, Waiting | None] = field(default_factory=dict)
-    _alarm_rows: dict[str, int] = field(default_factory=dict)
+    held_back: list[tuple[Alarm, Filter]] = field(default_factory=list)
+    _changed: dict[str, Alert | None] = field(default_factory=dict)
+    # The row of each alarm that became pending in this call. Only a later reading releases it.
+    _pending_rows: dict[str, int] = field(default_factory=dict)
 
-    def run(self, bank: Bank, alarms: list[Alarm], looks: Sequence[int]) -> None:
-        """Each of `looks` is the row of its stream's latest reading."""
+    def run(self, bank: Bank, alarms: list[Alarm], rechecks: Sequence[int]) -> None:
+        """Each of `rechecks` is the row of its stream's latest reading."""
         for alarm in alarms:
             self._release(alarm.key, alarm.row)
             self._take(alarm)
-        for row in looks:
-            self._look(bank, self.rows.streams[row], row)
-        if waiting := self._waiting.keys() | self.streams.waiting.keys():
-            for stream in sorted(waiting.intersection(self.rows.streams)):
-                self._release(stream, len(self.rows))
+        for row in rechecks:
+            self._recheck(bank, self.rows.streams[row], row)
+        for stream in sorted(self.alerts.pending_among(self.rows.streams) | {*self._pending_rows}):
+            self._release(stream, len(self.rows))
 
     def keep(self) -> None:
-        streams = self.streams
-        _update(streams.episodes, self._notes)
-        _update(streams.waiting, self._waiting)
-        for alarm, why in self.held:
-            counts = streams.suppressed.get(alarm.key, {})
-            streams.suppressed[alarm.key] = counts | {why: counts.get(why, 0) + 1}
+        for stream, alert in self._changed.items():
+            self.alerts.put(stream, alert)
+        for alarm, why in self.held_back:
+            self.alerts.count_held_back(alarm.key, why)
 
     def _take(self, alarm: Alarm) -> None:
-        note = self._noted(alarm)
+        alert = self._alert_for(alarm)
+        is_open = alarm.phase != "recovered" and self.profile.has_episodes
+        self._changed[alarm.key] = alert if is_open else None
         if alarm.phase == "recovered":
-            self._take_recovery(alarm, note)
-            self._close(alarm.key)
-            return
-        if self.profile.has_episodes:
-            self._notes[alarm.key] = note
-        self._take_departure(alarm, note)
+            self._take_recovery(alarm, alert)
+        else:
+            self._take_departure(alarm, alert)
 
-    def _look(self, bank: Bank, stream: str, row: int) -> None:
+    def _recheck(self, bank: Bank, stream: str, row: int) -> None:
         """An unpublished episode may have ended or grown, with no alarm to say so."""
         self._release(stream, row)
-        note = self._note_of(stream)
-        if note is None or note["opening"]:
+        alert = self._alert_of(stream)
+        if alert is None or alert["opening"]:
             return
-        state, names = bank.state(stream), self.streams.channels[stream]
-        if state.episode is None or state.episode.index != note["index"]:
-            self._close(stream)
-        elif not self._waiting_of(stream) and (
-            alarm := crept(bank, stream, state, names, note, self.profile, row)
+        state, names = bank.state(stream), self.channels[stream]
+        if state.episode is None or state.episode.index != alert["index"]:
+            self._changed[stream] = None
+        elif not alert["pending"] and (
+            alarm := alarm_if_grown(bank, stream, state, names, alert, self.profile, row)
         ):
             self._take(alarm)
 
-    def _close(self, stream: str) -> None:
-        self._notes[stream] = None
-        if self._waiting_of(stream):
-            self._waiting[stream] = None
-
-    def _take_departure(self, alarm: Alarm, note: EpisodeNote) -> None:
-        stream, profile, opening = alarm.key, self.profile, note["opening"]
-        names = self.streams.channels[stream]
+    def _take_departure(self, alarm: Alarm, alert: Alert) -> None:
+        profile, opening, names = self.profile, alert["opening"], self.channels[alarm.key]
         filters = [profile.filter_of(c, names[c.index]) for c in alarm.channels]
         if filters[0] and all(filters):
-            self._hold(alarm, note, filters[0])
+            self._hold_back(alarm, alert, filters[0])
             return
-        if old := self.backfill and self.backfill.why(self.rows, alarm.row):
-            self._hold(alarm, note, old)
+        if is_history := self.backfill and self.backfill.why(self.rows, alarm.row):
+            self._hold_back(alarm, alert, is_history)
             if opening or not profile.has_episodes:
                 return
         if any(filters) or bool(opening) != (alarm.phase == "worsened"):
             wanted = tuple(c for c, why in zip(alarm.channels, filters, strict=True) if not why)
             alarm = replace(alarm, channels=wanted, phase="worsened" if opening else "opened")
-        telling = Telling(alarm, opening["id"] if opening else None, tested=filters[0] is None)
-        event = self.describe(telling)
-        due = due_ms(note, profile.min_duration_s) if profile.has_episodes else None
-        early = due is not None and alarm.time is not None and alarm.time < due
-        if opening or not (old or early):
-            self._publish(event, alarm.row, note)
+        episode = opening["id"] if opening else None
+        event = self.describe(Publication(alarm, episode, tested=filters[0] is None))
+        due_ms, began_ms = None, alert["change_time"]
+        if profile.has_episodes and profile.min_duration_s and began_ms is not None:
+            due_ms = began_ms + profile.min_duration_s * 1e3
+        is_early = due_ms is not None and alarm.time is not None and alarm.time < due_ms
+        if opening or not (is_history or is_early):
+            self._publish(event, alarm.row, alert)
             return
-        note["held_by"] = old or "min_duration_s"
-        edges = edges_of(alarm, names, note)
-        self._waiting[stream] = Waiting(event=event.model_dump_json(), due_ms=due, edges=edges)
-        self._alarm_rows[stream] = alarm.row
+        alert["held_by"] = is_history or "min_duration_s"
+        edges = _edges_of(alarm, names, alert)
+        alert["pending"] = Pending(event=event.model_dump_json(), due_ms=due_ms, edges=edges)
+        self._pending_rows[alarm.key] = alarm.row
 
-    def _take_recovery(self, alarm: Alarm, note: EpisodeNote) -> None:
+    def _take_recovery(self, alarm: Alarm, alert: Alert) -> None:
         wanted = tuple(filter(self.profile.wants_recovery, alarm.channels))
-        if note["opening"] is None:
-            self.held.append((alarm, note["held_by"] or "kinds"))
-            return
-        if not wanted:
-            self.held.append((alarm, "kinds"))
-            return
-        patterned = self.streams.channels[alarm.key][wanted[0].index] in note["patterned"]
-        told = replace(alarm, channels=wanted)
-        self.events[alarm.row] = self.describe(
-            Telling(told, note["opening"]["id"], patterned=patterned)
-        )
+        if alert["opening"] is None:
+            self.held_back.append((alarm, alert["held_by"] or "kinds"))
+        elif not wanted:
+            self.held_back.append((alarm, "kinds"))
+        else:
+            patterned = self.channels[alarm.key][wanted[0].index] in alert["patterned"]
+            recovery, episode = replace(alarm, channels=wanted), alert["opening"]["id"]
+            self.events[alarm.row] = self.describe(
+                Publication(recovery, episode, patterned=patterned)
+            )
 
-    def _hold(self, alarm: Alarm, note: EpisodeNote, why: Filter) -> None:
-        note["held_by"] = note["held_by"] or why
-        self.held.append((alarm, why))
+    def _hold_back(self, alarm: Alarm, alert: Alert, why: Filter) -> None:
+        alert["held_by"] = alert["held_by"] or why
+        self.held_back.append((alarm, why))
 
-    def _publish(self, event: AlarmEvent, row: int, note: EpisodeNote) -> None:
-        self.events[row] = event
-        if note["opening"] is None:
+    def _publish(self, event: AlarmEvent, row: int, alert: Alert) -> None:
+        self.events[row], alert["pending"] = event, None
+        if alert["opening"] is None:
             time_ms = event.detected_at.timestamp() * 1e3 if event.dated else None
-            note["opening"] = Opening(id=event.id, kind=event.channels[0].kind, time_ms=time_ms)
-        if self._waiting_of(event.stream):
-            self._waiting[event.stream] = None
+            alert["opening"] = Opening(id=event.id, kind=event.channels[0].kind, time_ms=time_ms)
 
     def _release(self, stream: str, before_row: int) -> None:
-        """Publish the stream's waiting alarm at the first reading that allows it, if any does."""
-        if not (waiting := self._waiting_of(stream)) or not (known := self._note_of(stream)):
+        """Publish the stream's pending opening at the first reading that allows it, if any does."""
+        if not (known := self._alert_of(stream)) or not (pending := known["pending"]):
             return
         rows, own = self.rows, np.array(self._rows_of[stream])
-        own = own[(own > self._alarm_rows.get(stream, -1)) & (own < before_row)]
+        own = own[(own > self._pending_rows.get(stream, -1)) & (own < before_row)]
         if self.backfill:
             own = own[~self.backfill.among(rows.records[own], rows.times_ms[own])]
-        names = self.streams.channels[stream]
-        for row in own[ripe(waiting, names, rows.times_ms[own], rows.values[own])][:1].tolist():
-            event = AlarmEvent.model_validate_json(waiting["event"])
-            note = self._notes[stream] = known.copy()
-            self._publish(event.model_copy(update={"source": self.source_of(row)}), row, note)
+        releasing = _release_it(
+            pending, self.channels[stream], rows.times_ms[own], rows.values[own]
+        )
+        for row in own[releasing][:1].tolist():
+            event = AlarmEvent.model_validate_json(pending["event"])
+            alert = self._changed[stream] = known.copy()
+            self._publish(event.model_copy(update={"source": self.source_of(row)}), row, alert)
 
     @cached_property
     def _rows_of(self) -> dict[str, list[int]]:
@@ -160,39 +154,50 @@ class Publisher:
             rows[stream].append(row)
         return rows
 
-    def _note_of(self, stream: str) -> EpisodeNote | None:
-        return self._notes.get(stream, self.streams.episodes.get(stream))
+    def _alert_of(self, stream: str) -> Alert | None:
+        return self._changed.get(stream, self.alerts.of(stream))
 
-    def _waiting_of(self, stream: str) -> Waiting | None:
-        return self._waiting.get(stream, self.streams.waiting.get(stream))
-
-    def _noted(self, alarm: Alarm) -> EpisodeNote:
-        """A note of the alarm's episode that may be changed."""
+    def _alert_for(self, alarm: Alarm) -> Alert:
+        """The alert of the alarm's episode, as a copy that may be changed."""
         index = alarm.index if alarm.episode_index is None else alarm.episode_index
-        known = self._note_of(alarm.key)
+        known = self._alert_of(alarm.key)
         if known is not None and known["index"] == index:
-            note = known.copy()
+            alert = known.copy()
         else:
-            if known is not None:  # that one ended with no alarm
-                self._close(alarm.key)
-            note = EpisodeNote(
+            alert = Alert(
                 index=index,
                 opening=None,
+                pending=None,
                 held_by=None,
                 change_index=alarm.change_index,
                 change_time=alarm.change_time,
                 patterned=[],
             )
         if is_of_pattern(alarm.test):
-            names = self.streams.channels[alarm.key]
-            named = (names[change.index] for change in alarm.channels)
-            note["patterned"] = sorted({*note["patterned"], *named})
-        return note
+            named = (self.channels[alarm.key][change.index] for change in alarm.channels)
+            alert["patterned"] = sorted({*alert["patterned"], *named})
+        return alert
 
 
-def _update(notes: dict[str, Note], changes: dict[str, Note | None]) -> None:
-    for stream, note in changes.items():
-        if note is None:
-            notes.pop(stream, None)
-        else:
-            notes[stream] = note
+def _edges_of(alarm: Alarm, names: Names, alert: Alert) -> list[list[str | float]]:
+    """The detector believes a recovery late. For a plain level, one reading can show it sooner."""
+    edges: list[list[str | float]] = []
+    for change in alarm.channels:
+        name, before = names[change.index], change.before
+        if not change.kind.startswith("level") or name in alert["patterned"]:
+            return []
+        shift = change.after.level - before.level
+        margin = min(abs(shift) / 2, _SPREADS_AWAY * before.spread)
+        edges.append([name, before.level + copysign(margin, shift), copysign(1, shift)])
+    return edges
+
+
+def _release_it(pending: Pending, names: Names, times_ms: Floats, values: Floats) -> Flags:
+    """Whether each reading comes late enough, and still looks away from normal."""
+    away = np.full(len(times_ms), not pending["edges"])
+    for name, level, side in pending["edges"]:
+        if name in names:
+            away |= (values[:, names.index(name)] - float(level)) * float(side) > 0
+    if pending["due_ms"] is not None:
+        away &= ~(times_ms < pending["due_ms"])
+    return away

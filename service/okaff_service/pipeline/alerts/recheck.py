@@ -1,4 +1,4 @@
-"""Finds an episode that opened below `min_change` or `min_size`, and has since grown past it.
+"""Find an episode that opened below `min_change` or `min_size`, and has since grown past it.
 
 The detector tells of an open episode only when it gets several times worse, so a channel could
 otherwise settle just beyond the limit, and never be heard of.
@@ -13,34 +13,34 @@ from okaff_core import SEVERITIES, Alarm, Bank, ChannelChange, FiredTest, Stream
 from okaff_core.arrays import Floats
 from okaff_core.explain import LARGEST_SIZE, severity_of, summarise
 from okaff_core.results import Kind
-from okaff_service.pipeline.alerts.episodes import EpisodeNote
+from okaff_service.pipeline.alerts.episodes import Alert
+from okaff_service.pipeline.part import Names
 from okaff_service.pipeline.profiles import Profile, distance_of
-from okaff_service.pipeline.state import Names
 
-# Looks fall on the stream's own count of readings, so no split into batches can move them.
-READINGS_A_LOOK = 64
+# Rechecks fall on the stream's own count of readings, so no split into batches can move them.
+READINGS_A_RECHECK = 64
 _LEAST_READINGS = 16
-# An episode gets hundreds of looks, and noise alone must not carry one over the limit.
+# An episode gets hundreds of rechecks, and noise alone must not carry one over the limit.
 _STANDARD_ERRORS = 3.0
 
 
-def crept(
+def alarm_if_grown(
     bank: Bank,
     stream: str,
     state: StreamState,
     names: Names,
-    note: EpisodeNote,
+    alert: Alert,
     profile: Profile,
     row: int,
 ) -> Alarm | None:
     """An alarm at the stream's latest reading, if its open episode is now large enough."""
     if (episode := state.episode) is None:
         return None
-    times, values = bank.latest(stream, READINGS_A_LOOK)
+    times, values = bank.latest(stream, READINGS_A_RECHECK)
     grown = []
     for found in episode.channels:
         name = names[found.index]
-        if (least := profile.least_change(found, name)[0]) and name not in note["patterned"]:
+        if (least := profile.least_change(found, name)[0]) and name not in alert["patterned"]:
             change = _measured(found, values[:, found.index], least)
             if change and profile.filter_of(change, name) is None:
                 grown.append(change)
@@ -51,9 +51,9 @@ def crept(
     return Alarm(
         key=stream,
         index=state.count - 1,
-        change_index=note["change_index"],
+        change_index=alert["change_index"],
         time=None if isnan(times[-1]) else float(times[-1]),
-        change_time=note["change_time"],
+        change_time=alert["change_time"],
         statistic=state.statistic,
         forgetting_factor=state.forgetting_factor,
         test=FiredTest(setting, distance_of(channels[0]), least),

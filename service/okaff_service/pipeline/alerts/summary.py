@@ -7,10 +7,10 @@ from math import floor, log10
 
 from okaff_core import FiredTest
 from okaff_core.results import Phase
+from okaff_service.channel_roles import subject_of, unit_of
 from okaff_service.events import ChannelChange
 from okaff_service.pipeline.alerts.episodes import is_of_calendar
 from okaff_service.pipeline.alerts.state_words import is_of_states, of_state
-from okaff_service.pipeline.transforms import subject_of, unit_of
 
 _LEVELS = ("level_up", "level_down")
 _SPREADS = ("spread_up", "spread_down")

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from okaff_service.ingest.blocks import Block, Decoded
+from okaff_service.ingest.instants import of_day_or_count, of_repeated
 from okaff_service.ingest.readings import Reading
 from okaff_service.ingest.unsettled import DayOrCount, Names, Repeated, State, Twofold
 from okaff_service.pipeline.settling.instances import Instance, InstanceRouter
-from okaff_service.pipeline.settling.instants import of_day_or_count, of_repeated
 from okaff_service.pipeline.settling.naming import Kept, Namer
 from okaff_service.pipeline.settling.states import StateNames, numbered
 

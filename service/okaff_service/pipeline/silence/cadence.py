@@ -1,167 +1,144 @@
-"""How long each stream may go unheard, learned from the pauses between its readings.
+"""Each stream's timeout, learned from the pauses between its readings.
 
 A pause is the longer of two: between the Kafka timestamps, and between the readings' own times.
 So neither a gateway that uploads in bursts nor a backfill looks quicker than its sensor is. Each
 clock counts whole seconds and only forward, which makes any split into batches exact.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from math import inf
-from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
-from okaff_core.arrays import Flags, Floats, Ints
-from okaff_service.pipeline.runs import Runs
-from okaff_service.pipeline.silence.intervals import MEMORY, PATIENCE, Rhythm, learn_each
-from okaff_service.pipeline.streams.table import FactTable, Numbers
+from okaff_core.arrays import Array, Flags, Floats, Ints
+from okaff_core.engine.grouping import Grouping
+from okaff_service.pipeline.silence.intervals import (
+    MEMORY_FACTOR,
+    OVERDUE_FACTOR,
+    IntervalEstimator,
+)
+from okaff_service.pipeline.streams.table import StreamTable
 
-# Networks and producers hold messages up for seconds, however quick the sensor is.
 LEAST_PAUSE_S = 10
-# Until a stream has made so many pauses, it might report only daily. With none, it has no cadence.
+"""Networks and producers hold messages up for seconds, however quick the sensor is."""
+
 _PAUSES_TO_JUDGE = 4
-UNKNOWN_LIMIT_S = 25 * 3_600
-# Until it has paused so often in Kafka's time, one long pause may well be its way.
+_UNKNOWN_TIMEOUT_S = 25 * 3_600
+"""Until a stream has paused `_PAUSES_TO_JUDGE` times, it might report only once a day."""
+
 _WAITS_TO_TRUST = 8
-_LONGEST_PAUSE_S = (2**31 - 1) // MEMORY
+"""Until it has paused so often by the Kafka timestamps, one long pause may well be its way."""
+
+_READINGS_OF_A_STOPPED_CLOCK = 100
+"""A stream with so many readings and no pause between them has a clock that stands still."""
+
+_LONGEST_PAUSE_S = (2**31 - 1) // MEMORY_FACTOR  # so that the estimator's numbers fit 32 bits
 _CLOCK_BITS = 32
-# Fewer streams than this are quicker one by one.
-_MANY_STREAMS = 150
-_RHYTHM = [field.name for field in fields(Rhythm)]
 
 
-@dataclass(frozen=True)
-class Pauses:
-    """By reading, the pause before it in seconds."""
-
-    sent_s: Ints  # in Kafka's time
-    longer_s: Ints
-
-
-@dataclass(frozen=True)
 class Cadences:
-    sent_s: Numbers[int]  # the newest time on each clock, or 0
-    dated_s: Numbers[int]
-    pauses: Numbers[int]  # these two count only as far as they matter
-    waits: Numbers[int]
-    rhythm: dict[str, Numbers[int]]
-
-    @classmethod
-    def declared(cls, facts: FactTable) -> Self:
-        initial = zip(_RHYTHM, Rhythm(LEAST_PAUSE_S).numbers(), strict=True)
-        return cls(
-            facts.numbers("newest_sent_s", "I", 0),
-            facts.numbers("newest_dated_s", "I", 0),
-            facts.numbers("pauses", "b", 0),
-            facts.numbers("waits", "b", 0),
-            {name: facts.numbers(f"pause_{name}_s", "i", value) for name, value in initial},
+    def __init__(self, table: StreamTable) -> None:
+        # The newest time on each clock, or 0.
+        self._sent_s = table.column("newest_sent_s", "I", 0)
+        self._dated_s = table.column("newest_dated_s", "I", 0)
+        # The pauses on either clock, and on Kafka's. They count only as far as they matter.
+        self._pauses = table.column("pauses", "b", 0)
+        self._waits = table.column("waits", "b", 0)
+        initial = zip(
+            fields(IntervalEstimator), IntervalEstimator(LEAST_PAUSE_S).numbers(), strict=True
         )
+        self._estimator = {f.name: table.column(f"pause_{f.name}_s", "i", v) for f, v in initial}
 
-    def forget(self, fact_rows: Ints) -> None:
-        for column in (self.sent_s, self.dated_s, self.pauses, self.waits, *self.rhythm.values()):
-            column.clear(fact_rows)
+    def forget(self, stream: str) -> None:
+        counts = self._sent_s, self._dated_s, self._pauses, self._waits
+        for column in (*counts, *self._estimator.values()):
+            column.clear(stream)
 
-    def limits_s(self, fact_rows: Ints) -> Floats:
-        columns = self.rhythm["usual"], self.rhythm["odd"], self.pauses, self.waits
-        return _limits_s(*(column.by_row()[fact_rows] for column in columns))
+    def timeouts_s(self, slots: Ints, readings: Ints) -> Floats:
+        """Of streams that have had so many readings; inf for one that has shown no cadence."""
+        columns = self._estimator["usual"], self._estimator["odd"], self._pauses, self._waits
+        return _timeouts_s(readings, *(column.by_slot[slots] for column in columns))
 
-    def measure(self, runs: Runs, timestamps_ms: Ints, times_ms: Floats) -> Pauses:
-        """Move both clocks on. The times are by reading."""
-        sent_s = _advance(runs, self.sent_s.by_row(), timestamps_ms)
-        dated_s = _advance(runs, self.dated_s.by_row(), times_ms)
-        return Pauses(sent_s, np.minimum(np.maximum(sent_s, dated_s), _LONGEST_PAUSE_S))
+    def learn(
+        self, groups: Grouping, timestamps_ms: Ints, times_ms: Floats, readings: Ints | None = None
+    ) -> Floats | None:
+        """All arrays are by reading.
 
-    def learn(self, runs: Runs, pauses: Pauses) -> None:
-        self._learn_rhythms(runs, pauses.longer_s, None)
-        self._count(runs, pauses)
+        Given the stream's count after each reading, it returns the timeout that holds from then on.
+        """
+        sent_s = _advance(groups, self._sent_s.by_slot, timestamps_ms)
+        dated_s = _advance(groups, self._dated_s.by_slot, times_ms)
+        pauses_s = np.minimum(np.maximum(sent_s, dated_s), _LONGEST_PAUSE_S)
+        counts = (self._pauses.by_slot, pauses_s > 0), (self._waits.by_slot, sent_s > 0)
+        timeouts_s = None
+        if readings is None:
+            self._estimate(groups, pauses_s, None)
+        else:
+            known = np.stack([self._estimator[n].by_slot[groups.slots] for n in ("usual", "odd")])
+            self._estimate(groups, pauses_s, known)
+            made = (had[groups.slots] + groups.count_before(new) + new for had, new in counts)
+            timeouts_s = _timeouts_s(readings, *known, *made)
+        groups.count_up(*counts[0], _PAUSES_TO_JUDGE)
+        groups.count_up(*counts[1], _WAITS_TO_TRUST)
+        return timeouts_s
 
-    def learn_with_limits(self, runs: Runs, pauses: Pauses) -> Floats:
-        """Also returns, by reading, the limit that holds from then on."""
-        known = np.stack([self.rhythm[name].by_row()[runs.numbers] for name in ("usual", "odd")])
-        self._learn_rhythms(runs, pauses.longer_s, known)
-        made, waits = (
-            column.by_row()[runs.numbers] + runs.count_before(marked) + marked
-            for column, marked in (
-                (self.pauses, pauses.longer_s > 0),
-                (self.waits, pauses.sent_s > 0),
-            )
-        )
-        self._count(runs, pauses)
-        return _limits_s(known[0], known[1], made, waits)
-
-    def _count(self, runs: Runs, pauses: Pauses) -> None:
-        runs.count_up(self.pauses.by_row(), pauses.longer_s > 0, _PAUSES_TO_JUDGE)
-        runs.count_up(self.waits.by_row(), pauses.sent_s > 0, _WAITS_TO_TRUST)
-
-    def _learn_rhythms(self, runs: Runs, pauses_s: Ints, after: Ints | None) -> None:
-        columns = [column.by_row() for column in self.rhythm.values()]
-        others = self._learn_the_plain(runs, pauses_s, columns).nonzero()[0]
-        done = 0  # readings of each
-        while len(others) >= _MANY_STREAMS:
-            rows, places = runs.heard[others], runs.starts[others] + done
-            numbers = np.array([column[rows] for column in columns], np.int64)
-            learn_each(numbers, pauses_s[places], LEAST_PAUSE_S)
-            for column, values in zip(columns, numbers, strict=True):
-                column[rows] = values
-            if after is not None:
-                after[:, places] = numbers[[0, 3]]  # usual and odd
-            others, done = others[places < runs.lasts[others]], done + 1
-        if not len(others):
+    def _estimate(self, groups: Grouping, pauses_s: Ints, after: Ints | None) -> None:
+        """`after` is (2, readings), and takes the usual and the odd pause after each reading."""
+        columns = [column.by_slot for column in self._estimator.values()]
+        irregular = (~self._confirm_regular(groups, pauses_s)).nonzero()[0]
+        if not len(irregular):
             return
-        rows, learned = runs.heard[others], []
-        rhythms = map(Rhythm, *(column[rows].tolist() for column in columns))
-        spans = map(slice, (runs.starts[others] + done).tolist(), runs.ends[others].tolist())
-        for rhythm, span in zip(rhythms, spans, strict=True):
+        slots, learned = groups.group_slots[irregular], []
+        estimators = map(IntervalEstimator, *(column[slots].tolist() for column in columns))
+        spans = map(slice, groups.starts[irregular].tolist(), groups.ends[irregular].tolist())
+        for estimator, span in zip(estimators, spans, strict=True):
             known = []
             for pause_s in pauses_s[span].tolist():
                 if pause_s:
-                    rhythm.learn(pause_s, LEAST_PAUSE_S)
+                    estimator.learn(pause_s, LEAST_PAUSE_S)
                 if after is not None:
-                    known.append((rhythm.usual, rhythm.odd))
-            learned.append(rhythm.numbers())
+                    known.append((estimator.usual, estimator.odd))
+            learned.append(estimator.numbers())
             if after is not None:
                 after[:, span] = np.array(known).T
         for column, values in zip(columns, zip(*learned, strict=True), strict=True):
-            column[rows] = values
+            column[slots] = values
 
-    def _learn_the_plain(self, runs: Runs, pauses_s: Ints, columns: list[NDArray[Any]]) -> Flags:
-        """Do what `Rhythm.learn` would, where `usual` and `odd` stay. Returns the other runs."""
-        usual, left, runner_up, odd, odd_left = columns
-        rows = runs.heard
-        usual_s, odd_s = usual[rows], odd[rows]
-        if max(pauses_s.max(), usual_s.max()) <= LEAST_PAUSE_S and not odd_s.any():
-            return np.zeros(0, np.bool_)
-        longest_s, total_s = np.maximum.reduceat(pauses_s, runs.starts), runs.total(pauses_s)
-        short_s = runs.total(pauses_s * (2 * pauses_s < runs.each(usual_s)))
-        slow = usual_s > LEAST_PAUSE_S
-        borne_out = slow & (short_s == 0) & (total_s > 0)
-        fading = slow & (short_s == total_s) & (total_s < left[rows])
-        plain = (longest_s <= usual_s) & (~slow | borne_out | fading)
-        plain &= (odd_s == 0) | (total_s < odd_left[rows])
+    def _confirm_regular(self, groups: Grouping, pauses_s: Ints) -> Flags:
+        """By group, whether every pause only confirms the usual one, as most streams' pauses do.
 
-        odd_left[rows] -= np.where(plain & (odd_s > 0), total_s, 0)
-        borne_out, fading = plain & borne_out, plain & fading
-        left[rows] = np.where(borne_out, MEMORY * usual_s, left[rows] - total_s * fading)
-        runner_up[rows] = np.where(borne_out, 0, np.maximum(runner_up[rows], longest_s * fading))
-        others: Flags = ~plain
-        return others
+        That needs no estimator: the usual pause is just remembered anew.
+        """
+        estimator, slots = self._estimator, groups.group_slots
+        usual_s = estimator["usual"].by_slot[slots]
+        each_s, is_slow = groups.each(usual_s), usual_s > LEAST_PAUSE_S
+        is_short = (pauses_s > 0) & (2 * pauses_s < each_s) & (each_s > LEAST_PAUSE_S)
+        regular: Flags = groups.total((pauses_s > each_s) | is_short) == 0
+        regular &= estimator["odd"].by_slot[slots] == 0
+        if is_slow.any():
+            confirmed = regular & is_slow & (groups.total(pauses_s) > 0)
+            estimator["usual_left"].by_slot[slots[confirmed]] = MEMORY_FACTOR * usual_s[confirmed]
+            estimator["runner_up"].by_slot[slots[confirmed]] = 0
+        return regular
 
 
-def _advance(runs: Runs, newest_s: NDArray[Any], times_ms: NDArray[Any]) -> Ints:
+def _advance(groups: Grouping, newest_s: Array, times_ms: Array) -> Ints:
     """By reading, how far it moves its stream's clock. An unknown time does not."""
     times_s = np.minimum(np.fmax(times_ms, 0) / 1_000, 2**_CLOCK_BITS - 1).astype(np.int64)
-    before_s = runs.previous(times_s, newest_s)
+    before_s = groups.previous(times_s, newest_s)
     if (times_s < before_s).any():
-        apart = runs.numbers << _CLOCK_BITS
+        # With the slot in the high bits, one running maximum serves all streams.
+        apart = groups.slots << _CLOCK_BITS
         times_s = np.maximum.accumulate(np.maximum(times_s, before_s) + apart) - apart
-        before_s = runs.previous(times_s, newest_s)
-    newest_s[runs.heard] = times_s[runs.lasts]
+        before_s = groups.previous(times_s, newest_s)
+    groups.keep_last(times_s, newest_s)
     moves_s: Ints = (times_s - before_s) * (before_s > 0)
     return moves_s
 
 
-def _limits_s(usual: Ints, odd: Ints, pauses: Ints, waits: Ints) -> Floats:
-    limits_s = float(PATIENCE) * np.maximum(usual, odd * (waits < _WAITS_TO_TRUST))
-    floors_s = float(UNKNOWN_LIMIT_S) * (pauses < _PAUSES_TO_JUDGE)
-    return np.where(pauses > 0, np.maximum(limits_s, floors_s), inf)
+def _timeouts_s(readings: Ints, *numbers: Ints) -> Floats:
+    usual, odd, pauses, waits = numbers
+    timeouts_s = float(OVERDUE_FACTOR) * np.maximum(usual, odd * (waits < _WAITS_TO_TRUST))
+    floors_s = float(_UNKNOWN_TIMEOUT_S) * (pauses < _PAUSES_TO_JUDGE)
+    has_cadence = (pauses > 0) | (readings >= _READINGS_OF_A_STOPPED_CLOCK)
+    return np.where(has_cadence, np.maximum(timeouts_s, floors_s), inf)

@@ -1,4 +1,4 @@
-"""Learns the longest pause that is usual in a series of pauses, from five whole numbers.
+"""Estimate the longest pause that is usual in a series of pauses, from five whole numbers.
 
 Short pauses teach nothing, so a burst does no harm. A pause far longer than usual is an outage,
 unless another like it follows. What is usual is forgotten once it has stopped happening.
@@ -6,31 +6,30 @@ unless another like it follows. What is usual is forgotten once it has stopped h
 
 from dataclasses import dataclass
 
-import numpy as np
+OVERDUE_FACTOR = 3
+"""A pause is overdue at so many times the usual one, which bears two lost readings in a row."""
 
-from okaff_core.arrays import Flags, Ints
-
-# A pause is overdue at so many times the usual one, so two lost readings in a row are borne.
-PATIENCE = 3
-# A pause is remembered for so many times its length: one of six hours, for five days.
-MEMORY = 20
+MEMORY_FACTOR = 20
+"""A pause is remembered for so many times its length: one of six hours, for five days."""
 
 
 @dataclass(slots=True)
-class Rhythm:
+class IntervalEstimator:
+    """Pauses are in any one unit. Checkpoints hold these numbers by name, or in this order."""
+
     usual: int
-    usual_left: int = 0  # until it is forgotten, unless a pause of half its length bears it out
-    runner_up: int = 0  # the longest since then, which would take its place
+    usual_left: int = 0  # until it is forgotten, unless a pause of half its length confirms it
+    runner_up: int = 0  # the longest since it was last confirmed, which would take its place
     odd: int = 0  # an overdue pause that has not been repeated
     odd_left: int = 0
 
     def learn(self, pause: int, least: int) -> None:
         """`least` is where `usual` began, and it never falls below that."""
-        if pause > PATIENCE * self.usual:
-            if self.odd and PATIENCE * pause >= self.odd:
+        if pause > OVERDUE_FACTOR * self.usual:
+            if self.odd and OVERDUE_FACTOR * pause >= self.odd:
                 self._settle(min(pause, self.odd), least)
-            if pause > PATIENCE * self.usual:
-                self.odd, self.odd_left = pause, MEMORY * pause
+            if pause > OVERDUE_FACTOR * self.usual:
+                self.odd, self.odd_left = pause, MEMORY_FACTOR * pause
                 return
             self.odd = self.odd_left = 0
         if self.odd:
@@ -57,35 +56,4 @@ class Rhythm:
 
     def _settle(self, usual: int, least: int) -> None:
         self.usual, self.runner_up = usual, 0
-        self.usual_left = MEMORY * usual if usual > least else 0
-
-
-def learn_each(numbers: Ints, pauses: Ints, least: int) -> None:
-    """`Rhythm.learn` for many at once. `numbers` is (5, n), and a pause of 0 is none."""
-    usual, left, runner_up, odd, odd_left = numbers
-
-    def settle(where: Flags, on: Ints) -> None:
-        np.copyto(usual, on, where=where)
-        np.copyto(left, MEMORY * on * (on > least), where=where)
-        runner_up[where] = 0
-
-    usable = pauses > 0
-    if (overdue := pauses > PATIENCE * usual).any():
-        settle(overdue & (odd > 0) & (PATIENCE * pauses >= odd), np.minimum(pauses, odd))
-        still = overdue & (pauses > PATIENCE * usual)
-        np.copyto(odd, pauses * still, where=overdue)
-        np.copyto(odd_left, MEMORY * odd, where=overdue)
-        usable &= ~still
-    remembered = usable & (odd > 0)
-    odd_left -= pauses * remembered
-    forgotten = remembered & (odd_left <= 0)
-    odd[forgotten] = odd_left[forgotten] = 0
-
-    borne_out = usable & (2 * pauses >= usual)
-    fading = usable & ~borne_out & (usual > least)
-    left -= pauses * fading
-    np.maximum(runner_up, pauses * fading, out=runner_up)
-    faded = fading & (left <= 0)
-    settle(
-        borne_out | faded, np.where(faded, np.maximum(runner_up, least), np.maximum(pauses, usual))
-    )
+        self.usual_left = MEMORY_FACTOR * usual if usual > least else 0

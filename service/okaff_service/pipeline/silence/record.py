@@ -1,13 +1,19 @@
-"""What is known and said of a silent stream or channel."""
+"""A silence of a stream or of some of its channels: its record, its sentence and its events."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 from typing import TypedDict
 
-from okaff_core.results import Severity
+from okaff_core.results import Phase, Severity
+from okaff_service.events import SilenceEvent, event_id, source_of
 from okaff_service.ingest.times import to_datetime
+from okaff_service.pipeline.alerts.episodes import OpenEpisode
+from okaff_service.pipeline.rows import Position
+from okaff_service.records import NO_TIMESTAMP, Origin, Record
 
 SEVERITY: Severity = "major"
-_CHANNELS_NAMED = 3
-MAX_CHANNELS_LISTED = 20
+_CHANNELS_NAMED = 3  # in the sentence
+_CHANNELS_LISTED = 20  # in the field `channels`
 
 
 class Silence(TypedDict):
@@ -16,7 +22,47 @@ class Silence(TypedDict):
     channels: list[str]  # empty if the whole stream is silent
 
 
-def went_silent(silence: Silence) -> str:
+def as_episode(
+    stream: str, opening: str | None, since_ms: float | None, *channels: str
+) -> OpenEpisode:
+    summary = _went_silent(Silence(id=opening, since_ms=since_ms, channels=list(channels)))
+    listed = channels[:_CHANNELS_LISTED]
+    return OpenEpisode(stream, "silent", SEVERITY, summary, opening, since_ms, channels=listed)
+
+
+@dataclass
+class SilenceEvents:
+    """Collects the events that `publish_silence` asks for, over one batch."""
+
+    origin: Origin
+    records: Sequence[Record]
+    events: list[tuple[Position, SilenceEvent]] = field(default_factory=list)
+
+    def add(self, stream: str, silence: Silence, phase: Phase, position: Position) -> None:
+        """An opening gives the silence its id. Nothing ends that was not opened."""
+        if phase == "recovered" and silence["id"] is None:
+            return
+        offset, timestamp_ms, _, _ = self.records[position[0]]
+        what = "channels" if silence["channels"] else "stream"
+        own_id = event_id(self.origin, offset, f"silent-{what}-{position[1]}", stream)
+        episode = silence["id"] = silence["id"] or own_id
+        since_ms = silence["since_ms"]
+        event = SilenceEvent(
+            id=own_id,
+            stream=stream,
+            phase=phase,
+            episode=episode,
+            severity=SEVERITY,
+            channels=silence["channels"][:_CHANNELS_LISTED],
+            silent_since=None if since_ms is None else to_datetime(since_ms),
+            detected_at=None if timestamp_ms == NO_TIMESTAMP else to_datetime(timestamp_ms),
+            summary=_came_back(silence) if phase == "recovered" else _went_silent(silence),
+            source=source_of(self.origin, offset),
+        )
+        self.events.append((position, event))
+
+
+def _went_silent(silence: Silence) -> str:
     since_ms, channels = silence["since_ms"], silence["channels"]
     since = "" if since_ms is None else f" since {to_datetime(since_ms):%H:%M:%S on %Y-%m-%d}"
     if not channels:
@@ -24,7 +70,7 @@ def went_silent(silence: Silence) -> str:
     return f"no value of {_listed(channels)} has come{since}, though the stream goes on"
 
 
-def came_back(silence: Silence) -> str:
+def _came_back(silence: Silence) -> str:
     channels = silence["channels"]
     return f"values of {_listed(channels)} have resumed" if channels else "readings have resumed"
 

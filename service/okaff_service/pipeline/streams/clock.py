@@ -1,11 +1,12 @@
 """A partition's own time. It follows from the records alone, so a replay sees the same."""
 
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from okaff_core.arrays import Ints
+from okaff_service.pipeline.part import Part
 from okaff_service.records import NO_TIMESTAMP
 
 RECORDS_A_TICK = 15
@@ -20,7 +21,7 @@ class Tick(NamedTuple):
 
 
 @dataclass
-class PartitionClock:
+class PartitionClock(Part):
     """The median Kafka timestamp of each so many records, which a few wrong ones cannot skew.
 
     It may go back. A batch moves it all at once, so what must happen at a certain record goes by
@@ -57,3 +58,11 @@ class PartitionClock:
                 ticks.append(Tick(record, self.now_ms, now_ms))
             self.now_ms = now_ms
         return ticks
+
+    def save(self) -> dict[str, Any]:
+        return {"clock": asdict(self)}
+
+    def load(self, saved: dict[str, Any]) -> None:
+        clock = saved["clock"]
+        self.now_ms = clock["now_ms"]
+        self.pending_ms, self.recent_ms = list(clock["pending_ms"]), list(clock["recent_ms"])

@@ -1,19 +1,22 @@
 """Which streams to forget. Both choices follow from the records alone."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from hashlib import blake2b
 from math import copysign
+from typing import Any
 
 from okaff_core.arrays import Flags, Ints
-from okaff_service.pipeline.silence.intervals import PATIENCE
+from okaff_service.pipeline.part import Part
+from okaff_service.pipeline.silence.intervals import OVERDUE_FACTOR
 from okaff_service.pipeline.streams.clock import RECORDS_A_TICK, Tick
-from okaff_service.pipeline.streams.table import FactTable
+from okaff_service.pipeline.streams.table import StreamTable
 
-# The most that one tick counts for, as a share of the idle time.
 _LONGEST_STEP = 0.1
-# A period lasts at least so many.
+"""The most that one tick of the clock counts for, as a share of `evict_after_s`."""
+
 _RECORDS_A_STREAM = 10
+"""An idle period lasts at least so many records for each of the partition's streams."""
 
 READINGS_TO_ESTABLISH = 8
 """A key that has come fewer times may be a request's or a session's, and no sensor at all."""
@@ -46,13 +49,13 @@ class RandomSet:
 class Newcomers:
     """The streams that are not yet established. Only they give way when a partition is full."""
 
-    def __init__(self, facts: FactTable) -> None:
+    def __init__(self, table: StreamTable) -> None:
         self.seen_once, self.seen_again = RandomSet(), RandomSet()
         # Its readings as a newcomer. This stays 0 for a stream that was known to be a sensor.
-        self._readings = facts.numbers("newcomer_readings", "b", 0)
+        self._readings = table.column("newcomer_readings", "b", 0)
         # The offset of the latest of those, and the most offsets between two of them.
-        self._offset = facts.numbers("newcomer_offset", "q", 0)
-        self._spacing = facts.numbers("newcomer_spacing", "q", 0)
+        self._offset = table.column("newcomer_offset", "q", 0)
+        self._spacing = table.column("newcomer_spacing", "q", 0)
 
     def __contains__(self, stream: object) -> bool:
         return stream in self.seen_once.places or stream in self.seen_again.places
@@ -76,13 +79,16 @@ class Newcomers:
     def pick(self, offset: int) -> str | None:
         """One that has left, if the draw finds one. Else one seen once, and else any."""
         again = self.seen_again.pick(offset)
-        if again is not None and offset - self._offset[again] > PATIENCE * self._spacing[again]:
+        if (
+            again is not None
+            and offset - self._offset[again] > OVERDUE_FACTOR * self._spacing[again]
+        ):
             return again
         return self.seen_once.pick(offset) or again
 
-    def are_unproven(self, fact_rows: Ints, readings: Ints) -> Flags:
+    def are_unproven(self, slots: Ints, readings: Ints) -> Flags:
         """Whether each, after so many readings in all, has yet to show that it is a sensor."""
-        began_as_newcomer: Flags = self._readings.by_row()[fact_rows] > 0
+        began_as_newcomer: Flags = self._readings.by_slot[slots] > 0
         return began_as_newcomer & (readings < READINGS_TO_ESTABLISH)
 
 
@@ -113,11 +119,49 @@ class IdlePeriod:
                 self.elapsed_ms = -longest_ms
         return False
 
-    def ends_at(self, tick: Tick, idle_ms: float, streams: int) -> bool:
-        """Whatever the clock says, every live stream must have had its turn."""
-        return self.run([tick], idle_ms) and self.records >= _RECORDS_A_STREAM * streams
 
-    def after(self, ticks: Iterable[Tick], idle_ms: float) -> "IdlePeriod | None":
-        """What these ticks would make of it, or None if it might end at one of them."""
-        later = replace(self)
-        return None if later.run(ticks, idle_ms) else later
+class Eviction(Part):
+    def __init__(self, table: StreamTable) -> None:
+        self._table = table
+        self.newcomers = Newcomers(table)
+        self._period = IdlePeriod()
+        # 1 until the stream has a reading in the current idle period.
+        self._unheard = table.column("unheard", "b", 0)
+
+    def heard(self, slots: Ints) -> None:
+        self._unheard.by_slot[slots] = 0
+
+    def pass_quickly(self, ticks: list[Tick], idle_ms: float) -> bool:
+        """Take a batch's ticks at once, unless the idle period might end at one of them."""
+        later = replace(self._period)
+        if later.run(ticks, idle_ms):
+            return False
+        self._period = later
+        return True
+
+    def period_ends_at(self, tick: Tick, idle_ms: float) -> bool:
+        """Whatever the clock says, every live stream must have had its turn."""
+        has_lasted = self._period.run([tick], idle_ms)
+        return has_lasted and self._period.records >= _RECORDS_A_STREAM * self._table.size
+
+    def begin_period(self) -> list[str]:
+        """Returns the streams that had no reading in the one before."""
+        idle = sorted(self._table.streams_at(self._unheard.by_slot.nonzero()[0]))
+        self._unheard.by_slot[:] = 1
+        self._period = IdlePeriod()
+        return idle
+
+    def forget(self, stream: str) -> None:
+        self.newcomers.discard(stream)
+
+    def save(self) -> dict[str, Any]:
+        return {
+            "newcomers": list(self.newcomers.seen_once.order),
+            "newcomers_seen_again": list(self.newcomers.seen_again.order),
+            "idle": asdict(self._period),
+        }
+
+    def load(self, saved: dict[str, Any]) -> None:
+        self.newcomers.seen_once = RandomSet(saved["newcomers"])
+        self.newcomers.seen_again = RandomSet(saved["newcomers_seen_again"])
+        self._period = IdlePeriod(**saved["idle"])

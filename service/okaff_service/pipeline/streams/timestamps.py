@@ -1,7 +1,8 @@
-"""Times for readings that have none of their own, and are dated by their Kafka timestamps.
+"""Each stream's latest times, and times for readings that have none of their own.
 
-A timestamp says when a record was sent. A burst gives hundreds the same one, and two producers'
-clocks differ a little, so the detector would take sound readings for copies, or for late.
+Those are dated by their Kafka timestamps, which say when a record was sent. A burst gives hundreds
+the same one, and two producers' clocks differ a little, so the detector would take sound readings
+for copies, or for late.
 """
 
 from math import inf, nextafter
@@ -9,26 +10,42 @@ from math import inf, nextafter
 import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints
-from okaff_service.pipeline.runs import Runs
-from okaff_service.pipeline.state import Streams
+from okaff_core.engine.grouping import Grouping
+from okaff_service.pipeline.part import Part
+from okaff_service.pipeline.streams.table import StreamTable
 
-# Farther back than this, a timestamp is believed: the record is old, or a clock was wrong.
 LONGEST_SKEW_MS = 60_000.0
+"""A timestamp that goes farther back is believed: the record is old, or a clock was wrong."""
 
 
-def in_order(streams: Streams, fact_rows: Ints, stamps_ms: Floats, values: Floats) -> Floats:
-    """Times that do not run back, and that differ wherever a reading repeats the one before."""
-    runs, last_ms = Runs(fact_rows), streams.stamped_ms.by_row()
-    times_ms, before_ms = stamps_ms[runs.order], runs.previous(stamps_ms[runs.order], last_ms)
-    digests = np.ascontiguousarray(values[runs.order]).view(np.int64).sum(axis=1)
-    repeats = digests == runs.follow(digests, streams.stamped_digest.by_row())
+class Timestamps(Part):
+    def __init__(self, table: StreamTable) -> None:
+        # The latest reading's time, or -inf if it has none.
+        self._dated_ms = table.column("dated_ms", "d", -inf)
+        # Of the latest reading that a Kafka timestamp dated: its time, and a digest of its values.
+        self._stamped_ms = table.column("stamped_ms", "d", -inf)
+        self._stamped_digest = table.column("stamped_digest", "q", 0)
 
-    clashes = (times_ms < before_ms) | ((times_ms == before_ms) & repeats)
-    for run in runs.total(clashes).nonzero()[0].tolist():
-        span = runs.span(run)
-        times_ms[span] = _one_by_one(float(before_ms[span.start]), times_ms[span], repeats[span])
-    last_ms[runs.heard] = times_ms[runs.lasts]
-    return runs.by_row(times_ms)
+    def count_backward(self, groups: Grouping, times_ms: Floats) -> int:
+        """Take in these times, by reading. Returns how many are no later than the one before."""
+        backward = np.count_nonzero(times_ms <= groups.previous(times_ms, self._dated_ms.by_slot))
+        groups.keep_last(np.fmax(times_ms, -inf), self._dated_ms.by_slot)
+        return int(backward)
+
+    def in_order(self, slots: Ints, stamps_ms: Floats, values: Floats) -> Floats:
+        """Times that do not run back, and differ wherever a reading repeats the one before."""
+        groups, last_ms = Grouping(slots), self._stamped_ms.by_slot
+        times_ms = stamps_ms[groups.rows]
+        before_ms = groups.previous(times_ms, last_ms)
+        digests = np.ascontiguousarray(values[groups.rows]).view(np.int64).sum(axis=1)
+        repeats = digests == groups.follow(digests, self._stamped_digest.by_slot)
+
+        clashes = (times_ms < before_ms) | ((times_ms == before_ms) & repeats)
+        for span in map(groups.span, groups.total(clashes).nonzero()[0].tolist()):
+            latest_ms = float(before_ms[span.start])
+            times_ms[span] = _one_by_one(latest_ms, times_ms[span], repeats[span])
+        groups.keep_last(times_ms, last_ms)
+        return groups.by_row(times_ms)
 
 
 def _one_by_one(latest_ms: float, times_ms: Floats, repeats: Flags) -> list[float]:

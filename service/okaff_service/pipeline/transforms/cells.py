@@ -1,14 +1,12 @@
 """What is kept of a channel. A stream whose channels are all plain levels keeps nothing."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from itertools import repeat
 from math import inf, nan
 from operator import attrgetter
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints
+from okaff_core.arrays import Flags, Floats
 from okaff_service.channel_roles import LEVEL
 
 # How far the judging of a channel has come.
@@ -78,40 +76,3 @@ def is_resting(cells: Floats) -> Flags:
     """Whether each is of a channel on trial that has had one value at most."""
     flags: Flags = (cells[..., AT["standing"]] == ON_TRIAL) & (cells[..., AT["readings"]] <= 1)
     return flags
-
-
-class CellTable:
-    """The cells of streams of one width, as (streams, channels, numbers)."""
-
-    def __init__(self, width: int) -> None:
-        self.slots: dict[str, int] = {}
-        self._streams: list[str] = []
-        self.cells: Floats = np.empty((0, width, len(NAMES)))
-
-    def slots_of(self, streams: Sequence[str]) -> Ints:
-        """-1 for a stream that is not here."""
-        return np.fromiter(map(self.slots.get, streams, repeat(-1)), np.int64, len(streams))
-
-    def stream_at(self, slot: int) -> str:
-        return self._streams[slot]
-
-    def add(self, stream: str, cells: Floats) -> None:
-        slot = self.slots[stream] = len(self._streams)
-        if slot == len(self.cells):
-            self._resize(slot * 3 // 2 + 1)
-        self._streams.append(stream)
-        self.cells[slot] = cells
-
-    def remove(self, stream: str) -> None:
-        slot, moved = self.slots.pop(stream), self._streams.pop()
-        size = len(self._streams)
-        if slot < size:
-            self._streams[slot], self.slots[moved], self.cells[slot] = moved, slot, self.cells[size]
-        if 4 * size < len(self.cells):
-            self._resize(size)
-            self.slots = dict(self.slots)  # a dictionary never shrinks by itself
-
-    def _resize(self, capacity: int) -> None:
-        cells, size = np.empty((capacity, *self.cells.shape[1:])), len(self._streams)
-        cells[:size] = self.cells[:size]
-        self.cells = cells

@@ -16,7 +16,7 @@ from okaff_service.pipeline.transforms.cells import (
     is_resting,
     numbers_of,
 )
-from okaff_service.pipeline.transforms.judge import LEAST_INTERVAL_MS, PACE_INTERVALS, Judge
+from okaff_service.pipeline.transforms.counter_rule import LEAST_INTERVAL_MS, PACE_INTERVALS, Judge
 from okaff_service.pipeline.transforms.series import Series, earlier
 
 # After so many late readings in a row, it is the clock that has been set back.

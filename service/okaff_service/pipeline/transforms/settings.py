@@ -20,14 +20,6 @@ class RoleSettings(SettingsGroup):
     angles: Annotated[NameList | None, NoDecode] = None
     """Channels that are directions in degrees, by name or pattern, so that 359 is next to 0."""
 
-    def role_choice(self, general: "RoleChoice | None" = None) -> "RoleChoice":
-        """What is unset here is taken from `general`."""
-        general = general or RoleChoice()
-        return RoleChoice(
-            general.counters if self.counters is None else self.counters,
-            general.angles if self.angles is None else self.angles,
-        )
-
 
 @dataclass(frozen=True)
 class RoleChoice:

@@ -149,7 +149,7 @@ class OwnedPartition:
         return self.waiting.size_bytes() if self.waiting else 0
 
     def streams(self) -> StreamsView:
-        return StreamsView(self.processor.streams)
+        return self.processor.view()
 
     def receive(self, fetched: Fetched) -> None:
         self.end_offset = max(self.end_offset, fetched.high_offset)
@@ -214,7 +214,7 @@ class OwnedPartition:
                 self.pending_since_ms.append(records[place][1])
 
     def advance_watermark(self, now_ms: float) -> None:
-        newest_ms = max(self.processor.streams.clock.recent_ms)
+        newest_ms = max(self.processor.state.clock.recent_ms)
         self.tracker.advance(self.next_offset, newest_ms, now_ms)
 
     def position(self, owner: str) -> Position:

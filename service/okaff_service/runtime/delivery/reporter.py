@@ -6,7 +6,7 @@ from collections.abc import Iterable, Sequence
 from math import inf
 
 from okaff_service.events import AlarmEvent, Event, RejectEvent
-from okaff_service.ingest.inspect import Lookout
+from okaff_service.inspection import Lookout
 from okaff_service.metrics import Metrics
 from okaff_service.pipeline import Outcome, Recipe
 from okaff_service.records import PartitionId, Record

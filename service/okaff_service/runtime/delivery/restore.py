@@ -263,7 +263,7 @@ def _known_until_ms(loaded: Loaded, marker: Marker | None) -> float:
     if marker and marker.heard_until_ms is not None and marker.tally == loaded.tally:
         return marker.heard_until_ms
     saved_ms = loaded.watermark.now_ms if loaded.watermark else -inf
-    return saved_ms if saved_ms > -inf else loaded.processor.streams.clock.now_ms or 0
+    return saved_ms if saved_ms > -inf else loaded.processor.state.clock.now_ms or 0
 
 
 def _resume(

@@ -68,7 +68,7 @@ class Saver:
         chosen = min(changed, key=lambda p: self._tried_at.setdefault(p.id, now), default=None)
         if chosen is None or now - self._tried_at[chosen.id] < self._interval_s:
             return None
-        state_bytes = chosen.processor.streams.size_bytes()
+        state_bytes = chosen.processor.state.size_bytes()
         # A write is paid for in advance, so that no stretch of time has more than its share.
         costs_s = max(state_bytes, chosen.saved_bytes) / self._bytes_per_s
         spacing_s = _SPREAD * self._interval_s / min(len(partitions), _FILES_AN_INTERVAL)
@@ -114,7 +114,7 @@ class Saver:
             self._executor.submit(self._discard, job)
 
     def _borrows(self, partition: OwnedPartition) -> bool:
-        return partition.processor.streams.size_bytes() > self._most_copied_bytes
+        return partition.processor.state.size_bytes() > self._most_copied_bytes
 
     def _is_idle(self) -> bool:
         if (write := self._writing) is not None:

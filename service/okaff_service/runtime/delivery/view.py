@@ -33,7 +33,7 @@ class PartitionView:
 
     def __init__(self, partition: OwnedPartition) -> None:
         self._partition = partition
-        self._streams = StreamsView(partition.processor.streams)
+        self._streams = partition.processor.view()
         self.id = partition.id
         self.topic_id = partition.processor.origin.topic_id
         self.gap_from_offset = partition.gap_from_offset

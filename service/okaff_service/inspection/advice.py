@@ -10,11 +10,11 @@ import numpy as np
 from okaff_service.ingest import DecodingSettings
 from okaff_service.ingest.dates import is_date, is_time_of_day
 from okaff_service.ingest.fields import number_from
-from okaff_service.ingest.inspect.signs import Sign, signs_in
-from okaff_service.ingest.inspect.survey import Seen, Survey
 from okaff_service.ingest.roles import is_like_an_id, matches, why_no_channel
 from okaff_service.ingest.times import parse_time_ms
-from okaff_service.pipeline.transforms import looks_like_angle
+from okaff_service.inspection.signs import Sign, signs_in
+from okaff_service.inspection.survey import Seen, Survey
+from okaff_service.pipeline.transforms.angles import looks_like_angle
 
 _MOST_STATES = 8
 _OF_A_TIME = re.compile(r"(?i:time|date|stamp)|(_at|At|_ts|Ts)$|^t$")

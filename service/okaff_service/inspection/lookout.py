@@ -6,8 +6,8 @@ from itertools import compress
 from operator import itemgetter
 
 from okaff_service.ingest import DecoderUnavailable
-from okaff_service.ingest.inspect.signs import FEWEST_READINGS, Sign, signs_in
-from okaff_service.ingest.inspect.survey import Survey
+from okaff_service.inspection.signs import FEWEST_READINGS, Sign, signs_in
+from okaff_service.inspection.survey import Survey
 from okaff_service.pipeline import Recipe
 from okaff_service.records import Record, memory_bytes
 

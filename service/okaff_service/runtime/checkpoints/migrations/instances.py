@@ -1,12 +1,8 @@
-"""Bring a saved state from any earlier version of the format to the current one.
-
-Each step knows only two neighbouring versions, and never changes once it is released. The
-detectors' own arrays carry a version of their own, which `okaff_core` migrates.
-"""
+"""Take the labels of a process's run out of the ids that version 3 stored."""
 
 import json
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from math import inf, isfinite
 from typing import Any
 
@@ -23,28 +19,7 @@ from okaff_service.pipeline.settling.instances import (
 )
 
 
-def _unchanged(snapshot: Snapshot) -> Snapshot:
-    """Only the detectors' arrays differ."""
-    return snapshot
-
-
-def _gather_facts_and_part_the_clock(snapshot: Snapshot) -> Snapshot:
-    data, arrays = dict(snapshot.data), dict(snapshot.arrays)
-    idle = data["idle"]
-    data["facts"] = {name: data.pop(name) for name in ("absences", "last_alarm")}
-    data["clock"] = {"now_ms": idle["clock_ms"], "pending_ms": idle["timestamps_ms"]}
-    data["idle"] = {name: idle[name] for name in ("elapsed_ms", "records")}
-    unheard = set(idle["unheard"])
-    for dim, profile in data["banks"]:
-        label = f"{dim}-{profile}"
-        keys = json.loads(arrays[f"bank/{label}/header"].tobytes())["keys"]
-        arrays[f"facts/{label}/seen_ms"] = arrays.pop(f"seen_ms/{label}")
-        arrays[f"facts/{label}/dated_ms"] = arrays[f"bank/{label}/last_time"]
-        arrays[f"facts/{label}/unheard"] = np.array([key in unheard for key in keys], np.int8)
-    return Snapshot(data, arrays)
-
-
-def _take_instances_out_of_ids(snapshot: Snapshot) -> Snapshot:
+def take_instances_out_of_ids(snapshot: Snapshot) -> Snapshot:
     """Version 3 began a stream for each run of a process, with such as its pid in the id.
 
     The latest run's stream gets the series' id. Those of the runs that it replaced keep theirs and
@@ -76,7 +51,7 @@ def _take_instances_out_of_ids(snapshot: Snapshot) -> Snapshot:
         arrays[f"bank/{label}/header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     data |= _with_new_ids(data, renamed, replaced)
     data["facts"]["instances"] = instances
-    data["lost"] = list(_lost_by_series(data.get("lost", ()), taken | instances.keys()))
+    data["lost"] = list(_lost_by_series(data["lost"], taken | instances.keys()))
     return Snapshot(data, arrays)
 
 
@@ -138,10 +113,7 @@ def _with_new_ids(
     facts["waiting"] = {s: note | {"event": event(note["event"])} for s, note in waiting.items()}
     for fact in ("silences", "dead_channels"):
         facts[fact] = {s: note for s, note in facts.get(fact, {}).items() if s not in replaced}
-    recent = [
-        event(kept) if isinstance(kept, str) else [kept[0], new_id(kept[1]), event(kept[2])]
-        for kept in data["recent_alarms"]
-    ]
+    recent = [[at_ms, new_id(stream), event(text)] for at_ms, stream, text in data["recent_alarms"]]
     newcomers = list(map(new_id, data["newcomers"]))
     return {"facts": facts, "recent_alarms": recent, "newcomers": newcomers}
 
@@ -156,19 +128,3 @@ def _lost_by_series(lost: list[list[Any]], streams: set[str]) -> Iterator[list[A
         elif name.series not in streams:
             by_id[name.series] = rest
     return ([stream, *rest] for stream, rest in by_id.items())
-
-
-# By the version that each step starts from. To change the format, add a step.
-_STEPS: dict[int, Callable[[Snapshot], Snapshot]] = {
-    1: _unchanged,
-    2: _gather_facts_and_part_the_clock,
-    3: _take_instances_out_of_ids,
-}
-VERSION = max(_STEPS) + 1
-
-
-def migrated(snapshot: Snapshot, version: int) -> Snapshot:
-    """Raises LookupError, TypeError or ValueError if the state is not of that version."""
-    for step in range(version, VERSION):
-        snapshot = _STEPS[step](snapshot)
-    return snapshot

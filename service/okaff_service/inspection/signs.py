@@ -11,9 +11,9 @@ import numpy as np
 from okaff_service.ingest.dates import is_date, local_zone_name, needs_order
 from okaff_service.ingest.fields import number_from
 from okaff_service.ingest.formats import debezium
-from okaff_service.ingest.inspect.survey import Seen, Survey
 from okaff_service.ingest.roles import is_like_an_id
 from okaff_service.ingest.shapes.known import NAMED_LIST
+from okaff_service.inspection.survey import Seen, Survey
 
 FEWEST_READINGS = 24
 _FEWEST_INSERTS = 100

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from math import isnan, nan
 
 from okaff_service.channel_roles import LEVEL, PER_HOUR, PER_READING, PER_SECOND
-from okaff_service.pipeline.transforms import trial
+from okaff_service.pipeline.transforms import counter_guess
 from okaff_service.pipeline.transforms.cells import (
     COUNTING,
     GUESSED,
@@ -112,9 +112,9 @@ class Judge:
                 self._become(entry, GUESSED)
         elif cell.standing == ON_TRIAL and cell.rate_role != LEVEL and not is_back:
             at, pace = (readings, 1.0) if cell.rate_role == PER_READING else (time_ms, cell.pace_ms)
-            if not isnan(at) and trial.weigh(cell, value, step, at, pace):
+            if not isnan(at) and counter_guess.weigh(cell, value, step, at, pace):
                 self._become(entry, GUESSED)
-            elif cell.strides >= trial.MOST_STRIDES:
+            elif cell.strides >= counter_guess.MOST_STRIDES:
                 cell.standing = RISING
 
     def _become(self, entry: int, standing: int) -> None:

@@ -1,4 +1,4 @@
-"""One partition's counters and angles."""
+"""One partition's counters and angles: what the detector is given in place of their values."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -7,7 +7,11 @@ from functools import lru_cache
 import numpy as np
 
 from okaff_core.arrays import Array, Floats
+from okaff_core.engine.grouping import Grouping
+from okaff_core.state.table import Field, Table
 from okaff_service.channel_roles import ANGLE, LEVEL, ROLES, Role
+from okaff_service.pipeline.part import Names, Part
+from okaff_service.pipeline.streams.registry import Streams
 from okaff_service.pipeline.transforms.angles import unwrapped
 from okaff_service.pipeline.transforms.cells import (
     AT,
@@ -19,16 +23,14 @@ from okaff_service.pipeline.transforms.cells import (
     SETTLED,
     TURNING,
     Cell,
-    CellTable,
     is_resting,
     numbers_of,
 )
+from okaff_service.pipeline.transforms.counter_guess import rises_needed
 from okaff_service.pipeline.transforms.counters import rates
 from okaff_service.pipeline.transforms.series import Series
 from okaff_service.pipeline.transforms.settings import RoleChoice
-from okaff_service.pipeline.transforms.trial import rises_needed
 
-Names = tuple[str, ...]
 _STANDING, _ROLE, _VALUE = AT["standing"], AT["role"], AT["value"]
 _FIRST_NUMBERS = AT["readings"] + 1  # they tell whether a channel needs any work
 
@@ -44,37 +46,36 @@ class Switch:
     guessed: bool  # rather than set: the detector has had values of another kind
 
 
-class Preparer:
-    """A `width` is a stream's number of channels."""
+class Transforms(Part):
+    """Streams of each `width`, or number of channels, share a table of cells."""
 
-    def __init__(self) -> None:
-        self._tables: dict[int, CellTable] = {}
+    def __init__(self, streams: Streams) -> None:
+        self._streams = streams
+        self._tables: dict[int, Table] = {}
 
     @property
     def nbytes(self) -> int:
-        return sum(len(t.slots) * width * PLAIN.nbytes for width, t in self._tables.items())
+        return sum(table.size * table.slot_bytes(["cells"]) for table in self._tables.values())
 
-    def roles(self, stream: str, width: int) -> tuple[Role, ...]:
+    def roles(self, stream: str) -> tuple[Role, ...]:
+        """What the detector is given of each channel."""
+        width = len(self._streams.channels[stream])
         if (cells := self._cells(stream, width)) is None:
             return (ROLES[LEVEL],) * width
         return tuple(ROLES[int(number)] for number in cells[:, _ROLE].tolist())
 
-    def start(self, stream: str, names: Names, choice: RoleChoice) -> None:
-        self._keep(stream, np.array([_new_cell(name, choice) for name in names]))
+    def added(self, stream: str) -> None:
+        names, choice = self._streams.channels[stream], self._streams.profile_of(stream).roles
+        self._keep(stream, first_cells(names, choice))
 
-    def forget(self, stream: str, width: int) -> None:
-        if self._cells(stream, width) is not None:
-            self._tables[width].remove(stream)
-            if not self._tables[width].slots:
-                del self._tables[width]
+    def forget(self, stream: str) -> None:
+        self._drop(stream, len(self._streams.channels[stream]))
 
-    def rearrange(
-        self, stream: str, old: tuple[Names, RoleChoice], new: tuple[Names, RoleChoice]
-    ) -> list[str]:
+    def rearrange(self, stream: str, old_names: Names, old_choice: RoleChoice) -> list[str]:
         """Follow other channels or settings. Returns those that the detector must learn afresh."""
-        if old == new:
+        names, choice = self._streams.channels[stream], self._streams.profile_of(stream).roles
+        if (names, choice) == (old_names, old_choice):
             return []
-        (old_names, old_choice), (names, choice) = old, new
         kept = self._cells(stream, len(old_names))
         known = dict.fromkeys(old_names, PLAIN)
         if kept is not None:
@@ -93,11 +94,11 @@ class Preparer:
                 was_level = cell is not None and cell[_ROLE] == LEVEL
                 if cell is not None and not (was_level and choice.told(name) in (None, "level")):
                     afresh.append(name)
-        self.forget(stream, len(old_names))
+        self._drop(stream, len(old_names))
         self._keep(stream, cells)
         return afresh
 
-    def prepare(
+    def apply(
         self, streams: Sequence[str], times_ms: Floats, values: Floats
     ) -> tuple[Floats, list[Switch]]:
         """The values (n, width) for the detector, and the changes of role among them.
@@ -107,13 +108,13 @@ class Preparer:
         width = values.shape[1]
         if (table := self._tables.get(width)) is None:
             return values, []
-        slots = table.slots_of(streams)
+        slots = table.slots_of(streams, missing=-1)
         if not len(rows := np.flatnonzero(slots >= 0)):
             return values, []
-        slots, rows = np.divmod(np.sort(slots[rows] * len(values) + rows), len(values))
-        firsts = np.flatnonzero(np.append(True, slots[1:] != slots[:-1]))
-        slots, counts = slots[firsts], np.append(firsts[1:], len(rows)) - firsts
-        cells = table.cells[slots, :, :_FIRST_NUMBERS]
+        groups = Grouping(slots[rows])
+        rows, slots, firsts = rows[groups.rows], groups.group_slots, groups.starts
+        counts = groups.ends - firsts
+        cells = table["cells"][slots, :, :_FIRST_NUMBERS]
         same = values[rows] == cells[..., _VALUE].repeat(counts, axis=0)
         still = is_resting(cells) & np.logical_and.reduceat(same, firsts)
         if not (standings := np.where(still, SETTLED, cells[..., _STANDING])).any():
@@ -126,7 +127,7 @@ class Preparer:
         for wanted in (is_angle, ~is_angle & ~is_total & (standings != SETTLED)):
             if not wanted.any():
                 continue
-            series = Series.of(table.cells, slots, wanted, rows, counts, values)
+            series = Series.of(table["cells"], slots, wanted, rows, counts, values)
             with np.errstate(all="ignore"):
                 entries, roles = (
                     (unwrapped(series), []) if wanted is is_angle else rates(series, times_ms)
@@ -137,46 +138,65 @@ class Preparer:
             self._store(table, series, {switch.stream for switch in switches})
         return given, sorted(switches, key=lambda switch: (switch.row, switch.column))
 
-    def switch(self, change: Switch, width: int) -> None:
-        table = self._tables[width]
-        table.cells[table.slots[change.stream], change.column, _ROLE] = ROLES.index(change.role)
+    def switch(self, change: Switch) -> None:
+        table = self._tables[len(self._streams.channels[change.stream])]
+        table["cells"][table.slots[change.stream], change.column, _ROLE] = ROLES.index(change.role)
 
-    def tidy(self, stream: str, width: int) -> None:
+    def tidy(self, stream: str) -> None:
         """Let go of a stream that has only plain levels left. Its switches must all be made."""
-        cells = self._cells(stream, width)
+        cells = self._cells(stream, len(self._streams.channels[stream]))
         if cells is not None and not cells[:, _STANDING].any():
-            self.forget(stream, width)
+            self.forget(stream)
 
-    def save(self, streams: Sequence[str], width: int) -> dict[str, Array]:
-        table = self._tables.get(width) or CellTable(width)
-        slots = table.slots_of(streams if table.slots else ())
+    def save_cells(self, streams: Sequence[str], width: int) -> dict[str, Array]:
+        table = self._tables.get(width) or _table_for(width)
+        slots = table.slots_of(streams if table.size else (), missing=-1)
         kept = np.flatnonzero(slots >= 0)
-        return {"kept": kept, "cells": table.cells[slots[kept]]}
+        return {"kept": kept, "cells": table.rows("cells", slots[kept])}
 
-    def load(self, streams: Sequence[str], saved: Mapping[str, Array]) -> None:
+    def load_cells(self, streams: Sequence[str], saved: Mapping[str, Array]) -> None:
         for place, cells in zip(saved["kept"].tolist(), saved["cells"], strict=True):
             self._keep(streams[place], cells)
 
     def _cells(self, stream: str, width: int) -> Floats | None:
         table = self._tables.get(width)
-        slot = table.slots.get(stream) if table else None
-        return None if table is None or slot is None else table.cells[slot]
+        if table is None or stream not in table.slots:
+            return None
+        cells: Floats = table["cells"][table.slots[stream]]
+        return cells
 
     def _keep(self, stream: str, cells: Floats) -> None:
         if cells[:, _STANDING].any():
             if len(cells) not in self._tables:
-                self._tables[len(cells)] = CellTable(len(cells))
-            self._tables[len(cells)].add(stream, cells)
+                self._tables[len(cells)] = _table_for(len(cells))
+            self._tables[len(cells)].add([stream])
+            self._tables[len(cells)]["cells"][-1] = cells
 
-    def _store(self, table: CellTable, series: Series, switching: set[str]) -> None:
+    def _drop(self, stream: str, width: int) -> None:
+        if (table := self._tables.get(width)) is not None and stream in table.slots:
+            table.remove(stream)
+            table.shrink()
+            if not table.size:
+                del self._tables[width]
+
+    def _store(self, table: Table, series: Series, switching: set[str]) -> None:
         # What a channel was doing when it settled depends on the batch, so none of it is kept.
         settled = series["standing"] == SETTLED
         ended = settled | (series["standing"] == LATCHED)
         series.cells[ended, _ROLE + 1 :] = PLAIN[_ROLE + 1 :]
-        table.cells[series.slots, series.columns] = series.cells
-        for stream in dict.fromkeys(map(table.stream_at, series.slots[settled].tolist())):
+        table["cells"][series.slots, series.columns] = series.cells
+        for stream in dict.fromkeys(map(table.keys.__getitem__, series.slots[settled].tolist())):
             if stream not in switching:
-                self.tidy(stream, table.cells.shape[1])
+                self.tidy(stream)
+
+
+def first_cells(names: Names, choice: RoleChoice) -> Floats:
+    """Those of a new stream, as (channels, numbers)."""
+    return np.array([_new_cell(name, choice) for name in names])
+
+
+def _table_for(width: int) -> Table:
+    return Table({"cells": Field((width, len(PLAIN)))})
 
 
 def _switch(series: Series, streams: Sequence[str], entry: int, role: int) -> Switch:

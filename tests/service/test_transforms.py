@@ -3,9 +3,19 @@
 import numpy as np
 import pytest
 
-from okaff_service.pipeline.transforms import Preparer, RoleChoice, looks_like_angle
+from okaff_service.pipeline import PartitionProcessor
+from okaff_service.pipeline.transforms.angles import looks_like_angle
+from tests.service.processing import recipe_from
+from tests.support.readings import ORIGIN
 
 LENGTH = 600
+
+
+def transforms_of(streams, names, **settings):
+    state = PartitionProcessor(ORIGIN, recipe_from(**settings)).state
+    for stream in streams:
+        state.add(stream, names)
+    return state.transforms
 
 
 def prepared(columns, pace_ms=10_000, times_ms=None, **choice):
@@ -13,9 +23,8 @@ def prepared(columns, pace_ms=10_000, times_ms=None, **choice):
     names, values = tuple(columns), np.column_stack(list(columns.values())).astype(float)
     if times_ms is None:
         times_ms = 1.7e12 + pace_ms * np.arange(len(values))
-    preparer = Preparer()
-    preparer.start("s", names, RoleChoice(**choice))
-    given, switches = preparer.prepare(["s"] * len(values), times_ms, values)
+    transforms = transforms_of(["s"], names, **choice)
+    given, switches = transforms.apply(["s"] * len(values), times_ms, values)
     changes = [(switch.row, names[switch.column], switch.role) for switch in switches]
     return dict(zip(names, given.T, strict=True)), changes
 
@@ -132,25 +141,26 @@ def test_a_wrong_guess_is_taken_back():
 
 
 def test_a_stream_of_plain_levels_keeps_nothing():
-    preparer, values = Preparer(), np.random.default_rng(0).normal(size=(20, 3))
-    preparer.start("s", ("a", "b", "c"), RoleChoice())
-    assert preparer.nbytes > 0
-    preparer.prepare(["s"] * 20, np.arange(20.0), values)
-    assert preparer.nbytes == 0
+    transforms, values = (
+        transforms_of(["s"], ("a", "b", "c")),
+        np.random.default_rng(0).normal(size=(20, 3)),
+    )
+    assert transforms.nbytes > 0
+    transforms.apply(["s"] * 20, np.arange(20.0), values)
+    assert transforms.nbytes == 0
 
 
 def test_a_constant_is_passed_on_untouched_until_it_starts_to_count():
-    preparer, values = (
-        Preparer(),
+    transforms, values = (
+        transforms_of(["s"], ("a",)),
         np.r_[np.full(100, 5e4), meter(np.random.default_rng(0))][:, None],
     )
-    preparer.start("s", ("a",), RoleChoice())
     first, still, counting = (
         (["s"] * len(rows), 6e4 * rows, values[rows]) for rows in np.split(np.arange(700), [9, 100])
     )
-    preparer.prepare(*first)
-    assert preparer.prepare(*still)[0] is still[2]
-    assert [switch.role for switch in preparer.prepare(*counting)[1]] == ["rate_per_hour"]
+    transforms.apply(*first)
+    assert transforms.apply(*still)[0] is still[2]
+    assert [switch.role for switch in transforms.apply(*counting)[1]] == ["rate_per_hour"]
 
 
 def test_a_vane_that_goes_right_round_is_back_at_its_normal():
@@ -199,18 +209,23 @@ def test_any_split_and_any_checkpoint_give_the_same_bits(seed):
     streams = [ids[owner] for owner in owners]
 
     def run(cuts):
-        preparer, given, changes = Preparer(), [], []
-        for stream in ids:
-            preparer.start(stream, names, RoleChoice(("set",), ("vane",)))
+        transforms, given, changes = (
+            transforms_of(ids, names, counters="set", angles="vane"),
+            [],
+            [],
+        )
         for start, end in zip([0, *cuts], [*cuts, len(streams)], strict=True):
             part = slice(start, end)
-            ready, switches = preparer.prepare(streams[part], times_ms[part], values[part])
+            ready, switches = transforms.apply(streams[part], times_ms[part], values[part])
             for switch in switches:
-                preparer.switch(switch, len(names))
+                transforms.switch(switch)
             given.append(ready)
             changes += [(start + s.row, s.column, s.role, s.guessed) for s in switches]
-            saved, preparer = preparer.save(ids, len(names)), Preparer()
-            preparer.load(ids, saved)
+            saved, transforms = (
+                transforms.save_cells(ids, len(names)),
+                transforms_of(ids, names, counters=()),
+            )
+            transforms.load_cells(ids, saved)
         return np.concatenate(given), changes, saved["cells"]
 
     whole = run([])

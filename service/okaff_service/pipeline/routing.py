@@ -4,7 +4,6 @@ Steady readings are queued as arrays. The others are taken one by one in the ord
 each may make or take room.
 """
 
-from bisect import bisect_left
 from collections import defaultdict
 from collections.abc import Generator
 from itertools import chain, repeat
@@ -18,17 +17,15 @@ from okaff_service.ingest.blocks import Block, Decoded
 from okaff_service.ingest.readings import KeepAlive
 from okaff_service.ingest.times import NO_OWN_TIME_MS, parse_time_ms
 from okaff_service.pipeline.batch import Batch
-from okaff_service.pipeline.recipe import Recipe
+from okaff_service.pipeline.part import Names
 from okaff_service.pipeline.rows import Position, Queue, Work
 from okaff_service.pipeline.settling import Settler
-from okaff_service.pipeline.state import Names, bank_key
-from okaff_service.pipeline.streams import channel_changes as allowance
+from okaff_service.pipeline.streams.channel_changes import why_refused
 from okaff_service.pipeline.streams.clock import Tick
+from okaff_service.pipeline.streams.registry import bank_key
 from okaff_service.pipeline.streams.steady import set_apart
-from okaff_service.pipeline.transforming import follow, layout
 from okaff_service.records import Record
 
-ABSENCES_BEFORE_DROP = 1_000
 # The most single readings that wait for the banks, counted in values. A few bytes can make
 # thousands of those, since a reading is laid out by all of its stream's channels.
 VALUES_QUEUED = 500_000
@@ -41,12 +38,13 @@ _DAY_MS = 86_400_000
 class Router:
     """Routes one batch."""
 
-    def __init__(self, batch: Batch, recipe: Recipe) -> None:
+    def __init__(self, batch: Batch) -> None:
+        recipe = batch.recipe
         self._batch = batch
         self._origin = batch.origin
         self._records = batch.records
-        self._streams = batch.streams
-        self._profiles = batch.profiles
+        self._state, self._streams = batch.state, batch.state.streams
+        self._newcomers = batch.state.eviction.newcomers
         self._outcome = batch.outcome
         self._max_partition_channels = recipe.watching.max_partition_channels
         self._max_stream_channels = recipe.decoding.max_channels
@@ -58,21 +56,18 @@ class Router:
         # Streams by each beginning of their ids. It is made only if a keep-alive needs it.
         self._by_prefix: defaultdict[str, set[str]] | None = None
         self._values_queued = 0
-        self._settler = Settler(
-            batch.streams.past, batch.streams.channels, self._max_stream_channels
-        )
+        self._settler = Settler(self._state.past, self._streams.channels, self._max_stream_channels)
 
     def route(self, decoded: Decoded) -> Work:
-        streams = self._streams
         read = np.arange(len(self._records))
         if unread := [*decoded.rejects, *(set(decoded.skipped) - decoded.keep_alives.keys())]:
             read = np.delete(read, unread)
         ticks = self._batch.begin(read)
-        if idle := streams.idle.after(ticks, self._idle_ms):
-            streams.idle, ticks = idle, []
-        if idle and not decoded.keep_alives:
-            decoded = self._settler.in_bulk(decoded, streams.newcomers)
-            steady, unsteady = set_apart(decoded, streams, self._max_partition_channels)
+        if has_passed := self._state.eviction.pass_quickly(ticks, self._idle_ms):
+            ticks = []
+        if has_passed and not decoded.keep_alives:
+            decoded = self._settler.in_bulk(decoded, self._newcomers)
+            steady, unsteady = set_apart(decoded, self._state, self._max_partition_channels)
         else:  # the end of an idle period, or a keep-alive, may touch any stream
             steady, unsteady = [], decoded.blocks
         tick_after = {tick.record: tick for tick in ticks}
@@ -91,10 +86,10 @@ class Router:
 
     def _route_steady(self, block: Block) -> None:
         streams, dim = self._streams, len(block.names)
-        if not streams.profiles:
+        if not streams.matched:
             self._batch.queues[dim].blocks.append(block)
             return
-        numbers = np.fromiter(map(streams.profiles.get, block.streams, repeat(0)), np.int64)
+        numbers = np.fromiter(map(streams.matched.get, block.streams, repeat(0)), np.int64)
         for number in np.unique(numbers).tolist():
             self._batch.queues[bank_key(dim, number)].blocks.append(block.where(numbers == number))
 
@@ -102,7 +97,7 @@ class Router:
         named, mixtures = self._settler.name(readings, self._records[number][1])
         for stream in mixtures:
             yield from self._catch_up(stream, number)
-            self._streams.forget(stream)
+            self._state.forget(stream)
         if not (settled := self._settler.settle(named, self._records[number][1])):
             detail = "the message has a boolean or a name where its stream has numbers; see states"
             self._batch.reject((number, 0), Rejected(Cause.NO_CHANNELS, detail))
@@ -113,12 +108,12 @@ class Router:
         streams, record = self._streams, self._records[number]
         for place, (stream, time_ms, names, values) in enumerate(readings):
             position = number, place
-            if is_newcomer := stream in streams.newcomers:
-                streams.newcomers.discard(stream)  # so that it is not evicted for its own channels
+            if is_newcomer := stream in self._newcomers:
+                self._newcomers.discard(stream)  # so that it is not evicted for its own channels
             if stream in streams.channels:
                 values = yield from self._align(stream, names, values, position)
             elif (yield from self._make_room(len(names), number)):
-                is_newcomer = stream not in streams.lost  # or else it is known to be a sensor
+                is_newcomer = not self._state.silence.was_evicted(stream)  # or else it is a sensor
                 self._admit(stream, names, record)
                 dated_ms = record[1] if time_ms == NO_OWN_TIME_MS else time_ms
                 self._look_for_clocks(stream, names, values, dated_ms)
@@ -126,16 +121,13 @@ class Router:
                 self._refuse(stream, position)
                 continue
             if is_newcomer:
-                streams.newcomers.count(stream, record[0])
+                self._newcomers.count(stream, record[0])
             if not values:
                 continue
-            queue = self._batch.queues[streams.key_of(stream) if streams.profiles else len(values)]
+            queue = self._batch.queues[streams.key_of(stream) if streams.matched else len(values)]
             if is_newcomer:
                 self._newcomers_queues[stream] = queue
-            queue.streams.append(stream)
-            queue.times_ms.append(time_ms)
-            queue.values += values
-            queue.positions.append(position)
+            queue.put(stream, time_ms, values, position)
             self._values_queued += _VALUES_A_READING + len(values)
             if self._values_queued >= VALUES_QUEUED:
                 self._values_queued = 0
@@ -150,15 +142,12 @@ class Router:
                 if stream not in streams.channels:
                     continue
                 queue = self._batch.queues[streams.key_of(stream)]
-                if stream in streams.newcomers:
-                    streams.newcomers.discard(stream)
-                    streams.newcomers.count(stream, self._records[number][0])
+                if stream in self._newcomers:
+                    self._newcomers.discard(stream)
+                    self._newcomers.count(stream, self._records[number][0])
                     self._newcomers_queues[stream] = queue
                 queue.keep_alives.append(len(queue.streams))
-                queue.streams.append(stream)
-                queue.times_ms.append(time_ms)
-                queue.values += [nan] * len(streams.channels[stream])
-                queue.positions.append((number, place))
+                queue.put(stream, time_ms, [nan] * len(streams.channels[stream]), (number, place))
                 place += 1
 
     def _split_from(self, source: str) -> set[str]:
@@ -175,10 +164,8 @@ class Router:
 
     def _admit(self, stream: str, names: Names, record: Record) -> None:
         streams, key = self._streams, record[2]
-        number = self._profiles.number_for(stream, names)
-        streams.add(stream, names, number)
+        self._state.add(stream, names)
         self._index_prefixes(stream)
-        streams.preparer.start(stream, names, self._profiles[number].roles)
         queue = self._batch.queues[streams.key_of(stream)]
         self._first_rows[stream] = queue, len(queue.streams)
         if key is None and self._origin.partition > 0:
@@ -214,28 +201,28 @@ class Router:
             return True
         self._outcome.notice("full", self._why_full())
         while streams.channel_count > most >= 0:
-            if (stream := streams.newcomers.pick(self._records[number][0])) is None:
+            if (stream := self._newcomers.pick(self._records[number][0])) is None:
                 break
             yield from self._catch_up(stream, number)
-            streams.evict(stream)
+            self._state.evict(stream)
             self._outcome.evicted += 1
         return streams.channel_count <= most
 
     def _catch_up(self, stream: str, number: int) -> Work:
         """Before a stream is removed at that record, deal with all that has happened to it."""
-        streams, key = self._streams, self._streams.key_of(stream)
+        key = self._streams.key_of(stream)
         first, queue = self._first_rows.pop(stream, None), self._newcomers_queues.pop(stream, None)
-        if first and stream in streams.newcomers.seen_once.places:
+        if first and stream in self._newcomers.seen_once.places:
             # One reading can raise no alarm, so it need not join the bank at all.
             first[0].withdrawn.append(first[1])
             return
-        if stream not in streams.newcomers or queue is self._batch.queues.get(key):
+        if stream not in self._newcomers or queue is self._batch.queues.get(key):
             yield from self._batch.detect(key)
-        if self._batch.herald:
-            self._batch.herald.sweep(number, only=stream)
+        if self._batch.deadlines:
+            self._batch.deadlines.expire(number, only=stream)
 
     def _why_full(self) -> str:
-        newcomers, total = len(self._streams.newcomers), len(self._streams.channels)
+        newcomers, total = len(self._newcomers), len(self._streams.channels)
         cause = (
             f"{newcomers} of its {total} streams came only a few times, so the key is probably "
             "unique to each message or session: key by sensor, or set id_field"
@@ -248,13 +235,12 @@ class Router:
         )
 
     def _evict_idle(self, tick: Tick) -> Work:
-        streams = self._streams
-        if streams.idle.ends_at(tick, self._idle_ms, len(streams.channels)):
+        if self._state.eviction.period_ends_at(tick, self._idle_ms):
             yield from self._batch.detect_all()
-            if self._batch.herald:
-                self._batch.herald.sweep(tick.record + 1)
-            for stream in streams.end_idle_period():
-                streams.evict(stream)
+            if self._batch.deadlines:
+                self._batch.deadlines.expire(tick.record + 1)
+            for stream in self._state.eviction.begin_period():
+                self._state.evict(stream)
                 self._outcome.evicted += 1
                 if not self._outcome.evicted % _EVICTIONS_A_PIECE:
                     yield None
@@ -266,51 +252,25 @@ class Router:
 
         It gives no values if the stream may not change just now, and none of them are its own.
         """
-        streams, offset = self._streams, self._records[position[0]][0]
-        if stream in streams.debts:
-            allowance.repay(streams.debts, stream, offset)
-        known = streams.channels[stream]
-        if names == known:
-            streams.absences.pop(stream, None)
+        changes, known = self._state.channel_changes, self._streams.channels[stream]
+        number, offset = position[0], self._records[position[0]][0]
+        mismatch = changes.compare(stream, known, names, offset, self._max_stream_channels)
+        if mismatch is None:
             return values
-
-        new = [name for name in names if not _is_among(name, known)]
-        may_change = allowance.may_change(streams.debts, stream)
-        if new and not may_change:
-            why = allowance.why_refused(stream, new[0])
+        if mismatch.new and not mismatch.may_change:
+            why = why_refused(stream, mismatch.new[0])
             self._batch.reject(position, Rejected(Cause.TOO_MANY_CHANNELS, why))
-            if len(new) == len(names):
-                return []
-
-        given, runs = dict(zip(names, values, strict=True)), streams.absences.pop(stream, {})
-        missing = {name: runs.get(name, 0) + 1 for name in known if name not in given}
-        absent = {name: run for name, run in missing.items() if run < ABSENCES_BEFORE_DROP}
-        if len(given) + len(absent) > self._max_stream_channels:
-            absent = {}
-        wanted = tuple(sorted([*given, *absent]))
-        growth = len(wanted) - len(known)
-        if wanted != known and may_change and (yield from self._make_room(growth, position[0])):
-            allowance.charge(streams.debts, stream, offset, len(new))
-            yield from self._change_channels(stream, wanted)
-        else:
-            wanted, absent = known, missing
-        if absent:
-            streams.absences[stream] = absent
-            self._outcome.absent_values += len(absent)
-        return [given.get(name, nan) for name in wanted]
-
-    def _change_channels(self, stream: str, names: Names) -> Work:
-        # Earlier readings belong to the old channels, so they go first.
-        yield from self._batch.detect(self._streams.key_of(stream))
-        yield None
-        number = self._profiles.number_for(stream, names)
-        old = layout(self._streams, self._profiles, stream)
-        self._streams.change_channels(stream, names, number, self._profiles[number].detector)
-        follow(self._streams, self._profiles, stream, old)
-        self._outcome.relearned.append((stream, names))
-
-
-def _is_among(name: str, ordered: Names) -> bool:
-    """Without a pass over them all, so that a refused reading costs only its own size."""
-    place = bisect_left(ordered, name)
-    return ordered[place : place + 1] == (name,)
+        if (wanted := mismatch.wanted) is None:
+            return []
+        is_due = wanted != known and mismatch.may_change
+        if is_due and (yield from self._make_room(len(wanted) - len(known), number)):
+            changes.charge(stream, offset, mismatch)
+            # Earlier readings belong to the old channels, so they go first.
+            yield from self._batch.detect(self._streams.key_of(stream))
+            yield None
+            self._state.change_channels(stream, wanted)
+            self._outcome.relearned.append((stream, wanted))
+            known = wanted
+        self._outcome.absent_values += changes.note_absent(stream, known, mismatch)
+        given = dict(zip(names, values, strict=True))
+        return [given.get(name, nan) for name in known]

@@ -9,14 +9,13 @@ from statistics import median
 import numpy as np
 
 from okaff_core.arrays import Floats
+from okaff_service.channel_roles import Role, shown, unit_of
 from okaff_service.events import RejectEvent
-from okaff_service.ingest.inspect.advice import Advice
-from okaff_service.ingest.inspect.signs import Sign
-from okaff_service.ingest.inspect.survey import Seen, Survey
 from okaff_service.ingest.times import to_datetime
+from okaff_service.inspection.advice import Advice
+from okaff_service.inspection.signs import Sign
+from okaff_service.inspection.survey import Seen, Survey
 from okaff_service.pipeline import PartitionProcessor, Recipe
-from okaff_service.pipeline.transforms import Role, shown, unit_of
-from okaff_service.pipeline.view import StreamsView
 from okaff_service.records import Origin, Record
 
 _SHOWN = 8
@@ -66,7 +65,7 @@ class Inspection:
         yield from _section("Suggested settings", _as_toml([*signs, *advice.signs(names, levels)]))
 
     def _run(self, processor: PartitionProcessor, records: list[Record]) -> None:
-        view = StreamsView(processor.streams)
+        view = processor.view()
 
         def keep(streams: list[str], _: Floats, values: Floats) -> None:
             self._readings.update(streams)
@@ -85,7 +84,7 @@ class Inspection:
                 self._rejects[event.cause].append(event)
         self._partitions.update(view.ids())
         for stream in view.ids():
-            states = processor.streams.past.state_names.get(stream, {})
+            states = view.state_names(stream)
             for name, role in zip(view.channels(stream), view.roles(stream), strict=True):
                 how = f"state: {_some(states[name])}" if name in states else _in_words(role)
                 self._channels[name, how].append(self._last(stream, name, role, states.get(name)))

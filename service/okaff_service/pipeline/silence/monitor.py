@@ -1,0 +1,228 @@
+"""Which streams are silent: those that have sent nothing for longer than their timeouts.
+
+The list of open episodes judges that by a `Watermark`. The events of `publish_silence` judge it by
+the records alone, in `deadlines.py`.
+"""
+
+from collections.abc import Iterator
+from math import inf, nan
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from okaff_core.arrays import Flags, Floats, Ints
+from okaff_core.engine.grouping import Grouping
+from okaff_service.pipeline.alerts.episodes import EpisodeCache, OpenEpisode
+from okaff_service.pipeline.part import Part
+from okaff_service.pipeline.profiles import Profiles
+from okaff_service.pipeline.rows import Rows
+from okaff_service.pipeline.silence.cadence import Cadences
+from okaff_service.pipeline.silence.deadlines import DeadlineCheck, Deadlines, Uptime
+from okaff_service.pipeline.silence.record import Silence, SilenceEvents, as_episode
+from okaff_service.pipeline.silence.watermark import NO_OFFSET, Watermark
+from okaff_service.pipeline.streams.clock import Tick
+from okaff_service.pipeline.streams.eviction import Eviction
+from okaff_service.pipeline.streams.registry import Streams
+from okaff_service.pipeline.streams.table import StreamTable
+from okaff_service.records import NO_TIMESTAMP
+
+MOST_EVICTED = 10_000
+"""So many streams stay in the list after they were evicted while silent. The oldest give way."""
+
+
+class RecordColumns(NamedTuple):
+    """Each has an entry for each record of a batch."""
+
+    offsets: Ints
+    timestamps_ms: Ints
+    nearby_ms: Ints  # the newest timestamp of the record and those just before it
+
+
+class SilenceMonitor(Part):
+    def __init__(self, table: StreamTable, streams: Streams, eviction: Eviction) -> None:
+        self._table, self._streams, self._eviction = table, streams, eviction
+        # The `RecordColumns` of each stream's latest record.
+        self.seen_ms = table.column("seen_ms", "q", NO_TIMESTAMP)
+        self._seen_offset = table.column("seen_offset", "q", NO_OFFSET)
+        self._nearby_ms = table.column("nearby_ms", "q", NO_TIMESTAMP)
+        # 1 if it is not to be missed until it has sent a live reading.
+        self._excused = table.column("excused", "b", 0)
+        self._cadences = Cadences(table)
+        self._deadlines = Deadlines(table)
+        # Streams that were evicted while silent, oldest first, each with its profile's number.
+        self._evicted: dict[str, tuple[Silence, int]] = {}
+        self._listed = EpisodeCache()
+
+    def check_deadlines(self, ticks: list[Tick], events: SilenceEvents) -> DeadlineCheck:
+        """Begin a batch under `publish_silence`."""
+        maintenance = self._streams.profiles.maintenance
+        return DeadlineCheck(self._deadlines, self.seen_ms, maintenance, ticks, events)
+
+    def take_in(
+        self,
+        rows: Rows,
+        groups: Grouping,
+        counts: Ints,
+        records: RecordColumns,
+        history: Flags | None,
+        check: DeadlineCheck | None,
+    ) -> Flags | None:
+        """`counts` has, by reading, how many its stream had before it. `history` is by row.
+
+        Returns, by row, the live readings of streams that were excused until then; None for none.
+        """
+        sources = rows.records[groups.rows]
+        timestamps_ms, times_ms = records.timestamps_ms[sources], rows.times_ms[groups.rows]
+        readings = counts + 1 if check else None
+        learned_s = self._cadences.learn(groups, timestamps_ms, times_ms, readings)
+        if check and learned_s is not None:
+            timeouts_ms = self._over_learned(groups.slots, counts + 1, learned_s)
+            # A stream may be evicted before its first reading gets here, so that sets no deadline.
+            timeouts_ms[(counts == 0) | (timestamps_ms == NO_TIMESTAMP)] = inf
+            if history is not None:
+                timeouts_ms[history[groups.rows]] = inf
+            check.renew(rows, groups, timestamps_ms, timeouts_ms)
+        columns = self._seen_offset, self.seen_ms, self._nearby_ms
+        for column, by_record in zip(columns, records, strict=True):
+            column.by_slot[groups.group_slots] = by_record[sources[groups.lasts]]
+
+        excused = self._excused.by_slot
+        if history is None and not np.count_nonzero(excused[groups.group_slots]):
+            return None
+        old = np.zeros(len(rows), np.int8) if history is None else history[groups.rows]
+        return groups.by_row(groups.follow(old, excused) > old)
+
+    def timeouts_ms(self, slots: Ints) -> Floats:
+        """How long each may go unheard after its latest reading; inf for ever."""
+        readings = self._streams.readings.by_slot[slots]
+        timeouts_ms = self._over_learned(
+            slots, readings, self._cadences.timeouts_s(slots, readings)
+        )
+        undated = self.seen_ms.by_slot[slots] == NO_TIMESTAMP
+        timeouts_ms[undated | (self._excused.by_slot[slots] > 0)] = inf
+        return timeouts_ms
+
+    def are_silent(self, slots: Ints, watermark: Watermark) -> Flags:
+        timeouts_ms = self.timeouts_ms(slots)
+        can_be: Flags = timeouts_ms < inf
+        slots, timeouts_ms = slots[can_be], timeouts_ms[can_be]
+        stamped_ms = self.seen_ms.by_slot[slots]
+        if watermark.windows is not None:
+            stamped_ms = np.maximum(stamped_ms, self._nearby_ms.by_slot[slots])
+        arrived_ms = watermark.arrival_ms(self._seen_offset.by_slot[slots], stamped_ms, timeouts_ms)
+        silent_at_ms = arrived_ms + timeouts_ms
+        if maintenance := self._streams.profiles.maintenance:
+            maintenance.postpone(self._table.streams_at(slots), silent_at_ms, timeouts_ms)
+        silent = can_be.copy()
+        silent[can_be] = silent_at_ms < watermark.now_for(arrived_ms)
+        return silent
+
+    def is_silent(self, stream: str, watermark: Watermark) -> bool:
+        return bool(self.are_silent(self._table.slots_of([stream]), watermark)[0])
+
+    def heard_ms(self, slots: Ints, watermark: Watermark) -> Floats:
+        """When to tell people that each one's latest reading came."""
+        return watermark.shown_ms(self._seen_offset.by_slot[slots], self.seen_ms.by_slot[slots])
+
+    def open_episodes(self, watermark: Watermark) -> list[OpenEpisode]:
+        return self._listed.made(as_episode, self._silences(watermark))
+
+    def was_evicted(self, stream: str) -> bool:
+        """Whether it was evicted while silent, and has not come back."""
+        return stream in self._evicted
+
+    def keep_evicted(self, stream: str) -> None:
+        """Call before a stream is evicted. Its silence stays open, if it was a sensor's."""
+        silence, seen_ms = self._deadlines.published.get(stream), self.seen_ms[stream]
+        if silence is None:
+            if stream in self._eviction.newcomers or self._excused[stream]:
+                return
+            slots = self._table.slots_of([stream])
+            learned_s = self._cadences.timeouts_s(slots, self._streams.readings.by_slot[slots])
+            if learned_s[0] == inf or seen_ms == NO_TIMESTAMP:
+                return
+            silence = Silence(id=None, since_ms=seen_ms, channels=[])
+        self._evicted[stream] = silence, self._streams.profile_numbers[stream]
+        if len(self._evicted) > MOST_EVICTED:
+            del self._evicted[next(iter(self._evicted))]
+
+    def drop_evicted(self, stream: str) -> None:
+        del self._evicted[stream]
+
+    def excuse(self, stream: str) -> None:
+        """Do not miss it until it has sent again."""
+        self._excused[stream] = 1
+        self._deadlines.cancel(stream)
+
+    def added(self, stream: str) -> None:
+        # The stream's first reading then ends the silence that was published.
+        if (evicted := self._evicted.pop(stream, None)) and evicted[0]["id"]:
+            self._deadlines.published[stream] = evicted[0]
+
+    def accept(self, stream: str, watermark: Watermark) -> str | None:
+        if not self.is_silent(stream, watermark) and stream not in self._deadlines.published:
+            return None
+        self.excuse(stream)
+        return "It is not missed until it has sent again."
+
+    def reset(self, stream: str) -> None:
+        self.excuse(stream)
+        self._cadences.forget(stream)
+
+    def reconfigured(self, old: Profiles) -> None:
+        """A stream that the new settings call by another id, or leave out, will not come again."""
+        new = self._streams.profiles
+        for stream, (silence, _) in self._evicted.items():
+            self._evicted[stream] = silence, new.number_for(stream, (stream.rpartition("/")[2],))
+        for stream, names in () if new.reads_as(old) else self._streams.channels.items():
+            if new.renames(old, stream, names) or new.leaves_out(old, stream, names) >= set(names):
+                self.excuse(stream)
+        if new.deadline_settings() != old.deadline_settings():
+            self._restart_deadlines()
+
+    def save(self) -> dict[str, Any]:
+        uptime = self._deadlines.uptime
+        return {
+            "uptime": {**vars(uptime), "elapsed_ms": list(uptime.elapsed_ms)},
+            "lost": [[stream, *evicted] for stream, evicted in self._evicted.items()],
+        }
+
+    def load(self, saved: dict[str, Any]) -> None:
+        self._deadlines.uptime = Uptime(**saved["uptime"])
+        self._evicted = {stream: (silence, number) for stream, silence, number in saved["lost"]}
+
+    def _over_learned(self, slots: Ints, readings: Ints, learned_s: Floats) -> Floats:
+        """The timeouts in ms: by `silent_after_s` where that is set, and else those learned."""
+        learned_s[self._eviction.newcomers.are_unproven(slots, readings)] = inf
+        set_s = self._set_timeouts_s()[self._streams.profile_numbers.by_slot[slots]]
+        return np.where(np.isnan(set_s), learned_s, set_s) * 1e3
+
+    def _set_timeouts_s(self) -> Floats:
+        """By the number of a profile. NaN where none is set."""
+        settings_s = (profile.silent_after_s for profile in self._streams.profiles)
+        return np.array([nan if set_s is None else set_s or inf for set_s in settings_s])
+
+    def _silences(self, watermark: Watermark) -> Iterator[tuple[str, str | None, float | None]]:
+        set_s = self._set_timeouts_s().tolist()
+        for stream, (silence, number) in self._evicted.items():
+            if set_s[number] != inf:
+                yield stream, silence["id"], silence["since_ms"]
+        slots = self.are_silent(np.arange(self._table.size), watermark).nonzero()[0]
+        last_ms = self.heard_ms(slots, watermark)
+        for stream, since_ms in zip(self._table.streams_at(slots), last_ms.tolist(), strict=True):
+            published = self._deadlines.published.get(stream)
+            yield stream, published["id"] if published else None, since_ms
+
+    def _restart_deadlines(self) -> None:
+        """Every stream that is not yet silent has its whole timeout anew."""
+        streams, published = self._streams, self._deadlines.published
+        watched = [stream for stream in streams.channels if stream not in published]
+        if not streams.profiles.publish_silence:
+            # No end would be published, so no opening may be remembered.
+            watched = []
+            published.clear()
+            for stream, (silence, number) in self._evicted.items():
+                self._evicted[stream] = silence | {"id": None}, number
+        slots = self._table.slots_of(watched)
+        slots = slots[streams.readings.by_slot[slots] > 1]
+        self._deadlines.restart(slots, self.timeouts_ms(slots))

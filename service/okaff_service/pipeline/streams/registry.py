@@ -1,0 +1,128 @@
+"""Which streams a partition has, their channels and settings, and the banks that watch them."""
+
+from collections import defaultdict
+from collections.abc import Collection
+
+from okaff_core import Bank
+from okaff_service.pipeline.part import Names, Part
+from okaff_service.pipeline.profiles import Profile, Profiles
+from okaff_service.pipeline.streams.table import StreamTable
+
+_SPARE_NAMES = 1_000
+"""Tuples of channels that no stream uses any more are let go once they hold about so many names."""
+
+# A number of channels, paired with the number of a profile if that is not the general one.
+BankKey = int | tuple[int, int]
+
+
+def bank_key(dim: int, profile: int) -> BankKey:
+    return (dim, profile) if profile else dim
+
+
+def dim_and_profile(key: BankKey) -> tuple[int, int]:
+    return key if isinstance(key, tuple) else (key, 0)
+
+
+class Streams(Part):
+    """Between batches, every stream is in exactly one bank, and no bank is empty.
+
+    A new stream joins its bank with its first reading.
+    """
+
+    def __init__(self, table: StreamTable, profiles: Profiles) -> None:
+        self.profiles = profiles
+        self.banks: dict[BankKey, Bank] = {}
+        self.channels: dict[str, Names] = {}
+        self.channel_count = 0
+        # Keep-alives and readings in maintenance count too, though no bank sees them.
+        self.readings = table.column("readings", "q", 0)
+        self.profile_numbers = table.column("profile", "i", 0)
+        # The same numbers where they are not 0, since most partitions then need look up none.
+        self.matched: dict[str, int] = {}
+        self._shared_names: dict[Names, Names] = {}
+        self._shared_size = 0
+
+    def profile_of(self, stream: str) -> Profile:
+        return self.profiles[self.matched.get(stream, 0)]
+
+    def key_of(self, stream: str) -> BankKey:
+        return bank_key(len(self.channels[stream]), self.matched.get(stream, 0))
+
+    def bank_of(self, stream: str) -> Bank:
+        return self.banks[self.key_of(stream)]
+
+    def bank(self, key: BankKey) -> Bank:
+        """It is made if there is none yet."""
+        if key not in self.banks:
+            dim, number = dim_and_profile(key)
+            self.banks[key] = Bank(dim, self.profiles[number].detector)
+        return self.banks[key]
+
+    def set_channels(self, stream: str, names: Names, profile: int | None = None) -> None:
+        """The profile follows from them, unless it is given. Equal channels share one tuple."""
+        if names not in self._shared_names:
+            self._shared_size += len(names)
+            if self._shared_size > 2 * self.channel_count + _SPARE_NAMES:
+                self._shared_names = {used: used for used in self.channels.values()}
+                self._shared_size = sum(map(len, self._shared_names)) + len(names)
+        self.channel_count += len(names) - len(self.channels.get(stream, ()))
+        self.channels[stream] = self._shared_names.setdefault(names, names)
+        number = self.profiles.number_for(stream, names) if profile is None else profile
+        self.profile_numbers[stream] = number
+        if number:
+            self.matched[stream] = number
+        else:
+            self.matched.pop(stream, None)
+
+    def change_channels(self, stream: str, names: Names) -> None:
+        """Those that stay keep what they have learned, as far as the rule allows."""
+        old_key, places = self.key_of(stream), {n: i for i, n in enumerate(self.channels[stream])}
+        old_bank = self.banks[old_key]
+        self.set_channels(stream, names)
+        self.bank(self.key_of(stream)).take(stream, old_bank, list(map(places.get, names)))
+        if not len(old_bank):
+            del self.banks[old_key]
+
+    def use_profiles(self, profiles: Profiles) -> None:
+        """Move every stream to the bank of its new profile, with all the state that still fits."""
+        self.profiles = profiles
+        for stream, names in self.channels.items():
+            self.set_channels(stream, names)
+        parts: defaultdict[BankKey, list[Bank]] = defaultdict(list)
+        for bank in self.banks.values():
+            members = bank.keys()
+            keys = [self.key_of(stream) for stream in members]
+            for key in dict.fromkeys(keys):
+                part = bank.reconfigured(profiles[dim_and_profile(key)[1]].detector)
+                part.remove(stream for stream, own in zip(members, keys, strict=True) if own != key)
+                parts[key].append(part)
+        self.banks = {key: first for key, (first, *_) in parts.items()}
+        for first, *others in parts.values():
+            for other in others:
+                first.adopt(other)
+
+    def skip_reading(self, stream: str) -> None:
+        """Let a stream that has just begun to learn afresh count a reading that it never had."""
+        bank = self.bank_of(stream)
+        count = bank.count(stream)
+        bank.remove([stream])
+        bank.add(stream, count=count + 1)
+
+    def forget(self, stream: str) -> None:
+        key = self.key_of(stream)
+        if key in self.banks:
+            self.banks[key].remove([stream])
+            if not len(self.banks[key]):
+                del self.banks[key]
+        self.channel_count -= len(self.channels.pop(stream))
+        self.matched.pop(stream, None)
+
+    def relearn(self, stream: str, channels: Collection[str]) -> None:
+        """The stream's count runs on, and its other channels keep what they have learned."""
+        bank, names = self.bank_of(stream), self.channels[stream]
+        if len(channels) < len(names):
+            bank.take(stream, bank, [None if n in channels else i for i, n in enumerate(names)])
+        else:
+            count = bank.count(stream) if stream in bank else 0
+            bank.remove([stream])
+            bank.add(stream, count=count)
