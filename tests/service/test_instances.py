@@ -228,7 +228,7 @@ def test_any_split_into_batches_gives_the_same_streams(seed):
     events = whole.process(records).events
     pieces, same = in_pieces(records, recipe, seed)
     assert (same, state_of(pieces)) == (events, state_of(whole))
-    assert whole.streams.past.instances.keys() <= whole.streams.channels.keys()
+    assert whole.state.past.instances.keys() <= whole.streams.channels.keys()
 
 
 def test_the_api_says_which_process_a_stream_is_of():

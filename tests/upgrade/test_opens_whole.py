@@ -88,7 +88,8 @@ def test_it_loads_with_no_gap_and_no_replay(recording, opened):
     offset, metadata = opened.committed()
     then, now = json.loads(recording.saved["metadata"]), json.loads(metadata)
     assert offset == recording.saved["offset"]
-    assert (now["lineage"], now["settings"]) == (then["lineage"], then["settings"])
+    assert now["lineage"].items() >= then["lineage"].items()  # later releases add fields
+    assert now["settings"] == then["settings"]
 
 
 def test_the_upgrade_itself_publishes_nothing(opened):

@@ -57,8 +57,11 @@ def count_newcomers(snapshot: Snapshot) -> Snapshot:
     for dim, profile in data["banks"]:
         label = f"{dim}-{profile}"
         # Readings in maintenance reach no bank.
-        counts = np.maximum(arrays[f"bank/{label}/count"], arrays[f"facts/{label}/readings"])
-        arrays[f"facts/{label}/newcomer_readings"] = np.where(counts < 8, counts, 0).astype(np.int8)
+        readings = arrays[f"facts/{label}/readings"]
+        counts = np.minimum(np.maximum(arrays[f"bank/{label}/count"], readings), 8)
+        # A sensor from version 2 has had more readings than its own count of them says.
+        counted = np.where((counts == 8) & (readings < 8), 0, counts)
+        arrays[f"facts/{label}/newcomer_readings"] = counted.astype(np.int8)
         data["newcomers_seen_again"] += compress(
             bank_keys(arrays, label), (counts > 1) & (counts < 8)
         )
