@@ -1,7 +1,8 @@
 """Compare what a schedule published, and the state it ended in, with an uninterrupted run.
 
 The run changes its settings, and takes commands, where a worker first committed them. It replays
-from the start only where that worker could see no sound checkpoint.
+from the start only where that worker could see no sound checkpoint. If the worker went on from an
+older lineage's file instead, the run goes on from the state that it then saved.
 """
 
 from collections import defaultdict
@@ -9,11 +10,19 @@ from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
+
 from okaff_service.checkpoints.format import DamagedCheckpoint, Lineage, verify
 from okaff_service.delivery.commands import NotApplied
 from okaff_service.delivery.marker import Marker
 from okaff_service.delivery.ports import Topic
-from okaff_service.detection import PartitionProcessor, Recipe
+from okaff_service.detection import (
+    PartitionProcessor,
+    Recipe,
+    Snapshot,
+    restore_processor,
+    take_snapshot,
+)
 from okaff_service.detection.view import Watermark
 from okaff_service.events import AlarmEvent, SilenceEvent
 from tests.support.memory import partition_id
@@ -28,6 +37,7 @@ class _Stretch:
     recipe: Recipe
     start: int
     end: int
+    carried: Snapshot | None = None  # its first state, if that came from an older lineage's file
 
 
 @dataclass
@@ -52,6 +62,7 @@ class Judge:
         self._processes = {}
         self._stretches = defaultdict(list)
         self._orders = []
+        self._branches = {}  # of lineages that began with a replay: their parents and first state
         cluster.on_commit = self._saw_commit
 
     def saw_start(self, process):
@@ -89,6 +100,11 @@ class Judge:
             self._happened["detector bug"] += causes.count("detector_failed")
 
     def _saw_write(self, process, name):
+        partition = process.worker.partitions.get(partition_id(name.partition))
+        is_new = partition and partition.lineage.id == name.lineage_id and partition.replaying
+        if is_new and not partition.lineage_committed:
+            snapshot = take_snapshot(partition.processor, np.copy)
+            self._branches[name.lineage_id] = set(partition.superseded), snapshot
         for order in self._orders:
             is_own = (order.process, order.number) == (process, name.partition)
             is_open = order.answer.running() and order.lineage_id is None
@@ -126,15 +142,20 @@ class Judge:
                 assert last.recipe == recipe, "a lineage changed its settings"
                 last.end = position.offset
                 continue
+            parents, first_state = self._branches.get(lineage.id, ((), None))
+            carried = first_state if last and last.lineage.id not in parents else None
             if lineage.inherited:
                 assert last, "a state was changed before its first commit"
                 assert lineage.id in process.store.tried, "committed before its checkpoint"
                 self._happened["settings changed"] += last.recipe != recipe
+                if carried:
+                    assert self._is_excused(process, number, last), "state was lost for no reason"
+                    self._happened["gap"] += 1
             elif last:
                 assert self._is_excused(process, number, last), "state was lost for no reason"
                 self._happened["gap"] += 1
             start = last.end if last else 0
-            stretches.append(_Stretch(lineage, recipe, start, position.offset))
+            stretches.append(_Stretch(lineage, recipe, start, position.offset, carried))
 
     def _check_tally(self, number):
         """A wrong one would later be taken for a gap."""
@@ -157,7 +178,9 @@ class Judge:
         origin = Topic(ORIGIN.topic, ORIGIN.topic_id, 0).origin(number)
         events, processor = [], None
         for stretch in self._stretches[number]:
-            if stretch.lineage.inherited:
+            if stretch.carried:
+                processor = restore_processor(origin, stretch.carried)
+            elif stretch.lineage.inherited:
                 if stretch.recipe != processor.recipe:
                     processor = processor.reconfigured(stretch.recipe)
                 for order in self._orders:

@@ -291,6 +291,7 @@ class Schedule:
                 for partition in process.worker.loaded()
                 if partition.processor.recipe != process.recipes[-1] or partition.needs_commit
             ]
+            problems += [process.worker.troubles() for process in self.processes.values()]
             problems += self.judge.unanswered(self.processes.values())
             if is_settled(self.cluster) and not any(problems):
                 return
