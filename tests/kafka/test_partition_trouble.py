@@ -7,7 +7,15 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager, suppress
 
 import pytest
-from confluent_kafka.admin import NewPartitions, NewTopic
+from confluent_kafka.admin import (
+    AclBinding,
+    AclOperation,
+    AclPermissionType,
+    NewPartitions,
+    NewTopic,
+    ResourcePatternType,
+    ResourceType,
+)
 
 from okaff_service.delivery.ports import LogUnavailable
 from okaff_service.kafka import discovery
@@ -16,6 +24,7 @@ from okaff_service.kafka.lookup import KafkaLookup
 from okaff_service.kafka.settings import ClusterSettings
 from okaff_service.kafka.topics import ClusterTopics
 from okaff_service.records import PartitionId
+from tests.support.kraft import PASSWORDS
 from tests.support.replicated import ReplicatedKafka
 from tests.support.site import Site, done, until, until_counted
 from tests.support.waiting import eventually
@@ -138,6 +147,42 @@ def test_a_deleted_topic_costs_another_nothing(site, monkeypatch, protocol, deli
         if noticed_by == "worker":
             until(lambda: worker.troubles() == [f"the topic {doomed} does not exist"], worker)
     assert len(site.deployment.read(site.deployment.settings.reject_topic)) == 1
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("may_describe", [False, True])
+def test_a_forbidden_topic_costs_another_nothing_and_is_read_once_allowed(
+    kafka_node, deploy, may_describe
+):
+    site = Site(deploy(kafka_node.address, partitions=1))
+    settings, forbidden = site.deployment.settings, f"forbidden-{site.deployment.name}"
+    topics = (site.topic, forbidden, settings.alarm_topic, settings.reject_topic)
+    done(site.admin.create_topics([NewTopic(name, 1) for name in topics]))
+
+    def allow(operation, resource, prefix):
+        subject = "User:guest", "*", AclOperation[operation], AclPermissionType.ALLOW
+        rule = AclBinding(ResourceType[resource], prefix, ResourcePatternType.PREFIXED, *subject)
+        done(site.admin.create_acls([rule]))
+
+    for resource in ("TOPIC", "GROUP", "TRANSACTIONAL_ID"):
+        allow("ALL", resource, site.deployment.name)
+    if may_describe:
+        allow("DESCRIBE", "TOPIC", forbidden)
+    guest = {
+        "security.protocol": "SASL_PLAINTEXT",
+        "sasl.mechanism": "PLAIN",
+        "sasl.username": "guest",
+        "sasl.password": PASSWORDS["guest"],
+    }
+    flags = {"bootstrap_servers": kafka_node.sasl_address, "input_topic": [site.topic, forbidden]}
+    site.deployment.produce([(b"pump", b"1")] * 3, topic=forbidden)
+    with site.worker(guest, worker_id="a", **flags) as worker:
+        site.send(3)
+        until_counted(worker, [3])
+        until(lambda: forbidden in str(worker.troubles()) and not worker.problem(), worker)
+        allow("READ", "TOPIC", forbidden)
+        until_counted(worker, [3, 3])
+        until(lambda: not worker.troubles(), worker)
 
 
 @pytest.mark.long

@@ -17,6 +17,8 @@ RESTORES_AT_ONCE = 4
 _COUNTED_FOR_S = 5.0
 # One that has run this long is reported as stuck. Kafka's calls time out sooner.
 STUCK_AFTER_S = 15.0
+# A partition that has failed a commit waits so long, since each try delays the others' alarms.
+_HELD_BACK_S = 10.0
 
 
 class _Restore(NamedTuple):
@@ -36,6 +38,7 @@ class Loader:
         self._retry_at: dict[PartitionId, float] = {}
         # Kafka deletes a topic's offsets with it, so a new id may be all that shows a recreation.
         self._first_topic_ids: dict[str, str] = {}
+        self._held_back: dict[PartitionId, str] = {}
         self.failures: dict[PartitionId, str] = {}
 
     def load(self, partition: PartitionId) -> OwnedPartition | None:
@@ -61,8 +64,14 @@ class Loader:
         except (LogUnavailable, OSError) as error:
             self.failures[partition] = f"cannot restore {partition} yet: {error}"
             return None
+        # Only a fetch can show that what held it back has passed.
+        restored.stuck_because = self._held_back.pop(partition, None)
         self.failures.pop(partition, None)
         return restored
+
+    def hold_back(self, partition: PartitionId, why: str) -> None:
+        self.failures[partition] = self._held_back[partition] = why
+        self._retry_at[partition] = self._clock() + _HELD_BACK_S
 
     def forget(self, partitions: Iterable[PartitionId]) -> None:
         """A restore that outlives its assignment read an offset that may since have moved."""
@@ -70,6 +79,7 @@ class Loader:
             if running := self._running.pop(partition, None):
                 running.result.cancel()
             self._retry_at.pop(partition, None)
+            self._held_back.pop(partition, None)
             self.failures.pop(partition, None)
 
     def _has_room(self, now: float) -> bool:

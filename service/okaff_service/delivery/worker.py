@@ -323,7 +323,7 @@ class Worker:
             self._unload(list(self.partitions))
         for key in self._committer.gone:
             self._unload([key])
-            self._loader.failures[key] = f"{key} is missing or forbidden"
+            self._loader.hold_back(key, f"{key} is missing or forbidden")
         self._show_committed()
 
     def _show_committed(self) -> None:

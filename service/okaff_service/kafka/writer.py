@@ -1,5 +1,6 @@
 """The writing half of the log: a producer for events and offsets, replaced when it fails."""
 
+import re
 import time
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import Future, wait
@@ -147,10 +148,13 @@ class KafkaWriter:
 
     def _give_up_if_gone(self, sending: Future[None], partitions: Collection[PartitionId]) -> None:
         """librdkafka retries a missing partition until its time is up, while all others wait."""
-        if wait([sending], _OFFSETS_TAKEN_S).done and sending.exception() is None:
-            return
-        asking = on_a_thread("topics", self._gone, partitions)
-        if wait([asking], _OFFSETS_TAKEN_S).done and (gone := asking.result()):
+        if wait([sending], _OFFSETS_TAKEN_S).done:
+            failure = sending.exception()
+            gone = _forbidden(failure.args[0], partitions) if failure else []
+        else:
+            asking = on_a_thread("topics", self._gone, partitions)
+            gone = asking.result() if wait([asking], _OFFSETS_TAKEN_S).done else []
+        if gone:
             self.start_producer()
             self._abandoned = True
             raise CommitRefused(f"{gone[0]} is missing or forbidden", gone=gone)
@@ -224,6 +228,14 @@ class KafkaWriter:
                     self._limits.refused(topic, len(value), alone=True)
                 raise
         raise LogUnavailable("Kafka is not taking events")
+
+
+def _forbidden(error: object, partitions: Collection[PartitionId]) -> list[PartitionId]:
+    """Only the error's text says whose offsets were refused: `topic(id)[0](Broker: ...)`."""
+    if not isinstance(error, KafkaError) or error.code() != KafkaError.TOPIC_AUTHORIZATION_FAILED:
+        return []
+    topics = set(re.findall(r"([\w.-]+)\(\S*\)\[\d+\]\(Broker: Topic auth", error.str()))
+    return sorted(partition for partition in partitions if partition.topic in topics)
 
 
 def _offsets(positions: Mapping[PartitionId, Position]) -> list[TopicPartition]:
