@@ -87,6 +87,7 @@ class Restorer:
             why = f"the committed offset {committed.offset} lies past the log's end"
             return self._after_loss(survey, high, high, why)
         partition = self._continue_lineage(survey, marker, committed.offset)
+        partition.previous_owner = marker.owner
         if committed.offset <= high:
             partition.tracker.inherit(committed.offset, marker.heard_until_ms, marker.arrived_by_ms)
         return partition
@@ -216,6 +217,7 @@ class Restorer:
         self.metrics.gaps.inc()
         partition = _resume(survey, loaded, silent_to, marker=marker)
         partition.begin_lineage(self._branch(loaded.lineage))
+        partition.gap_from_offset = min(loaded.next_offset, start)
         partition.next_offset, partition.tally, partition.committed_tally = (
             start,
             Tally(start),

@@ -25,7 +25,7 @@ from okaff_service.detection.recipe import Recipe
 from okaff_service.detection.rows import Position, Queue, Work
 from okaff_service.detection.steady import set_apart
 from okaff_service.detection.streams import Names, bank_key
-from okaff_service.preparing.settling import Settler, is_unsettled
+from okaff_service.preparing.settling import Settler
 from okaff_service.records import Record
 
 ABSENCES_BEFORE_DROP = 1_000
@@ -79,7 +79,8 @@ class Router:
         singles = dict(chain(decoded.singles.items(), *map(Block.one_by_one, unsteady)))
         for number in sorted(singles.keys() | decoded.keep_alives.keys()):
             readings = singles.get(number, [])
-            route = self._route_unsettled if is_unsettled(readings) else self._route_record
+            is_unsettled = self._settler.is_unsettled(readings)
+            route = self._route_unsettled if is_unsettled else self._route_record
             yield from route(number, readings)
             if number in decoded.keep_alives:
                 self._route_keep_alives(number, len(readings), decoded.keep_alives[number])
@@ -98,7 +99,7 @@ class Router:
             self._batch.queues[bank_key(dim, number)].blocks.append(block.where(numbers == number))
 
     def _route_unsettled(self, number: int, readings: list[Reading]) -> Work:
-        named, mixtures = self._settler.name(readings)
+        named, mixtures = self._settler.name(readings, self._records[number][1])
         for stream in mixtures:
             yield from self._catch_up(stream, number)
             self._streams.forget(stream)

@@ -65,6 +65,11 @@ class StreamsView:
         """What the detector is given of each channel."""
         return self._streams.roles(stream)
 
+    def instance(self, stream: str) -> str | None:
+        """The labels of the process or pod that sends it now, which its id leaves out."""
+        known = self._streams.past.instances.get(stream)
+        return (known["labels"] or None) if known else None
+
     def state(self, stream: str) -> StreamState:
         return self._streams.bank_of(stream).state(stream)
 
@@ -92,6 +97,17 @@ class StreamsView:
 
     def is_silent(self, stream: str, watermark: Watermark) -> bool:
         return self._streams.is_silent(stream, watermark)
+
+    def timeout_ms(self, stream: str) -> float:
+        """For how long it may go unheard; inf if it is never missed."""
+        return float(self._streams.limits_ms(self._streams.facts.rows_of([stream]))[0])
+
+    def heard_ms(self, ids: list[str], watermark: Watermark) -> Floats:
+        """When each one's latest reading came, as its silence would be dated."""
+        streams, rows = self._streams, self._streams.facts.rows_of(ids)
+        return watermark.shown_ms(
+            streams.seen_offset.by_row()[rows], streams.seen_ms.by_row()[rows]
+        )
 
     def expected(self, stream: str, times_ms: Floats) -> tuple[Floats, Floats]:
         """The normal level and spread at those times, each (n, channels); NaN where unknown."""
