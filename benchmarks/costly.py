@@ -20,7 +20,7 @@ from benchmarks.rig.kafka import PATIENCE_S, AlarmReader, Broker, Feed, Message,
 from benchmarks.rig.workers import Served, seconds
 from benchmarks.tables import Row, line, table
 from okaff_core import Bank
-from okaff_service.pipeline import Recipe
+from okaff_service.pipeline import PipelineConfig
 
 SCALES = (1, 10)
 PROBE_EVERY_S = 0.25
@@ -113,7 +113,7 @@ def _delays_s(feed: Feed, alarms: AlarmReader, worker: Served, watch_s: float) -
 
 def _stream_bytes() -> int:
     """All the streams here but one have a single channel."""
-    bank = Bank(1, Recipe().detector)
+    bank = Bank(1, PipelineConfig().detector)
     bank.add("stream")
     return bank.nbytes
 

@@ -14,7 +14,7 @@ from playwright.sync_api import Page
 from benchmarks.rig.onlookers import browser_tab
 from benchmarks.rig.processes import Child
 from okaff_service.outputs.page.tracker import Tracker
-from okaff_service.pipeline import PartitionProcessor, Recipe
+from okaff_service.pipeline import PartitionProcessor, PipelineConfig
 from okaff_service.records import Origin
 from okaff_service.runtime.checkpoints.format import Lineage
 from okaff_service.runtime.delivery.partition import OwnedPartition
@@ -64,7 +64,7 @@ def time_history(streams: int, *, storm: bool = False) -> None:
 
     In a `storm` all streams step together, and the batches with alarms are the ones that count.
     """
-    processors = (PartitionProcessor(Origin("t", "t", 0), Recipe()) for _ in range(2))
+    processors = (PartitionProcessor(Origin("t", "t", 0), PipelineConfig()) for _ in range(2))
     plain, heard = (OwnedPartition(p, Lineage("l", 0, 1), 0, 0, True) for p in processors)
     heard.replaying = False
     Tracker(100, time.monotonic).follow([PartitionView(heard)])

@@ -41,7 +41,7 @@ class _ServedWorker(Worker):
     """A worker that does the process's chores between its steps."""
 
     def __init__(self, ports: Ports, settings: Settings, owner: str, metrics: Metrics) -> None:
-        super().__init__(ports, settings, settings.recipes(), owner, metrics)
+        super().__init__(ports, settings, settings.pipeline_configs(), owner, metrics)
         self.tracker = Tracker(settings.history_streams, ports.clock)
         self._trimmer = Trimmer(ports.clock)
 

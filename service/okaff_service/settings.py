@@ -18,15 +18,15 @@ from okaff_service.log_settings import LogSettings
 from okaff_service.outputs.alertmanager.settings import AlertingSettings
 from okaff_service.outputs.api.settings import ApiSettings
 from okaff_service.outputs.metrics.settings import ScrapeSettings
-from okaff_service.pipeline import DetectorSettings, Recipe
-from okaff_service.runtime.delivery.recipes import Recipes
+from okaff_service.pipeline import DetectorSettings, PipelineConfig
+from okaff_service.runtime.delivery.configs import ConfigByTopic
 from okaff_service.runtime.delivery.settings import DeliverySettings
 from okaff_service.runtime.kafka.schema_registry import connect_registry
 from okaff_service.runtime.kafka.settings import ClusterSettings, GroupSettings
 from okaff_service.setting_types import Patterns, SettingsGroup, suggestion
 
 # What decides the results. These may differ by topic, and change while a worker runs.
-RECIPE_SETTINGS = frozenset({*DecodingSettings.model_fields, *DetectorSettings.model_fields})
+PIPELINE_SETTINGS = frozenset({*DecodingSettings.model_fields, *DetectorSettings.model_fields})
 
 
 class TopicSettings(SettingsGroup, extra="allow"):
@@ -36,10 +36,12 @@ class TopicSettings(SettingsGroup, extra="allow"):
 
     @model_validator(mode="after")
     def _names_are_known(self) -> Self:
-        for name in sorted((self.model_extra or {}).keys() - RECIPE_SETTINGS):
+        for name in sorted((self.model_extra or {}).keys() - PIPELINE_SETTINGS):
             if name in Settings.model_fields:
                 raise ValueError(f"{name} cannot differ by topic")
-            raise ValueError(f"[[topics]] has no setting {name}{suggestion(name, RECIPE_SETTINGS)}")
+            raise ValueError(
+                f"[[topics]] has no setting {name}{suggestion(name, PIPELINE_SETTINGS)}"
+            )
         if self.match.startswith("^"):
             raise ValueError("match takes a name or wildcards, such as plant.*, and no ^")
         return self
@@ -60,14 +62,14 @@ class Settings(
     topics: tuple[TopicSettings, ...] = ()
     """Settings for the input topics whose names match a pattern. The first match counts."""
 
-    def recipe(self) -> Recipe:
-        return Recipe.from_settings(self, connect_registry(self))
+    def pipeline_config(self) -> PipelineConfig:
+        return PipelineConfig.from_settings(self, connect_registry(self))
 
-    def recipes(self) -> Recipes:
+    def pipeline_configs(self) -> ConfigByTopic:
         schemas, patterns = connect_registry(self), self._topic_patterns()
         choices = [self, *map(self._under, self.topics)]
-        recipes = [Recipe.from_settings(settings, schemas) for settings in choices]
-        return lambda topic: recipes[patterns.first(topic)]
+        configs = [PipelineConfig.from_settings(settings, schemas) for settings in choices]
+        return lambda topic: configs[patterns.first(topic)]
 
     def for_topic(self, name: str, keep: Collection[str] = ()) -> "Settings":
         """With its `[[topics]]` table, if it has one, over all settings but those to `keep`."""

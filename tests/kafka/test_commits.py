@@ -46,8 +46,8 @@ def test_a_storm_of_alarms_fits_a_small_topic(site, delivery):
     with site.worker(delivery=delivery, **quick) as worker:
         until(lambda: site.deployment.offsets() == {0: 1}, worker)
         commit(site, worker, storm[1:])
-        recipe = worker.loaded()[0].processor.recipe
-    expected, _ = site.deployment.uninterrupted(recipe)
+        config = worker.loaded()[0].processor.config
+    expected, _ = site.deployment.uninterrupted(config)
     published = site.deployment.published()
     if delivery == "at-least-once":
         published = {s: list({a["id"]: a for a in seen}.values()) for s, seen in published.items()}

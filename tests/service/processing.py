@@ -6,7 +6,7 @@ from collections import defaultdict
 
 from okaff_service.pipeline import (
     PartitionProcessor,
-    Recipe,
+    PipelineConfig,
     Snapshot,
     restore_processor,
     take_snapshot,
@@ -15,8 +15,8 @@ from okaff_service.settings import Settings
 from tests.support.readings import ORIGIN
 
 
-def recipe_from(schemas=None, **settings):
-    return Recipe.from_settings(Settings(**settings), schemas)
+def config_from(schemas=None, **settings):
+    return PipelineConfig.from_settings(Settings(**settings), schemas)
 
 
 def reloaded(processor):
@@ -25,10 +25,10 @@ def reloaded(processor):
     return restore_processor(processor.origin, Snapshot(data, snapshot.arrays))
 
 
-def in_pieces(records, recipe, seed, sizes=(1, 2, 30, 300)):
+def in_pieces(records, config, seed, sizes=(1, 2, 30, 300)):
     """Process in batches of random sizes, with a save and load after some."""
     chance = random.Random(seed)
-    processor, events = PartitionProcessor(ORIGIN, recipe), []
+    processor, events = PartitionProcessor(ORIGIN, config), []
     while records:
         size = chance.choice(sizes)
         events += processor.process(records[:size]).events

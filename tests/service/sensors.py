@@ -7,7 +7,7 @@ import numpy as np
 from okaff_service.ingest.times import to_datetime
 from okaff_service.pipeline import PartitionProcessor
 from okaff_service.pipeline.view import Watermark
-from tests.service.processing import recipe_from
+from tests.service.processing import config_from
 from tests.support.readings import ORIGIN, START_MS
 
 
@@ -44,7 +44,7 @@ def log_of(*streams):
 
 def after(records, **settings):
     """A processor that has had the records, and their events."""
-    processor = PartitionProcessor(ORIGIN, recipe_from(**settings))
+    processor = PartitionProcessor(ORIGIN, config_from(**settings))
     return processor, processor.process(records).events
 
 

@@ -172,4 +172,4 @@ def test_a_bad_file_is_refused_and_the_old_settings_stay(calm, reload, caplog, t
     assert "the old ones stay" in caplog.text
     assert cause in caplog.text
     assert (lineage(calm), calm.metric("okaff_last_reload_successful")) == (before, 0)
-    assert calm.owned().processor.recipe == calm.recipe
+    assert calm.owned().processor.config == calm.config

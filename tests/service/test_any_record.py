@@ -19,7 +19,7 @@ from okaff_service.pipeline import PartitionProcessor, restore_processor, take_s
 from okaff_service.runtime.checkpoints.format import Checkpoint, Lineage, decode, encode
 from okaff_service.runtime.delivery.view import live_partitions
 from okaff_service.runtime.kafka.messages import record_of
-from tests.service.processing import in_pieces, recipe_from
+from tests.service.processing import config_from, in_pieces
 from tests.support.api import client_of
 from tests.support.otlp import message
 from tests.support.readings import ORIGIN, START_MS
@@ -93,11 +93,11 @@ def strictly(text):
 
 @pytest.mark.parametrize("seed", range(15))
 def test_events_and_checkpoints_can_be_written_and_read_back(seed, capsys):
-    records, recipe = list(odd_records(seed)), recipe_from(**SETTINGS[seed % len(SETTINGS)])
-    processor = PartitionProcessor(ORIGIN, recipe)
+    records, config = list(odd_records(seed)), config_from(**SETTINGS[seed % len(SETTINGS)])
+    processor = PartitionProcessor(ORIGIN, config)
     processor.guarded = False
     events = processor.process(records).events
-    assert in_pieces(records, recipe, seed, sizes=(1, 30, 300))[1] == events
+    assert in_pieces(records, config, seed, sizes=(1, 30, 300))[1] == events
     assert any(isinstance(event, RejectEvent) for event in events)
     wanted = alarm_filter(SimpleNamespace(since=None, until=None, stream=None, topic=None))
     for event in events:
@@ -115,7 +115,7 @@ def test_events_and_checkpoints_can_be_written_and_read_back(seed, capsys):
 
 @pytest.mark.parametrize("seed", range(15))
 def test_a_worker_goes_on_and_its_answers_metrics_and_alerts_are_sound(seed):
-    world = World(recipe=recipe_from(**SETTINGS[seed % len(SETTINGS)]), batch_records=400)
+    world = World(config=config_from(**SETTINGS[seed % len(SETTINGS)]), batch_records=400)
     tracker = Tracker(100, lambda: world.now_s)
     world.settle()
     tracker.follow(live_partitions(world.worker))
@@ -144,7 +144,7 @@ def test_a_worker_goes_on_and_its_answers_metrics_and_alerts_are_sound(seed):
 
 @pytest.mark.parametrize("seed", range(10))
 def test_any_sample_can_be_inspected(seed):
-    records, recipe = list(odd_records(seed, 800)), recipe_from(**SETTINGS[seed % len(SETTINGS)])
-    report = "\n".join(Inspection("readings", recipe, [records]).lines("undated"))
+    records, config = list(odd_records(seed, 800)), config_from(**SETTINGS[seed % len(SETTINGS)])
+    report = "\n".join(Inspection("readings", config, [records]).lines("undated"))
     assert report.encode().startswith(b"readings: 800 messages")
     assert "rejected as" in report

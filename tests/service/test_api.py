@@ -9,7 +9,7 @@ from okaff_service.events import AlarmEvent
 from okaff_service.ingest.times import to_datetime
 from okaff_service.outputs.api.models import AlarmQuery
 from okaff_service.outputs.api.recent_alarms import AlarmIndex
-from okaff_service.pipeline.alerts import recent as kept
+from okaff_service.pipeline.alerts import book
 from okaff_service.pipeline.view import RecentAlarm
 from tests.support.api import client_of
 from tests.support.readings import START_MS, plant_messages
@@ -93,7 +93,7 @@ def test_a_worker_that_lags_makes_no_stream_silent(world):
 
 
 def test_alarms_are_ordered_by_when_they_were_raised_and_filtered_by_time(monkeypatch):
-    monkeypatch.setattr(kept, "RECENT_ALARMS", 3)
+    monkeypatch.setattr(book, "RECENT_ALARMS", 3)
     world, hour_ms = World(batch_records=1_000), 3_600_000
     client = client_of(world)
 

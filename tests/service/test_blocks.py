@@ -9,7 +9,7 @@ import pytest
 from okaff_service.ingest import ChannelChoice, Decoder, DecodingSettings, Rejected
 from okaff_service.pipeline import PartitionProcessor
 from okaff_service.pipeline.routing import Router
-from tests.service.processing import in_pieces, recipe_from, state_of
+from tests.service.processing import config_from, in_pieces, state_of
 from tests.support.readings import ORIGIN, START_MS, as_records
 
 ODD_FIELDS = [
@@ -120,9 +120,9 @@ def changing_fleet(chance, count):
 
 @pytest.mark.parametrize("room", [100, 6])
 def test_a_new_stream_is_steady_from_its_ninth_reading_while_there_is_room(room, monkeypatch):
-    chance, recipe = random.Random(0), recipe_from(max_partition_channels=room)
+    chance, config = random.Random(0), config_from(max_partition_channels=room)
     records = as_records((b"%d" % chance.randrange(8), b"%f" % chance.random()) for _ in range(200))
-    plain = PartitionProcessor(ORIGIN, recipe)
+    plain = PartitionProcessor(ORIGIN, config)
     events = [event for record in records for event in plain.process([record]).events]
 
     steady, route_steady = [], Router._route_steady
@@ -132,7 +132,7 @@ def test_a_new_stream_is_steady_from_its_ninth_reading_while_there_is_room(room,
         route_steady(router, block)
 
     monkeypatch.setattr(Router, "_route_steady", counted)
-    whole = PartitionProcessor(ORIGIN, recipe)
+    whole = PartitionProcessor(ORIGIN, config)
     assert whole.process(records).events == events
     assert state_of(whole) == state_of(plain)
     assert len(steady) == (200 - 8 * 8 if room == 100 else 0)
@@ -143,7 +143,7 @@ def test_a_new_stream_is_steady_from_its_ninth_reading_while_there_is_room(room,
 def test_steady_streams_end_as_if_taken_one_by_one(seed, room, monkeypatch):
     records = changing_fleet(random.Random(seed), 4_000)
     tables = [{"match": "s[12]", "burn_in": 12}] if seed % 2 else []
-    recipe = recipe_from(
+    config = config_from(
         max_partition_channels=room, evict_after_s=700, rule="fixed", burn_in=10, streams=tables
     )
     steady, route_steady = [], Router._route_steady
@@ -153,15 +153,15 @@ def test_steady_streams_end_as_if_taken_one_by_one(seed, room, monkeypatch):
         route_steady(router, block)
 
     monkeypatch.setattr(Router, "_route_steady", counted)
-    processor, events = in_pieces(records, recipe, seed, sizes=(50, 200))
+    processor, events = in_pieces(records, config, seed, sizes=(50, 200))
     assert len(steady) > len(records) / 3
 
-    plain = PartitionProcessor(ORIGIN, recipe)
+    plain = PartitionProcessor(ORIGIN, config)
     outcomes = [plain.process(records[at : at + 15]) for at in range(0, len(records), 15)]
     assert events == [event for outcome in outcomes for event in outcome.events] != []
     assert state_of(processor) == state_of(plain)
 
-    quick = PartitionProcessor(ORIGIN, recipe)
+    quick = PartitionProcessor(ORIGIN, config)
     batches = [quick.process(records[at : at + 150]) for at in range(0, len(records), 150)]
     for name in ("readings", "skipped_records", "absent_values", "evicted", "backward_times"):
         ours, theirs = (sum(getattr(one, name) for one in run) for run in (batches, outcomes))

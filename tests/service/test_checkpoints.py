@@ -6,7 +6,7 @@ from hashlib import sha256
 import pytest
 
 from okaff_service.cli import main
-from okaff_service.pipeline import PartitionProcessor, Recipe, take_snapshot
+from okaff_service.pipeline import PartitionProcessor, PipelineConfig, take_snapshot
 from okaff_service.runtime.checkpoints.archive import Archive
 from okaff_service.runtime.checkpoints.format import (
     VERSION,
@@ -18,13 +18,13 @@ from okaff_service.runtime.checkpoints.format import (
 )
 from okaff_service.runtime.checkpoints.leftovers import topic_folders
 from okaff_service.runtime.checkpoints.store import CheckpointName, FolderStore
-from tests.service.processing import recipe_from, state_of
+from tests.service.processing import config_from, state_of
 from tests.support import old_checkpoints
 from tests.support.readings import ORIGIN, as_records, plant_messages, uninterrupted
 
 
 def checkpoint(next_offset):
-    processor = PartitionProcessor(ORIGIN, Recipe())
+    processor = PartitionProcessor(ORIGIN, PipelineConfig())
     processor.process(as_records(plant_messages(streams=1, length=next_offset)))
     return Checkpoint(
         ORIGIN.topic_id, 0, Lineage("abc", 0, 1), next_offset, take_snapshot(processor)
@@ -135,7 +135,7 @@ def test_a_checkpoint_of_every_version_opens_and_its_streams_go_on(version):
 def test_a_migrated_partition_knows_what_one_that_never_stopped_does():
     archive = Archive(FolderStore(old_checkpoints.FOLDER, "in-mid-period"), None)
     migrated = state_of(archive.load_newest(ORIGIN, archive.names(ORIGIN)).processor)
-    unbroken = PartitionProcessor(ORIGIN, recipe_from(**old_checkpoints.MID_PERIOD_SETTINGS))
+    unbroken = PartitionProcessor(ORIGIN, config_from(**old_checkpoints.MID_PERIOD_SETTINGS))
     unbroken.process(old_checkpoints.MID_PERIOD_RECORDS)
     whole = state_of(unbroken)
     migrated["clock"]["recent_ms"] = whole["clock"]["recent_ms"]  # no old format kept these

@@ -7,7 +7,7 @@ import pytest
 
 from okaff_service.pipeline import PartitionProcessor, Snapshot, restore_processor, take_snapshot
 from okaff_service.runtime.checkpoints.migrations import migrated
-from tests.service.processing import in_pieces, recipe_from, state_of
+from tests.service.processing import config_from, in_pieces, state_of
 from tests.support.readings import ORIGIN, START_MS, as_records
 
 
@@ -21,7 +21,7 @@ def messages_of(columns, pace_s=60, key=b"s"):
 
 
 def watched(columns, pace_s=60, **settings):
-    processor = PartitionProcessor(ORIGIN, recipe_from(**settings))
+    processor = PartitionProcessor(ORIGIN, config_from(**settings))
     return processor.process(as_records(messages_of(columns, pace_s))), processor
 
 
@@ -113,7 +113,7 @@ def test_a_direction_that_is_not_named_gets_a_hint():
 def test_a_table_gives_roles_to_its_own_streams():
     tables = [{"match": "s", "angles": ["dir"], "counters": []}]
     columns = {"dir": 180 + noise(150), "total": meter(150)}
-    processor = PartitionProcessor(ORIGIN, recipe_from(streams=tables))
+    processor = PartitionProcessor(ORIGIN, config_from(streams=tables))
     processor.process(as_records([*messages_of(columns), *messages_of(columns, key=b"other")]))
     assert roles(processor) == ("angle", "level")
     assert processor.view().roles("other") == ("level", "rate_per_hour")
@@ -142,7 +142,7 @@ def test_an_alarm_that_waits_on_a_level_is_dropped_when_that_becomes_a_rate():
 )
 def test_a_new_setting_costs_what_was_learned_only_if_it_changes_the_role(counters, role, kept):
     _, processor = watched({"value": meter(400)})
-    processor = processor.reconfigured(recipe_from(counters=counters))
+    processor = processor.reconfigured(config_from(counters=counters))
     state = processor.view().state("s")
     assert (roles(processor), state.count, state.status == "monitoring") == ((role,), 400, kept)
 
@@ -150,11 +150,11 @@ def test_a_new_setting_costs_what_was_learned_only_if_it_changes_the_role(counte
 def test_streams_from_a_checkpoint_without_roles_keep_their_state_and_are_judged_from_there():
     columns = {"temp": noise(700) + 10 * (np.arange(700) >= 305), "value": meter(700, seed=1)}
     records = as_records(messages_of(columns))
-    older = PartitionProcessor(ORIGIN, recipe_from(counters=[]))
+    older = PartitionProcessor(ORIGIN, config_from(counters=[]))
     older.process(records[:300])
     saved = take_snapshot(older)
     arrays = {name: array for name, array in saved.arrays.items() if not name.startswith("roles/")}
-    data = saved.data | {"settings": recipe_from().to_dict()}
+    data = saved.data | {"settings": config_from().to_dict()}
     processor = restore_processor(ORIGIN, migrated(Snapshot(data, arrays), 3))
     for part in ("channels", "banks", "facts"):
         assert state_of(processor)[part] == state_of(older)[part]
@@ -178,10 +178,10 @@ def test_any_split_and_any_checkpoint_give_the_same_events_and_state(seed):
         ],
     ]
     records = as_records(message for turn in zip(*fleet, strict=True) for message in turn)
-    recipe = recipe_from(angles=["dir"])
-    whole = PartitionProcessor(ORIGIN, recipe)
+    config = config_from(angles=["dir"])
+    whole = PartitionProcessor(ORIGIN, config)
     events = whole.process(records).events
     assert {"meter", "vane", "grows"} <= {event.stream for event in events}
-    pieces, their_events = in_pieces(records, recipe, seed)
+    pieces, their_events = in_pieces(records, config, seed)
     assert their_events == events
     assert state_of(pieces) == state_of(whole)

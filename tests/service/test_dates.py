@@ -9,7 +9,7 @@ import pytest
 
 from okaff_service.ingest import Decoder, DecodingSettings, Rejected
 from okaff_service.ingest.files import FileOptions, FileReader
-from okaff_service.pipeline import PartitionProcessor, Recipe
+from okaff_service.pipeline import PartitionProcessor, PipelineConfig
 from tests.support.readings import ORIGIN
 
 KAFKA_MS = 1_600_000_000_000
@@ -57,7 +57,7 @@ def in_a_message(text, **settings):
 
 def in_a_batch(texts):
     """Many messages of one shape take a quicker way."""
-    processor, times_ms = PartitionProcessor(ORIGIN, Recipe()), []
+    processor, times_ms = PartitionProcessor(ORIGIN, PipelineConfig()), []
     processor.tap = lambda _, own_ms, values: times_ms.extend(own_ms.tolist())
     values = (json.dumps({"ts": text, "v": 1}).encode() for text in texts)
     processor.process((n, KAFKA_MS, b"%d" % n, value) for n, value in enumerate(values))

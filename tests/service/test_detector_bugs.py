@@ -8,8 +8,8 @@ import pytest
 
 from okaff_core import Bank
 from okaff_service.events import AlarmEvent, RejectEvent
-from okaff_service.pipeline import PartitionProcessor, Recipe
-from tests.service.processing import in_pieces, recipe_from, state_of
+from okaff_service.pipeline import PartitionProcessor, PipelineConfig
+from tests.service.processing import config_from, in_pieces, state_of
 from tests.support.bugs import POISON, detector_bug
 from tests.support.readings import ORIGIN, as_records, plant_messages, uninterrupted
 from tests.support.world import World
@@ -38,7 +38,7 @@ def alarms_of_others(events):
 @pytest.mark.parametrize("offset", [2, OFFSET])
 @pytest.mark.mostly_long
 def test_the_record_is_rejected_and_other_streams_get_the_same_results(offset):
-    healthy, processor = (PartitionProcessor(ORIGIN, Recipe()) for _ in range(2))
+    healthy, processor = (PartitionProcessor(ORIGIN, PipelineConfig()) for _ in range(2))
     expected = healthy.process(as_records(plant_messages(streams=5, length=900))).events
     events = processor.process(as_records(poisoned(offset))).events
 
@@ -53,7 +53,7 @@ def test_the_record_is_rejected_and_other_streams_get_the_same_results(offset):
 
 
 def test_the_stream_warms_up_again_and_is_watched_after_that():
-    records, processor = as_records(poisoned()), PartitionProcessor(ORIGIN, Recipe())
+    records, processor = as_records(poisoned()), PartitionProcessor(ORIGIN, PipelineConfig())
     processor.process(records[: OFFSET + 1])
     state = processor.streams.bank_of(VICTIM).state(VICTIM)
     assert (state.status, state.warmup_seen, state.count) == ("warming", 0, 331)
@@ -63,14 +63,16 @@ def test_the_stream_warms_up_again_and_is_watched_after_that():
 
 def test_a_call_that_is_taken_back_leaves_no_trace_of_what_it_withheld():
     messages = poisoned()
-    outcome = PartitionProcessor(ORIGIN, Recipe()).process(as_records([messages[0], *messages]))
+    outcome = PartitionProcessor(ORIGIN, PipelineConfig()).process(
+        as_records([messages[0], *messages])
+    )
     assert [trace.offset for trace in outcome.withheld if trace.why == "copy"] == [1]
 
 
 def test_any_batch_split_and_any_save_agree():
-    records, whole = as_records(poisoned()), PartitionProcessor(ORIGIN, Recipe())
+    records, whole = as_records(poisoned()), PartitionProcessor(ORIGIN, PipelineConfig())
     expected = whole.process(records).events
-    processor, events = in_pieces(records, Recipe(), seed=0)
+    processor, events = in_pieces(records, PipelineConfig(), seed=0)
     assert (events, state_of(processor)) == (expected, state_of(whole))
 
 
@@ -112,7 +114,7 @@ def test_a_pass_that_fails_in_place_costs_the_other_partitions_only_a_restore(ca
 
 def test_a_stream_that_is_evicted_within_its_batch_is_rejected_all_the_same():
     records = as_records([(b"a", b"%r" % POISON), (b"b", b"1"), (b"c", b"1")])
-    recipe = recipe_from(max_partition_channels=1)
-    _, events = in_pieces(records, recipe, seed=0, sizes=[1])
-    assert uninterrupted(records, recipe) == events
+    config = config_from(max_partition_channels=1)
+    _, events = in_pieces(records, config, seed=0, sizes=[1])
+    assert uninterrupted(records, config) == events
     assert [event.cause for event in events] == ["detector_failed"]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from okaff_service.pipeline import PartitionProcessor
-from tests.service.processing import in_pieces, recipe_from, state_of
+from tests.service.processing import config_from, in_pieces, state_of
 from tests.support.api import client_of
 from tests.support.readings import ORIGIN, START_MS, as_records
 from tests.support.tools import ROOT
@@ -26,7 +26,7 @@ def messages(values, key=b"s"):
 
 
 def outcome_of(values, **settings):
-    processor = PartitionProcessor(ORIGIN, recipe_from(**settings))
+    processor = PartitionProcessor(ORIGIN, config_from(**settings))
     return processor.process(as_records(messages(values)))
 
 
@@ -91,7 +91,7 @@ def test_a_ramp_is_measured_from_its_baseline():
 @pytest.mark.parametrize("copies", [1, 2])
 def test_an_episode_that_creeps_past_min_change_is_told(copies):
     records = as_records(message for message in messages(CREEP) for _ in range(copies))
-    processor = PartitionProcessor(ORIGIN, recipe_from(min_change=4.3))
+    processor = PartitionProcessor(ORIGIN, config_from(min_change=4.3))
     opened, recovered = processor.process(records).events
     assert story([opened, recovered]) == [("opened", "level_up"), ("recovered", "level_down")]
     assert (opened.test.name, opened.test.limit) == ("min_change", 4.3)
@@ -111,11 +111,11 @@ def test_noise_does_not_carry_an_episode_past_min_change():
 def test_any_split_and_any_save_find_the_same_creep(seed):
     pairs = zip(messages(CREEP, b"a"), messages(np.roll(CREEP, 99), b"b"), strict=True)
     records = as_records([message for pair in pairs for message in pair][1:])
-    recipe = recipe_from(min_change=4.3)
-    whole = PartitionProcessor(ORIGIN, recipe)
+    config = config_from(min_change=4.3)
+    whole = PartitionProcessor(ORIGIN, config)
     expected = whole.process(records).events
     assert {event.stream for event in expected if event.test.name == "min_change"} == {"a", "b"}
-    processor, events = in_pieces(records, recipe, seed)
+    processor, events = in_pieces(records, config, seed)
     assert (events, state_of(processor)) == (expected, state_of(whole))
 
 
@@ -136,14 +136,14 @@ def test_kinds_hold_for_recoveries_unless_they_ask_for_them(kinds, phases):
 
 @pytest.mark.parametrize(("settings", "is_open"), [({}, True), ({"accept_after_s": 200}, False)])
 def test_an_episode_becomes_normal_after_accept_after_s(settings, is_open):
-    processor = PartitionProcessor(ORIGIN, recipe_from(**settings))
+    processor = PartitionProcessor(ORIGIN, config_from(**settings))
     events = processor.process(as_records(messages(noisy((60, 400), (70, 400))))).events
     assert story(events) == [("opened", "level_up")]
     assert bool(processor.streams.bank_of("s").state("s").episode) == is_open
 
 
 def test_the_api_and_the_metrics_show_the_episode_and_what_was_withheld():
-    world, sent = World(recipe=recipe_from(min_change=10)), messages(TWO_FAULTS)
+    world, sent = World(config=config_from(min_change=10)), messages(TWO_FAULTS)
 
     def shown_after(more):
         world.partition.append(more)

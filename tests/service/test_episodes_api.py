@@ -37,7 +37,9 @@ def stepping(stream, step):
 
 
 def new_world(**options):
-    return World(recipe=Settings(silent_after_s=600).recipe(), batch_records=1_000, **options)
+    return World(
+        config=Settings(silent_after_s=600).pipeline_config(), batch_records=1_000, **options
+    )
 
 
 @pytest.fixture

@@ -5,7 +5,7 @@ import pytest
 
 from okaff_service.pipeline import PartitionProcessor
 from okaff_service.pipeline.view import Watermark
-from tests.service.processing import in_pieces, recipe_from, state_of
+from tests.service.processing import config_from, in_pieces, state_of
 from tests.support.readings import ORIGIN, START_MS, as_records, plant_messages, uninterrupted
 
 HOUR_MS = 3_600_000
@@ -13,7 +13,7 @@ FAR_FUTURE_MS = 2**62
 
 
 def run(records, **settings):
-    processor = PartitionProcessor(ORIGIN, recipe_from(**settings))
+    processor = PartitionProcessor(ORIGIN, config_from(**settings))
     return processor, processor.process(records)
 
 
@@ -69,7 +69,7 @@ def test_keys_that_come_a_few_times_give_way_to_a_sensor_and_never_page(visits, 
         return [episode.stream for episode in episodes]
 
     assert open_after_a_month() == ["sensor"]
-    processor = processor.reconfigured(recipe_from(evict_after_s=3_600))
+    processor = processor.reconfigured(config_from(evict_after_s=3_600))
     later = timed(every_second(["other"], 10_000, 30_000))
     processor.process([(len(records) + offset, *rest) for offset, *rest in later])
     assert list(processor.streams.channels) == ["other"]
@@ -155,12 +155,12 @@ def test_evictions_are_the_same_under_any_batch_split_and_any_save(seed, cap):
     kinds = {type(event).__name__ for event in outcome.events}
     assert kinds == ({"AlarmEvent", "RejectEvent"} if cap == 5 else {"AlarmEvent"})
 
-    processor, events = in_pieces(records, recipe_from(**settings), seed)
+    processor, events = in_pieces(records, config_from(**settings), seed)
     assert events == outcome.events
     assert state_of(processor) == state_of(whole)
 
 
 def test_a_lower_cap_drops_newcomers_and_then_the_longest_silent():
     processor, _ = run(timed(enumerate(["old"] * 8 + ["busy"] * 8 + ["once", "twice", "twice"])))
-    processor = processor.reconfigured(recipe_from(max_partition_channels=1))
+    processor = processor.reconfigured(config_from(max_partition_channels=1))
     assert list(state_of(processor)["channels"]) == ["busy"]

@@ -10,13 +10,13 @@ from okaff_core import Config
 from okaff_service.pipeline import (
     CoreSettings,
     PartitionProcessor,
-    Recipe,
+    PipelineConfig,
     restore_processor,
     take_snapshot,
 )
 from okaff_service.pipeline.fingerprint import fingerprint
 from okaff_service.runtime.checkpoints.format import decode
-from tests.service.processing import recipe_from
+from tests.service.processing import config_from
 from tests.support.old_checkpoints import FOLDER
 from tests.support.readings import ORIGIN, as_records
 
@@ -33,26 +33,28 @@ TABLES = [{"match": "boiler/*", "rule": "fixed", "kinds": ["stuck"]}, {"match": 
     ],
 )
 def test_the_released_settings_keep_the_released_fingerprint(settings, released):
-    recipe = recipe_from(**settings)
-    assert recipe.fingerprint() == Recipe.from_dict(recipe.to_dict()).fingerprint() == released
+    config = config_from(**settings)
+    assert (
+        config.fingerprint() == PipelineConfig.from_dict(config.to_dict()).fingerprint() == released
+    )
 
 
 def test_so_do_the_settings_in_a_released_checkpoint():
     (path,) = (FOLDER / "every-rule").rglob("*.ckpt")
     sequel = json.loads(gzip.decompress((FOLDER / "every-rule/sequel.json.gz").read_bytes()))
-    recipe = Recipe.from_dict(decode(path.read_bytes()).snapshot.data["settings"])
-    assert recipe.fingerprint() == sequel["fingerprint"] == "d591c5831068f030"
+    config = PipelineConfig.from_dict(decode(path.read_bytes()).snapshot.data["settings"])
+    assert config.fingerprint() == sequel["fingerprint"] == "d591c5831068f030"
 
 
 def test_a_later_setting_of_the_detector_changes_nothing_at_its_default(monkeypatch):
-    recipe, usual = recipe_from(), Config.to_dict
+    config, usual = config_from(), Config.to_dict
     monkeypatch.setattr(Config, "to_dict", lambda config: usual(config) | {"later_s": 60.0})
-    assert recipe.fingerprint() == DEFAULT
+    assert config.fingerprint() == DEFAULT
 
 
 def test_a_later_setting_takes_the_services_default_in_an_earlier_checkpoint(monkeypatch):
     """`step_size` plays a setting that the service gives another default than the library."""
-    processor = PartitionProcessor(ORIGIN, recipe_from())
+    processor = PartitionProcessor(ORIGIN, config_from())
     processor.process(as_records([(b"s", b"1")]))
     snapshot, usual = take_snapshot(processor), CoreSettings.detector_config
     del snapshot.data["settings"]["detector"]["step_size"]
@@ -60,13 +62,17 @@ def test_a_later_setting_takes_the_services_default_in_an_earlier_checkpoint(mon
         CoreSettings, "detector_config", lambda own: replace(usual(own), step_size=0.5)
     )
     restored = restore_processor(ORIGIN, snapshot)
-    assert restored.recipe.fingerprint() == recipe_from().fingerprint() == Recipe().fingerprint()
+    assert (
+        restored.config.fingerprint()
+        == config_from().fingerprint()
+        == PipelineConfig().fingerprint()
+    )
     assert restored.streams.bank_of("s").config.step_size == 0.5
 
 
 @pytest.mark.parametrize("part", ["detector", "decoding", "watching"])
 def test_a_later_setting_counts_once_it_is_set(part):
-    defaults, given = recipe_from().to_dict(), recipe_from().to_dict()
+    defaults, given = config_from().to_dict(), config_from().to_dict()
     defaults[part]["later"] = given[part]["later"] = 1
     assert fingerprint(given, defaults) == DEFAULT
     given[part]["later"] = None
@@ -74,9 +80,9 @@ def test_a_later_setting_counts_once_it_is_set(part):
 
 
 def test_so_does_a_later_setting_of_a_table():
-    recipe, defaults = recipe_from(streams=TABLES), recipe_from().to_dict()
-    given = recipe.to_dict()
+    config, defaults = config_from(streams=TABLES), config_from().to_dict()
+    given = config.to_dict()
     given["watching"]["streams"][1]["later"] = None
-    assert fingerprint(given, defaults) == recipe.fingerprint()
+    assert fingerprint(given, defaults) == config.fingerprint()
     given["watching"]["streams"][1]["later"] = 1
-    assert fingerprint(given, defaults) != recipe.fingerprint()
+    assert fingerprint(given, defaults) != config.fingerprint()

@@ -7,7 +7,7 @@ import struct
 import pytest
 
 from okaff_service.ingest import Decoder, DecodingSettings, Rejected
-from okaff_service.pipeline import PartitionProcessor, Recipe
+from okaff_service.pipeline import PartitionProcessor, PipelineConfig
 from tests.service.processing import state_of
 from tests.support.readings import ORIGIN, as_records
 
@@ -249,7 +249,7 @@ def test_arbitrary_bytes_never_change_another_streams_state():
         mixed += [(b"other %d" % len(mixed), arbitrary(chance)) for _ in range(3)] + [message]
     states = []
     for messages in (sound, mixed):
-        processor = PartitionProcessor(ORIGIN, Recipe())
+        processor = PartitionProcessor(ORIGIN, PipelineConfig())
         events = processor.process(as_records(messages)).events
         assert all(json.loads(event.model_dump_json()) for event in events)
         states.append(state_of(processor)["banks"])

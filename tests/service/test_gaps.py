@@ -131,7 +131,7 @@ def test_a_running_worker_that_is_overtaken_keeps_all_that_it_has_read():
 
 @pytest.mark.parametrize(("has_id", "readings"), [(True, 130), (False, 65)])
 def test_a_log_that_loses_its_end_keeps_the_state_unless_it_may_be_another(has_id, readings):
-    world = World(recipe=QUICK)
+    world = World(config=QUICK)
     world.cluster.topic_id = ORIGIN.topic_id if has_id else ORIGIN.topic
     world.partition.append(MESSAGES[:HALF])
     world.settle()
@@ -176,7 +176,7 @@ def test_a_lineage_that_could_not_be_saved_goes_on_from_its_ancestor():
     world.start(changed)
     world.settle()
     assert (count(world), gaps(world), world.cluster.events) == (130, 1, published)
-    assert world.owned().processor.recipe == changed
+    assert world.owned().processor.config == changed
     assert {name.lineage_id for name in world.store.files} == {lineage(world).id}
 
 
@@ -204,7 +204,7 @@ def ever_listed(world, seconds, *sending):
 
 @pytest.mark.parametrize("skipped", [False, True])
 def test_a_dead_sensor_stays_silent_and_the_missing_records_make_no_other_so(skipped):
-    world = World(recipe=Settings(silent_after_s=SILENT_AFTER_S).recipe())
+    world = World(config=Settings(silent_after_s=SILENT_AFTER_S).pipeline_config())
     ever_listed(world, 10, "dead", "live", "dying")
     assert ever_listed(world, 25, "live", "dying") == {("dead", "silent")}
     world.worker.stop()

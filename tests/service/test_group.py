@@ -32,7 +32,7 @@ def cleanup():
 @pytest.fixture
 def world():
     """One worker with two partitions of two streams each, and some odd ids on the second."""
-    world = World(partitions=2, recipe=QUICK)
+    world = World(partitions=2, config=QUICK)
     for place, message in enumerate(plant_messages(streams=4, length=60, period=25)):
         world.cluster.partitions[place % 2].append([message])
     world.cluster.partitions[1].append([(stream.encode(), b"1") for stream in ODD_IDS])

@@ -10,7 +10,7 @@ import pytest
 from okaff_core import Bank
 from okaff_service.outputs.page import lead_ups
 from okaff_service.outputs.page.tracker import Tracker
-from okaff_service.pipeline import Recipe, WatchSettings
+from okaff_service.pipeline import PipelineConfig, WatchSettings
 from okaff_service.runtime.delivery.view import live_partitions
 from tests.support.api import client_of
 from tests.support.readings import QUICK, START_MS, as_records, plant_messages, uninterrupted
@@ -63,7 +63,7 @@ def test_it_holds_the_latest_readings_and_the_test_that_fired():
 def test_it_changes_no_alarm_and_no_checkpoint():
     messages, saved = plant_messages(streams=4, length=80, period=25), []
     for capacity in (0, 2):
-        watched = Watched(capacity, recipe=QUICK)
+        watched = Watched(capacity, config=QUICK)
         watched.send(messages[:100])
         watched.view("line 0/pump")
         watched.send(messages[100:])
@@ -137,7 +137,7 @@ def test_a_counters_totals_are_not_plotted_among_its_rates(crowded):
 
 
 def test_an_angle_is_expected_on_the_turn_that_its_readings_are_on():
-    watched = Watched(1, recipe=Recipe(watching=WatchSettings(angles=["a"])))
+    watched = Watched(1, config=PipelineConfig(watching=WatchSettings(angles=["a"])))
     turns = np.random.default_rng(0).normal(355, 2, 330) + 60 * (np.arange(330) >= 300)
     watched.send([(b"s", b'{"a": %r}' % a) for a in [1.0, *(turns % 360).tolist()]])
     lead_up = watched.view("s", alarm=watched.world.cluster.events[0].id)["lead_up"]
@@ -147,7 +147,9 @@ def test_an_angle_is_expected_on_the_turn_that_its_readings_are_on():
 
 
 def test_an_angle_and_a_counter_are_given_as_their_alarms_give_them():
-    watched = Watched(1, recipe=Recipe(watching=WatchSettings(angles=["a"], counters=["c"])))
+    watched = Watched(
+        1, config=PipelineConfig(watching=WatchSettings(angles=["a"], counters=["c"]))
+    )
     noise, away = np.random.default_rng(0).normal(size=(2, 330)), np.arange(330) >= 300
     bearings, totals = (15 + noise[0] - 30 * away) % 360, (50 + noise[1] - 30 * away).cumsum()
     for name, values in (("a", bearings), ("c", totals)):
@@ -177,7 +179,7 @@ def test_what_is_expected_is_the_normal_from_before_an_open_episode():
 
 def test_the_oldest_lead_ups_give_way(monkeypatch):
     monkeypatch.setattr(lead_ups, "MOST_BYTES", 20_000)
-    watched = Watched(1, recipe=QUICK)
+    watched = Watched(1, config=QUICK)
     watched.send(plant_messages(streams=1, length=400, period=25))
     alarms = watched.world.cluster.events
     kept = [watched.view("line 0/pump", alarm=a.id)["lead_up"] is not None for a in alarms]
@@ -222,7 +224,7 @@ def test_a_banks_recent_readings_stop_at_one_with_no_value():
 
 
 def test_an_evicted_stream_gives_up_its_room():
-    watched = Watched(3, recipe=replace(QUICK, watching=WatchSettings(max_partition_channels=3)))
+    watched = Watched(3, config=replace(QUICK, watching=WatchSettings(max_partition_channels=3)))
     watched.send([(b"junk %d" % number, b"1") for number in range(3)])
     watched.send([(b"pump", b"1")] * 2)
     watched.send([(b"pump", b"1")] * 150)

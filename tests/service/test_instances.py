@@ -6,12 +6,12 @@ from collections import defaultdict
 
 import pytest
 
-from okaff_service.pipeline import PartitionProcessor, Recipe
+from okaff_service.pipeline import PartitionProcessor, PipelineConfig
 from okaff_service.pipeline.settling.instances import MOST_NUMBERED
 from okaff_service.pipeline.silence.watermark import Watermark
 from okaff_service.runtime.checkpoints.archive import Archive
 from okaff_service.runtime.checkpoints.store import FolderStore
-from tests.service.processing import in_pieces, recipe_from, reloaded, state_of
+from tests.service.processing import config_from, in_pieces, reloaded, state_of
 from tests.support.api import client_of
 from tests.support.old_checkpoints import FOLDER
 from tests.support.otlp import (
@@ -33,7 +33,7 @@ PODS = ("web-7d4b9c6f5d-x2k9p", "web-5f8c7b9d64-qw7zt")
 
 def watched(records, **settings):
     """The view, the events, and by stream the levels that it was given, to the nearest 100."""
-    processor = PartitionProcessor(ORIGIN, recipe_from(publish_silence=True, **settings))
+    processor = PartitionProcessor(ORIGIN, config_from(publish_silence=True, **settings))
     levels = defaultdict(list)
 
     def tap(streams, _, values):
@@ -223,16 +223,16 @@ def test_any_split_into_batches_gives_the_same_streams(seed):
     for _, at, _, value in one_by_one(*runs):
         mixed += [(at, None, value), *((at, k.encode(), b"1") for k in chance.sample(keys, 2))]
     records = [(offset, *rest) for offset, rest in enumerate(mixed)]
-    recipe = recipe_from(publish_silence=True, max_partition_channels=chance.choice([6, 100]))
-    whole = PartitionProcessor(ORIGIN, recipe)
+    config = config_from(publish_silence=True, max_partition_channels=chance.choice([6, 100]))
+    whole = PartitionProcessor(ORIGIN, config)
     events = whole.process(records).events
-    pieces, same = in_pieces(records, recipe, seed)
+    pieces, same = in_pieces(records, config, seed)
     assert (same, state_of(pieces)) == (events, state_of(whole))
     assert whole.state.past.instances.keys() <= whole.streams.channels.keys()
 
 
 def test_the_api_says_which_process_a_stream_is_of():
-    world = World(recipe=Recipe())
+    world = World(config=PipelineConfig())
     world.partition.append([(None, r[3]) for r in one_by_one(run(7, 0, [0]), run(8, 0, [0]))])
     world.settle()
     shown = client_of(world).get("/history", params={"stream": f"{WEB}#2"}).json()

@@ -82,7 +82,7 @@ def test_the_producers_message_reaches_the_consumer(tool):
 def test_the_settings_by_pattern(tmp_path):
     (example,) = blocks((DOCS / "streams.md").read_text(encoding="utf-8"), "toml")
     (tmp_path / "okaff.toml").write_text(example)
-    profiles = Profiles(load_settings({}, tmp_path / "okaff.toml").recipe())
+    profiles = Profiles(load_settings({}, tmp_path / "okaff.toml").pipeline_config())
     boiler = profiles[profiles.number_for("boiler/1", ("temperature",))]
     weather = profiles[profiles.number_for("weather,id=1/wind", ("wind",))]
     assert (boiler.detector.arl, boiler.min_change) == (1e6, {"temperature": 2.5})

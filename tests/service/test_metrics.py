@@ -67,7 +67,7 @@ def test_latency_runs_from_the_record_to_the_commit_that_succeeds():
 
 
 def test_held_back_alarms_are_counted_apart():
-    world = watch(World(recipe=Settings(kinds=("stuck",)).recipe()))
+    world = watch(World(config=Settings(kinds=("stuck",)).pipeline_config()))
     world.partition.append(plant_messages(streams=1, length=500))
     world.settle()
     assert world.metric("okaff_suppressed_alarms_total") == 1
@@ -152,7 +152,9 @@ def test_a_streams_series_and_the_fleets_are_the_detectors_own_figures():
 
 
 def test_an_evicted_stream_gives_up_its_series_and_its_place():
-    world = watch(World(recipe=Settings(max_partition_channels=1).recipe()), max_metric_streams=1)
+    world = watch(
+        World(config=Settings(max_partition_channels=1).pipeline_config()), max_metric_streams=1
+    )
     for stream in ("old", "new"):
         world.partition.append([(stream.encode(), b"1")])
         world.settle()

@@ -10,7 +10,7 @@ from okaff_service.pipeline.alerts.book import RECENT_ALARMS
 from okaff_service.pipeline.view import Watermark
 from okaff_service.records import LearnOnly
 from okaff_service.settings import load_settings
-from tests.service.processing import in_pieces, recipe_from, reloaded, state_of
+from tests.service.processing import config_from, in_pieces, reloaded, state_of
 from tests.service.sensors import after, at, kinds_at, log_of, open_at, probes, sent, window
 from tests.service.test_episodes import CREEP, noisy
 
@@ -206,7 +206,7 @@ def test_any_split_and_any_save_hold_back_the_same(seed):
     }
     whole, events = after(records, **settings)
     assert "opened" in phases(events)
-    cut, again = in_pieces(records, recipe_from(**settings), seed)
+    cut, again = in_pieces(records, config_from(**settings), seed)
     assert again == events
     assert state_of(cut) == state_of(whole)
 

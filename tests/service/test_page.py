@@ -12,7 +12,7 @@ from okaff_core import Config
 from okaff_service.outputs.api.server import HttpServer
 from okaff_service.outputs.page.address import stream_address
 from okaff_service.outputs.page.tracker import Tracker
-from okaff_service.pipeline import Recipe, WatchSettings
+from okaff_service.pipeline import PipelineConfig, WatchSettings
 from okaff_service.runtime.delivery.view import live_partitions
 from tests.support.api import app_of
 from tests.support.browser import chromium
@@ -54,7 +54,10 @@ def stepping(stream, length=330, channel="flow", start_ms=START_MS):
 
 
 def test_an_angle_is_plotted_on_through_north(site):
-    world, chance = World(recipe=Recipe(watching=WatchSettings(angles=["a"]))), random.Random(0)
+    world, chance = (
+        World(config=PipelineConfig(watching=WatchSettings(angles=["a"]))),
+        random.Random(0),
+    )
     world.partition.append(
         [(b"vane", b'{"a": %r}' % (chance.gauss(0, 5) % 360)) for _ in range(300)]
     )
@@ -171,7 +174,7 @@ def test_a_search_forgives_and_every_choice_outlives_a_reload_and_back(site, pla
 
 @pytest.mark.long
 def test_under_the_pointer_rows_keep_their_order_and_stay_true(site):
-    world = World(recipe=Recipe(Config(rule="adaptive")))
+    world = World(config=PipelineConfig(Config(rule="adaptive")))
     world.partition.append([(b"a", b"1"), (b"b", b"1")])
     world.settle()
     tab = site.open(world, at="view=streams&status=warming&sort=id")
@@ -317,7 +320,7 @@ def test_it_fits_a_phone_and_follows_the_colour_scheme(site, plant):
 
 
 def test_it_says_when_it_has_no_data_or_no_worker_and_recovers(site):
-    world = World(recipe=Recipe(Config(rule="adaptive")))
+    world = World(config=PipelineConfig(Config(rule="adaptive")))
     tab = site.open(world, at="view=streams")
     expect(tab.locator("#banner")).to_contain_text("not ready: joining the consumer group")
     expect(tab.locator("#tabs b")).to_have_text(["?", "?"])

@@ -11,7 +11,7 @@ from tests.support.world import World
 
 
 def busy_world(**layout):
-    world = World(recipe=QUICK, **layout)
+    world = World(config=QUICK, **layout)
     feed(world, MESSAGES[:HALF])
     world.settle()
     return world

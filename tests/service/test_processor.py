@@ -6,15 +6,15 @@ from datetime import UTC, datetime
 import pytest
 
 from okaff_service.events import AlarmEvent, Behaviour, ChannelChange
-from okaff_service.pipeline import PartitionProcessor, Recipe
+from okaff_service.pipeline import PartitionProcessor, PipelineConfig
 from okaff_service.pipeline.alerts.summary import summarise
 from okaff_service.records import Origin
-from tests.service.processing import in_pieces, recipe_from, state_of
+from tests.service.processing import config_from, in_pieces, state_of
 from tests.support.readings import ORIGIN, START_MS, as_records, plant_messages, uninterrupted
 
 
 def process(fields_list):
-    processor = PartitionProcessor(ORIGIN, Recipe())
+    processor = PartitionProcessor(ORIGIN, PipelineConfig())
     records = as_records((b"s", json.dumps(fields).encode()) for fields in fields_list)
     return processor, processor.process(records)
 
@@ -52,19 +52,19 @@ def test_an_alarm_says_what_changed_and_when():
 @pytest.mark.mostly_long
 def test_any_batch_split_and_any_save_give_the_same_events_and_state(seed):
     records = messy_records(seed)
-    whole = PartitionProcessor(ORIGIN, Recipe())
+    whole = PartitionProcessor(ORIGIN, PipelineConfig())
     expected = whole.process(records)
     assert {stream for stream, _ in expected.relearned} == {"line 1/pump", "line 2/pump"}
     assert len({event.id for event in expected.events}) == len(expected.events) > 10
 
-    processor, events = in_pieces(records, Recipe(), seed)
+    processor, events = in_pieces(records, PipelineConfig(), seed)
     assert events == expected.events
     assert state_of(processor) == state_of(whole)
 
 
 def test_a_reject_keeps_the_original_and_touches_no_state():
     records = as_records(plant_messages(streams=1, length=100))
-    processor, untouched = (PartitionProcessor(ORIGIN, Recipe()) for _ in range(2))
+    processor, untouched = (PartitionProcessor(ORIGIN, PipelineConfig()) for _ in range(2))
     untouched.process(records)
     junk = b"\xff" * 70_000
     reject = processor.process([*records, (100, 0, b"line 0/pump", junk)]).events[-1]
@@ -147,7 +147,7 @@ def test_a_channel_that_comes_in_every_30th_message_is_no_evidence():
 
 @pytest.mark.parametrize(("key", "partition", "warns"), [(None, 1, 1), (b"k", 1, 0), (None, 0, 0)])
 def test_unkeyed_messages_on_a_topic_of_several_partitions_get_a_warning(key, partition, warns):
-    processor = PartitionProcessor(Origin("t", "t", partition), recipe_from(id_field="id"))
+    processor = PartitionProcessor(Origin("t", "t", partition), config_from(id_field="id"))
     notices = processor.process(as_records([(key, b'{"id": "p1", "a": 1}')] * 3)).notices
     assert ["key the messages" in text for _, text in notices] == [True] * warns
 
@@ -158,5 +158,5 @@ def test_unkeyed_messages_on_a_topic_of_several_partitions_get_a_warning(key, pa
 def test_a_channel_that_looks_like_a_clock_gets_a_warning(sent_at, warns):
     value = json.dumps({"sentAt": sent_at, "a": 1}).encode()
     records = [(offset, 1_700_000_000_000, b"k", value) for offset in range(40)]
-    notices = PartitionProcessor(Origin("t", "t", 0), recipe_from()).process(records).notices
+    notices = PartitionProcessor(Origin("t", "t", 0), config_from()).process(records).notices
     assert ["'sentAt' of stream 'k'" in text for _, text in notices] == [True] * warns

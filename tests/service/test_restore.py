@@ -154,7 +154,7 @@ def test_changed_settings_apply_from_the_committed_offset_and_survive_a_crash(wo
 
 
 def test_a_new_group_may_start_from_the_end():
-    world = World(recipe=QUICK, batch_records=10)
+    world = World(config=QUICK, batch_records=10)
     world.partition.append(MESSAGES[:HALF])
     world.start(start_from="latest")
     world.settle()
@@ -203,7 +203,7 @@ def test_with_no_offset_and_only_damaged_files_the_group_is_not_new(world, caplo
 
 
 def test_a_change_of_settings_waits_for_a_hung_disk_only_once():
-    world = World(partitions=3, recipe=QUICK)
+    world = World(partitions=3, config=QUICK)
     for partition in world.cluster.partitions:
         partition.append(MESSAGES[:HALF])
     world.settle()
@@ -262,7 +262,7 @@ def test_an_earlier_releases_offsets_and_files_are_no_gap_and_later_losses_are(w
 
 @pytest.mark.parametrize("running", [False, True])
 def test_a_topic_that_gains_an_id_is_the_same_topic(running):
-    world = World(recipe=QUICK, batch_records=10)
+    world = World(config=QUICK, batch_records=10)
     world.cluster.topic_id = ORIGIN.topic
     world.partition.append(MESSAGES[:HALF])
     world.settle()

@@ -35,7 +35,7 @@ DOCUMENTED += ["/episodes", "/commands"]
 
 @pytest.fixture
 def world():
-    world = World(partitions=2, recipe=QUICK)
+    world = World(partitions=2, config=QUICK)
     for place, message in enumerate(plant_messages(streams=2, length=60, period=25)):
         world.cluster.partitions[place % 2].append([message])
     world.settle()

@@ -31,7 +31,7 @@ def test_writes_keep_to_their_rate_at_any_size_and_pass_no_partition_over(stream
 @pytest.fixture
 def lending():
     """Its state is too large to copy, and is being written."""
-    world = World(recipe=QUICK, limits=Limits(copy_bytes=0))
+    world = World(config=QUICK, limits=Limits(copy_bytes=0))
     world.writing.hung = True
     world.partition.append(MESSAGES[:HALF])
     while not (world.worker.loaded() and world.owned().lent):

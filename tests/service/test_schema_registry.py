@@ -35,7 +35,7 @@ from okaff_service.ingest import (
 from okaff_service.ingest.formats.frames import with_header_id
 from okaff_service.pipeline import PartitionProcessor, take_snapshot
 from okaff_service.runtime.kafka.schema_registry import connect_registry
-from tests.service.processing import recipe_from, reloaded, state_of
+from tests.service.processing import config_from, reloaded, state_of
 from tests.support.readings import ORIGIN, as_records
 
 INSTANT_MS = 1_700_000_000_000
@@ -226,7 +226,7 @@ def test_protobuf_is_read_from_a_registry_that_has_only_its_text(server, on_seri
 
 def test_a_text_that_does_not_compile_is_rejected_with_the_cause_and_fetched_once(server):
     add_proto(server, "message R { Missing m = 1; }")
-    processor = PartitionProcessor(ORIGIN, recipe_from(registry(server.url)))
+    processor = PartitionProcessor(ORIGIN, config_from(registry(server.url)))
     events = processor.process(as_records([(b"key", b"\0\0\0\0\1\0")] * 20)).events
     assert [event.cause for event in events] == ["unknown_schema"] * 20
     assert '"Missing" is not defined' in events[-1].detail
@@ -302,7 +302,7 @@ def test_a_schema_that_could_exhaust_the_worker_is_refused(server, schema, words
 
 
 def test_an_unknown_id_is_rejected_and_not_asked_about_for_every_message(server):
-    processor = PartitionProcessor(ORIGIN, recipe_from(registry(server.url)))
+    processor = PartitionProcessor(ORIGIN, config_from(registry(server.url)))
     events = processor.process(as_records([(b"key", b"\0\0\0\0\x09\2")] * 20)).events
     assert ([event.cause for event in events], len(server.requests)) == (["unknown_schema"] * 20, 1)
 
@@ -315,17 +315,17 @@ def test_a_failing_registry_rejects_nothing_changes_nothing_and_leaks_nothing(
 ):
     caplog.set_level(logging.DEBUG)
     records = as_records([(b"a", b"1"), (b"b", b"{"), (b"c", avro_reading(server))])
-    recipe = recipe_from(registry(server.url.replace("//", "//user:hunter2@")))
-    processor = PartitionProcessor(ORIGIN, recipe)
+    config = config_from(registry(server.url.replace("//", "//user:hunter2@")))
+    processor = PartitionProcessor(ORIGIN, config)
     server.status = status
     with pytest.raises(DecoderUnavailable, match=words) as raised:
         processor.process(records)
-    assert state_of(processor) == state_of(PartitionProcessor(ORIGIN, recipe))
+    assert state_of(processor) == state_of(PartitionProcessor(ORIGIN, config))
 
     server.status = 200
     assert processor.process(records).readings == 2
     assert server.requests[-1] == "Basic " + base64.b64encode(b"user:hunter2").decode()
-    assert "hunter2" not in f"{raised.value}{caplog.text}{recipe}{take_snapshot(processor).data}"
+    assert "hunter2" not in f"{raised.value}{caplog.text}{config}{take_snapshot(processor).data}"
 
 
 def test_a_registry_that_is_not_listening_is_unavailable(server):
@@ -338,7 +338,7 @@ def test_a_registry_that_is_not_listening_is_unavailable(server):
 @pytest.mark.parametrize("had_one", [True, False])
 def test_a_replay_uses_the_registry_only_if_the_first_run_did(server, had_one):
     schemas = registry(server.url)
-    processor = reloaded(PartitionProcessor(ORIGIN, recipe_from(schemas if had_one else None)))
+    processor = reloaded(PartitionProcessor(ORIGIN, config_from(schemas if had_one else None)))
     processor.use_schemas(schemas)
     assert processor.process(as_records([(b"key", avro_reading(server))])).readings == had_one
 

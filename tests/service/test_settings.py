@@ -23,7 +23,7 @@ def test_the_defaults_are_the_documented_ones(load):
     assert (settings.group_id, settings.http_port) == ("okaff", 8000)
     assert (settings.input_topic, settings.alarm_topic) == ("okaff.readings", "okaff.alarms")
     assert (settings.reject_topic, settings.delivery) == ("okaff.rejects", "exactly-once")
-    assert settings.recipe().detector == Config(time_unit="ms")
+    assert settings.pipeline_config().detector == Config(time_unit="ms")
 
 
 def test_flags_beat_variables_which_beat_the_file(load, monkeypatch):
@@ -32,7 +32,7 @@ def test_flags_beat_variables_which_beat_the_file(load, monkeypatch):
     monkeypatch.setenv("OKAFF_EXCLUDE", "a, b")
     settings = load("--port", "3", toml='http_port = 1\ngroup_id = "file"\nseed = 9')
     assert (settings.http_port, settings.group_id, settings.seed) == (3, "variable", 9)
-    assert settings.recipe().decoding.exclude == ("a", "b")
+    assert settings.pipeline_config().decoding.exclude == ("a", "b")
 
 
 def test_kafka_properties_merge_from_every_source_and_stay_secret(load, monkeypatch):
@@ -45,7 +45,7 @@ def test_kafka_properties_merge_from_every_source_and_stay_secret(load, monkeypa
         "client.id": "a=b",
         "check.crcs": "true",
     }
-    assert "hunter2" not in repr(settings) + str(settings.recipe().to_dict())
+    assert "hunter2" not in repr(settings) + str(settings.pipeline_config().to_dict())
 
 
 @pytest.mark.parametrize(

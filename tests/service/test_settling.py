@@ -15,7 +15,7 @@ from okaff_service.pipeline.settling.states import MOST_STATES
 from okaff_service.runtime.checkpoints.format import decode
 from okaff_service.runtime.checkpoints.store import FolderStore
 from tests.service import shaped
-from tests.service.processing import in_pieces, recipe_from, state_of
+from tests.service.processing import config_from, in_pieces, state_of
 from tests.support.old_checkpoints import FOLDER
 from tests.support.readings import ORIGIN, as_records
 
@@ -27,7 +27,7 @@ def messages(documents, key=b"k"):
 
 
 def run(records, **settings):
-    processor, seen = PartitionProcessor(ORIGIN, recipe_from(**settings)), []
+    processor, seen = PartitionProcessor(ORIGIN, config_from(**settings)), []
     processor.tap = lambda *columns: seen.extend(zip(*columns, strict=True))
     return processor, processor.process(records).events, seen
 
@@ -123,9 +123,9 @@ def test_any_split_into_batches_settles_alike(seed):
         pairs.append((b"d%d" % number, json.dumps(fields).encode()))
     records = as_records(pairs)
     limits = {"max_partition_channels": (16, 99)[seed % 2], "evict_after_s": 0.6}
-    recipe = recipe_from(rule="fixed", burn_in=10, features=8, states="s", **limits)
-    processor, events = in_pieces(records, recipe, seed, sizes=(20, 50, 200))
-    singly = PartitionProcessor(ORIGIN, recipe)
+    config = config_from(rule="fixed", burn_in=10, features=8, states="s", **limits)
+    processor, events = in_pieces(records, config, seed, sizes=(20, 50, 200))
+    singly = PartitionProcessor(ORIGIN, config)
     outcomes = [singly.process(records[at : at + 15]) for at in range(0, len(records), 15)]
     assert events == [event for outcome in outcomes for event in outcome.events] != []
     assert state_of(processor) == state_of(singly)
@@ -198,7 +198,7 @@ def test_a_restated_reading_keeps_its_metric_its_state_and_its_instant():
         for name in "ab"
     ]
     own = {"time_field": "at", "timezone": "Europe/Berlin", "states": "s,ok"}
-    decode, restater = Decoder(recipe_from(**own).decoding).decode, Restater("at")
+    decode, restater = Decoder(config_from(**own).decoding).decode, Restater("at")
     readings = [decode(key, value, 0)[0] for _, _, key, value in messages(documents)]
     processor, _, seen = run(as_records(list(map(restater.message, readings))), states="s,ok")
     assert counts(processor) == {("k/a", "a", "ok", "s"): 3, ("k/b", "b", "ok", "s"): 4}

@@ -9,7 +9,7 @@ import pytest
 from okaff_service.ingest import Decoder, DecodingSettings, Rejected
 from okaff_service.ingest.readings import MAX_NAME_LENGTH
 from okaff_service.pipeline import PartitionProcessor
-from tests.service.processing import recipe_from
+from tests.service.processing import config_from
 from tests.support.readings import ORIGIN
 
 KAFKA_MS = 1_600_000_000_000
@@ -407,7 +407,7 @@ def test_a_fault_in_a_list_that_changes_its_order_is_told_by_name():
         items = chance.sample(named(flow=flow, rpm=chance.gauss(1_450), temp=chance.gauss(60)), 3)
         value = json.dumps({"ts": S + offset, "metrics": items[: chance.choice([2, 3, 3])]})
         records.append((offset, KAFKA_MS, b"k", value.encode()))
-    (alarm,) = PartitionProcessor(ORIGIN, recipe_from()).process(records).events
+    (alarm,) = PartitionProcessor(ORIGIN, config_from()).process(records).events
     assert alarm.summary.startswith("flow fell")
 
 

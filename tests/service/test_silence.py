@@ -17,7 +17,7 @@ from okaff_service.pipeline.silence.intervals import IntervalEstimator
 from okaff_service.pipeline.streams.table import StreamTable
 from okaff_service.pipeline.view import Watermark
 from okaff_service.records import NO_TIMESTAMP, LearnOnly
-from tests.service.processing import in_pieces, recipe_from, reloaded, state_of
+from tests.service.processing import config_from, in_pieces, reloaded, state_of
 from tests.service.sensors import after, at, kinds_at, log_of, open_at, probes, sent, window
 from tests.support.tools import ROOT
 
@@ -102,7 +102,7 @@ def test_settings_override_the_cadence_by_pattern():
 
 def test_silent_after_s_is_in_the_fingerprint_only_if_it_decides_events():
     def differs(**common):
-        plain, given = recipe_from(**common), recipe_from(silent_after_s=60, **common)
+        plain, given = config_from(**common), config_from(silent_after_s=60, **common)
         return plain.fingerprint() != given.fingerprint()
 
     assert (differs(), differs(publish_silence=True)) == (False, True)
@@ -175,7 +175,7 @@ def test_a_channel_gone_null_is_silent_until_it_returns_even_once_it_has_been_dr
 def test_what_new_settings_leave_out_or_rename_is_not_missed(before, change):
     records = log_of(probes(lambda n: False, 300))
     processor, _ = after(records[:100], publish_silence=True, **before)
-    processor = processor.reconfigured(recipe_from(publish_silence=True, **before | change))
+    processor = processor.reconfigured(config_from(publish_silence=True, **before | change))
     assert told(processor.process(records[100:]).events) == []
     assert open_at(processor, 300) == []
 
@@ -183,7 +183,7 @@ def test_what_new_settings_leave_out_or_rename_is_not_missed(before, change):
 @pytest.mark.parametrize(("excluded", "missed"), [("temp", []), ("other", [("temp",)])])
 def test_a_silent_channel_is_missed_until_it_is_excluded(excluded, missed):
     records = log_of(probes(lambda n: n >= 100, 300))
-    processor = after(records[:200])[0].reconfigured(recipe_from(exclude=excluded))
+    processor = after(records[:200])[0].reconfigured(config_from(exclude=excluded))
     processor.process(records[200:])
     assert [episode.channels for episode in open_at(processor, 300)] == missed
 
@@ -225,10 +225,10 @@ def test_neither_a_pause_of_the_whole_partition_nor_a_wrong_clock_is_published()
 
 def test_publishing_may_be_turned_on_and_off_while_a_stream_is_silent():
     records = log_of(*fleet(200), sent("s", range(50)))
-    processor = after(records[:500])[0].reconfigured(recipe_from(publish_silence=True))
+    processor = after(records[:500])[0].reconfigured(config_from(publish_silence=True))
     (opened,) = processor.process(records[500:]).events
     assert [(e.stream, e.id) for e in open_at(processor, 200)] == [("s", opened.id)]
-    assert [e.id for e in open_at(processor.reconfigured(recipe_from()), 200)] == [None]
+    assert [e.id for e in open_at(processor.reconfigured(config_from()), 200)] == [None]
 
 
 def test_a_stream_that_stops_in_maintenance_is_missed_only_after_it():
@@ -256,7 +256,7 @@ def test_any_split_and_any_save_publish_the_same_silences(seed):
     whole, events = after(records, **settings)
     assert {phase for _, phase, _ in told(events)} >= {"opened", "recovered"}
     assert state_of(whole)["lost"]
-    cut, again = in_pieces(records, recipe_from(**settings), seed, sizes=(1, 2, 30, 100))
+    cut, again = in_pieces(records, config_from(**settings), seed, sizes=(1, 2, 30, 100))
     assert again == events
     assert state_of(cut) == state_of(whole)
 
@@ -292,7 +292,7 @@ def test_an_opc_ua_writer_that_sends_only_keep_alives_is_alive_until_they_stop(f
     assert kinds_at(processor, 400) == [(stream, "silent") for stream in dead]
     assert kinds_at(processor, 430) == [(stream, "silent") for stream in alive + dead]
     assert processor.view().count(alive[0]) == 12
-    cut, again = in_pieces(records, recipe_from(**settings), 0, sizes=(1, 7, 30))
+    cut, again = in_pieces(records, config_from(**settings), 0, sizes=(1, 7, 30))
     assert (again, state_of(cut)) == (events, state_of(processor))
 
 

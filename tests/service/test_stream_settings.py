@@ -5,9 +5,9 @@ import pytest
 
 from okaff_core import Config
 from okaff_service.errors import UsageError
-from okaff_service.pipeline import PartitionProcessor, Recipe
+from okaff_service.pipeline import PartitionProcessor, PipelineConfig
 from okaff_service.settings import load_settings
-from tests.service.processing import in_pieces, recipe_from, reloaded, state_of
+from tests.service.processing import config_from, in_pieces, reloaded, state_of
 from tests.support.readings import ORIGIN, as_records
 
 
@@ -21,7 +21,7 @@ def records(*keys):
 
 
 def heard(*keys, **settings):
-    events = PartitionProcessor(ORIGIN, recipe_from(**settings)).process(records(*keys)).events
+    events = PartitionProcessor(ORIGIN, config_from(**settings)).process(records(*keys)).events
     return sorted((e.stream, e.channels[0].name) for e in events)
 
 
@@ -62,19 +62,19 @@ def test_split_channels_are_streams_that_match_by_either_name():
 def test_a_frozen_sensor_is_published_whatever_the_smallest_change():
     chance = random.Random(0)
     values = [chance.gauss(5, 0.1) for _ in range(400)] + [5.0] * 200
-    processor = PartitionProcessor(ORIGIN, recipe_from(min_change=100))
+    processor = PartitionProcessor(ORIGIN, config_from(min_change=100))
     (alarm,) = processor.process(as_records((b"s", str(v).encode()) for v in values)).events
     assert alarm.channels[0].kind == "stuck"
 
 
 def test_each_stream_gets_its_own_detector_through_any_save():
     tables = [{"match": "a", "rule": "fixed", "limit": 3}, {"match": "b", "arl": 500}]
-    recipe = recipe_from(arl=1e7, seed=4, streams=tables)
-    whole = PartitionProcessor(ORIGIN, recipe)
+    config = config_from(arl=1e7, seed=4, streams=tables)
+    whole = PartitionProcessor(ORIGIN, config)
     expected = whole.process(records("a", "b", "c")).events
-    processor, events = in_pieces(records("a", "b", "c"), recipe, seed=0, sizes=(7, 300))
+    processor, events = in_pieces(records("a", "b", "c"), config, seed=0, sizes=(7, 300))
     assert (events, state_of(processor)) == (expected, state_of(whole))
-    assert processor.recipe.fingerprint() == recipe.fingerprint() != Recipe().fingerprint()
+    assert processor.config.fingerprint() == config.fingerprint() != PipelineConfig().fingerprint()
     assert [processor.streams.bank_of(key).config for key in "abc"] == [
         Config(rule="fixed", limit=3, seed=4, time_unit="ms"),
         Config(arl=500, seed=4, time_unit="ms"),
@@ -84,10 +84,10 @@ def test_each_stream_gets_its_own_detector_through_any_save():
 
 def test_new_tables_keep_the_state_that_still_fits():
     before = [{"match": "a", "arl": 1e6}, {"match": "b", "arl": 1e7}]
-    processor = PartitionProcessor(ORIGIN, recipe_from(streams=before))
+    processor = PartitionProcessor(ORIGIN, config_from(streams=before))
     processor.process(records("a", "b", "c", "d")[:1_000])
     statistic = processor.streams.bank_of("a").state("a").statistic
-    after = recipe_from(streams=[{"match": "d", "rule": "fixed"}])
+    after = config_from(streams=[{"match": "d", "rule": "fixed"}])
     processor = reloaded(processor.reconfigured(after))
 
     states = state_of(processor)["banks"]

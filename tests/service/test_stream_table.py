@@ -4,7 +4,7 @@ import pytest
 
 from okaff_service.pipeline import PartitionProcessor, restore_processor, take_snapshot
 from okaff_service.pipeline.state import PartitionState
-from tests.service.processing import recipe_from, reloaded
+from tests.service.processing import config_from, reloaded
 from tests.support.readings import ORIGIN, as_records
 
 
@@ -21,7 +21,7 @@ def declare(monkeypatch):
 
 
 def two_streams():
-    processor = PartitionProcessor(ORIGIN, recipe_from(max_partition_channels=3))
+    processor = PartitionProcessor(ORIGIN, config_from(max_partition_channels=3))
     processor.process(as_records([(b"a", b"[1, 2]")] * 8 + [(b"b", b"1")]))
     return processor
 

@@ -9,7 +9,7 @@ import pytest
 from okaff_core import FiredTest
 from okaff_service.events import Behaviour, ChannelChange
 from okaff_service.pipeline.alerts.summary import Context, summarise_undated
-from tests.service.processing import recipe_from
+from tests.service.processing import config_from
 from tests.support.readings import START_MS, as_records, uninterrupted
 
 NUMBER = r"-?[\d.]+(?:e[-+]\d+)?"
@@ -47,7 +47,7 @@ def alarms_of_a_fleet(streams, **settings):
         for n, values in enumerate(signals)
         for stream, value in enumerate(values)
     ]
-    return uninterrupted(as_records(messages), recipe_from(**settings))
+    return uninterrupted(as_records(messages), config_from(**settings))
 
 
 def assert_sentence_fits_figures(alarm):

@@ -9,7 +9,7 @@ import pytest
 
 from okaff_service.cli import inspect, main
 from okaff_service.inspection import Lookout, Survey, signs_in
-from tests.service.processing import recipe_from
+from tests.service.processing import config_from
 from tests.service.test_settling import counts, messages, run
 from tests.support.readings import as_records
 from tests.support.world import World
@@ -37,7 +37,7 @@ def devices(i, x):
 
 
 def signs(records, **settings):
-    return Lookout(recipe_from(**settings)).see(records)
+    return Lookout(config_from(**settings)).see(records)
 
 
 @pytest.mark.parametrize(
@@ -111,7 +111,7 @@ def changes(op, key):
 
 
 def test_debezium_rows_that_are_keyed_by_their_id_name_the_connectors_setting():
-    lookout, records = Lookout(recipe_from()), changes("c", "id")
+    lookout, records = Lookout(config_from()), changes("c", "id")
     (sign,) = (sign for record in records for sign in lookout.see([record]))
     assert "message.key.columns" in sign.text
     assert "'sensor_id'" in sign.text
@@ -121,7 +121,7 @@ def test_debezium_rows_that_are_keyed_by_their_id_name_the_connectors_setting():
 def test_a_large_fleet_is_judged_by_a_few_keys_and_a_later_fault_is_found(monkeypatch):
     added, add = [], Survey.add
     monkeypatch.setattr(Survey, "add", lambda *both: added.append(add(*both)))
-    lookout = Lookout(recipe_from())
+    lookout = Lookout(config_from())
 
     def told(rounds, sensors):
         values = [b'{"sensor": "s%d", "t": 1}' % (i % sensors) for i in range(rounds)]
@@ -168,7 +168,7 @@ def test_odd_values_do_not_stop_a_survey():
         pools = {
             name: chance.sample(odd, 2) for name in ("ts", "sensor", "room", "a", "value", "m")
         }
-        survey = Survey(recipe_from())
+        survey = Survey(config_from())
         for record in messages(
             [{n: chance.choice(p) for n, p in pools.items()} for _ in range(40)]
         ):

@@ -52,8 +52,8 @@ def streams_by_topic(world):
 
 def test_each_topic_is_decoded_by_its_own_settings():
     tables = [{"match": "lora.*", "id_field": "device"}, {"match": "*a*", "id_field": "unit"}]
-    recipes = load_settings({"topics": tables}).recipes()
-    world = World(recipe=recipes, topics={"lora.up": 1, "scada": 1, "other": 1})
+    configs = load_settings({"topics": tables}).pipeline_configs()
+    world = World(config=configs, topics={"lora.up": 1, "scada": 1, "other": 1})
     for partition in world.cluster.all_partitions():
         partition.append([(b"key", b'{"device": "d1", "unit": "u1", "flow": 1}')])
     world.settle()

@@ -5,14 +5,14 @@ import pytest
 
 from okaff_service.pipeline import PartitionProcessor
 from okaff_service.pipeline.transforms.angles import looks_like_angle
-from tests.service.processing import recipe_from
+from tests.service.processing import config_from
 from tests.support.readings import ORIGIN
 
 LENGTH = 600
 
 
 def transforms_of(streams, names, **settings):
-    state = PartitionProcessor(ORIGIN, recipe_from(**settings)).state
+    state = PartitionProcessor(ORIGIN, config_from(**settings)).state
     for stream in streams:
         state.add(stream, names)
     return state.transforms

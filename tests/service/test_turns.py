@@ -19,7 +19,7 @@ from okaff_service.runtime.delivery.limits import Limits
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.pooling import Pool
 from okaff_service.runtime.delivery.ports import BATCH_RECORDS
-from tests.service.processing import recipe_from, state_of
+from tests.service.processing import config_from, state_of
 from tests.support.readings import ORIGIN, QUICK, as_records, plant_messages, uninterrupted
 from tests.support.world import World
 
@@ -43,7 +43,7 @@ def test_a_batch_ends_at_its_bytes_and_has_one_record_at_least(most_bytes, taken
 
 @pytest.mark.parametrize("split", [False, True])
 def test_a_batch_ends_at_its_readings(split):
-    processor = PartitionProcessor(ORIGIN, recipe_from(split_channels=split))
+    processor = PartitionProcessor(ORIGIN, config_from(split_channels=split))
     decoded = processor.decode(as_records([wide(1_000)] * 12_000), most_bytes=2**40)
     assert decoded.records == len(decoded.singles)
     assert 1_000 * decoded.records <= (0.2 if split else 1.2) * MOST_VALUES
@@ -98,7 +98,7 @@ def test_one_message_is_worked_in_bounded_pieces_with_the_same_result(lines, cal
 @pytest.mark.long
 def test_a_storm_is_cut_into_pieces_and_a_quiet_fleet_hardly_at_all(stepping, calls, monkeypatch):
     monkeypatch.setattr(rows, "ALARMS_A_PIECE", 120)
-    random, processor = Random(0), PartitionProcessor(ORIGIN, recipe_from())
+    random, processor = Random(0), PartitionProcessor(ORIGIN, config_from())
     records = as_records(
         (b"%d" % n, b"%f" % random.gauss(30 * (tick >= 200 and n in stepping), 1))
         for tick in range(215)

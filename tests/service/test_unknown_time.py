@@ -4,7 +4,7 @@ import pytest
 
 from okaff_service.outputs.metrics.collector import WorkerCollector
 from okaff_service.outputs.metrics.settings import ScrapeSettings
-from okaff_service.pipeline import PartitionProcessor, Recipe
+from okaff_service.pipeline import PartitionProcessor, PipelineConfig
 from tests.service.processing import in_pieces, state_of
 from tests.support.api import client_of
 from tests.support.readings import ORIGIN, START_MS, plant_messages, undated_messages
@@ -17,24 +17,24 @@ def unstamped(messages):
 
 def test_an_alarm_says_that_its_time_is_unknown_and_names_the_reading():
     records = unstamped(undated_messages(500))
-    whole = PartitionProcessor(ORIGIN, Recipe())
+    whole = PartitionProcessor(ORIGIN, PipelineConfig())
     outcome = whole.process(records)
     (alarm,) = outcome.events
     assert (alarm.dated, alarm.detected_at.timestamp(), outcome.backward_times) == (False, 0, 0)
     assert alarm.summary.endswith(" at reading 400")
-    processor, events = in_pieces(records, Recipe(), seed=0)
+    processor, events = in_pieces(records, PipelineConfig(), seed=0)
     assert (events, state_of(processor)) == ([alarm], state_of(whole))
 
 
 def test_a_readings_own_time_still_dates_it():
     records = unstamped(plant_messages(streams=1, length=500))
-    (alarm,) = PartitionProcessor(ORIGIN, Recipe()).process(records).events
+    (alarm,) = PartitionProcessor(ORIGIN, PipelineConfig()).process(records).events
     assert (alarm.dated, alarm.changed_at.timestamp()) == (True, START_MS / 1e3 + 400)
 
 
 def test_the_partitions_clock_goes_by_the_other_records():
     records = [(n, -1 if n % 3 else START_MS + n, b"s", b"1") for n in range(90)]
-    processor = PartitionProcessor(ORIGIN, Recipe())
+    processor = PartitionProcessor(ORIGIN, PipelineConfig())
     processor.process(records)
     assert processor.state.clock.now_ms == START_MS + 3 * 22
 

@@ -8,11 +8,11 @@ import json
 
 import pytest
 
-from okaff_service.pipeline import Recipe
+from okaff_service.pipeline import PipelineConfig
 from okaff_service.runtime.checkpoints.format import decode
 from okaff_service.runtime.checkpoints.store import FolderStore
 from okaff_service.runtime.delivery.ports import Position
-from tests.service.processing import recipe_from
+from tests.service.processing import config_from
 from tests.support.api import client_of
 from tests.support.old_checkpoints import FOLDER
 from tests.support.readings import ORIGIN
@@ -27,9 +27,9 @@ def upgraded_world():
     store = FolderStore(FOLDER, "every-rule")
     (name,) = store.names(ORIGIN.topic_id, 0)
     saved = decode(store.read(name))
-    recipe = recipe_from(streams=saved.snapshot.data["settings"]["watching"]["streams"])
-    assert recipe == Recipe.from_dict(saved.snapshot.data["settings"])
-    world = World(recipe=recipe, batch_records=2_000)
+    config = config_from(streams=saved.snapshot.data["settings"]["watching"]["streams"])
+    assert config == PipelineConfig.from_dict(saved.snapshot.data["settings"])
+    world = World(config=config, batch_records=2_000)
     world.store.files[name] = store.read(name)
     marker = {
         "topic_id": ORIGIN.topic_id,

@@ -17,7 +17,7 @@ HOUR = 3_600
 
 @pytest.fixture
 def world():
-    world = World(recipe=Settings(silent_after_s=SILENT_AFTER_S).recipe())
+    world = World(config=Settings(silent_after_s=SILENT_AFTER_S).pipeline_config())
     run(world, 20, "pump", "valve")
     return world
 
@@ -145,7 +145,7 @@ def test_slow_clocks_page_nobody_when_a_new_group_reads_their_history(streams, e
 
 
 def test_a_first_reading_from_a_slow_clock_is_no_silence():
-    world = World(recipe=Settings(silent_after_s=SILENT_AFTER_S).recipe())
+    world = World(config=Settings(silent_after_s=SILENT_AFTER_S).pipeline_config())
     send(world, "s-45", "pump")
     assert run(world, 2) | run(world, 20, "s-45", "pump") == set()
 
@@ -191,7 +191,7 @@ def test_a_lone_slow_sensor_stays_silent_over_a_restart():
 
 
 def test_a_partition_that_the_broker_cannot_answer_for_has_an_outage_of_its_own(monkeypatch):
-    world = World(partitions=2, recipe=Settings(silent_after_s=SILENT_AFTER_S).recipe())
+    world = World(partitions=2, config=Settings(silent_after_s=SILENT_AFTER_S).pipeline_config())
     world.cluster.partitions[1].append([(b"other", b"1")], round(world.wall_s() * 1e3))
     run(world, 3, "pump")
     ends = world.log.ends

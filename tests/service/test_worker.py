@@ -139,7 +139,7 @@ def test_a_hung_disk_holds_up_neither_detection_nor_a_handover(world, caplog):
 
 
 def test_partitions_are_saved_in_turn_and_each_once_an_interval():
-    world, saved_at = World(partitions=3, recipe=QUICK), {}
+    world, saved_at = World(partitions=3, config=QUICK), {}
     world.start(checkpoint_interval_s=11.9)
     for _ in range(80):
         for partition in world.cluster.partitions:

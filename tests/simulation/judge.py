@@ -17,7 +17,7 @@ import numpy as np
 from okaff_service.events import AlarmEvent, SilenceEvent
 from okaff_service.pipeline import (
     PartitionProcessor,
-    Recipe,
+    PipelineConfig,
     Snapshot,
     restore_processor,
     take_snapshot,
@@ -40,7 +40,7 @@ class _Stretch:
     """The offsets that were committed under one lineage."""
 
     lineage: Lineage
-    recipe: Recipe
+    config: PipelineConfig
     start: int
     end: int
     carried: Snapshot | None = None  # its first state, if that came from an older lineage's file
@@ -155,12 +155,12 @@ class Judge:
         for (_, number), position in positions.items():
             marker = Marker.parse(position.metadata)
             stretches, lineage = self._stretches[number], marker.lineage
-            recipe = {held.fingerprint(): held for held in process.recipes}.get(marker.settings)
-            assert recipe is not None, "committed under settings that the worker never had"
+            config = {held.fingerprint(): held for held in process.configs}.get(marker.settings)
+            assert config is not None, "committed under settings that the worker never had"
             last = stretches[-1] if stretches else None
             assert not last or position.offset >= last.end, "the committed offset went back"
             if last and last.lineage == lineage:
-                assert last.recipe == recipe, "a lineage changed its settings"
+                assert last.config == config, "a lineage changed its settings"
                 last.end = position.offset
                 continue
             parents, first_state = self._branches.get(lineage.id, ((), None))
@@ -168,7 +168,7 @@ class Judge:
             if lineage.inherited:
                 assert last, "a state was changed before its first commit"
                 assert lineage.id in process.store.tried, "committed before its checkpoint"
-                self._happened["settings changed"] += last.recipe != recipe
+                self._happened["settings changed"] += last.config != config
                 if carried:
                     assert self._is_excused(process, number, last), "state was lost for no reason"
                     self._happened["gap"] += 1
@@ -176,7 +176,7 @@ class Judge:
                 assert self._is_excused(process, number, last), "state was lost for no reason"
                 self._happened["gap"] += 1
             start = last.end if last else 0
-            stretches.append(_Stretch(lineage, recipe, start, position.offset, carried))
+            stretches.append(_Stretch(lineage, config, start, position.offset, carried))
 
     def _check_tally(self, number):
         """A wrong one would later be taken for a gap."""
@@ -192,7 +192,7 @@ class Judge:
                 with suppress(DamagedCheckpoint):
                     verify(process.store.files[name])
                     return False
-        return last.lineage.inherited or any(held != last.recipe for held in process.recipes)
+        return last.lineage.inherited or any(held != last.config for held in process.configs)
 
     def _uninterrupted(self, number):
         records = self._cluster.partitions[number].records
@@ -203,8 +203,8 @@ class Judge:
             if stretch.carried:
                 processor = restore_processor(origin, stretch.carried)
             elif stretch.lineage.inherited:
-                if stretch.recipe != processor.recipe:
-                    processor = processor.reconfigured(stretch.recipe)
+                if stretch.config != processor.config:
+                    processor = processor.reconfigured(stretch.config)
                     _note(outlived, processor, "a reload")
                 for order in self._orders:
                     if order.lineage_id == stretch.lineage.id:
@@ -214,23 +214,23 @@ class Judge:
                         self._happened["episode ended by a command"] += len(ended)
                         _note(outlived, processor, "a command")
             else:
-                processor = PartitionProcessor(origin, stretch.recipe)
+                processor = PartitionProcessor(origin, stretch.config)
                 processor.process([r for r in records if r[0] < stretch.start])
             start, restored = stretch.start, self._restored[stretch.lineage.id]
             for end in sorted({*restored, stretch.end}):
                 outcome = processor.process([r for r in records if start <= r[0] < end])
                 events += outcome.events
                 self._happened["eviction"] += outcome.evicted
-                self._count_phases(outcome.events, outlived, stretch.recipe)
+                self._count_phases(outcome.events, outlived, stretch.config)
                 for episodes in restored.get(end, ()):
                     assert episodes == _episodes(processor), "the restored episodes differ"
                     _note(outlived, processor, "a restore")
                 start = end
         return events, processor
 
-    def _count_phases(self, events, outlived, recipe):
+    def _count_phases(self, events, outlived, config):
         for event in events:
-            if isinstance(event, AlarmEvent) and recipe.detector.rule == DEFAULT_RULE:
+            if isinstance(event, AlarmEvent) and config.detector.rule == DEFAULT_RULE:
                 self._happened[f"episode {event.phase}"] += 1
                 for what in outlived[event.episode]:
                     self._happened[f"episode {event.phase} after {what}"] += 1

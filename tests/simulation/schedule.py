@@ -51,7 +51,7 @@ WEIGHTS |= dict.fromkeys(("poll", "connect", "topic", "bounds", "ends", "names")
 
 class Process:
     def __init__(self, schedule, slot):
-        self.recipes = [schedule.recipe]  # all that it has been given
+        self.configs = [schedule.config]  # all that it has been given
         self.busy = False  # inside a call, perhaps paused there
         self.unanswered = 0  # how many more calls will time out
         self.refusals = 0  # how many more commits will be refused
@@ -65,7 +65,7 @@ class Process:
         limits = schedule.random.choice(LIMITS)
         outside = self.log, self.store, schedule.clock, *self.threads
         ports = Ports(*outside, schedule.new_id, schedule.wall_clock, limits)
-        self.worker = Worker(ports, schedule.settings, schedule.recipe, f"http://{slot}", METRICS)
+        self.worker = Worker(ports, schedule.settings, schedule.config, f"http://{slot}", METRICS)
 
 
 class Schedule:
@@ -83,8 +83,8 @@ class Schedule:
         # What a worker published under other settings before a crash cannot be unsaid.
         exactly_once = self.settings.delivery == "exactly-once"
         changes_settings = exactly_once and random.random() < mix.share_with_reloads
-        self.recipes = mix.recipes if changes_settings else mix.recipes[:1]
-        self.recipe = self.recipes[0]
+        self.configs = mix.configs if changes_settings else mix.configs[:1]
+        self.config = self.configs[0]
         self.command_rate = random.choice(mix.command_rates) if exactly_once else 0
         shared = {}
         self.folders = [shared if random.random() < 0.85 else {} for _ in range(SLOTS)]
@@ -163,7 +163,7 @@ class Schedule:
             random.choice([self._join, self._join, self._leave, self._shuffle, self._damage])()
         if self.processes and random.random() < self.command_rate:
             self._command(self.processes[random.choice(sorted(self.processes))])
-        if self.processes and len(self.recipes) > 1 and random.random() < 0.05:
+        if self.processes and len(self.configs) > 1 and random.random() < 0.05:
             self._run(random.choice(sorted(self.processes)), self._reload)
         for process in self.dead[-SLOTS:]:
             self._time_out(process, 0.4)
@@ -204,7 +204,7 @@ class Schedule:
 
     def _join(self):
         if free := [slot for slot in range(SLOTS) if slot not in self.processes]:
-            self.recipe = self.random.choice([self.recipe, *self.recipes])
+            self.config = self.random.choice([self.config, *self.configs])
             self._start(self.random.choice(free))
 
     def _leave(self):
@@ -226,9 +226,9 @@ class Schedule:
 
     def _reload(self, process):
         self.happened["reload"] += 1
-        self.recipe = self.random.choice(self.recipes)
-        process.recipes.append(self.recipe)
-        process.worker.reload(self.recipe)
+        self.config = self.random.choice(self.configs)
+        process.configs.append(self.config)
+        process.worker.reload(self.config)
 
     def _shuffle(self):
         self.happened["rebalance"] += 1
@@ -273,7 +273,7 @@ class Schedule:
                 "old settings, or a lineage that is not committed"
                 for process in self.processes.values()
                 for partition in process.worker.loaded()
-                if partition.processor.recipe != process.recipes[-1] or partition.needs_commit
+                if partition.processor.config != process.configs[-1] or partition.needs_commit
             ]
             problems += [process.worker.troubles() for process in self.processes.values()]
             problems += self.judge.unanswered(self.processes.values())

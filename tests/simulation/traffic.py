@@ -28,16 +28,16 @@ def rule_of(seed):
     return DEFAULT_RULE if seed % 6 == 1 else "adaptive"
 
 
-def _recipes(usual, other_threshold):
+def _configs(usual, other_threshold):
     """Streams keep their state from the first to the second, and relearn under the third."""
     small = {"features": 2, "max_partition_channels": 5, "evict_after_s": 0.015}
     silence = {"publish_silence": True, "silent_after_s": 0.004}
     changes = [{}, other_threshold | {"max_partition_channels": 4}, {"features": 3}]
-    return [Settings(**usual | small | silence | change).recipe() for change in changes]
+    return [Settings(**usual | small | silence | change).pipeline_config() for change in changes]
 
 
 class Mix(NamedTuple):
-    recipes: list
+    configs: list
     partitions: list[int]  # a schedule has one of these numbers
     command_rates: list[float]  # and one of these chances of a command at each tick
     share_with_reloads: float
@@ -46,7 +46,7 @@ class Mix(NamedTuple):
 
 MIXES = {
     "adaptive": Mix(
-        _recipes({"rule": "adaptive", "burn_in": 5, "limit": 0.5}, {"limit": 0.8}),
+        _configs({"rule": "adaptive", "burn_in": 5, "limit": 0.5}, {"limit": 0.8}),
         partitions=[1, 2, 2, 3],
         command_rates=[0, 0.1, 0.3],
         share_with_reloads=0.4,
@@ -55,7 +55,7 @@ MIXES = {
     # Its records are costly, so they are fewer and come slowly, among more commands and reloads.
     DEFAULT_RULE: Mix(
         # Under the second, an episode is pending for a message or two before it is published.
-        _recipes({"burn_in": 20}, {"arl": 10_000, "min_duration_s": 15}),
+        _configs({"burn_in": 20}, {"arl": 10_000, "min_duration_s": 15}),
         partitions=[1, 1, 1, 2],
         command_rates=[0.1, 0.3, 0.5],
         share_with_reloads=0.8,

@@ -11,7 +11,7 @@ HALF = len(MESSAGES) // 2
 
 def halfway_world():
     """A worker that has committed half of the messages, and checkpointed somewhat fewer."""
-    world = World(recipe=QUICK, batch_records=10)
+    world = World(config=QUICK, batch_records=10)
     world.partition.append(MESSAGES[:HALF])
     world.settle()
     assert world.cluster.events

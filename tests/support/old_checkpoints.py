@@ -7,7 +7,7 @@ If a released version's file no longer opens, the format needs a new version.
 import sys
 from pathlib import Path
 
-from okaff_service.pipeline import PartitionProcessor, Recipe, take_snapshot
+from okaff_service.pipeline import PartitionProcessor, PipelineConfig, take_snapshot
 from okaff_service.runtime.checkpoints.archive import Archive
 from okaff_service.runtime.checkpoints.format import VERSION, Checkpoint, Lineage
 from okaff_service.runtime.checkpoints.store import FolderStore
@@ -32,7 +32,7 @@ def main(root=FOLDER):
     group = f"version-{VERSION}"
     if (root / group).exists():
         sys.exit(f"{root / group} exists. What a release has written is never recorded again.")
-    processor = PartitionProcessor(ORIGIN, Recipe())
+    processor = PartitionProcessor(ORIGIN, PipelineConfig())
     processor.process(RECORDS[:SAVED_AT])
     lineage = Lineage("fixture", first_offset=0, partitions=1)
     checkpoint = Checkpoint(ORIGIN.topic_id, 0, lineage, SAVED_AT, take_snapshot(processor))

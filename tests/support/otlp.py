@@ -7,7 +7,7 @@ that named them so wrote it, by `write_checkpoint`. Never make it again.
 import json
 import random
 
-from okaff_service.pipeline import PartitionProcessor, Recipe, take_snapshot
+from okaff_service.pipeline import PartitionProcessor, PipelineConfig, take_snapshot
 from okaff_service.pipeline.settings import WatchSettings
 from okaff_service.runtime.checkpoints.archive import Archive
 from okaff_service.runtime.checkpoints.format import VERSION, Checkpoint, Lineage
@@ -65,7 +65,9 @@ def write_checkpoint():
         *(run(5, 10, range(end), "pair"), run(6, 50, range(end), "pair")),
         *(run(7, 10, range(end), "bereft"), run(8, 50, range(300), "bereft")),
     )
-    processor = PartitionProcessor(ORIGIN, Recipe(watching=WatchSettings(publish_silence=True)))
+    processor = PartitionProcessor(
+        ORIGIN, PipelineConfig(watching=WatchSettings(publish_silence=True))
+    )
     processor.process(records)
     lineage = Lineage("fixture", first_offset=0, partitions=1)
     checkpoint = Checkpoint(ORIGIN.topic_id, 0, lineage, len(records), take_snapshot(processor))

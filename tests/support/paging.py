@@ -78,7 +78,7 @@ class Plant(World):
         self.managers = [MemoryAlertmanager(self.wall_s)]
         self.manager = real or self.managers[0]
         self.describe = lambda topic: self.log.topic(topic)
-        super().__init__(partitions, Settings(**detection).recipe(), batch_records=5_000)
+        super().__init__(partitions, Settings(**detection).pipeline_config(), batch_records=5_000)
         self.settle()
 
     def wall_s(self):

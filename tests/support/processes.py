@@ -17,7 +17,7 @@ from confluent_kafka import (
     TopicPartition,
 )
 
-from okaff_service.pipeline import PartitionProcessor, Recipe
+from okaff_service.pipeline import PartitionProcessor, PipelineConfig
 from okaff_service.runtime.kafka.clients import Clients
 from okaff_service.runtime.kafka.settings import ClusterSettings
 from okaff_service.runtime.kafka.topics import ClusterTopics
@@ -208,14 +208,14 @@ class Deployment:
             alarms[message.key().decode()].append(json.loads(message.value()))
         return alarms
 
-    def uninterrupted(self, recipe=None, topic=None):
+    def uninterrupted(self, config=None, topic=None):
         """Each stream's alarms, and its final state, from one run over the input topic."""
         topic = ClusterTopics(Clients(self.settings)).describe(topic or self.settings.input_topic)
         partitions, alarms, states = defaultdict(list), defaultdict(list), {}
         for m in self.read(topic.name):
             partitions[m.partition()].append((m.offset(), m.timestamp()[1], m.key(), m.value()))
         for partition, records in partitions.items():
-            processor = PartitionProcessor(topic.origin(partition), recipe or Recipe())
+            processor = PartitionProcessor(topic.origin(partition), config or PipelineConfig())
             for event in processor.process(records).events:
                 if hasattr(event, "stream"):
                     alarms[event.stream].append(event.model_dump(mode="json"))

@@ -25,7 +25,7 @@ class Processor:
     """One partition's processor. A record is (offset, timestamp_ms, key, value, learn_only)."""
 
     def __init__(self, settings):
-        self._processor = PartitionProcessor(ORIGIN, _recipe(settings))
+        self._processor = PartitionProcessor(ORIGIN, _config(settings))
         self.events = []
 
     def process(self, records):
@@ -36,7 +36,7 @@ class Processor:
         return self._processor.command(action, stream).changed
 
     def reload(self, settings):
-        self._processor = self._processor.reconfigured(_recipe(settings))
+        self._processor = self._processor.reconfigured(_config(settings))
 
     def streams(self):
         """By id, some fields of `GET /streams/{id}`."""
@@ -62,7 +62,7 @@ class Service:
     """A worker and its HTTP API, over one partition in memory. The clock follows the records."""
 
     def __init__(self, settings, now_ms):
-        self._world = World(recipe=_recipe(settings), batch_records=5_000)
+        self._world = World(config=_config(settings), batch_records=5_000)
         self._wait_until(now_ms)
         self._world.start()
 
@@ -87,7 +87,7 @@ class Service:
         self._settle()
 
     def reload(self, settings):
-        self._world.worker.reload(_recipe(settings))
+        self._world.worker.reload(_config(settings))
         self._settle()
 
     def stop(self):
@@ -130,8 +130,8 @@ class Service:
         self._world.step(2)
 
 
-def _recipe(settings):
-    return Settings(**settings).recipe()
+def _config(settings):
+    return Settings(**settings).pipeline_config()
 
 
 def _record(record):

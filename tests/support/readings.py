@@ -5,13 +5,13 @@ import json
 import numpy as np
 
 from okaff_core import Config
-from okaff_service.pipeline import PartitionProcessor, Recipe
+from okaff_service.pipeline import PartitionProcessor, PipelineConfig
 from okaff_service.records import Origin
 
 ORIGIN = Origin("readings", "topic-id", 0)
 START_MS = 1_700_000_000_000
 # For tests that want many alarms from few readings, and do not care whether they are right.
-QUICK = Recipe(Config(rule="adaptive", burn_in=10, limit=1.0, features=8))
+QUICK = PipelineConfig(Config(rule="adaptive", burn_in=10, limit=1.0, features=8))
 
 
 def plant_messages(streams=3, length=1_200, seed=0, period=400):
@@ -38,5 +38,5 @@ def as_records(messages):
     return [(offset, START_MS + offset, *message) for offset, message in enumerate(messages)]
 
 
-def uninterrupted(records, recipe=None, origin=ORIGIN):
-    return PartitionProcessor(origin, recipe or Recipe()).process(records).events
+def uninterrupted(records, config=None, origin=ORIGIN):
+    return PartitionProcessor(origin, config or PipelineConfig()).process(records).events

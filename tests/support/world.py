@@ -3,7 +3,7 @@
 from itertools import count
 
 from okaff_service.metrics import Metrics
-from okaff_service.pipeline import Recipe
+from okaff_service.pipeline import PipelineConfig
 from okaff_service.runtime.delivery.limits import Limits
 from okaff_service.runtime.delivery.settings import DeliverySettings
 from okaff_service.runtime.delivery.worker import Ports, Worker
@@ -17,9 +17,9 @@ class World:
     `worker`, `log`, `metrics` and the executors are those of the latest worker to start.
     """
 
-    def __init__(self, partitions=1, recipe=None, batch_records=100, limits=None, topics=None):
+    def __init__(self, partitions=1, config=None, batch_records=100, limits=None, topics=None):
         self.limits = limits or Limits()
-        self.recipe = recipe or Recipe()
+        self.config = config or PipelineConfig()
         self.cluster = Cluster(partitions, topics)
         self.partition = self.cluster.partitions[0]
         self.store = MemoryStore({})
@@ -30,7 +30,7 @@ class World:
         self._ids = count()
         self.start()
 
-    def start(self, recipe=None, name="worker", url="", **settings):
+    def start(self, config=None, name="worker", url="", **settings):
         """A worker of the same name crashes first. By default it has no address to be asked at."""
         if name in self.running:
             self.cluster.expel(self.running[name][1])
@@ -48,7 +48,7 @@ class World:
             self.limits,
         )
         self.worker = Worker(
-            ports, DeliverySettings(**settings), recipe or self.recipe, url, self.metrics
+            ports, DeliverySettings(**settings), config or self.config, url, self.metrics
         )
         self.running[name] = self.worker, self.log
         return self.worker

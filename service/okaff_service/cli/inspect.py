@@ -20,7 +20,7 @@ from okaff_service.ingest.files.untimed import look_for_times
 from okaff_service.inspection import Sign
 from okaff_service.inspection.inspection import Inspection
 from okaff_service.outputs.preview.preview import take_batch
-from okaff_service.pipeline import Recipe
+from okaff_service.pipeline import PipelineConfig
 from okaff_service.pipeline.transforms.settings import RoleSettings
 from okaff_service.runtime.kafka.clients import Clients
 from okaff_service.runtime.kafka.sampler import MOST_BYTES, sample
@@ -73,9 +73,9 @@ def _of_file(arguments: Namespace) -> Iterator[str]:
     timed, records = look_for_times(file.records(), settings)
     if not (first := take_batch(records, arguments.sample, MOST_BYTES)):
         raise UsageError(f"{arguments.file} has no rows")
-    recipe = Recipe.from_settings(settings if timed else settings.untimed())
+    config = PipelineConfig.from_settings(settings if timed else settings.untimed())
     signs = [Sign("table", text, own) for text, own in file.remarks.suggested.items()]
-    inspection = Inspection(file.name, recipe, [first], file.remarks.is_table)
+    inspection = Inspection(file.name, config, [first], file.remarks.is_table)
     notes = [text for text in notes if not text.startswith(TIME_FIELD)]  # the inspection tells
     yield from inspection.lines("the rows are only counted", notes, signs)
 
@@ -91,8 +91,10 @@ def _of_topics(arguments: Namespace) -> Iterator[str]:
         if not any(partitions):
             yield f"{name}: it holds no messages"
             continue
-        recipe = Recipe.from_settings(settings.for_topic(name, keep=vars(arguments)), schemas)
-        yield from Inspection(name, recipe, partitions).lines("the Kafka timestamp dates them")
+        config = PipelineConfig.from_settings(
+            settings.for_topic(name, keep=vars(arguments)), schemas
+        )
+        yield from Inspection(name, config, partitions).lines("the Kafka timestamp dates them")
 
 
 def _count(text: str) -> int:

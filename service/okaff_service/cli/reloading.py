@@ -6,11 +6,11 @@ from collections.abc import Callable
 
 from okaff_service.errors import UsageError
 from okaff_service.runtime.delivery.worker import Worker
-from okaff_service.settings import RECIPE_SETTINGS, Settings
+from okaff_service.settings import PIPELINE_SETTINGS, Settings
 
 logger = logging.getLogger(__name__)
 
-_LIVE = RECIPE_SETTINGS | {"topics"}
+_LIVE = PIPELINE_SETTINGS | {"topics"}
 
 
 class Reloader:
@@ -27,13 +27,13 @@ class Reloader:
             changed = [name for name, value in loaded if value != getattr(self._in_force, name)]
             live = {name: getattr(loaded, name) for name in changed if name in _LIVE}
             settings = self._in_force.model_copy(update=live)
-            recipes = settings.recipes()
+            configs = settings.pipeline_configs()
         except UsageError as error:
             logger.error("the settings were not reloaded, and the old ones stay: %s", error)
             self._worker.reporter.reload_ended(applied=False)
             return
         if live:
-            self._worker.reload(recipes)
+            self._worker.reload(configs)
         self._in_force = settings
         self._worker.reporter.reload_ended(applied=True)
         logger.info("reloaded the settings; changed: %s", ", ".join(sorted(live)) or "none")

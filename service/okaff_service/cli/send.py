@@ -11,7 +11,7 @@ from okaff_service.errors import UsageError
 from okaff_service.ingest import Decoder, DecodingSettings, Rejected
 from okaff_service.ingest.files import FileReader
 from okaff_service.ingest.files.restating import Restater
-from okaff_service.pipeline import Recipe
+from okaff_service.pipeline import PipelineConfig
 from okaff_service.pipeline.profiles import Profiles
 from okaff_service.runtime.kafka.clients import Clients
 from okaff_service.runtime.kafka.sender import Sender
@@ -42,7 +42,7 @@ def run(arguments: Namespace) -> None:
     clients = Clients(settings)
     ClusterTopics(clients).ensure(settings.input_topic, settings.partitions)
     file = file_reader(arguments, settings, note)
-    choices = Profiles(Recipe.from_settings(settings)).choices()
+    choices = Profiles(PipelineConfig.from_settings(settings)).choices()
     unsplit = [(match, replace(choice, split_channels=False)) for match, choice in choices]
     sender, decoder = Sender(clients, learn_only=arguments.learn_only), Decoder(settings, unsplit)
     restater, unreadable = Restater(settings.time_field), 0

@@ -15,7 +15,7 @@ from okaff_service.ingest.times import to_datetime
 from okaff_service.inspection.advice import Advice
 from okaff_service.inspection.signs import Sign
 from okaff_service.inspection.survey import Seen, Survey
-from okaff_service.pipeline import PartitionProcessor, Recipe
+from okaff_service.pipeline import PartitionProcessor, PipelineConfig
 from okaff_service.records import Origin, Record
 
 _SHOWN = 8
@@ -30,11 +30,15 @@ class Inspection:
     """Runs the worker's own processor on each partition. Raises `DecoderUnavailable`."""
 
     def __init__(
-        self, name: str, recipe: Recipe, partitions: Sequence[list[Record]], is_table: bool = False
+        self,
+        name: str,
+        config: PipelineConfig,
+        partitions: Sequence[list[Record]],
+        is_table: bool = False,
     ) -> None:
         self._is_table = is_table  # whose rows come as JSON, and whose reader says the rest
         self._name, self._messages = name, sum(map(len, partitions))
-        self._survey = Survey(recipe)
+        self._survey = Survey(config)
         self._rejects: defaultdict[str, list[RejectEvent]] = defaultdict(list)
         self._notices: dict[str, str] = {}
         self._skipped = 0
@@ -43,7 +47,7 @@ class Inspection:
         self._latest: dict[tuple[str, str], float] = {}
         self._channels: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
         for number, records in enumerate(partitions):
-            self._run(PartitionProcessor(Origin(name, name, number), recipe), records)
+            self._run(PartitionProcessor(Origin(name, name, number), config), records)
 
     def lines(
         self, undated: str, notes: Iterable[str] = (), signs: Iterable[Sign] = ()

@@ -8,7 +8,7 @@ from operator import itemgetter
 from okaff_service.ingest import DecoderUnavailable
 from okaff_service.inspection.signs import FEWEST_READINGS, Sign, signs_in
 from okaff_service.inspection.survey import Survey
-from okaff_service.pipeline import Recipe
+from okaff_service.pipeline import PipelineConfig
 from okaff_service.records import Record, memory_bytes
 
 _OPENING_RECORDS = 120
@@ -23,15 +23,15 @@ _RARER_BY = 4
 class Lookout:
     """Surveys the first records, and later ones ever more rarely. It tells of a subject once."""
 
-    def __init__(self, recipe: Recipe) -> None:
-        self.recipe = recipe
+    def __init__(self, config: PipelineConfig) -> None:
+        self.config = config
         self._told: set[str] = set()
         self._records = self._next_at = 0
         self._sample: _Sample | None = None
 
     def see(self, records: Sequence[Record]) -> list[Sign]:
         if self._records >= self._next_at:
-            self._sample = _Sample(Survey(self.recipe))
+            self._sample = _Sample(Survey(self.config))
             self._next_at = _RARER_BY * (self._records + _RECORDS_A_SURVEY)
         self._records += len(records)
         if (sample := self._sample) is None:

@@ -7,7 +7,7 @@ from okaff_service.ingest import Decoder, Reading, Rejected
 from okaff_service.ingest.roles import Roles, why_no_channel
 from okaff_service.ingest.times import NO_OWN_TIME_MS
 from okaff_service.ingest.unsettled import Twofold
-from okaff_service.pipeline import Recipe
+from okaff_service.pipeline import PipelineConfig
 from okaff_service.pipeline.profiles import Profiles
 from okaff_service.records import Record
 
@@ -26,14 +26,14 @@ class Seen(NamedTuple):
 
 
 class Survey:
-    def __init__(self, recipe: Recipe) -> None:
-        self.settings, self.angles = recipe.decoding, recipe.watching.angles
+    def __init__(self, config: PipelineConfig) -> None:
+        self.settings, self.angles = config.decoding, config.watching.angles
         self.streams: defaultdict[str, list[Seen]] = defaultdict(list)
         self.forms: Counter[str] = Counter()  # of the messages that gave readings
         self.doubled: Counter[tuple[str, str]] = Counter()  # messages, by stream and channel
         self.unwatched: Counter[str] = Counter()  # how often each such field of an item changed
         self._unwatched_last: dict[tuple[str, str, str], float] = {}
-        self._decoder = Decoder(recipe.decoding, Profiles(recipe).choices(), recipe.schemas, self)
+        self._decoder = Decoder(config.decoding, Profiles(config).choices(), config.schemas, self)
         self._heard: list[tuple[str, dict[str, Any], Roles]] = []
         self._forms: dict[str, None] = {}
         self._is_of_items = False

@@ -1,8 +1,8 @@
 """Records in, events out: one partition's streams and their detectors. No I/O and no clock."""
 
 from okaff_service.pipeline.batch import DetectorFailed, Outcome, Tap
+from okaff_service.pipeline.config import PipelineConfig
 from okaff_service.pipeline.processor import PartitionProcessor
-from okaff_service.pipeline.recipe import Recipe
 from okaff_service.pipeline.rows import Work
 from okaff_service.pipeline.settings import CoreSettings, DetectorSettings, WatchSettings
 from okaff_service.pipeline.snapshot import Snapshot, restore_processor, take_snapshot
@@ -16,7 +16,7 @@ __all__ = [
     "DetectorSettings",
     "Outcome",
     "PartitionProcessor",
-    "Recipe",
+    "PipelineConfig",
     "Snapshot",
     "Tap",
     "WatchSettings",

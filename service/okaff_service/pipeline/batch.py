@@ -22,9 +22,9 @@ from okaff_service.pipeline.alerts.events import Publication, alarm_event, rejec
 from okaff_service.pipeline.alerts.publisher import Publisher
 from okaff_service.pipeline.alerts.recheck import READINGS_A_RECHECK
 from okaff_service.pipeline.alerts.withheld import Why, WithheldFinding
+from okaff_service.pipeline.config import PipelineConfig
 from okaff_service.pipeline.part import Names
 from okaff_service.pipeline.profiles import Profile
-from okaff_service.pipeline.recipe import Recipe
 from okaff_service.pipeline.rows import Position, Queue, Rows, Work, marked_before
 from okaff_service.pipeline.silence.deadlines import DeadlineCheck
 from okaff_service.pipeline.silence.monitor import RecordColumns
@@ -72,7 +72,7 @@ class Batch:
     origin: Origin
     records: Sequence[Record]
     state: PartitionState
-    recipe: Recipe
+    config: PipelineConfig
     guarded: bool
     tap: Tap | None
     alarm_tap: Callable[[AlarmEvent], None] | None
@@ -89,7 +89,7 @@ class Batch:
 
     def begin(self, read: Ints) -> list[Tick]:
         """Move the partition's clock by the records with these numbers, and return its ticks."""
-        records, clock, watching = self.records, self.state.clock, self.recipe.watching
+        records, clock, watching = self.records, self.state.clock, self.config.watching
         offsets, timestamps_ms = (
             np.fromiter(map(itemgetter(part), records), np.int64, len(records)) for part in (0, 1)
         )

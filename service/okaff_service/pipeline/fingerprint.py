@@ -1,4 +1,4 @@
-"""The hash of a recipe that is stored with each committed offset.
+"""The hash of a config that is stored with each committed offset.
 
 A worker that finds another hash there, and no checkpoint, must count a gap. So a new release must
 give unchanged settings their old hash: a setting that came later counts only once it is set.
@@ -15,7 +15,7 @@ Data = dict[str, Any]
 # What the first release hashed, set or not. Never add to it.
 _DETECTOR = "rule arl limit burn_in features seed step_size threshold_rate restart"
 _FIRST_SETTINGS = {
-    "recipe": "detector decoding watching uses_registry",
+    "config": "detector decoding watching uses_registry",
     "detector": _DETECTOR,
     "decoding": "message_format id_field time_field date_order include exclude split_channels "
     "max_message_bytes max_channels",
@@ -24,15 +24,15 @@ _FIRST_SETTINGS = {
 }
 
 
-def fingerprint(recipe: Data, defaults: Data) -> str:
-    """Both are as `Recipe.to_dict` gives them."""
-    hashed = _counted("recipe", recipe, defaults)
+def fingerprint(config: Data, defaults: Data) -> str:
+    """Both are as `PipelineConfig.to_dict` gives them."""
+    hashed = _counted("config", config, defaults)
     for part in ("detector", "decoding", "watching"):
-        hashed[part] = _counted(part, recipe[part], defaults[part])
+        hashed[part] = _counted(part, config[part], defaults[part])
     unset = StreamSettings(match="").model_dump(mode="json")
-    tables = recipe["watching"]["streams"]
+    tables = config["watching"]["streams"]
     hashed["watching"]["streams"] = [_counted("streams", table, unset) for table in tables]
-    if not recipe["watching"]["publish_silence"]:  # it then changes only what is shown
+    if not config["watching"]["publish_silence"]:  # it then changes only what is shown
         for table in (hashed["watching"], *hashed["watching"]["streams"]):
             table.pop("silent_after_s", None)
     return sha256(json.dumps(hashed, sort_keys=True).encode()).hexdigest()[:16]

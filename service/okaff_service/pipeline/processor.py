@@ -1,7 +1,7 @@
 """The partition processor.
 
-Its state and events are a pure function of the recipe and the records: it reads no clock, does no
-I/O beyond asking the recipe's source for schemas, and gives the same result however the records
+Its state and events are a pure function of the config and the records: it reads no clock, does no
+I/O beyond asking the config's source for schemas, and gives the same result however the records
 are split into batches.
 """
 
@@ -11,8 +11,8 @@ from okaff_service.events import AlarmEvent
 from okaff_service.ingest import Decoder, SchemaSource
 from okaff_service.ingest.blocks import Decoded
 from okaff_service.pipeline.batch import Batch, Outcome, Tap
+from okaff_service.pipeline.config import PipelineConfig
 from okaff_service.pipeline.profiles import Profiles
-from okaff_service.pipeline.recipe import Recipe
 from okaff_service.pipeline.routing import Router
 from okaff_service.pipeline.rows import Work
 from okaff_service.pipeline.silence.watermark import Watermark
@@ -29,23 +29,25 @@ class PartitionProcessor:
     turn it off until `DetectorFailed` is raised.
     """
 
-    def __init__(self, origin: Origin, recipe: Recipe, state: PartitionState | None = None) -> None:
+    def __init__(
+        self, origin: Origin, config: PipelineConfig, state: PartitionState | None = None
+    ) -> None:
         self.origin = origin
-        self.recipe = recipe
-        self.state = state or PartitionState(Profiles(recipe))
+        self.config = config
+        self.state = state or PartitionState(Profiles(config))
         self.streams = self.state.streams
         self.guarded = True
         self.tap: Tap | None = None
         self.alarm_tap: Callable[[AlarmEvent], None] | None = None
-        self.use_schemas(recipe.schemas)
+        self.use_schemas(config.schemas)
 
     def view(self) -> StreamsView:
         return StreamsView(self.state)
 
     def use_schemas(self, schemas: SchemaSource | None) -> None:
         """Give a restored processor the registry, which no checkpoint holds."""
-        wanted = schemas if self.recipe.uses_registry else None
-        self._decoder = Decoder(self.recipe.decoding, self.streams.profiles.choices(), wanted)
+        wanted = schemas if self.config.uses_registry else None
+        self._decoder = Decoder(self.config.decoding, self.streams.profiles.choices(), wanted)
 
     def process(self, records: Iterable[Record]) -> Outcome:
         """Take records in order of offset. Bad ones become reject events.
@@ -70,7 +72,7 @@ class PartitionProcessor:
         Between them the state may be viewed, but not saved or given other records.
         """
         taps = self.tap, self.alarm_tap
-        batch = Batch(self.origin, records, self.state, self.recipe, self.guarded, *taps, outcome)
+        batch = Batch(self.origin, records, self.state, self.config, self.guarded, *taps, outcome)
         outcome.skipped_records = len(decoded.skipped)
         for number, rejected in decoded.rejects.items():
             batch.reject((number, 0), rejected)
@@ -86,10 +88,10 @@ class PartitionProcessor:
         watermark = watermark or Watermark(self.state.clock.now_ms or 0)
         return self.state.command(action, stream, watermark)
 
-    def reconfigured(self, recipe: Recipe) -> "PartitionProcessor":
-        """Hand the streams to a processor with another recipe. This one must not be used again."""
-        self.state.reconfigure(Profiles(recipe), recipe.watching.max_partition_channels)
-        successor = PartitionProcessor(self.origin, recipe, self.state)
+    def reconfigured(self, config: PipelineConfig) -> "PartitionProcessor":
+        """Hand the streams to a processor with another config. This one must not be used again."""
+        self.state.reconfigure(Profiles(config), config.watching.max_partition_channels)
+        successor = PartitionProcessor(self.origin, config, self.state)
         successor.guarded = self.guarded
         successor.tap, successor.alarm_tap = self.tap, self.alarm_tap
         return successor

@@ -8,7 +8,7 @@ from typing import Any, Self
 from okaff_core import ChannelChange, Config
 from okaff_service.ingest import ChannelChoice, DecodingSettings
 from okaff_service.ingest.roles import find_roles
-from okaff_service.pipeline.recipe import Recipe
+from okaff_service.pipeline.config import PipelineConfig
 from okaff_service.pipeline.settings import RECOVERED, StreamSettings
 from okaff_service.pipeline.streams.maintenance import Maintenance
 from okaff_service.pipeline.transforms.settings import RoleChoice
@@ -32,10 +32,10 @@ class Profile:
     silent_after_s: float | None
 
     @classmethod
-    def of(cls, recipe: Recipe, table: StreamSettings | None = None) -> Self:
-        given: dict[str, Any] = dict(recipe.decoding) | dict(recipe.watching)
+    def of(cls, config: PipelineConfig, table: StreamSettings | None = None) -> Self:
+        given: dict[str, Any] = dict(config.decoding) | dict(config.watching)
         given |= {name: value for name, value in table or () if value is not None}
-        given["detector"] = table.detector_config(recipe.detector) if table else recipe.detector
+        given["detector"] = table.detector_config(config.detector) if table else config.detector
         return cls(**{name: given[name] for name in cls.__dataclass_fields__})
 
     @cached_property
@@ -95,14 +95,14 @@ def distance_of(change: ChannelChange) -> float:
 class Profiles:
     """Numbered from 1 in the order of the tables. Number 0 is for streams that match none."""
 
-    def __init__(self, recipe: Recipe) -> None:
-        tables = recipe.watching.streams
-        self._profiles = [Profile.of(recipe), *(Profile.of(recipe, table) for table in tables)]
+    def __init__(self, config: PipelineConfig) -> None:
+        tables = config.watching.streams
+        self._profiles = [Profile.of(config), *(Profile.of(config, table) for table in tables)]
         self._matches = [table.match for table in tables]
         self._patterns = Patterns(self._matches)
-        self._decoding = recipe.decoding
-        self.maintenance = Maintenance(recipe.watching.maintenance)
-        self.publish_silence = recipe.watching.publish_silence
+        self._decoding = config.decoding
+        self.maintenance = Maintenance(config.watching.maintenance)
+        self.publish_silence = config.watching.publish_silence
 
     def __getitem__(self, number: int) -> Profile:
         return self._profiles[number]

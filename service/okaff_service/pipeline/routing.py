@@ -39,16 +39,16 @@ class Router:
     """Routes one batch."""
 
     def __init__(self, batch: Batch) -> None:
-        recipe = batch.recipe
+        config = batch.config
         self._batch = batch
         self._origin = batch.origin
         self._records = batch.records
         self._state, self._streams = batch.state, batch.state.streams
         self._newcomers = batch.state.eviction.newcomers
         self._outcome = batch.outcome
-        self._max_partition_channels = recipe.watching.max_partition_channels
-        self._max_stream_channels = recipe.decoding.max_channels
-        self._idle_ms = recipe.watching.evict_after_s * 1e3
+        self._max_partition_channels = config.watching.max_partition_channels
+        self._max_stream_channels = config.decoding.max_channels
+        self._idle_ms = config.watching.evict_after_s * 1e3
         # Where the first reading of each stream that began in this batch was put.
         self._first_rows: dict[str, tuple[Queue, int]] = {}
         # The queue that took the latest reading of each stream that was a newcomer then.

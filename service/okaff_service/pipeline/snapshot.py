@@ -9,9 +9,9 @@ import numpy as np
 
 from okaff_core import Bank
 from okaff_core.arrays import Array
+from okaff_service.pipeline.config import PipelineConfig
 from okaff_service.pipeline.part import Names
 from okaff_service.pipeline.processor import PartitionProcessor
-from okaff_service.pipeline.recipe import Recipe
 from okaff_service.pipeline.state import PartitionState
 from okaff_service.pipeline.streams.registry import bank_key, dim_and_profile
 from okaff_service.records import Origin
@@ -48,7 +48,7 @@ def take_snapshot(processor: PartitionProcessor, copy: Copy = np.copy) -> Snapsh
         arrays |= _under(f"facts/{label}/", state.table.save_columns(keys))
         arrays |= _under(f"roles/{label}/", state.transforms.save_cells(keys, dim))
     data = {
-        "settings": processor.recipe.to_dict(),
+        "settings": processor.config.to_dict(),
         "banks": banks,
         "layouts": list(layouts),
         "facts": state.table.save_notes(),
@@ -61,7 +61,7 @@ def take_snapshot(processor: PartitionProcessor, copy: Copy = np.copy) -> Snapsh
 def restore_processor(origin: Origin, snapshot: Snapshot) -> PartitionProcessor:
     """Rebuild a processor under the snapshot's own settings. Raises ValueError if it cannot."""
     try:
-        processor = PartitionProcessor(origin, Recipe.from_dict(snapshot.data["settings"]))
+        processor = PartitionProcessor(origin, PipelineConfig.from_dict(snapshot.data["settings"]))
         _load(processor.state, snapshot)
     except (LookupError, TypeError) as error:
         raise ValueError(f"the state is not one that this release knows: {error!r}") from error
@@ -79,10 +79,10 @@ def _load(state: PartitionState, snapshot: Snapshot) -> None:
         kind, label, *name = path.split("/", 2)
         folders[f"{kind}/{label}"]["".join(name)] = array
     for dim, profile in data["banks"]:
-        label, config = f"{dim}-{profile}", streams.profiles[profile].detector
+        label, detector = f"{dim}-{profile}", streams.profiles[profile].detector
         bank = Bank.from_arrays(folders[f"bank/{label}"])
-        if bank.config != config:  # it was saved before one of the settings existed
-            bank = bank.reconfigured(config)
+        if bank.config != detector:  # it was saved before one of the settings existed
+            bank = bank.reconfigured(detector)
         streams.banks[bank_key(dim, profile)] = bank
         keys = bank.keys()
         state.table.add(keys)

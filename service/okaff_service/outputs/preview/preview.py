@@ -8,7 +8,7 @@ from okaff_service.events import AlarmEvent, RejectEvent
 from okaff_service.ingest.files.options import Remarks
 from okaff_service.inspection import Lookout
 from okaff_service.outputs.preview.noise import Noise, rounded
-from okaff_service.pipeline import DetectorSettings, Outcome, PartitionProcessor, Recipe
+from okaff_service.pipeline import DetectorSettings, Outcome, PartitionProcessor, PipelineConfig
 from okaff_service.pipeline.alerts.withheld import WHYS
 from okaff_service.records import Origin, Record
 
@@ -23,13 +23,13 @@ class Preview:
     """`timed` says whether the rows have times of their own."""
 
     def __init__(self, settings: DetectorSettings, timed: bool, remarks: Remarks) -> None:
-        recipe = Recipe.from_settings(settings if timed else settings.untimed())
-        self.processor = PartitionProcessor(Origin(remarks.name, remarks.name, 0), recipe)
+        config = PipelineConfig.from_settings(settings if timed else settings.untimed())
+        self.processor = PartitionProcessor(Origin(remarks.name, remarks.name, 0), config)
         self.totals: Counter[str] = Counter()
         self.noise = Noise(timed)
         self.processor.tap = self.noise.see
         self._remarks = remarks
-        self._lookout = Lookout(recipe)
+        self._lookout = Lookout(config)
 
     def batch_rows(self) -> int:
         """Few at first, since a stream's readings go one by one in the batch where it begins."""

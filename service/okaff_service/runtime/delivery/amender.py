@@ -16,8 +16,8 @@ from dataclasses import dataclass, replace
 
 from okaff_service.pipeline import Applied
 from okaff_service.runtime.delivery.commands import Command, Desk, NotApplied, UnknownStream
+from okaff_service.runtime.delivery.configs import ConfigByTopic
 from okaff_service.runtime.delivery.partition import OwnedPartition
-from okaff_service.runtime.delivery.recipes import Recipes
 from okaff_service.runtime.delivery.saver import Saver
 
 logger = logging.getLogger(__name__)
@@ -28,7 +28,7 @@ _BUG = "Nothing was changed: the command failed, and the worker's log says how."
 
 @dataclass
 class Amender:
-    recipes: Recipes
+    configs: ConfigByTopic
     desk: Desk
     saver: Saver
     new_id: Callable[[], str]
@@ -63,7 +63,7 @@ class Amender:
             self.saver.save_and_wait([partition])
 
     def adopt_settings(self, partition: OwnedPartition) -> None:
-        old, new = partition.processor.recipe, self.recipes(partition.id.topic)
+        old, new = partition.processor.config, self.configs(partition.id.topic)
         partition.outdated = False
         if old != new:
             with partition.lock:

@@ -12,7 +12,7 @@ class Marker(BaseModel, frozen=True):
 
     topic_id: str
     lineage: Lineage
-    settings: str  # the recipe's fingerprint
+    settings: str  # the config's fingerprint
     owner: str  # the HTTP address of the worker that committed
     tally: Tally | None = None  # earlier releases kept none
     # By phase, the offset from which no such alarm has been published. Earlier releases kept none.

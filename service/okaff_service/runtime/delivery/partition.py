@@ -222,7 +222,7 @@ class OwnedPartition:
         marker = Marker(
             topic_id=self.processor.origin.topic_id,
             lineage=self.lineage,
-            settings=self.processor.recipe.fingerprint(),
+            settings=self.processor.config.fingerprint(),
             owner=owner,
             tally=self.tally,
             quiet_from=self.quiet_from,

@@ -8,7 +8,7 @@ from math import inf
 from okaff_service.events import AlarmEvent, Event, RejectEvent
 from okaff_service.inspection import Lookout
 from okaff_service.metrics import Metrics
-from okaff_service.pipeline import Outcome, Recipe
+from okaff_service.pipeline import Outcome, PipelineConfig
 from okaff_service.records import PartitionId, Record
 from okaff_service.runtime.checkpoints.format import Tally
 from okaff_service.runtime.delivery.commit import CommitResult
@@ -59,11 +59,11 @@ class Reporter:
         for stream, names in outcome.relearned[:1]:
             self.warn("channels", f"the channels of stream {stream!r} are now {names[:10]}")
 
-    def look_over(self, topic: str, recipe: Recipe, records: Sequence[Record]) -> None:
+    def look_over(self, topic: str, config: PipelineConfig, records: Sequence[Record]) -> None:
         """Warn of signs that the topic is misread, once for each choice of settings."""
         lookout = self._lookouts.get(topic)
-        if lookout is None or lookout.recipe.fingerprint() != recipe.fingerprint():
-            lookout = self._lookouts[topic] = Lookout(recipe)
+        if lookout is None or lookout.config.fingerprint() != config.fingerprint():
+            lookout = self._lookouts[topic] = Lookout(config)
         for sign in lookout.see(records):
             logger.warning("%s: %s", topic, sign.text)
 

@@ -14,15 +14,15 @@ from typing import get_args
 
 from okaff_core.results import Phase
 from okaff_service.metrics import Metrics
-from okaff_service.pipeline import PartitionProcessor, Recipe
+from okaff_service.pipeline import PartitionProcessor, PipelineConfig
 from okaff_service.records import Origin, PartitionId
 from okaff_service.runtime.checkpoints.archive import Archive, Loaded
 from okaff_service.runtime.checkpoints.format import Lineage, Tally
 from okaff_service.runtime.checkpoints.store import CheckpointName
+from okaff_service.runtime.delivery.configs import ConfigByTopic
 from okaff_service.runtime.delivery.marker import Marker
 from okaff_service.runtime.delivery.partition import Gap, OwnedPartition
 from okaff_service.runtime.delivery.ports import Lookup, PartitionsUnavailable, Topic
-from okaff_service.runtime.delivery.recipes import Recipes
 from okaff_service.runtime.delivery.watermarks import WatermarkTracker
 
 logger = logging.getLogger(__name__)
@@ -33,7 +33,7 @@ _PHASES: tuple[str, ...] = get_args(Phase)
 @dataclass(frozen=True)
 class _Survey:
     origin: Origin
-    recipe: Recipe
+    config: PipelineConfig
     topic: Topic
     low: int
     high: int
@@ -56,7 +56,7 @@ class _Survey:
 class Restorer:
     log: Lookup
     archive: Archive
-    recipes: Recipes
+    configs: ConfigByTopic
     start_from: str
     new_id: Callable[[], str]
     metrics: Metrics
@@ -76,7 +76,7 @@ class Restorer:
         origin = topic.origin(number)
         low, high = self.log.bounds(origin.partition_id)
         files = self.archive.names(origin)
-        survey = _Survey(origin, self.recipes(topic.name), topic, low, high, files)
+        survey = _Survey(origin, self.configs(topic.name), topic, low, high, files)
         if committed is None:
             return self._without_offset(survey, recreated)
         if marker is None:
@@ -171,12 +171,12 @@ class Restorer:
             why = f"the committed offset {committed} lies past the log's end"
         elif first < survey.low:
             why = f"no checkpoint is usable and retention has removed offsets below {survey.low}"
-        elif lineage.inherited or marker.settings != survey.recipe.fingerprint():
+        elif lineage.inherited or marker.settings != survey.config.fingerprint():
             if first == committed and not lineage.inherited:
                 return self._new_lineage(survey, committed, committed)  # nothing had been learned
             why = "no checkpoint is usable, and there was a command, a gap or a change of settings"
         else:
-            empty = PartitionProcessor(survey.origin, survey.recipe)
+            empty = PartitionProcessor(survey.origin, survey.config)
             loaded = Loaded(empty, lineage, first, Tally(first), survey.origin.topic_id)
             return _resume(survey, loaded, committed, self._fresh(survey, first), marker)
         start = min(max(first, survey.low), survey.high)
@@ -191,7 +191,7 @@ class Restorer:
         loaded = self.archive.load_newest(survey.origin, names, is_wanted)
         if loaded is not None:
             # A file holds no registry's address or password, so replay borrows ours.
-            loaded.processor.use_schemas(survey.recipe.schemas)
+            loaded.processor.use_schemas(survey.config.schemas)
         return loaded
 
     def _go_on_at(self, survey: _Survey, loaded: Loaded, start: int, why: str) -> OwnedPartition:
@@ -234,7 +234,7 @@ class Restorer:
 
     def _new_lineage(self, survey: _Survey, start: int, silent_to: int) -> OwnedPartition:
         return OwnedPartition(
-            PartitionProcessor(survey.origin, survey.recipe),
+            PartitionProcessor(survey.origin, survey.config),
             self._fresh(survey, start),
             next_offset=start,
             committed_offset=silent_to,

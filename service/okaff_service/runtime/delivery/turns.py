@@ -7,12 +7,12 @@ from functools import partial
 from okaff_service.events import RejectEvent
 from okaff_service.ingest import DecoderUnavailable
 from okaff_service.pipeline import DetectorFailed
+from okaff_service.runtime.delivery.configs import ConfigByTopic
 from okaff_service.runtime.delivery.limits import Limits
 from okaff_service.runtime.delivery.pace import Pace
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.pooling import Pool
 from okaff_service.runtime.delivery.ports import Clock, Fetched
-from okaff_service.runtime.delivery.recipes import Recipes
 from okaff_service.runtime.delivery.reporter import Reporter
 
 Step = Callable[[OwnedPartition], None]
@@ -24,7 +24,7 @@ class Turns:
     clock: Clock
     limits: Limits
     reporter: Reporter
-    recipes: Recipes
+    configs: ConfigByTopic
     go_live: Step  # called when a replay reaches the committed offset
     pause: Callable[[OwnedPartition, str], None]  # when records cannot be had or decoded for now
     guard: Step  # when the detector has raised
@@ -92,7 +92,7 @@ class Turns:
             partition.hold(begun.outcome.events, begun.records)
             topic = partition.id.topic
             self.reporter.processed(topic, begun.outcome, begun.worked_s)
-            self.reporter.look_over(topic, self.recipes(topic), begun.records)
+            self.reporter.look_over(topic, self.configs(topic), begun.records)
 
     def _note_progress(self, partition: OwnedPartition, fetched: Fetched) -> None:
         """Between batches: go live at the committed offset, and pass the markers at the end."""

@@ -21,7 +21,7 @@ from math import inf
 from operator import itemgetter
 
 from okaff_service.metrics import Metrics
-from okaff_service.pipeline import Action, Applied, Recipe
+from okaff_service.pipeline import Action, Applied, PipelineConfig
 from okaff_service.records import PartitionId
 from okaff_service.runtime.checkpoints.archive import Archive
 from okaff_service.runtime.checkpoints.store import CheckpointStore
@@ -29,12 +29,12 @@ from okaff_service.runtime.delivery.amender import Amender
 from okaff_service.runtime.delivery.commands import Desk
 from okaff_service.runtime.delivery.commit import COMMITS
 from okaff_service.runtime.delivery.committer import Committer
+from okaff_service.runtime.delivery.configs import ConfigByTopic, for_every_topic
 from okaff_service.runtime.delivery.limits import Limits
 from okaff_service.runtime.delivery.loader import RETRY_AFTER_S, Loader
 from okaff_service.runtime.delivery.pace import Pace
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.ports import Clock, Log, LogUnavailable
-from okaff_service.runtime.delivery.recipes import Recipes, for_every_topic
 from okaff_service.runtime.delivery.reporter import Reporter
 from okaff_service.runtime.delivery.restore import Restorer
 from okaff_service.runtime.delivery.saver import Saver
@@ -72,7 +72,7 @@ class Worker:
         self,
         ports: Ports,
         settings: DeliverySettings,
-        recipe: Recipe | Recipes,
+        config: PipelineConfig | ConfigByTopic,
         owner: str,
         metrics: Metrics,
     ) -> None:
@@ -86,9 +86,9 @@ class Worker:
             archive, ports.writing, ports.clock, settings, ports.limits, self.reporter
         )
         self._desk = Desk(ports.clock, self.reporter)
-        self._amender = Amender(for_every_topic(recipe), self._desk, self._saver, ports.new_id)
+        self._amender = Amender(for_every_topic(config), self._desk, self._saver, ports.new_id)
         restorer = Restorer(
-            ports.log, archive, self._recipe_of, settings.start_from, ports.new_id, metrics
+            ports.log, archive, self._config_of, settings.start_from, ports.new_id, metrics
         )
         self._loader = Loader(ports.log, restorer, ports.loading, ports.clock)
         self._watch = Watch(ports.log, ports.loading, ports.clock, self.reporter)
@@ -99,7 +99,7 @@ class Worker:
             ports.clock,
             ports.limits,
             self.reporter,
-            self._recipe_of,
+            self._config_of,
             self._go_live,
             self._pause,
             self._guard,
@@ -143,9 +143,9 @@ class Worker:
         self._restore_again(fallen_off)
         self._amend(to_amend)
 
-    def reload(self, recipe: Recipe | Recipes) -> None:
+    def reload(self, config: PipelineConfig | ConfigByTopic) -> None:
         """Call it between steps. Each partition changes over at its next committed offset."""
-        self._amender.recipes = for_every_topic(recipe)
+        self._amender.configs = for_every_topic(config)
         for partition in self.loaded():
             partition.outdated = True
 
@@ -223,8 +223,8 @@ class Worker:
         self._forget(partitions)
         self.reporter.partitions_moved("lost", len(partitions))
 
-    def _recipe_of(self, topic: str) -> Recipe:
-        return self._amender.recipes(topic)
+    def _config_of(self, topic: str) -> PipelineConfig:
+        return self._amender.configs(topic)
 
     def _connect(self) -> None:
         if self._connected or self._clock() < self._connect_at:

@@ -6,7 +6,7 @@ from itertools import compress
 
 import numpy as np
 
-from okaff_service.pipeline import Recipe, Snapshot
+from okaff_service.pipeline import PipelineConfig, Snapshot
 from okaff_service.pipeline.profiles import Profiles
 from okaff_service.pipeline.snapshot import Arrays
 from okaff_service.pipeline.transforms.channels import first_cells
@@ -42,7 +42,7 @@ def fill_in_what_was_added(snapshot: Snapshot) -> Snapshot:
                 raised_ms[row] = _detected_ms(last_alarms[key])
         arrays[f"{facts}/last_alarm_ms"] = raised_ms
         if f"roles/{label}/kept" not in arrays:
-            roles = Profiles(Recipe.from_dict(data["settings"]))[profile].roles
+            roles = Profiles(PipelineConfig.from_dict(data["settings"]))[profile].roles
             layouts = [first_cells(tuple(names), roles) for names in data["layouts"]]
             arrays[f"roles/{label}/kept"] = np.arange(len(keys))
             arrays[f"roles/{label}/cells"] = np.array(

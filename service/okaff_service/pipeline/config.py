@@ -14,8 +14,8 @@ Group = TypeVar("Group", bound=SettingsGroup)
 
 
 @dataclass(frozen=True)
-class Recipe:
-    """The same recipe and the same records give the same state and events.
+class PipelineConfig:
+    """The same config and the same records give the same state and events.
 
     It is saved in every checkpoint, so it must never hold a secret. Of a Schema Registry, only
     the fact that there is one is saved.
@@ -58,7 +58,7 @@ class Recipe:
     @cached_property
     def _fingerprint(self) -> str:
         """Every commit asks for it."""
-        unset = Recipe(_unset_detector(self.detector.rule))
+        unset = PipelineConfig(_unset_detector(self.detector.rule))
         return fingerprint(self.to_dict(), unset.to_dict())
 
 
