@@ -19,11 +19,18 @@ Position = tuple[int, int]
 # Nothing can interrupt a call of a bank, so even its worst case must be short. That is when all
 # its streams alarm, or when all its readings are one stream's and so must be taken in turn.
 ALARMS_A_PIECE = 2_000
+"""One call takes no more streams than this, unless a sample has shown that few of them alarm."""
+
 READINGS_OF_A_STREAM_A_PIECE = 2_000
 QUIET_READINGS_A_PIECE = 10_000
+"""One call takes the first number of a stream's readings, or the second after a quiet call."""
+
 _ALARMS_IF_QUIET = 4
-# So many more channels make an alarm or a reading cost as much again.
+"""A call is quiet if it raised no more alarms than this."""
+
 _CHANNELS_TO_DOUBLE = 16
+"""So many more channels make an alarm or a reading cost as much again."""
+
 # Work that yields wherever it may rest. What it does between two yields is bounded. If it yields
 # the call that it is about to make, the caller may make that first, together with others.
 Work = Iterator[Update | None]

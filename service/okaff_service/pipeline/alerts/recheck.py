@@ -17,11 +17,14 @@ from okaff_service.pipeline.alerts.episodes import Alert
 from okaff_service.pipeline.part import Names
 from okaff_service.pipeline.profiles import Profile, distance_of
 
-# Rechecks fall on the stream's own count of readings, so no split into batches can move them.
 READINGS_A_RECHECK = 64
+"""Rechecks fall on the stream's own count of readings, so no split into batches can move them."""
+
 _LEAST_READINGS = 16
-# An episode gets hundreds of rechecks, and noise alone must not carry one over the limit.
+"""A channel is measured only if so many of those readings have a value of it."""
+
 _STANDARD_ERRORS = 3.0
+"""An episode gets hundreds of rechecks, so it must pass the limit by this margin for its noise."""
 
 
 def alarm_if_grown(

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from okaff_core.results import Phase
 from okaff_service.events import Behaviour, ChannelChange
 
-_MOST_STRAY = 0.25  # of a level or spread, from those of one steady state
+_MOST_STRAY = 0.25
+"""A channel is in one state if its level is this near that number, and its spread as small."""
 
 
 def is_of_states(change: ChannelChange, states: Sequence[str]) -> bool:

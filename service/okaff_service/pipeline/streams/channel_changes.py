@@ -18,7 +18,10 @@ CHANGES_AT_ONCE = 200
 """A stream that owes nothing may change so often in a row, as a device does while it starts."""
 
 RECORDS_A_CHANGE = 200
+"""A change costs about as much work as so many records."""
+
 RECORDS_A_NEW_NAME = 2
+"""Each new channel adds so many to that."""
 
 
 class Mismatch(NamedTuple):

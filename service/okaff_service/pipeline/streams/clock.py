@@ -10,6 +10,8 @@ from okaff_service.pipeline.part import Part
 from okaff_service.records import NO_TIMESTAMP
 
 RECORDS_A_TICK = 15
+"""The clock moves once in so many records, of which seven may be dated wrongly with no harm."""
+
 NEIGHBOURS = 15
 """A record is compared with so many before it. One more than this must be a power of two."""
 
@@ -22,7 +24,7 @@ class Tick(NamedTuple):
 
 @dataclass
 class PartitionClock(Part):
-    """The median Kafka timestamp of each so many records, which a few wrong ones cannot skew.
+    """The median Kafka timestamp of the latest whole group of `RECORDS_A_TICK` records.
 
     It may go back. A batch moves it all at once, so what must happen at a certain record goes by
     the ticks, and not by `now_ms`.

@@ -1,8 +1,9 @@
-"""Which of a batch's readings change nothing but their own stream's state, and so go as arrays.
+"""Find the readings that can go to their banks as arrays, without being routed one by one.
 
-They are those of an established stream, if its previous reading and all of these have just its
-channels. While no stream can be evicted for room, a new one is sure to be established by its first
-few readings, so its later ones are steady too.
+A reading is *steady* if it can change nothing but its own stream's state: the stream is
+established, and this reading and the one before have just its channels. While the partition has
+room for the whole batch, nothing is evicted. A new stream is then sure to be established by its
+first few readings, so its later ones are steady too.
 """
 
 from collections import Counter

@@ -8,14 +8,19 @@ the side by which it came. Nothing in this depends on where north is.
 import numpy as np
 
 from okaff_core.arrays import Floats
-from okaff_service.pipeline.transforms.series import Series, earlier
+from okaff_service.pipeline.transforms.series import ChannelReadings, earlier
 
 _NEAR = 90
+"""Within so many degrees of the channel's first direction, each direction has one number."""
+
 _LEAST_CROSSINGS = 3
+"""A channel looks like an angle once it has jumped between 360 and 0 so often."""
+
 _AT_NORTH = 30
+"""Such a jump falls short of a whole turn by so many degrees at most."""
 
 
-def unwrapped(series: Series) -> Floats:
+def unwrapped(series: ChannelReadings) -> Floats:
     """Each entry, give or take whole turns."""
     firsts = series.values[np.minimum(series.heads + 1, series.lasts)]
     np.copyto(series["bearing"], firsts, where=np.isnan(series["bearing"]))

@@ -9,22 +9,22 @@ import numpy as np
 from okaff_core.arrays import Flags, Floats
 from okaff_service.channel_roles import LEVEL
 
-# How far the judging of a channel has come.
-SETTLED = 0  # a level, for good
-ON_TRIAL = 1  # a level that may yet be a counter
+# The values of `Cell.status`, which says what has been decided about a channel.
+FINAL_LEVEL = 0  # a level, for good
+UNDECIDED = 1  # a level that may yet be a counter
 RISING = 2  # a level that has long risen smoothly: only a reset would make it a counter
-GUESSED = 3  # a counter, until it falls too often
-COUNTING = 4  # a counter by the settings
-TURNING = 5  # an angle
-LATCHED = 6  # what a counter had reached when it was last reset, which says nothing new
+GUESSED_COUNTER = 3  # until it falls too often
+NAMED_COUNTER = 4  # by the setting `counters`
+NAMED_ANGLE = 5  # by the setting `angles`
+TOTAL_AT_RESET = 6  # what a counter had reached when it was last reset, which says nothing new
 
 
 @dataclass(slots=True)
 class Cell:
     """One channel. Checkpoints hold these numbers in this order, so add only at the end."""
 
-    standing: float = SETTLED
-    role: float = LEVEL  # as the detector has it, which lags `standing` within a batch
+    status: float = FINAL_LEVEL
+    role: float = LEVEL  # as the detector has it, which lags `status` within a batch
     # Of the latest reading that was neither late nor a copy:
     value: float = nan
     time_ms: float = nan
@@ -34,15 +34,15 @@ class Cell:
     late_run: float = 0
 
     # Counters:
-    rate_role: float = LEVEL  # the unit of its rate, once the pace is known
-    pace_ms: float = 0  # the sum of the first intervals, and then their mean
+    rate_role: float = LEVEL  # the unit of its rate, once the interval is known
+    interval_ms: float = 0  # the sum of the first intervals, and then their mean
     untimed: float = 0  # how many of those were no intervals at all
     peak: float = nan  # the value before a fall, until it rises again
     fell_after: float = -inf  # `rises` at the latest fall
     doubt: float = 0
     pause: float = 0  # readings still to be left out, while a reset is believed or not
 
-    # The trial. A stride is a rise, or several small ones; its span is a time, or else readings.
+    # For `counter_guess.py`. A stride's span is in milliseconds, or in readings if it has no times.
     needed: float = 0  # the rises that suffice, if its name speaks for it
     rose_at: float = nan
     step: float = nan
@@ -73,6 +73,6 @@ PLAIN = np.array(numbers_of(Cell()))
 
 
 def is_resting(cells: Floats) -> Flags:
-    """Whether each is of a channel on trial that has had one value at most."""
-    flags: Flags = (cells[..., AT["standing"]] == ON_TRIAL) & (cells[..., AT["readings"]] <= 1)
+    """Whether each is of an undecided channel that has had one value at most."""
+    flags: Flags = (cells[..., AT["status"]] == UNDECIDED) & (cells[..., AT["readings"]] <= 1)
     return flags

@@ -15,28 +15,28 @@ from okaff_service.pipeline.streams.registry import Streams
 from okaff_service.pipeline.transforms.angles import unwrapped
 from okaff_service.pipeline.transforms.cells import (
     AT,
-    COUNTING,
-    GUESSED,
-    LATCHED,
-    ON_TRIAL,
+    FINAL_LEVEL,
+    GUESSED_COUNTER,
+    NAMED_ANGLE,
+    NAMED_COUNTER,
     PLAIN,
-    SETTLED,
-    TURNING,
+    TOTAL_AT_RESET,
+    UNDECIDED,
     Cell,
     is_resting,
     numbers_of,
 )
 from okaff_service.pipeline.transforms.counter_guess import rises_needed
 from okaff_service.pipeline.transforms.counters import rates
-from okaff_service.pipeline.transforms.series import Series
+from okaff_service.pipeline.transforms.series import ChannelReadings
 from okaff_service.pipeline.transforms.settings import RoleChoice
 
-_STANDING, _ROLE, _VALUE = AT["standing"], AT["role"], AT["value"]
+_STATUS, _ROLE, _VALUE = AT["status"], AT["role"], AT["value"]
 _FIRST_NUMBERS = AT["readings"] + 1  # they tell whether a channel needs any work
 
 
 @dataclass(frozen=True)
-class Switch:
+class RoleChange:
     """From one reading on, the detector is given something else of a channel."""
 
     row: int
@@ -87,8 +87,12 @@ class Transforms(Part):
                 choice is old_choice or choice.told(name) == old_choice.told(name)
             ):
                 cells[place] = cell
-            elif cell is not None and cell[_STANDING] == GUESSED and choice.told(name) == "counter":
-                cells[place], cells[place, _STANDING] = cell, COUNTING  # the guess is confirmed
+            elif (
+                cell is not None
+                and cell[_STATUS] == GUESSED_COUNTER
+                and choice.told(name) == "counter"
+            ):
+                cells[place], cells[place, _STATUS] = cell, NAMED_COUNTER  # the guess is confirmed
             else:
                 cells[place] = _new_cell(name, choice)
                 was_level = cell is not None and cell[_ROLE] == LEVEL
@@ -100,7 +104,7 @@ class Transforms(Part):
 
     def apply(
         self, streams: Sequence[str], times_ms: Floats, values: Floats
-    ) -> tuple[Floats, list[Switch]]:
+    ) -> tuple[Floats, list[RoleChange]]:
         """The values (n, width) for the detector, and the changes of role among them.
 
         A time may be NaN. Call `switch` for each change, once the rows before it are detected.
@@ -117,17 +121,17 @@ class Transforms(Part):
         cells = table["cells"][slots, :, :_FIRST_NUMBERS]
         same = values[rows] == cells[..., _VALUE].repeat(counts, axis=0)
         still = is_resting(cells) & np.logical_and.reduceat(same, firsts)
-        if not (standings := np.where(still, SETTLED, cells[..., _STANDING])).any():
+        if not (statuses := np.where(still, FINAL_LEVEL, cells[..., _STATUS])).any():
             return values, []
 
         given, switches = values.copy(), []
-        is_angle, is_total = standings == TURNING, standings == LATCHED
+        is_angle, is_total = statuses == NAMED_ANGLE, statuses == TOTAL_AT_RESET
         if is_total.any():
             given[rows] = np.where(is_total.repeat(counts, axis=0), np.nan, values[rows])
-        for wanted in (is_angle, ~is_angle & ~is_total & (standings != SETTLED)):
+        for wanted in (is_angle, ~is_angle & ~is_total & (statuses != FINAL_LEVEL)):
             if not wanted.any():
                 continue
-            series = Series.of(table["cells"], slots, wanted, rows, counts, values)
+            series = ChannelReadings.of(table["cells"], slots, wanted, rows, counts, values)
             with np.errstate(all="ignore"):
                 entries, roles = (
                     (unwrapped(series), []) if wanted is is_angle else rates(series, times_ms)
@@ -138,14 +142,14 @@ class Transforms(Part):
             self._store(table, series, {switch.stream for switch in switches})
         return given, sorted(switches, key=lambda switch: (switch.row, switch.column))
 
-    def switch(self, change: Switch) -> None:
+    def switch(self, change: RoleChange) -> None:
         table = self._tables[len(self._streams.channels[change.stream])]
         table["cells"][table.slots[change.stream], change.column, _ROLE] = ROLES.index(change.role)
 
     def tidy(self, stream: str) -> None:
         """Let go of a stream that has only plain levels left. Its switches must all be made."""
         cells = self._cells(stream, len(self._streams.channels[stream]))
-        if cells is not None and not cells[:, _STANDING].any():
+        if cells is not None and not cells[:, _STATUS].any():
             self.forget(stream)
 
     def save_cells(self, streams: Sequence[str], width: int) -> dict[str, Array]:
@@ -166,7 +170,7 @@ class Transforms(Part):
         return cells
 
     def _keep(self, stream: str, cells: Floats) -> None:
-        if cells[:, _STANDING].any():
+        if cells[:, _STATUS].any():
             if len(cells) not in self._tables:
                 self._tables[len(cells)] = _table_for(len(cells))
             self._tables[len(cells)].add([stream])
@@ -179,10 +183,10 @@ class Transforms(Part):
             if not table.size:
                 del self._tables[width]
 
-    def _store(self, table: Table, series: Series, switching: set[str]) -> None:
+    def _store(self, table: Table, series: ChannelReadings, switching: set[str]) -> None:
         # What a channel was doing when it settled depends on the batch, so none of it is kept.
-        settled = series["standing"] == SETTLED
-        ended = settled | (series["standing"] == LATCHED)
+        settled = series["status"] == FINAL_LEVEL
+        ended = settled | (series["status"] == TOTAL_AT_RESET)
         series.cells[ended, _ROLE + 1 :] = PLAIN[_ROLE + 1 :]
         table["cells"][series.slots, series.columns] = series.cells
         for stream in dict.fromkeys(map(table.keys.__getitem__, series.slots[settled].tolist())):
@@ -199,18 +203,18 @@ def _table_for(width: int) -> Table:
     return Table({"cells": Field((width, len(PLAIN)))})
 
 
-def _switch(series: Series, streams: Sequence[str], entry: int, role: int) -> Switch:
+def _switch(series: ChannelReadings, streams: Sequence[str], entry: int, role: int) -> RoleChange:
     row, channel = int(series.rows[entry]), series.owners[entry]
-    guessed = bool(series["standing"][channel] != COUNTING)
-    return Switch(row, streams[row], int(series.columns[channel]), ROLES[role], guessed)
+    guessed = bool(series["status"][channel] != NAMED_COUNTER)
+    return RoleChange(row, streams[row], int(series.columns[channel]), ROLES[role], guessed)
 
 
 @lru_cache(maxsize=1_024)
 def _new_cell(name: str, choice: RoleChoice) -> tuple[float, ...]:
     cell = {
-        None: Cell(ON_TRIAL, needed=rises_needed(name)),
-        "counter": Cell(COUNTING),
-        "angle": Cell(TURNING, ANGLE),
+        None: Cell(UNDECIDED, needed=rises_needed(name)),
+        "counter": Cell(NAMED_COUNTER),
+        "angle": Cell(NAMED_ANGLE, ANGLE),
         "level": Cell(),
     }[choice.told(name)]
     numbers: tuple[float, ...] = numbers_of(cell)

@@ -8,22 +8,31 @@ import numpy as np
 from okaff_core.arrays import Flags, Floats, Ints
 from okaff_service.channel_roles import LEVEL, PER_HOUR, PER_READING, PERIOD_TOTAL
 from okaff_service.pipeline.transforms.cells import (
-    COUNTING,
-    LATCHED,
-    ON_TRIAL,
-    SETTLED,
+    FINAL_LEVEL,
+    NAMED_COUNTER,
+    TOTAL_AT_RESET,
+    UNDECIDED,
     Cell,
     is_resting,
     numbers_of,
 )
-from okaff_service.pipeline.transforms.counter_rule import LEAST_INTERVAL_MS, PACE_INTERVALS, Judge
-from okaff_service.pipeline.transforms.series import Series, earlier
+from okaff_service.pipeline.transforms.counter_rule import (
+    FIRST_INTERVALS,
+    LEAST_INTERVAL_MS,
+    CounterClassifier,
+)
+from okaff_service.pipeline.transforms.series import ChannelReadings, earlier
 
-# After so many late readings in a row, it is the clock that has been set back.
 _MOST_LATE = 16
+"""After so many late readings in a row, it is the clock that has been set back."""
+
 _ENTRIES_A_PIECE = 64
-# A period's total also holds what was counted after the last reading before the reset.
+"""Readings are classified so many at a time, since the first few settle most channels."""
+
 _TOTAL_TOLERANCE = 0.1
+"""A period's total may exceed the counter's last reading by this share, for it also holds what was
+counted between that reading and the reset."""
+
 # By a value's binary exponent, the power of ten that keeps 13 digits of it, and all whole ones.
 _SCALES = np.array([float(10 ** max(14 - len(str(2**exponent)), 0)) for exponent in range(48)])
 
@@ -41,11 +50,11 @@ class _Moves:
     rises: Floats
 
 
-def rates(series: Series, times_ms: Floats) -> tuple[Floats, list[tuple[int, int]]]:
+def rates(series: ChannelReadings, times_ms: Floats) -> tuple[Floats, list[tuple[int, int]]]:
     """What the detector is given of each entry, and the entries at which a role changes to what."""
     values, times_ms = series.values, times_ms[series.rows]
     times_ms[series.heads] = series["time_ms"]
-    # A trial begins with the first move. Until then only the value is kept, so a constant is free.
+    # Until a channel first moves, only its value is kept, so that a constant costs nothing.
     repeats = values == earlier(values)
     first_moves = series.latest(~repeats & ~np.isnan(earlier(values)))
     resting = is_resting(series.cells)[series.owners] & (first_moves == series.heads[series.owners])
@@ -55,28 +64,28 @@ def rates(series: Series, times_ms: Floats) -> tuple[Floats, list[tuple[int, int
     previous = earlier(latest)
     before, intervals_ms = values[previous], times_ms - times_ms[previous]
     rose, fell = fresh & (values > before), fresh & (values < before)
-    unsure = (series["readings"] <= PACE_INTERVALS) | (series["pause"] > 0) | series.has(fell)
-    unsure |= series.has(rose) & ((series["standing"] == ON_TRIAL) | ~np.isnan(series["peak"]))
-    unmoved = (series["standing"] == ON_TRIAL) & (series["rises"] == 0) & (series["fell_after"] < 0)
+    unsure = (series["readings"] <= FIRST_INTERVALS) | (series["pause"] > 0) | series.has(fell)
+    unsure |= series.has(rose) & ((series["status"] == UNDECIDED) | ~np.isnan(series["peak"]))
+    unmoved = (series["status"] == UNDECIDED) & (series["rises"] == 0) & (series["fell_after"] < 0)
     counts = series.count_on("readings", fresh), series.count_on("rises", rose)
     moves = _Moves(fresh, before, values, times_ms, intervals_ms, *counts)
 
     roles = series["role"][series.owners]
-    judge = _judge(series, np.flatnonzero(unsure), moves)
-    if judge.resets and unmoved.any():
-        _find_totals(series, judge, moves, (rose | fell) & unmoved[series.owners])
-    for entry, role in judge.roles:
+    classifier = _classify(series, np.flatnonzero(unsure), moves)
+    if classifier.resets and unmoved.any():
+        _find_totals(series, classifier, moves, (rose | fell) & unmoved[series.owners])
+    for entry, role in classifier.roles:
         roles[entry : series.lasts[series.owners[entry]] + 1] = role
     given = np.where(roles == LEVEL, values, _rates(moves, roles))
-    # A counter by the settings has no unit until its pace is known.
-    given[(roles == LEVEL) & (series["standing"] == COUNTING)[series.owners]] = np.nan
-    given[judge.blanks], given[series.heads] = np.nan, series["given"]
+    # A counter by the settings has no unit until its interval is known.
+    given[(roles == LEVEL) & (series["status"] == NAMED_COUNTER)[series.owners]] = np.nan
+    given[classifier.blanks], given[series.heads] = np.nan, series["given"]
 
     # A copy must stay one, and a late reading must keep a value, for the detector to count them.
     given, newest = given[latest], latest[series.lasts]
     series["value"][:], series["time_ms"][:] = values[newest], times_ms[newest]
     series["given"][:] = given[series.lasts]
-    return np.where((roles == LEVEL) & ~np.isnan(given), values, given), judge.roles
+    return np.where((roles == LEVEL) & ~np.isnan(given), values, given), classifier.roles
 
 
 def _rates(moves: _Moves, roles: Floats) -> Floats:
@@ -91,7 +100,7 @@ def _rates(moves: _Moves, roles: Floats) -> Floats:
     return np.where((rates >= 0) & (rates < np.inf) & (roles != PERIOD_TOTAL), rates, np.nan)
 
 
-def _fresh(series: Series, times_ms: Floats) -> Flags:
+def _fresh(series: ChannelReadings, times_ms: Floats) -> Flags:
     values, before_ms = series.values, earlier(times_ms)
     fresh: Flags = (times_ms != before_ms) | (values != earlier(values))
     backward = times_ms < before_ms
@@ -108,12 +117,14 @@ def _fresh(series: Series, times_ms: Floats) -> Flags:
     return fresh
 
 
-def _find_totals(series: Series, judge: Judge, moves: _Moves, candidates: Flags) -> None:
+def _find_totals(
+    series: ChannelReadings, classifier: CounterClassifier, moves: _Moves, candidates: Flags
+) -> None:
     """Find channels such as "yesterday", whose first move is to what a counter was reset from."""
     entries = np.flatnonzero(candidates)
     firsts = entries[np.diff(series.owners[entries], prepend=-1) != 0]
     resets = defaultdict(list)
-    for reset in judge.resets:
+    for reset in classifier.resets:
         resets[series.rows[reset]].append(reset)
     totals: set[int] = set()
     for entry in firsts[np.argsort(series.rows[firsts], kind="stable")].tolist():
@@ -121,15 +132,15 @@ def _find_totals(series: Series, judge: Judge, moves: _Moves, candidates: Flags)
         others = [r for r in resets[series.rows[entry]] if series.owners[r] not in (own, *totals)]
         if np.isclose(moves.values[entry], moves.before[others], _TOTAL_TOLERANCE, 0).any():
             totals.add(own)
-            judge.roles = [each for each in judge.roles if series.owners[each[0]] != own]
-            judge.roles.append((entry, PERIOD_TOTAL))
-            series["standing"][own] = LATCHED
+            classifier.roles = [each for each in classifier.roles if series.owners[each[0]] != own]
+            classifier.roles.append((entry, PERIOD_TOTAL))
+            series["status"][own] = TOTAL_AT_RESET
 
 
-def _judge(series: Series, channels: Ints, moves: _Moves) -> Judge:
-    judge = Judge(Cell())
+def _classify(series: ChannelReadings, channels: Ints, moves: _Moves) -> CounterClassifier:
+    classifier = CounterClassifier(Cell())
     if not len(channels):
-        return judge
+        return classifier
     wanted = np.zeros(len(series.cells), np.bool_)
     wanted[channels] = True
     entries = np.flatnonzero(moves.fresh & wanted[series.owners])
@@ -138,17 +149,16 @@ def _judge(series: Series, channels: Ints, moves: _Moves) -> Judge:
     ends = np.searchsorted(entries, series.lasts[channels], "right").tolist()
     cells, start = [], 0
     for numbers, end in zip(series.cells[channels].tolist(), ends, strict=True):
-        cell = judge.cell = Cell(*numbers)
-        # In pieces, since most channels are settled by their first few readings.
+        cell = classifier.cell = Cell(*numbers)
         for first in range(start, end, _ENTRIES_A_PIECE):
             piece = slice(first, min(first + _ENTRIES_A_PIECE, end))
             for entry, move in zip(entries[piece].tolist(), table[piece].tolist(), strict=True):
-                if cell.standing == SETTLED:
+                if cell.status == FINAL_LEVEL:
                     break
-                judge.take(entry, *move)
-            if cell.standing == SETTLED:
+                classifier.take(entry, *move)
+            if cell.status == FINAL_LEVEL:
                 break
         cells.append(numbers_of(cell))
         start = end
     series.cells[channels] = cells
-    return judge
+    return classifier

@@ -12,8 +12,12 @@ Values = TypeVar("Values", Floats, Ints, Flags)
 
 
 @dataclass(frozen=True)
-class Series:
-    """Each channel has a head, which stands for its past, and then its readings in turn."""
+class ChannelReadings:
+    """A flat array of *entries*. Each channel has a *head*, and then one entry for each reading.
+
+    The head holds the channel's latest value from before the batch, so that every reading has an
+    entry before it to be compared with.
+    """
 
     cells: Floats  # (channels, numbers), a copy
     slots: Ints  # where each channel is in its table

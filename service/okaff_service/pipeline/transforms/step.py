@@ -17,11 +17,17 @@ from okaff_service.pipeline.profiles import Profile
 from okaff_service.pipeline.rows import Rows, Work, marked_before
 from okaff_service.pipeline.state import PartitionState
 from okaff_service.pipeline.transforms.angles import looks_like_angle
-from okaff_service.pipeline.transforms.channels import Switch
+from okaff_service.pipeline.transforms.channels import RoleChange
 
 Notice = Callable[[str, str], None]
+
 _SWITCHES_A_PIECE = 100
+"""A change of role is costly, so the work may rest after so many."""
+
 _NEAR_NORTH = 350
+"""Only a channel that has just been between this and 360 is looked at as a possible angle."""
+
+# That look gives only a hint for the log, so a batch spends little on it.
 _PLACES_LOOKED_AT = 200
 _CHANNELS_LOOKED_AT = 3
 
@@ -53,8 +59,8 @@ def detect_transformed(
     _look_for_angles(state, rows, slots, notice)
 
 
-def _rounds(slots: Ints, switches: list[Switch]) -> Iterator[tuple[list[Switch], Ints]]:
-    """Switches to make, and the rows that may then be detected."""
+def _rounds(slots: Ints, switches: list[RoleChange]) -> Iterator[tuple[list[RoleChange], Ints]]:
+    """The changes of role to make, and the rows that may then be detected."""
     if not switches:
         return
     marks = np.zeros(len(slots), np.bool_)
@@ -67,7 +73,7 @@ def _rounds(slots: Ints, switches: list[Switch]) -> Iterator[tuple[list[Switch],
         yield due[number], np.flatnonzero(rounds == number)
 
 
-def _switch(state: PartitionState, switch: Switch, notice: Notice) -> None:
+def _switch(state: PartitionState, switch: RoleChange, notice: Notice) -> None:
     names = state.streams.channels[switch.stream]
     state.transforms.switch(switch)
     if not switch.guessed:
@@ -96,7 +102,7 @@ def _switch(state: PartitionState, switch: Switch, notice: Notice) -> None:
 
 
 def _look_for_angles(state: PartitionState, rows: Rows, slots: Ints, notice: Notice) -> None:
-    """It is only a hint, so a batch looks at a few channels: the last to be just short of 360."""
+    """Say in the log if one of the last channels to be just short of 360 may be a direction."""
     near = ((rows.values > _NEAR_NORTH) & (rows.values < 360)).ravel().nonzero()[0]
     places = (divmod(place, rows.values.shape[1]) for place in near[-_PLACES_LOOKED_AT:].tolist())
     latest = {column: row for row, column in places}
