@@ -14,26 +14,29 @@ from benchmarks.speed.timing import OLD, TIMED, Contender
 
 REST = "the rest: keys, sorting, scaling, bands"
 STAGES = {
-    "phases": ["features._phases"],
-    "sine and cosine": ["features.fourier_features", "calibrated.quick.monitor.fourier_features"],
+    "phases": ["okaff.features._phases"],
+    "sine and cosine": [
+        "okaff.features.fourier_features",
+        "detectors.quick.monitor.fourier_features",
+    ],
     "OKAFF's recursion": [
-        "forgetting.Forgetting.absorb",
-        "calibrated.quick.kernel_mean.KernelMean.centre",
+        "okaff.forgetting.Forgetting.absorb",
+        "detectors.quick.kernel_mean.KernelMean.centre",
     ],
     "the kernel's drift and scores": [
-        f"calibrated.quick.kernel.Kernel.{name}" for name in ("measure", "scores")
+        f"detectors.quick.kernel.Kernel.{name}" for name in ("measure", "scores")
     ],
-    "forecasts and their moments": ["calibrated.quick.forecast.Forecast.follow"],
+    "forecasts and their moments": ["baseline.forecast.Forecast.follow"],
     "CUSUMs and repeats": [
-        "calibrated.quick.cusum.Cusums.advance",
-        "calibrated.quick.repeats.Repeats.count",
+        "detectors.quick.cusum.Cusums.advance",
+        "detectors.quick.repeats.Repeats.count",
     ],
     "reviews, fits and alarms": ["calibrated.rule.CalibratedRule.settle"],
     "gathering and storing state": [
-        "table.Table.rows",
-        "table.Table.write",
+        "state.table.Table.rows",
+        "state.table.Table.write",
     ],
-    "history and hours": ["history.History.record", "calibrated.rule.CalibratedRule.note"],
+    "history and hours": ["state.history.History.record", "calibrated.rule.CalibratedRule.note"],
 }
 
 

@@ -4,13 +4,23 @@ from pkgutil import resolve_name
 
 import pytest
 
+from benchmarks.pipeline import sampled
 from benchmarks.speed import profile, ratios
 from benchmarks.speed.timing import TIMED
+from tests.support.tools import ROOT
 
 
 @pytest.mark.parametrize("name", [name for names in profile.STAGES.values() for name in names])
 def test_each_timed_function_exists(name):
     assert callable(resolve_name(f"okaff_core.{name}"))
+
+
+@pytest.mark.parametrize(
+    "mark", [m for marks in sampled.STAGES.values() for m in marks if "/" in m]
+)
+def test_each_sampled_path_exists(mark):
+    sources = [*ROOT.glob("core/**/*.py"), *ROOT.glob("service/**/*.py")]
+    assert any(mark in path.as_posix() for path in sources)
 
 
 def test_every_stage_is_reached_through_the_names_that_are_wrapped(monkeypatch):
