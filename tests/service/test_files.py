@@ -11,7 +11,7 @@ from okaff_service.errors import UsageError
 from okaff_service.ingest import Decoder, DecodingSettings
 from okaff_service.ingest.files import FileOptions, FileReader, read_records
 from okaff_service.ingest.files.messages import json_items
-from okaff_service.ingest.files.text import Peeked, lines_of
+from okaff_service.ingest.files.text import Content
 
 START = datetime(2024, 3, 12, 20, tzinfo=UTC)
 TIMES = [START + timedelta(minutes=30 * n) for n in range(20)]
@@ -47,8 +47,8 @@ def test_lines_are_the_same_wherever_a_read_of_the_text_ends(ending):
     chance = random.Random(0)
     lines = ["é\x0b\u2028," * chance.choice([0, 1, 7, 5_000]) for _ in range(400)]
     written = "".join(chance.choice(["", "\ufeff"]) + line + ending for line in lines) + "last"
-    source = Peeked(io.BytesIO(written.encode()))
-    assert list(lines_of(source, None)) == [*(f"{line}\n" for line in lines), "last"]
+    content = Content(io.BytesIO(written.encode()))
+    assert list(content.lines()) == [*(f"{line}\n" for line in lines), "last"]
 
 
 def german(value):

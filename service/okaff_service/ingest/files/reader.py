@@ -1,7 +1,6 @@
 """Open a file, tell its format, and number its records."""
 
 import sys
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
@@ -26,14 +25,21 @@ from okaff_service.ingest.files.tables.delimited import delimited_rows
 from okaff_service.ingest.files.tables.flux import flux_messages, is_flux
 from okaff_service.ingest.files.tables.layout import find_delimiter
 from okaff_service.ingest.files.tables.table import Message, Table
-from okaff_service.ingest.files.text import LONGEST_LINE, Peeked, lines_of, unzipped
+from okaff_service.ingest.files.text import LONGEST_LINE, Content
 from okaff_service.ingest.files.workbook import workbook_rows
 from okaff_service.records import Record
 
 _MESSAGE_ENDINGS = (".jsonl", ".ndjson", ".json", ".lp")
-_ZIP, _PARQUET = b"PK\x03\x04", b"PAR1\x15"
+COMPRESSED_ENDINGS = (".gz", ".bz2", ".xz", ".zst")
+_PARQUET_TYPE = "application/vnd.apache.parquet"
+_WORKBOOK_TYPES = (
+    "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+    "application/zip",  # A workbook's first few kilobytes may not show what the archive holds.
+)
 _OPENING_LINES = 200
+"""The format is told from this many lines, which reach well past any title rows."""
 _OPENING_CHARACTERS = 2**22
+"""Fewer lines are used once they hold this much, to bound the memory."""
 
 
 class FileReader:
@@ -55,10 +61,9 @@ class FileReader:
         self._is_stdin = str(path) == "-"
         self.name = "stdin" if self._is_stdin else path.name.encode(errors="replace").decode()
         self.remarks = Remarks(self.name, say)
-        unzipped = Path(self.name)
-        self._plain_name = (
-            unzipped.with_suffix("") if unzipped.suffix.lower() == ".gz" else unzipped
-        )
+        name = Path(self.name)
+        is_compressed = name.suffix.lower() in COMPRESSED_ENDINGS
+        self._plain_name = name.with_suffix("") if is_compressed else name
         self._key = None if self._settings.id_fields() else self._plain_name.stem.encode()
 
     def size_bytes(self) -> int | None:
@@ -76,28 +81,26 @@ class FileReader:
             with ExitStack() as closing:
                 opened = nullcontext(sys.stdin.buffer) if self._is_stdin else self._path.open("rb")
                 file = closing.enter_context(opened)
-                messages = self._messages(unzipped(file, on_read), closing)
+                messages = self._messages(Content(file, on_read), closing)
                 messages = oldest_first(messages, self._settings, self.remarks.say)
                 for timestamp_ms, (line_number, key, value) in zip(count(0, 1_000), messages):
                     yield line_number, timestamp_ms, key, value
         except Unreadable as error:
             raise UsageError(f"cannot read {self._path}: {error}") from None
-        except (EOFError, zlib.error):
-            raise UsageError(f"cannot read {self._path}: its gzip is damaged or cut off") from None
         except BrokenPipeError:
             raise
         except OSError as error:
             raise UsageError(f"cannot read {self._path}: {error.strerror or error}") from None
 
-    def _messages(self, source: Peeked, closing: ExitStack) -> Iterator[Message]:
-        is_workbook = source.head.startswith(_ZIP)
+    def _messages(self, content: Content, closing: ExitStack) -> Iterator[Message]:
+        is_workbook = content.mime_type in _WORKBOOK_TYPES
         if self._options.sheet is not None and not is_workbook:
             raise Unreadable("--sheet is for an .xlsx workbook, and it is none")
-        if not is_workbook and not source.head.startswith(_PARQUET):
-            return self._text_messages(lines_of(source, self._options.encoding))
-        # Both formats are read from their end, which a pipe or gzip does not allow.
+        if not is_workbook and content.mime_type != _PARQUET_TYPE:
+            return self._text_messages(content.lines(self._options.encoding))
+        # Both formats are read from their end, which a pipe or a compressed file does not allow.
         copy = closing.enter_context(TemporaryFile())  # noqa: SIM115
-        copyfileobj(source, copy)
+        copyfileobj(content.stream, copy)
         self.remarks.row_word = "row"
         if is_workbook:
             header, rows = None, workbook_rows(copy, self._options.sheet, self.remarks.say)

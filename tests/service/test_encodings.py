@@ -1,0 +1,95 @@
+"""A file gives the same names and values in every usual encoding and compression."""
+
+import bz2
+import gzip
+import io
+import json
+import lzma
+import sys
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from xopen import xopen
+
+from okaff_service.errors import UsageError
+from okaff_service.ingest import DecodingSettings
+from okaff_service.ingest.files import FileOptions, FileReader
+
+ENCODINGS = ["cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+NAMES = [
+    *("Kühler", "Temp °C", "PM µg/m³", "Preis €", "Größe", "m²", "Température d’entrée"),
+    *("débit à l’arrêt", "ŒUVRE ÉTÉ", "Flöde på väg", "Særlig høj", "Å", "presión año"),
+]
+TABLE = "flow\n" + "".join(f"{n}.5\n" for n in range(5_000))
+
+
+def messages(path, content, settings=None, **options):
+    path.write_bytes(content)
+    records = FileReader(path, settings, FileOptions(**options)).records()
+    return [(key, json.loads(value)) for _, _, key, value in records]
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+@pytest.mark.parametrize("ending", ["\n", "\r\n"])
+def test_a_file_of_three_lines_keeps_its_western_names(tmp_path, encoding, ending):
+    for name in NAMES:
+        content = ending.join([f"{name};b", "1,5;3", "2,5;4", ""]).encode(encoding)
+        assert messages(tmp_path / "a.csv", content) == [
+            (b"a", {name: 1.5, "b": 3}),
+            (b"a", {name: 2.5, "b": 4}),
+        ]
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+def test_the_first_letter_beyond_ascii_may_come_late(tmp_path, encoding):
+    content = ("site,flow\r\n" + "north,1.5\r\n" * 30_000 + "Kühler °C,2.5\r\n").encode(encoding)
+    found = messages(tmp_path / "a.csv", content, DecodingSettings(id_field="site"))
+    assert (len(found), found[-1][1]) == (30_001, {"site": "Kühler °C", "flow": 2.5})
+
+
+@pytest.mark.parametrize("padding", [b"\x1a", b"\0" * 4])
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
+def test_a_loggers_padding_does_not_hide_the_encoding(tmp_path, encoding, padding):
+    content = "Kühler,b\r\n1.5,3\r\n2.5,4\r\n".encode(encoding) + padding
+    assert messages(tmp_path / "a.csv", content)[1][1] == {"Kühler": 2.5, "b": 4}
+
+
+def test_another_encoding_is_read_when_it_is_named(tmp_path):
+    content = "расход\n1.5\n2.5\n".encode("cp1251")
+    assert messages(tmp_path / "a.csv", content, encoding="cp1251")[0][1] == {"расход": 1.5}
+
+
+@pytest.mark.parametrize("ending", ["gz", "bz2", "xz", "zst"])
+def test_a_compressed_file_is_read_whole_or_said_to_be_damaged(tmp_path, ending):
+    path = tmp_path / f"a.csv.{ending}"
+    with xopen(path, "w", threads=0) as file:
+        file.write(TABLE)
+    content, expected = path.read_bytes(), messages(tmp_path / "a.csv", TABLE.encode())
+    assert messages(path, content) == expected
+    # The content decides: a browser may unpack a download and keep its name.
+    assert messages(path, TABLE.encode()) == messages(tmp_path / "a.csv", content) == expected
+    for damaged in content[:-20], content[:12] + b"\xff" * 40 + content[52:]:
+        with pytest.raises(UsageError, match="damaged or cut off"):
+            messages(path, damaged)
+
+
+@pytest.mark.parametrize("compress", [bytes, gzip.compress, bz2.compress, lzma.compress])
+def test_a_pipe_may_give_one_byte_at_a_time(monkeypatch, compress):
+    class Pipe(io.RawIOBase):
+        content = io.BytesIO(compress("débit\n1.5\n2.5\n".encode("utf-16-le")))
+
+        def readable(self):
+            return True
+
+        def readinto(self, buffer):
+            return self.content.readinto(memoryview(buffer)[:1])
+
+    monkeypatch.setattr(sys, "stdin", SimpleNamespace(buffer=io.BufferedReader(Pipe())))
+    values = [json.loads(value) for *_, value in FileReader(Path("-")).records()]
+    assert values == [{"débit": 1.5}, {"débit": 2.5}]
+
+
+def test_an_old_spreadsheet_is_refused_with_advice(tmp_path):
+    with pytest.raises(UsageError, match=r"\.xls spreadsheet.*give it as \.xlsx"):
+        messages(tmp_path / "a.xls", b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(range(9)) * 60)
