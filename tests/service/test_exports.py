@@ -76,7 +76,8 @@ def test_the_header_can_be_named_or_denied(read):
 
 @pytest.mark.parametrize("start", ["2025-03-29T22:00Z", "2025-10-25T22:00Z"])
 @pytest.mark.parametrize(
-    ("minutes", "spelling"), [(15, "%F %T"), (60, "%d.%m.%Y %H:%M"), (20, "%Y%m%d%H%M%S")]
+    ("minutes", "spelling"),
+    [(15, "%F %T"), (45, "%F %T"), (60, "%d.%m.%Y %H:%M"), (20, "%Y%m%d%H%M%S")],
 )
 def test_local_times_run_on_through_a_change_of_the_clocks(read, start, minutes, spelling):
     times = [datetime.fromisoformat(start) + timedelta(minutes=minutes * n) for n in range(20)]

@@ -6,7 +6,7 @@ from pydantic_core import to_json
 
 from okaff_service.ingest import Reading
 from okaff_service.ingest.instants import of_repeated
-from okaff_service.ingest.times import NO_OWN_TIME_MS, to_datetime
+from okaff_service.ingest.times import to_datetime
 from okaff_service.ingest.unsettled import BOOLEANS, Repeated, State, Twofold
 
 
@@ -22,7 +22,7 @@ class Restater:
         stream, time_ms, names, values = reading
         if type(time_ms) is Repeated:
             previous_ms = self._repeated_ms.get(stream)
-            time_ms = self._repeated_ms[stream] = of_repeated(time_ms, previous_ms, NO_OWN_TIME_MS)
+            time_ms = self._repeated_ms[stream] = of_repeated(time_ms, previous_ms, None)
         fields: dict[str, Any] = dict.fromkeys(self._time_names, to_datetime(time_ms))
         if type(reading) is Twofold and reading.metric is not None:
             fields["metric"] = reading.metric

@@ -10,6 +10,7 @@ from typing import Any
 from okaff_service.ingest.dates import (
     all_in_ms,
     as_written,
+    first_ms,
     from_serial,
     is_time_of_day,
     local_zone_name,
@@ -20,13 +21,14 @@ from okaff_service.ingest.dates import (
 from okaff_service.ingest.files.options import Unreadable
 from okaff_service.ingest.files.tables.layout import Row
 from okaff_service.ingest.files.tables.numbers import NumberColumn, is_number
+from okaff_service.ingest.instants import of_repeated
 from okaff_service.ingest.times import (
     COMPACT_TIMES,
     are_plainly_ms,
     from_digits,
     parse_time_ms,
-    to_ms,
 )
+from okaff_service.ingest.unsettled import Repeated
 from okaff_service.ingest.zones import instants
 
 _SERIAL_DAYS = (25_569, 73_051)  # 1970 to 2100
@@ -100,14 +102,15 @@ class TimeColumn:
             return None
 
     def _next_of(self, moments: list[datetime], stream: Hashable) -> datetime:
-        """In the hour that repeats, the one nearer to when the stream's next reading is due."""
+        """The one instant that the stream's next local time means, of its one or two."""
         if self.zone is None:
             return moments[0]
-        last_ms, step_ms = self._latest.get(stream, (to_ms(moments[0]), 0.0))
-        moment = min(moments, key=lambda moment: abs(to_ms(moment) - last_ms - step_ms))
-        time_ms = to_ms(moment)
+        time_ms = earlier_ms = first_ms(moments)
+        last_ms, step_ms = self._latest.get(stream, (time_ms, 0.0))
+        if type(time_ms) is Repeated:
+            time_ms = of_repeated(time_ms, last_ms, None, step_ms)
         self._latest[stream] = time_ms, time_ms - last_ms if time_ms > last_ms else step_ms
-        return moment
+        return moments[0 if time_ms == earlier_ms else 1]
 
     def _on_its_day(self, clock: datetime, stream: Hashable) -> datetime:
         """A clock that goes back by over half a day has passed midnight."""
