@@ -15,13 +15,13 @@ from benchmarks.quality.series import Series
 from benchmarks.quality.signals import without_recoveries
 from okaff_core import Bank, Config
 from okaff_core.arrays import Floats
-from okaff_core.baseline.duty import Duty
-from okaff_core.calibrated.review_schedule import Pace
+from okaff_core.baseline.duty import DutyCycle
+from okaff_core.calibrated.review_schedule import ReviewSchedule
 from okaff_core.calibrated.rule import CalibratedRule
-from okaff_core.detectors.candidate import Suspicion
-from okaff_core.detectors.false_alarm_gate import Judge
-from okaff_core.detectors.multi_scale_range import Ladder
-from okaff_core.detectors.outlier_bounds import Fence
+from okaff_core.detectors.candidate import Candidate
+from okaff_core.detectors.false_alarm_gate import FalseAlarmGate
+from okaff_core.detectors.multi_scale_range import MultiScaleRange
+from okaff_core.detectors.outlier_bounds import OutlierBounds
 from okaff_core.detectors.quick.cusum import ChannelCusums, KernelCusums
 from okaff_core.detectors.quick.repeats import Repeats
 from okaff_core.detectors.standstill import Standstill
@@ -61,10 +61,10 @@ class Variant:
         return [np.array(own, float) for own in found]
 
 
-def _silenced(review: Callable[..., Suspicion]) -> Callable[..., Suspicion]:
+def _silenced(review: Callable[..., Candidate]) -> Callable[..., Candidate]:
     """The stage goes on learning, for others read its records."""
 
-    def silent(*arguments: Any) -> Suspicion:
+    def silent(*arguments: Any) -> Candidate:
         found = review(*arguments)
         return found.only(np.zeros(len(found.slots), np.bool_))
 
@@ -88,17 +88,17 @@ CAUTIOUS = Variant(replace(_TIMED, arl=100 * (_TIMED.arl or 0)))
 WITHOUT = {
     "the calendar": _patched(Patch(CalibratedRule, "_keep_calendar", lambda *_: None)),
     "the ladder and the fence": _patched(
-        Patch(Ladder, "review", _silenced(Ladder.review)),
+        Patch(MultiScaleRange, "review", _silenced(MultiScaleRange.review)),
         # Nor does it second a quick finding.
-        Patch(Ladder, "strayed", lambda self, level, caution: np.zeros_like(level)),
-        Patch(Fence, "scan", lambda self, run, values: run.lengths),
+        Patch(MultiScaleRange, "strayed", lambda self, level, caution: np.zeros_like(level)),
+        Patch(OutlierBounds, "scan", lambda self, run, values: run.lengths),
     ),
     "duty cycles": _patched(
-        Patch(Duty, "established", property(lambda self: np.zeros(self.side.shape, np.bool_)))
+        Patch(DutyCycle, "established", property(lambda self: np.zeros(self.side.shape, np.bool_)))
     ),
     "the standstill test": _patched(Patch(Standstill, "review", _silenced(Standstill.review))),
     "the judge": _patched(
-        Patch(Judge, "believed", lambda self, surprise, away, arl: surprise.suspicion.named)
+        Patch(FalseAlarmGate, "believed", lambda self, result, away, arl: result.candidate.named)
     ),
     "all quick tests": _patched(
         _never_rising(ChannelCusums),
@@ -106,6 +106,6 @@ WITHOUT = {
         Patch(Repeats, "set_limit", _no_repeat_limit),
     ),
     "OKAFF's kernel tests": _patched(_never_rising(KernelCusums)),
-    "idle spells": _patched(Patch(Pace, "relax", lambda *_: None)),
+    "idle spells": _patched(Patch(ReviewSchedule, "relax", lambda *_: None)),
     "adaptive λ": Variant(replace(_TIMED, step_size=0)),
 }

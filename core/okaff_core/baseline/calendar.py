@@ -1,6 +1,7 @@
-"""Holds a stream's last 24 hours against its pattern, and knows how far it usually strays.
+"""Tests a stream's last 24 hours against its daily and weekly patterns.
 
-A day is learned a day late, so that a change is tested before it is learned.
+It also learns how large the patterns' errors usually are. A day is learned a day late, so that a
+change is tested before it is learned.
 """
 
 from functools import cached_property
@@ -13,7 +14,7 @@ from okaff_core.baseline.pattern import Pattern, deviation
 from okaff_core.baseline.robust_summary import blend, mean_of_present
 from okaff_core.calibrated import tuning
 from okaff_core.calibrated.tuning import CALENDAR_TESTS, SHORT_HOURS
-from okaff_core.detectors.candidate import NOTHING, Gauges, Suspicion, kind_of
+from okaff_core.detectors.candidate import NOTHING, Candidate, Gauges, kind_of
 from okaff_core.state.stage import DIM, Column, Stage
 
 # Places in CALENDAR_TESTS. The first two slices each hold a daily test, then a weekly one.
@@ -93,7 +94,7 @@ class Calendar(Stage):
     def pattern(self) -> Pattern:
         return Pattern(self.table, self.slots)
 
-    def look(self, hours: Hours, now: Floats, caution: float) -> Suspicion:
+    def look(self, hours: Hours, now: Floats, caution: float) -> Candidate:
         """Test the day that ends with the latest hour filed. The next reading's hour is `now`."""
         day = _LastDay(hours, self.pattern)
         errors = day.errors()
@@ -117,7 +118,7 @@ class Calendar(Stage):
             np.stack([*[noise] * _ROUGHNESS, step, swing], axis=1)
             for step, swing in zip(day.steps, day.swings, strict=True)
         )
-        return gauges.suspicion(
+        return gauges.candidate(
             self.slots,
             kind_of(_IS_LEVEL, errors > 0),
             by_test(total(day.count[..., -SHORT_HOURS:]), total(day.count[..., DAY // 2 :])) + 1,

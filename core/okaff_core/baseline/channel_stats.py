@@ -1,16 +1,16 @@
-"""What a channel is usually like, in a few long-run figures that the other stages read."""
+"""Each channel's long-run level, spread and roughness, which the other stages compare with."""
 
 import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints, clipped
-from okaff_core.baseline.robust_summary import ROOT_HALF_PI, Block, blend
+from okaff_core.baseline.robust_summary import ROOT_HALF_PI, RobustSummary, blend
 from okaff_core.calibrated import tuning
 from okaff_core.state.stage import DIM, Column, Stage
 
 _MOST_BLOCKS = tuning.MEMORY / tuning.REVIEW
 
 
-class Character(Stage):
+class ChannelStats(Stage):
     prefix = "usual_"
     reviews = Column(DIM, dtype=np.int64)
     """Those that the channel has learned from."""
@@ -45,14 +45,16 @@ class Character(Stage):
         flags: Flags = (self.roughness > self.spread) & (4 * self.moves > 3 * self.learned)
         return flags
 
-    def is_noisy(self, latest: Block) -> Flags:
+    def is_noisy(self, latest: RobustSummary) -> Flags:
         """Whether its readings are measurements, and not points on lines drawn between a few."""
         turns, moves = latest.turns
         flags: Flags = self.turns + turns + 0.5 >= tuning.NOISY * (self.moves + _could_turn(moves))
         flags |= (self.spread == 0) & (self.learned >= tuning.CONSTANT)
         return flags
 
-    def learn(self, block: Block, stands_for: Floats, channels: Flags, known: Floats) -> None:
+    def learn(
+        self, block: RobustSummary, stands_for: Floats, channels: Flags, known: Floats
+    ) -> None:
         """`known` is the range of blocks' levels so far, as (streams, 2, dim)."""
         self.reviews += channels
         self.blocks[:] = np.minimum(self.blocks + stands_for * channels, _MOST_BLOCKS)
@@ -63,7 +65,7 @@ class Character(Stage):
         room = np.where(self.learned > tuning.MATURE, known[:, 1] - known[:, 0], np.nan)
         level = np.fmin(np.fmax(block.level, known[:, 0] - room), known[:, 1] + room)
         off = np.fmax(np.abs(level - self.level), 0) * ROOT_HALF_PI
-        rate = 1 / clipped(self.reviews, 1, tuning.CHARACTER_MEMORY / tuning.REVIEW / stands_for)
+        rate = 1 / clipped(self.reviews, 1, tuning.STATS_MEMORY / tuning.REVIEW / stands_for)
         self.level, self.block_spread, self.spread, self.roughness = (
             blend(mean, np.where(channels, value, np.nan), rate)
             for mean, value in (

@@ -1,20 +1,20 @@
-"""Channels that switch between two levels, as a pump's do: where those lie, how long each lasts."""
+"""Learns and tests the two levels of a channel that switches, and how long each one lasts."""
 
 import numpy as np
 
 from okaff_core.arrays import Flags, Floats, clipped, pair, some
-from okaff_core.baseline.channel_stats import Character
-from okaff_core.baseline.robust_summary import Block, blend, latest_where, median_or_nan
+from okaff_core.baseline.channel_stats import ChannelStats
+from okaff_core.baseline.robust_summary import RobustSummary, blend, latest_where, median_or_nan
 from okaff_core.calibrated import tuning
 from okaff_core.calibrated.tuning import DUTY_STEP, REVIEW
-from okaff_core.detectors.candidate import LEVEL_DOWN, LEVEL_UP, NOTHING, Gauges, Suspicion
+from okaff_core.detectors.candidate import LEVEL_DOWN, LEVEL_UP, NOTHING, Candidate, Gauges
 from okaff_core.state.stage import DIM, Column, Stage
 
 _SIDES = np.array([-1, 1])[:, None, None]
 _KEPT = 1 - REVIEW / tuning.MEMORY
 
 
-class Duty(Stage):
+class DutyCycle(Stage):
     """An axis of 2 is for the low state, then the high one. Times are in steps of DUTY_STEP."""
 
     prefix = "duty_"
@@ -53,7 +53,7 @@ class Duty(Stage):
         flags: Flags = self.established & (off < self._separation / 2 + self._tolerance)
         return flags
 
-    def may_switch(self, block: Block, usual: Character) -> Flags:
+    def may_switch(self, block: RobustSummary, usual: ChannelStats) -> Flags:
         """False for a channel that is known as plain noise, if its latest block is more of it."""
         moved = np.abs(block.level - usual.level) + block.spread > 2 * usual.spread
         apart = self._separation > tuning.DUTY_APART * usual.roughness
@@ -68,7 +68,9 @@ class Duty(Stage):
             self.spell += steps
             self.time += (self.side[:, None] == _SIDES[..., 0]) * (steps * learn)[:, None]
 
-    def review(self, block: Block, learn: Flags, step_s: Floats, caution: float) -> Suspicion:
+    def review(
+        self, block: RobustSummary, learn: Flags, step_s: Floats, caution: float
+    ) -> Candidate:
         """Test the latest readings, and learn from those of the channels in `learn`.
 
         A cycle that is still being made out learns regardless, for each switch may be an episode.
@@ -85,10 +87,10 @@ class Duty(Stage):
         owed = np.maximum(self.owed - np.count_nonzero(ended, axis=-1), 0)
         owed *= ~self._is_home
         self.owed[:] = np.where((gauges.nearness >= 1).any(axis=1), tuning.DUTY_RETURN, owed)
-        suspicion = NOTHING
+        candidate = NOTHING
         if gauges.fired:
             odd_values = np.where(distances >= held[..., None], values, np.nan)
-            suspicion = self._suspicion(gauges, odd_values)
+            candidate = self._candidate(gauges, odd_values)
 
         in_episode = (sides[:, None, :, 1:] == _SIDES).sum(axis=-1) * (~learn & ~established)[
             :, None
@@ -100,7 +102,7 @@ class Duty(Stage):
         has_switched = self.spells.min(axis=1) >= 1
         self.farthest = np.maximum(self.farthest * _KEPT, held * (learn & has_switched))
         self._learn(np.where(learn[..., None], values, np.nan), sides, ended * switches[..., None])
-        return suspicion
+        return candidate
 
     @property
     def _separation(self) -> Floats:
@@ -135,7 +137,7 @@ class Duty(Stage):
     def _present(self, by_state: Floats) -> Floats:
         return np.where(self.side > 0, by_state[:, 1], by_state[:, 0])
 
-    def _suspicion(self, gauges: Gauges, odd_values: Floats) -> Suspicion:
+    def _candidate(self, gauges: Gauges, odd_values: Floats) -> Candidate:
         """A long spell is told against the whole cycle, and an odd level against the nearer one."""
         high_share = self.time[:, 1] / np.maximum(self.time.sum(axis=1), 1)
         mean = self.levels[:, 0] + high_share * self._separation
@@ -146,7 +148,7 @@ class Duty(Stage):
         after = pair(self._present(self.levels), odd), noise[:, None]
         lengths = pair(DUTY_STEP * self.spell, np.full_like(odd, REVIEW))
         kind = np.where(after[0] > before[0], LEVEL_UP, LEVEL_DOWN)
-        return gauges.suspicion(self.slots, kind, lengths, before, after)
+        return gauges.candidate(self.slots, kind, lengths, before, after)
 
     def _start_over(self, values: Floats, allowed: Flags) -> None:
         """Take new levels where the old ones are dwarfed, or one of them is never seen again."""

@@ -1,9 +1,9 @@
-"""What a stream would be doing if all were normal, for a person to hold its readings against."""
+"""Gives the level and spread that are normal at a given time, for charts to show."""
 
 import numpy as np
 
 from okaff_core.arrays import Floats
-from okaff_core.baseline.channel_stats import Character
+from okaff_core.baseline.channel_stats import ChannelStats
 from okaff_core.baseline.hours import Hours
 from okaff_core.baseline.pattern import Pattern, deviation
 from okaff_core.baseline.robust_summary import SPREAD_A_STEP
@@ -15,9 +15,11 @@ from okaff_core.state.table import Table
 def expectation(table: Table, slot: int, hours: Floats) -> tuple[Floats, Floats]:
     """Levels and spreads (times, dim): the pattern's where there is one, else those of home."""
     slots = np.array([slot])
-    usual, trip = Character(table, slots), Excursions(table, slots)
+    usual, excursions = ChannelStats(table, slots), Excursions(table, slots)
     long_run = np.stack([usual.level, usual.spread], axis=1)
-    home = np.where((trip.away & ~trip.scheduled)[:, None], trip.home, long_run)[..., None]
+    home = np.where((excursions.away & ~excursions.scheduled)[:, None], excursions.home, long_run)[
+        ..., None
+    ]
 
     pattern, filed = Pattern(table, slots), Hours(table, slots)
     # An hour's level stands at its middle.

@@ -1,8 +1,8 @@
 """A one-step forecast for each channel, so that drift and inertia are not taken for change.
 
 The forecast is the channel's mean, moved toward three trackers: its last value, and a fast and
-a slow moving average. `forecast_menu` picks the weights and `trackers` runs the recursion. This
-module gathers the moments that the choice rests on.
+a slow moving average. `forecast_models` picks the weights and `forecast_recursion` runs the
+recursion. This module gathers the moments that the choice rests on.
 """
 
 from copy import copy

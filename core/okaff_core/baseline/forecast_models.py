@@ -1,7 +1,7 @@
-"""The forecasts that a channel can have, from steady noise to a random walk, and the choice.
+"""Chooses each channel's forecast model, from a range between steady noise and a random walk.
 
-A forecast that is too sluggish leaves errors that drift, and those raise false alarms. One that
-is too lively only delays real ones. So where the sample is short, doubt goes to the livelier.
+A forecast that adapts too slowly leaves errors that drift, and those raise false alarms. One that
+adapts too quickly only delays real ones. So where the sample is short, the quicker is preferred.
 """
 
 from itertools import combinations_with_replacement

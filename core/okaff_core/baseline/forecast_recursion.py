@@ -1,4 +1,4 @@
-"""The forecast's recursion, which its gate keeps from being linear.
+"""Runs the forecast reading by reading, since its gate on outliers makes it nonlinear.
 
 It is written in arithmetic that means the same for Python's floats and for NumPy's arrays, and
 rounds the same. Many channels go side by side as arrays, and a few go one by one as floats.

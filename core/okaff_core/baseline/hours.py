@@ -1,4 +1,4 @@
-"""Files a stream's readings of yesterday and today by the hour."""
+"""Summarises a stream's readings of yesterday and today, hour by hour."""
 
 import numpy as np
 

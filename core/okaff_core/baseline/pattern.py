@@ -1,4 +1,4 @@
-"""What a channel does at each hour of the day and of the week, in the units of `Hours`."""
+"""Learns each channel's usual value at each hour of the day and week, in the units of `Hours`."""
 
 import numpy as np
 

@@ -21,7 +21,7 @@ SPREAD_A_STEP = np.sqrt(np.pi) / 2
 """And over the mean step from one of its values to the next."""
 
 
-class Block:
+class RobustSummary:
     """`values` is (streams, dim, steps), and NaN where absent. So is a summary of no values."""
 
     def __init__(self, values: Floats) -> None:

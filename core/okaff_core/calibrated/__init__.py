@@ -1,1 +1,1 @@
-"""The default rule: when each baseline and detector sees a stream, and their constants."""
+"""The default rule: the order in which its baselines and detectors run, and their constants."""

@@ -1,4 +1,4 @@
-"""What a stream's times say of its readings: which are late or copies, and when an hour ends."""
+"""Follows each stream's timestamps, to find late readings, copies, and the end of each hour."""
 
 import math
 from dataclasses import astuple, dataclass
@@ -17,7 +17,7 @@ HOUR = 3_600.0
 
 
 @dataclass
-class _Hands:
+class _ClockState:
     """One stream's clock, in seconds."""
 
     now: float
@@ -93,8 +93,8 @@ class Clock(Stage):
         left_out: dict[Reason, list[int]],
     ) -> None:
         """Take one stream's readings one at a time."""
-        columns = [getattr(self, name) for name in _Hands.__dataclass_fields__]
-        hands = _Hands(*(float(column[stream]) for column in columns))
+        columns = [getattr(self, name) for name in _ClockState.__dataclass_fields__]
+        clock = _ClockState(*(float(column[stream]) for column in columns))
         newest, history, slot = self.newest[stream], History(self.table), self.slots[[stream]]
         kept_time, kept_values = history.times(slot, 1)[0, 0], history.latest(slot, 1)[0, 0]
         for place in range(batch.starts[stream], batch.ends[stream]):
@@ -102,52 +102,52 @@ class Clock(Stage):
             time, present, stops[place] = stamp / units_per_second, ~np.isnan(values), False
             if not math.isnan(time):
                 repeats = stamp == kept_time and np.array_equal(values, kept_values, equal_nan=True)
-                hands.copy_run = min(hands.copy_run + 1, tuning.MOST_COPIES + 1) if repeats else 0
-                if 0 < hands.copy_run <= tuning.MOST_COPIES:
+                clock.copy_run = min(clock.copy_run + 1, tuning.MOST_COPIES + 1) if repeats else 0
+                if 0 < clock.copy_run <= tuning.MOST_COPIES:
                     left_out["copy"].append(place)
                     continue
-                if time < hands.now and time < newest[present].min():
+                if time < clock.now and time < newest[present].min():
                     # The first few times have had nothing to bear them out.
-                    if batch.indexes[place] > 2 and _stays_patient(hands, time):
+                    if batch.indexes[place] > 2 and _is_still_late(clock, time):
                         left_out["late"].append(place)
                         continue
-                    hands.now, newest[:] = math.nan, -np.inf
-                stops[place] = _move(hands, time)
-                newest[present] = np.maximum(newest[present], min(time, hands.now))
+                    clock.now, newest[:] = math.nan, -np.inf
+                stops[place] = _move(clock, time)
+                newest[present] = np.maximum(newest[present], min(time, clock.now))
             kept_time, kept_values = stamp, values
-        for column, value in zip(columns, astuple(hands), strict=True):
+        for column, value in zip(columns, astuple(clock), strict=True):
             column[stream] = value
 
 
-def _stays_patient(hands: _Hands, time: float) -> bool:
+def _is_still_late(clock: _ClockState, time: float) -> bool:
     """Count a late reading. Too many running mean that the clock has been set back."""
-    hands.late_run += 1
-    backlog = hands.gap_start <= time <= hands.gap_end
-    return hands.late_run <= (tuning.LONGEST_BACKLOG if backlog else tuning.MOST_LATE)
+    clock.late_run += 1
+    backlog = clock.gap_start <= time <= clock.gap_end
+    return clock.late_run <= (tuning.LONGEST_BACKLOG if backlog else tuning.MOST_LATE)
 
 
-def _move(hands: _Hands, time: float) -> bool:
+def _move(clock: _ClockState, time: float) -> bool:
     """Take in the time of a reading that counts. Returns whether it begins a new period."""
-    leap, hands.leap = hands.leap, math.nan
-    if math.isnan(hands.now):
+    leap, clock.leap = clock.leap, math.nan
+    if math.isnan(clock.now):
         # Patience is not restored yet: the times may be running backward.
-        hands.now = time
-        return hands.late_run == 0
-    hands.late_run = 0
-    if time <= hands.now:
+        clock.now = time
+        return clock.late_run == 0
+    clock.late_run = 0
+    if time <= clock.now:
         return False
-    move = time - hands.now
-    if move > max(tuning.GAP_STEPS * hands.step, tuning.GAP_S):
+    move = time - clock.now
+    if move > max(tuning.GAP_STEPS * clock.step, tuning.GAP_S):
         if not abs(time - leap) < move / 2 and not time > leap:
-            hands.leap = time
+            clock.leap = time
             return False
         if move < tuning.LONGEST_GAP_S:
-            hands.gap_start, hands.gap_end = hands.now, leap
-        hands.now, hands.step = time, abs(time - leap) or hands.step
+            clock.gap_start, clock.gap_end = clock.now, leap
+        clock.now, clock.step = time, abs(time - leap) or clock.step
         return True
     period = HOUR if move <= tuning.HOURLY_LOOKS_S else 3 * HOUR
-    begins = np.floor(time / period) != np.floor(hands.now / period)
-    hands.now, hands.step = time, move
+    begins = np.floor(time / period) != np.floor(clock.now / period)
+    clock.now, clock.step = time, move
     return bool(begins)
 
 

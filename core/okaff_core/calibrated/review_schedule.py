@@ -1,8 +1,8 @@
-"""When a stream is next reviewed.
+"""Decides when each stream next has a review, at which the slow tests run and baselines learn.
 
-The quick tests and the fence see every reading. While they are silent and no slow test stirs, the
-slow ones look only at the last block before each review, and reviews grow rare. The stream is then
-*idle*, and any finding wakes it.
+The quick tests and the outlier bounds see every reading. While they do not fire and no slow test is
+near its limit, reviews grow rare, and each looks only at the last block of readings before it. The
+stream is then *idle*, until any finding wakes it.
 """
 
 from functools import cached_property
@@ -16,7 +16,7 @@ from okaff_core.calibrated.tuning import LONGEST_BLOCK, REVIEW, WATCH
 from okaff_core.state.stage import Column, Stage
 
 
-class Pace(Stage):
+class ReviewSchedule(Stage):
     prefix = "pace_"
     reviewed = Column(dtype=np.int64)
     due = Column(dtype=np.int64, initial=REVIEW)

@@ -1,25 +1,25 @@
-"""The default rule: which stage looks at a stream, and when."""
+"""The default rule: runs the baselines, the detectors and the episode tracker, each when due."""
 
 import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints, all_set, any_of, some
 from okaff_core.baseline.calendar import Calendar
-from okaff_core.baseline.channel_stats import Character
-from okaff_core.baseline.duty import Duty
+from okaff_core.baseline.channel_stats import ChannelStats
+from okaff_core.baseline.duty import DutyCycle
 from okaff_core.baseline.expectation import expectation
 from okaff_core.baseline.hours import Hours
 from okaff_core.baseline.pattern import Pattern
-from okaff_core.baseline.robust_summary import Block, median_or_nan
+from okaff_core.baseline.robust_summary import RobustSummary, median_or_nan
 from okaff_core.calibrated import tuning
 from okaff_core.calibrated.clock import HOUR, Clock
 from okaff_core.calibrated.idling import relax
-from okaff_core.calibrated.review_schedule import Pace
+from okaff_core.calibrated.review_schedule import ReviewSchedule
 from okaff_core.calibrated.tuning import LONGEST_BLOCK, REVIEW, WATCH
 from okaff_core.config import UNITS_PER_SECOND, Config
-from okaff_core.detectors.candidate import NOTHING, Suspicion
-from okaff_core.detectors.false_alarm_gate import Judge
-from okaff_core.detectors.multi_scale_range import Ladder
-from okaff_core.detectors.outlier_bounds import Fence
+from okaff_core.detectors.candidate import NOTHING, Candidate
+from okaff_core.detectors.false_alarm_gate import FalseAlarmGate
+from okaff_core.detectors.multi_scale_range import MultiScaleRange
+from okaff_core.detectors.outlier_bounds import OutlierBounds
 from okaff_core.detectors.quick import kernel
 from okaff_core.detectors.quick.layer import QuickLayer
 from okaff_core.detectors.standstill import Standstill
@@ -28,17 +28,17 @@ from okaff_core.engine.rule import Admission, Finding, Turn
 from okaff_core.engine.run import Run
 from okaff_core.episodes.excursions import Excursions
 from okaff_core.episodes.habits import Habits
-from okaff_core.episodes.joint_recovery import Shape
+from okaff_core.episodes.joint_recovery import JointRecovery
 from okaff_core.episodes.lifecycle import Episodes
-from okaff_core.episodes.recovery import Recovery
-from okaff_core.episodes.tracker import Teller, accept
+from okaff_core.episodes.recovery import RecoveryEvidence
+from okaff_core.episodes.tracker import EpisodeTracker, accept
 from okaff_core.results import Episode, Threshold
 from okaff_core.state.history import History
 from okaff_core.state.table import Field, Table
 
-_TESTING = (Fence, Ladder, Standstill, Duty, Calendar)
-_TELLING = (Judge, Excursions, Recovery, Shape, Habits, Episodes)
-STAGES = (Clock, Pace, Character, Hours, Pattern, *_TESTING, *_TELLING)
+_SLOW_TESTS = (OutlierBounds, MultiScaleRange, Standstill, DutyCycle, Calendar)
+_EPISODE_STAGES = (FalseAlarmGate, Excursions, RecoveryEvidence, JointRecovery, Habits, Episodes)
+STAGES = (Clock, ReviewSchedule, ChannelStats, Hours, Pattern, *_SLOW_TESTS, *_EPISODE_STAGES)
 """All but the quick tests' own."""
 _RUN_VALUES = 2**15
 
@@ -78,12 +78,12 @@ class CalibratedRule:
             return clock.admit(batch, self._units)
 
     def reach(self, slots: Ints) -> Ints:
-        return Pace(self._table, slots).reach(self._is_away(slots))
+        return ReviewSchedule(self._table, slots).reach(self._is_away(slots))
 
     def scan(self, slots: Ints, run: Run, values: Floats) -> Ints:
-        fence = Fence(self._table, slots)
-        firing = self._quick.scan(slots, run, values, fence.scan(run, values))
-        fence.save(only=run.stands(firing))
+        outliers = OutlierBounds(self._table, slots)
+        firing = self._quick.scan(slots, run, values, outliers.scan(run, values))
+        outliers.save(only=run.stands(firing))
         return firing
 
     def note(self, slots: Ints, run: Run, values: Floats, times: Floats, stopped: Flags) -> None:
@@ -96,37 +96,39 @@ class CalibratedRule:
 
     def settle(self, turn: Turn) -> list[Finding]:
         table, slots = self._table, turn.slots
-        pace = Pace(table, slots)
-        on_watch = pace.now % WATCH == 0
+        schedule = ReviewSchedule(table, slots)
+        on_watch = schedule.now % WATCH == 0
         if not some(on_watch | turn.fired | turn.stopped | turn.warmed):
             return []
-        teller = Teller(table, self._config, self._units)
-        with pace:
-            reviewed = pace.is_due(turn.stopped & ~turn.fired)
-            if some(waking := pace.idle & (turn.fired | reviewed)):
+        tracker = EpisodeTracker(table, self._config, self._units)
+        with schedule:
+            reviewed = schedule.is_due(turn.stopped & ~turn.fired)
+            if some(waking := schedule.idle & (turn.fired | reviewed)):
                 reviewed[waking] |= self._quick.excuse_drift(slots[waking])
-            pace.wake(turn.fired)
-            on_watch &= ~pace.idle
-            blocks = pace.begin_reviews(reviewed)
-        self._settle_quick(turn, reviewed, blocks, teller)
-        if some(full := pace.idle & (pace.now % LONGEST_BLOCK == 0)):
+            schedule.wake(turn.fired)
+            on_watch &= ~schedule.idle
+            blocks = schedule.begin_reviews(reviewed)
+        self._settle_quick(turn, reviewed, blocks, tracker)
+        if some(full := schedule.idle & (schedule.now % LONGEST_BLOCK == 0)):
             self._quick.close_block(slots[full])
         if not self._config.restart:
-            return teller.findings
+            return tracker.findings
         if len(fired := slots[turn.fired]):
-            teller.strayed(Fence(table, fired).breach(self._block(fired), Character(table, fired)))
+            tracker.slow_test_fired(
+                OutlierBounds(table, fired).breach(self._block(fired), ChannelStats(table, fired))
+            )
         if some(reviewed):
-            self._review(slots[reviewed], blocks[reviewed], teller)
+            self._review(slots[reviewed], blocks[reviewed], tracker)
         if some(turn.stopped):
-            self._keep_calendar(slots[turn.stopped], teller)
+            self._keep_calendar(slots[turn.stopped], tracker)
         due = on_watch | reviewed
         if some(due) and some(due := due & self._is_away(slots)):
-            teller.watch(slots[due])
-        return teller.findings
+            tracker.watch(slots[due])
+        return tracker.findings
 
     def thresholds(self, slot: int) -> list[Threshold]:
         thresholds = self._quick.thresholds(slot)
-        for stage in _TESTING:
+        for stage in _SLOW_TESTS:
             values, limits = stage(self._table, np.array([slot])).gauges[0]
             nearest = np.arange(len(values)), _nearness(values, limits).argmax(axis=1)
             rows = zip(stage.tests, values[nearest].tolist(), limits[nearest].tolist(), strict=True)
@@ -135,14 +137,14 @@ class CalibratedRule:
 
     def scores(self, slots: Ints) -> Floats:
         scores: Floats = self._table["score"][slots].astype(np.float64)
-        for stage in _TESTING:
+        for stage in _SLOW_TESTS:
             nearness = _nearness(*stage(self._table, slots).gauges.swapaxes(0, 1))
             scores = np.maximum(scores, nearness.max(axis=(1, 2), initial=0).clip(0, 1))
         return scores
 
     def adopted(self, slots: Ints) -> None:
         if not self._config.restart:
-            for stage in (*_TESTING, *_TELLING):
+            for stage in (*_SLOW_TESTS, *_EPISODE_STAGES):
                 self._table.reset(slots, stage.fields(0, 0))
 
     def channels_changed(self, slot: int) -> None:
@@ -157,11 +159,11 @@ class CalibratedRule:
 
     def accept(self, slot: int) -> bool:
         slots = np.array([slot])
-        with Episodes(self._table, slots) as episodes, Excursions(self._table, slots) as trip:
-            was_away = any_of(trip.away)
+        with Episodes(self._table, slots) as episodes, Excursions(self._table, slots) as excursions:
+            was_away = any_of(excursions.away)
             # A record that was still learning has had no time to take the change in.
-            trip.learning[:] = False
-            accept(episodes, trip, was_away)
+            excursions.learning[:] = False
+            accept(episodes, excursions, was_away)
         self._wake(slots)
         return bool(was_away[0])
 
@@ -171,68 +173,75 @@ class CalibratedRule:
     def episode_indexes(self) -> Ints:
         return Episodes(self._table, np.arange(self._table.size)).index
 
-    def _settle_quick(self, turn: Turn, reviewed: Flags, blocks: Floats, teller: Teller) -> None:
+    def _settle_quick(
+        self, turn: Turn, reviewed: Flags, blocks: Floats, tracker: EpisodeTracker
+    ) -> None:
         table, slots = self._table, turn.slots
         surprised = turn.fired & (table["score"][slots] >= 1)
         started = turn.warmed & (table["age"][slots] >= table["warmup"][slots])
-        if some(started) and (surprise := self._quick.start(slots[started])):
-            teller.surprised(surprise)
+        if some(started) and (result := self._quick.start(slots[started])):
+            tracker.quick_test_fired(result)
         if some(surprised):
-            teller.surprised(self._quick.conclude(slots[surprised]))
+            tracker.quick_test_fired(self._quick.conclude(slots[surprised]))
         if some(calm := reviewed & ~turn.warmed & ~surprised):
             self._quick.review(slots[calm], blocks[calm])
 
-    def _review(self, slots: Ints, blocks: Floats, teller: Teller) -> None:
+    def _review(self, slots: Ints, blocks: Floats, tracker: EpisodeTracker) -> None:
         table, block, caution = self._table, self._block(slots), self._caution
         step_s = median_or_nan(np.diff(self._history.times(slots, REVIEW), axis=1)) / self._units
         learn = ~Excursions(table, slots).frozen & (block.count > 0)
         with (
             Standstill(table, slots) as rest,
-            Ladder(table, slots) as ladder,
-            Fence(table, slots) as fence,
-            ladder.usual as usual,
+            MultiScaleRange(table, slots) as ranges,
+            OutlierBounds(table, slots) as outliers,
+            ranges.usual as usual,
         ):
             # A block of noise is as good a sample as any. A wave has moved on while it was idle.
             stands_for = np.where(usual.swings, blocks[:, None], 1)
             stalled = self._review_duty(block, blocks, usual, learn, step_s)
             still = rest.review(block, blocks, usual, learn, caution)
-            strayed = ladder.review(block, stands_for, learn, caution)
-            usual.learn(block, stands_for, learn, ladder.levels)
-            fence.set(ladder.fence(step_s, caution), step_s >= tuning.SPARSE_S)
-        teller.strayed(stalled, scheduled=True)
-        teller.strayed(strayed)
-        teller.strayed(still)
-        relax(self._quick, ladder, rest, step_s, self._config.accept_after_s)
+            strayed = ranges.review(block, stands_for, learn, caution)
+            usual.learn(block, stands_for, learn, ranges.levels)
+            outliers.set(ranges.outlier_bounds(step_s, caution), step_s >= tuning.SPARSE_S)
+        tracker.slow_test_fired(stalled, scheduled=True)
+        tracker.slow_test_fired(strayed)
+        tracker.slow_test_fired(still)
+        relax(self._quick, ranges, rest, step_s, self._config.accept_after_s)
 
     def _review_duty(
-        self, block: Block, blocks: Floats, usual: Character, learn: Flags, step_s: Floats
-    ) -> Suspicion:
+        self,
+        block: RobustSummary,
+        blocks: Floats,
+        usual: ChannelStats,
+        learn: Flags,
+        step_s: Floats,
+    ) -> Candidate:
         """Of the streams that may have two states, which plain noise has not."""
-        if not some(own := any_of(Duty(self._table, usual.slots).may_switch(block, usual))):
+        if not some(own := any_of(DutyCycle(self._table, usual.slots).may_switch(block, usual))):
             return NOTHING
-        with Duty(self._table, usual.slots[own]) as duty:
+        with DutyCycle(self._table, usual.slots[own]) as duty:
             duty.wait(blocks[own] - 1, usual.swings[own], learn[own])
-            block = block if all_set(own) else Block(block.values[own])
+            block = block if all_set(own) else RobustSummary(block.values[own])
             return duty.review(block, learn[own], step_s[own], self._caution)
 
-    def _keep_calendar(self, slots: Ints, teller: Teller) -> None:
+    def _keep_calendar(self, slots: Ints, tracker: EpisodeTracker) -> None:
         """Each stream's last reading begins a new period: look at the one before."""
         table, now = self._table, self._hour(self._history.times(slots, 1)[:, 0])
-        trip, habits = Excursions(table, slots), Habits(table, slots)
+        excursions, habits = Excursions(table, slots), Habits(table, slots)
         with Hours(table, slots) as hours, Calendar(table, slots) as calendar:
             found = calendar.look(hours, now, self._caution)
             # What is about to be told is as little to be learned as what has been.
-            leaving = ~trip.away & (calendar.owed > 0) & ~habits.formed
-            calendar.move_on(hours, now, trip.frozen, leaving)
+            leaving = ~excursions.away & (calendar.owed > 0) & ~habits.formed
+            calendar.move_on(hours, now, excursions.frozen, leaving)
         with Hours(table, slots) as hours:
             hours.file(*Run.of_window(self._history.latest(slots, 1)), now)
         if len(found.slots):
-            teller.strayed(found, scheduled=True)
+            tracker.slow_test_fired(found, scheduled=True)
             self._wake(found.slots)
 
     def _wake(self, slots: Ints) -> None:
-        with Pace(self._table, slots) as pace:
-            pace.wake(np.ones(len(slots), np.bool_))
+        with ReviewSchedule(self._table, slots) as schedule:
+            schedule.wake(np.ones(len(slots), np.bool_))
 
     def _hour(self, times: Floats) -> Floats:
         return np.floor(times / self._units / HOUR)
@@ -240,8 +249,8 @@ class CalibratedRule:
     def _is_away(self, slots: Ints) -> Flags:
         return any_of(Excursions(self._table, slots).away)
 
-    def _block(self, slots: Ints) -> Block:
-        return Block(self._history.by_channel(slots, REVIEW))
+    def _block(self, slots: Ints) -> RobustSummary:
+        return RobustSummary(self._history.by_channel(slots, REVIEW))
 
 
 def _nearness(values: Floats, limits: Floats) -> Floats:

@@ -53,8 +53,8 @@ LONGEST_BACKLOG = 1_024
 HOURLY_LOOKS_S = 1_200.0
 """A slower stream is held against the calendar every three hours, not every hour."""
 
-# A channel's character
-CHARACTER_MEMORY = 4_096
+# A channel's long-run statistics
+STATS_MEMORY = 4_096
 SWINGING = 0.5
 """The share of its variation that whole blocks show. Noise has a fifth, and a slow wave all."""
 NOISY = 0.25
@@ -64,7 +64,7 @@ CONSTANT = 1_024
 
 
 @dataclass(frozen=True)
-class Rung:
+class TimeScale:
     """A time scale. The margin beyond its range is `margin + doubt / crossings` of the width."""
 
     name: str
@@ -78,13 +78,13 @@ class Rung:
     doubt: float
 
 
-RUNGS = (
-    Rung("range", 1, 1, 2, 1.0, 8),
-    Rung("level_32", 32, 1, 2, 0.5, 6),
-    Rung("level_256", 256, 1 / 4, 8, 0.5, 6),
-    Rung("level_2048", 2_048, 1 / 32, 32, 0.5, 6),
-    Rung("roughness_128", 128, 1, 4, 0.3, 3),
-    Rung("roughness_1024", 1_024, 1 / 16, 16, 0.5, 5),
+TIME_SCALES = (
+    TimeScale("range", 1, 1, 2, 1.0, 8),
+    TimeScale("level_32", 32, 1, 2, 0.5, 6),
+    TimeScale("level_256", 256, 1 / 4, 8, 0.5, 6),
+    TimeScale("level_2048", 2_048, 1 / 32, 32, 0.5, 6),
+    TimeScale("roughness_128", 128, 1, 4, 0.3, 3),
+    TimeScale("roughness_1024", 1_024, 1 / 16, 16, 0.5, 5),
 )
 RUNNING = 4
 """Readings, or rough blocks, running that make a finding. Fewer are a spike or a burst."""
@@ -203,7 +203,7 @@ MISFIRE_SPAN = 0.1
 SMALL_MISFIRE, HUGE = 0.3, 8.0
 """A believed change of less than so many deviations may be a false alarm, and counts this much."""
 SECONDED = 0.4
-"""Of the ladder's margin: with this much support, any quick finding is believed."""
+"""Of the multi-scale range's margin: with this much support, any quick finding is believed."""
 BEYOND_A_WAVE = 2.0
 """In deviations from the mean. A sine never passes 1.41."""
 SUDDEN = 6

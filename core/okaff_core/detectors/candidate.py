@@ -1,4 +1,4 @@
-"""What every source of evidence hands on: a possible change in each of some streams."""
+"""A candidate is a possible change that a detector has found. It may or may not become an alarm."""
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -36,7 +36,7 @@ def distance(before: Floats, after: Floats) -> Floats:
 
 
 @dataclass(frozen=True)
-class Suspicion:
+class Candidate:
     """Each array's first axis counts the streams. From `kind` on, the last counts the channels."""
 
     slots: Ints
@@ -138,9 +138,9 @@ class Gauges:
         both = pair(self.value, np.where(self.limit < np.inf, self.limit, 0))
         return np.minimum(both, 1e30).astype(np.float32)
 
-    def suspicion(
+    def candidate(
         self, slots: Ints, kind: Array, length: Array, before: Figures, after: Figures
-    ) -> Suspicion:
+    ) -> Candidate:
         """Of the streams in which a test has fired. The arguments broadcast against `value`."""
         if not self.fired:
             return NOTHING
@@ -153,7 +153,7 @@ class Gauges:
             by_channel: Array = np.broadcast_to(by_test, self.value.shape)[each]
             return np.nan_to_num(by_channel)
 
-        return Suspicion(
+        return Candidate(
             slots=slots[fired],
             test=np.array(self.names)[tests[leading]],
             value=chosen(self.value)[leading],
@@ -168,4 +168,4 @@ class Gauges:
 
 
 _EMPTY: Array = np.zeros(0, np.int64)
-NOTHING = Suspicion(*[_EMPTY] * len(fields(Suspicion)))
+NOTHING = Candidate(*[_EMPTY] * len(fields(Candidate)))

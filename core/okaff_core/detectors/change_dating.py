@@ -1,19 +1,19 @@
-"""Finds where, among the latest readings, a channel went from one known state to another."""
+"""Estimates the reading at which a change began, given the channel's state before and after it."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from okaff_core.arrays import Floats, Ints
-from okaff_core.baseline.robust_summary import Block, logarithm
-from okaff_core.detectors.candidate import Suspicion, distance
+from okaff_core.baseline.robust_summary import RobustSummary, logarithm
+from okaff_core.detectors.candidate import Candidate, distance
 from okaff_core.explain import standardise
 
 # In log odds: one wild reading must not outweigh several ordinary ones.
 _MOST_ODDS = 5.0
 
 
-def readings_since(window: Block, old: Floats, new: Floats, most: Ints) -> Ints:
+def readings_since(window: RobustSummary, old: Floats, new: Floats, most: Ints) -> Ints:
     """By channel, the likeliest number of new readings. States are levels and spreads."""
     costs = []
     for level, spread in (old.swapaxes(0, 1), new.swapaxes(0, 1)):
@@ -26,7 +26,7 @@ def readings_since(window: Block, old: Floats, new: Floats, most: Ints) -> Ints:
     return lengths
 
 
-def redated(found: Suspicion, window: Block) -> Suspicion:
+def redated(found: Candidate, window: RobustSummary) -> Candidate:
     """A slow test knows only its own span. A change that began in the window can do better."""
     steps, after = window.values.shape[-1], found.after.copy()
     after[:, 1] = np.maximum(after[:, 1], found.before[:, 1])

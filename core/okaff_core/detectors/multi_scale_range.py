@@ -1,7 +1,7 @@
-"""A ladder of time scales. Each rung keeps the range that it has seen, and fires well beyond it.
+"""Keeps each channel's range at several time scales, and fires when it goes well beyond one.
 
-A range is worth as much as the number of times that the channel has crossed it: a smooth past is a
-short sample. So the margin allowed is a multiple of the range's width that falls with crossings.
+A range that the channel has crossed only a few times is a small sample of what it can do. So the
+margin allowed is a multiple of the range's width, which falls as the crossings add up.
 """
 
 from functools import cached_property
@@ -9,43 +9,43 @@ from functools import cached_property
 import numpy as np
 
 from okaff_core.arrays import Flags, Floats, clipped, pair
-from okaff_core.baseline.channel_stats import Character
+from okaff_core.baseline.channel_stats import ChannelStats
 from okaff_core.baseline.robust_summary import (
     ROOT_HALF_PI,
     SPREAD_A_STEP,
-    Block,
+    RobustSummary,
     blend,
     logarithm,
     ratio,
 )
 from okaff_core.calibrated import tuning
-from okaff_core.calibrated.tuning import REVIEW, RUNGS
-from okaff_core.detectors.candidate import NOTHING, Gauges, Suspicion, kind_of
+from okaff_core.calibrated.tuning import REVIEW, TIME_SCALES
+from okaff_core.detectors.candidate import NOTHING, Candidate, Gauges, kind_of
 from okaff_core.state.stage import DIM, Column, Stage
 
 _RAW, _BLOCK, _ROUGH = 0, 1, 4
-LEVEL_RUNGS = slice(_ROUGH)
-_IS_LEVEL = np.arange(len(RUNGS))[:, None] < _ROUGH
+LEVEL_SCALES = slice(_ROUGH)
+_IS_LEVEL = np.arange(len(TIME_SCALES))[:, None] < _ROUGH
 _SPAN, _RATE, _TICK, _MARGIN, _DOUBT = (
-    np.array([[getattr(rung, name)] for rung in RUNGS])
+    np.array([[getattr(scale, name)] for scale in TIME_SCALES])
     for name in ("span", "rate", "tick", "margin", "doubt")
 )
 _OUTWARD: Floats = np.array([-1.0, 1.0])[:, None]
 
 
-class Ladder(Stage):
+class MultiScaleRange(Stage):
     """A range is the lowest value with its sign turned, then the highest: its sum is the width."""
 
     prefix = "ladder_"
-    tests = tuple(rung.name for rung in RUNGS[_BLOCK:])
-    value = Column(len(RUNGS), DIM, initial=np.nan)
-    """Each rung's smoothed level, or the logarithm of its roughness."""
-    record = Column(2, len(RUNGS), DIM, initial=np.nan)
-    waiting = Column(2, len(RUNGS), DIM, initial=np.nan)
+    tests = tuple(scale.name for scale in TIME_SCALES[_BLOCK:])
+    value = Column(len(TIME_SCALES), DIM, initial=np.nan)
+    """Each scale's smoothed level, or the logarithm of its roughness."""
+    record = Column(2, len(TIME_SCALES), DIM, initial=np.nan)
+    waiting = Column(2, len(TIME_SCALES), DIM, initial=np.nan)
     """What has been seen joins the record late, so that a change is tested before it is learned."""
-    fresh = Column(2, len(RUNGS), DIM, initial=np.nan)
-    crossings = Column(len(RUNGS), DIM, dtype=np.float32)
-    side = Column(len(RUNGS), DIM, dtype=np.int8)
+    fresh = Column(2, len(TIME_SCALES), DIM, initial=np.nan)
+    crossings = Column(len(TIME_SCALES), DIM, dtype=np.float32)
+    side = Column(len(TIME_SCALES), DIM, dtype=np.int8)
     """The outer third of the record that was visited last, as -1 or 1."""
     all_crossings = Column(DIM, dtype=np.int32)
     """Those of blocks, with none forgotten."""
@@ -54,8 +54,8 @@ class Ladder(Stage):
     gauges = Column(2, len(tests), DIM, dtype=np.float32)
 
     @cached_property
-    def usual(self) -> Character:
-        return Character(self.table, self.slots)
+    def usual(self) -> ChannelStats:
+        return ChannelStats(self.table, self.slots)
 
     @property
     def levels(self) -> Floats:
@@ -92,7 +92,7 @@ class Ladder(Stage):
         excess = np.fmax.reduce(level[:, None] * _OUTWARD - self._known(_RAW), axis=1)
         return ratio(np.fmax(excess, 0), self._margins(caution)[:, _RAW])
 
-    def fence(self, step_s: Floats, caution: float) -> Floats:
+    def outlier_bounds(self, step_s: Floats, caution: float) -> Floats:
         """The lowest and highest value that readings may hold, as (streams, 2, dim)."""
         edges = self.record[:, :, _RAW] + self._margins(caution)[:, None, _RAW]
         known, step_s = self._known(_RAW), step_s[:, None]
@@ -103,7 +103,9 @@ class Ladder(Stage):
         bounds: Floats = np.where(sparse[:, None], np.fmin(edges, near), edges) * _OUTWARD
         return bounds
 
-    def review(self, block: Block, stands_for: Floats, learn: Flags, caution: float) -> Suspicion:
+    def review(
+        self, block: RobustSummary, stands_for: Floats, learn: Flags, caution: float
+    ) -> Candidate:
         """Test a block that `stands_for` so many, and learn from the channels in `learn`."""
         # Blocks that are mostly still are for the standstill test.
         moving = block.turns[1] >= REVIEW // 4
@@ -120,29 +122,29 @@ class Ladder(Stage):
         tested[:, :, _BLOCK] = halves.min(axis=-1)
         seen[:, :, _BLOCK] = np.fmax.reduce(halves, axis=-1)
         seen[:, :, _RAW] = block.held_twice * _OUTWARD
-        suspicion = self._test(block, tested, self._margins(caution))
+        candidate = self._test(block, tested, self._margins(caution))
         self._learn(np.where(learn[:, None, None], seen, np.nan), learn * stands_for)
-        return suspicion
+        return candidate
 
     def leave(self, channels: Flags) -> None:
         """Drop what was seen as these channels left normal."""
         self.forget(channels, "waiting", "fresh")
 
     def come_back(self, channels: Flags) -> None:
-        """Let the slow rungs start again from normal."""
+        """Let the slow scales start again from normal."""
         self.forget(channels, "rough_blocks")
         level, roughness = self.usual.level[:, None], logarithm(self.usual.roughness)[:, None]
         self.value = np.where(channels[:, None], np.where(_IS_LEVEL, level, roughness), self.value)
 
-    def _known(self, rung: int) -> Floats:
-        return np.fmax(self.record[:, :, rung], self.waiting[:, :, rung])
+    def _known(self, scale: int) -> Floats:
+        return np.fmax(self.record[:, :, scale], self.waiting[:, :, scale])
 
     def _margins(self, caution: float) -> Floats:
         usual = self.usual
         by_chance = usual.roughness[:, None] / np.sqrt(_SPAN)
         least = np.where(_IS_LEVEL, by_chance, tuning.LEAST_ROUGH_RANGE)
         width = np.maximum(self.record.sum(axis=1), np.fmax(least, 0))
-        # A slow rung that has not crossed its range has seen only a piece of it.
+        # A slow scale that has not crossed its range has seen only a piece of it.
         unproven = _IS_LEVEL & (_RATE < 1) & (self.crossings < 2)
         width = np.where(unproven, np.maximum(width, width[:, _BLOCK, None] / 2), width)
         # A cycle fills its range to the edges, while a range with long tails has more to show.
@@ -157,7 +159,7 @@ class Ladder(Stage):
         # A channel that has never moved has no width, and is for the quick tests to judge.
         return np.where(width > 0, margins * caution, np.inf)
 
-    def _test(self, block: Block, tested: Floats, margins: Floats) -> Suspicion:
+    def _test(self, block: RobustSummary, tested: Floats, margins: Floats) -> Candidate:
         below, above = (tested - self.record).swapaxes(0, 1)
         excess, rises = np.fmax(np.fmax(below, above), 0), above > below
         odd = np.where(excess[:, _ROUGH] >= margins[:, _ROUGH], 2 * rises[:, _ROUGH] - 1, 0)
@@ -171,14 +173,14 @@ class Ladder(Stage):
             return NOTHING
 
         level, spread = self.usual.level[:, None], self.usual.spread[:, None]
-        # A slow rung lags a step, so the latest block may be the better figure.
+        # A slow scale lags a step, so the latest block may be the better figure.
         latest = np.where(rises, *(f(self.value, block.level[:, None]) for f in (np.fmax, np.fmin)))
         new_level = np.where(_IS_LEVEL, latest, block.level[:, None])
         # A change of roughness is told as the spread of noise that rough.
         steps = self.usual.roughness[:, None], np.exp(np.where(_IS_LEVEL, 0, self.value))
         old_spread = np.where(_IS_LEVEL, spread, steps[0] * SPREAD_A_STEP)
         new_spread = np.where(_IS_LEVEL, block.spread[:, None], steps[1] * SPREAD_A_STEP)
-        return gauges.suspicion(
+        return gauges.candidate(
             self.slots,
             kind_of(_IS_LEVEL, rises)[:, _BLOCK:],
             _SPAN[_BLOCK:],

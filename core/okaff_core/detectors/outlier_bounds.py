@@ -1,17 +1,17 @@
-"""The ladder's lowest rung, which tests each reading as it comes: a few running, far outside."""
+"""Fires when several readings in a row lie outside the bounds that `MultiScaleRange` has set."""
 
 import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints, any_of, pair, some
-from okaff_core.baseline.channel_stats import Character
-from okaff_core.baseline.robust_summary import SPREAD_A_STEP, Block
+from okaff_core.baseline.channel_stats import ChannelStats
+from okaff_core.baseline.robust_summary import SPREAD_A_STEP, RobustSummary
 from okaff_core.calibrated import tuning
-from okaff_core.detectors.candidate import LEVEL_DOWN, LEVEL_UP, SPREAD_UP, Gauges, Suspicion
+from okaff_core.detectors.candidate import LEVEL_DOWN, LEVEL_UP, SPREAD_UP, Candidate, Gauges
 from okaff_core.engine.run import Run
 from okaff_core.state.stage import DIM, Column, Stage
 
 
-class Fence(Stage):
+class OutlierBounds(Stage):
     prefix = "fence_"
     tests = ("range",)
     bounds = Column(2, DIM, initial=np.nan)
@@ -41,13 +41,13 @@ class Fence(Stage):
         fires = outside & (counts == run.per_row(self.needed))
         return run.reaching(fires, np.ones_like(self.outside))
 
-    def breach(self, block: Block, usual: Character) -> Suspicion:
+    def breach(self, block: RobustSummary, usual: ChannelStats) -> Candidate:
         """Of the streams in which the latest reading has fired."""
         lately = np.arange(tuning.RUNNING, 0, -1) <= self.needed[..., None]
-        newest = Block(np.where(lately, block.packed[..., -tuning.RUNNING :], np.nan))
+        newest = RobustSummary(np.where(lately, block.packed[..., -tuning.RUNNING :], np.nan))
         fired = (self.outside == self.needed) & ~np.isnan(block.values[..., -1])
         gauges = Gauges(self.tests, (self.outside * fired)[:, None], self.needed[:, None])
-        recent = Block(block.values[..., -tuning.WATCH :])
+        recent = RobustSummary(block.values[..., -tuning.WATCH :])
         low, high = self.bounds[..., None].swapaxes(0, 1)
         both_sides = any_of(recent.values < low, -1) & any_of(recent.values > high, -1)
         rises = newest.level > usual.level
@@ -57,4 +57,4 @@ class Fence(Stage):
         spread = np.fmax(newest.spread, recent.roughness * SPREAD_A_STEP * (newest.spread > 0))
         before = usual.level[:, None], usual.spread[:, None]
         after = level[:, None], spread[:, None]
-        return gauges.suspicion(self.slots, kind, gauges.limit, before, after)
+        return gauges.candidate(self.slots, kind, gauges.limit, before, after)

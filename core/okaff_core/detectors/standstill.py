@@ -1,12 +1,12 @@
-"""The test for a value that has stood still far longer than it ever has."""
+"""Fires when a channel's value has stayed the same for far longer than it ever has."""
 
 import numpy as np
 
 from okaff_core.arrays import Flags, Floats
-from okaff_core.baseline.channel_stats import Character
-from okaff_core.baseline.robust_summary import Block
+from okaff_core.baseline.channel_stats import ChannelStats
+from okaff_core.baseline.robust_summary import RobustSummary
 from okaff_core.calibrated import tuning
-from okaff_core.detectors.candidate import STUCK, Gauges, Suspicion
+from okaff_core.detectors.candidate import STUCK, Candidate, Gauges
 from okaff_core.state.stage import DIM, Column, Stage
 
 
@@ -21,8 +21,13 @@ class Standstill(Stage):
     gauges = Column(2, 1, DIM, dtype=np.float32)
 
     def review(
-        self, block: Block, blocks: Floats, usual: Character, learn: Flags, caution: float
-    ) -> Suspicion:
+        self,
+        block: RobustSummary,
+        blocks: Floats,
+        usual: ChannelStats,
+        learn: Flags,
+        caution: float,
+    ) -> Candidate:
         # A rest is learned when it ends, for until then it may be the fault.
         ended = ~block.at_rest & (block.count > 1)
         self.longest = np.maximum(self.longest, self.length * (ended & learn))
@@ -41,4 +46,4 @@ class Standstill(Stage):
         self.gauges = gauges.shown
         before = usual.level[:, None], usual.spread[:, None]
         after = block.level[:, None], block.spread[:, None]
-        return gauges.suspicion(self.slots, np.array(STUCK), gauges.value, before, after)
+        return gauges.candidate(self.slots, np.array(STUCK), gauges.value, before, after)

@@ -1,11 +1,11 @@
-"""Each channel's time away from normal: where home is, and where it went."""
+"""Records each channel's excursion: what was normal before it (*home*), and what it does now."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from okaff_core.arrays import Array, Flags, Floats, any_of
-from okaff_core.baseline.channel_stats import Character
+from okaff_core.baseline.channel_stats import ChannelStats
 from okaff_core.calibrated import tuning
 from okaff_core.detectors.candidate import (
     LEVEL_DOWN,
@@ -13,7 +13,7 @@ from okaff_core.detectors.candidate import (
     SPREAD_UP,
     STUCK,
     UNCHANGED,
-    Suspicion,
+    Candidate,
     distance,
 )
 from okaff_core.explain import size_of
@@ -59,42 +59,42 @@ class Excursions(Stage):
         flags: Flags = self.kinds & bits > 0
         return flags
 
-    def from_home(self, suspicion: Suspicion) -> Suspicion:
+    def from_home(self, candidate: Candidate) -> Candidate:
         """The same, with channels that are away measured from their home."""
         away = self.away & ~self.scheduled
-        before = np.where(away[:, None], self.home, suspicion.before)
-        return replace(suspicion, before=before, usual=np.where(away, self.usual, suspicion.usual))
+        before = np.where(away[:, None], self.home, candidate.before)
+        return replace(candidate, before=before, usual=np.where(away, self.usual, candidate.usual))
 
-    def is_homeward(self, suspicion: Suspicion, usual: Character) -> Flags:
+    def is_homeward(self, candidate: Candidate, usual: ChannelStats) -> Flags:
         """Whether each channel has moved toward its home, or a steady one toward its usual self."""
-        began = self.table["recorded"][self.slots] - suspicion.length
+        began = self.table["recorded"][self.slots] - candidate.length
         lately = self.away | (began[:, None] <= self.came_back)
-        steady = ~usual.swings & (usual.learned >= tuning.MATURE) & (suspicion.kind <= LEVEL_DOWN)
+        steady = ~usual.swings & (usual.learned >= tuning.MATURE) & (candidate.kind <= LEVEL_DOWN)
         home = np.where(lately[:, None], self.home, np.stack([usual.level, usual.spread], axis=1))
-        nearer = distance(home, suspicion.after) < distance(home, suspicion.before) / 2
+        nearer = distance(home, candidate.after) < distance(home, candidate.before) / 2
         # A second change of shape is most likely the end of the first.
         reshaped = any_of(self.kind == SHAPE)[:, None]
-        nearer |= reshaped & (suspicion.distance < 2 * suspicion.usual)
+        nearer |= reshaped & (candidate.distance < 2 * candidate.usual)
         # The first few readings after a standstill say little more than that it is over.
-        moves_again = self.away & (self.kind == STUCK) & (suspicion.after[:, 1] > 0)
-        nearer |= moves_again & (distance(self.home, suspicion.after) < tuning.LARGE * self.usual)
+        moves_again = self.away & (self.kind == STUCK) & (candidate.after[:, 1] > 0)
+        nearer |= moves_again & (distance(self.home, candidate.after) < tuning.LARGE * self.usual)
         flags: Flags = (lately | steady | reshaped) & nearer
         return flags
 
     def leave(
-        self, suspicion: Suspicion, channels: Flags, learning: Flags, scheduled: bool
+        self, candidate: Candidate, channels: Flags, learning: Flags, scheduled: bool
     ) -> None:
         self.forget(channels, "kinds")
-        self.home = np.where(channels[:, None], suspicion.before, self.home)
-        self.usual = np.where(channels, suspicion.usual, self.usual)
+        self.home = np.where(channels[:, None], candidate.before, self.home)
+        self.usual = np.where(channels, candidate.usual, self.usual)
         self.learning = np.where(channels, learning, self.learning)
         self.scheduled[channels] = scheduled
-        self.move(suspicion, channels)
+        self.move(candidate, channels)
 
-    def move(self, suspicion: Suspicion, channels: Flags) -> None:
-        self.kind[channels] = suspicion.kind[channels]
-        self.kinds |= (channels << np.maximum(suspicion.kind, 0)).astype(np.uint8)
-        self.found = np.where(channels[:, None], suspicion.after, self.found)
+    def move(self, candidate: Candidate, channels: Flags) -> None:
+        self.kind[channels] = candidate.kind[channels]
+        self.kinds |= (channels << np.maximum(candidate.kind, 0)).astype(np.uint8)
+        self.found = np.where(channels[:, None], candidate.after, self.found)
 
     def follow(self, figures: Floats, channels: Flags) -> None:
         """Where `channels` are farther from home than was found, take the new figures."""
@@ -114,13 +114,13 @@ class Excursions(Stage):
         now = self.table["recorded"][self.slots, None]
         self.came_back = np.where(channels, now, self.came_back)
 
-    def as_suspicion(
+    def as_candidate(
         self, test: str, channels: Flags, value: Array, limit: Array, length: Array
-    ) -> Suspicion:
+    ) -> Candidate:
         """Where `channels` were found. The last three arguments are by channel."""
         rank = np.where(channels, size_of(self.distance, self.usual), -1)
         leader = np.arange(len(rank)), rank.argmax(axis=1)
-        return Suspicion(
+        return Candidate(
             slots=self.slots,
             test=np.full(len(rank), test),
             value=value[leader].astype(np.float64),

@@ -1,4 +1,7 @@
-"""Excursions that a channel makes regularly. They are normal life, if no farther and no longer."""
+"""Learns the excursions that a channel makes regularly, so that they raise no alarm.
+
+One that goes farther or lasts longer than those before it is still reported.
+"""
 
 import numpy as np
 

@@ -1,9 +1,9 @@
-"""Follows a change in how channels move together, which no channel shows by itself."""
+"""Tests whether a change in how channels move together has ended. No one channel shows that."""
 
 import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints, total
-from okaff_core.baseline.robust_summary import Block, logarithm, mean_of_present
+from okaff_core.baseline.robust_summary import RobustSummary, logarithm, mean_of_present
 from okaff_core.explain import standardise
 from okaff_core.state.stage import DIM, Column, Stage
 
@@ -12,14 +12,14 @@ _POWER_STEPS = 8
 _CLEAR = 1.5
 
 
-class Shape(Stage):
+class JointRecovery(Stage):
     prefix = "shape_"
     weights = Column(DIM)
     """The sum of channels whose variance changed most."""
     variances = Column(2)
     """Their logarithms, at home and away."""
 
-    def find(self, window: Block, lengths: Ints, streams: Flags) -> None:
+    def find(self, window: RobustSummary, lengths: Ints, streams: Flags) -> None:
         """In `streams`, the last `lengths` readings of the window are of another shape."""
         spread = np.nan_to_num(window.spread)
         points = np.nan_to_num(
@@ -37,7 +37,7 @@ class Shape(Stage):
         self.weights[streams] = (direction / np.maximum(spread, 1e-140) * (spread > 0))[streams]
         self.variances[streams] = logarithm(total(shares * squares[:, None]))[streams]
 
-    def persists(self, block: Block) -> Flags:
+    def persists(self, block: RobustSummary) -> Flags:
         """Whether each stream's latest readings are more like those away than those at home."""
         offsets = block.values - mean_of_present(block.values)[..., None]
         sums = total(np.nan_to_num(offsets * self.weights[..., None]).clip(-5, 5), axis=1)

@@ -1,4 +1,4 @@
-"""A stream's episode: open while any channel is away. Decides which findings are news."""
+"""Opens, worsens and closes a stream's episode, which lasts while any channel is not normal."""
 
 import math
 from dataclasses import replace
@@ -8,7 +8,7 @@ import numpy as np
 from okaff_core.arrays import Flags, Floats, any_of
 from okaff_core.baseline.robust_summary import ratio
 from okaff_core.calibrated import tuning
-from okaff_core.detectors.candidate import LEVEL_DOWN, STUCK, Suspicion
+from okaff_core.detectors.candidate import LEVEL_DOWN, STUCK, Candidate
 from okaff_core.engine.rule import Finding
 from okaff_core.episodes.excursions import Excursions
 from okaff_core.results import KINDS, SEVERITIES, Episode, Phase
@@ -48,7 +48,7 @@ class Episodes(Stage):
         flags: Flags = self.told != self.table["recorded"][self.slots]
         return flags
 
-    def news(self, found: Suspicion, trip: Excursions, sure: Flags, steps: Flags) -> Flags:
+    def news(self, found: Candidate, excursions: Excursions, sure: Flags, steps: Flags) -> Flags:
         """The channels that are worth an alarm. Each worsening asks more of the next.
 
         A `sure` finding is of a prompt test in plain noise. Each of `steps` is an event of its own.
@@ -57,27 +57,27 @@ class Episodes(Stage):
         waited = (self.table["recorded"][self.slots] - self.told)[:, None]
         # The first figures of a change are taken while it is still growing.
         settled = waited >= tuning.BACKOFF // 2
-        factor = np.where(trip.scheduled, tuning.FARTHER_ON_SCHEDULE, tuning.FARTHER) ** (
+        factor = np.where(excursions.scheduled, tuning.FARTHER_ON_SCHEDULE, tuning.FARTHER) ** (
             1 + repeats
         )
         stepped = steps & (found.length[:, None] <= waited) & (found.kind <= LEVEL_DOWN)
-        farther = settled & (found.distance >= factor * trip.distance)
+        farther = settled & (found.distance >= factor * excursions.distance)
         # A pattern's tests measure different things, so one must also be that far past its limit.
-        farther &= ~trip.scheduled | (found.rank >= factor)
-        farther |= stepped & (found.distance > trip.distance + tuning.SLIGHT * found.usual)
+        farther &= ~excursions.scheduled | (found.rank >= factor)
+        farther |= stepped & (found.distance > excursions.distance + tuning.SLIGHT * found.usual)
 
         noise = np.maximum(found.usual, 1.5 * found.after[:, 1] * (found.kind <= LEVEL_DOWN))
         clear = (found.distance >= 2 * noise) | (found.after[:, 1] < found.usual / 4)
-        other_way = ~trip.has_been(found.kind) & np.where(
-            trip.scheduled, found.kind == STUCK, clear
+        other_way = ~excursions.has_been(found.kind) & np.where(
+            excursions.scheduled, found.kind == STUCK, clear
         )
         largest = settled & (found.size >= factor * self.size[:, None])
         due = largest | (waited >= tuning.BACKOFF * 2.0**repeats) | (sure & (repeats == 0))
-        worse = np.where(trip.away, farther | (other_way & due), due)
+        worse = np.where(excursions.away, farther | (other_way & due), due)
         flags: Flags = found.named & self.is_free[:, None] & (worse | ~self.is_open[:, None])
         return flags
 
-    def tell(self, found: Suspicion) -> list[Finding]:
+    def tell(self, found: Candidate) -> list[Finding]:
         """Open or worsen the episode of each stream in which a channel is named."""
         streams, alarms = any_of(found.named), []
         for row, finding in zip(
@@ -93,7 +93,7 @@ class Episodes(Stage):
             alarms.append(self._alarm(row, finding, phase))
         return alarms
 
-    def close(self, way_back: Suspicion) -> list[Finding]:
+    def close(self, way_back: Candidate) -> list[Finding]:
         """The streams in which a channel is named have recovered."""
         streams = any_of(way_back.named)
         findings = zip(
@@ -128,8 +128,10 @@ class Episodes(Stage):
         """Of the stage's one stream."""
         if not self.is_open[0]:
             return None
-        trip = Excursions(self.table, self.slots)
-        (found,) = trip.as_suspicion("", trip.away, *[np.ones_like(trip.kind)] * 3).findings()
+        excursions = Excursions(self.table, self.slots)
+        (found,) = excursions.as_candidate(
+            "", excursions.away, *[np.ones_like(excursions.kind)] * 3
+        ).findings()
         time, kind = float(self.time[0]), int(self.kind[0])
         return Episode(
             index=int(self.index[0]),

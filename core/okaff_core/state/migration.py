@@ -5,10 +5,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from okaff_core.arrays import Array
-from okaff_core.baseline.channel_stats import Character
+from okaff_core.baseline.channel_stats import ChannelStats
 from okaff_core.calibrated.rule import STAGES
 from okaff_core.calibrated.tuning import REVIEW
-from okaff_core.detectors.multi_scale_range import LEVEL_RUNGS
+from okaff_core.detectors.multi_scale_range import LEVEL_SCALES
 from okaff_core.detectors.quick.cusum import on_grid
 from okaff_core.detectors.quick.kernel import DRIFT_UNIT
 from okaff_core.okaff.forgetting import LEAST_WEIGHT_SLOPE
@@ -25,11 +25,14 @@ def known_version(version: object) -> int:
 
 
 def migrated(arrays: Arrays, version: int, blank: Arrays) -> Arrays:
-    """`blank` holds as many new streams. Raises KeyError for a missing array."""
+    """The arrays in the current layout. Raises KeyError for a missing array.
+
+    `blank` holds the same number of new streams, and supplies what an old version lacks.
+    """
     if version < 2:
         arrays = _means_for_sums(arrays)
     if version < 3:
-        arrays = _with_records(arrays, blank)
+        arrays = _with_slow_tests(arrays, blank)
     return arrays
 
 
@@ -53,18 +56,18 @@ def _means_for_sums(arrays: Mapping[str, Array]) -> dict[str, Array]:
     }
 
 
-def _with_records(arrays: Arrays, blank: Arrays) -> dict[str, Array]:
+def _with_slow_tests(arrays: Arrays, blank: Arrays) -> dict[str, Array]:
     """Version 2 had only the quick tests, with a list of past changes to tell what was familiar."""
     prefixes = ("withheld", *(stage.prefix for stage in STAGES))
     added = {name: array.copy() for name, array in blank.items() if name.startswith(prefixes)}
     if "judge_misfires" in added:
         added |= _in_blocks(arrays, blank)
-        _inherit_habits(arrays, added)
+        _seed_ranges(arrays, added)
     return {**arrays, **added}
 
 
 def _in_blocks(arrays: Arrays, blank: Arrays) -> dict[str, Array]:
-    """Its kernel went reading by reading, and its sums were not rounded. A block begins now."""
+    """Version 2 updated the kernel mean at each reading, not by block. A block begins now."""
     weight = arrays["weight"].astype(np.float32)
     reviewed = arrays["recorded"] // REVIEW * REVIEW
     return {
@@ -78,8 +81,8 @@ def _in_blocks(arrays: Arrays, blank: Arrays) -> dict[str, Array]:
     }
 
 
-def _inherit_habits(arrays: Arrays, added: dict[str, Array]) -> None:
-    """A channel that had gone quiet starts with the range that it was known to move in."""
+def _seed_ranges(arrays: Arrays, added: dict[str, Array]) -> None:
+    """Give each channel the range that it was known to move in, so that it raises no new alarms."""
     _, levels, _, _, times, _ = np.moveaxis(arrays["past_changes"], -1, 0)
     noise, swings = arrays["noise"], arrays["swings"]
     visited = np.where(times > 1.5, levels, np.nan)
@@ -92,12 +95,12 @@ def _inherit_habits(arrays: Arrays, added: dict[str, Array]) -> None:
 
     record = np.stack([2 * noise - low, high + 2 * noise], axis=1)
     np.copyto(
-        added["ladder_record"][:, :, LEVEL_RUNGS], record[:, :, None], where=moves[:, None, None]
+        added["ladder_record"][:, :, LEVEL_SCALES], record[:, :, None], where=moves[:, None, None]
     )
     crossings = np.maximum(swings, times.max(axis=-1)) * moves
-    added["ladder_crossings"][:, LEVEL_RUNGS] = crossings[:, None]
-    # A sine's figures, with the weight of a few hundred readings.
-    character = {
+    added["ladder_crossings"][:, LEVEL_SCALES] = crossings[:, None]
+    # Version 2 kept no such statistics. These are a sine's, weighted as a few hundred readings.
+    stats = {
         "reviews": 16,
         "blocks": 16,
         "turns": 100,
@@ -107,5 +110,5 @@ def _inherit_habits(arrays: Arrays, added: dict[str, Array]) -> None:
         "spread": width / 2.5 + noise,
         "roughness": noise,
     }
-    for name, value in character.items():
-        np.copyto(added[Character.prefix + name], value, where=moves)
+    for name, value in stats.items():
+        np.copyto(added[ChannelStats.prefix + name], value, where=moves)

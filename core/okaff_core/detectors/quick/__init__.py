@@ -1,1 +1,1 @@
-"""Quick evidence: are the latest few readings surprising, given those just before?"""
+"""The quick tests, which see every reading and compare it with those just before."""

@@ -1,4 +1,4 @@
-"""Once a test has fired in each of some streams: when the change began, and what it was.
+"""Works out when a change began and of what kind it is, once a quick test has fired.
 
 Every stream is given the whole length of the history, with NaN for the readings that do not
 count. So its sums round the same whichever streams fired with it.

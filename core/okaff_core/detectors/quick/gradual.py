@@ -1,4 +1,4 @@
-"""Tells a change that is too slight, or too smooth, to be called a step."""
+"""Recognises a change that is too slight, or too smooth, to be called a step."""
 
 import numpy as np
 

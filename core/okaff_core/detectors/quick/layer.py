@@ -1,4 +1,4 @@
-"""When the quick tests are fitted and reviewed, and how they start again after a finding."""
+"""Schedules the fitting and review of the quick tests, and restarts them after they fire."""
 
 from dataclasses import dataclass, fields
 
@@ -8,7 +8,7 @@ from okaff_core.arrays import Array, Flags, Floats, Ints, all_set, any_of, some
 from okaff_core.baseline.forecast import Forecast
 from okaff_core.calibrated.tuning import MISFIRE_SPAN, REVIEW, WHITE
 from okaff_core.config import Config
-from okaff_core.detectors.candidate import UNCHANGED, Suspicion
+from okaff_core.detectors.candidate import UNCHANGED, Candidate
 from okaff_core.detectors.quick import tuning
 from okaff_core.detectors.quick.diagnosis import Trigger, diagnose
 from okaff_core.detectors.quick.limits import TESTS
@@ -27,16 +27,16 @@ _REFIT_AGES = np.array(tuning.REFIT_AGES)
 
 
 @dataclass(frozen=True)
-class Surprise:
+class QuickResult:
     """What the quick tests have found. The flags are (streams, dim)."""
 
-    suspicion: Suspicion
+    candidate: Candidate
     gradual: Flags
     white: Flags
     """The channel's readings had looked independent of each other."""
 
 
-class Schedule(Stage):
+class QuickSchedule(Stage):
     fitted_age = Column(dtype=np.int64)
     review_put_off = Column(dtype=np.bool_)
     """A review is never put off twice running."""
@@ -62,7 +62,7 @@ class QuickLayer:
         return {
             **Monitor.all_fields(dim, features, config.arl),
             **Relearning.fields(dim, features),
-            **Schedule.fields(dim, features),
+            **QuickSchedule.fields(dim, features),
         }
 
     def cache_bytes(self, lengths: Ints) -> Ints:
@@ -70,7 +70,7 @@ class QuickLayer:
         sizes: Ints = self._stream_bytes + lengths * (self._reading_bytes // 4)
         return sizes
 
-    def start(self, slots: Ints) -> Surprise | None:
+    def start(self, slots: Ints) -> QuickResult | None:
         """End the warm-up of these streams, unless it holds a second change."""
         table = self._table
         relearned = slots[(table["age"][slots] <= tuning.RELEARNING) & self._has_changed(slots)]
@@ -87,7 +87,7 @@ class QuickLayer:
     def review(self, slots: Ints, blocks: Floats) -> None:
         """`blocks` is each stream's readings since its last review, in units of REVIEW."""
         table = self._table
-        with Schedule(table, slots) as schedule:
+        with QuickSchedule(table, slots) as schedule:
             put_off = (table["score"][slots] > tuning.PUT_OFF_SCORE) & ~schedule.review_put_off
             schedule.review_put_off = put_off
         if all_set(put_off):
@@ -99,7 +99,7 @@ class QuickLayer:
             monitor.forecast.calm_down(REVIEW * blocks[:, None], MISFIRE_SPAN * self._arl)
             monitor.review(blocks)
         if some(lags):
-            with Schedule(table, slots[lags]) as lagging:
+            with QuickSchedule(table, slots[lags]) as lagging:
                 lagging.lagged = table["recorded"][lagging.slots]
 
         ages = _REFIT_AGES[_REFIT_AGES.searchsorted(table["age"][slots], side="right") - 1]
@@ -135,7 +135,7 @@ class QuickLayer:
 
     def since_lag(self, slots: Ints) -> Ints:
         """Readings since a forecast was found to trail its channel."""
-        readings: Ints = self._table["recorded"][slots] - Schedule(self._table, slots).lagged
+        readings: Ints = self._table["recorded"][slots] - QuickSchedule(self._table, slots).lagged
         return readings
 
     def has_rested(self, slots: Ints) -> Flags:
@@ -143,7 +143,7 @@ class QuickLayer:
         flags: Flags = Repeats(self._table, slots).longest_run >= REVIEW // 2
         return flags
 
-    def conclude(self, slots: Ints) -> Surprise:
+    def conclude(self, slots: Ints) -> QuickResult:
         """Explain why each of these streams has just fired."""
         return _joined([self._conclude(tile) for tile in self._tiles(slots, self._history.length)])
 
@@ -152,7 +152,7 @@ class QuickLayer:
         with (
             self._monitor(slots) as monitor,
             Relearning(self._table, slots) as relearning,
-            Schedule(self._table, slots) as schedule,
+            QuickSchedule(self._table, slots) as schedule,
         ):
             monitor.suspend_kernel()
             relearning.kept = monitor.tested
@@ -178,7 +178,7 @@ class QuickLayer:
         """The streams in groups that bound the memory for work on so many readings of each."""
         return [slots[tile] for tile in tiles(np.full(len(slots), steps * self._reading_bytes))]
 
-    def _conclude(self, slots: Ints) -> Surprise:
+    def _conclude(self, slots: Ints) -> QuickResult:
         table, monitor = self._table, self._monitor(slots)
         trigger, age = Trigger.of(monitor), table["age"][slots]
         learned = np.where(
@@ -198,10 +198,10 @@ class QuickLayer:
                 relearning.choose_kept(monitor.forecast, changes.rank > 0, calm)
                 self._move_on(relearning, lengths)
         monitor.save()
-        suspicion = _suspicion(slots, trigger.name, trigger.value, trigger.limit, lengths, changes)
-        return Surprise(suspicion, gradual, _is_white(monitor.forecast))
+        candidate = _candidate(slots, trigger.name, trigger.value, trigger.limit, lengths, changes)
+        return QuickResult(candidate, gradual, _is_white(monitor.forecast))
 
-    def _second_steps(self, slots: Ints) -> Surprise | None:
+    def _second_steps(self, slots: Ints) -> QuickResult | None:
         """Relearn once more where the readings since a change hold another."""
         table = self._table
         # A short relearning has one length for all streams.
@@ -215,9 +215,9 @@ class QuickLayer:
         with Relearning(table, slots) as relearning:
             self._move_on(relearning, lengths)
         test, limit = np.full(len(slots), "second_step"), np.full(len(slots), tuning.CLEAR_STEP)
-        suspicion = _suspicion(slots, test, largest[clear], limit, lengths, changes)
+        candidate = _candidate(slots, test, largest[clear], limit, lengths, changes)
         white = _is_white(Forecast(table, slots))
-        return Surprise(suspicion, np.zeros_like(white), white)
+        return QuickResult(candidate, np.zeros_like(white), white)
 
     def _move_on(self, relearning: Relearning, lengths: Ints) -> None:
         """Begin to relearn, after changes that began so many readings ago."""
@@ -231,7 +231,7 @@ class QuickLayer:
         table["age"][slots] = np.minimum(lengths, most)
 
     def _fit_at(self, slots: Ints, ages: Ints) -> None:
-        with Schedule(self._table, slots) as schedule:
+        with QuickSchedule(self._table, slots) as schedule:
             schedule.fitted_age = ages
         sizes = np.minimum(ages, self._history.length)
         for size in np.unique(sizes):
@@ -250,23 +250,23 @@ def _is_white(forecast: Forecast) -> Flags:
     return flags
 
 
-def _suspicion(
+def _candidate(
     slots: Ints, test: Array, value: Floats, limit: Floats, lengths: Ints, changes: Changes
-) -> Suspicion:
+) -> Candidate:
     named = changes.rank > 0
     kind = np.where(named, changes.kind, UNCHANGED)
     before, after = np.where(named, (changes.before, changes.after), 0).swapaxes(1, 2)
-    return Suspicion(
+    return Candidate(
         slots, test, value, limit, lengths, kind, changes.rank, before, after, before[:, 1]
     )
 
 
-def _joined(parts: list[Surprise]) -> Surprise:
+def _joined(parts: list[QuickResult]) -> QuickResult:
     if len(parts) == 1:
         return parts[0]
-    columns = ([getattr(part.suspicion, f.name) for part in parts] for f in fields(Suspicion))
-    return Surprise(
-        Suspicion(*(np.concatenate(column) for column in columns)),
+    columns = ([getattr(part.candidate, f.name) for part in parts] for f in fields(Candidate))
+    return QuickResult(
+        Candidate(*(np.concatenate(column) for column in columns)),
         np.concatenate([part.gradual for part in parts]),
         np.concatenate([part.white for part in parts]),
     )

@@ -1,4 +1,4 @@
-"""The quick tests, put together: how they take readings in, and how they learn.
+"""Runs all the quick tests on a stream's readings, and updates what they have learned.
 
 Between reviews a stream's settings are frozen, and its readings only add to sums. So every
 reading is judged by what was known before it.

@@ -1,4 +1,4 @@
-"""The readings just after a change: how many to wait for, and what to make of them."""
+"""Decides how many readings the quick tests need after a change, and learns the new level."""
 
 import numpy as np
 

@@ -38,7 +38,7 @@ def test_a_fault_in_an_idle_stream_is_told_at_once_and_so_is_its_end(kind, fault
     assert 0 < recovered.index - START - 3_000 < 200
 
 
-def test_a_new_level_that_straddles_the_fence_goes_idle():
+def test_a_new_level_that_straddles_the_outlier_bounds_goes_idle():
     values = noise(9_000) + 8 * during(9_000, (1_500, np.inf))
     bank = Watched(values[:5_000], arl=RARE).bank
     reviewed = set()
