@@ -24,12 +24,12 @@ def total(values: Array, axis: int = -1) -> Array:
 
 
 def all_set(flags: Array) -> bool:
-    """`flags.all()`, at a third of the fixed cost, which is most of a short run's."""
+    """`flags.all()`, at a third of the fixed cost. On small arrays, that is most of the cost."""
     return bool(np.count_nonzero(flags) == flags.size)
 
 
 def some(values: Array) -> bool:
-    """`values.any()`, likewise."""
+    """`values.any()`, at a lower fixed cost."""
     return bool(np.count_nonzero(values))
 
 

@@ -11,14 +11,21 @@ from okaff_core.arrays import Array, Flags, Floats, Ints, clipped, median_of_pre
 from okaff_core.results import KINDS, ChannelChange, Kind, Severity, Summary
 
 MOST_CHANNELS = 20
-# In standard deviations: one wild reading must not outweigh a lasting change.
+"""An alarm names at most this many channels, so that a wide stream's alarm stays readable."""
 _CLIP = 5.0
-# Log-likelihood ratios. Unchanged channels seldom reach these by chance.
+"""In standard deviations. Clipping keeps one wild reading from outweighing a lasting change."""
 _DATING_FLOOR = 2.0
+"""A channel helps to date a change only above this log-likelihood ratio, which chance reaches."""
 CLEAR_EVIDENCE = 7.0
+"""A channel is named above this log-likelihood ratio, which an unchanged one seldom reaches."""
 _LEAST_STUCK = 4
+"""Fewer equal readings than this are not called stuck, since they may be chance."""
 LARGEST_SIZE = 1e6
-_MAJOR_SIZE, _CRITICAL_SIZE = 3.0, 10.0
+"""Sizes stop here, so that a change in a channel that never varied has a finite one."""
+_MAJOR_SIZE = 3.0
+"""A change of this many times the channel's usual variation is major."""
+_CRITICAL_SIZE = 10.0
+"""A change of this many times the channel's usual variation is critical."""
 
 
 class Changes(NamedTuple):
@@ -37,16 +44,16 @@ def standardise(deviations: Floats, spread: Floats, clip: float = _CLIP) -> Floa
     return clipped(deviations / np.maximum(spread, 1e-150), -clip, clip)
 
 
-def change_evidence(surprises: Floats, ties: Floats) -> Floats:
+def change_evidence(residuals: Floats, ties: Floats) -> Floats:
     """For each length and channel, the evidence that the last so many values are not N(0, 1).
 
-    `surprises` is (steps, dim), NaN where absent. Row k of the result is the log-likelihood
+    `residuals` is (steps, dim), NaN where absent. Row k of the result is the log-likelihood
     ratio of the last k + 1 values, given a mean and a variance of their own. `ties` is the
     share of each channel's ordinary values that repeat the one before: in such a channel, a
-    calm stretch says little.
+    run of equal values says little.
     """
-    known = ~np.isnan(surprises[::-1])
-    values = np.where(known, surprises[::-1], 0)
+    known = ~np.isnan(residuals[::-1])
+    values = np.where(known, residuals[::-1], 0)
     count, first, second = known.cumsum(0), values.cumsum(0), (values**2).cumsum(0)
     scatter = second - first**2 / np.maximum(count, 1)
     # Two imagined ordinary values keep a short tail from fitting a variance of 0.
@@ -64,7 +71,7 @@ def date_change(evidence: Floats, longest: Ints | int) -> Ints:
     return lengths
 
 
-def tame(deviations: Floats) -> Floats:
+def without_outliers(deviations: Floats) -> Floats:
     """Set to 0 the few deviations along the last axis that dwarf all the others."""
     count = np.count_nonzero(~np.isnan(deviations), axis=-1)
     ordered = np.sort(np.abs(np.nan_to_num(deviations)), axis=-1)
@@ -81,7 +88,7 @@ def summarise(values: Floats) -> tuple[Floats, Floats]:
     known = ~np.isnan(values)
     count = np.count_nonzero(known, axis=-1)
     middle = median_of_present(values)
-    deviations = np.nan_to_num(tame(values - middle[..., None]))
+    deviations = np.nan_to_num(without_outliers(values - middle[..., None]))
     shift = total(deviations) / np.maximum(count, 1)
     scatter = total(np.where(known, deviations - shift[..., None], 0) ** 2)
     return middle + shift, np.sqrt(scatter / np.maximum(count - 1, 1))

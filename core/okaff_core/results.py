@@ -20,7 +20,7 @@ late: the reading is older than one that came before it.
 copy: the reading repeats the one before, time and all.
 young: the stream's record is too short to say that the change is unusual.
 familiar: the change is within what the stream does in normal life.
-ongoing: an open episode already tells of it.
+ongoing: an open episode already covers it.
 """
 REASONS: tuple[Reason, ...] = get_args(Reason)
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from okaff_core.engine.tiles import TILE_BYTES
+from okaff_core.engine.working_memory import WORKING_BYTES
 from okaff_service.runtime.delivery.ports import BATCH_RECORDS, Clock
 
 TRIM_EVERY_S = 5.0
@@ -17,9 +17,9 @@ TRIM_EVERY_S = 5.0
 def keep_freed_memory() -> None:
     """glibc keeps twice the largest block that it has seen freed, and returns the rest.
 
-    Were that less than the detector needs for a tile, every tile would fault its pages in anew.
+    Were that less than the detector's working memory, each pass would fault its pages in anew.
     """
-    np.empty(2 * TILE_BYTES, np.uint8)
+    np.empty(2 * WORKING_BYTES, np.uint8)
 
 
 @contextmanager

@@ -85,8 +85,8 @@ def test_a_stream_alone_gives_the_same_bits_as_in_a_mix(case):
 
 @pytest.mark.parametrize("rule", RULES)
 @pytest.mark.mostly_long
-def test_many_tiles_give_the_same_bits_as_one_stream(rule, monkeypatch):
-    monkeypatch.setattr("okaff_core.engine.tiles.TILE_BYTES", 1 << 20)
+def test_work_split_into_many_parts_gives_the_same_bits_as_one_stream(rule, monkeypatch):
+    monkeypatch.setattr("okaff_core.engine.working_memory.WORKING_BYTES", 1 << 20)
     readings = np.random.default_rng(5).normal(size=(300, 8))
     readings[270:] += 2
     bank, detector = Bank(8, Config(rule=rule)), Detector(8, Config(rule=rule))

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from okaff_core import Bank, Config
-from okaff_core.engine.pool import Update, is_lodged, lodge_together, update_together
+from okaff_core.engine.pool import Update, has_shared_storage, share_storage, update_together
 from tests.support.bugs import POISON, detector_bug
 
 KEYS = ["a", "b", "c", 7]
@@ -29,20 +29,22 @@ def bits(bank):
     return {name: array.tobytes() for name, array in bank.to_arrays().items()}
 
 
-@pytest.mark.parametrize("lodged", [False, True])
+@pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize("config", [Config(time_unit="s"), Config(rule="adaptive", features=8)])
 @pytest.mark.mostly_long
-def test_the_bits_and_the_findings_are_those_of_each_bank_alone(config, lodged, monkeypatch):
+def test_the_bits_and_the_findings_are_those_of_each_bank_alone(config, shared, monkeypatch):
     shapes = [(1, config), (2, config), (1, config), (1, Config(seed=9)), (2, config), (1, config)]
     alone, pooled = ([Bank(*shape) for shape in shapes] for _ in range(2))
     alarms = 0
     for part in range(4):
         expected = [update.result() for update in updates_for(alone, 0, part)]
         updates = updates_for(pooled, 0, part)
-        if lodged and part:
-            lodge_together(pooled, 2**30)
+        if shared and part:
+            share_storage(pooled, 2**30)
         update_together(updates)
-        assert list(map(is_lodged, pooled)) == [lodged and part > 0 and n != 3 for n in range(6)]
+        assert list(map(has_shared_storage, pooled)) == [
+            shared and part > 0 and n != 3 for n in range(6)
+        ]
         updates[3].result()  # it has no like
         with monkeypatch.context() as patch:
             patch.delattr(Bank, "update")
@@ -54,13 +56,13 @@ def test_the_bits_and_the_findings_are_those_of_each_bank_alone(config, lodged, 
 
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.long
-def test_lodged_banks_may_grow_shrink_and_go_alone(seed):
+def test_banks_that_share_storage_may_grow_shrink_and_go_alone(seed):
     random, config = np.random.default_rng(seed), Config(time_unit="s")
     alone, pooled = ([Bank(1, config) for _ in range(4)] for _ in range(2))
     seen = set()
     for part in range(40):
         if part % 3 == 0:
-            lodge_together(pooled, 2**30)
+            share_storage(pooled, 2**30)
         expected, updates = [], []
         for number in random.choice(4, random.integers(1, 5), replace=False):
             gone = random.integers(20, size=random.integers(3)).tolist()
@@ -72,7 +74,7 @@ def test_lodged_banks_may_grow_shrink_and_go_alone(seed):
             expected.append(Update(alone[number], *readings).result())
             updates.append(Update(pooled[number], *readings))
         update_together(updates)
-        seen.add(frozenset(is_lodged(update.bank) for update in updates))
+        seen.add(frozenset(has_shared_storage(update.bank) for update in updates))
         assert repr([update.result() for update in updates]) == repr(expected)
     assert {frozenset([True]), frozenset([True, False])} <= seen
     assert list(map(bits, pooled)) == list(map(bits, alone))
@@ -86,31 +88,31 @@ def filled(count):
 
 
 def memory_of(bank):
-    return weakref.ref(bank._table["count"].base)
+    return weakref.ref(bank.table["count"].base)
 
 
-def test_lodging_stays_within_its_bytes():
+def test_shared_storage_stays_within_its_bytes():
     banks = filled(2)
     size_bytes = sum(bank.nbytes for bank in banks)
-    lodge_together(banks, size_bytes - 1)
-    assert not any(map(is_lodged, banks))
-    lodge_together(banks, size_bytes)
-    assert all(map(is_lodged, banks))
+    share_storage(banks, size_bytes - 1)
+    assert not any(map(has_shared_storage, banks))
+    share_storage(banks, size_bytes)
+    assert all(map(has_shared_storage, banks))
 
 
 def test_banks_are_moved_again_only_to_free_the_room_of_one_that_has_gone():
     banks = filled(3)
-    lodge_together(banks, 2**30)
+    share_storage(banks, 2**30)
     memory = memory_of(banks[0])
-    lodge_together(banks, 2**30)
+    share_storage(banks, 2**30)
     assert memory_of(banks[2])() is memory()
     del banks[1]
-    lodge_together(banks, 2**30)
+    share_storage(banks, 2**30)
     assert memory() is None
 
 
-def test_a_pass_that_raises_fails_every_lodged_bank_in_it():
-    lodge_together(banks := filled(2), 2**30)
+def test_a_pass_that_raises_fails_every_bank_in_its_storage():
+    share_storage(banks := filled(2), 2**30)
     updates = updates_for(banks, 1, 1)
     updates[1].values[5] = POISON
     with detector_bug(), pytest.raises(ZeroDivisionError):

@@ -15,7 +15,7 @@ from okaff_core.baseline.robust_summary import blend, mean_of_present
 from okaff_core.calibrated import tuning
 from okaff_core.calibrated.tuning import CALENDAR_TESTS, SHORT_HOURS
 from okaff_core.detectors.candidate import NOTHING, Candidate, Gauges, kind_of
-from okaff_core.state.stage import DIM, Column, Stage
+from okaff_core.state.stage import DIM, Stage, StateColumn
 
 # Places in CALENDAR_TESTS. The first two slices each hold a daily test, then a weekly one.
 _LONG, _SHORT, _WEEKLY, _ROUGHNESS, _SWING = slice(0, 4, 2), slice(1, 4, 2), slice(2, 4), 4, 5
@@ -76,19 +76,19 @@ class Calendar(Stage):
 
     prefix = "calendar_"
     tests = tuple(test.name for test in CALENDAR_TESTS)
-    peak = Column(2, len(tests), DIM, dtype=np.float32)
+    peak = StateColumn(2, len(tests), DIM, dtype=np.float32)
     """Each test's highest value."""
-    usual_peak = Column(len(tests), DIM, dtype=np.float32, initial=np.nan)
+    usual_peak = StateColumn(len(tests), DIM, dtype=np.float32, initial=np.nan)
     """The mean square of a day's."""
-    edge = Column(len(tests), DIM, dtype=np.float32)
+    edge = StateColumn(len(tests), DIM, dtype=np.float32)
     """The highest, fading."""
-    odd_days = Column(2, DIM, dtype=np.bool_)
+    odd_days = StateColumn(2, DIM, dtype=np.bool_)
     """The channel was away from normal, so the day is not to be learned."""
-    owed = Column(DIM, dtype=np.float32)
+    owed = StateColumn(DIM, dtype=np.float32)
     """After a finding, the calm hours that must pass for the channel to be back to normal."""
-    failed_on = Column(DIM, dtype=np.float32)
+    failed_on = StateColumn(DIM, dtype=np.float32)
     """What the week's pattern added to the day's, on the day of that finding."""
-    gauges = Column(2, len(tests), DIM, dtype=np.float32)
+    gauges = StateColumn(2, len(tests), DIM, dtype=np.float32)
 
     @cached_property
     def pattern(self) -> Pattern:

@@ -5,26 +5,26 @@ import numpy as np
 from okaff_core.arrays import Flags, Floats, Ints, clipped
 from okaff_core.baseline.robust_summary import ROOT_HALF_PI, RobustSummary, blend
 from okaff_core.calibrated import tuning
-from okaff_core.state.stage import DIM, Column, Stage
+from okaff_core.state.stage import DIM, Stage, StateColumn
 
 _MOST_BLOCKS = tuning.MEMORY / tuning.REVIEW
 
 
 class ChannelStats(Stage):
     prefix = "usual_"
-    reviews = Column(DIM, dtype=np.int64)
+    reviews = StateColumn(DIM, dtype=np.int64)
     """Those that the channel has learned from."""
-    blocks = Column(DIM, dtype=np.float32)
+    blocks = StateColumn(DIM, dtype=np.float32)
     """What those stood for, up to the memory of a record."""
-    level = Column(DIM, initial=np.nan)
-    spread = Column(DIM, initial=np.nan)
-    block_spread = Column(DIM, initial=np.nan)
+    level = StateColumn(DIM, initial=np.nan)
+    spread = StateColumn(DIM, initial=np.nan)
+    block_spread = StateColumn(DIM, initial=np.nan)
     """That of the blocks' levels."""
-    roughness = Column(DIM, initial=np.nan)
+    roughness = StateColumn(DIM, initial=np.nan)
     """The mean step from one reading to the next."""
-    turns = Column(DIM, dtype=np.float32)
+    turns = StateColumn(DIM, dtype=np.float32)
     """Changes of direction. The readings between two turns may be a single measurement."""
-    moves = Column(DIM, dtype=np.float32)
+    moves = StateColumn(DIM, dtype=np.float32)
     """Those that could have been seen to be one."""
 
     @property

@@ -8,7 +8,7 @@ from okaff_core.baseline.robust_summary import RobustSummary, blend, latest_wher
 from okaff_core.calibrated import tuning
 from okaff_core.calibrated.tuning import DUTY_STEP, REVIEW
 from okaff_core.detectors.candidate import LEVEL_DOWN, LEVEL_UP, NOTHING, Candidate, Gauges
-from okaff_core.state.stage import DIM, Column, Stage
+from okaff_core.state.stage import DIM, Stage, StateColumn
 
 _SIDES = np.array([-1, 1])[:, None, None]
 _KEPT = 1 - REVIEW / tuning.MEMORY
@@ -19,22 +19,22 @@ class DutyCycle(Stage):
 
     prefix = "duty_"
     tests = ("spell", "duty_level")
-    levels = Column(2, DIM, initial=np.nan)
-    scatter = Column(2, DIM, initial=np.nan)
+    levels = StateColumn(2, DIM, initial=np.nan)
+    scatter = StateColumn(2, DIM, initial=np.nan)
     """The median distance from the state's level."""
-    time = Column(2, DIM, dtype=np.float32)
-    spells = Column(2, DIM, dtype=np.float32)
-    told = Column(2, DIM, dtype=np.float32)
+    time = StateColumn(2, DIM, dtype=np.float32)
+    spells = StateColumn(2, DIM, dtype=np.float32)
+    told = StateColumn(2, DIM, dtype=np.float32)
     """The time in each state that was spent in an episode."""
-    longest = Column(2, DIM, dtype=np.float32)
-    farthest = Column(DIM)
+    longest = StateColumn(2, DIM, dtype=np.float32)
+    farthest = StateColumn(DIM)
     """The greatest distance from both levels that has been held for most of a block."""
-    side = Column(DIM, dtype=np.int8)
-    spell = Column(DIM, dtype=np.float32)
+    side = StateColumn(DIM, dtype=np.int8)
+    spell = StateColumn(DIM, dtype=np.float32)
     """The time so far on that side."""
-    owed = Column(DIM, dtype=np.int8)
+    owed = StateColumn(DIM, dtype=np.int8)
     """After a finding, the switches that the channel must make to be back to normal."""
-    gauges = Column(2, len(tests), DIM, dtype=np.float32)
+    gauges = StateColumn(2, len(tests), DIM, dtype=np.float32)
 
     @property
     def established(self) -> Flags:

@@ -16,8 +16,8 @@ from okaff_core.detectors.quick import tuning
 from okaff_core.detectors.quick.cusum import is_ripe, move_ripe
 from okaff_core.detectors.quick.scanned import ScannedStage, Setting
 from okaff_core.engine.run import Run
-from okaff_core.explain import standardise, tame
-from okaff_core.state.stage import DIM, Column
+from okaff_core.explain import standardise, without_outliers
+from okaff_core.state.stage import DIM, StateColumn
 
 _FIRST_PRODUCT = 5
 _LEFT, _RIGHT = np.transpose(PAIRS)
@@ -27,7 +27,7 @@ class Forecast(ScannedStage):
     origin = Setting(DIM)
     """Levels are held relative to this, so that a large offset costs no precision."""
     mean = Setting(DIM)
-    trackers = Column(3, DIM)
+    trackers = StateColumn(3, DIM)
     tracker_weights = Setting(3, DIM)
     noise = Setting(DIM)
     """The standard deviation of the forecast's error."""
@@ -35,7 +35,7 @@ class Forecast(ScannedStage):
     """The error that counts as wild."""
     moments = Setting(_FIRST_PRODUCT + len(PAIRS), DIM)
     """The count; sums of the value and of the trackers; sums of their products, as in PAIRS."""
-    new_moments = Column(_FIRST_PRODUCT + len(PAIRS), DIM)
+    new_moments = StateColumn(_FIRST_PRODUCT + len(PAIRS), DIM)
     """Those since the latest review wait apart, to be dropped if they prove to hold a change."""
     inherited = Setting(DIM, len(PAIRS), dtype=np.float32)
     inherited_weight = Setting(DIM, dtype=np.float32)
@@ -92,9 +92,9 @@ class Forecast(ScannedStage):
             terms[0], terms[1] = 1, levels
             for tracker in range(3):
                 run.shift(first[tracker], trackers[tracker], out=terms[2 + tracker])
-            tame = np.abs(errors) <= run.per_row(self.gate)
-            if not all_set(tame):
-                self._leave_out_wild(run, terms[:_FIRST_PRODUCT], errors, ~tame)
+            without_outliers = np.abs(errors) <= run.per_row(self.gate)
+            if not all_set(without_outliers):
+                self._leave_out_wild(run, terms[:_FIRST_PRODUCT], errors, ~without_outliers)
             self._add_moments(run, terms)
         return errors
 
@@ -128,7 +128,7 @@ class Forecast(ScannedStage):
         """Start afresh, but for the `kept` channels, and stand at the window's beginning."""
         by_channel = np.ascontiguousarray(np.moveaxis(window, 0, -1))
         origin = median_of_present(by_channel)
-        tamed = np.moveaxis(tame(by_channel - origin[..., None]), -1, 0) + origin
+        tamed = np.moveaxis(without_outliers(by_channel - origin[..., None]), -1, 0) + origin
         fresh = copy(self)
         fresh.origin, fresh.gate = origin, np.full_like(origin, np.inf)
         fresh.reset("new_moments")

@@ -7,7 +7,7 @@ from okaff_core.calibrated.tuning import SHORT_HOURS
 from okaff_core.detectors.candidate import Figures
 from okaff_core.engine.run import Run
 from okaff_core.explain import standardise
-from okaff_core.state.stage import DIM, Column, Stage
+from okaff_core.state.stage import DIM, Stage, StateColumn
 
 DAY, WEEK = 24, 168
 # In units of the scale, so that squares fit a float32.
@@ -18,17 +18,17 @@ class Hours(Stage):
     """Values are in units of `scale` from `origin`, so that float32 holds any channel's."""
 
     prefix = "hours_"
-    origin = Column(DIM, initial=np.nan)
-    scale = Column(DIM)
+    origin = StateColumn(DIM, initial=np.nan)
+    scale = StateColumn(DIM)
     """The first value, and the first distance from it that was not 0."""
-    hour = Column(initial=np.nan)
+    hour = StateColumn(initial=np.nan)
     """The latest that has a reading, counted from time 0."""
-    latest = Column(DIM, initial=np.nan)
+    latest = StateColumn(DIM, initial=np.nan)
     """The value that was filed last."""
-    count = Column(DIM, 2 * DAY, dtype=np.float32)
-    level = Column(DIM, 2 * DAY, dtype=np.float32)
+    count = StateColumn(DIM, 2 * DAY, dtype=np.float32)
+    level = StateColumn(DIM, 2 * DAY, dtype=np.float32)
     """The sum of the readings."""
-    travel = Column(DIM, 2 * DAY, dtype=np.float32)
+    travel = StateColumn(DIM, 2 * DAY, dtype=np.float32)
     """The sum of the steps that led to them."""
 
     def file(self, run: Run, values: Floats, hours: Floats) -> None:

@@ -6,23 +6,23 @@ from okaff_core.arrays import Flags, Floats, Ints, median_of_present
 from okaff_core.baseline.hours import DAY, WEEK, at
 from okaff_core.baseline.robust_summary import blend, mean_of_present
 from okaff_core.calibrated import tuning
-from okaff_core.state.stage import DIM, Column, Stage
+from okaff_core.state.stage import DIM, Stage, StateColumn
 
 
 class Pattern(Stage):
     """An axis of 2 is for the daily pattern, then the weekly one."""
 
     prefix = "pattern_"
-    days = Column(DIM, dtype=np.float32)
+    days = StateColumn(DIM, dtype=np.float32)
     """Those that the channel has learned."""
-    daily = Column(DIM, DAY, dtype=np.float32, initial=np.nan)
-    roughness = Column(DIM, DAY, dtype=np.float32, initial=np.nan)
-    weekly = Column(DIM, WEEK, dtype=np.float32, initial=np.nan)
-    drift = Column(DIM, dtype=np.float32)
+    daily = StateColumn(DIM, DAY, dtype=np.float32, initial=np.nan)
+    roughness = StateColumn(DIM, DAY, dtype=np.float32, initial=np.nan)
+    weekly = StateColumn(DIM, WEEK, dtype=np.float32, initial=np.nan)
+    drift = StateColumn(DIM, dtype=np.float32)
     """Added to every hour of the week, each of which is itself learned only once a week."""
-    errors = Column(2, DIM, dtype=np.float32, initial=np.nan)
+    errors = StateColumn(2, DIM, dtype=np.float32, initial=np.nan)
     """The mean square of an hour's error."""
-    wobble = Column(DIM, dtype=np.float32, initial=np.nan)
+    wobble = StateColumn(DIM, dtype=np.float32, initial=np.nan)
     """The deviation of one day's errors from each other."""
 
     @property

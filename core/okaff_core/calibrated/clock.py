@@ -7,11 +7,11 @@ import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints, all_set, any_of, some
 from okaff_core.calibrated import tuning
-from okaff_core.engine.batch import Batch
+from okaff_core.engine.batch import SortedBatch
 from okaff_core.engine.rule import Admission
 from okaff_core.results import Reason
 from okaff_core.state.history import History
-from okaff_core.state.stage import DIM, Column, Stage
+from okaff_core.state.stage import DIM, Stage, StateColumn
 
 HOUR = 3_600.0
 
@@ -31,20 +31,20 @@ class _ClockState:
 
 class Clock(Stage):
     prefix = "clock_"
-    now = Column(initial=np.nan)
+    now = StateColumn(initial=np.nan)
     """The newest time that is believed."""
-    step = Column(initial=np.inf)
+    step = StateColumn(initial=np.inf)
     """The latest time between two readings that was not 0."""
-    leap = Column(initial=np.nan)
+    leap = StateColumn(initial=np.nan)
     """A time far ahead, which the next reading will bear out or not."""
-    gap_start = Column(initial=np.nan)
-    gap_end = Column(initial=np.nan)
-    late_run = Column(dtype=np.float32)
-    copy_run = Column(dtype=np.float32)
-    newest = Column(DIM, initial=-np.inf)
+    gap_start = StateColumn(initial=np.nan)
+    gap_end = StateColumn(initial=np.nan)
+    late_run = StateColumn(dtype=np.float32)
+    copy_run = StateColumn(dtype=np.float32)
+    newest = StateColumn(DIM, initial=-np.inf)
     """Each channel's own newest time, since one channel may always lag another."""
 
-    def admit(self, batch: Batch, units_per_second: float) -> Admission:
+    def admit(self, batch: SortedBatch, units_per_second: float) -> Admission:
         """The stage holds the batch's streams."""
         history, times = History(self.table), batch.times / units_per_second
         previous = _shifted(batch, history.times(self.slots, 1)[:, 0], batch.times)
@@ -59,7 +59,9 @@ class Clock(Stage):
             self._admit_odd(stream, batch, units_per_second, stops, left_out)
         return Admission({why: np.array(at) for why, at in left_out.items() if at}, stops)
 
-    def _admit_orderly(self, batch: Batch, times: Floats, repeats: Flags) -> tuple[Flags, Flags]:
+    def _admit_orderly(
+        self, batch: SortedBatch, times: Floats, repeats: Flags
+    ) -> tuple[Flags, Flags]:
         """Move on the streams whose times only rise. Returns the stops, and the other streams."""
         new, last = np.isnan(self.now), batch.ends - 1
         before = _shifted(batch, np.where(new, times[batch.starts], self.now), times)
@@ -87,7 +89,7 @@ class Clock(Stage):
     def _admit_odd(
         self,
         stream: int,
-        batch: Batch,
+        batch: SortedBatch,
         units_per_second: float,
         stops: Flags,
         left_out: dict[Reason, list[int]],
@@ -151,7 +153,7 @@ def _move(clock: _ClockState, time: float) -> bool:
     return bool(begins)
 
 
-def _shifted(batch: Batch, initial: Floats, by_row: Floats) -> Floats:
+def _shifted(batch: SortedBatch, initial: Floats, by_row: Floats) -> Floats:
     """At each row, the value at its stream's reading before; `initial` at the first."""
     earlier = np.empty_like(by_row)
     earlier[1:], earlier[batch.starts] = by_row[:-1], initial

@@ -13,15 +13,15 @@ from okaff_core.arrays import Flags, Floats, Ints, some
 from okaff_core.calibrated import tuning
 from okaff_core.calibrated.clock import HOUR
 from okaff_core.calibrated.tuning import LONGEST_BLOCK, REVIEW, WATCH
-from okaff_core.state.stage import Column, Stage
+from okaff_core.state.stage import Stage, StateColumn
 
 
 class ReviewSchedule(Stage):
     prefix = "pace_"
-    reviewed = Column(dtype=np.int64)
-    due = Column(dtype=np.int64, initial=REVIEW)
+    reviewed = StateColumn(dtype=np.int64)
+    due = StateColumn(dtype=np.int64, initial=REVIEW)
     """The stream's recorded readings at the latest review, and at the next."""
-    idle = Column(dtype=np.bool_)
+    idle = StateColumn(dtype=np.bool_)
 
     @cached_property
     def now(self) -> Ints:

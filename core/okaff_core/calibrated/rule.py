@@ -23,7 +23,7 @@ from okaff_core.detectors.outlier_bounds import OutlierBounds
 from okaff_core.detectors.quick import kernel
 from okaff_core.detectors.quick.layer import QuickLayer
 from okaff_core.detectors.standstill import Standstill
-from okaff_core.engine.batch import Batch
+from okaff_core.engine.batch import SortedBatch
 from okaff_core.engine.rule import Admission, Finding, Turn
 from okaff_core.engine.run import Run
 from okaff_core.episodes.excursions import Excursions
@@ -71,7 +71,7 @@ class CalibratedRule:
     def cache_bytes(self, lengths: Ints) -> Ints:
         return self._quick.cache_bytes(lengths)
 
-    def admit(self, batch: Batch) -> Admission | None:
+    def admit(self, batch: SortedBatch) -> Admission | None:
         if self._config.time_unit is None or np.isnan(batch.times).all():
             return None
         with Clock(self._table, batch.slots) as clock:

@@ -16,14 +16,14 @@ from okaff_core.detectors.quick.layer import QuickResult
 from okaff_core.detectors.standstill import Standstill
 from okaff_core.episodes.habits import Habits
 from okaff_core.state.history import History
-from okaff_core.state.stage import DIM, Column, Stage
+from okaff_core.state.stage import DIM, Stage, StateColumn
 
 
 class FalseAlarmGate(Stage):
     prefix = "judge_"
-    misfires = Column(DIM, dtype=np.float32)
+    misfires = StateColumn(DIM, dtype=np.float32)
     """A fading count of quick findings that were, or may have been, normal life."""
-    latest = Column(DIM, dtype=np.int64)
+    latest = StateColumn(DIM, dtype=np.int64)
     """The stream's recorded readings at the channel's latest quick finding."""
 
     def believed(self, result: QuickResult, away: Flags, arl: float) -> Flags:

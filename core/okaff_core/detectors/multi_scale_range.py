@@ -21,7 +21,7 @@ from okaff_core.baseline.robust_summary import (
 from okaff_core.calibrated import tuning
 from okaff_core.calibrated.tuning import REVIEW, TIME_SCALES
 from okaff_core.detectors.candidate import NOTHING, Candidate, Gauges, kind_of
-from okaff_core.state.stage import DIM, Column, Stage
+from okaff_core.state.stage import DIM, Stage, StateColumn
 
 _RAW, _BLOCK, _ROUGH = 0, 1, 4
 LEVEL_SCALES = slice(_ROUGH)
@@ -38,20 +38,20 @@ class MultiScaleRange(Stage):
 
     prefix = "ladder_"
     tests = tuple(scale.name for scale in TIME_SCALES[_BLOCK:])
-    value = Column(len(TIME_SCALES), DIM, initial=np.nan)
+    value = StateColumn(len(TIME_SCALES), DIM, initial=np.nan)
     """Each scale's smoothed level, or the logarithm of its roughness."""
-    record = Column(2, len(TIME_SCALES), DIM, initial=np.nan)
-    waiting = Column(2, len(TIME_SCALES), DIM, initial=np.nan)
+    record = StateColumn(2, len(TIME_SCALES), DIM, initial=np.nan)
+    waiting = StateColumn(2, len(TIME_SCALES), DIM, initial=np.nan)
     """What has been seen joins the record late, so that a change is tested before it is learned."""
-    fresh = Column(2, len(TIME_SCALES), DIM, initial=np.nan)
-    crossings = Column(len(TIME_SCALES), DIM, dtype=np.float32)
-    side = Column(len(TIME_SCALES), DIM, dtype=np.int8)
+    fresh = StateColumn(2, len(TIME_SCALES), DIM, initial=np.nan)
+    crossings = StateColumn(len(TIME_SCALES), DIM, dtype=np.float32)
+    side = StateColumn(len(TIME_SCALES), DIM, dtype=np.int8)
     """The outer third of the record that was visited last, as -1 or 1."""
-    all_crossings = Column(DIM, dtype=np.int32)
+    all_crossings = StateColumn(DIM, dtype=np.int32)
     """Those of blocks, with none forgotten."""
-    rough_blocks = Column(DIM, dtype=np.int8)
+    rough_blocks = StateColumn(DIM, dtype=np.int8)
     """Blocks running that were too rough, or below 0 too smooth."""
-    gauges = Column(2, len(tests), DIM, dtype=np.float32)
+    gauges = StateColumn(2, len(tests), DIM, dtype=np.float32)
 
     @cached_property
     def usual(self) -> ChannelStats:

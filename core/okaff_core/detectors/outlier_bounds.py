@@ -8,17 +8,17 @@ from okaff_core.baseline.robust_summary import SPREAD_A_STEP, RobustSummary
 from okaff_core.calibrated import tuning
 from okaff_core.detectors.candidate import LEVEL_DOWN, LEVEL_UP, SPREAD_UP, Candidate, Gauges
 from okaff_core.engine.run import Run
-from okaff_core.state.stage import DIM, Column, Stage
+from okaff_core.state.stage import DIM, Stage, StateColumn
 
 
 class OutlierBounds(Stage):
     prefix = "fence_"
     tests = ("range",)
-    bounds = Column(2, DIM, initial=np.nan)
+    bounds = StateColumn(2, DIM, initial=np.nan)
     """The lowest and the highest value that is inside."""
-    outside = Column(DIM, dtype=np.float32)
+    outside = StateColumn(DIM, dtype=np.float32)
     """Readings running that were not."""
-    needed = Column(DIM, dtype=np.float32, initial=tuning.RUNNING)
+    needed = StateColumn(DIM, dtype=np.float32, initial=tuning.RUNNING)
 
     @property
     def gauges(self) -> Floats:

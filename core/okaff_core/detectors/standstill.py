@@ -7,18 +7,18 @@ from okaff_core.baseline.channel_stats import ChannelStats
 from okaff_core.baseline.robust_summary import RobustSummary
 from okaff_core.calibrated import tuning
 from okaff_core.detectors.candidate import STUCK, Candidate, Gauges
-from okaff_core.state.stage import DIM, Column, Stage
+from okaff_core.state.stage import DIM, Stage, StateColumn
 
 
 class Standstill(Stage):
     prefix = "rest_"
     tests = ("standstill",)
-    length = Column(DIM, dtype=np.float32)
+    length = StateColumn(DIM, dtype=np.float32)
     """Readings since the value last moved, in whole blocks."""
-    longest = Column(DIM, dtype=np.float32)
-    evidence = Column(DIM, dtype=np.float32)
+    longest = StateColumn(DIM, dtype=np.float32)
+    evidence = StateColumn(DIM, dtype=np.float32)
     """What shows how long it rests: the rests that have ended, and the bends between."""
-    gauges = Column(2, 1, DIM, dtype=np.float32)
+    gauges = StateColumn(2, 1, DIM, dtype=np.float32)
 
     def review(
         self,

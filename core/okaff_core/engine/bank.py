@@ -1,4 +1,4 @@
-"""Many streams, one detector state each."""
+"""A bank holds the detector's state for many streams, and updates them together."""
 
 import json
 import struct
@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from okaff_core.arrays import Array, Floats, Ints
 from okaff_core.calibrated.rule import CalibratedRule
 from okaff_core.config import Config, whole_number
-from okaff_core.engine.batch import Batch, checked_times, checked_values
+from okaff_core.engine.batch import SortedBatch, checked_times, checked_values
+from okaff_core.engine.batch_pass import BatchPass
 from okaff_core.engine.rule import Rule, progress_fields
-from okaff_core.engine.sweep import Sweep
 from okaff_core.okaff.rule import PaperRule
 from okaff_core.results import REASONS, Alarm, Overview, StreamState, Withheld
 from okaff_core.state.history import History, history_fields
@@ -28,6 +28,8 @@ class Bank:
 
     On one machine and NumPy build, a stream's results depend on its own readings alone: any
     split into batches, any mix with other keys, and a save and load give the same bits.
+
+    `table`, `layout`, `empty_like` and `slots_for` are there for `pool`, and not for users.
     """
 
     def __init__(self, dim: int, config: Config | None = None) -> None:
@@ -36,23 +38,23 @@ class Bank:
         rule = _rule_type(self.config)
         self._frequencies = rule.draw_frequencies(self.dim, self.config)
         features = self._frequencies.shape[1]
-        self._table = Table(
+        self.table = Table(
             {
                 **history_fields(self.dim, self.config.burn_in),
                 **progress_fields(self.config.burn_in),
                 **rule.fields(self.dim, features, self.config),
             }
         )
-        self._rule = rule(self._table, self._frequencies, self.config)
+        self._rule = rule(self.table, self._frequencies, self.config)
 
     def __len__(self) -> int:
-        return len(self._table.keys)
+        return len(self.table.keys)
 
     def __contains__(self, key: object) -> bool:
-        return key in self._table.slots
+        return key in self.table.slots
 
     def keys(self) -> list[Any]:
-        return list(self._table.keys)
+        return list(self.table.keys)
 
     @property
     def frequencies(self) -> Floats:
@@ -62,7 +64,7 @@ class Bank:
     @property
     def nbytes(self) -> int:
         """The size of the streams' arrays, which is what `to_arrays` copies."""
-        return self._table.size * self._table.slot_bytes(self._table.fields)
+        return self.table.size * self.table.slot_bytes(self.table.fields)
 
     def update(
         self,
@@ -85,13 +87,13 @@ class Bank:
             raise ValueError(f"there are {len(keys)} keys for {len(values)} rows")
         if not len(values):
             return []
-        slots = self._slots_for(keys.tolist() if isinstance(keys, np.ndarray) else keys)
-        batch = Batch.by_stream(slots, values, stamps, self._table["count"])
-        return Sweep(self._table, self._rule, self._table.keys, withheld).run(batch)
+        slots = self.slots_for(keys.tolist() if isinstance(keys, np.ndarray) else keys)
+        batch = SortedBatch.by_stream(slots, values, stamps, self.table["count"])
+        return BatchPass(self.table, self._rule, self.table.keys, withheld).run(batch)
 
     def state(self, key: Hashable) -> StreamState:
         """Raises KeyError if there is no such stream."""
-        slot, table = self._table.slots[key], self._table
+        slot, table = self.table.slots[key], self.table
         age, warmup = int(table["age"][slot]), int(table["warmup"][slot])
         return StreamState(
             status="monitoring" if age >= warmup else "warming",
@@ -109,39 +111,39 @@ class Bank:
 
     def count(self, key: Hashable) -> int:
         """As `state(key).count`, and far cheaper."""
-        return int(self._table["count"][self._table.slots[key]])
+        return int(self.table["count"][self.table.slots[key]])
 
     def recent(self, key: Hashable) -> tuple[Floats, Floats]:
         """Times (n,) and values (n, dim) of the latest readings that it holds, oldest first."""
-        return History(self._table).unbroken(self._table.slots[key])
+        return History(self.table).unbroken(self.table.slots[key])
 
     def latest(self, key: Hashable, count: int) -> tuple[Floats, Floats]:
-        """As `recent`, but exactly `count` of those that counted, with NaN for any lacking."""
-        history, slots = History(self._table), np.array([self._table.slots[key]])
+        """As `recent`, but the last `count` that were not left out, padded with NaN."""
+        history, slots = History(self.table), np.array([self.table.slots[key]])
         count = whole_number("count", count, 1, history.length)
         return history.times(slots, count)[0], history.latest(slots, count)[:, 0]
 
     def expected(self, key: Hashable, times: ArrayLike) -> tuple[Floats, Floats]:
         """The level and the spread that are normal at `times` (n,), each (n, dim), or NaN."""
-        return self._rule.expected(self._table.slots[key], checked_times(times, np.size(times)))
+        return self._rule.expected(self.table.slots[key], checked_times(times, np.size(times)))
 
     def episode_indexes(self) -> dict[Any, int]:
         """The `index` of every open episode, by key."""
         indexes = self._rule.episode_indexes()
         slots = (indexes >= 0).nonzero()[0]
-        keys = map(self._table.keys.__getitem__, slots.tolist())
+        keys = map(self.table.keys.__getitem__, slots.tolist())
         return dict(zip(keys, indexes[slots].tolist(), strict=True))
 
     def accept(self, key: Hashable) -> bool:
         """Take a stream's present behaviour as normal. Returns whether it was away."""
-        return self._rule.accept(self._table.slots[key])
+        return self._rule.accept(self.table.slots[key])
 
     @contextmanager
     def undone_on_error(self, keys: Iterable[Hashable]) -> Iterator[None]:
         """If the block raises, these streams are put back. It may change or add no others."""
-        table, named = self._table, dict.fromkeys(keys)
+        table, named = self.table, dict.fromkeys(keys)
         new = [key for key in named if key not in self]
-        slots = np.array([self._table.slots[key] for key in named if key in self], np.int64)
+        slots = np.array([self.table.slots[key] for key in named if key in self], np.int64)
         saved = table.read(slots, table.fields)
         try:
             yield
@@ -152,7 +154,7 @@ class Bank:
 
     def overview(self) -> Overview:
         """The main figures of every stream at once, as copies."""
-        table = self._table
+        table = self.table
         return Overview(
             keys=self.keys(),
             count=table["count"].copy(),
@@ -167,17 +169,17 @@ class Bank:
 
     def add(self, key: Hashable, count: int = 0) -> None:
         """Start a stream whose next reading has the index `count`."""
-        if key in self._table.slots:
+        if key in self.table.slots:
             raise ValueError(f"the stream {key!r} exists already")
         count = whole_number("count", count, 0, 2**62)
         self._append([key])
-        self._table["count"][-1] = count
+        self.table["count"][-1] = count
 
     def remove(self, keys: Iterable[Hashable]) -> None:
         """Forget these streams. Keys that the bank does not hold are passed over."""
         for key in keys:
             if key in self:
-                self._table.remove(key)
+                self.table.remove(key)
 
     def reconfigured(self, config: Config) -> "Bank":
         """A copy under another config. Streams relearn if their state does not carry over."""
@@ -191,16 +193,16 @@ class Bank:
         """Copy in another bank's streams. They relearn if their state does not carry over."""
         if other.dim != self.dim:
             raise ValueError(f"the other bank has {other.dim} channels, not {self.dim}")
-        if shared := self._table.slots.keys() & other._table.slots.keys():
+        if shared := self.table.slots.keys() & other.table.slots.keys():
             raise ValueError(f"the stream {shared.pop()!r} exists already")
         # Another NumPy may have drawn other frequencies from the same seed.
         keeps_state = self.config.shares_state_with(other.config) and np.array_equal(
             self._frequencies, other._frequencies
         )
         first = len(self)
-        self._append(other._table.keys)
-        for name in self._table.fields if keeps_state else ("count", "last_time"):
-            self._table[name][first:] = other._table[name]
+        self._append(other.table.keys)
+        for name in self.table.fields if keeps_state else ("count", "last_time"):
+            self.table[name][first:] = other.table[name]
         self._rule.adopted(np.arange(first, len(self)))
 
     def take(self, key: Hashable, other: "Bank", sources: Sequence[int | None]) -> None:
@@ -214,14 +216,14 @@ class Bank:
         if other is not self and key in self:
             raise ValueError(f"the stream {key!r} exists already")
         carried = (
-            other._table.fields
+            other.table.fields
             if self.config.shares_state_with(other.config)
             else ("count", "last_time")
         )
-        rows = other._table.read(np.array([other._table.slots[key]]), carried)
+        rows = other.table.read(np.array([other.table.slots[key]]), carried)
         other.remove([key])
         self._append([key])
-        self._table.write_channels(len(self) - 1, rows, sources)
+        self.table.write_channels(len(self) - 1, rows, sources)
         self._rule.adopted(np.array([len(self) - 1]))
         self._rule.channels_changed(len(self) - 1)
 
@@ -230,20 +232,20 @@ class Bank:
 
         `copy` duplicates each of the streams' arrays, for a caller with memory set aside.
         """
-        if not set(map(type, self._table.keys)) <= {str, int}:
-            key = next(key for key in self._table.keys if type(key) not in (str, int))
+        if not set(map(type, self.table.keys)) <= {str, int}:
+            key = next(key for key in self.table.keys if type(key) not in (str, int))
             raise ValueError(f"only str and int keys can be saved, not {key!r}")
         header = {
             "version": STATE_VERSION,
             "dim": self.dim,
             "config": self.config.to_dict(),
-            "keys": self._table.keys,
+            "keys": self.table.keys,
         }
         return {
             "header": np.frombuffer(json.dumps(header).encode(), np.uint8).copy(),
             # Saved because a later NumPy may draw other numbers from the same seed.
             "frequencies": self._frequencies.copy(),
-            **{name: copy(self._table[name]) for name in self._table.fields},
+            **{name: copy(self.table[name]) for name in self.table.fields},
         }
 
     @classmethod
@@ -256,7 +258,7 @@ class Bank:
             if len(set(header["keys"])) != len(header["keys"]):
                 raise ValueError("a key occurs twice")
             bank._append(header["keys"])
-            targets = {name: bank._table[name] for name in bank._table.fields}
+            targets = {name: bank.table[name] for name in bank.table.fields}
             arrays = migrated(arrays, version, targets)
             for name, target in {"frequencies": bank._frequencies, **targets}.items():
                 saved = arrays[name]
@@ -271,20 +273,33 @@ class Bank:
             raise ValueError(f"cannot load the saved bank: {error}") from None
         return bank
 
-    def _slots_for(self, keys: Sequence[Hashable]) -> Ints:
+    @property
+    def layout(self) -> Hashable:
+        """Equal for banks whose streams could be updated in one pass."""
+        return self.config, self.dim, self._frequencies.tobytes()
+
+    def empty_like(self, size: int) -> "Bank":
+        """A bank of the same layout with `size` new streams, whose keys are their slots."""
+        bank = Bank(self.dim, self.config)
+        bank._frequencies[:] = self._frequencies
+        bank._append(range(size))
+        return bank
+
+    def slots_for(self, keys: Sequence[Hashable]) -> Ints:
+        """Each key's slot in the table. A new key starts a stream."""
         try:
             # Twice as quick as np.fromiter. The extra key makes the result a tuple in any case.
-            slots = itemgetter(*keys, next(iter(keys)))(self._table.slots)
+            slots = itemgetter(*keys, next(iter(keys)))(self.table.slots)
             return np.frombuffer(struct.pack(f"{len(slots)}q", *slots), np.int64)[:-1]
         except KeyError:
-            new = [key for key in dict.fromkeys(keys) if key not in self._table.slots]
+            new = [key for key in dict.fromkeys(keys) if key not in self.table.slots]
             if odd := [key for key in new if key != key]:
                 raise ValueError(f"the key {odd[0]!r} is not equal to itself") from None
             self._append(new)
-            return self._slots_for(keys)
+            return self.slots_for(keys)
 
     def _append(self, keys: Sequence[Hashable]) -> None:
-        self._table.add(list(map(_plain, keys)))
+        self.table.add(list(map(_plain, keys)))
 
 
 def _plain(key: Hashable) -> Hashable:

@@ -8,16 +8,16 @@ from numpy.typing import ArrayLike
 from okaff_core.arrays import Flags, Floats, Ints, clipped, some
 from okaff_core.engine.grouping import Grouping
 
-# Beyond any measurement, and small enough that sums of squares stay finite.
 LARGEST_VALUE = 1e140
+"""Values are clipped to this, far beyond any measurement, so that sums of squares stay finite."""
 
 
 @dataclass(frozen=True)
-class Batch:
+class SortedBatch:
     """Readings stream by stream, each stream's in arrival order."""
 
     slots: Ints
-    """Each stream's, rising. Its readings are the places from its start up to its end."""
+    """Each stream's slot, in rising order. Its readings lie from its start up to its end."""
     starts: Ints
     ends: Ints
     values: Floats
@@ -28,7 +28,9 @@ class Batch:
     """Each reading's number in its stream."""
 
     @classmethod
-    def by_stream(cls, row_slots: Ints, values: Floats, times: Floats, counts: Ints) -> "Batch":
+    def by_stream(
+        cls, row_slots: Ints, values: Floats, times: Floats, counts: Ints
+    ) -> "SortedBatch":
         """`counts` holds the readings so far of every slot."""
         if not some(row_slots != row_slots[0]):
             rows, slots = np.arange(len(row_slots)), row_slots[:1]
@@ -39,12 +41,12 @@ class Batch:
         values = values.take(rows, axis=0)
         return cls(slots, groups.starts, groups.ends, values, times[rows], rows, indexes)
 
-    def only(self, kept: Flags) -> "Batch":
+    def only(self, kept: Flags) -> "SortedBatch":
         """The `kept` readings, and the streams that have any."""
         before = np.concatenate([[0], kept.cumsum()])
         starts, ends = before[self.starts], before[self.ends]
         streams = starts < ends
-        return Batch(
+        return SortedBatch(
             self.slots[streams],
             starts[streams],
             ends[streams],

@@ -1,4 +1,4 @@
-"""One stream."""
+"""A detector for a single stream, for callers who have no keys."""
 
 from collections.abc import Mapping, Sized
 

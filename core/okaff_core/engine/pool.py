@@ -14,10 +14,11 @@ from okaff_core.engine.bank import Bank
 from okaff_core.results import Alarm, Withheld
 from okaff_core.state.table import Table, put_rows
 
-Finding = TypeVar("Finding", Alarm, Withheld)
+Result = TypeVar("Result", Alarm, Withheld)
 Item = TypeVar("Item")
 
-_ONE_SPARE_IN = 16
+_STREAMS_PER_SPARE_SLOT = 16
+"""Spare slots let a bank gain a few streams without leaving shared storage."""
 
 
 @dataclass(eq=False)
@@ -32,15 +33,15 @@ class Update:
     _failure: Exception | None = None
 
     @cached_property
-    def _slots(self) -> Ints:
-        return self.bank._slots_for(self.keys)
+    def slots(self) -> Ints:
+        return self.bank.slots_for(self.keys)
 
     @cached_property
     def streams(self) -> int:
         return len(set(self.keys))
 
     def result(self) -> tuple[list[Alarm], list[Withheld]]:
-        """Makes the call, unless it has been made."""
+        """The alarms, and what was withheld. It runs the update, unless that has been done."""
         if self._failure is not None:
             raise self._failure
         if self._found is None:
@@ -58,55 +59,60 @@ class Update:
 
 
 @dataclass(frozen=True)
-class _Lodging:
-    hall: Bank  # its keys are its slots
-    start: int
-    lodgers: int
+class _Share:
+    """A bank's place in shared storage."""
+
+    host: Bank
+    """The bank that owns the storage. Its keys are its slots."""
+    first_slot: int
+    bank_count: int
+    """How many banks were moved into the host."""
 
 
-def lodge_together(banks: Iterable[Bank], most_bytes: int) -> None:
-    """Move alike banks' streams into one table, so that a shared pass need not copy them.
+def share_storage(banks: Iterable[Bank], most_bytes: int) -> None:
+    """Move banks of the same layout into one table, so that a shared pass need not copy them.
 
-    A bank moves out again when it outgrows its room. So call this now and then, with all of them.
+    A bank moves out again when it outgrows its slots. So call this now and then, with all of them.
     """
-    for group in _grouped(banks, _kind):
+    for group in _grouped(banks, lambda bank: bank.layout):
         size_bytes = sum(bank.nbytes for bank in group)
         if size_bytes > most_bytes:
             continue
         most_bytes -= size_bytes
-        lodging, halls = _lodging(group[0]), set(map(_hall, group))
-        if len(halls) > 1 or len(group) != (lodging.lodgers if lodging else 1):
-            rooms = [len(bank) + len(bank) // _ONE_SPARE_IN + 1 for bank in group]
-            hall = _blank(group[0], sum(rooms))
-            for bank, room, end in zip(group, rooms, accumulate(rooms), strict=True):
-                lodging = _Lodging(hall, end - room, len(group))
-                bank._table.lodge(hall._table, slice(end - room, end), lodging)
+        share, hosts = _share(group[0]), set(map(_host, group))
+        if len(hosts) > 1 or len(group) != (share.bank_count if share else 1):
+            sizes = [len(bank) + len(bank) // _STREAMS_PER_SPARE_SLOT + 1 for bank in group]
+            host = group[0].empty_like(sum(sizes))
+            for bank, size, end in zip(group, sizes, accumulate(sizes), strict=True):
+                share = _Share(host, end - size, len(group))
+                bank.table.move_into(host.table, slice(end - size, end), share)
 
 
-def is_lodged(bank: Bank) -> bool:
-    return _lodging(bank) is not None
+def has_shared_storage(bank: Bank) -> bool:
+    return _share(bank) is not None
 
 
 def update_together(updates: Sequence[Update]) -> None:
-    """Make those that can share a pass, with the same bits as alone. Each has a bank of its own.
+    """Run the updates that can share a pass. Each must be of a different bank.
 
-    If a pass raises, updates of lodged banks raise the same from then on, since their state is of
-    no use. Any others were worked on as copies, and are still to be made.
+    The results have the same bits as if each had run alone. If a pass over shared storage raises,
+    its updates raise the same from then on, since their state is half changed. A pass over copies
+    changes nothing if it raises, so its updates can still run alone.
     """
     if len(updates) < 2:
         return
     for update in updates:
-        _ = update._slots  # new streams may make a bank move out
-    for group in _grouped(updates, lambda update: _hall(update.bank) or _kind(update.bank)):
+        _ = update.slots  # This adds any new streams, which may move a bank out of shared storage.
+    for group in _grouped(updates, lambda update: _host(update.bank) or update.bank.layout):
         if len(group) > 1:
-            (_update_in_place if is_lodged(group[0].bank) else _update_copies)(group)
+            (_update_in_place if has_shared_storage(group[0].bank) else _update_copies)(group)
 
 
 def _update_in_place(updates: Sequence[Update]) -> None:
-    lodgings = list(filter(None, (_lodging(update.bank) for update in updates)))
-    slots = [u._slots + lodging.start for u, lodging in zip(updates, lodgings, strict=True)]
+    shares = list(filter(None, (_share(update.bank) for update in updates)))
+    slots = [update.slots + share.first_slot for update, share in zip(updates, shares, strict=True)]
     try:
-        _pass(lodgings[0].hall, updates, slots)
+        _pass(shares[0].host, updates, slots)
     except Exception as error:
         for update in updates:
             update._failure = error
@@ -117,18 +123,18 @@ def _update_copies(updates: Sequence[Update]) -> None:
     parts: list[tuple[Table, Ints, slice]] = []  # a table, its streams' slots, and the copies'
     slots, size = [], 0
     for update in updates:
-        own, places = np.unique(update._slots, return_inverse=True)
-        parts.append((update.bank._table, own, slice(size, size + len(own))))
+        own, places = np.unique(update.slots, return_inverse=True)
+        parts.append((update.bank.table, own, slice(size, size + len(own))))
         slots.append(places + size)
         size += len(own)
-    copies = _blank(updates[0].bank, size)
-    for name in copies._table.fields:
-        column = copies._table[name]
+    copies = updates[0].bank.empty_like(size)
+    for name in copies.table.fields:
+        column = copies.table[name]
         for table, own, part in parts:
             table[name].take(own, 0, column[part], "clip")
     _pass(copies, updates, slots)
-    for name in copies._table.fields:
-        column = copies._table[name]
+    for name in copies.table.fields:
+        column = copies.table[name]
         for table, own, part in parts:
             put_rows(table[name], own, column[part])
 
@@ -144,23 +150,12 @@ def _pass(bank: Bank, updates: Sequence[Update], slots: Sequence[Ints]) -> None:
         start = rows.stop
 
 
-def _blank(like: Bank, size: int) -> Bank:
-    bank = Bank(like.dim, like.config)
-    bank._frequencies[:] = like._frequencies
-    bank._append(range(size))
-    return bank
+def _share(bank: Bank) -> _Share | None:
+    return cast(_Share | None, bank.table.share)
 
 
-def _kind(bank: Bank) -> Hashable:
-    return bank.config, bank.dim, bank._frequencies.tobytes()
-
-
-def _lodging(bank: Bank) -> _Lodging | None:
-    return cast(_Lodging | None, bank._table.lodging)
-
-
-def _hall(bank: Bank) -> Bank | None:
-    return lodging.hall if (lodging := _lodging(bank)) else None
+def _host(bank: Bank) -> Bank | None:
+    return share.host if (share := _share(bank)) else None
 
 
 def _grouped(items: Iterable[Item], label: Callable[[Item], Hashable]) -> Iterable[list[Item]]:
@@ -170,7 +165,7 @@ def _grouped(items: Iterable[Item], label: Callable[[Item], Hashable]) -> Iterab
     return groups.values()
 
 
-def _own(findings: list[Finding], update: Update, rows: range) -> list[Finding]:
+def _own(findings: list[Result], update: Update, rows: range) -> list[Result]:
     return [
         replace(found, key=update.keys[found.row - rows.start], row=found.row - rows.start)
         for found in findings

@@ -8,7 +8,7 @@ import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints
 from okaff_core.config import Config
-from okaff_core.engine.batch import Batch
+from okaff_core.engine.batch import SortedBatch
 from okaff_core.engine.run import Run
 from okaff_core.results import (
     REASONS,
@@ -52,9 +52,10 @@ class Finding:
 
 @dataclass(frozen=True)
 class Admission:
-    """What a rule makes of a batch's rows before it scans any."""
+    """What a rule decides from a batch's times, before it scans any values."""
 
     left_out: Mapping[Reason, Ints]
+    """The rows that are to be skipped, by reason."""
     stops: Flags
     """The rows after which a stream must be settled."""
 
@@ -79,7 +80,7 @@ class Rule(Protocol):
     """
 
     buffer_size: int
-    """For NumPy's ufuncs, which copy rows that are much shorter than this in order to join them."""
+    """The value for `np.setbufsize`. NumPy copies rows much shorter than this, to join them."""
     longest_run: int
     """The most readings of one stream that it is given to scan at once."""
 
@@ -96,7 +97,7 @@ class Rule(Protocol):
     def cache_bytes(self, lengths: Ints) -> Ints:
         """Roughly what should fit in the cache to scan each stream's run of so many readings."""
 
-    def admit(self, batch: Batch) -> Admission | None:
+    def admit(self, batch: SortedBatch) -> Admission | None:
         """Look at the readings' times. None takes every reading, with no stop."""
 
     def reach(self, slots: Ints) -> Ints:
@@ -110,7 +111,7 @@ class Rule(Protocol):
         """
 
     def note(self, slots: Ints, run: Run, values: Floats, times: Floats, stopped: Flags) -> None:
-        """Each reading that stands, scanned or not. `stopped` is as in `Turn`."""
+        """See readings as they are recorded, in warm-up too. `stopped` is as in `Turn`."""
 
     def settle(self, turn: Turn) -> Sequence[Finding]:
         """Do what is due: end warm-ups, learn, and explain. At most one alarm a stream."""
@@ -125,7 +126,7 @@ class Rule(Protocol):
         """The streams have come from another bank: drop what these settings have no use for."""
 
     def channels_changed(self, slot: int) -> None:
-        """The stream has been given the columns that it had with other channels."""
+        """The stream's state has just been copied from a bank with other channels."""
 
     def expected(self, slot: int, times: Floats) -> tuple[Floats, Floats]:
         """The normal level and spread at each time, as (times, dim)."""

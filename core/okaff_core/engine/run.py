@@ -22,19 +22,19 @@ from okaff_core.arrays import Array, Flags, Floats, Ints
 
 Index = slice | int
 
-# A step of our own loop costs what NumPy's loop along time takes for this many numbers...
 _NARROW = 160
-# ...and starting NumPy's costs this many of our steps.
+"""With fewer numbers than this in a step, NumPy's `accumulate` is quicker than a Python loop."""
 _SHORT = 3
-# Adding 1 to this changes no float32.
+"""With no more steps than this, the Python loop is quicker, since `accumulate` is slow to start."""
 _LONGEST_STREAK = 2**24
+"""Streaks are counted in float32, which cannot count past this."""
+_CHUNK_ROWS = 128
+"""A chunk of several steps has at most this many rows, so that its features stay in the cache."""
 _ZERO = np.zeros((), np.float32)
-# A stretch of several steps has at most this many rows, so that its features stay in the cache.
-_STRETCH_ROWS = 128
 
 
-class Stretch(NamedTuple):
-    """Consecutive steps that the same streams reach.
+class Chunk(NamedTuple):
+    """Consecutive steps that the same streams reach: a span, or a part of a long one.
 
     A lone stream is indexed by number, not by slice. Its scalars then come out as NumPy scalars,
     which round as arrays do and are ten times as quick.
@@ -82,9 +82,9 @@ class Run:
         return cls(np.full(streams, steps)), window.reshape(-1, dim)
 
     @cached_property
-    def stretches(self) -> list[Stretch]:
-        """For recursions that can only go step by step."""
-        return [stretch for span in self.spans for stretch in _stretches(span)]
+    def chunks(self) -> list[Chunk]:
+        """The run in pieces that fit the cache, for recursions that can only go step by step."""
+        return [chunk for span in self.spans for chunk in _chunks(span)]
 
     def per_row(self, by_stream: Array) -> Array:
         """Each stream's value, at each of its rows."""
@@ -137,9 +137,9 @@ class Run:
         return results
 
     def reflect(self, initial: Floats, by_row: Floats) -> Floats:
-        """Sums that never fall below 0, written over the contiguous float32 terms `by_row`.
+        """The CUSUM recursion s = max(s + term, 0), written over the float32 terms `by_row`.
 
-        All must be multiples of one power of two, so that no sum is rounded.
+        They must be contiguous, and multiples of one power of two, so that no sum is rounded.
         """
         running = initial
         for own, terms, _, along_time in self._blocks(initial, by_row):
@@ -179,13 +179,13 @@ class Run:
 
     def decay(self, initial: Floats, kept: Array, added: Array) -> Floats:
         """At each row, `kept` times the stream's result before, plus `added`."""
-        # A wider result would go unrounded until the run ended.
+        # In a wider type, results would be rounded only at a run's end, and so depend on the cuts.
         kept, added = (
             kept.astype(initial.dtype, copy=False),
             added.astype(initial.dtype, copy=False),
         )
         results, result = np.empty(added.shape, initial.dtype), initial
-        for streams, steps, _, _ in self.stretches:
+        for streams, steps, _, _ in self.chunks:
             result = result[streams]
             for rows in steps:
                 result = results[rows] = kept[rows] * result + added[rows]
@@ -215,19 +215,19 @@ class Run:
 
 @lru_cache(maxsize=16)
 def lone_run(length: int) -> Run:
-    """Of one stream. It is shared, since laying it out costs as much as a short one's sums."""
+    """The run of one stream. It is cached, since laying it out costs as much as using it."""
     return Run(np.array([length]))
 
 
 def as_scales(by_stream: Floats) -> Floats:
-    """A step's numbers in the form that scales each stream's float32 vector by its own."""
+    """One number for each stream, shaped to multiply that stream's float32 vector."""
     narrow: Any = np.float32(by_stream)
     scales: Floats = narrow[:, None] if narrow.ndim else narrow
     return scales
 
 
 def _in_pairs(values: Array) -> Array:
-    """As complex numbers if it can, whose parts are added as they would be, but both at once."""
+    """View float32 pairs as complex numbers, which NumPy adds two at a time with the same bits."""
     is_even = values.dtype == np.float32 and values.ndim > 2 and values.shape[-1] % 2 == 0
     return values.view(np.complex64) if is_even else values
 
@@ -241,14 +241,14 @@ def _spans(widths: list[int]) -> list[Span]:
     return spans
 
 
-def _stretches(span: Span) -> Iterator[Stretch]:
+def _chunks(span: Span) -> Iterator[Chunk]:
     width, _, rows = span
     if width == 1:
-        # Never cut: what a number has indexed cannot be indexed again.
-        yield Stretch(0, range(rows.start, rows.stop), 1, rows)
+        # A lone stream's state becomes a scalar, which a second chunk could not index again.
+        yield Chunk(0, range(rows.start, rows.stop), 1, rows)
         return
-    most = width * max(_STRETCH_ROWS // width, 1)
+    most = width * max(_CHUNK_ROWS // width, 1)
     for start in range(rows.start, rows.stop, most):
         end = min(start + most, rows.stop)
         steps = [slice(first, first + width) for first in range(start, end, width)]
-        yield Stretch(slice(width), steps, width, slice(start, end))
+        yield Chunk(slice(width), steps, width, slice(start, end))

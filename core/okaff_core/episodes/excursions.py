@@ -17,27 +17,27 @@ from okaff_core.detectors.candidate import (
     distance,
 )
 from okaff_core.explain import size_of
-from okaff_core.state.stage import DIM, Column, Stage
+from okaff_core.state.stage import DIM, Stage, StateColumn
 
 
 class Excursions(Stage):
     """An axis of 2 is for a level and a spread."""
 
     prefix = "away_"
-    kind = Column(DIM, dtype=np.int8, initial=UNCHANGED)
+    kind = StateColumn(DIM, dtype=np.int8, initial=UNCHANGED)
     """The latest way in which the channel was found to be away."""
-    kinds = Column(DIM, dtype=np.uint8)
+    kinds = StateColumn(DIM, dtype=np.uint8)
     """A bit for each such way."""
-    home = Column(2, DIM)
-    usual = Column(DIM)
+    home = StateColumn(2, DIM)
+    usual = StateColumn(DIM)
     """The variation at home."""
-    found = Column(2, DIM)
+    found = StateColumn(2, DIM)
     """Where it was at the latest finding that was news."""
-    scheduled = Column(DIM, dtype=np.bool_)
+    scheduled = StateColumn(DIM, dtype=np.bool_)
     """Home is a pattern in time, so only the stage that knows it can say when it is back."""
-    learning = Column(DIM, dtype=np.bool_)
+    learning = StateColumn(DIM, dtype=np.bool_)
     """This may well be normal life, so the records go on learning."""
-    came_back = Column(DIM, dtype=np.int64, initial=-1)
+    came_back = StateColumn(DIM, dtype=np.int64, initial=-1)
     """The stream's recorded readings then."""
 
     @property

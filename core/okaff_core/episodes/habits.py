@@ -8,22 +8,22 @@ import numpy as np
 from okaff_core.arrays import Flags, Floats, Ints
 from okaff_core.calibrated import tuning
 from okaff_core.calibrated.clock import HOUR
-from okaff_core.state.stage import DIM, Column, Stage
+from okaff_core.state.stage import DIM, Stage, StateColumn
 
 _DAY = 24 * HOUR
 
 
 class Habits(Stage):
     prefix = "habit_"
-    left = Column(DIM, initial=np.nan)
+    left = StateColumn(DIM, initial=np.nan)
     """The stream's recorded readings as the channel last left normal."""
-    left_s = Column(DIM, initial=np.nan)
-    regular = Column(DIM, dtype=np.bool_)
+    left_s = StateColumn(DIM, initial=np.nan)
+    regular = StateColumn(DIM, dtype=np.bool_)
     """It left soon after the time before, or at the same hour."""
-    peak = Column(DIM)
+    peak = StateColumn(DIM)
     """Of the latest excursion that is over: its greatest distance from normal."""
-    length = Column(DIM, dtype=np.float32)
-    repeats = Column(DIM, dtype=np.int8)
+    length = StateColumn(DIM, dtype=np.float32)
+    repeats = StateColumn(DIM, dtype=np.int8)
     """Excursions running that were regular, and like the one before."""
 
     @property

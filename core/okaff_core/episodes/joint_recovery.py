@@ -5,7 +5,7 @@ import numpy as np
 from okaff_core.arrays import Flags, Floats, Ints, total
 from okaff_core.baseline.robust_summary import RobustSummary, logarithm, mean_of_present
 from okaff_core.explain import standardise
-from okaff_core.state.stage import DIM, Column, Stage
+from okaff_core.state.stage import DIM, Stage, StateColumn
 
 _POWER_STEPS = 8
 # In the logarithm of a variance: less than this could be the fit's own doing.
@@ -14,9 +14,9 @@ _CLEAR = 1.5
 
 class JointRecovery(Stage):
     prefix = "shape_"
-    weights = Column(DIM)
+    weights = StateColumn(DIM)
     """The sum of channels whose variance changed most."""
-    variances = Column(2)
+    variances = StateColumn(2)
     """Their logarithms, at home and away."""
 
     def find(self, window: RobustSummary, lengths: Ints, streams: Flags) -> None:

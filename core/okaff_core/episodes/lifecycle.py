@@ -13,28 +13,28 @@ from okaff_core.engine.rule import Finding
 from okaff_core.episodes.excursions import Excursions
 from okaff_core.results import KINDS, SEVERITIES, Episode, Phase
 from okaff_core.state.history import History
-from okaff_core.state.stage import Column, Stage
+from okaff_core.state.stage import Stage, StateColumn
 
 _CLOSED = -1
 
 
 class Episodes(Stage):
     prefix = "episode_"
-    index = Column(dtype=np.int64, initial=_CLOSED)
+    index = StateColumn(dtype=np.int64, initial=_CLOSED)
     """That of the alarm that opened it."""
-    time = Column(initial=np.nan)
-    kind = Column(dtype=np.int8)
-    severity = Column(dtype=np.int8)
-    size = Column(dtype=np.float32)
+    time = StateColumn(initial=np.nan)
+    kind = StateColumn(dtype=np.int8)
+    severity = StateColumn(dtype=np.int8)
+    size = StateColumn(dtype=np.float32)
     """The largest that has been told."""
-    worsenings = Column(dtype=np.int32)
-    occurrences = Column(len(KINDS), dtype=np.int32)
-    told = Column(dtype=np.int64, initial=-1)
+    worsenings = StateColumn(dtype=np.int32)
+    occurrences = StateColumn(len(KINDS), dtype=np.int32)
+    told = StateColumn(dtype=np.int64, initial=-1)
     """The recorded readings at the latest alarm."""
-    lasted = Column()
+    lasted = StateColumn()
     """As a share of the time after which it is accepted."""
-    seconds = Column(initial=np.nan)
-    counted = Column(dtype=np.int64)
+    seconds = StateColumn(initial=np.nan)
+    counted = StateColumn(dtype=np.int64)
     """The time, and the recorded readings, up to which that has been counted."""
 
     @property

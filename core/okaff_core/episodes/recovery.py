@@ -21,21 +21,21 @@ from okaff_core.detectors.change_dating import readings_since
 from okaff_core.detectors.multi_scale_range import MultiScaleRange
 from okaff_core.detectors.standstill import Standstill
 from okaff_core.episodes.excursions import Excursions
-from okaff_core.state.stage import DIM, Column, Stage
+from okaff_core.state.stage import DIM, Stage, StateColumn
 
 _REVERSED = np.array([LEVEL_DOWN, LEVEL_UP, SPREAD_DOWN, SPREAD_UP, SPREAD_UP, SHAPE])
 
 
 class RecoveryEvidence(Stage):
     prefix = "recovery_"
-    evidence = Column(DIM, dtype=np.float32)
+    evidence = StateColumn(DIM, dtype=np.float32)
     """Blocks that looked like home, less a setback for each that did not."""
-    needed = Column(DIM, dtype=np.float32)
-    since = Column(DIM, dtype=np.int64)
+    needed = StateColumn(DIM, dtype=np.float32)
+    since = StateColumn(DIM, dtype=np.int64)
     """The stream's recorded readings as the latest change began. Earlier ones are no evidence."""
-    peak = Column(DIM)
+    peak = StateColumn(DIM)
     """The greatest distance from home."""
-    crossings = Column(DIM, dtype=np.int32)
+    crossings = StateColumn(DIM, dtype=np.int32)
     """How often the channel had crossed its range when it left."""
 
     def leave(

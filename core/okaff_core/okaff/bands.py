@@ -10,6 +10,7 @@ from okaff_core.okaff.theory import anytime_bound
 from okaff_core.state.table import Field, State
 
 BURN_IN_RATE = 0.1
+"""During the burn-in the band follows the statistic at this rate, so that it settles in time."""
 
 BAND_FIELDS = {
     # The band is its centre, plus or minus L times its unit.

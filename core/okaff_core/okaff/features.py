@@ -8,9 +8,10 @@ import numpy as np
 from okaff_core.arrays import Floats, median_of_present
 from okaff_core.engine.run import Run
 
-# In bandwidths. The kernel is zero long before this, and float32 phases stay meaningful.
 FARTHEST = 1e3
+"""Points are clipped to this many bandwidths, where the kernel is 0 and float32 phases hold."""
 _CACHED_PHASES = 2**15
+"""Features are computed for about this many phases at a time, so that they stay in the cache."""
 
 
 def gaussian_frequencies(dim: int, count: int, seed: int) -> Floats:
@@ -31,12 +32,12 @@ def fourier_features(points: Floats, frequencies: Floats) -> Floats:
     return features
 
 
-def features_by_stretch(run: Run, points: Floats, frequencies: Floats) -> Iterator[Floats]:
-    """The features of each stretch, worked out just before they are needed."""
-    stops = [stretch.rows.stop for stretch in run.stretches]
+def features_by_chunk(run: Run, points: Floats, frequencies: Floats) -> Iterator[Floats]:
+    """The features of each chunk, worked out just before they are needed."""
+    stops = [chunk.rows.stop for chunk in run.chunks]
     features: Floats = np.empty(0)
     start = end = 0
-    for _, _, _, rows in run.stretches:
+    for _, _, _, rows in run.chunks:
         if rows.stop > end:
             start, most = rows.start, _CACHED_PHASES // frequencies.shape[1]
             end = max(stops[max(bisect_right(stops, start + most) - 1, 0)], rows.stop)

@@ -13,10 +13,11 @@ import numpy as np
 
 from okaff_core.arrays import Floats
 from okaff_core.engine.run import Run, as_scales
-from okaff_core.state.stage import FEATURES, Column, Stage
+from okaff_core.state.stage import FEATURES, Stage, StateColumn
 
 LEAST_FACTOR = 0.001
 GREATEST_FACTOR = 0.999
+"""The forgetting factor is kept between these two, so that the weights stay finite."""
 LEAST_WEIGHT_SLOPE = 1e-300
 """Stands for 0 in a new stream, where the recursion would divide 0 by it."""
 
@@ -35,22 +36,22 @@ class Trace:
 
 
 class Forgetting(Stage):
-    kernel_mean = Column(FEATURES, dtype=np.float32)
-    kernel_lead = Column(FEATURES, dtype=np.float32)
+    kernel_mean = StateColumn(FEATURES, dtype=np.float32)
+    kernel_lead = StateColumn(FEATURES, dtype=np.float32)
     """M/w and M/w - M'/w', each times sqrt(m)."""
-    weight = Column()
-    weight_slope = Column(initial=LEAST_WEIGHT_SLOPE)
+    weight = StateColumn()
+    weight_slope = StateColumn(initial=LEAST_WEIGHT_SLOPE)
     """w and w'."""
-    forgetting_factor = Column(initial=GREATEST_FACTOR)
-    statistic = Column()
+    forgetting_factor = StateColumn(initial=GREATEST_FACTOR)
+    statistic = StateColumn()
     """Lambda and S."""
 
     def absorb(self, run: Run, features: Iterable[Floats], step_size: float) -> Trace:
-        """Take in the features (rows, 2m) of each stretch, overwriting them."""
+        """Take in the features (rows, 2m) of each chunk, overwriting them."""
         frequency_count = self.kernel_mean.shape[1] // 2
         descent = 2 * step_size / frequency_count
         costs, factors, weights = np.empty((3, len(run.step)))
-        for (streams, steps, _, _), block in zip(run.stretches, features, strict=True):
+        for (streams, steps, _, _), block in zip(run.chunks, features, strict=True):
             mean, lead = self.kernel_mean[streams], self.kernel_lead[streams]
             weight, slope = self.weight[streams], self.weight_slope[streams]
             factor = self.forgetting_factor[streams]

@@ -12,9 +12,11 @@ from okaff_core.engine.bank import Bank
 from okaff_core.engine.batch import checked_values
 
 _CANDIDATES = np.geomspace(1e-3, 1e5, 20_000)
+"""The values of L that are tried. Neighbours differ by about a thousandth."""
 _NEVER = 1e6
-# In multiples of the wanted ARL. A longer run is counted as this long.
+"""The simulation runs with this L, at which no stream alarms and so none restarts."""
 _LONGEST_RUN = 10
+"""Runs are cut off at this many times the wanted ARL, which bounds the time taken."""
 
 
 @dataclass(frozen=True)
@@ -79,7 +81,7 @@ def _gaussian(runs: int, dim: int, rng: np.random.Generator) -> Iterator[Floats]
 def _resampled(
     reference: Floats, runs: int, burn_in: int, rng: np.random.Generator
 ) -> Iterator[Floats]:
-    """Random stretches rather than single rows, to keep the dependence between neighbours."""
+    """Random blocks rather than single rows, to keep the dependence between neighbours."""
     size = len(reference)
     if size < 2 * burn_in:
         raise ValueError(f"the reference has {size} readings, and needs at least {2 * burn_in}")

@@ -4,10 +4,10 @@ import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints, median_of_present, total
 from okaff_core.config import Config
-from okaff_core.engine.batch import Batch
+from okaff_core.engine.batch import SortedBatch
 from okaff_core.engine.rule import Finding, Turn
 from okaff_core.engine.run import Run
-from okaff_core.engine.tiles import tiles
+from okaff_core.engine.working_memory import split_by_memory
 from okaff_core.explain import (
     change_evidence,
     compare_channels,
@@ -20,7 +20,7 @@ from okaff_core.explain import (
 from okaff_core.okaff.bands import BAND_FIELDS, move_band
 from okaff_core.okaff.features import (
     FARTHEST,
-    features_by_stretch,
+    features_by_chunk,
     gaussian_frequencies,
     median_bandwidth,
     squared_distances,
@@ -32,16 +32,17 @@ from okaff_core.state.history import History
 from okaff_core.state.table import Field, State, Table
 
 PAPER_FEATURES = 500
-# The least score outside the band, whose edges belong to it.
+"""The number of random frequencies that the paper uses."""
 _OUTSIDE = np.nextafter(1, 2)
-# After a flat burn-in the band has no width, and float32 rounding alone would leave it.
+"""The least score that fires. A score of exactly 1 is on the band's edge, which is inside."""
 _FLAT_HALF_WIDTH = 2e-4
+"""A constant burn-in gives a band of no width. This much keeps float32 rounding inside it."""
 
 
 class PaperRule:
     """The `gaussian`, `adaptive`, `fixed` and `anytime` rules."""
 
-    buffer_size = 512  # its long rows of features are best left where they are
+    buffer_size = 512  # It is small, so that NumPy does not copy the long rows of features.
     longest_run = 32
 
     def __init__(self, table: Table, frequencies: Floats, config: Config) -> None:
@@ -69,8 +70,8 @@ class PaperRule:
     def cache_bytes(self, lengths: Ints) -> Ints:
         return self._stream_bytes + lengths * (100 + 24 * len(self._frequencies))
 
-    def admit(self, batch: Batch) -> None:
-        """The paper's rules know nothing of time."""
+    def admit(self, batch: SortedBatch) -> None:
+        """The paper's rules do not use times."""
 
     def reach(self, slots: Ints) -> Ints:
         return np.full(len(slots), max(self._config.burn_in, self.longest_run))
@@ -79,8 +80,8 @@ class PaperRule:
         ready = turn.slots[turn.warmed]
         ready = ready[self._table["age"][ready] == self._table["warmup"][ready]]
         # The distances between all pairs of the burn-in outweigh the readings themselves.
-        for tile in tiles(np.full(len(ready), 16 * self._config.burn_in**2)):
-            self._learn(ready[tile])
+        for part in split_by_memory(np.full(len(ready), 16 * self._config.burn_in**2)):
+            self._learn(ready[part])
         return [self._conclude(slot) for slot in turn.slots[turn.fired].tolist()]
 
     def scores(self, slots: Ints) -> Floats:
@@ -90,7 +91,7 @@ class PaperRule:
         """These rules use all of their state under any settings."""
 
     def channels_changed(self, slot: int) -> None:
-        # All that these rules know is of all channels together.
+        # These rules keep no state by channel, so none can carry over.
         self._table.reset(slot, self._table.fields.keys() - {"count", "last_time"})
 
     def expected(self, slot: int, times: Floats) -> tuple[Floats, Floats]:
@@ -101,13 +102,13 @@ class PaperRule:
         return level, spread
 
     def note(self, slots: Ints, run: Run, values: Floats, times: Floats, stopped: Flags) -> None:
-        """Times are nothing to these rules."""
+        """The paper's rules do not use times."""
 
     def accept(self, slot: int) -> bool:
         return False
 
     def episode(self, slot: int) -> None:
-        """Each alarm of the paper's rules stands alone."""
+        """The paper's rules have no episodes."""
 
     def episode_indexes(self) -> Ints:
         return np.full(self._table.size, -1)
@@ -199,7 +200,7 @@ class PaperRule:
         bandwidth: Floats,
     ) -> Floats:
         """Take in points (rows, dim), and return the score at each."""
-        features = features_by_stretch(run, points, self._frequencies)
+        features = features_by_chunk(run, points, self._frequencies)
         trace = forgetting.absorb(run, features, self._config.step_size)
         centres, units = move_band(state, run, trace, age, self._config)
         half_widths = self._half_width(units, run.per_row(bandwidth))

@@ -5,6 +5,7 @@ import numpy as np
 from okaff_core.arrays import Floats, total
 
 ANYTIME_ALPHA = 0.05
+"""The bound's probability that a stream which never changes ever raises an alarm."""
 
 
 def covariance_spectrum(samples: Floats) -> Floats:
@@ -39,6 +40,8 @@ def anytime_bound(weight_powers: Floats, readings: Floats) -> Floats:
     """epsilon_t, from the sums of the weights' 2nd, 3rd and 4th powers (..., 3)."""
     squares, cubes, fourths = np.moveaxis(weight_powers, -1, 0)
     epoch = np.floor(np.log2(readings))
-    price = epoch * np.log(2) + 2 * np.log(epoch + 1) + np.log(2 * np.pi**2 / (3 * ANYTIME_ALPHA))
-    bound: Floats = np.sqrt((16 * squares - 24 * cubes + 9 * fourths) / 2 * price)
+    log_penalty = (
+        epoch * np.log(2) + 2 * np.log(epoch + 1) + np.log(2 * np.pi**2 / (3 * ANYTIME_ALPHA))
+    )
+    bound: Floats = np.sqrt((16 * squares - 24 * cubes + 9 * fourths) / 2 * log_penalty)
     return bound

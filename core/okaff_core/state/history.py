@@ -1,4 +1,4 @@
-"""A ring of each stream's latest readings, to learn from and to date a change in."""
+"""A ring buffer of each stream's latest readings, used to learn and to date a change."""
 
 import math
 
@@ -9,7 +9,9 @@ from okaff_core.engine.run import Run
 from okaff_core.state.table import Field, Table, put_rows
 
 LEAST_LENGTH = 96
+"""The ring holds at least this many readings, within which a change is dated exactly."""
 _BLANKS_WRAP = 2**16
+"""`recent_blanks` wraps round at this count. Only differences between its entries are used."""
 
 
 def history_fields(dim: int, burn_in: int) -> dict[str, Field]:
@@ -21,6 +23,7 @@ def history_fields(dim: int, burn_in: int) -> dict[str, Field]:
         "last_time": Field(initial=math.nan),
         "recent_values": Field((length, dim), initial=math.nan, channel_axis=1),
         "recent_times": Field((length,), initial=math.nan),
+        # How many readings had been left out before each one, which gives back its index.
         "recent_blanks": Field((length,), np.uint16),
     }
 
@@ -44,7 +47,7 @@ class History:
             stream, step = stream[kept], step[kept]
             values, times, indexes = values[kept], times[kept], indexes[kept]
         numbers = recorded[stream] + step
-        # Quicker than a remainder.
+        # This is slot * length + number % length, without NumPy's slow remainder.
         places = numbers + (slots[stream] - numbers // self.length) * self.length
         put_rows(table["recent_values"].reshape(-1, values.shape[1]), places, values)
         table["recent_times"].reshape(-1)[places] = times
@@ -72,9 +75,9 @@ class History:
         return table["recent_times"][slot, places], table["recent_values"][slot, places]
 
     def index_and_time(self, slot: int, back: int) -> tuple[int, float | None]:
-        """Of the reading `back` places before the one just recorded.
+        """The index and time of the reading `back` places before the one just recorded.
 
-        Beyond the ring they are estimates, from the pace of the readings in it.
+        Beyond the ring they are estimates, from the mean interval of the readings in it.
         """
         table = self._table
         last = int(table["recorded"][slot]) - 1

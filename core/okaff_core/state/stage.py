@@ -1,4 +1,8 @@
-"""A stage of a rule declares its columns once, and works on a copy of some streams' rows."""
+"""A stage is one part of a rule, such as a baseline or a detector, with state of its own.
+
+It declares its columns as class attributes. An instance works on a copy of some streams' rows, and
+writes the columns that it used back to the table when its `with` block ends.
+"""
 
 from typing import ClassVar, Self
 
@@ -14,7 +18,7 @@ FEATURES = "features"
 """In a column's shape, the number of Fourier features: two for each frequency."""
 
 
-class Column:
+class StateColumn:
     """One array of a stream's state. Read from a stage, it has a first axis for the streams."""
 
     def __init__(
@@ -40,11 +44,11 @@ class Stage:
     """The rows of the streams in `slots`. Changes reach the table on `save`."""
 
     prefix: ClassVar[str] = ""
-    """Begins the saved names of its columns."""
-    columns: ClassVar[dict[str, Column]]
+    """Begins its columns' names in the table. Saved banks hold these, so they must not change."""
+    columns: ClassVar[dict[str, StateColumn]]
 
     def __init_subclass__(cls) -> None:
-        cls.columns = {name: c for name, c in vars(cls).items() if isinstance(c, Column)}
+        cls.columns = {name: c for name, c in vars(cls).items() if isinstance(c, StateColumn)}
 
     def __init__(self, table: Table, slots: Ints) -> None:
         self.table, self.slots = table, slots

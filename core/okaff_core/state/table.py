@@ -16,6 +16,7 @@ State = dict[str, Array]
 
 
 _MANY_ROWS = 200
+"""From this many rows on, the quicker copy in `put_rows` repays the cost of setting it up."""
 
 
 @dataclass(frozen=True)
@@ -42,8 +43,8 @@ class Table:
         self._views: dict[str, Array] = {}
         for name, field in fields.items():
             self.declare(name, field)
-        self.lodging: object = None
-        """What `lodge` was given, for as long as the rows are another table's too."""
+        self.share: object = None
+        """What `move_into` was given, for as long as the rows are stored in another table."""
 
     def __getitem__(self, name: str) -> Array:
         """A field of every stream, as a view that is valid until the table grows."""
@@ -70,7 +71,7 @@ class Table:
         self.grow(len(keys))
 
     def remove(self, key: Any) -> None:
-        """The last stream moves into its slot."""
+        """Forget a stream. The last stream moves into its slot, so that no slot is empty."""
         slot, moved = self.slots.pop(key), self.keys.pop()
         self.size -= 1
         if slot < self.size:
@@ -90,7 +91,7 @@ class Table:
         return sum(math.prod(column.shape[1:]) * column.itemsize for column in columns)
 
     def grow(self, extra: int) -> None:
-        """Add slots that have no keys, as a table that lends its rows to others does."""
+        """Add slots at their initial values, without giving them keys."""
         first, size = self.size, self.size + extra
         if size > self._capacity:
             # Pages that were never written cost no memory, so the spare room is free.
@@ -98,13 +99,13 @@ class Table:
         self.size = size
         self.reset(slice(first, size), self.fields)
 
-    def lodge(self, host: "Table", room: slice, lodging: object) -> None:
-        """Move the rows into some of the slots of a table with the same fields."""
+    def move_into(self, host: "Table", slots: slice, share: object) -> None:
+        """Store the rows in `slots` of a table with the same fields, until they outgrow those."""
         for name in self.fields:
-            column = host[name][room]
+            column = host[name][slots]
             column[: self.size] = self[name]
             self._columns[name], self._views[name] = column, column[: self.size]
-        self._capacity, self.lodging = room.stop - room.start, lodging
+        self._capacity, self.share = slots.stop - slots.start, share
 
     def reset(self, slots: Ints | slice | int, names: Iterable[str]) -> None:
         for name in names:
@@ -141,7 +142,7 @@ class Table:
                 column[slot] = row
 
     def _reallocate(self, capacity: int) -> None:
-        self._capacity, self.lodging = capacity, None
+        self._capacity, self.share = capacity, None
         for name, column in self._columns.items():
             moved = np.empty((capacity, *column.shape[1:]), column.dtype)
             moved[: self.size] = column[: self.size]

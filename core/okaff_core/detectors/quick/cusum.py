@@ -15,7 +15,7 @@ from okaff_core.arrays import Flags, Floats, Ints, all_set
 from okaff_core.detectors.quick import tuning
 from okaff_core.detectors.quick.scanned import ScannedStage, Setting
 from okaff_core.engine.run import Run
-from okaff_core.state.stage import DIM, Column
+from okaff_core.state.stage import DIM, StateColumn
 from okaff_core.state.table import Field, Table
 
 _TESTS = len(tuning.CHANNEL_CUSUMS)  # the kernel has as many
@@ -38,17 +38,17 @@ class Cusums(ScannedStage):
     Scores are (rows, tests, width), and `usable` is (rows, width).
     """
 
-    sum = Column(_TESTS, DIM, dtype=np.float32)
+    sum = StateColumn(_TESTS, DIM, dtype=np.float32)
     limit = Setting(_TESTS, DIM, dtype=np.float32)
     offset = Setting(_TESTS, DIM, dtype=np.float32)
     """Taken from each score."""
     odds = Setting(_TESTS, DIM, dtype=np.float32)
     count = Setting(DIM, dtype=np.float32)
     """The sum of exp(score), and its number of terms."""
-    new_odds = Column(_TESTS, DIM, dtype=np.float32)
-    new_count = Column(DIM, dtype=np.float32)
+    new_odds = StateColumn(_TESTS, DIM, dtype=np.float32)
+    new_count = StateColumn(DIM, dtype=np.float32)
     """The same since the latest review, dropped if those readings prove to hold a change."""
-    peak = Column(_TESTS, DIM, dtype=np.float32)
+    peak = StateColumn(_TESTS, DIM, dtype=np.float32)
     habit = Setting(_TESTS, DIM, dtype=np.float32)
     reviews = Setting(dtype=np.float32)
     """The highest sum not yet learned from, the mean square of such peaks, and their number."""

@@ -16,7 +16,7 @@ from okaff_core.detectors.quick import tuning
 from okaff_core.detectors.quick.limits import KERNEL_TESTS
 from okaff_core.detectors.quick.scanned import ScannedStage, Setting
 from okaff_core.engine.run import Run
-from okaff_core.state.stage import FEATURES, Column
+from okaff_core.state.stage import FEATURES, StateColumn
 
 DRIFT_UNIT = 2.0**-38
 """Small enough that a drift's square stays within float32 through the longest block."""
@@ -50,14 +50,14 @@ def spread_frequencies(dim: int, count: int | None, seed: int) -> Floats:
 
 
 class Kernel(ScannedStage):
-    feature_drift = Column(FEATURES, dtype=np.float32)
+    feature_drift = StateColumn(FEATURES, dtype=np.float32)
     """The recent gaps' mean, times `DRIFT_UNIT` and the growth since the block began."""
-    kernel_moments = Column(5)
+    kernel_moments = StateColumn(5)
     """The count; sums of the cost, of its square, and of the two drifts' squares."""
     kernel_norms = Setting(4)
     """The cost's mean and standard deviation, and the two drifts' standard deviations."""
     cost_bet = Setting()
-    kernel_rise = Column(len(KERNEL_TESTS), dtype=np.uint16)
+    kernel_rise = StateColumn(len(KERNEL_TESTS), dtype=np.uint16)
     """Readings since each test's sum was zero."""
 
     def measure(

@@ -11,13 +11,13 @@ from okaff_core.arrays import Flags, Floats, Ints, all_set
 from okaff_core.detectors.quick.scanned import ScannedStage
 from okaff_core.engine.run import Run, as_scales
 from okaff_core.okaff.forgetting import GREATEST_FACTOR, LEAST_FACTOR, Forgetting
-from okaff_core.state.stage import FEATURES, Column
+from okaff_core.state.stage import FEATURES, StateColumn
 
 
 class KernelMean(ScannedStage):
-    running_sum = Column(FEATURES, dtype=np.float32)
+    running_sum = StateColumn(FEATURES, dtype=np.float32)
     """M as of the latest review, and the features of every reading since."""
-    running_count = Column(dtype=np.int32)
+    running_count = StateColumn(dtype=np.int32)
     """Those readings."""
 
     def centre(self, run: Run, features: Floats, usable: Flags) -> tuple[Ints, Floats, Floats]:

@@ -16,11 +16,11 @@ from okaff_core.detectors.quick.monitor import Monitor, Setup
 from okaff_core.detectors.quick.relearning import Relearning, describe_steps
 from okaff_core.detectors.quick.repeats import Repeats
 from okaff_core.engine.run import Run
-from okaff_core.engine.tiles import tiles
+from okaff_core.engine.working_memory import split_by_memory
 from okaff_core.explain import Changes
 from okaff_core.results import Threshold
 from okaff_core.state.history import History
-from okaff_core.state.stage import Column, Stage
+from okaff_core.state.stage import Stage, StateColumn
 from okaff_core.state.table import Field, Table
 
 _REFIT_AGES = np.array(tuning.REFIT_AGES)
@@ -37,10 +37,10 @@ class QuickResult:
 
 
 class QuickSchedule(Stage):
-    fitted_age = Column(dtype=np.int64)
-    review_put_off = Column(dtype=np.bool_)
+    fitted_age = StateColumn(dtype=np.int64)
+    review_put_off = StateColumn(dtype=np.bool_)
     """A review is never put off twice running."""
-    lagged = Column(dtype=np.int64, initial=-(2**40))
+    lagged = StateColumn(dtype=np.int64, initial=-(2**40))
     """The recorded readings when a forecast was last found to trail its channel."""
 
 
@@ -74,7 +74,7 @@ class QuickLayer:
         """End the warm-up of these streams, unless it holds a second change."""
         table = self._table
         relearned = slots[(table["age"][slots] <= tuning.RELEARNING) & self._has_changed(slots)]
-        parts = [self._second_steps(tile) for tile in self._tiles(relearned, tuning.RELEARNING)]
+        parts = [self._second_steps(part) for part in self._parts(relearned, tuning.RELEARNING)]
         slots = slots[table["age"][slots] >= table["warmup"][slots]]
         self._fit_at(slots, table["age"][slots])
         found = [part for part in parts if part]
@@ -145,7 +145,7 @@ class QuickLayer:
 
     def conclude(self, slots: Ints) -> QuickResult:
         """Explain why each of these streams has just fired."""
-        return _joined([self._conclude(tile) for tile in self._tiles(slots, self._history.length)])
+        return _joined([self._conclude(part) for part in self._parts(slots, self._history.length)])
 
     def channels_changed(self, slots: Ints) -> None:
         """The kernel's points have other coordinates now, so it is fitted at the next review."""
@@ -174,9 +174,12 @@ class QuickLayer:
     def _monitor(self, slots: Ints) -> Monitor:
         return Monitor(self._table, slots, self._setup)
 
-    def _tiles(self, slots: Ints, steps: int) -> list[Ints]:
+    def _parts(self, slots: Ints, steps: int) -> list[Ints]:
         """The streams in groups that bound the memory for work on so many readings of each."""
-        return [slots[tile] for tile in tiles(np.full(len(slots), steps * self._reading_bytes))]
+        return [
+            slots[part]
+            for part in split_by_memory(np.full(len(slots), steps * self._reading_bytes))
+        ]
 
     def _conclude(self, slots: Ints) -> QuickResult:
         table, monitor = self._table, self._monitor(slots)
@@ -235,8 +238,8 @@ class QuickLayer:
             schedule.fitted_age = ages
         sizes = np.minimum(ages, self._history.length)
         for size in np.unique(sizes):
-            for tile in self._tiles(slots[sizes == size], size):
-                self._fit(tile, int(size))
+            for part in self._parts(slots[sizes == size], size):
+                self._fit(part, int(size))
 
     def _fit(self, slots: Ints, size: int) -> None:
         """Learn everything afresh, by running the latest readings through the tests."""

@@ -19,7 +19,7 @@ from okaff_core.engine.run import Run
 from okaff_core.explain import standardise
 from okaff_core.okaff.features import fourier_features
 from okaff_core.okaff.forgetting import Forgetting
-from okaff_core.state.stage import DIM, Column, Stage
+from okaff_core.state.stage import DIM, Stage, StateColumn
 from okaff_core.state.table import Field, Table
 
 _DISABLING_SLACK = 1e3
@@ -41,13 +41,13 @@ class Setup:
 class Monitor(Stage):
     """Its own columns say which tests are in force. It saves the tests' stages with them."""
 
-    fitted = Column(DIM, dtype=np.bool_)
+    fitted = StateColumn(DIM, dtype=np.bool_)
     """The channel had a value at the latest fit."""
-    tested = Column(DIM, dtype=np.bool_)
+    tested = StateColumn(DIM, dtype=np.bool_)
     """It has had enough values to be tested."""
-    regular = Column(DIM, dtype=np.bool_)
+    regular = StateColumn(DIM, dtype=np.bool_)
     """It is present often enough to be part of the kernel's points."""
-    kernel_tested = Column(dtype=np.bool_)
+    kernel_tested = StateColumn(dtype=np.bool_)
 
     def __init__(self, table: Table, slots: Ints, setup: Setup) -> None:
         super().__init__(table, slots)

@@ -6,14 +6,14 @@ from okaff_core.arrays import Flags, Floats, Ints
 from okaff_core.baseline.forecast import Forecast
 from okaff_core.detectors.quick import tuning
 from okaff_core.explain import CLEAR_EVIDENCE, Changes, compare_channels, summarise
-from okaff_core.state.stage import DIM, Column, Stage
+from okaff_core.state.stage import DIM, Stage, StateColumn
 
 
 class Relearning(Stage):
-    kept = Column(DIM, dtype=np.bool_)
-    untouched = Column(DIM, dtype=np.bool_)
+    kept = StateColumn(DIM, dtype=np.bool_)
+    untouched = StateColumn(DIM, dtype=np.bool_)
     """Channels that keep what they have learned if it still fits, and those that do regardless."""
-    false_starts = Column(dtype=np.float32)
+    false_starts = StateColumn(dtype=np.float32)
     """A count of alarms that fades as the stream holds still."""
 
     def choose_kept(self, forecast: Forecast, named: Flags, calm: Flags) -> None:

@@ -7,16 +7,16 @@ from okaff_core.baseline.forecast import Forecast
 from okaff_core.detectors.quick import tuning
 from okaff_core.detectors.quick.scanned import ScannedStage, Setting
 from okaff_core.engine.run import Run
-from okaff_core.state.stage import DIM, Column
+from okaff_core.state.stage import DIM, StateColumn
 
 
 class Repeats(ScannedStage):
-    previous = Column(DIM, initial=np.nan)
-    repeats = Column(DIM, dtype=np.float32)
+    previous = StateColumn(DIM, initial=np.nan)
+    repeats = StateColumn(DIM, dtype=np.float32)
     """In the current streak."""
-    past_repeats = Column(DIM, dtype=np.float32)
-    past_runs = Column(DIM, dtype=np.float32)
-    longest_run = Column(DIM, dtype=np.float32)
+    past_repeats = StateColumn(DIM, dtype=np.float32)
+    past_runs = StateColumn(DIM, dtype=np.float32)
+    longest_run = StateColumn(DIM, dtype=np.float32)
     """Of the finished streaks: all repeats, how many had any, and the most in one."""
     repeat_limit = Setting(DIM, dtype=np.float32, initial=np.inf)
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from okaff_core.arrays import Array
-from okaff_core.state.stage import Column, Stage
+from okaff_core.state.stage import Stage, StateColumn
 
 
-class Setting(Column):
+class Setting(StateColumn):
     """A column that a scan may read, but never changes."""
 
 
@@ -16,7 +16,7 @@ def moved(*stages: Stage) -> dict[str, Array]:
         column.name: rows
         for stage in stages
         for attribute, rows in vars(stage).items()
-        if type(column := stage.columns.get(attribute)) is Column
+        if type(column := stage.columns.get(attribute)) is StateColumn
     }
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from math import inf
 
-from okaff_core.engine.pool import Update, is_lodged, lodge_together, update_together
+from okaff_core.engine.pool import Update, has_shared_storage, share_storage, update_together
 from okaff_service.runtime.delivery.partition import OwnedPartition
 
 logger = logging.getLogger(__name__)
@@ -40,7 +40,7 @@ class Pool:
             self._lodged_at = now
             with _locked(partitions):
                 banks = (bank for p in partitions for bank in p.processor.streams.banks.values())
-                lodge_together(banks, _MOST_LODGED_BYTES)
+                share_storage(banks, _MOST_LODGED_BYTES)
 
     def admit(self, partition: OwnedPartition) -> bool:
         """Whether its next piece is a call of the detector that now waits here."""
@@ -48,7 +48,7 @@ class Pool:
         if begun is None or (update := begun.update) is None:
             return False
         channels = update.streams * update.bank.dim
-        most = _FULL_CHANNELS if is_lodged(update.bank) else _MOST_COPIED_CHANNELS
+        most = _FULL_CHANNELS if has_shared_storage(update.bank) else _MOST_COPIED_CHANNELS
         if channels > most or update.values.size > _FULL_VALUES:
             return False
         self._members.append((partition, update))

@@ -1,8 +1,9 @@
 """Takes a batch through a rule: many streams side by side, each in its own order.
 
-Each stream's readings are cut into runs that end with its warm-up, and wherever the rule asks; one
-that held an alarm is done again, as far as that. Those points depend on the stream alone, so the
-batching cannot move them.
+The streams advance in *turns*. In each, a stream takes readings up to the end of its warm-up, the
+next point at which the rule asks to stop, or its first alarm, and then the rule *settles* it: it
+learns, and explains any alarm. Those points depend on the stream alone, so the way in which
+readings are split into batches cannot move them.
 """
 
 import math
@@ -12,16 +13,16 @@ from typing import Any
 import numpy as np
 
 from okaff_core.arrays import Flags, Ints, all_set, any_of, some
-from okaff_core.engine.batch import Batch
+from okaff_core.engine.batch import SortedBatch
 from okaff_core.engine.rule import Finding, Rule, Turn
 from okaff_core.engine.run import Run, lone_run
-from okaff_core.engine.tiles import tiles
+from okaff_core.engine.working_memory import split_by_memory
 from okaff_core.results import REASONS, Alarm, Reason, Withheld
 from okaff_core.state.history import History
 from okaff_core.state.table import Table
 
 
-class Sweep:
+class BatchPass:
     """One batch on its way through the rule. What raises no alarm is added to `withheld`."""
 
     def __init__(
@@ -32,7 +33,7 @@ class Sweep:
         self._withheld: list[Withheld] = []
         self._wanted = withheld
 
-    def run(self, batch: Batch) -> list[Alarm]:
+    def run(self, batch: SortedBatch) -> list[Alarm]:
         table = self._table
         table["last_time"][batch.slots] = batch.times[batch.ends - 1]
         with np.errstate(under="ignore"):
@@ -47,8 +48,8 @@ class Sweep:
             self._wanted += sorted(self._withheld, key=lambda withheld: withheld.row)
         return sorted(self._alarms, key=lambda alarm: alarm.row)
 
-    def _admit(self, batch: Batch) -> None:
-        """Keep the readings that are evidence. The others are only counted."""
+    def _admit(self, batch: SortedBatch) -> None:
+        """Drop the readings that have no value, or that the rule leaves out. They still count."""
         if some(np.isnan(batch.values[:, 0])):
             batch = batch.only(any_of(~np.isnan(batch.values)))
         self._stops: Flags = np.zeros(len(batch.rows), np.bool_)
@@ -64,7 +65,7 @@ class Sweep:
         self._stop_places = np.concatenate((self._stops, [True])).nonzero()[0]
 
     def _take_turn(self, streams: Ints) -> None:
-        """Move each stream up to its next point of rest."""
+        """Advance each stream to the next point at which it must be settled, and settle it."""
         table, slots, first = self._table, self._batch.slots[streams], self._next[streams]
         until_stop = self._stop_places[self._stop_places.searchsorted(first)] + 1
         lengths = np.minimum(self._batch.ends[streams], until_stop) - first
@@ -100,16 +101,16 @@ class Sweep:
             self._fired[members] = firing < run.lengths
 
     def _runs(self, streams: Ints, lengths: Ints) -> Iterator[tuple[Ints, Run, Ints]]:
-        """Tile by tile: some of the streams, their run, and its places in the batch."""
+        """The streams in parts that fit the cache, each with its run and its places in the batch."""
         if len(streams) == 1:
             run = lone_run(lengths.item())
             yield streams, run, self._next[streams] + run.step
             return
-        # No warm-up is too long for int16, which NumPy sorts in one pass.
+        # NumPy sorts int16 in linear time, and no run is too long for it.
         longest_first = (-lengths).astype(np.int16).argsort(kind="stable")
         streams, lengths = streams[longest_first], lengths[longest_first]
-        for tile in tiles(self._rule.cache_bytes(lengths)):
-            members, run = streams[tile], Run(lengths[tile])
+        for part in split_by_memory(self._rule.cache_bytes(lengths)):
+            members, run = streams[part], Run(lengths[part])
             yield members, run, run.per_row(self._next[members]) + run.step
 
     def _record(self, streams: Ints, run: Run, places: Ints) -> None:
@@ -120,7 +121,7 @@ class Sweep:
         self._table["age"][slots] += run.lengths
         self._next[streams] += run.lengths
 
-    def _leave_out(self, batch: Batch, places: Ints, reason: Reason) -> None:
+    def _leave_out(self, batch: SortedBatch, places: Ints, reason: Reason) -> None:
         slots = batch.slots[batch.ends.searchsorted(places, side="right")]
         np.add.at(self._table["withheld"][:, REASONS.index(reason)], slots, 1)
         if self._wanted is not None:
