@@ -154,3 +154,5 @@ class Overview:
     in_episode: Flags = field(default_factory=lambda: np.zeros(0, np.bool_))
     withheld: Ints = field(default_factory=lambda: np.zeros((0, len(REASONS)), np.int64))
     """A count for each stream and each of `REASONS`."""
+    restarted: Flags = field(default_factory=lambda: np.zeros(0, np.bool_))
+    """The stream has begun to learn again since its first reading, as it does after a change."""

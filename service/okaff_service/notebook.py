@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 from okaff_service.errors import UsageError
 from okaff_service.events import AlarmEvent
 from okaff_service.ingest.files.options import DECIMAL_MARKS, FileOptions, Remarks, Unreadable
+from okaff_service.ingest.files.row_times import look_for_times
 from okaff_service.ingest.files.tables.table import SEVERAL_SENSORS
-from okaff_service.ingest.files.untimed import look_for_times
 from okaff_service.outputs.preview.alarm_rows import ALARM_COLUMNS, alarm_row
 from okaff_service.outputs.preview.preview import OUT_OF_ORDER, Preview, take_batch
 from okaff_service.settings import Settings, load_settings
@@ -17,9 +17,9 @@ from okaff_service.settings import Settings, load_settings
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
-# Nobody sees the notes unasked, so those that put the result in doubt are warnings too.
+# Notes that begin so put the result in doubt. They are warnings too, since few read `attrs`.
 _DOUBTS = ("frame, row", "No column", SEVERAL_SENSORS, OUT_OF_ORDER)
-# Stated, so that a frame of no alarms has them too.
+# The columns' types are stated, so that a result with no alarms has them too.
 _TYPES = {
     **dict.fromkeys(("detected_at", "changed_at"), "datetime64[us, UTC]"),
     **dict.fromkeys(("index", "change_index", "row", "occurrence"), "int64"),

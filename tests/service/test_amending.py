@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pytest
 
-from okaff_service.cli.reloading import Reloader
+from okaff_service.cli.serve import Reloader
 from okaff_service.runtime.delivery.commands import InDoubt, NotApplied, UnknownStream
 from okaff_service.settings import load_settings
 from tests.support.halfway import lineage

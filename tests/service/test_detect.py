@@ -79,6 +79,14 @@ def test_a_file_with_no_header_loses_no_row(detect):
     assert "could not alarm: 1" in notes
 
 
+@pytest.mark.parametrize("rows", [405, 410, 415])
+def test_a_stream_that_is_learning_again_is_not_said_to_have_ended_in_its_warm_up(detect, rows):
+    content = "\n".join(table().splitlines()[: rows + 1])
+    _, output, notes = detect(content, "--min-change", "50")
+    assert (output, "Withheld: 1 min_change." in notes) == ("", True)
+    assert "could not alarm" not in notes
+
+
 def test_an_unreadable_row_is_named_and_the_rest_are_read(detect):
     status, output, notes = detect(table() + "\n1700000999,broken")
     assert status == 0

@@ -1,19 +1,19 @@
 """Parquet and .xlsx give the readings of the same table as CSV."""
 
 import gzip
+import json
+import subprocess
 import sys
 import zipfile
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
-import numpy as np
 import pytest
 
 from okaff_service.cli.main import main
 from okaff_service.errors import UsageError
 from okaff_service.ingest import Decoder, DecodingSettings
-from okaff_service.ingest.files import FileOptions, FileReader, periods
-from okaff_service.ingest.files.options import Unreadable
+from okaff_service.ingest.files import FileOptions, FileReader
 
 openpyxl = pytest.importorskip("openpyxl")
 arrow = pytest.importorskip("pyarrow")
@@ -133,13 +133,36 @@ def test_periods_are_dated_by_their_start(tmp_path, freq):
     assert [reading[1:3] for reading in read(path)] == starts
 
 
-def test_periods_need_no_pandas():
-    notes = {"ARROW:extension:name": "pandas.period", "ARROW:extension:metadata": '{"freq": "H"}'}
-    field = arrow.field("when", "int64", metadata=notes)
-    assert periods.frequency_of(field) == "H"
-    assert periods.starts(np.array([475_080]), "H").tolist() == [TIMES[0]]
-    with pytest.raises(Unreadable, match="unknown frequency C"):
-        periods.starts(np.array([1]), "C")
+WITHOUT_PANDAS = """
+import sys
+from pathlib import Path
+
+class NoPandas:
+    def find_spec(self, name, *_):
+        if name == "pandas":
+            raise ModuleNotFoundError(name)
+
+sys.meta_path.insert(0, NoPandas())
+from okaff_service.ingest.files import read_records
+print(next(read_records(Path(sys.argv[1])))[3].decode())
+"""
+
+
+def test_periods_need_no_pandas(tmp_path):
+    def read_without_pandas(frequency):
+        notes = {
+            "ARROW:extension:name": "pandas.period",
+            "ARROW:extension:metadata": json.dumps({"freq": frequency}),
+        }
+        schema = arrow.schema([arrow.field("when", "int64", metadata=notes), ("flow", "float64")])
+        table = arrow.table({"when": [475_080], "flow": [1.5]}, schema)
+        parquet.write_table(table, path := tmp_path / "pump.parquet")
+        command = [sys.executable, "-c", WITHOUT_PANDAS, path]
+        return subprocess.run(command, capture_output=True, text=True)
+
+    message = json.loads(read_without_pandas("H").stdout)
+    assert message == {"flow": 1.5, "ts": TIMES[0].replace(tzinfo=UTC).timestamp() * 1e3}
+    assert "unknown frequency C" in read_without_pandas("C").stderr
 
 
 DAY_PARTS = {

@@ -165,6 +165,7 @@ class Bank:
             last_time=table["last_time"].copy(),
             in_episode=self._rule.episode_indexes() >= 0,
             withheld=table["withheld"].copy(),
+            restarted=table["recorded"] > table["age"],
         )
 
     def add(self, key: Hashable, count: int = 0) -> None:

@@ -101,7 +101,7 @@ class BatchPass:
             self._fired[members] = firing < run.lengths
 
     def _runs(self, streams: Ints, lengths: Ints) -> Iterator[tuple[Ints, Run, Ints]]:
-        """The streams in parts that fit the cache, each with its run and its places in the batch."""
+        """The streams in parts that fit the cache, each with its run and places in the batch."""
         if len(streams) == 1:
             run = lone_run(lengths.item())
             yield streams, run, self._next[streams] + run.step

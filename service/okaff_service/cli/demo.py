@@ -56,7 +56,7 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     deadline = time.monotonic() + arguments.duration
     stop_requested = watch_for_stop()
-    # A URL from a variable or a file is a real site's, whose on-call wants no simulated faults.
+    # Only the flag counts. A URL from a variable or a file would page a real site's on-call.
     chosen = file_settings_from(
         arguments, alertmanager_url=getattr(arguments, "alertmanager_url", ())
     )
@@ -75,7 +75,7 @@ def run(arguments: Namespace) -> None:
         broker.ensure(topic)
 
     with TemporaryDirectory(prefix="okaff-demo-") as state_dir:
-        settings = _aimed_at(broker, chosen, Path(state_dir))
+        settings = _for_embedded_broker(broker, chosen, Path(state_dir))
         note(f"Page    {http.url}/")
         note(f"API     {http.url}/episodes")
         note(f"Broker  {broker.address}, topics {settings.input_topic} and {settings.alarm_topic}")
@@ -101,7 +101,7 @@ def _show(
             alarms = follower.poll(0)
             for alarm in alarms:
                 print_alarm(alarm, output_format)
-            # The broker forgets old records, so nothing is sent until the last lot has been read.
+            # The broker forgets old records, so nothing is sent until the last batch has been read.
             if worker.problem() or sum(p.next_offset for p in worker.loaded()) < sender.delivered:
                 continue
             if not feed.finished:
@@ -114,8 +114,8 @@ def _show(
                 announced = True
 
 
-def _aimed_at(broker: EmbeddedBroker, chosen: Settings, state_dir: Path) -> Settings:
-    """Whatever is set for a real cluster, its address and credentials above all, is put aside."""
+def _for_embedded_broker(broker: EmbeddedBroker, chosen: Settings, state_dir: Path) -> Settings:
+    """Override whatever is set for a real cluster, above all its address and credentials."""
     own = {
         "bootstrap_servers": broker.address,
         # Under a real group's name, it would resolve that group's alerts.

@@ -1,23 +1,38 @@
 """Show the alarms that a file's readings would have raised, with no broker."""
 
+import json
 from argparse import ArgumentParser, Namespace
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryFile
 
-from okaff_service.cli.compare import compare
 from okaff_service.cli.flags import add_file_flags, add_settings, file_reader, file_settings_from
-from okaff_service.cli.terminal import AlarmPrinter, add_format_flag, note, progress_bar
+from okaff_service.cli.terminal import (
+    AlarmPrinter,
+    add_format_flag,
+    csv_line,
+    note,
+    printable,
+    progress_bar,
+)
 from okaff_service.errors import UsageError
 from okaff_service.events import AlarmEvent, Event
 from okaff_service.heap import seldom_collecting
 from okaff_service.ingest import DecodingSettings
-from okaff_service.ingest.files.untimed import look_for_times
-from okaff_service.outputs.preview.preview import Preview, take_batch
+from okaff_service.ingest.files import FileReader
+from okaff_service.ingest.files.options import Remarks
+from okaff_service.ingest.files.row_times import look_for_times
+from okaff_service.outputs.preview.preview import Preview, rounded, take_batch
 from okaff_service.outputs.report import Recording, render_page
 from okaff_service.pipeline import DetectorSettings, Outcome
 from okaff_service.pipeline.alerts.withheld import WithheldFinding
 from okaff_service.records import Record
+from okaff_service.settings import Settings
+
+_HEADINGS = ("arl", "alarms", "episodes", "streams that alarm", "alarms a stream-day", "noisiest")
+
+Figures = dict[str, float | str | None]
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -25,7 +40,7 @@ def configure(parser: ArgumentParser) -> None:
         "file",
         type=Path,
         metavar="FILE",
-        help="CSV, TSV, JSON, line protocol, Parquet or .xlsx, plain or gzip; - for stdin.",
+        help="CSV, TSV, JSON, line protocol, Parquet or .xlsx, compressed or not; - for stdin.",
     )
     add_format_flag(parser, with_csv=True)
     parser.add_argument(
@@ -55,7 +70,7 @@ def run(arguments: Namespace) -> None:
     if len(choices) > 1:
         if arguments.report or arguments.show_withheld:
             raise UsageError("--report and --show-withheld need one value of --arl")
-        compare(file_reader(arguments, settings, note), choices, arguments.format)
+        _compare(file_reader(arguments, settings, note), choices, arguments.format)
         return
     if arguments.report:
         _check_report_path(arguments.report, arguments.file)
@@ -120,7 +135,7 @@ def _print(batch: list[Record], outcome: Outcome, printer: AlarmPrinter, withhel
 
 
 def _check_report_path(report: Path, source: Path) -> None:
-    """Before the run, which may be long."""
+    """Refuse a bad path before the run, which may be long."""
     if report.is_dir() or not report.parent.is_dir():
         why = "it is a folder" if report.is_dir() else "there is no such folder"
         raise UsageError(f"cannot write {report}: {why}")
@@ -134,3 +149,55 @@ def _write_report(path: Path, page: str) -> None:
     except OSError as error:
         raise UsageError(f"cannot write {path}: {error.strerror}") from None
     note(f"Wrote {path}")
+
+
+def _compare(file: FileReader, choices: Sequence[Settings], output_format: str) -> None:
+    """Print a row for each value of `--arl`. The file may be a pipe, so it is read only once."""
+    with progress_bar(file.size_bytes()) as advance:
+        timed, records = look_for_times(file.records(advance), choices[0])
+        # Every run finds the same bad rows, so only the first tells of them.
+        remarks = [file.remarks, *(Remarks(file.name, lambda _: None) for _ in choices[1:])]
+        previews = [Preview(c, timed, r) for c, r in zip(choices, remarks, strict=True)]
+        while batch := take_batch(records, previews[0].batch_rows()):
+            for preview in previews:
+                preview.process(batch)
+    if not previews[0].totals["readings"]:
+        raise UsageError(f"{file.name} has no readings")
+    note(f"With arl {choices[0].arl:,.15g}:")
+    for text in previews[0].closing_notes():
+        note(text)
+    if own := [table.match for table in choices[0].streams if table.arl is not None]:
+        note(f"These streams keep the arl of their [[streams]] table: {', '.join(own)}")
+    rows = [_figures(c, preview) for c, preview in zip(choices, previews, strict=True)]
+    if output_format == "jsonl":
+        lines = [json.dumps(row) for row in rows]
+    elif output_format == "csv":
+        lines = [csv_line(rows[0]), *(csv_line(row.values()) for row in rows)]
+    else:
+        lines = list(_table(rows))
+    print(*lines, sep="\n", flush=True)
+
+
+def _figures(settings: Settings, preview: Preview) -> Figures:
+    counts = preview.counts
+    return {
+        "arl": settings.arl,
+        "alarms": counts.alarms.total(),
+        "episodes": counts.episodes,
+        "streams_with_alarms": len(counts.alarms),
+        "alarms_per_stream_day": counts.per_stream_day(),
+        "noisiest_stream": next((name for name, _ in counts.noisiest(1)), None),
+    }
+
+
+def _table(rows: list[Figures]) -> Iterator[str]:
+    cells = [list(_HEADINGS), *(list(map(_cell, row.values())) for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    for *numbers, name in cells:
+        yield "  ".join([*map(str.rjust, numbers, widths), name])
+
+
+def _cell(value: float | str | None) -> str:
+    if value is None:
+        return "-"
+    return printable(value) if isinstance(value, str) else rounded(value)

@@ -43,7 +43,11 @@ def add_settings(
             if name not in without and name not in _TOML_ONLY:
                 flags = [*_SHORT_FLAGS.get(name, []), "--" + name.replace("_", "-")]
                 section.add_argument(
-                    *flags, dest=name, default=SUPPRESS, help=_help(field), **_form(name, field)
+                    *flags,
+                    dest=name,
+                    default=SUPPRESS,
+                    help=_help(field),
+                    **_argument_options(name, field),
                 )
 
 
@@ -120,7 +124,7 @@ def _encoding(name: str) -> str:
     return name
 
 
-def _form(name: str, field: FieldInfo) -> dict[str, Any]:
+def _argument_options(name: str, field: FieldInfo) -> dict[str, Any]:
     if name == "kafka":
         return {"action": "append", "type": _property, "metavar": "NAME=VALUE"}
     if name == "input_topic":

@@ -16,7 +16,8 @@ from okaff_service.cli.terminal import printable
 from okaff_service.errors import ServiceError, UsageError
 from okaff_service.ingest import DecoderUnavailable, DecodingSettings, RegistrySettings
 from okaff_service.ingest.files.messages import TIME_FIELD
-from okaff_service.ingest.files.untimed import look_for_times
+from okaff_service.ingest.files.reader import uncompressed_name
+from okaff_service.ingest.files.row_times import look_for_times
 from okaff_service.inspection import Sign
 from okaff_service.inspection.inspection import Inspection
 from okaff_service.outputs.preview.preview import take_batch
@@ -28,6 +29,7 @@ from okaff_service.runtime.kafka.schema_registry import connect_registry
 from okaff_service.runtime.kafka.settings import ClusterSettings
 
 _TIMEOUT_S = 30.0
+"""Sampling stops after this many seconds, so that a slow broker cannot hang the command."""
 _TOPICS = re.compile(r"\^.*|[\w.,-]+", re.ASCII)
 _FILE_ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".jsonl", ".ndjson", ".lp", ".parquet", ".xlsx")
 
@@ -62,8 +64,8 @@ def run(arguments: Namespace) -> None:
 def _is_file(source: str | None) -> bool:
     if source is None:
         return False
-    is_named_so = source.lower().removesuffix(".gz").endswith(_FILE_ENDINGS)
-    return source == "-" or is_named_so or not _TOPICS.fullmatch(source) or Path(source).is_file()
+    has_ending = uncompressed_name(source).suffix.lower() in _FILE_ENDINGS
+    return source == "-" or has_ending or not _TOPICS.fullmatch(source) or Path(source).is_file()
 
 
 def _of_file(arguments: Namespace) -> Iterator[str]:
@@ -76,7 +78,8 @@ def _of_file(arguments: Namespace) -> Iterator[str]:
     config = PipelineConfig.from_settings(settings if timed else settings.untimed())
     signs = [Sign("table", text, own) for text, own in file.remarks.suggested.items()]
     inspection = Inspection(file.name, config, [first], file.remarks.is_table)
-    notes = [text for text in notes if not text.startswith(TIME_FIELD)]  # the inspection tells
+    # The inspection has a line of its own on the time field.
+    notes = [text for text in notes if not text.startswith(TIME_FIELD)]
     yield from inspection.lines("the rows are only counted", notes, signs)
 
 

@@ -20,6 +20,11 @@ COMMANDS = (
     *("serve", "demo", "inspect", "detect", "send", "simulate", "alarms"),
     *("accept", "reset", "calibrate", "checkpoints", "prune"),
 )
+# These two share the module `stream_actions`, so their help is here.
+_STREAM_ACTIONS = {
+    "accept": "Take streams' present behaviour as normal, which ends their open episodes.",
+    "reset": "Make streams forget what they have learned, and warm up again.",
+}
 
 
 def build_parser(names: Sequence[str] = COMMANDS) -> ArgumentParser:
@@ -31,11 +36,11 @@ def build_parser(names: Sequence[str] = COMMANDS) -> ArgumentParser:
     parser.add_argument("--version", action="version", version=version("okaff-service"))
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for name in names:
-        module = import_module(f"{__package__}.{name}")
-        command = commands.add_parser(
-            name, help=module.__doc__, description=module.__doc__, allow_abbrev=False
-        )
-        command.set_defaults(run=module.run, verbosity=logging.WARNING)
+        module_name = "stream_actions" if name in _STREAM_ACTIONS else name
+        module = import_module(f"{__package__}.{module_name}")
+        summary = _STREAM_ACTIONS.get(name, module.__doc__)
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command.set_defaults(command=name, run=module.run, verbosity=logging.WARNING)
         module.configure(command)
     return parser
 
@@ -55,7 +60,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return 130
     except BrokenPipeError:
-        _drop_output()  # its reader has gone, as `head` does
+        _drop_output()  # The reader has closed the pipe, as `head` does.
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
             raise
@@ -66,5 +71,5 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _drop_output() -> None:
-    """Or Python would try to write the rest as it exits, and complain again."""
+    """Discard unwritten output, which Python would try to flush as it exits, and fail again."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -65,7 +65,7 @@ def run(arguments: Namespace) -> None:
 
 
 def _check_whole(file: FileReader, path: Path) -> None:
-    """After a failure halfway, sending the mended file would repeat its first readings."""
+    """Read the whole file first: after a failure halfway, a second try would repeat readings."""
     can_be_read_twice = file.size_bytes() is not None or not (path.exists() or str(path) == "-")
     if can_be_read_twice and not sum(1 for _ in file.records()):
         raise UsageError(f"{path} has no rows")

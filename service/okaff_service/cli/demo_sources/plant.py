@@ -30,7 +30,7 @@ _LINES = ("north", "south", "east", "west")
 
 
 @dataclass(frozen=True)
-class Fault:
+class SimulatedFault:
     """Moves a channel by `shift` spreads, and multiplies its noise by `noise`."""
 
     channel: str
@@ -59,7 +59,7 @@ class Plant:
         }
         self._next_sensor = cycle(self._sensors)
         self._next_kind = cycle(_FAULT_KINDS)
-        self._faults: dict[str, Fault] = {}
+        self._faults: dict[str, SimulatedFault] = {}
         self._building = Building(start_s, seed)
         self._utilities = Utilities(seed)
 
@@ -82,7 +82,7 @@ class Plant:
         sensor = next(self._next_sensor)
         channels = list(self._sensors[sensor])
         channel = channels[self._random.integers(len(channels))]
-        self._faults[sensor] = Fault(channel, tick + _FAULT_TICKS, *next(self._next_kind))
+        self._faults[sensor] = SimulatedFault(channel, tick + _FAULT_TICKS, *next(self._next_kind))
 
     def _reading(self, sensor: str, tick: int) -> dict[str, float]:
         values, fault = {}, self._faults.get(sensor)

@@ -6,9 +6,10 @@ from okaff_service.cli.demo_sources import KeyAndValue
 from okaff_service.errors import UsageError
 from okaff_service.ingest import DecodingSettings
 from okaff_service.ingest.files import FileReader
-from okaff_service.ingest.files.untimed import look_for_times
+from okaff_service.ingest.files.row_times import look_for_times
 
 _BYTES_AT_ONCE = 50_000
+"""Rows are sent this many bytes at a time, since the embedded broker drops old records."""
 
 
 class Replay:

@@ -7,17 +7,19 @@ import pandas as pd
 
 from okaff_service.ingest import DecodingSettings
 from okaff_service.ingest.files.options import FileOptions, Remarks, Unreadable
-from okaff_service.ingest.files.row_order import oldest_first
+from okaff_service.ingest.files.row_times import oldest_first
 from okaff_service.ingest.files.tables.cells import typed_rows
 from okaff_service.ingest.files.tables.layout import Header, column_names
-from okaff_service.ingest.files.tables.table import Table
+from okaff_service.ingest.files.tables.table import TableReader
 from okaff_service.ingest.roles import usual_time_name
 from okaff_service.records import Record
 
 _CELLS_AT_ONCE = 200_000
-_LEAST_EPOCH_S = 1e9  # smaller whole numbers in an index are taken to count rows
+"""Rows are converted about this many cells at a time, which bounds the memory."""
+_LEAST_EPOCH_S = 1e9
+"""Whole numbers in an index count seconds since 1970 from here on. Smaller ones count rows."""
 
-Column = tuple[str, pd.Series]
+NamedColumn = tuple[str, pd.Series]
 
 
 class FrameReader:
@@ -30,19 +32,19 @@ class FrameReader:
         self._columns = [*self._from_index(frame.index, own, settings), *own]
 
     def records(self, settings: DecodingSettings, options: FileOptions) -> Iterator[Record]:
-        """As a file's, but that the offset is the row's position. Raises `Unreadable`."""
+        """As `FileReader.records`, with the row's position as its offset. Raises `Unreadable`."""
         if not self._columns:
             raise Unreadable("it has no columns")
         header = Header(column_names([name for name, _ in self._columns]), 0)
-        table = Table(typed_rows(self._rows(), 0), settings, options, self._remarks, header)
+        table = TableReader(typed_rows(self._rows(), 0), settings, options, self._remarks, header)
         key = None if settings.id_fields() else self._remarks.name.encode()
         messages = oldest_first(table.messages(key), settings, self._remarks.say)
         for count, (position, _, value) in enumerate(messages):
             yield position, count * 1_000, key, value
 
     def _from_index(
-        self, index: pd.Index, own: list[Column], settings: DecodingSettings
-    ) -> Iterator[Column]:
+        self, index: pd.Index, own: list[NamedColumn], settings: DecodingSettings
+    ) -> Iterator[NamedColumn]:
         """The levels that may hold the time or an id. None is a channel."""
         names = dict(own)
         asked = {name.casefold() for name in (*settings.id_fields(), settings.time_field) if name}

@@ -18,18 +18,20 @@ from okaff_service.ingest.times import NO_OWN_TIME_MS, parse_time_ms
 from okaff_service.setting_types import suggestion
 
 TIME_FIELD = "Time field"
-_SPREAD_JSON = re.compile(r"\s*(\[\s*\{|[\[{][ \t]*\n)")
+_JSON_DOCUMENT = re.compile(r"\s*(\[\s*\{|[\[{][ \t]*\n)")
 _ARRAY_OF_NUMBERS = re.compile(r"\s*\[\s*([-\d\[]|null)")
 _GAP = re.compile(r"[\s,]*+")
 _READ_AHEAD = 65_536
+"""A JSON array is read at least this many characters at a time."""
 _LONGEST_NUMBER = 100
+"""More text is read when fewer characters than this are left, since half a number also parses."""
 
 
-def is_spread_json(opening: list[str]) -> bool:
+def is_json_document(opening: list[str]) -> bool:
     """Whether the messages are the items of an array, or are indented over several lines."""
     lines = [line for line in opening if line.strip()]
     is_one_array = len(lines) == 1 and _ARRAY_OF_NUMBERS.match(lines[0])
-    return bool(is_one_array or _SPREAD_JSON.match("".join(opening[:20])))
+    return bool(is_one_array or _JSON_DOCUMENT.match("".join(opening[:20])))
 
 
 def is_message_lines(opening: list[str]) -> bool:
@@ -89,11 +91,11 @@ def message_lines(lines: Iterable[str]) -> Iterator[tuple[int, bytes]]:
 
 
 def json_items(lines: Iterator[str]) -> Iterator[tuple[int, bytes]]:
-    """Numbered from 1, since many may share a line."""
+    """The items of a JSON array, or a series of values. They are numbered by item, not by line."""
     parse = json.JSONDecoder().raw_decode
     text, place, count, in_array = "", 0, 0, False
     while True:
-        if len(text) - place < _LONGEST_NUMBER:  # half of a number would parse as one
+        if len(text) - place < _LONGEST_NUMBER:
             text, place = text[place:] + _take(lines, _READ_AHEAD), 0
         gap = _GAP.match(text, place)
         start = gap.end() if gap else place

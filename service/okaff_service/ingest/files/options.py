@@ -3,10 +3,13 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from importlib import import_module
 from operator import itemgetter
+from types import ModuleType
 
 DECIMAL_MARKS = {"point": ".", "comma": ","}
 _PROBLEMS_SHOWN = 5
+"""Only this many bad rows, and bad cells, are named. The rest are counted."""
 
 
 @dataclass(frozen=True)
@@ -64,3 +67,13 @@ class Remarks:
 
 class Unreadable(Exception):
     """Reading cannot continue. The caller adds the file's name to the text."""
+
+
+def import_extra(name: str, needed_for: str) -> ModuleType:
+    """Import a library that only some kinds of file need, and so may not be installed."""
+    try:
+        return import_module(name)
+    except ImportError:
+        raise Unreadable(
+            f"{needed_for} needs the files extra: pip install 'okaff-service[files]'"
+        ) from None

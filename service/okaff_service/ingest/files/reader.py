@@ -12,25 +12,24 @@ from tempfile import TemporaryFile
 from okaff_service.errors import UsageError
 from okaff_service.ingest import DecodingSettings
 from okaff_service.ingest.files.messages import (
+    is_json_document,
     is_message_lines,
-    is_spread_json,
     json_items,
     message_lines,
     with_readable_times,
 )
 from okaff_service.ingest.files.options import FileOptions, Remarks, Unreadable
 from okaff_service.ingest.files.parquet import parquet_rows
-from okaff_service.ingest.files.row_order import oldest_first
-from okaff_service.ingest.files.tables.delimited import delimited_rows
+from okaff_service.ingest.files.row_times import oldest_first
 from okaff_service.ingest.files.tables.flux import flux_messages, is_flux
-from okaff_service.ingest.files.tables.layout import find_delimiter
-from okaff_service.ingest.files.tables.table import Message, Table
+from okaff_service.ingest.files.tables.layout import delimited_rows, find_delimiter
+from okaff_service.ingest.files.tables.table import Message, TableReader
 from okaff_service.ingest.files.text import LONGEST_LINE, Content
 from okaff_service.ingest.files.workbook import workbook_rows
 from okaff_service.records import Record
 
 _MESSAGE_ENDINGS = (".jsonl", ".ndjson", ".json", ".lp")
-COMPRESSED_ENDINGS = (".gz", ".bz2", ".xz", ".zst")
+_COMPRESSED_ENDINGS = (".gz", ".bz2", ".xz", ".zst")
 _PARQUET_TYPE = "application/vnd.apache.parquet"
 _WORKBOOK_TYPES = (
     "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
@@ -45,7 +44,7 @@ _OPENING_CHARACTERS = 2**22
 class FileReader:
     """Reads a file in constant memory; the path `-` is standard input.
 
-    `say` hears which columns were chosen, and of the first few bad rows and cells.
+    `say` is called with notes on which columns were chosen, and on the first few bad rows.
     """
 
     def __init__(
@@ -61,9 +60,7 @@ class FileReader:
         self._is_stdin = str(path) == "-"
         self.name = "stdin" if self._is_stdin else path.name.encode(errors="replace").decode()
         self.remarks = Remarks(self.name, say)
-        name = Path(self.name)
-        is_compressed = name.suffix.lower() in COMPRESSED_ENDINGS
-        self._plain_name = name.with_suffix("") if is_compressed else name
+        self._plain_name = uncompressed_name(self.name)
         self._key = None if self._settings.id_fields() else self._plain_name.stem.encode()
 
     def size_bytes(self) -> int | None:
@@ -108,7 +105,9 @@ class FileReader:
             raise Unreadable("a Parquet file names its own columns; leave out --header-row")
         else:
             header, rows = parquet_rows(copy)
-        return Table(rows, self._settings, self._options, self.remarks, header).messages(self._key)
+        return TableReader(rows, self._settings, self._options, self.remarks, header).messages(
+            self._key
+        )
 
     def _text_messages(self, rest: Iterator[str]) -> Iterator[Message]:
         if header_row := self._options.header_row:
@@ -117,10 +116,10 @@ class FileReader:
         opening = _opening(rest)
         if not any(map(str.strip, opening)):
             raise Unreadable("it is empty" + (f" from line {header_row}" if header_row else ""))
-        lines = _whole(chain(opening, rest))
+        lines = _refusing_long(chain(opening, rest))
         if is_flux(opening):
             return flux_messages(delimited_rows(lines, ","), self._settings, self.remarks)
-        if is_spread_json(opening):
+        if is_json_document(opening):
             messages = json_items(chain(opening, rest))
         elif self._plain_name.suffix.lower() in _MESSAGE_ENDINGS or is_message_lines(opening):
             messages = message_lines(lines)
@@ -128,9 +127,15 @@ class FileReader:
             delimiter = self._options.delimiter or find_delimiter(opening)
             options = replace(self._options, delimiter=delimiter)
             rows = delimited_rows(lines, delimiter)
-            return Table(rows, self._settings, options, self.remarks).messages(self._key)
+            return TableReader(rows, self._settings, options, self.remarks).messages(self._key)
         readable = with_readable_times(messages, self._settings, self.remarks.say)
         return ((line, self._key, value) for line, value in readable)
+
+
+def uncompressed_name(name: str) -> Path:
+    """Such as pump.csv for pump.csv.gz."""
+    path = Path(name)
+    return path.with_suffix("") if path.suffix.lower() in _COMPRESSED_ENDINGS else path
 
 
 def read_records(path: Path, settings: DecodingSettings | None = None) -> Iterator[Record]:
@@ -147,7 +152,7 @@ def _opening(lines: Iterator[str]) -> list[str]:
     return opening
 
 
-def _whole(lines: Iterator[str]) -> Iterator[str]:
+def _refusing_long(lines: Iterator[str]) -> Iterator[str]:
     for number, line in enumerate(lines, start=1):
         if len(line) >= LONGEST_LINE - 1:
             raise Unreadable(f"line {number} has over {LONGEST_LINE:,} characters")

@@ -1,4 +1,4 @@
-"""Write a file's readings as messages that a worker reads alike with as few settings as can be."""
+"""Write a file's readings as plain JSON messages, which a worker can read with no settings."""
 
 from typing import Any
 

@@ -6,18 +6,18 @@ from itertools import islice
 from typing import IO, Any
 from zipfile import BadZipFile
 
-from okaff_service.ingest.files.extras import library
-from okaff_service.ingest.files.options import Unreadable
+from okaff_service.ingest.files.options import Unreadable, import_extra
 from okaff_service.ingest.files.tables.cells import typed_rows
 from okaff_service.ingest.files.tables.layout import Row
 from okaff_service.ingest.files.tables.numbers import is_number
 
 _ROWS_JUDGED = 200
+"""Sheets are compared by this many rows, so that a large workbook is not read twice."""
 
 
 def workbook_rows(file: IO[bytes], wanted: str | None, say: Callable[[str], None]) -> Iterator[Row]:
     """Rows have the sheet's own numbers, and formulas the values that were saved with them."""
-    openpyxl = library("openpyxl", "a spreadsheet")
+    openpyxl = import_extra("openpyxl", "a spreadsheet")
     try:
         with warnings.catch_warnings(action="ignore"):  # of styles and such, which are not read
             book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
@@ -39,7 +39,7 @@ def _named(sheets: dict[str, Any], wanted: str) -> str:
 
 
 def _fullest(sheets: dict[str, Any]) -> str:
-    """The first that has about as many rows of numbers as any, and so is no cover or summary."""
+    """The first sheet with about as many rows of numbers as any, which skips a cover sheet."""
     shown = [title for title, sheet in sheets.items() if sheet.sheet_state == "visible"]
     counts = {
         title: sum(

@@ -18,10 +18,14 @@ _TIME_WORD = re.compile(
     r"(ts|time|timestamp|date|zeit|datum|elapsed)(\s*[\[(].*|[ _](utc|local|s|ms))?|year", re.I
 )
 _MOST_STATES = 8
+"""A text column with more distinct values than this is not suggested as a state."""
 _BOOLEANS = {"true": True, "false": False}
 _CELLS_JUDGED = 100
+"""A column's type is judged by about this many cells, spread over the sample."""
 _MOST_DISTINCT_TIMES = 0.75
+"""If fewer than this share of the rows have distinct times, several sensors may share the file."""
 _LEAST_TOLD_APART = 0.95
+"""A column is suggested as the id if, with the time, it makes this share of the rows distinct."""
 
 
 @dataclass(frozen=True)

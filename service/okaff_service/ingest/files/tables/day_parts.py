@@ -21,9 +21,12 @@ _TIME_NAME = re.compile(
 )
 _MIDNIGHT = re.compile(r"[^:]*|.*[ T]0?0:00(:00(\.0+)?)?(Z|[-+]\d\d:?\d\d)?")
 _DAY_NUMBER = re.compile(r"([2-6]\d{4}|(19|20|21)\d{6})([.,]0+)?")  # a spreadsheet's, or YYYYMMDD
-_LONGEST_S = 366 * _DAY_S  # more would be a count since 1970
+_LONGEST_S = 366 * _DAY_S
+"""A longer time than this is a count since 1970, and not a time since midnight."""
 _RISES_A_FALL = 10
+"""Within a day, a time rises over this many times as often as it falls. A measurement does not."""
 _ROUND_DIGITS = 4
+"""A fraction of a day seldom ends within this many decimals, while a count of seconds does."""
 
 
 @dataclass(frozen=True)
@@ -51,14 +54,13 @@ class DayPart:
 
 
 def are_days(cells: list[str]) -> bool:
-    """Of a column of dates."""
+    """Whether a column of dates holds whole days, with no time of day but midnight."""
     return all(map(_MIDNIGHT.fullmatch, cells))
 
 
 def are_day_numbers(name: str, cells: list[str]) -> bool:
-    return "dat" in name.lower() and 2 * sum(map(bool, map(_DAY_NUMBER.fullmatch, cells))) > len(
-        cells
-    )
+    days = sum(map(bool, map(_DAY_NUMBER.fullmatch, cells)))
+    return "dat" in name.lower() and 2 * days > len(cells)
 
 
 def is_named_as_time(name: str) -> bool:

@@ -1,10 +1,12 @@
-"""Find a table's delimiter, and its header among title rows and units."""
+"""Split delimited text into rows of cells, and find the header among title rows and units."""
 
 import csv
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 from okaff_service.ingest.dates import is_date
 from okaff_service.ingest.files.options import Unreadable
@@ -22,8 +24,12 @@ _UNIT = re.compile(
     r"|[CFKh-]|(?i:rpm|psi|ppm|min|sec|deg ?[cf]?|db|utc|units?|text|count|y+-m+-d+.*)"
 )
 _ROWS_JUDGED = 30
+"""The delimiter and the columns are judged by this many rows, from the end of the sample."""
 _COLUMNS_JUDGED = 100
+"""Only this many columns are judged, so that a very wide table opens quickly."""
 _RUN = 3
+"""The data begins at this many rows of values in a row, since a title may hold a number too."""
+_END = "\uffff"  # a Unicode noncharacter, which no real text holds
 
 
 @dataclass(frozen=True)
@@ -136,3 +142,23 @@ def column_names(cells: list[str]) -> list[str]:
         if count > 1:
             raise Unreadable(f"it has {count} columns named {name!r}; rename all but one")
     return names
+
+
+def delimited_rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    """The rows that hold anything, each with the number of its first line."""
+    # An open quotation mark swallows the rest of the file, this extra last line included.
+    reader = csv.reader(chain(lines, [_END]), delimiter=delimiter, skipinitialspace=True)
+    line = 1
+    try:
+        for row in reader:
+            cells = list(map(str.strip, row))
+            if any(cells):
+                if cells[-1][-1:] == _END:
+                    if row == [_END]:
+                        return
+                    break
+                yield line, cells
+            line = reader.line_num + 1
+    except csv.Error as error:
+        raise Unreadable(f"line {line}: {error}; is a quotation mark left open?") from None
+    raise Unreadable(f"line {line}: a quotation mark is never closed")

@@ -28,20 +28,20 @@ def is_nothing(cell: str) -> bool:
 
 
 def is_number(cell: str) -> bool:
-    """Under either decimal mark, and with any unit."""
-    return bool(_readings(_parts(cell)[0]))
+    """Whether the cell is a number under either decimal mark, with or without a unit."""
+    return bool(_values_by_mark(_parts(cell)[0]))
 
 
 def count_numbers(cells: list[str]) -> int:
-    """Of those with a unit only the commonest counts, or codes such as 3F and 7B would pass."""
+    """Cells with a unit count only if it is the commonest, or codes such as 3F would pass."""
     units = Counter(_parts(cell)[1] for cell in cells if is_number(cell))
     return units.pop("", 0) + max(units.values(), default=0)
 
 
 def decimal_marks(cells: Iterable[str]) -> Counter[str]:
     """How many cells can be read with one mark only."""
-    found = (_readings(_parts(cell)[0]) for cell in cells)
-    return Counter(mark for readings in found if len(readings) == 1 for mark in readings)
+    found = (_values_by_mark(_parts(cell)[0]) for cell in cells)
+    return Counter(mark for by_mark in found if len(by_mark) == 1 for mark in by_mark)
 
 
 class NumberColumn:
@@ -80,15 +80,15 @@ class NumberColumn:
             except ValueError:
                 pass
         digits, unit = _parts(cell)
-        readings = _readings(digits) if unit in ("", self._unit) else {}
-        if len(readings) == 1:
-            self.mark = self.mark or next(iter(readings))
-        if len(set(readings.values())) < 2:
-            return next(iter(readings.values()), None)
-        self.mark = self.mark or self._likely_mark(digits, readings)
-        return readings[self.mark]
+        by_mark = _values_by_mark(digits) if unit in ("", self._unit) else {}
+        if len(by_mark) == 1:
+            self.mark = self.mark or next(iter(by_mark))
+        if len(set(by_mark.values())) < 2:
+            return next(iter(by_mark.values()), None)
+        self.mark = self.mark or self._likely_mark(digits, by_mark)
+        return by_mark[self.mark]
 
-    def _likely_mark(self, digits: str, readings: dict[str, float]) -> str:
+    def _likely_mark(self, digits: str, by_mark: dict[str, float]) -> str:
         """For 1.234 or 1,234, when no cell so far has told which."""
         written = "." if "." in digits else ","
         if self._delimiter == ";":
@@ -97,8 +97,8 @@ class NumberColumn:
         elif written == "." or (self._delimiter == "," and self._has_whole_numbers):
             return "."
         raise Unreadable(
-            f"{digits!r} in {self.name} may be {min(readings.values()):g} or "
-            f"{max(readings.values()):g}; say which with --decimal point or --decimal comma"
+            f"{digits!r} in {self.name} may be {min(by_mark.values()):g} or "
+            f"{max(by_mark.values()):g}; say which with --decimal point or --decimal comma"
         )
 
 
@@ -121,12 +121,12 @@ def _parts(cell: str) -> tuple[str, str]:
     return sign + digits, currency + unit
 
 
-def _readings(digits: str) -> dict[str, float]:
+def _values_by_mark(digits: str) -> dict[str, float]:
     """The number under each decimal mark by which it is one."""
-    readings = {}
+    by_mark = {}
     for mark, other in _OTHER_MARK.items():
         ungrouped = digits.replace(other, "") if _GROUPED[other].fullmatch(digits) else digits
         text = ungrouped.replace(mark, ".")
         if other not in ungrouped and _PLAIN.fullmatch(text) and isfinite(float(text)):
-            readings[mark] = float(text)
-    return readings
+            by_mark[mark] = float(text)
+    return by_mark

@@ -32,10 +32,15 @@ from okaff_service.ingest.zones import zone_in_heading
 
 SEVERAL_SENSORS = "If the rows are of several sensors"
 _SAMPLE_ROWS = 1_000
+"""The header, the columns and the decimal marks are judged by this many rows."""
 _SAMPLE_CELLS = 100_000
+"""A wide table's sample ends sooner, at this many cells, to bound the time and memory."""
 _LEAST_SAMPLE_ROWS = 40
+"""Even the widest table's sample has this many rows, to reach past any title rows."""
 _CELLS_AT_ONCE = 100_000
+"""Rows are converted about this many cells at a time, which bounds the memory."""
 _ROWS_COUNTED = 2
+"""A table is refused as too wide only if this many rows are, since one may be a stray line."""
 _SUMMARY = re.compile(r"((grand|sub) ?)?totals?:?|sum|summe|gesamt|average|mean", re.IGNORECASE)
 _RULE = re.compile(r"[-=_*:+ ]*")
 _ORDER_WORDS = {"dmy": "day first", "mdy": "month first"}
@@ -43,7 +48,7 @@ _ORDER_WORDS = {"dmy": "day first", "mdy": "month first"}
 Message = tuple[int, bytes | None, bytes]  # (line number, key, value)
 
 
-class Table:
+class TableReader:
     """Judges a table by its first rows. Raises `Unreadable`, here or while it is read.
 
     `header` is given where the source keeps its columns' names apart from its rows.
@@ -101,9 +106,9 @@ class Table:
 
     def messages(self, key: bytes | None) -> Iterator[Message]:
         """Rows are read a column at a time, which is far quicker."""
-        return chain.from_iterable(self._bunches(key))
+        return chain.from_iterable(self._chunks(key))
 
-    def _bunches(self, key: bytes | None) -> Iterator[Iterator[Message]]:
+    def _chunks(self, key: bytes | None) -> Iterator[Iterator[Message]]:
         rows, count = iter(self._rows), min(1 + _CELLS_AT_ONCE // len(self._header), _SAMPLE_ROWS)
         while some := list(islice(rows, count)):
             with self._remarks.in_order():
@@ -138,7 +143,7 @@ class Table:
         return zip(lines, repeat(key), map(form.__mod__, values))
 
     def _plain_times(self, rows: list[Row]) -> list[Any] | None:
-        """Only if all the rows are whole and dated, and so are readings."""
+        """The rows' times, by a quick path. None unless every row is complete and plainly dated."""
         cells = list(map(itemgetter(1), rows))
         if not self._time or self._columns.day_part or set(map(len, cells)) != {len(self._header)}:
             return None
@@ -148,7 +153,7 @@ class Table:
         )
 
     def _readings_among(self, rows: list[Row]) -> tuple[list[Row], list[Any]]:
-        """Those rows, at full width, and their times."""
+        """The rows that are readings, padded to the header's width, and their times."""
         width, time, readings, times = len(self._header), self._last_time, [], []
         for line, cells in rows:
             if any(cells[width:]):
@@ -257,7 +262,7 @@ class Table:
 
 
 def _each_as_json(values: list[Any]) -> list[bytes]:
-    """Of numbers, times and nulls, none of which holds a comma."""
+    """Each value's JSON. They are numbers, times and nulls, so none holds a comma."""
     return to_json(values)[1:-1].split(b",")
 
 

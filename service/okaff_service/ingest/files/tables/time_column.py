@@ -31,8 +31,10 @@ from okaff_service.ingest.times import (
 from okaff_service.ingest.unsettled import Repeated
 from okaff_service.ingest.zones import instants
 
-_SERIAL_DAYS = (25_569, 73_051)  # 1970 to 2100
+_SERIAL_DAYS = (25_569, 73_051)
+"""The years 1970 to 2100, as a spreadsheet counts days."""
 _SPOOLED_BYTES = 2**22
+"""Rows that are read ahead stay in memory up to this size, and then go to a temporary file."""
 _DAY = timedelta(days=1)
 
 
@@ -87,7 +89,7 @@ class TimeColumn:
         return time
 
     def read_after(self, line: int, day: str, part: timedelta, stream: Hashable) -> datetime | None:
-        """So long after the day's midnight, by the clock on the wall."""
+        """The time that is `part` after the day's midnight, in local time."""
         try:
             if self._is_count:
                 count = self._numbers.read(day)

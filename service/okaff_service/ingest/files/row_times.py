@@ -1,4 +1,7 @@
-"""Read a file whose newest row is first from its end, so that a rise is not told as a fall."""
+"""Tell from a file's first rows whether they have times, and which way those run.
+
+A file whose newest row is first is read from its end, or a rise would be reported as a fall.
+"""
 
 import marshal
 from collections import Counter
@@ -10,17 +13,18 @@ from tempfile import TemporaryFile
 from okaff_service.ingest import Decoder, DecodingSettings, Rejected
 from okaff_service.ingest.files.tables.table import Message
 from okaff_service.ingest.times import NO_OWN_TIME_MS
+from okaff_service.records import Record
 
-# The order is judged by so many steps, each from one of a stream's times to its next.
 _STEPS_TO_JUDGE = 20
-# At least this share of them must go backward, since a few late rows may be in any file.
+"""The order is judged by this many steps, each from one of a stream's times to its next."""
 _LEAST_BACKWARD = 0.9
-# The first rows, up to so many bytes, are held to find the steps. A long table may need thousands.
+"""At least this share of the steps must go backward, since any file may have a few late rows."""
 _MOST_BYTES = 2**22
-# If so many rows have no time of their own, the rest are taken to have none.
+"""The first rows are held in memory up to this size. A table of many streams needs thousands."""
 _ROWS_TO_FIND_A_TIME = 200
-# Rows wait on disk in pieces of so many, and one piece at a time is in memory.
+"""If this many rows have no time of their own, the rest are taken to have none."""
 _ROWS_A_PIECE = 200
+"""Rows to be reversed wait on disk in pieces of this many, and one piece at a time is in memory."""
 
 
 def oldest_first(
@@ -69,3 +73,20 @@ def _reversed(messages: Iterator[Message]) -> Iterator[Message]:
         for start in reversed(starts):
             spool.seek(start)
             yield from reversed(marshal.load(spool))
+
+
+def look_for_times(
+    records: Iterator[Record], settings: DecodingSettings
+) -> tuple[bool, Iterator[Record]]:
+    """Whether any of the first rows has a time of its own; and all the records, from the start."""
+    decoder, opening, size_bytes, timed = Decoder(settings), [], 0, False
+    for record in islice(records, _ROWS_TO_FIND_A_TIME):
+        opening.append(record)
+        _, _, key, value = record
+        with suppress(Rejected):
+            readings = decoder.decode(key, value, NO_OWN_TIME_MS)
+            timed = any(time_ms != NO_OWN_TIME_MS for _, time_ms, _, _ in readings)
+        size_bytes += len(value or b"")
+        if timed or size_bytes >= _MOST_BYTES:
+            break
+    return timed, chain(opening, records)

@@ -1,4 +1,4 @@
-"""What `okaff accept` and `okaff reset` share: a call to any worker's `POST /commands`."""
+"""`okaff accept` and `okaff reset`, which call any worker's `POST /commands`."""
 
 import logging
 from argparse import ArgumentParser, Namespace
@@ -14,14 +14,13 @@ from okaff_service.outputs.api.addresses import is_worker_url
 from okaff_service.outputs.api.commands import COMMAND_WITHIN_S
 from okaff_service.outputs.api.models import Command, CommandResult, Problem
 from okaff_service.outputs.api.settings import ApiSettings
-from okaff_service.pipeline import Action
 from okaff_service.settings import Settings
 
-# Refusals that are about one stream, and say nothing of the next.
-_OF_THE_STREAM = (404, 409, 503)
+_STREAM_STATUSES = (404, 409, 503)
+"""These refusals are about one stream, so the other streams' commands are still sent."""
 
 
-def add_command_flags(parser: ArgumentParser) -> None:
+def configure(parser: ArgumentParser) -> None:
     parser.add_argument("ids", nargs="+", metavar="STREAM", help="A stream's id.")
     parser.add_argument("--topic", metavar="NAME", help="Its topic, if the id is on several.")
     parser.add_argument(
@@ -31,7 +30,8 @@ def add_command_flags(parser: ArgumentParser) -> None:
     parser.epilog = "The token is OKAFF_HTTP_TOKEN, or http_token in the file."
 
 
-def send_commands(action: Action, arguments: Namespace) -> None:
+def run(arguments: Namespace) -> None:
+    action = arguments.command
     settings = settings_from(arguments)
     url = arguments.url or _local_url(settings)
     if not is_worker_url(url):
@@ -80,7 +80,7 @@ def _send(client: httpx.Client, url: str, body: str) -> bool:
         ) from None
     if problem.status == httpx.codes.UNAUTHORIZED:
         raise UsageError(f"set OKAFF_HTTP_TOKEN to the token of the worker at {url}")
-    if problem.status not in _OF_THE_STREAM:
+    if problem.status not in _STREAM_STATUSES:
         raise ServiceError(problem.detail)
     note(f"okaff: {problem.detail}", logging.ERROR)
     return False
