@@ -19,7 +19,7 @@ _NARROW_ENCODINGS = ("utf-8", "utf-8-sig", "cp1252")
 """Given every encoding to choose from, chardet takes a short header with `°C` for Urdu."""
 
 
-class _Stream(io.RawIOBase):
+class _ReportingReader(io.RawIOBase):
     """Reports each read, and puts any error of a decompressor in the user's words."""
 
     def __init__(self, stream: IO[bytes], on_read: Callable[[int], object] | None = None) -> None:
@@ -45,8 +45,8 @@ class Content:
     """A file's bytes, decompressed. It never seeks, so the file may be a pipe."""
 
     def __init__(self, file: IO[bytes], on_read: Callable[[int], object] | None = None) -> None:
-        compressed = io.BufferedReader(_Stream(file, on_read))
-        self.stream = io.BufferedReader(_Stream(xopen(compressed, "rb", threads=0)))
+        compressed = io.BufferedReader(_ReportingReader(file, on_read))
+        self.stream = io.BufferedReader(_ReportingReader(xopen(compressed, "rb", threads=0)))
         found = chardet.detect(
             self.stream.peek(),
             include_encodings=_WIDE_ENCODINGS + _NARROW_ENCODINGS,
