@@ -1,6 +1,7 @@
-"""Holds a stream's last 24 hours against its pattern, and knows how far it usually strays.
+"""Tests a stream's last 24 hours against its daily and weekly patterns.
 
-A day is learned a day late, so that a change is tested before it is learned.
+It also learns how large the patterns' errors usually are. A day is learned a day late, so that a
+change is tested before it is learned.
 """
 
 from functools import cached_property
@@ -13,8 +14,8 @@ from okaff_core.baseline.pattern import Pattern, deviation
 from okaff_core.baseline.robust_summary import blend, mean_of_present
 from okaff_core.calibrated import tuning
 from okaff_core.calibrated.tuning import CALENDAR_TESTS, SHORT_HOURS
-from okaff_core.detectors.candidate import NOTHING, Gauges, Suspicion, kind_of
-from okaff_core.state.stage import DIM, Column, Stage
+from okaff_core.detectors.candidate import NOTHING, Candidate, Gauges, kind_of
+from okaff_core.state.stage import DIM, Stage, StateColumn
 
 # Places in CALENDAR_TESTS. The first two slices each hold a daily test, then a weekly one.
 _LONG, _SHORT, _WEEKLY, _ROUGHNESS, _SWING = slice(0, 4, 2), slice(1, 4, 2), slice(2, 4), 4, 5
@@ -75,25 +76,25 @@ class Calendar(Stage):
 
     prefix = "calendar_"
     tests = tuple(test.name for test in CALENDAR_TESTS)
-    peak = Column(2, len(tests), DIM, dtype=np.float32)
+    peak = StateColumn(2, len(tests), DIM, dtype=np.float32)
     """Each test's highest value."""
-    usual_peak = Column(len(tests), DIM, dtype=np.float32, initial=np.nan)
+    usual_peak = StateColumn(len(tests), DIM, dtype=np.float32, initial=np.nan)
     """The mean square of a day's."""
-    edge = Column(len(tests), DIM, dtype=np.float32)
+    edge = StateColumn(len(tests), DIM, dtype=np.float32)
     """The highest, fading."""
-    odd_days = Column(2, DIM, dtype=np.bool_)
+    odd_days = StateColumn(2, DIM, dtype=np.bool_)
     """The channel was away from normal, so the day is not to be learned."""
-    owed = Column(DIM, dtype=np.float32)
+    owed = StateColumn(DIM, dtype=np.float32)
     """After a finding, the calm hours that must pass for the channel to be back to normal."""
-    failed_on = Column(DIM, dtype=np.float32)
+    failed_on = StateColumn(DIM, dtype=np.float32)
     """What the week's pattern added to the day's, on the day of that finding."""
-    gauges = Column(2, len(tests), DIM, dtype=np.float32)
+    gauges = StateColumn(2, len(tests), DIM, dtype=np.float32)
 
     @cached_property
     def pattern(self) -> Pattern:
         return Pattern(self.table, self.slots)
 
-    def look(self, hours: Hours, now: Floats, caution: float) -> Suspicion:
+    def look(self, hours: Hours, now: Floats, caution: float) -> Candidate:
         """Test the day that ends with the latest hour filed. The next reading's hour is `now`."""
         day = _LastDay(hours, self.pattern)
         errors = day.errors()
@@ -117,7 +118,7 @@ class Calendar(Stage):
             np.stack([*[noise] * _ROUGHNESS, step, swing], axis=1)
             for step, swing in zip(day.steps, day.swings, strict=True)
         )
-        return gauges.suspicion(
+        return gauges.candidate(
             self.slots,
             kind_of(_IS_LEVEL, errors > 0),
             by_test(total(day.count[..., -SHORT_HOURS:]), total(day.count[..., DAY // 2 :])) + 1,

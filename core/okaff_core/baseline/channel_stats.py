@@ -1,30 +1,30 @@
-"""What a channel is usually like, in a few long-run figures that the other stages read."""
+"""Each channel's long-run level, spread and roughness, which the other stages compare with."""
 
 import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints, clipped
-from okaff_core.baseline.robust_summary import ROOT_HALF_PI, Block, blend
+from okaff_core.baseline.robust_summary import ROOT_HALF_PI, RobustSummary, blend
 from okaff_core.calibrated import tuning
-from okaff_core.state.stage import DIM, Column, Stage
+from okaff_core.state.stage import DIM, Stage, StateColumn
 
 _MOST_BLOCKS = tuning.MEMORY / tuning.REVIEW
 
 
-class Character(Stage):
+class ChannelStats(Stage):
     prefix = "usual_"
-    reviews = Column(DIM, dtype=np.int64)
+    reviews = StateColumn(DIM, dtype=np.int64)
     """Those that the channel has learned from."""
-    blocks = Column(DIM, dtype=np.float32)
+    blocks = StateColumn(DIM, dtype=np.float32)
     """What those stood for, up to the memory of a record."""
-    level = Column(DIM, initial=np.nan)
-    spread = Column(DIM, initial=np.nan)
-    block_spread = Column(DIM, initial=np.nan)
+    level = StateColumn(DIM, initial=np.nan)
+    spread = StateColumn(DIM, initial=np.nan)
+    block_spread = StateColumn(DIM, initial=np.nan)
     """That of the blocks' levels."""
-    roughness = Column(DIM, initial=np.nan)
+    roughness = StateColumn(DIM, initial=np.nan)
     """The mean step from one reading to the next."""
-    turns = Column(DIM, dtype=np.float32)
+    turns = StateColumn(DIM, dtype=np.float32)
     """Changes of direction. The readings between two turns may be a single measurement."""
-    moves = Column(DIM, dtype=np.float32)
+    moves = StateColumn(DIM, dtype=np.float32)
     """Those that could have been seen to be one."""
 
     @property
@@ -45,14 +45,16 @@ class Character(Stage):
         flags: Flags = (self.roughness > self.spread) & (4 * self.moves > 3 * self.learned)
         return flags
 
-    def is_noisy(self, latest: Block) -> Flags:
+    def is_noisy(self, latest: RobustSummary) -> Flags:
         """Whether its readings are measurements, and not points on lines drawn between a few."""
         turns, moves = latest.turns
         flags: Flags = self.turns + turns + 0.5 >= tuning.NOISY * (self.moves + _could_turn(moves))
         flags |= (self.spread == 0) & (self.learned >= tuning.CONSTANT)
         return flags
 
-    def learn(self, block: Block, stands_for: Floats, channels: Flags, known: Floats) -> None:
+    def learn(
+        self, block: RobustSummary, stands_for: Floats, channels: Flags, known: Floats
+    ) -> None:
         """`known` is the range of blocks' levels so far, as (streams, 2, dim)."""
         self.reviews += channels
         self.blocks[:] = np.minimum(self.blocks + stands_for * channels, _MOST_BLOCKS)
@@ -63,7 +65,7 @@ class Character(Stage):
         room = np.where(self.learned > tuning.MATURE, known[:, 1] - known[:, 0], np.nan)
         level = np.fmin(np.fmax(block.level, known[:, 0] - room), known[:, 1] + room)
         off = np.fmax(np.abs(level - self.level), 0) * ROOT_HALF_PI
-        rate = 1 / clipped(self.reviews, 1, tuning.CHARACTER_MEMORY / tuning.REVIEW / stands_for)
+        rate = 1 / clipped(self.reviews, 1, tuning.STATS_MEMORY / tuning.REVIEW / stands_for)
         self.level, self.block_spread, self.spread, self.roughness = (
             blend(mean, np.where(channels, value, np.nan), rate)
             for mean, value in (

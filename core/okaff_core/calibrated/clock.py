@@ -1,4 +1,4 @@
-"""What a stream's times say of its readings: which are late or copies, and when an hour ends."""
+"""Follows each stream's timestamps, to find late readings, copies, and the end of each hour."""
 
 import math
 from dataclasses import astuple, dataclass
@@ -7,17 +7,17 @@ import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints, all_set, any_of, some
 from okaff_core.calibrated import tuning
-from okaff_core.engine.batch import Batch
+from okaff_core.engine.batch import SortedBatch
 from okaff_core.engine.rule import Admission
 from okaff_core.results import Reason
 from okaff_core.state.history import History
-from okaff_core.state.stage import DIM, Column, Stage
+from okaff_core.state.stage import DIM, Stage, StateColumn
 
 HOUR = 3_600.0
 
 
 @dataclass
-class _Hands:
+class _ClockState:
     """One stream's clock, in seconds."""
 
     now: float
@@ -31,20 +31,20 @@ class _Hands:
 
 class Clock(Stage):
     prefix = "clock_"
-    now = Column(initial=np.nan)
+    now = StateColumn(initial=np.nan)
     """The newest time that is believed."""
-    step = Column(initial=np.inf)
+    step = StateColumn(initial=np.inf)
     """The latest time between two readings that was not 0."""
-    leap = Column(initial=np.nan)
+    leap = StateColumn(initial=np.nan)
     """A time far ahead, which the next reading will bear out or not."""
-    gap_start = Column(initial=np.nan)
-    gap_end = Column(initial=np.nan)
-    late_run = Column(dtype=np.float32)
-    copy_run = Column(dtype=np.float32)
-    newest = Column(DIM, initial=-np.inf)
+    gap_start = StateColumn(initial=np.nan)
+    gap_end = StateColumn(initial=np.nan)
+    late_run = StateColumn(dtype=np.float32)
+    copy_run = StateColumn(dtype=np.float32)
+    newest = StateColumn(DIM, initial=-np.inf)
     """Each channel's own newest time, since one channel may always lag another."""
 
-    def admit(self, batch: Batch, units_per_second: float) -> Admission:
+    def admit(self, batch: SortedBatch, units_per_second: float) -> Admission:
         """The stage holds the batch's streams."""
         history, times = History(self.table), batch.times / units_per_second
         previous = _shifted(batch, history.times(self.slots, 1)[:, 0], batch.times)
@@ -59,7 +59,9 @@ class Clock(Stage):
             self._admit_odd(stream, batch, units_per_second, stops, left_out)
         return Admission({why: np.array(at) for why, at in left_out.items() if at}, stops)
 
-    def _admit_orderly(self, batch: Batch, times: Floats, repeats: Flags) -> tuple[Flags, Flags]:
+    def _admit_orderly(
+        self, batch: SortedBatch, times: Floats, repeats: Flags
+    ) -> tuple[Flags, Flags]:
         """Move on the streams whose times only rise. Returns the stops, and the other streams."""
         new, last = np.isnan(self.now), batch.ends - 1
         before = _shifted(batch, np.where(new, times[batch.starts], self.now), times)
@@ -87,14 +89,14 @@ class Clock(Stage):
     def _admit_odd(
         self,
         stream: int,
-        batch: Batch,
+        batch: SortedBatch,
         units_per_second: float,
         stops: Flags,
         left_out: dict[Reason, list[int]],
     ) -> None:
         """Take one stream's readings one at a time."""
-        columns = [getattr(self, name) for name in _Hands.__dataclass_fields__]
-        hands = _Hands(*(float(column[stream]) for column in columns))
+        columns = [getattr(self, name) for name in _ClockState.__dataclass_fields__]
+        clock = _ClockState(*(float(column[stream]) for column in columns))
         newest, history, slot = self.newest[stream], History(self.table), self.slots[[stream]]
         kept_time, kept_values = history.times(slot, 1)[0, 0], history.latest(slot, 1)[0, 0]
         for place in range(batch.starts[stream], batch.ends[stream]):
@@ -102,56 +104,56 @@ class Clock(Stage):
             time, present, stops[place] = stamp / units_per_second, ~np.isnan(values), False
             if not math.isnan(time):
                 repeats = stamp == kept_time and np.array_equal(values, kept_values, equal_nan=True)
-                hands.copy_run = min(hands.copy_run + 1, tuning.MOST_COPIES + 1) if repeats else 0
-                if 0 < hands.copy_run <= tuning.MOST_COPIES:
+                clock.copy_run = min(clock.copy_run + 1, tuning.MOST_COPIES + 1) if repeats else 0
+                if 0 < clock.copy_run <= tuning.MOST_COPIES:
                     left_out["copy"].append(place)
                     continue
-                if time < hands.now and time < newest[present].min():
+                if time < clock.now and time < newest[present].min():
                     # The first few times have had nothing to bear them out.
-                    if batch.indexes[place] > 2 and _stays_patient(hands, time):
+                    if batch.indexes[place] > 2 and _is_still_late(clock, time):
                         left_out["late"].append(place)
                         continue
-                    hands.now, newest[:] = math.nan, -np.inf
-                stops[place] = _move(hands, time)
-                newest[present] = np.maximum(newest[present], min(time, hands.now))
+                    clock.now, newest[:] = math.nan, -np.inf
+                stops[place] = _move(clock, time)
+                newest[present] = np.maximum(newest[present], min(time, clock.now))
             kept_time, kept_values = stamp, values
-        for column, value in zip(columns, astuple(hands), strict=True):
+        for column, value in zip(columns, astuple(clock), strict=True):
             column[stream] = value
 
 
-def _stays_patient(hands: _Hands, time: float) -> bool:
+def _is_still_late(clock: _ClockState, time: float) -> bool:
     """Count a late reading. Too many running mean that the clock has been set back."""
-    hands.late_run += 1
-    backlog = hands.gap_start <= time <= hands.gap_end
-    return hands.late_run <= (tuning.LONGEST_BACKLOG if backlog else tuning.MOST_LATE)
+    clock.late_run += 1
+    backlog = clock.gap_start <= time <= clock.gap_end
+    return clock.late_run <= (tuning.LONGEST_BACKLOG if backlog else tuning.MOST_LATE)
 
 
-def _move(hands: _Hands, time: float) -> bool:
+def _move(clock: _ClockState, time: float) -> bool:
     """Take in the time of a reading that counts. Returns whether it begins a new period."""
-    leap, hands.leap = hands.leap, math.nan
-    if math.isnan(hands.now):
+    leap, clock.leap = clock.leap, math.nan
+    if math.isnan(clock.now):
         # Patience is not restored yet: the times may be running backward.
-        hands.now = time
-        return hands.late_run == 0
-    hands.late_run = 0
-    if time <= hands.now:
+        clock.now = time
+        return clock.late_run == 0
+    clock.late_run = 0
+    if time <= clock.now:
         return False
-    move = time - hands.now
-    if move > max(tuning.GAP_STEPS * hands.step, tuning.GAP_S):
+    move = time - clock.now
+    if move > max(tuning.GAP_STEPS * clock.step, tuning.GAP_S):
         if not abs(time - leap) < move / 2 and not time > leap:
-            hands.leap = time
+            clock.leap = time
             return False
         if move < tuning.LONGEST_GAP_S:
-            hands.gap_start, hands.gap_end = hands.now, leap
-        hands.now, hands.step = time, abs(time - leap) or hands.step
+            clock.gap_start, clock.gap_end = clock.now, leap
+        clock.now, clock.step = time, abs(time - leap) or clock.step
         return True
     period = HOUR if move <= tuning.HOURLY_LOOKS_S else 3 * HOUR
-    begins = np.floor(time / period) != np.floor(hands.now / period)
-    hands.now, hands.step = time, move
+    begins = np.floor(time / period) != np.floor(clock.now / period)
+    clock.now, clock.step = time, move
     return bool(begins)
 
 
-def _shifted(batch: Batch, initial: Floats, by_row: Floats) -> Floats:
+def _shifted(batch: SortedBatch, initial: Floats, by_row: Floats) -> Floats:
     """At each row, the value at its stream's reading before; `initial` at the first."""
     earlier = np.empty_like(by_row)
     earlier[1:], earlier[batch.starts] = by_row[:-1], initial

@@ -1,7 +1,6 @@
 """Open a file, tell its format, and number its records."""
 
 import sys
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
@@ -13,33 +12,39 @@ from tempfile import TemporaryFile
 from okaff_service.errors import UsageError
 from okaff_service.ingest import DecodingSettings
 from okaff_service.ingest.files.messages import (
+    is_json_document,
     is_message_lines,
-    is_spread_json,
     json_items,
     message_lines,
     with_readable_times,
 )
 from okaff_service.ingest.files.options import FileOptions, Remarks, Unreadable
 from okaff_service.ingest.files.parquet import parquet_rows
-from okaff_service.ingest.files.row_order import oldest_first
-from okaff_service.ingest.files.tables.delimited import delimited_rows
+from okaff_service.ingest.files.row_times import oldest_first
 from okaff_service.ingest.files.tables.flux import flux_messages, is_flux
-from okaff_service.ingest.files.tables.layout import find_delimiter
-from okaff_service.ingest.files.tables.table import Message, Table
-from okaff_service.ingest.files.text import LONGEST_LINE, Peeked, lines_of, unzipped
+from okaff_service.ingest.files.tables.layout import delimited_rows, find_delimiter
+from okaff_service.ingest.files.tables.table import Message, TableReader
+from okaff_service.ingest.files.text import LONGEST_LINE, Content
 from okaff_service.ingest.files.workbook import workbook_rows
 from okaff_service.records import Record
 
 _MESSAGE_ENDINGS = (".jsonl", ".ndjson", ".json", ".lp")
-_ZIP, _PARQUET = b"PK\x03\x04", b"PAR1\x15"
+_COMPRESSED_ENDINGS = (".gz", ".bz2", ".xz", ".zst")
+_PARQUET_TYPE = "application/vnd.apache.parquet"
+_WORKBOOK_TYPES = (
+    "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
+    "application/zip",  # A workbook's first few kilobytes may not show what the archive holds.
+)
 _OPENING_LINES = 200
+"""The format is told from this many lines, which reach well past any title rows."""
 _OPENING_CHARACTERS = 2**22
+"""Fewer lines are used once they hold this much, to bound the memory."""
 
 
 class FileReader:
     """Reads a file in constant memory; the path `-` is standard input.
 
-    `say` hears which columns were chosen, and of the first few bad rows and cells.
+    `say` is called with notes on which columns were chosen, and on the first few bad rows.
     """
 
     def __init__(
@@ -55,10 +60,7 @@ class FileReader:
         self._is_stdin = str(path) == "-"
         self.name = "stdin" if self._is_stdin else path.name.encode(errors="replace").decode()
         self.remarks = Remarks(self.name, say)
-        unzipped = Path(self.name)
-        self._plain_name = (
-            unzipped.with_suffix("") if unzipped.suffix.lower() == ".gz" else unzipped
-        )
+        self._plain_name = uncompressed_name(self.name)
         self._key = None if self._settings.id_fields() else self._plain_name.stem.encode()
 
     def size_bytes(self) -> int | None:
@@ -76,28 +78,26 @@ class FileReader:
             with ExitStack() as closing:
                 opened = nullcontext(sys.stdin.buffer) if self._is_stdin else self._path.open("rb")
                 file = closing.enter_context(opened)
-                messages = self._messages(unzipped(file, on_read), closing)
+                messages = self._messages(Content(file, on_read), closing)
                 messages = oldest_first(messages, self._settings, self.remarks.say)
                 for timestamp_ms, (line_number, key, value) in zip(count(0, 1_000), messages):
                     yield line_number, timestamp_ms, key, value
         except Unreadable as error:
             raise UsageError(f"cannot read {self._path}: {error}") from None
-        except (EOFError, zlib.error):
-            raise UsageError(f"cannot read {self._path}: its gzip is damaged or cut off") from None
         except BrokenPipeError:
             raise
         except OSError as error:
             raise UsageError(f"cannot read {self._path}: {error.strerror or error}") from None
 
-    def _messages(self, source: Peeked, closing: ExitStack) -> Iterator[Message]:
-        is_workbook = source.head.startswith(_ZIP)
+    def _messages(self, content: Content, closing: ExitStack) -> Iterator[Message]:
+        is_workbook = content.mime_type in _WORKBOOK_TYPES
         if self._options.sheet is not None and not is_workbook:
             raise Unreadable("--sheet is for an .xlsx workbook, and it is none")
-        if not is_workbook and not source.head.startswith(_PARQUET):
-            return self._text_messages(lines_of(source, self._options.encoding))
-        # Both formats are read from their end, which a pipe or gzip does not allow.
+        if not is_workbook and content.mime_type != _PARQUET_TYPE:
+            return self._text_messages(content.lines(self._options.encoding))
+        # Both formats are read from their end, which a pipe or a compressed file does not allow.
         copy = closing.enter_context(TemporaryFile())  # noqa: SIM115
-        copyfileobj(source, copy)
+        copyfileobj(content.stream, copy)
         self.remarks.row_word = "row"
         if is_workbook:
             header, rows = None, workbook_rows(copy, self._options.sheet, self.remarks.say)
@@ -105,7 +105,9 @@ class FileReader:
             raise Unreadable("a Parquet file names its own columns; leave out --header-row")
         else:
             header, rows = parquet_rows(copy)
-        return Table(rows, self._settings, self._options, self.remarks, header).messages(self._key)
+        return TableReader(rows, self._settings, self._options, self.remarks, header).messages(
+            self._key
+        )
 
     def _text_messages(self, rest: Iterator[str]) -> Iterator[Message]:
         if header_row := self._options.header_row:
@@ -114,10 +116,10 @@ class FileReader:
         opening = _opening(rest)
         if not any(map(str.strip, opening)):
             raise Unreadable("it is empty" + (f" from line {header_row}" if header_row else ""))
-        lines = _whole(chain(opening, rest))
+        lines = _refusing_long(chain(opening, rest))
         if is_flux(opening):
             return flux_messages(delimited_rows(lines, ","), self._settings, self.remarks)
-        if is_spread_json(opening):
+        if is_json_document(opening):
             messages = json_items(chain(opening, rest))
         elif self._plain_name.suffix.lower() in _MESSAGE_ENDINGS or is_message_lines(opening):
             messages = message_lines(lines)
@@ -125,9 +127,15 @@ class FileReader:
             delimiter = self._options.delimiter or find_delimiter(opening)
             options = replace(self._options, delimiter=delimiter)
             rows = delimited_rows(lines, delimiter)
-            return Table(rows, self._settings, options, self.remarks).messages(self._key)
+            return TableReader(rows, self._settings, options, self.remarks).messages(self._key)
         readable = with_readable_times(messages, self._settings, self.remarks.say)
         return ((line, self._key, value) for line, value in readable)
+
+
+def uncompressed_name(name: str) -> Path:
+    """Such as pump.csv for pump.csv.gz."""
+    path = Path(name)
+    return path.with_suffix("") if path.suffix.lower() in _COMPRESSED_ENDINGS else path
 
 
 def read_records(path: Path, settings: DecodingSettings | None = None) -> Iterator[Record]:
@@ -144,7 +152,7 @@ def _opening(lines: Iterator[str]) -> list[str]:
     return opening
 
 
-def _whole(lines: Iterator[str]) -> Iterator[str]:
+def _refusing_long(lines: Iterator[str]) -> Iterator[str]:
     for number, line in enumerate(lines, start=1):
         if len(line) >= LONGEST_LINE - 1:
             raise Unreadable(f"line {number} has over {LONGEST_LINE:,} characters")
