@@ -48,6 +48,22 @@ def test_the_first_letter_beyond_ascii_may_come_late(tmp_path, encoding):
     assert (len(found), found[-1][1]) == (30_001, {"site": "Kühler °C", "flow": 2.5})
 
 
+def test_rows_that_two_programs_appended_in_their_own_encodings_are_of_one_stream(tmp_path):
+    rows = ["Kühler,1.5\n".encode(encoding) for encoding in ["utf-8", "cp1252"] * 3]
+    content, settings = b"site,flow\n" + b"".join(rows), DecodingSettings(id_field="site")
+    assert [one["site"] for _, one in messages(tmp_path / "a.csv", content, settings)] == [
+        "Kühler"
+    ] * 6
+
+
+@pytest.mark.parametrize("letter", "ж温😀")
+def test_a_long_note_in_utf_8_is_read_wherever_its_letters_fall(tmp_path, letter):
+    for start in range(4):
+        note = "x" + "é" * start + " é" * (start % 2) + letter * 600
+        content, settings = f"note,flow\n{note},1.5\n".encode(), DecodingSettings(states="note")
+        assert messages(tmp_path / "a.csv", content, settings)[0][1]["note"] == note
+
+
 @pytest.mark.parametrize("padding", [b"\x1a", b"\0" * 4])
 @pytest.mark.parametrize("encoding", ["cp1252", "utf-8"])
 def test_a_loggers_padding_does_not_hide_the_encoding(tmp_path, encoding, padding):

@@ -1,7 +1,9 @@
 """From bytes, compressed or not and in any usual encoding, to lines of text."""
 
 import io
+import re
 from collections.abc import Callable, Iterator
+from functools import lru_cache
 from itertools import chain
 from typing import IO, Any
 
@@ -17,6 +19,10 @@ _CHUNK_SIZE = 8_192
 _WIDE_ENCODINGS = ("utf-16", "utf-16-le", "utf-16-be", "utf-32")
 _NARROW_ENCODINGS = ("utf-8", "utf-8-sig", "cp1252")
 """Given every encoding to choose from, chardet takes a short header with `°C` for Urdu."""
+_BEYOND_ASCII = re.compile(rb"[^\t\n -~]+")
+"""Only these bytes show a line's encoding. Most rows have the same, so the answer is kept."""
+_EVIDENCE_BYTES = 1_024
+"""So many of those decide, which bounds the time and memory that a long line takes."""
 
 
 class _ReportingReader(io.RawIOBase):
@@ -60,16 +66,19 @@ class Content:
         return chain.from_iterable(self._chunks(encoding or self._wide_encoding))
 
     def _chunks(self, encoding: str | None) -> Iterator[list[str]]:
-        # The first byte that tells UTF-8 from Windows-1252 may be a million rows in. So those two
-        # are split into lines as Latin-1, which keeps every byte, and decoded a chunk at a time.
+        # The first byte that tells UTF-8 from Windows-1252 may be a million rows in, and two
+        # programs may have appended to one file. So such text is split into lines as Latin-1, which
+        # keeps every byte, and each line is decoded alone.
         text = io.TextIOWrapper(self.stream, encoding or "latin-1")
         try:
             while chunk := text.read(_CHUNK_SIZE) + text.readline(LONGEST_LINE):
-                if encoding is None and not chunk.isascii():
-                    chunk = _decoded(chunk.encode("latin-1"))
                 lines = io.StringIO(chunk).readlines()
-                # Files that were joined together have a byte-order mark at each joint.
-                yield [line.lstrip("\ufeff") for line in lines] if "\ufeff" in chunk else lines
+                if not chunk.isascii():
+                    if encoding is None:
+                        lines = [line if line.isascii() else _decoded(line) for line in lines]
+                    # Files that were joined together have a byte-order mark at each joint.
+                    lines = [line.lstrip("\ufeff") for line in lines]
+                yield lines
         except UnicodeError:
             expected = encoding or "UTF-8, UTF-16 or Windows-1252"
             raise Unreadable(
@@ -77,13 +86,17 @@ class Content:
             ) from None
 
 
-def _decoded(data: bytes) -> str:
-    # ASCII lines say nothing of the encoding, and a logger's padding would pass for binary data.
-    evidence = b"".join(line for line in data.splitlines(keepends=True) if not line.isascii())
+def _decoded(line: str) -> str:
+    data = line.encode("latin-1")
+    return data.decode(_encoding_of(b" ".join(_BEYOND_ASCII.findall(data))[:_EVIDENCE_BYTES]))
+
+
+@lru_cache(maxsize=1_024)
+def _encoding_of(evidence: bytes) -> str:
     encoding = chardet.detect(evidence, include_encodings=_NARROW_ENCODINGS)["encoding"]
     if encoding is None:
         raise Unreadable(
             "it is not text. If it is an .xls spreadsheet, or one with a password, "
             "give it as .xlsx, CSV or JSON Lines"
         )
-    return data.decode(encoding)
+    return encoding
