@@ -7,7 +7,7 @@ from collections import defaultdict
 import pytest
 
 from okaff_service.pipeline import PartitionProcessor, PipelineConfig
-from okaff_service.pipeline.settling.instances import MOST_NUMBERED
+from okaff_service.pipeline.ambiguity.instances import MOST_NUMBERED
 from okaff_service.pipeline.silence.watermark import Watermark
 from okaff_service.runtime.checkpoints.archive import Archive
 from okaff_service.runtime.checkpoints.store import FolderStore

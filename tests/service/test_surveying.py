@@ -10,7 +10,7 @@ import pytest
 from okaff_service.cli import inspect, main
 from okaff_service.inspection import Lookout, Survey, signs_in
 from tests.service.processing import config_from
-from tests.service.test_settling import counts, messages, run
+from tests.service.test_ambiguity import counts, messages, run
 from tests.support.readings import as_records
 from tests.support.world import World
 

@@ -10,8 +10,8 @@ from okaff_service.cli.flags import add_file_flags, add_settings, file_reader, f
 from okaff_service.cli.terminal import note
 from okaff_service.errors import UsageError
 from okaff_service.ingest import Decoder, DecodingSettings, Reading, Rejected
+from okaff_service.ingest.ambiguous import Twofold
 from okaff_service.ingest.files import FileReader
-from okaff_service.ingest.unsettled import Twofold
 from okaff_service.pipeline.settings import CoreSettings
 
 

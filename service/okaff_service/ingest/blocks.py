@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints
+from okaff_service.ingest.ambiguous import with_metric
 from okaff_service.ingest.readings import KeepAlive, Reading, Rejected
-from okaff_service.ingest.unsettled import with_metric
 
 
 @dataclass(frozen=True)

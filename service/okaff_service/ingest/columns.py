@@ -15,6 +15,7 @@ from typing import Any, Self
 import numpy as np
 
 from okaff_core.arrays import Floats, Ints
+from okaff_service.ingest.ambiguous import Repeated
 from okaff_service.ingest.blocks import Block
 from okaff_service.ingest.dates import all_in_ms, time_parser
 from okaff_service.ingest.documents import ENVELOPE_MARKS
@@ -24,7 +25,6 @@ from okaff_service.ingest.readings import MAX_DEPTH, MAX_NAME_LENGTH, Rejected
 from okaff_service.ingest.settings import DecodingSettings
 from okaff_service.ingest.shapes.finder import ShapeFinder
 from okaff_service.ingest.times import counts_to_ms, may_be_days
-from okaff_service.ingest.unsettled import Repeated
 
 # Fewer messages are quicker to read one by one.
 FEWEST_ROWS = 16

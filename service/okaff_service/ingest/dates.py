@@ -11,6 +11,7 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
 
 from okaff_core.arrays import Floats
+from okaff_service.ingest.ambiguous import DayOrCount, Repeated
 from okaff_service.ingest.times import (
     COMPACT_TIMES,
     at_clock,
@@ -20,7 +21,6 @@ from okaff_service.ingest.times import (
     parse_time_ms,
     to_ms,
 )
-from okaff_service.ingest.unsettled import DayOrCount, Repeated
 from okaff_service.ingest.zones import instants, steady_offset_ms
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")

@@ -3,12 +3,12 @@
 from collections.abc import Iterable
 from typing import Any
 
+from okaff_service.ingest.ambiguous import with_metric
 from okaff_service.ingest.fields import FieldReader, readings_of_each
 from okaff_service.ingest.formats import connect, debezium, telegraf
 from okaff_service.ingest.readings import Reading
 from okaff_service.ingest.shapes.finder import ShapeFinder
 from okaff_service.ingest.shapes.items import ItemReader
-from okaff_service.ingest.unsettled import with_metric
 
 # Every envelope has one of these fields, so a plain reading is let through after one check.
 ENVELOPE_MARKS = frozenset(("payload", "op", "__deleted", "fields", "metrics"))

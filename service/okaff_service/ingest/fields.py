@@ -6,6 +6,7 @@ from math import isfinite
 from types import NoneType
 from typing import Any, Protocol, TypeVar
 
+from okaff_service.ingest.ambiguous import State
 from okaff_service.ingest.dates import (
     day_or_count,
     first_ms,
@@ -29,7 +30,6 @@ from okaff_service.ingest.readings import (
 from okaff_service.ingest.roles import Roles, find_roles, usual_time_name
 from okaff_service.ingest.settings import ChannelChoice, DecodingSettings
 from okaff_service.ingest.times import COMPACT_DAYS
-from okaff_service.ingest.unsettled import State
 from okaff_service.setting_types import Patterns
 
 _CONTAINERS = frozenset((dict, list))

@@ -1,6 +1,6 @@
 """Choose between the two instants that a message's time may mean."""
 
-from okaff_service.ingest.unsettled import DayOrCount, Repeated
+from okaff_service.ingest.ambiguous import DayOrCount, Repeated
 
 
 def of_repeated(time: Repeated, previous_ms: float | None, sent_ms: int) -> float:

@@ -4,9 +4,9 @@ from collections import Counter, defaultdict
 from typing import Any, NamedTuple
 
 from okaff_service.ingest import Decoder, Reading, Rejected
+from okaff_service.ingest.ambiguous import Twofold
 from okaff_service.ingest.roles import Roles, why_no_channel
 from okaff_service.ingest.times import NO_OWN_TIME_MS
-from okaff_service.ingest.unsettled import Twofold
 from okaff_service.pipeline import PipelineConfig
 from okaff_service.pipeline.profiles import Profiles
 from okaff_service.records import Record

@@ -16,10 +16,10 @@ from okaff_service.ingest import Cause, Reading, Rejected
 from okaff_service.ingest.blocks import Block, Decoded
 from okaff_service.ingest.readings import KeepAlive
 from okaff_service.ingest.times import NO_OWN_TIME_MS, parse_time_ms
+from okaff_service.pipeline.ambiguity import Settler
 from okaff_service.pipeline.batch import Batch
 from okaff_service.pipeline.part import Names
 from okaff_service.pipeline.rows import Position, Queue, Work
-from okaff_service.pipeline.settling import Settler
 from okaff_service.pipeline.streams.channel_changes import why_refused
 from okaff_service.pipeline.streams.clock import Tick
 from okaff_service.pipeline.streams.registry import bank_key

@@ -5,9 +5,9 @@ from dataclasses import fields
 from typing import Literal, NamedTuple
 
 from okaff_service.pipeline.alerts.book import Alerts
+from okaff_service.pipeline.ambiguity import Past
 from okaff_service.pipeline.part import Names, Part
 from okaff_service.pipeline.profiles import Profiles
-from okaff_service.pipeline.settling import Past
 from okaff_service.pipeline.silence.channels import SilentChannels
 from okaff_service.pipeline.silence.monitor import SilenceMonitor
 from okaff_service.pipeline.silence.watermark import Watermark

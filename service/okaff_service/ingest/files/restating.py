@@ -5,9 +5,9 @@ from typing import Any
 from pydantic_core import to_json
 
 from okaff_service.ingest import Reading
+from okaff_service.ingest.ambiguous import BOOLEANS, Repeated, State, Twofold
 from okaff_service.ingest.instants import of_repeated
 from okaff_service.ingest.times import NO_OWN_TIME_MS, to_datetime
-from okaff_service.ingest.unsettled import BOOLEANS, Repeated, State, Twofold
 
 
 class Restater:

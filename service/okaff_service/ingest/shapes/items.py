@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
 
+from okaff_service.ingest.ambiguous import Twofold
 from okaff_service.ingest.fields import FieldReader, id_too_long, number_from, readings_of_each
 from okaff_service.ingest.formats.points import Point
 from okaff_service.ingest.keys import KeyReader, name_from
@@ -22,7 +23,6 @@ from okaff_service.ingest.shapes.shape import (
     without,
 )
 from okaff_service.ingest.times import parse_time_ms
-from okaff_service.ingest.unsettled import Twofold
 
 _NO_VALUES = (None, "", "NaN", "+Inf", "-Inf", "Infinity", "-Infinity")
 _UNSET_TIMES = ("0001-01-01", "1601-01-01")  # OPC UA's, and those of Go and .NET

@@ -10,8 +10,8 @@ import numpy as np
 
 from okaff_core import Bank
 from okaff_service.pipeline import Snapshot
-from okaff_service.pipeline.settling.instance_labels import Parted, parted
-from okaff_service.pipeline.settling.instances import (
+from okaff_service.pipeline.ambiguity.instance_labels import Parted, parted
+from okaff_service.pipeline.ambiguity.instances import (
     Instance,
     first_heard,
     free_stream,

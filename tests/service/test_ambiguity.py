@@ -10,8 +10,8 @@ import pytest
 from okaff_service.ingest import Decoder
 from okaff_service.ingest.files.restating import Restater
 from okaff_service.pipeline import PartitionProcessor, restore_processor
-from okaff_service.pipeline.settling.naming import TRIAL_MESSAGES
-from okaff_service.pipeline.settling.states import MOST_STATES
+from okaff_service.pipeline.ambiguity.naming import TRIAL_MESSAGES
+from okaff_service.pipeline.ambiguity.states import MOST_STATES
 from okaff_service.runtime.checkpoints.format import decode
 from okaff_service.runtime.checkpoints.store import FolderStore
 from tests.service import shaped

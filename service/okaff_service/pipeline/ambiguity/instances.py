@@ -11,11 +11,11 @@ from collections.abc import Container, Iterable, Iterator, Mapping
 from itertools import chain
 from typing import TypedDict
 
+from okaff_service.ingest.ambiguous import Names
 from okaff_service.ingest.blocks import Block
 from okaff_service.ingest.readings import Reading
 from okaff_service.ingest.times import NO_OWN_TIME_MS
-from okaff_service.ingest.unsettled import Names
-from okaff_service.pipeline.settling.instance_labels import Parted, parted
+from okaff_service.pipeline.ambiguity.instance_labels import Parted, parted
 
 # So many instances of a series are numbered, which bounds the search for each reading's stream.
 # Any more keep their labels in their ids.

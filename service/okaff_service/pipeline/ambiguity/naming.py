@@ -12,9 +12,9 @@ from collections.abc import Iterable, Iterator, Mapping
 from functools import cached_property, lru_cache
 from typing import TypedDict
 
+from okaff_service.ingest.ambiguous import Names, Twofold, metric_channels, metric_stream
 from okaff_service.ingest.blocks import Block
 from okaff_service.ingest.readings import MAX_NAME_LENGTH, Reading
-from okaff_service.ingest.unsettled import Names, Twofold, metric_channels, metric_stream
 
 TRIAL_MESSAGES = 50
 

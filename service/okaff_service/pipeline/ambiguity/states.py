@@ -1,7 +1,7 @@
 """Number a channel's named states in the order in which they first come."""
 
+from okaff_service.ingest.ambiguous import BOOLEANS, Names, State
 from okaff_service.ingest.readings import Reading
-from okaff_service.ingest.unsettled import BOOLEANS, Names, State
 
 MOST_STATES = 64
 OTHER_STATES = "another state"

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from okaff_service.ingest.ambiguous import DayOrCount, Names, Repeated, State, Twofold
 from okaff_service.ingest.blocks import Block, Decoded
 from okaff_service.ingest.instants import of_day_or_count, of_repeated
 from okaff_service.ingest.readings import Reading
-from okaff_service.ingest.unsettled import DayOrCount, Names, Repeated, State, Twofold
-from okaff_service.pipeline.settling.instances import Instance, InstanceRouter
-from okaff_service.pipeline.settling.naming import Kept, Namer
-from okaff_service.pipeline.settling.states import StateNames, numbered
+from okaff_service.pipeline.ambiguity.instances import Instance, InstanceRouter
+from okaff_service.pipeline.ambiguity.naming import Kept, Namer
+from okaff_service.pipeline.ambiguity.states import StateNames, numbered
 
 
 @dataclass(frozen=True)
