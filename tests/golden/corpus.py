@@ -511,7 +511,7 @@ def named_items():
 
 @scenario
 def plain_names():
-    """Streams that may be called by their metric, or as if their messages were plain JSON."""
+    """Streams that are called by their metric, some after they were first read as plain JSON."""
 
     def metric(key, name, signal, first=0):
         return sensor(key, 700 - first, signal, start_s=first, shape=one_metric(name))

@@ -1,4 +1,4 @@
-"""Names, states and times that depend on a stream's past."""
+"""Messages of one metric, and the states and times that depend on what a stream sent before."""
 
 import json
 import random
@@ -9,17 +9,11 @@ import pytest
 
 from okaff_service.ingest import Decoder
 from okaff_service.ingest.files.restating import Restater
-from okaff_service.pipeline import PartitionProcessor, restore_processor
-from okaff_service.pipeline.ambiguity.naming import TRIAL_MESSAGES
-from okaff_service.pipeline.ambiguity.states import MOST_STATES
-from okaff_service.runtime.checkpoints.format import decode
-from okaff_service.runtime.checkpoints.store import FolderStore
+from okaff_service.pipeline import PartitionProcessor, take_snapshot
+from okaff_service.pipeline.ambiguity.resolver import MOST_STATES
 from tests.service import shaped
 from tests.service.processing import config_from, in_pieces, state_of
-from tests.support.old_checkpoints import FOLDER
 from tests.support.readings import ORIGIN, as_records
-
-ONE_SERIES = {key: channel for key, (_, channel) in shaped.one_series(0, 0).items()}
 
 
 def messages(documents, key=b"k"):
@@ -37,50 +31,6 @@ def counts(processor):
     return {(one, *view.channels(one)): view.state(one).count for one in view.ids()}
 
 
-def released():
-    store = FolderStore(FOLDER, "shapes")
-    saved = decode(store.read(*store.names(ORIGIN.topic_id, 0)))
-    return restore_processor(ORIGIN, saved.snapshot), saved.next_offset
-
-
-@pytest.fixture(scope="module")
-def upgraded():
-    processor, offset = released()
-    before = dict(processor.streams.channels)
-    return before, processor, processor.process(shaped.records(450)[offset:]).events
-
-
-@pytest.mark.parametrize("key", ONE_SERIES)
-def test_a_stream_that_was_read_rightly_keeps_its_id_its_names_and_its_state(upgraded, key):
-    before, processor, events = upgraded
-    assert counts(processor)[key, *before[key]] == 450
-    (alarm,) = (event for event in events if event.stream == key)
-    assert alarm.change_index == shaped.STEP_AT
-    assert ONE_SERIES[key] in [channel.name for channel in alarm.channels]
-
-
-def test_a_mixture_is_forgotten_and_its_series_go_by_name(upgraded):
-    assert {name: n for name, n in counts(upgraded[1]).items() if name[0] not in ONE_SERIES} == {
-        ("mixed list", "rpm", "t"): 149,
-        ("mixed metrics/t", "t"): 75,
-        ("mixed metrics/rpm", "rpm"): 74,
-        ("t,job=j", "value"): 75,
-        ("rpm,job=j", "value"): 74,
-    }
-
-
-def test_a_kept_list_is_read_by_name_and_a_later_series_goes_apart():
-    processor, offset = released()
-    processor.process(shaped.records(shaped.SAVED_AFTER + TRIAL_MESSAGES)[offset:])
-    seen = []
-    processor.tap = lambda streams, _, values: seen.extend(
-        zip(streams, values.tolist(), strict=True)
-    )
-    processor.process(messages([{"m": shaped.listed(["rpm", "t"], 2)}], b"list"))
-    processor.process(messages([shaped.prometheus(n, 3, 0) for n in ("up", "load")], b"prometheus"))
-    assert seen == [("list", [2, 200]), ("up,job=j", [3]), ("prometheus", [3])]
-
-
 def metrics(names, **more):
     return [{"metric": name, "value": i, **more} for i, name in enumerate(names)]
 
@@ -88,19 +38,19 @@ def metrics(names, **more):
 @pytest.mark.parametrize(
     ("documents", "settings", "expected"),
     [
-        (metrics("a" * 90), {}, {("k", "value"): 90}),
-        (metrics("abc" * 30), {}, {("k/a", "a"): 29, ("k/b", "b"): 30, ("k/c", "c"): 30}),
-        (metrics("a" * 60 + "ab" * 20), {}, {("k", "value"): 80, ("k/b", "b"): 20}),
-        (metrics("az" * 20, m=1), {}, {("k/a", "a", "m"): 19, ("k/z", "m", "z"): 20}),
-        (metrics("ab" * 20), {"split_channels": True}, {("k/a", "a"): 19, ("k/b", "b"): 20}),
-        (metrics("abc" * 20), {"exclude": "b"}, {("k/a", "a"): 19, ("k/c", "c"): 20}),
+        (metrics("a" * 90), {}, {("k/a", "a"): 90}),
+        (metrics("abc" * 30), {}, {("k/a", "a"): 30, ("k/b", "b"): 30, ("k/c", "c"): 30}),
+        (metrics("a" * 60 + "ab" * 20), {}, {("k/a", "a"): 80, ("k/b", "b"): 20}),
+        (metrics("az" * 20, m=1), {}, {("k/a", "a", "m"): 20, ("k/z", "m", "z"): 20}),
+        (metrics("ab" * 20), {"split_channels": True}, {("k/a", "a"): 20, ("k/b", "b"): 20}),
+        (metrics("abc" * 20), {"exclude": "b"}, {("k/a", "a"): 20, ("k/c", "c"): 20}),
         (metrics("abc" * 20), {"include": "b"}, {("k/b", "b"): 20}),
         (metrics("ab" * 20), {"message_format": "json"}, {("k", "value"): 40}),
         ([metrics("ab")] * 20, {}, {("k/a", "a"): 20, ("k/b", "b"): 20}),
         (
             [{"op": "c", "after": row} for row in metrics("ab" * 20)],
             {},
-            {("k/a", "a"): 19, ("k/b", "b"): 20},
+            {("k/a", "a"): 20, ("k/b", "b"): 20},
         ),
     ],
 )
@@ -108,9 +58,32 @@ def test_each_metric_of_a_key_is_watched_alone(documents, settings, expected):
     assert counts(run(messages(documents), **settings)[0]) == expected
 
 
+@pytest.mark.parametrize("key", ["pump/temp", "pump.temp", "temp/pump", "temp"])
+@pytest.mark.parametrize("count", [1, 40])
+def test_a_key_that_names_the_metric_is_the_whole_id(key, count):
+    assert counts(run(messages(metrics(["temp"] * count), key.encode()))[0]) == {
+        (key, "value"): count
+    }
+
+
+def test_messages_of_one_metric_are_decoded_as_blocks():
+    decoded = Decoder(config_from().decoding).decode_all(messages(metrics("az" * 20, m=-1)))
+    assert decoded.singles == {}
+    assert [(b.names, set(b.streams), b.values[0].tolist()) for b in decoded.blocks] == [
+        (("a", "m"), {"k/a"}, [0, -1]),
+        (("m", "z"), {"k/z"}, [-1, 1]),
+    ]
+
+
+def test_a_table_for_the_key_holds_for_its_metrics():
+    tables = [{"match": "k", "silent_after_s": 7}, {"match": "*", "silent_after_s": 9}]
+    view = run(messages(metrics("ab" * 20, m=1)), streams=tables)[0].view()
+    assert [view.timeout_ms(stream) for stream in ("k/a", "k/b")] == [7_000, 7_000]
+
+
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.mostly_long
-def test_any_split_into_batches_settles_alike(seed):
+def test_any_split_into_batches_resolves_alike(seed):
     chance, pairs = random.Random(seed), []
     for offset in range(3_000):
         number = offset // 1_000 * 2 + chance.randrange(6)
@@ -129,7 +102,7 @@ def test_any_split_into_batches_settles_alike(seed):
     outcomes = [singly.process(records[at : at + 15]) for at in range(0, len(records), 15)]
     assert events == [event for outcome in outcomes for event in outcome.events] != []
     assert state_of(processor) == state_of(singly)
-    for notes in vars(processor.state.past).values():
+    for notes in take_snapshot(processor).data["facts"].values():
         assert notes.keys() <= processor.streams.channels.keys()
 
 
@@ -201,14 +174,14 @@ def test_a_restated_reading_keeps_its_metric_its_state_and_its_instant():
     decode, restater = Decoder(config_from(**own).decoding).decode, Restater("at")
     readings = [decode(key, value, 0)[0] for _, _, key, value in messages(documents)]
     processor, _, seen = run(as_records(list(map(restater.message, readings))), states="s,ok")
-    assert counts(processor) == {("k/a", "a", "ok", "s"): 3, ("k/b", "b", "ok", "s"): 4}
-    assert processor.state.past.state_names["k/b"] == {"ok": ["false", "true"], "s": ["up"]}
+    assert counts(processor) == {("k/a", "a", "ok", "s"): 4, ("k/b", "b", "ok", "s"): 4}
+    assert processor.view().state_names("k/b") == {"ok": ["false", "true"], "s": ["up"]}
     assert [ms / 60_000 % 1_440 for stream, ms, _ in seen if stream == "k/b"] == [10, 50, 70, 110]
 
 
 def test_a_channel_has_only_so_many_states():
     processor, _, seen = run(messages([{"s": f"s{i}" * 99} for i in range(200)]), states="s")
-    names = processor.state.past.state_names["k"]["s"]
+    names = processor.view().state_names("k")["s"]
     assert (len(names), max(map(len, names)), seen[-1][2][0]) == (MOST_STATES, 100, MOST_STATES - 1)
 
 

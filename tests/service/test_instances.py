@@ -6,7 +6,7 @@ from collections import defaultdict
 
 import pytest
 
-from okaff_service.pipeline import PartitionProcessor, PipelineConfig
+from okaff_service.pipeline import PartitionProcessor, PipelineConfig, take_snapshot
 from okaff_service.pipeline.ambiguity.instances import MOST_NUMBERED
 from okaff_service.pipeline.silence.watermark import Watermark
 from okaff_service.runtime.checkpoints.archive import Archive
@@ -228,7 +228,7 @@ def test_any_split_into_batches_gives_the_same_streams(seed):
     events = whole.process(records).events
     pieces, same = in_pieces(records, config, seed)
     assert (same, state_of(pieces)) == (events, state_of(whole))
-    assert whole.state.past.instances.keys() <= whole.streams.channels.keys()
+    assert take_snapshot(whole).data["facts"]["instances"].keys() <= whole.streams.channels.keys()
 
 
 def test_the_api_says_which_process_a_stream_is_of():

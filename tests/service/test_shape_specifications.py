@@ -134,14 +134,6 @@ def test_an_opc_ua_field_gives_its_value_and_nothing_of_its_wrappers(case):
     assert read(data_set(a=1, f=field)) == [("k/1", KAFKA_MS, {"a": 1} | channels)]
 
 
-@pytest.mark.parametrize("case", [case for case, (_, found) in OPC_UA_FIELDS.items() if found])
-def test_an_opc_ua_field_knows_its_name_as_plain_json(case):
-    message = json.dumps(data_set(f=OPC_UA_FIELDS[case][0])).encode()
-    (named,) = Decoder(DecodingSettings()).decode(b"k", message, 0)
-    (plain,) = Decoder(DecodingSettings(message_format="json")).decode(b"k", message, 0)
-    assert set(named.plain[1]) <= set(plain[2])
-
-
 def state_changed(data, new_state, **more):
     change = {"entity_id": "sensor.f", "old_state": FREEZER | {"state": "-9"}}
     return {"event_type": "state_changed", data: change | {"new_state": new_state}, **more}

@@ -211,12 +211,12 @@ def test_absent_items_and_status_messages_are_skipped(document):
 
 
 @pytest.mark.parametrize("field", ["metric", "metric_name", "tagName", "measurement"])
-def test_a_key_of_one_metric_keeps_the_stream_and_channel_of_the_first_release(field):
+def test_a_message_of_one_metric_is_named_by_it(field):
     one, later = {field: "temp", "value": 21.5}, {field: "temp", "value": 22, "ts": S + 1}
-    assert read(one) == read([one]) == [("k", KAFKA_MS, {"value": 21.5})]
+    assert read(one) == read([one]) == [("k/temp", KAFKA_MS, {"temp": 21.5})]
     assert read([one | {"ts": S}, later]) == [
-        ("k", MS, {"value": 21.5}),
-        ("k", MS + 1_000, {"value": 22}),
+        ("k/temp", MS, {"temp": 21.5}),
+        ("k/temp", MS + 1_000, {"temp": 22}),
     ]
 
 
@@ -284,7 +284,8 @@ def test_a_setting_of_quality_holds_for_a_plain_message(name, settings):
     documents = [name | {"value": n, "quality": "Bad" if n == 7 else "OK"} for n in range(40)]
     records = [(n, KAFKA_MS, b"k", json.dumps(one).encode()) for n, one in enumerate(documents)]
     assert Decoder(DecodingSettings(**settings)).decode_all(records).skipped == [7]
-    assert read(documents[1], **settings) == [("k", KAFKA_MS, {"value": 1})]
+    stream, channel = ("k/a", "a") if name else ("k", "value")
+    assert read(documents[1], **settings) == [(stream, KAFKA_MS, {channel: 1})]
 
 
 def test_an_entity_in_error_is_not_absent():
@@ -306,13 +307,13 @@ def test_the_settings_of_fields_hold_for_items():
 @pytest.mark.parametrize(
     ("document", "options"),
     [
-        ({"name": "Boiler", "value": 1}, {}),
+        ({"name": "Boiler", "value": 1}, {"key": b"Boiler"}),
         ({"metric": "temp", "value": 1}, BY_METRIC | {"key": b"d1/temp"}),
         ({"metric": "temp", "value": 1}, BY_METRIC | {"key": b'{"metric": "temp", "unit": 1}'}),
         ({"metric": "temp", "value": 1}, BY_METRIC | {"include": "value"}),
         ({"device": "d", "metric": "temp", "value": 1}, BY_METRIC | {"id_field": "device,metric"}),
         ([{"ts": 1, "name": "k", "value": 1}, {"ts": 2, "name": "k", "value": 2}], {}),
-        ([{"id": "p1", "name": "Boiler", "value": 1}], {"id_field": "id"}),
+        ([{"id": "p1", "name": "p1", "value": 1}], {"id_field": "id"}),
         ([{"t": 1, "v": 1}], {}),
         ({"axes": [{"name": "x", "speed": 1}]}, {}),
         ({"m": named(a=1)}, {"include": "m.0.value"}),

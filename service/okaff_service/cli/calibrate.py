@@ -10,7 +10,6 @@ from okaff_service.cli.flags import add_file_flags, add_settings, file_reader, f
 from okaff_service.cli.terminal import note
 from okaff_service.errors import UsageError
 from okaff_service.ingest import Decoder, DecodingSettings, Reading, Rejected
-from okaff_service.ingest.ambiguous import Twofold
 from okaff_service.ingest.files import FileReader
 from okaff_service.pipeline.settings import CoreSettings
 
@@ -71,7 +70,7 @@ def _reference(file: FileReader, settings: DecodingSettings) -> list[list[float]
     readings: list[Reading] = []
     for _, timestamp_ms, key, value in file.records():
         try:
-            readings += map(_by_name, decoder.decode(key, value, timestamp_ms))
+            readings += decoder.decode(key, value, timestamp_ms)
         except Rejected:
             unusable += 1
     streams = {stream for stream, _, _, _ in readings}
@@ -85,11 +84,3 @@ def _reference(file: FileReader, settings: DecodingSettings) -> list[list[float]
     if left_out := unusable + file.remarks.unreadable_rows + len(readings) - len(rows):
         note(f"Rows left out as unreadable or incomplete: {left_out}.")
     return rows
-
-
-def _by_name(reading: Reading) -> Reading:
-    """Messages of one metric each share their plain names, whatever the metric."""
-    if type(reading) is not Twofold:
-        return reading
-    stream, names = reading.named
-    return stream, reading[1], names, reading[3]

@@ -8,7 +8,6 @@ from typing import Self
 import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints
-from okaff_service.ingest.ambiguous import with_metric
 from okaff_service.ingest.readings import KeepAlive, Reading, Rejected
 
 
@@ -21,9 +20,6 @@ class Block:
     streams: list[str]
     times_ms: Floats
     values: Floats  # (rows, channels)
-    # If the messages name the metric that one of their fields holds: that field, and each name.
-    metric_field: str | None = None
-    metrics: list[str] = field(default_factory=list)
 
     @classmethod
     def joined(cls, blocks: Sequence[Self]) -> Self:
@@ -35,8 +31,6 @@ class Block:
             list(chain.from_iterable(block.streams for block in blocks)),
             np.concatenate([block.times_ms for block in blocks]),
             np.concatenate([block.values for block in blocks]),
-            blocks[0].metric_field,
-            list(chain.from_iterable(block.metrics for block in blocks)),
         )
         in_order = (np.diff(whole.records) > 0).all()
         return whole if in_order else whole.take(np.argsort(whole.records))
@@ -46,22 +40,16 @@ class Block:
 
     def one_by_one(self) -> Iterator[tuple[int, list[Reading]]]:
         columns = self.records.tolist(), self.streams, self.times_ms.tolist(), self.values.tolist()
-        metrics = iter(self.metrics)
         for record, stream, time_ms, values in zip(*columns, strict=True):
-            reading = stream, time_ms, self.names, values
-            if self.metric_field is not None:
-                reading = with_metric(reading, self.metric_field, next(metrics))
-            yield record, [reading]
+            yield record, [(stream, time_ms, self.names, values)]
 
     def take(self, rows: Ints) -> Self:
-        places = rows.tolist()
         return replace(
             self,
             records=self.records[rows],
-            streams=list(map(self.streams.__getitem__, places)),
+            streams=list(map(self.streams.__getitem__, rows.tolist())),
             times_ms=self.times_ms[rows],
             values=self.values[rows],
-            metrics=list(map(self.metrics.__getitem__, places)) if self.metrics else [],
         )
 
 
@@ -70,7 +58,7 @@ class Decoded:
     """Each record of a batch is in just one of these, under its number in the batch."""
 
     records: int = 0
-    blocks: list[Block] = field(default_factory=list)  # no two with the same channels and field
+    blocks: list[Block] = field(default_factory=list)  # no two with the same channels
     singles: dict[int, list[Reading]] = field(default_factory=dict)
     rejects: dict[int, Rejected] = field(default_factory=dict)
     skipped: list[int] = field(default_factory=list)  # tombstones and deletes

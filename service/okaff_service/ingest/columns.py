@@ -8,7 +8,8 @@ doubt, and split or absent channels.
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import compress
 from operator import itemgetter
 from typing import Any, Self
 
@@ -24,6 +25,7 @@ from okaff_service.ingest.keys import KeyReader, name_from
 from okaff_service.ingest.readings import MAX_DEPTH, MAX_NAME_LENGTH, Rejected
 from okaff_service.ingest.settings import DecodingSettings
 from okaff_service.ingest.shapes.finder import ShapeFinder
+from okaff_service.ingest.shapes.one_metric import named_blocks
 from okaff_service.ingest.times import counts_to_ms, may_be_days
 
 # Fewer messages are quicker to read one by one.
@@ -85,12 +87,10 @@ class ColumnReader:
         blocks = []
         for choice, rows in self._by_choice(streams):
             if rows is None:
-                block = self._block(parsed, columns, streams, choice)
+                blocks += self._blocks(parsed, columns, streams, choice)
             else:
                 own = {name: _take(column, rows) for name, column in columns.items()}
-                block = self._block(parsed.take(rows), own, _take(streams, rows), choice)
-            if block is not None and block.streams:
-                blocks.append(block)
+                blocks += self._blocks(parsed.take(rows), own, _take(streams, rows), choice)
         return blocks
 
     def _streams(self, columns: Columns, keys: Sequence[bytes | None]) -> list[str]:
@@ -115,21 +115,21 @@ class ColumnReader:
             if choice is not None and len(rows) >= FEWEST_ROWS:
                 yield choice, rows if len(rows) < len(streams) else None
 
-    def _block(
+    def _blocks(
         self, parsed: Parsed, columns: Columns, streams: list[str], choice: int
-    ) -> Block | None:
+    ) -> list[Block]:
         if self._fields.choices[choice].split_channels:
-            return None
+            return []
         try:
             time_name, candidates, states = self._fields.roles(tuple(columns), choice)
         except Rejected:
-            return None
+            return []
         if states:
-            return None
+            return []
         numbers = {name: _numbers(columns[name]) for name in candidates}
         names = tuple(name for name in candidates if np.isfinite(numbers[name]).any())
         if not 0 < len(names) <= self._max_channels:
-            return None
+            return []
         values = np.column_stack([numbers[name] for name in names])
         if time_name is None:
             times_ms: Floats = np.array(parsed.timestamps_ms, np.float64)
@@ -137,11 +137,10 @@ class ColumnReader:
             times_ms = self._times_ms(columns[time_name])
             times_ms[may_be_days(times_ms)] = np.nan
         whole = np.isfinite(values).all(axis=1) & np.isfinite(times_ms)
-        block = Block(names, parsed.records, streams, times_ms, values)
+        block = Block(names, parsed.records, streams, times_ms, values).where(whole)
         if (found := self._shapes.metric_fields(parsed.documents[0])) and found[0] in columns:
-            metrics = [metric if type(metric) is str else "" for metric in columns[found[0]]]
-            block = replace(block, metric_field=found[1], metrics=metrics)
-        return block.where(whole)
+            return list(named_blocks(block, found[1], list(compress(columns[found[0]], whole))))
+        return [block] if block.streams else []
 
     def _times_ms(self, column: Sequence[Any]) -> Floats:
         """NaN where there is no usual time, or two."""

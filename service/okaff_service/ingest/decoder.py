@@ -120,7 +120,7 @@ class Decoder:
                 break
             singles_before = len(decoded.singles)
             for block in self._decode_some(some, first, decoded, stamp):
-                alike[block.names, block.metric_field].append(block)
+                alike[block.names].append(block)
                 values_left -= block.values.size
             new = islice(reversed(decoded.singles.values()), len(decoded.singles) - singles_before)
             values_left -= sum(_VALUES_A_READING + len(r[3]) for r in chain.from_iterable(new))

@@ -3,12 +3,12 @@
 from collections.abc import Iterable
 from typing import Any
 
-from okaff_service.ingest.ambiguous import with_metric
 from okaff_service.ingest.fields import FieldReader, readings_of_each
 from okaff_service.ingest.formats import connect, debezium, telegraf
 from okaff_service.ingest.readings import Reading
 from okaff_service.ingest.shapes.finder import ShapeFinder
 from okaff_service.ingest.shapes.items import ItemReader
+from okaff_service.ingest.shapes.one_metric import named_reading
 
 # Every envelope has one of these fields, so a plain reading is let through after one check.
 ENVELOPE_MARKS = frozenset(("payload", "op", "__deleted", "fields", "metrics"))
@@ -57,7 +57,7 @@ class Documents:
     ) -> list[Reading]:
         readings = self._fields.read(fields, key, time_ms, stream)
         if (found := self._metric_fields(fields)) and type(metric := fields[found[0]]) is str:
-            return [with_metric(reading, found[1], metric) for reading in readings]
+            return [named_reading(reading, found[1], metric) for reading in readings]
         return readings
 
     def _is_batch(self, items: list[Any], key: bytes | None) -> bool:

@@ -3,9 +3,11 @@
 from enum import StrEnum
 from typing import NamedTuple, Protocol
 
+Names = tuple[str, ...]
+
 # (stream, time_ms, channel names, values). Names are sorted and unique, values are finite, and
 # there is at least one; a null or NaN channel is left out. A bare tuple, for speed.
-Reading = tuple[str, float, tuple[str, ...], list[float]]
+Reading = tuple[str, float, Names, list[float]]
 
 MAX_NAME_LENGTH = 512
 MAX_DEPTH = 16

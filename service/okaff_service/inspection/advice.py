@@ -97,7 +97,7 @@ class Advice:
             text = f"the field {clocks[0]!r} looks like the time of each reading"
             yield Sign("time field", text, {"time_field": clocks.pop(0)})
         if watched := sorted(channels.intersection(clocks)):
-            text = "these look like times, and would alarm whenever the sensor pauses"
+            text = "these look like times, but are watched as measurements"
             yield Sign("clock", text, {"exclude": [*self._survey.settings.exclude, *watched]})
 
     def _angles(self, levels: set[str]) -> Iterator[Sign]:

@@ -4,7 +4,6 @@ from collections import Counter, defaultdict
 from typing import Any, NamedTuple
 
 from okaff_service.ingest import Decoder, Reading, Rejected
-from okaff_service.ingest.ambiguous import Twofold
 from okaff_service.ingest.roles import Roles, why_no_channel
 from okaff_service.ingest.times import NO_OWN_TIME_MS
 from okaff_service.pipeline import PipelineConfig
@@ -57,8 +56,8 @@ class Survey:
             if self._fields_left <= 0:
                 return
             self._fields_left -= 1 + len(fields)
-            if type(reading) is Twofold and reading.metric is not None:
-                stream = reading.named[0]
+            if reading and not self._is_of_items and not fields.keys() >= set(reading[2]):
+                stream = reading[0]  # The decoder has since named it by its metric.
             time_ms = None if reading is None or reading[1] == NO_OWN_TIME_MS else reading[1]
             self.streams[stream].append(
                 Seen(fields, roles, form, time_ms, reading is not None, self._is_of_items)

@@ -292,7 +292,7 @@ class Batch:
         state, stream = self.state, publication.alarm.key
         number, place = rows.position(publication.alarm.row)
         names, offset = state.streams.channels[stream], self.records[number][0]
-        roles, states = state.transforms.roles(stream), state.past.state_names.get(stream)
+        roles, states = state.transforms.roles(stream), state.resolver.state_names(stream)
         return alarm_event(publication, names, self.origin, offset, place, roles, states)
 
     def _source(self, rows: Rows, row: int) -> Source:

@@ -113,14 +113,17 @@ class Profiles:
     def choices(self) -> list[tuple[str, ChannelChoice]]:
         return [(match, self[number].choice) for number, match in enumerate(self._matches, 1)]
 
-    def number_for(self, stream: str, names: tuple[str, ...]) -> int:
-        """A stream that was split from another also matches the patterns that that one does."""
-        own = self._patterns.first(stream)
-        if len(names) == 1 and (whole := stream.removesuffix(f"/{names[0]}")) != stream:
-            inherited = self._patterns.first(whole)
-            if inherited and self[inherited].split_channels:
-                return min(own or inherited, inherited)
-        return own
+    def number_for(self, stream: str, names: tuple[str, ...], former: str | None = None) -> int:
+        """The first table that matches the stream's id, its `former` id, or its device's.
+
+        `pump/temp` is a stream of the device `pump` if it has the channel `temp`, whether
+        `split_channels` or a metric's name gave it that id.
+        """
+        if not self._matches:
+            return 0
+        devices = (stream.removesuffix(f"/{name}") for name in names)
+        ids = {stream, former or stream, *devices}
+        return min(filter(None, map(self._patterns.first, ids)), default=0)
 
     def deadline_settings(self) -> object:
         """All that decides when silence is published."""
@@ -129,6 +132,10 @@ class Profiles:
     def reads_as(self, old: "Profiles") -> bool:
         """Whether every message gives the same streams and channels as under the old settings."""
         return self._decoding == old._decoding and self.choices() == old.choices()
+
+    def stops_reading_plainly(self, old: "Profiles") -> bool:
+        """Whether named items, which the old settings read as plain JSON, now go by their names."""
+        return old._decoding.message_format == "json" != self._decoding.message_format
 
     def renames(self, old: "Profiles", stream: str, names: tuple[str, ...]) -> bool:
         """Whether the stream's readings may now come under another id."""

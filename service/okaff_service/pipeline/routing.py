@@ -16,7 +16,6 @@ from okaff_service.ingest import Cause, Reading, Rejected
 from okaff_service.ingest.blocks import Block, Decoded
 from okaff_service.ingest.readings import KeepAlive
 from okaff_service.ingest.times import NO_OWN_TIME_MS, parse_time_ms
-from okaff_service.pipeline.ambiguity import Settler
 from okaff_service.pipeline.batch import Batch
 from okaff_service.pipeline.part import Names
 from okaff_service.pipeline.rows import Position, Queue, Work
@@ -56,7 +55,7 @@ class Router:
         # Streams by each beginning of their ids. It is made only if a keep-alive needs it.
         self._by_prefix: defaultdict[str, set[str]] | None = None
         self._values_queued = 0
-        self._settler = Settler(self._state.past, self._streams.channels, self._max_stream_channels)
+        self._resolver = batch.state.resolver
 
     def route(self, decoded: Decoded) -> Work:
         read = np.arange(len(self._records))
@@ -66,7 +65,7 @@ class Router:
         if has_passed := self._state.eviction.pass_quickly(ticks, self._idle_ms):
             ticks = []
         if has_passed and not decoded.keep_alives:
-            decoded = self._settler.in_bulk(decoded, self._newcomers)
+            decoded = self._resolver.unblock_instances(decoded)
             steady, unsteady = set_apart(decoded, self._state, self._max_partition_channels)
         else:  # the end of an idle period, or a keep-alive, may touch any stream
             steady, unsteady = [], decoded.blocks
@@ -74,8 +73,8 @@ class Router:
         singles = dict(chain(decoded.singles.items(), *map(Block.one_by_one, unsteady)))
         for number in sorted(singles.keys() | decoded.keep_alives.keys()):
             readings = singles.get(number, [])
-            is_unsettled = self._settler.is_unsettled(readings)
-            route = self._route_unsettled if is_unsettled else self._route_record
+            is_ambiguous = self._resolver.is_ambiguous(readings)
+            route = self._route_ambiguous if is_ambiguous else self._route_record
             yield from route(number, readings)
             if number in decoded.keep_alives:
                 self._route_keep_alives(number, len(readings), decoded.keep_alives[number])
@@ -93,19 +92,25 @@ class Router:
         for number in np.unique(numbers).tolist():
             self._batch.queues[bank_key(dim, number)].blocks.append(block.where(numbers == number))
 
-    def _route_unsettled(self, number: int, readings: list[Reading]) -> Work:
-        named, mixtures = self._settler.name(readings, self._records[number][1])
-        for stream in mixtures:
+    def _route_ambiguous(self, number: int, readings: list[Reading]) -> Work:
+        sent_ms = self._records[number][1]
+        assigned, given_up = self._resolver.assign_streams(readings, sent_ms)
+        for stream in given_up:
             yield from self._catch_up(stream, number)
             self._state.forget(stream)
-        if not (settled := self._settler.settle(named, self._records[number][1])):
+        if not (resolved := self._resolver.resolve(assigned, sent_ms)):
             detail = "the message has a boolean or a name where its stream has numbers; see states"
             self._batch.reject((number, 0), Rejected(Cause.NO_CHANNELS, detail))
-        yield from self._route_record(number, settled)
-        self._settler.tidy(named)
+        yield from self._route_record(number, resolved)
+        self._resolver.forget_refused(assigned)
 
     def _route_record(self, number: int, readings: list[Reading]) -> Work:
-        streams, record = self._streams, self._records[number]
+        streams, record, old_ids = self._streams, self._records[number], self._state.old_ids
+        if old_ids.sources:
+            for old, new in old_ids.superseded(record[2], readings):
+                if old in streams.channels:
+                    yield from self._catch_up(old, number)
+                self._state.supersede(old, new)
         for place, (stream, time_ms, names, values) in enumerate(readings):
             position = number, place
             if is_newcomer := stream in self._newcomers:
@@ -178,13 +183,13 @@ class Router:
     def _look_for_clocks(
         self, stream: str, names: Names, values: list[float], time_ms: float
     ) -> None:
-        """A time under an unknown name is watched as a channel, and alarms at every pause."""
+        """A time under an unknown name is watched as a channel, though it measures nothing."""
         for name, value in zip(names, values, strict=True):
             if value > _LEAST_CLOCK_S and abs((parse_time_ms(value) or 0) - time_ms) < _DAY_MS:
                 self._outcome.notice(
                     "clock",
-                    f"the channel {name!r} of stream {stream!r} looks like a time, and will alarm "
-                    "whenever the sensor pauses: name it in time_field or exclude",
+                    f"the channel {name!r} of stream {stream!r} looks like a time, but is "
+                    "watched as a measurement: name it in time_field or exclude",
                 )
 
     def _refuse(self, stream: str, position: Position) -> None:

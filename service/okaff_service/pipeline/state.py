@@ -1,11 +1,10 @@
 """A partition's whole state: its parts, and the changes that concern several of them."""
 
 from collections.abc import Collection
-from dataclasses import fields
 from typing import Literal, NamedTuple
 
 from okaff_service.pipeline.alerts.book import Alerts
-from okaff_service.pipeline.ambiguity import Past
+from okaff_service.pipeline.ambiguity.resolver import Resolver
 from okaff_service.pipeline.part import Names, Part
 from okaff_service.pipeline.profiles import Profiles
 from okaff_service.pipeline.silence.channels import SilentChannels
@@ -14,6 +13,7 @@ from okaff_service.pipeline.silence.watermark import Watermark
 from okaff_service.pipeline.streams.channel_changes import ChannelChanges
 from okaff_service.pipeline.streams.clock import PartitionClock
 from okaff_service.pipeline.streams.eviction import Eviction
+from okaff_service.pipeline.streams.old_ids import OldIds
 from okaff_service.pipeline.streams.registry import Streams
 from okaff_service.pipeline.streams.table import StreamTable
 from okaff_service.pipeline.streams.timestamps import Timestamps
@@ -41,8 +41,8 @@ class PartitionState:
         self.alerts = Alerts(table, streams)
         self.silent_channels = SilentChannels(table, streams)
         self.silence = SilenceMonitor(table, streams, self.eviction)
-        # What settles the names, states and times that one message leaves in doubt.
-        self.past = Past(*(table.notes(notes.name) for notes in fields(Past)))
+        self.resolver = Resolver(table, streams)
+        self.old_ids = OldIds(streams)
         self.parts = [part for part in vars(self).values() if isinstance(part, Part)]
 
     def size_bytes(self) -> int:
@@ -64,6 +64,12 @@ class PartitionState:
         """Forget all of it but its silence."""
         self.silence.keep_evicted(stream)
         self.forget(stream)
+
+    def supersede(self, old: str, new: str) -> None:
+        """Forget a stream whose messages now go by a new id, which inherits its silence."""
+        if old in self.streams.channels:
+            self.evict(old)
+        self.silence.rename_evicted(old, new)
 
     def relearn(self, stream: str, channels: Collection[str] | None = None) -> None:
         """Have the detector learn these channels afresh, or all of them. Its count runs on."""

@@ -66,12 +66,15 @@ class StreamsView:
 
     def state_names(self, stream: str) -> dict[str, list[str]]:
         """For each channel that holds named states, their names by number."""
-        return self._state.past.state_names.get(stream, {})
+        return self._state.resolver.state_names(stream)
 
     def instance(self, stream: str) -> str | None:
         """The labels of the process or pod that sends it now, which its id leaves out."""
-        known = self._state.past.instances.get(stream)
-        return (known["labels"] or None) if known else None
+        return self._state.resolver.instance_labels(stream)
+
+    def former_id(self, stream: str) -> str | None:
+        """The id that it had before an upgrade renamed it. None if there is no such stream."""
+        return self._streams.renamed_from.get(stream)
 
     def state(self, stream: str) -> StreamState:
         return self._streams.bank_of(stream).state(stream)

@@ -5,7 +5,7 @@ from typing import Any
 from pydantic_core import to_json
 
 from okaff_service.ingest import Reading
-from okaff_service.ingest.ambiguous import BOOLEANS, Repeated, State, Twofold
+from okaff_service.ingest.ambiguous import BOOLEANS, Repeated, State
 from okaff_service.ingest.instants import of_repeated
 from okaff_service.ingest.times import NO_OWN_TIME_MS, to_datetime
 
@@ -24,8 +24,6 @@ class Restater:
             previous_ms = self._repeated_ms.get(stream)
             time_ms = self._repeated_ms[stream] = of_repeated(time_ms, previous_ms, NO_OWN_TIME_MS)
         fields: dict[str, Any] = dict.fromkeys(self._time_names, to_datetime(time_ms))
-        if type(reading) is Twofold and reading.metric is not None:
-            fields["metric"] = reading.metric
         return stream.encode(), to_json(fields | dict(zip(names, map(_plain, values), strict=True)))
 
 

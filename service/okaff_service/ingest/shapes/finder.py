@@ -38,10 +38,10 @@ class ShapeFinder:
         self._list = _with_settings(NAMED_LIST, settings)
         self._chosen = self._records = None
         if settings.items:
-            self._chosen = replace(self._list, items=paths(settings.items), was_plain=False)
+            self._chosen = replace(self._list, items=paths(settings.items), names_by_place=False)
             if not (settings.item_name or settings.item_value or settings.items.endswith("*")):
                 records = _with_settings(RECORDS, settings)
-                self._records = replace(records, items=self._chosen.items, was_plain=False)
+                self._records = replace(records, items=self._chosen.items)
         self._finds_lists = self._guesses or bool(settings.item_name)
         # Kepware's mark is a field that plain messages have too, so it is sought among the lists.
         has_kepware = self._guesses and not self._names_streams(KEPWARE)
@@ -82,7 +82,7 @@ class ShapeFinder:
         if type(document) is not dict:
             return self._of_list(document, key) if _opens_with_object(document) else None
         if self._chosen is not None and any(self._chosen.walk(document)):
-            has_values = any(self._has_value(at[0]) for _, at, _ in self._chosen.walk(document))
+            has_values = any(self._has_value(at[0]) for _, at in self._chosen.walk(document))
             return self._chosen if has_values else self._records or self._chosen
         if not self._marks.isdisjoint(document):
             names = document.keys()
@@ -195,7 +195,7 @@ def _with_settings(shape: Shape, settings: DecodingSettings) -> Shape:
         time=chosen(settings.item_time, shape.time),
         quality=chosen(settings.item_quality, shape.quality),
         good=tuple(quality.lower() for quality in settings.good_quality),
-        was_plain=shape.was_plain and not settings.item_name,
+        names_by_place=shape.names_by_place and not settings.item_name,
     )
 
 

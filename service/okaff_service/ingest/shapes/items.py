@@ -1,11 +1,10 @@
 """Read a message's items by name, as its shape describes them."""
 
-from contextlib import suppress
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cache, reduce
 from typing import Any
 
-from okaff_service.ingest.ambiguous import Twofold
 from okaff_service.ingest.fields import FieldReader, id_too_long, number_from, readings_of_each
 from okaff_service.ingest.formats.points import Point
 from okaff_service.ingest.keys import KeyReader, name_from
@@ -27,7 +26,7 @@ from okaff_service.ingest.times import parse_time_ms
 _NO_VALUES = (None, "", "NaN", "+Inf", "-Inf", "Infinity", "-Infinity")
 _UNSET_TIMES = ("0001-01-01", "1601-01-01")  # OPC UA's, and those of Go and .NET
 
-_Channel = tuple[str, Any, str]  # its name, its value, and its path as plain JSON
+_Channel = tuple[str, Any]  # its name and its value
 
 
 @dataclass
@@ -39,26 +38,17 @@ class _Row:
     items: list[_Channel]
     alone: bool
     beside: dict[str, Any] = field(default_factory=dict)  # the message's other fields
-    paths: dict[str, str] = field(default_factory=dict)  # of the items, as plain JSON
 
-    def gather(self) -> dict[str, Any]:
-        """The reading's fields. It fills `paths`."""
-        fields, uses = dict(self.beside), dict[str, int]()
-        for given, value, path in self.items:
+    def named_items(self) -> dict[str, Any]:
+        """A name that comes again, or that a field beside the items has, gets a number: `t#2`."""
+        named, uses = dict[str, Any](), dict[str, int]()
+        for given, value in self.items:
             name = given
-            if given in fields and not self.alone:
+            if not self.alone and (given in named or given in self.beside):
                 uses[given] = uses.get(given, 1) + 1
                 name = f"{given}#{uses[given]}"
-            fields[name], self.paths[name] = value, path
-        return fields
-
-    def path_of(self, channel: str) -> str:
-        """A channel may lie within an item, or beside the items."""
-        item = channel
-        while item not in self.paths:
-            if not (item := item.rpartition(".")[0]):
-                return channel
-        return (self.paths[item] + channel[len(item) :])[:MAX_NAME_LENGTH]
+            named[name] = value
+        return named
 
 
 class ItemReader:
@@ -73,17 +63,15 @@ class ItemReader:
         self, shape: Shape, document: Any, key: bytes | None, timestamp_ms: int
     ) -> list[Reading]:
         """No readings if the message is only a status, or all its items are absent."""
-        sent, document = document, shape.resolve(document) if shape.resolve else document
-        was_plain = shape.was_plain and _has_values_in_place(sent, document)
-        plain = self._plain_stream(sent, key) if was_plain else None
-        rows = self._rows(shape, document, key, type(sent) is list and self._fields.is_batch(sent))
+        document = shape.resolve(document) if shape.resolve else document
+        rows = self._rows(shape, document, key)
         if not rows and shape.promise and get(document, shape.promise):
             where = ".".join(shape.items[0])
             raise Rejected(
                 Cause.NO_CHANNELS,
                 f"the message has {shape.promise} but no {where}: have its sender decode it",
             )
-        readings = readings_of_each(rows, lambda row: self._read_row(row, timestamp_ms, plain))
+        readings = readings_of_each(rows, lambda row: self._read_row(row, timestamp_ms))
         if not readings and shape.name and _has_no_value_field(shape, document):
             raise Rejected(Cause.NO_CHANNELS, f"no item has the field {shape.value[0]!r}")
         for scopes in shape.keep_alives(document) if shape.keep_alives else ():
@@ -92,12 +80,7 @@ class ItemReader:
                 readings.append((source, own_ms or float(timestamp_ms), (), []))
         return readings
 
-    def _plain_stream(self, document: Any, key: bytes | None) -> str | None:
-        with suppress(Rejected):
-            return self._named((document,)) or (self._stream_from_key(key) if key else None)
-        return None
-
-    def _rows(self, shape: Shape, document: Any, key: bytes | None, is_batch: bool) -> list[_Row]:
+    def _rows(self, shape: Shape, document: Any, key: bytes | None) -> list[_Row]:
         rows: list[_Row] = []
         shared: dict[tuple[str, object], _Row] = {}  # by stream, and by what dates the items
         labels: dict[int, dict[str, str]] = {}
@@ -105,19 +88,20 @@ class ItemReader:
         is_flat = shape.items == ((),) and type(document) is dict
         rest = self._rest(shape, document, is_flat)
         outer = _outside_lists(shape, document)
-        for given, scopes, prefix in shape.walk(document):
+        places = cache(lambda: self._places(shape, document))
+        for given, scopes in shape.walk(document):
             if (is_bad := shape.is_bad(scopes)) and shape.alone == "always":
                 continue
-            channels = _channels(shape, given, scopes, "" if is_batch else prefix)
+            channels = _channels(shape, given, scopes, places)
             if is_bad:
-                channels = [(name, None, path) for name, _, path in channels]
+                channels = [(name, None) for name, _ in channels]
             own_time = first(scopes[:1], (*self._own_time, *shape.time))
             time = self._time(shape, scopes, outer)
             if shape.labels:
-                name, value, path = channels[0]
+                name, value = channels[0]
                 series = Point(name, labels_of(shape, scopes, labels), {}, None).stream()
                 stream = _joined(self._named(scopes), series)
-                rows.append(_Row(stream, time, [("value", value, path)], alone=True))
+                rows.append(_Row(stream, time, [("value", value)], alone=True))
                 continue
             source = self._source(shape, scopes, key, sources)
             if (
@@ -141,6 +125,16 @@ class ItemReader:
             source = self._source(shape, (document,), key, sources, needed=False)
             rows += self._share(rest, source, list(shared.values()))
         return rows
+
+    def _places(self, shape: Shape, document: Any) -> dict[int, str]:
+        """By the `id` of each listed item, the start of its fields' paths, such as `tags.0.`."""
+        if type(document) is not list:
+            lists = {".".join(path): reduce(get, path, document) for path in shape.items}
+        elif self._fields.is_batch(document):
+            return {}
+        else:
+            lists = {"values": document}
+        return {id(item): f"{at}.{n}." for at, own in lists.items() for n, item in enumerate(own)}
 
     def _unwatched(self, shape: Shape, item: dict[str, Any]) -> dict[str, float]:
         roles = (*shape.name, *shape.value, *shape.time, *(shape.quality if shape.good else ()))
@@ -207,26 +201,18 @@ class ItemReader:
             parts[:1] = [by_key[key] or None]
         return _checked("/".join(name_from(part) or "" for part in parts if part is not None))
 
-    def _read_row(self, row: _Row, timestamp_ms: int, plain: str | None) -> list[Reading]:
-        fields, time = row.gather(), row.time
+    def _read_row(self, row: _Row, timestamp_ms: int) -> list[Reading]:
+        items, time = row.named_items(), row.time
+        fields = row.beside | items
         if time is not None:
             fields[self._time_name] = time[:LONGEST_WORD] if type(time) is str else time
-        dotted = frozenset(name for name in row.paths if "." in name)
+        dotted = frozenset(name for name in items if "." in name)
         try:
-            readings = self._fields.read(
-                fields, None, timestamp_ms, None, row.stream or None, dotted
-            )
+            return self._fields.read(fields, None, timestamp_ms, None, row.stream or None, dotted)
         except Rejected as rejected:
             if rejected.cause == Cause.NO_CHANNELS and _is_no_mistake(row):
                 return []
             raise
-        return [self._twofold(one, row, plain) for one in readings] if plain else readings
-
-    def _twofold(self, reading: Reading, row: _Row, stream: str) -> Reading:
-        plain = tuple(map(row.path_of, reading[2]))
-        if len(plain) == 1 and self._fields.splits(stream):
-            stream = f"{stream}/{plain[0]}"
-        return Twofold.of_named(reading, (stream, plain))
 
 
 def _outside_lists(shape: Shape, document: Any) -> set[int]:
@@ -261,13 +247,6 @@ def _later(one: Any, other: Any) -> Any:
     return other if one_ms is not None and other_ms is not None and other_ms > one_ms else one
 
 
-def _has_values_in_place(sent: Any, resolved: Any) -> bool:
-    """Resolving a SenML pack may move its records, or add a base to their values."""
-    if sent is resolved or type(sent) is not list:
-        return True
-    return [item.get("v") for item in sent] == [item.get("v") for item in resolved]
-
-
 def _is_no_mistake(row: _Row) -> bool:
     """Whether a row has no channels only because its items are absent, or excluded."""
     last = row.items[-1][1] if row.items else None
@@ -279,31 +258,31 @@ def _is_no_mistake(row: _Row) -> bool:
 def _has_no_value_field(shape: Shape, document: Any) -> bool:
     """A misspelt `item_value` must not pass for items that are absent."""
     roots = set(map(root_of, shape.value))
-    items = [at[0] for given, at, _ in shape.walk(document) if not (given or shape.is_bad(at))]
+    items = [at[0] for given, at in shape.walk(document) if not (given or shape.is_bad(at))]
     return bool(items) and all(type(item) is dict and roots.isdisjoint(item) for item in items)
 
 
-def _channels(shape: Shape, given: str | None, scopes: Scopes, prefix: str) -> list[_Channel]:
+def _channels(
+    shape: Shape, given: str | None, scopes: Scopes, places: Callable[[], dict[int, str]]
+) -> list[_Channel]:
+    """The channels of one item. `given` is its name, if it is a field of an object."""
     item = scopes[0]
     if not shape.value:
         taken = (*shape.time, *shape.quality) if shape.rest else ()
-        return [(name, v, prefix + name) for name, v in item.items() if name not in taken]
+        return [(name, value) for name, value in item.items() if name not in taken]
     for holder in shape.value:
         if (value := get(item, holder)) is not None:
             break
-    path = prefix + holder
-    if given is not None and shape.unwrap:
-        return [(given, value, prefix[:-1])]
     if given is not None:
         # Anything but a wrapper is the value itself, such as a number or a structure.
         wraps = value is not None or first((item,), (*shape.quality, *shape.time)) is not None
-        return [(given, value, path) if wraps else (given, item, prefix[:-1])]
+        return [(given, value if wraps or shape.unwrap else item)]
     name = first(scopes, shape.name)
     if type(name) is list and type(value) is list and len(name) == len(value) > 0:
-        return [(_name(shape, name[i]), value[i], f"{path}.{i}") for i in range(len(name))]
-    if name in (None, "") and shape.rest and shape.was_plain:
-        return [(path, value, path)]  # one that lacks its name does not spoil the others
-    return [(_name(shape, name), value, path)]
+        return [(_name(shape, own), one) for own, one in zip(name, value, strict=True)]
+    if name in (None, "") and shape.names_by_place:
+        return [(places().get(id(item), "")[:MAX_NAME_LENGTH] + holder, value)]
+    return [(_name(shape, name), value)]
 
 
 def _name(shape: Shape, name: Any) -> str:

@@ -20,15 +20,16 @@ NAMED_LIST = Shape(
     needs_key=True,
     alone="if dated",
     rest=True,
+    names_by_place=True,
 )
-# Read so only where settings ask. No message shows whether its key has other metrics, so it is
-# otherwise plain JSON with a second name. A field named `key` may be the message's own id.
+# A message of one metric is read as an item only where settings ask for that. Otherwise it is read
+# as plain JSON, and `one_metric.py` names it. A field named `key` may be the message's own id.
 ONE_METRIC = replace(
     NAMED_LIST,
     name=(*METRIC_NAMES, "name", "Name", *_OTHER_NAMES),
     time=(),
     alone="always",
-    was_plain=False,
+    names_by_place=False,
 )
 # Objects that have no name and value, but are each a reading. A `t` or `q` may then be a channel.
 RECORDS = Shape(
@@ -182,3 +183,8 @@ KNOWN = (
     _state_changed("data", time_fired=object),
     _state_changed("event_data"),  # as its MQTT event stream has them
 )
+
+
+def may_be_item_path(channel: str) -> bool:
+    """Whether plain JSON could have given this name to a value that a shape calls otherwise."""
+    return "." in channel or channel in (*NAMED_LIST.value, "state")

@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 from zlib import crc32
 
-from okaff_service.ingest.shapes.shape import Names, Scopes, Shape, first, get
+from okaff_service.ingest.readings import Names
+from okaff_service.ingest.shapes.shape import Scopes, Shape, first, get
 
 LONGEST_LABEL = 40  # characters, since an id has little room
 

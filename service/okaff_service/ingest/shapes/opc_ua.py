@@ -50,8 +50,8 @@ def _is_keep_alive(data_set: Any) -> bool:
     return "DataSetWriterId" in data_set and _KEEP_ALIVE.issuperset(data_set.keys() - {"Payload"})
 
 
-def unwrap(value: Any) -> tuple[dict[str, Any], str]:
-    """A field's value beside its status and times, and the path that led to the value."""
+def unwrap(value: Any) -> dict[str, Any]:
+    """A field's value beside its status and times, without the wrappers around it."""
     notes: dict[str, Any] = {}
     path, kind = "", None
     while type(value) is dict and _is_wrapper(value, path):
@@ -64,10 +64,10 @@ def unwrap(value: Any) -> tuple[dict[str, Any], str]:
     # A field that has no room for a status sends a bad one in place of its value.
     if kind == _STATUS_TYPE or (type(value) is dict and _STATUS_FIELDS.issuperset(value)):
         notes["Status"] = notes.get("Status") or value
-    # Streams know the members of a Variant's structure as `FIELD.Body.MEMBER`.
+    # The members of a Variant's structure are the channels `FIELD.Body.MEMBER`.
     if type(value) is dict and path.endswith("Body.Body."):
-        value, path = {"Body": value}, path.removesuffix("Body.")
-    return notes | {"Value": value}, path
+        value = {"Body": value}
+    return notes | {"Value": value}
 
 
 def _is_wrapper(node: dict[str, Any], path: str) -> bool:

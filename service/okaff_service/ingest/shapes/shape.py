@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from okaff_service.ingest.readings import MAX_NAME_LENGTH
+from okaff_service.ingest.readings import Names
 
 # A field around the items is read once for each, so only this much of its text is.
 LONGEST_WORD = 100
@@ -13,9 +13,8 @@ _BAD_WORDS = ("bad", "uncertain", "false", "invalid", "error", "stale", "unavail
 Path = tuple[str, ...]
 # An item, and then each object that it lies in, out to the message.
 Scopes = tuple[Any, ...]
-Names = tuple[str, ...]
-# An item's name if `*` gave it one, its scopes, and how plain JSON begins the paths of its fields.
-Item = tuple[str | None, Scopes, str]
+# An item's name if `*` gave it one, and its scopes.
+Item = tuple[str | None, Scopes]
 
 
 @dataclass(frozen=True)
@@ -49,11 +48,12 @@ class Shape:
     alone: Literal["never", "if dated", "always"] = "never"
     rest: bool = False  # the message's other numbers are channels too
     resolve: Callable[[Any], Any] | None = None  # for what the fields above cannot say
-    # For items in wrappers of any depth: one flat item, and the path at which its value was.
-    unwrap: Callable[[Any], tuple[dict[str, Any], str]] | None = None
+    # Turns an item whose value lies in wrappers of any depth into one flat item.
+    unwrap: Callable[[Any], dict[str, Any]] | None = None
     # The parts of a message, each with its scopes, that only say that their source is there.
     keep_alives: Callable[[Any], Iterable[Scopes]] | None = None
-    was_plain: bool = True  # no setting asked for it, so a stream may know it as plain JSON
+    # Whether an item that has no name is called by its place in the list. Else it is rejected.
+    names_by_place: bool = False
 
     def fits(self, document: Any) -> bool:
         for name, mark in self.marks.items():
@@ -84,13 +84,8 @@ class Shape:
 
     def walk(self, document: Any) -> Iterator[Item]:
         for path in self.items:
-            items = _walk(document, path, (), "values." if type(document) is list else "")
-            if self.unwrap is None:
-                yield from items
-                continue
-            for name, scopes, prefix in items:
-                item, inner = self.unwrap(scopes[0])
-                yield name, (item, *scopes[1:]), prefix + inner
+            for name, scopes in _walk(document, path, ()):
+                yield name, (self.unwrap(scopes[0]), *scopes[1:]) if self.unwrap else scopes
 
 
 def paths(*dotted: str) -> tuple[Path, ...]:
@@ -134,20 +129,17 @@ def without(document: Any, path: Path) -> Any:
     return document | {path[0]: without(document.get(path[0]), path[1:])}
 
 
-def _walk(node: Any, path: Path, around: Scopes, prefix: str) -> Iterator[Item]:
-    is_list, prefix = type(node) is list, prefix[:MAX_NAME_LENGTH]  # it is copied for each item
-    for place, one in enumerate(node if is_list else (node,)):
+def _walk(node: Any, path: Path, around: Scopes) -> Iterator[Item]:
+    for one in node if type(node) is list else (node,):
         if type(one) is not dict:
             continue
-        scopes, own = (one, *around), f"{prefix}{place}." if is_list else prefix
         if not path:
-            yield None, scopes, own
+            yield None, (one, *around)
         elif path[0] != "*":
-            yield from _walk(one.get(path[0]), path[1:], scopes, f"{own}{path[0]}.")
+            yield from _walk(one.get(path[0]), path[1:], (one, *around))
         elif len(path) > 1:
             for name, inner in one.items():
-                found = _walk(inner, path[1:], around, f"{own}{name}.")
-                yield from ((name, at, where) for _, at, where in found)
+                yield from ((name, scopes) for _, scopes in _walk(inner, path[1:], around))
         else:
             # `one` is left out, or an item named Status would be the quality of all the others.
-            yield from ((name, (item, *around), f"{own}{name}.") for name, item in one.items())
+            yield from ((name, (item, *around)) for name, item in one.items())

@@ -18,7 +18,7 @@ from okaff_service.ingest import Rejected
 from okaff_service.ingest.times import to_datetime
 from okaff_service.pipeline.alerts.episodes import is_of_calendar
 from okaff_service.pipeline.alerts.summary import Context, summarise, summarise_undated
-from okaff_service.pipeline.ambiguity import StateNames
+from okaff_service.pipeline.ambiguity.resolver import StateNames
 from okaff_service.records import Origin, Record
 
 # These keep any event under Kafka's default limit of 1 MB.

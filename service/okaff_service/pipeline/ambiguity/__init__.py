@@ -1,6 +1,1 @@
-"""Settle, from a stream's past, what the decoder could not tell from one message."""
-
-from okaff_service.pipeline.ambiguity.resolver import Past, Settler
-from okaff_service.pipeline.ambiguity.states import StateNames
-
-__all__ = ["Past", "Settler", "StateNames"]
+"""Resolve, from what a stream has sent before, what one message leaves ambiguous."""

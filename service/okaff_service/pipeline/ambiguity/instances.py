@@ -11,9 +11,8 @@ from collections.abc import Container, Iterable, Iterator, Mapping
 from itertools import chain
 from typing import TypedDict
 
-from okaff_service.ingest.ambiguous import Names
 from okaff_service.ingest.blocks import Block
-from okaff_service.ingest.readings import Reading
+from okaff_service.ingest.readings import Names, Reading
 from okaff_service.ingest.times import NO_OWN_TIME_MS
 from okaff_service.pipeline.ambiguity.instance_labels import Parted, parted
 
@@ -76,16 +75,10 @@ def free_stream(name: Parted, *taken: Container[str]) -> str | None:
 
 
 class InstanceRouter:
-    """For one batch. The streams in `named_otherwise` keep the ids that `Namer` gave them."""
+    """`channels` and `instances` are the partition's own, by stream."""
 
-    def __init__(
-        self,
-        channels: Mapping[str, Names],
-        instances: dict[str, Instance],
-        named_otherwise: tuple[Container[str], ...],
-    ) -> None:
+    def __init__(self, channels: Mapping[str, Names], instances: dict[str, Instance]) -> None:
         self._channels, self._instances = channels, instances
-        self._named_otherwise = named_otherwise
 
     def concerns(self, stream: str, names: Names) -> bool:
         """An id with no instance's labels does too, if an instance's stream has that id."""
@@ -95,7 +88,7 @@ class InstanceRouter:
         """One message's readings under their streams' ids, and the streams to forget before."""
         latest: dict[str, tuple[float, Names]] = {}
         for given, own_ms, names, _ in readings:
-            if self.concerns(given, names) and not any(given in s for s in self._named_otherwise):
+            if self.concerns(given, names):
                 time_ms = float(sent_ms if own_ms == NO_OWN_TIME_MS else own_ms)
                 latest[given] = max(latest.get(given, (time_ms, names)), (time_ms, names))
         if not latest:
@@ -116,7 +109,7 @@ class InstanceRouter:
             (streams.get(reading[0], reading[0]), *reading[1:]) for reading in readings
         ], given_up
 
-    def contested(self, blocks: list[Block], singles: Iterable[list[Reading]]) -> set[str]:
+    def affected(self, blocks: list[Block], singles: Iterable[list[Reading]]) -> set[str]:
         """The blocks' streams that `route` may rename, or give to an instance, in this batch."""
         if not blocks:
             return set()

@@ -13,6 +13,7 @@ import numpy as np
 
 from okaff_core.arrays import Flags, Ints
 from okaff_core.engine.grouping import Grouping
+from okaff_service.ingest.shapes.known import may_be_item_path
 from okaff_service.pipeline.alerts.episodes import EpisodeCache, OpenEpisode
 from okaff_service.pipeline.part import Names, Part
 from okaff_service.pipeline.profiles import Profiles
@@ -134,7 +135,10 @@ class SilentChannels(Part):
     def reconfigured(self, old: Profiles) -> None:
         new = self._streams.profiles
         for stream, names in () if new.reads_as(old) else self._streams.channels.items():
-            if gone := new.leaves_out(old, stream, names, self._silent(stream)):
+            gone = new.leaves_out(old, stream, names, self._silent(stream))
+            if new.stops_reading_plainly(old):
+                gone.update(filter(may_be_item_path, names))
+            if gone:
                 self._excuse(stream, sorted(gone))
 
     def _silent(self, stream: str) -> list[str]:

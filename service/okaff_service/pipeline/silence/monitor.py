@@ -149,6 +149,10 @@ class SilenceMonitor(Part):
     def drop_evicted(self, stream: str) -> None:
         del self._evicted[stream]
 
+    def rename_evicted(self, old: str, new: str) -> None:
+        if evicted := self._evicted.pop(old, None):
+            self._evicted.setdefault(new, evicted)
+
     def excuse(self, stream: str) -> None:
         """Do not miss it until it has sent again."""
         self._excused[stream] = 1

@@ -39,6 +39,8 @@ class Streams(Part):
         self.profile_numbers = table.column("profile", "i", 0)
         # The same numbers where they are not 0, since most partitions then need look up none.
         self.matched: dict[str, int] = {}
+        # The id that each stream had before an upgrade renamed it.
+        self.renamed_from: dict[str, str] = table.notes("renamed_from")
         self._shared_names: dict[Names, Names] = {}
         self._shared_size = 0
 
@@ -67,7 +69,8 @@ class Streams(Part):
                 self._shared_size = sum(map(len, self._shared_names)) + len(names)
         self.channel_count += len(names) - len(self.channels.get(stream, ()))
         self.channels[stream] = self._shared_names.setdefault(names, names)
-        number = self.profiles.number_for(stream, names) if profile is None else profile
+        former = self.renamed_from.get(stream)
+        number = self.profiles.number_for(stream, names, former) if profile is None else profile
         self.profile_numbers[stream] = number
         if number:
             self.matched[stream] = number

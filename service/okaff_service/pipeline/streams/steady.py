@@ -60,7 +60,8 @@ def _unsteady(state: PartitionState, names: Names, members: set[str]) -> set[str
     if known[0] != names or known.count(known[0]) < len(known):
         found.update(compress(members, map(ne, known, repeat(names))))
     seen_once, seen_again = state.eviction.newcomers.seen_once, state.eviction.newcomers.seen_again
-    for special in (*state.channel_changes.unsettled(), seen_once.places, seen_again.places):
+    newcomers = seen_once.places, seen_again.places
+    for special in (*state.channel_changes.unsettled(), *newcomers, state.old_ids.sources):
         if special:
             found.update(filter(special.__contains__, members))
     return found

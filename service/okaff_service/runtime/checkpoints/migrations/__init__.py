@@ -10,6 +10,10 @@ import numpy as np
 
 from okaff_service.pipeline import Snapshot
 from okaff_service.runtime.checkpoints.migrations.instances import take_instances_out_of_ids
+from okaff_service.runtime.checkpoints.migrations.plain_names import (
+    list_old_ids,
+    replace_plain_names,
+)
 from okaff_service.runtime.checkpoints.migrations.version_3 import (
     bank_keys,
     count_newcomers,
@@ -40,8 +44,8 @@ def _gather_facts_and_part_the_clock(snapshot: Snapshot) -> Snapshot:
 
 
 def _from_version_3(snapshot: Snapshot) -> Snapshot:
-    snapshot = take_instances_out_of_ids(fill_in_what_was_added(snapshot))
-    return join_pending_openings(count_newcomers(snapshot))
+    snapshot = join_pending_openings(count_newcomers(fill_in_what_was_added(snapshot)))
+    return list_old_ids(take_instances_out_of_ids(replace_plain_names(snapshot)))
 
 
 # By the version that each step starts from. To change the format, add a step.

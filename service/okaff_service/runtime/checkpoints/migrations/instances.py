@@ -1,9 +1,9 @@
 """Take the labels of a process's run out of the ids that version 3 stored."""
 
-import json
 from collections import defaultdict
 from collections.abc import Iterator
-from math import inf, isfinite
+from functools import lru_cache
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,13 @@ from okaff_service.pipeline.ambiguity.instances import (
     free_stream,
     has_replaced,
 )
+from okaff_service.runtime.checkpoints.migrations.renaming import (
+    Successor,
+    excuse,
+    folder,
+    rename_streams,
+    saved_streams,
+)
 
 
 def take_instances_out_of_ids(snapshot: Snapshot) -> Snapshot:
@@ -25,15 +32,11 @@ def take_instances_out_of_ids(snapshot: Snapshot) -> Snapshot:
     The latest run's stream gets the series' id. Those of the runs that it replaced keep theirs and
     are no longer missed, so they stay quiet until they are evicted.
     """
-    data, arrays = dict(snapshot.data), dict(snapshot.arrays)
-    labels = [f"{dim}-{profile}" for dim, profile in data["banks"]]
-    headers = {label: json.loads(arrays[f"bank/{label}/header"].tobytes()) for label in labels}
     runs: defaultdict[Parted, dict[str, Instance]] = defaultdict(dict)
-    for label, header in headers.items():
-        for stream, name, instance in _saved_instances(snapshot, label, header["keys"]):
-            runs[name._replace(instance="")][stream] = instance
+    for stream, name, instance in _saved_instances(snapshot):
+        runs[name._replace(instance="")][stream] = instance
 
-    taken = {key for header in headers.values() for key in header["keys"]}
+    taken = {stream: names for _, _, stream, names in saved_streams(snapshot)}
     renamed, instances, replaced = dict[str, str](), dict[str, Instance](), set[str]()
     for series, own in runs.items():
         running = _still_running(own)
@@ -42,33 +45,23 @@ def take_instances_out_of_ids(snapshot: Snapshot) -> Snapshot:
             renamed[stream] = free_stream(series, taken, instances) or stream
             instances[renamed[stream]] = instance
 
-    for label, header in headers.items():
-        is_replaced = np.array([key in replaced for key in header["keys"]])
-        excused, deadline = f"facts/{label}/excused", f"facts/{label}/deadline_ms"
-        arrays[excused] = np.where(is_replaced, 1, arrays.get(excused, np.int8(0)))
-        arrays[deadline] = np.where(is_replaced, inf, arrays.get(deadline, inf))
-        header["keys"] = [renamed.get(key, key) for key in header["keys"]]
-        arrays[f"bank/{label}/header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
-    data |= _with_new_ids(data, renamed, replaced)
-    data["facts"]["instances"] = instances
-    data["lost"] = list(_lost_by_series(data["lost"], taken | instances.keys()))
-    return Snapshot(data, arrays)
+    successors = {old: [Successor(new, {n: n for n in taken[old]})] for old, new in renamed.items()}
+    snapshot = rename_streams(excuse(snapshot, replaced), successors)
+    facts = snapshot.data["facts"] | {"instances": instances}
+    for fact in ("silences", "dead_channels"):
+        facts[fact] = {s: note for s, note in facts.get(fact, {}).items() if s not in replaced}
+    lost = list(_lost_by_series(snapshot.data["lost"], taken.keys() | instances.keys()))
+    return Snapshot(snapshot.data | {"facts": facts, "lost": lost}, snapshot.arrays)
 
 
-def _saved_instances(
-    snapshot: Snapshot, label: str, streams: list[str]
-) -> Iterator[tuple[str, Parted, Instance]]:
-    """No stream's first time was saved, so it is reckoned from its count and its latest times."""
-    data, arrays, prefix = snapshot.data, snapshot.arrays, f"bank/{label}/"
-    named_otherwise = {*data["facts"].get("kept", ()), *data["facts"].get("split_from", ())}
-    bank = None
-    for row, (stream, layout) in enumerate(zip(streams, arrays[f"layout/{label}"], strict=True)):
-        name = parted(stream, tuple(data["layouts"][layout]))
-        if not name.instance or stream in named_otherwise:
+def _saved_instances(snapshot: Snapshot) -> Iterator[tuple[str, Parted, Instance]]:
+    """No stream's first time was saved, so it is estimated from its count and its latest times."""
+    arrays = snapshot.arrays
+    bank_of = lru_cache(1)(lambda label: Bank.from_arrays(folder(arrays, f"bank/{label}/")))
+    for label, row, stream, channels in saved_streams(snapshot):
+        if not (name := parted(stream, tuple(channels))).instance:
             continue
-        if bank is None:
-            own = {path.removeprefix(prefix): a for path, a in arrays.items() if prefix in path}
-            bank = Bank.from_arrays(own)
+        bank = bank_of(label)
         steps_ms = np.diff(bank.recent(stream)[0])
         step_ms = float(np.median(steps_ms[steps_ms > 0])) if (steps_ms > 0).any() else 0.0
         dated_ms, seen_ms = (arrays[f"facts/{label}/{at}"][row] for at in ("dated_ms", "seen_ms"))
@@ -88,34 +81,6 @@ def _still_running(runs: dict[str, Instance]) -> dict[str, Instance]:
             new = new | {"is_new": False}
         running[stream] = new
     return running
-
-
-def _with_new_ids(
-    data: dict[str, Any], renamed: dict[str, str], replaced: set[str]
-) -> dict[str, Any]:
-    """The plain data that names streams. Alarms do too, and open episodes are made from them."""
-
-    def new_id(stream: str) -> str:
-        return renamed.get(stream, stream)
-
-    def event(text: str) -> str:
-        fields = json.loads(text)
-        if fields["stream"] not in renamed:
-            return text
-        return json.dumps(fields | {"stream": renamed[fields["stream"]]})
-
-    facts = {
-        fact: {new_id(stream): note for stream, note in notes.items()}
-        for fact, notes in data["facts"].items()
-    }
-    facts["last_alarm"] = {stream: event(text) for stream, text in facts["last_alarm"].items()}
-    waiting = facts.get("waiting", {})
-    facts["waiting"] = {s: note | {"event": event(note["event"])} for s, note in waiting.items()}
-    for fact in ("silences", "dead_channels"):
-        facts[fact] = {s: note for s, note in facts.get(fact, {}).items() if s not in replaced}
-    recent = [[at_ms, new_id(stream), event(text)] for at_ms, stream, text in data["recent_alarms"]]
-    newcomers = list(map(new_id, data["newcomers"]))
-    return {"facts": facts, "recent_alarms": recent, "newcomers": newcomers}
 
 
 def _lost_by_series(lost: list[list[Any]], streams: set[str]) -> Iterator[list[Any]]:

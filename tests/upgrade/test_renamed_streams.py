@@ -1,0 +1,146 @@
+"""Streams that older releases called by their key and their fields' paths."""
+
+import json
+from copy import deepcopy
+
+import numpy as np
+import pytest
+
+from okaff_service.pipeline import PartitionProcessor, Snapshot, restore_processor, take_snapshot
+from okaff_service.pipeline.view import Watermark
+from okaff_service.runtime.checkpoints.format import decode
+from okaff_service.runtime.checkpoints.migrations import migrated
+from okaff_service.runtime.checkpoints.store import FolderStore
+from tests.service import shaped
+from tests.service.processing import config_from, state_of
+from tests.support.old_checkpoints import FOLDER
+from tests.support.readings import ORIGIN
+
+DAY_MS = 86_400_000
+
+
+def first_release(**settings):
+    store = FolderStore(FOLDER, "shapes")
+    saved = decode(store.read(*store.names(ORIGIN.topic_id, 0)))
+    processor = restore_processor(ORIGIN, saved.snapshot)
+    if settings:
+        processor = processor.reconfigured(config_from(**shaped.SETTINGS, **settings))
+    return processor, shaped.records(450)[saved.next_offset :]
+
+
+def missed(processor, now_ms):
+    episodes = processor.view().open_episodes(Watermark(now_ms))
+    return {episode.stream for episode in episodes if episode.kind == "silent"}
+
+
+def test_after_the_first_release_every_series_alarms_at_its_step_and_nothing_else_does():
+    processor, records = first_release(publish_silence=True, silent_after_s=100)
+    events = processor.process(records).events
+    assert {event.phase for event in events} == {"opened"}
+    step_ms = (shaped.START_S + 10 * shaped.STEP_AT) * 1e3
+    assert all(event.changed_at.timestamp() * 1e3 >= step_ms - 20_000 for event in events)
+    # These two have had only 50 readings of their own by the step, too few to alarm.
+    expected = set(processor.view().ids()) - {"mixed metrics/t", "mixed metrics/rpm"}
+    assert sorted(event.stream for event in events) == sorted(expected)
+    assert missed(processor, records[-1][1]) == set()
+
+
+def test_after_the_first_release_only_a_sensor_that_is_dead_is_missed():
+    processor, records = first_release()
+    dead = {"metric", "otlp", "list"}
+    later = [(o, ms + 2 * DAY_MS, k, v) for o, ms, k, v in records if k.decode() not in dead]
+    processor.process(later)
+    assert missed(processor, later[-1][1]) == dead
+
+
+def test_the_first_releases_ids_are_superseded_alike_under_any_split_into_batches():
+    (whole, records), (pieces, _) = first_release(), first_release()
+    whole.process(records[:600])
+    for first in range(0, 600, 6):
+        pieces.process(records[first : first + 6])
+    assert state_of(whole) == state_of(pieces)
+
+
+def test_a_new_key_that_begins_with_a_dead_sensors_does_not_end_its_silence():
+    processor, records = first_release()
+    offset, sent_ms = records[0][:2]
+    processor.process([(offset, sent_ms, b"metric/2", b'{"metric": "t", "value": 1}')])
+    assert "metric" in missed(processor, sent_ms + 2 * DAY_MS)
+
+
+def test_a_reload_from_plain_json_misses_only_a_sensor_that_is_dead():
+    records, settings = shaped.records(200), shaped.SETTINGS | {"publish_silence": True}
+    processor = PartitionProcessor(ORIGIN, config_from(message_format="json", **settings))
+    processor.process(records[:1_600])
+    processor = processor.reconfigured(config_from(**settings))
+    events = processor.process(r for r in records[1_600:] if r[2] != b"metric").events
+    assert [(event.stream, event.kind) for event in events] == [("metric", "silent")]
+
+
+def items(ticks, rpm_at=lambda tick: True, step_at=9_999):
+    """Dated items under the key k, ten seconds apart. `t` steps up at `step_at`."""
+    noise = np.random.default_rng(0).normal(size=(ticks.stop, 2))
+    for tick in ticks:
+        at, (t, rpm) = shaped.START_S + 10 * tick, noise[tick] + (20 * (tick >= step_at), 0)
+        listed = [{"name": "t", "value": t, "ts": at}, {"name": "rpm", "value": rpm, "ts": at}]
+        message = json.dumps({"m": listed[: 1 + rpm_at(tick)]}).encode()
+        yield tick, at * 1_000, b"k", message
+
+
+def upgraded(records):
+    """The events of a processor that read these as plain JSON, and one with its state upgraded."""
+    as_plain = config_from(publish_silence=True, message_format="json", exclude="*.ts")
+    old = PartitionProcessor(ORIGIN, as_plain)
+    events, snapshot = old.process(records).events, take_snapshot(old)
+    data = deepcopy(snapshot.data) | {"settings": config_from(publish_silence=True).to_dict()}
+    series = {"k/t": {"t": "m.0.value"}, "k/rpm": {"rpm": "m.1.value"}}
+    data["facts"]["kept"] = {"k": {"messages": 50, "series": series}}
+    return events, restore_processor(ORIGIN, migrated(Snapshot(data, snapshot.arrays), 3))
+
+
+def told(events):
+    return [(event.stream, event.phase, event.episode) for event in events]
+
+
+def test_an_open_episode_goes_to_the_stream_that_has_its_channel():
+    (opened,), processor = upgraded(items(range(400), step_at=350))
+    view = processor.view()
+    assert [(e.stream, e.id, e.channels) for e in view.decided_episodes()] == [
+        ("k/t", opened.id, ("t",))
+    ]
+    assert [view.former_id(stream) for stream in ("k/t", "k/rpm", "other")] == ["k", "k", None]
+    assert told(processor.process(items(range(400, 500))).events) == [
+        ("k/t", "recovered", opened.id)
+    ]
+
+
+@pytest.mark.parametrize("saved_at", [200, 1_200])  # By the second, the channel has been dropped.
+def test_a_dead_channel_that_becomes_a_stream_stays_missed_and_recovers_once(saved_at):
+    def rpm_at(tick):
+        return not 100 <= tick < saved_at + 100
+
+    (opened,), processor = upgraded(items(range(saved_at), rpm_at))
+    quiet = list(items(range(saved_at, saved_at + 100), rpm_at))
+    assert processor.process(quiet).events == []
+    assert missed(processor, quiet[-1][1]) == {"k/rpm"}
+    events = processor.process(items(range(saved_at + 100, saved_at + 120))).events
+    assert told(events) == [("k/rpm", "recovered", opened.id)]
+
+
+def test_a_rare_channel_that_becomes_a_stream_learns_its_own_cadence():
+    def rpm_at(tick):
+        return tick % 50 == 0
+
+    _, processor = upgraded(items(range(310), rpm_at))
+    assert processor.process(items(range(310, 900), rpm_at)).events == []
+
+
+def test_a_table_that_matched_the_old_id_still_holds_after_a_reload():
+    tables = [{"match": "k", "silent_after_s": 700}]
+    old = PartitionProcessor(ORIGIN, config_from(message_format="json", streams=tables))
+    old.process((n, 1_000 * n, b"k", b'{"value": %d}' % (n % 3)) for n in range(1, 20))
+    snapshot = take_snapshot(old)
+    snapshot.data["facts"]["kept"] = {"k": {"series": {"load,job=j": {"value": "value"}}}}
+    processor = restore_processor(ORIGIN, migrated(snapshot, 3))
+    view = processor.reconfigured(config_from(streams=tables)).view()
+    assert view.timeout_ms("load,job=j") == 700_000
