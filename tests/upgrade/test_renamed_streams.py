@@ -39,8 +39,8 @@ def test_after_the_first_release_every_series_alarms_at_its_step_and_nothing_els
     assert {event.phase for event in events} == {"opened"}
     step_ms = (shaped.START_S + 10 * shaped.STEP_AT) * 1e3
     assert all(event.changed_at.timestamp() * 1e3 >= step_ms - 20_000 for event in events)
-    # These two have had only 50 readings of their own by the step, too few to alarm.
-    expected = set(processor.view().ids()) - {"mixed metrics/t", "mixed metrics/rpm"}
+    # These two come in every other message, so they are still warming up at the step.
+    expected = set(processor.view().ids()) - {"mixed metrics/t", "t,job=j"}
     assert sorted(event.stream for event in events) == sorted(expected)
     assert missed(processor, records[-1][1]) == set()
 

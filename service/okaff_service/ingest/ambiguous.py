@@ -17,8 +17,8 @@ class State(float):
     """A boolean, as 0 or 1; or a named state, which is 0 until its stream gives it a number."""
 
     name: str
-    is_number = False  # it counts as a state only in a channel that began with one
-    is_lone = False  # no setting asked for it, so it joins no stream that has numbers
+    is_number = False  # If so, it counts as a state only in a channel that began with a state.
+    is_lone = False  # If so, no setting asked for it, and it joins no stream that has numbers.
 
     @classmethod
     def of_number(cls, number: float) -> Self:

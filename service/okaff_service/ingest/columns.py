@@ -1,6 +1,6 @@
-"""Read many parsed messages of one shape at once, a field at a time.
+"""Read many parsed messages with the same fields at once, a field at a time.
 
-This is a short cut and never decides anything. It gives exactly what `Documents.read` would, and
+This is only a fast path. It gives exactly what `Documents.read` would, and
 leaves to that whatever is out of the ordinary: envelopes, items, rejects, states, times that are in
 doubt, and split or absent channels.
 """
@@ -28,15 +28,16 @@ from okaff_service.ingest.shapes.finder import ShapeFinder
 from okaff_service.ingest.shapes.one_metric import named_blocks
 from okaff_service.ingest.times import counts_to_ms, may_be_days
 
-# Fewer messages are quicker to read one by one.
 FEWEST_ROWS = 16
+"""Fewer messages than this are quicker to read one by one."""
+
 _NUMBERS = {int, float}
 
 Columns = Mapping[str, Sequence[Any]]  # by the dotted path of the field
 
 
 class _Unlike(Exception):
-    """The documents differ in shape, or have one that must be read with care."""
+    """The documents differ in their fields, or must be read one by one."""
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ class ColumnReader:
         with suppress(_Unlike):
             return self._read_alike(parsed)
         blocks = []
-        for rows in _groups(map(_shape, parsed.documents)).values():
+        for rows in _groups(map(_outline, parsed.documents)).values():
             if FEWEST_ROWS <= len(rows) < len(parsed.documents):
                 with suppress(_Unlike):
                     blocks += self._read_alike(parsed.take(rows))
@@ -204,7 +205,7 @@ def _numbers(column: Sequence[Any]) -> Floats:
     return np.array(list(map(number_from, column)), np.float64)
 
 
-def _shape(document: Any) -> Hashable:
+def _outline(document: Any) -> Hashable:
     if type(document) is dict:
         return tuple(document)
     return len(document) if type(document) is list else None

@@ -89,7 +89,7 @@ def parse_date(cell: str, order: str | None, zone: tzinfo | None = None) -> date
 
 
 def as_written(cell: str, order: str | None) -> datetime | None:
-    """With a zone only if the cell gives one."""
+    """The cell's date and time, with a zone only if the cell gives one."""
     return _written(cell, order)[0]
 
 
@@ -110,7 +110,7 @@ def meanings(cell: str, order: str | None, zone: tzinfo | None) -> list[datetime
 
 
 def time_parser(zone: tzinfo | None) -> Callable[[object], float | None]:
-    """`parse_time_ms`, but that a time which names no zone is in `zone`."""
+    """A `parse_time_ms` that takes a time which names no zone to be in `zone`."""
     if zone is None:
         return parse_time_ms
 
@@ -136,7 +136,7 @@ def all_in_ms(cells: Sequence[str], order: str | None, zone: tzinfo | None) -> F
 
 
 def _as_iso(cells: Sequence[str], order: str | None) -> list[str]:
-    """Of such as `14.11.2023 22:13`, whose few days are read once each. Else none."""
+    """Rewrite cells such as `14.11.2023 22:13` as ISO 8601. Empty unless all are of that form."""
     text = "\n".join(cells)
     parts = _DAY_AND_CLOCK.findall(text) if text.count("\n") < len(cells) else []
     if len(parts) < len(cells):
@@ -154,7 +154,7 @@ def first_ms(moments: list[datetime]) -> float:
 
 
 def day_or_count(field: str, value: object, count_ms: float, zone: tzinfo | None) -> float:
-    """For a count in the range of YYYYMMDD. Text, or a field named for a date, leaves no doubt."""
+    """Read a count in the range of YYYYMMDD. It is surely a day as text or in a date field."""
     if type(value) is not int and not (type(value) is str and value.isdigit()):
         return count_ms
     try:

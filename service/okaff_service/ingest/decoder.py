@@ -1,5 +1,6 @@
 """Choose a message's format, and hold every format to the same limits."""
 
+import struct
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Sequence
@@ -12,16 +13,13 @@ import numpy as np
 from okaff_service.ingest.blocks import Block, Decoded
 from okaff_service.ingest.columns import FEWEST_ROWS, ColumnReader, Parsed
 from okaff_service.ingest.documents import Documents
-from okaff_service.ingest.fields import FieldReader, Listener
-from okaff_service.ingest.formats.framed import Framed
-from okaff_service.ingest.formats.influx import LineProtocol, looks_like_line_protocol
-from okaff_service.ingest.formats.java_double import JavaDouble
-from okaff_service.ingest.formats.json_text import parse_each
-from okaff_service.ingest.formats.plain_json import Json
+from okaff_service.ingest.fields import FieldObserver, FieldReader
+from okaff_service.ingest.formats.frames import FrameReader
+from okaff_service.ingest.formats.influx import line_points, looks_like_line_protocol
+from okaff_service.ingest.formats.json_text import parse_each, parse_json
 from okaff_service.ingest.formats.schemas import SchemaSource
-from okaff_service.ingest.formats.unframer import Unframer
 from okaff_service.ingest.keys import KeyReader
-from okaff_service.ingest.readings import Cause, Format, KeepAlive, Reading, Rejected
+from okaff_service.ingest.readings import Cause, KeepAlive, Reading, Rejected
 from okaff_service.ingest.settings import ChannelChoice, DecodingSettings
 from okaff_service.ingest.shapes.finder import ShapeFinder
 from okaff_service.ingest.shapes.items import ItemReader
@@ -30,13 +28,21 @@ from okaff_service.records import Record
 
 _NAMES = itemgetter(2)  # of a reading
 _OPENS_JSON = frozenset(b"{[")
-# Parsed messages take far more room than their bytes, so only so many small ones are held at once.
+
 _PARSED_AT_ONCE = 2_000
+"""Only so many messages are held parsed at once, since they then take far more memory."""
+
 _SMALL_BYTES = 2_048
-# Two bytes can make a reading, so they are counted again after so many.
+"""A larger message than this is parsed and read alone, for the same reason."""
+
 _BYTES_AT_ONCE = 512 << 10
+"""The values are counted after each so many bytes, since two bytes can make a reading."""
+
 MOST_VALUES = 500_000
-_VALUES_A_READING = 10  # what one costs beside its values, unless it is in a block
+"""A batch ends after about so many values, which bounds the memory of its readings."""
+
+_VALUES_A_READING = 10
+"""A reading that is not in a block takes as much memory as so many more values."""
 
 
 class Decoder:
@@ -53,27 +59,17 @@ class Decoder:
         settings: DecodingSettings,
         choices: Sequence[tuple[str, ChannelChoice]] = (),
         schemas: SchemaSource | None = None,
-        listener: Listener | None = None,
+        observer: FieldObserver | None = None,
     ) -> None:
-        unframer = Unframer(schemas)
-        keys = KeyReader(unframer)
-        fields = FieldReader(settings, choices, keys)
-        fields.listener = listener
+        self._frames = FrameReader(schemas)
+        keys = KeyReader(self._frames)
+        fields = self._fields = FieldReader(settings, choices, keys)
+        fields.observer = observer
         shapes = ShapeFinder(settings, fields)
         items = ItemReader(settings, fields, keys)
-        documents = Documents(fields, shapes, items, envelopes=settings.message_format != "json")
-        self._documents, self._tell, self._splits = documents, fields.tell, fields.splits
+        self._format = settings.message_format
+        self._documents = Documents(fields, shapes, items, envelopes=self._format != "json")
         self._columns = ColumnReader(settings, fields, keys, shapes)
-        self._reads_json = settings.message_format in ("auto", "json")
-        self._json: Format = Json(documents)
-        self._influx: Format = LineProtocol(fields)
-        self._framed: Format = Framed(unframer, documents)
-        named: dict[str, Format] = {
-            "json": self._json,
-            "influx": self._influx,
-            "java-double": JavaDouble(fields),
-        }
-        self._chosen = named.get(settings.message_format)
         self._max_bytes = settings.max_message_bytes
 
     def decode(self, key: bytes | None, value: bytes | None, timestamp_ms: int) -> list[Reading]:
@@ -84,6 +80,7 @@ class Decoder:
         return [reading for reading in self._parse(key, value, timestamp_ms) if reading[2]]
 
     def _parse(self, key: bytes | None, value: bytes | None, timestamp_ms: int) -> list[Reading]:
+        """As `decode`, but with each keep-alive as a reading that has no channels."""
         if value is None:
             return []
         if len(value) > self._max_bytes:
@@ -91,15 +88,28 @@ class Decoder:
                 Cause.TOO_LARGE,
                 f"the message has {len(value)} bytes; max_message_bytes is {self._max_bytes}",
             )
-        if self._chosen is not None:
-            return self._chosen.decode(key, value, timestamp_ms)
-        if value and value[0] not in _OPENS_JSON:
-            if value[0] == 0:
-                self._tell("Schema Registry frames")
-                return self._framed.decode(key, value, timestamp_ms)
-            if looks_like_line_protocol(value):
-                return self._influx.decode(key, value, timestamp_ms)
-        return self._json.decode(key, value, timestamp_ms)
+        if self._format == "java-double":
+            self._fields.report_form("Java doubles")
+            return self._fields.read({"value": _java_double(value)}, key, timestamp_ms)
+        must_guess = self._format == "auto" and value and value[0] not in _OPENS_JSON
+        if must_guess and value[0] == 0:
+            self._fields.report_form("Schema Registry frames")
+            return self._documents.read(self._frames.document(value), key, timestamp_ms)
+        if self._format == "influx" or (must_guess and looks_like_line_protocol(value)):
+            self._fields.report_form("line protocol", is_of_items=True)
+            return self._fields.read_points(line_points(value), timestamp_ms)
+        return self._parse_json(key, value, timestamp_ms)
+
+    def _parse_json(self, key: bytes | None, value: bytes, timestamp_ms: int) -> list[Reading]:
+        """One document, or else one object a line, as Telegraf writes them."""
+        try:
+            document = parse_json(value)
+        except Rejected:
+            lines = [line.strip() for line in value.splitlines() if line.strip()]
+            if len(lines) < 2 or not all(line[:1] + line[-1:] == b"{}" for line in lines):
+                raise
+            return self._documents.read_each(map(parse_json, lines), key, timestamp_ms)
+        return self._documents.read(document, key, timestamp_ms)
 
     def decode_all(
         self, records: Sequence[Record], most_bytes: int | None = None, *, stamp: bool = True
@@ -135,7 +145,7 @@ class Decoder:
         """Return the records that make blocks, and put the others into `decoded`."""
         blocks, documents = [], [None] * len(records)
         timestamps_ms = [r[1] for r in records] if stamp else [NO_OWN_TIME_MS] * len(records)
-        if self._reads_json and len(records) >= FEWEST_ROWS:
+        if self._format in ("auto", "json") and len(records) >= FEWEST_ROWS:
             keys, values = (list(map(itemgetter(i), records)) for i in (2, 3))
             documents = parse_each(values, min(self._max_bytes, _SMALL_BYTES))
             if documents.count(None) < len(documents):
@@ -157,7 +167,7 @@ class Decoder:
                 continue
             if not all(map(_NAMES, readings)):
                 decoded.keep_alives[first + row] = [
-                    KeepAlive(source, time_ms, self._splits(source))
+                    KeepAlive(source, time_ms, self._fields.splits(source))
                     for source, time_ms, names, _ in readings
                     if not names
                 ]
@@ -167,6 +177,14 @@ class Decoder:
             else:
                 decoded.skipped.append(first + row)
         return blocks
+
+
+def _java_double(value: bytes) -> float:
+    """Kafka's `DoubleSerializer` writes eight big-endian bytes."""
+    if len(value) != 8:
+        detail = f"a Java double has 8 bytes, and the message has {len(value)}"
+        raise Rejected(Cause.MALFORMED, detail)
+    return float(struct.unpack(">d", value)[0])
 
 
 def _fitting(records: Sequence[Record], most_bytes: float) -> tuple[Sequence[Record], int]:

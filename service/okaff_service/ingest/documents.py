@@ -4,7 +4,8 @@ from collections.abc import Iterable
 from typing import Any
 
 from okaff_service.ingest.fields import FieldReader, readings_of_each
-from okaff_service.ingest.formats import connect, debezium, telegraf
+from okaff_service.ingest.formats import connect, debezium
+from okaff_service.ingest.formats.points import telegraf_points
 from okaff_service.ingest.readings import Reading
 from okaff_service.ingest.shapes.finder import ShapeFinder
 from okaff_service.ingest.shapes.items import ItemReader
@@ -30,14 +31,16 @@ class Documents:
         if type(document) is dict and not self._marks.isdisjoint(document):
             document = connect.unwrap(document)
             if debezium.is_change(document):
-                self._fields.tell(debezium.INSERT if document.get("op") == "c" else "Debezium")
+                self._fields.report_form(
+                    debezium.INSERT if document.get("op") == "c" else "Debezium"
+                )
                 row, changed_ms, stream = debezium.open_change(document, key, timestamp_ms)
                 return [] if row is None else self._read_plain(row, key, changed_ms, stream)
-            if (points := telegraf.points(document)) is not None:
-                self._fields.tell("Telegraf JSON", is_of_items=True)
+            if (points := telegraf_points(document)) is not None:
+                self._fields.report_form("Telegraf JSON", is_of_items=True)
                 return self._fields.read_points(points, timestamp_ms)
         if type(document) in (dict, list) and (shape := self._find_shape(document, key)):
-            self._fields.tell(shape.title, is_of_items=True)
+            self._fields.report_form(shape.title, is_of_items=True)
             return self._items.read(shape, document, key, timestamp_ms)
         if type(document) is not dict:
             if document is None:

@@ -33,24 +33,29 @@ from okaff_service.ingest.times import COMPACT_DAYS
 from okaff_service.setting_types import Patterns
 
 _CONTAINERS = frozenset((dict, list))
+
 _FEW_FIELDS = 32
+"""Messages with more fields than this have a smaller cache of roles, as each entry is large."""
+
 _MOST_CACHED_CHARACTERS = 16_000_000
+"""The caches of roles are cleared once their fields' names add up to so many characters."""
+
 _LEAST_DAY_MS, _MOST_DAY_MS = (count * 1e3 for count in COMPACT_DAYS)
 
-Part = TypeVar("Part")
+Entry = TypeVar("Entry")
 
 
-class Listener(Protocol):
-    """Hears how a message is read, if it is decoded alone."""
+class FieldObserver(Protocol):
+    """Is told how a message is read, unless it is decoded as part of a block."""
 
-    def hear_form(self, form: str, is_of_items: bool = False) -> None:
-        """Of each format, envelope or shape but plain JSON."""
+    def on_form(self, form: str, is_of_items: bool = False) -> None:
+        """Called for each format, envelope or shape that is found, except plain JSON."""
 
-    def hear_fields(self, stream: str, fields: dict[str, Any], roles: Roles) -> None:
-        """Of each mapping of fields, which are named by their paths."""
+    def on_fields(self, stream: str, fields: dict[str, Any], roles: Roles) -> None:
+        """Called for each mapping of fields that is read. They are named by their paths."""
 
-    def hear_unwatched(self, stream: str, item: str, numbers: dict[str, float]) -> None:
-        """Of the numbers that a listed item has beside its value."""
+    def on_unwatched(self, stream: str, item: str, numbers: dict[str, float]) -> None:
+        """Called with the numbers that a listed item has beside its value."""
 
 
 class FieldReader:
@@ -76,7 +81,7 @@ class FieldReader:
         self._narrow_roles = lru_cache(maxsize=4_096)(self._find_roles)
         self._wide_roles = lru_cache(maxsize=32)(self._find_roles)
         self._cached_characters = 0
-        self.listener: Listener | None = None
+        self.observer: FieldObserver | None = None
 
     def read(
         self,
@@ -89,7 +94,8 @@ class FieldReader:
     ) -> list[Reading]:
         """One reading, or one a channel if the stream's channels are split.
 
-        `named` is a stream id that outranks `id_field`. `items` are names whose dots are their own.
+        `named` is a stream id that outranks `id_field`. `items` are the names of listed items,
+        in which a dot does not mark a path.
         """
         if not _CONTAINERS.isdisjoint(map(type, fields.values())):
             fields = self._flatten(fields.items(), "", 1, {})
@@ -103,8 +109,8 @@ class FieldReader:
             raise id_too_long(stream)
         number = 0 if self.patterns is None else self.patterns.first(stream)
         time_name, names, states = roles = self.roles(tuple(fields), number, items)
-        if self.listener is not None:
-            self.listener.hear_fields(stream, fields, roles)
+        if self.observer is not None:
+            self.observer.on_fields(stream, fields, roles)
 
         values = []
         for name in names:
@@ -148,9 +154,9 @@ class FieldReader:
         flat = self._flatten(fields.items(), "", 1, {})
         return flat.get(self._time_field or usual_time_name(flat) or "")
 
-    def tell(self, form: str, is_of_items: bool = False) -> None:
-        if self.listener is not None:
-            self.listener.hear_form(form, is_of_items)
+    def report_form(self, form: str, is_of_items: bool = False) -> None:
+        if self.observer is not None:
+            self.observer.on_form(form, is_of_items)
 
     def splits(self, stream: str) -> bool:
         return self.choices[self.patterns.first(stream) if self.patterns else 0].split_channels
@@ -184,9 +190,9 @@ class FieldReader:
         # A guessed time field may hold something else; one that the user chose may not.
         if self._time_field is None or value in (None, ""):
             return float(default_ms)
-        unsettled = has_day and needs_order(value)
-        why = "needs date_order to be set" if unsettled else "is not a time"
-        if has_day and (name := local_zone_name(value)) and not unsettled:
+        lacks_order = has_day and needs_order(value)
+        why = "needs date_order to be set" if lacks_order else "is not a time"
+        if has_day and (name := local_zone_name(value)) and not lacks_order:
             why = f"needs a timezone in which that date has {name}"
         raise Rejected(Cause.BAD_TIME, f"{self._time_field} holds {value!r:.60}, which {why}")
 
@@ -233,7 +239,9 @@ class FieldReader:
             )
 
 
-def readings_of_each(parts: Iterable[Part], read: Callable[[Part], list[Reading]]) -> list[Reading]:
+def readings_of_each(
+    parts: Iterable[Entry], read: Callable[[Entry], list[Reading]]
+) -> list[Reading]:
     """A part that holds no number, such as a status line, does not spoil a batch."""
     readings: list[Reading] = []
     empty = None
@@ -252,7 +260,7 @@ def readings_of_each(parts: Iterable[Part], read: Callable[[Part], list[Reading]
 def _with_states(
     fields: dict[str, Any], names: tuple[str, ...], states: frozenset[str]
 ) -> tuple[tuple[str, ...], list[float]]:
-    """The channels that hold a number or a state. Failing those, a lone boolean."""
+    """The channels that hold a number or a state. If none does, the message's only boolean."""
     found = {}
     for name in names:
         value = number_from(fields[name])
@@ -262,7 +270,7 @@ def _with_states(
             found[name] = value
     if found:
         return tuple(found), list(found.values())
-    # Beside a value that is missing, a boolean only says why.
+    # A boolean beside a missing number is a status flag, so it must be the only candidate.
     others = [name for name in names if type(fields[name]) in (bool, float, NoneType)]
     if len(others) == 1 and (state := State.of(fields[others[0]])) is not None:
         state.is_lone = True

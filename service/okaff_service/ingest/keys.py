@@ -7,8 +7,8 @@ from typing import Any
 from uuid import UUID
 
 from okaff_service.ingest.formats import connect
+from okaff_service.ingest.formats.frames import FrameReader
 from okaff_service.ingest.formats.json_text import parse_json
-from okaff_service.ingest.formats.unframer import Unframer
 from okaff_service.ingest.readings import Cause, Rejected
 
 _OPENS_STRUCTURE = frozenset(b'\x00{"')
@@ -17,8 +17,8 @@ _OPENS_STRUCTURE = frozenset(b'\x00{"')
 class KeyReader:
     """A key is text, unless it is JSON, framed for a registry, or one of Java's whole numbers."""
 
-    def __init__(self, unframer: Unframer) -> None:
-        self._unframer = unframer
+    def __init__(self, frames: FrameReader) -> None:
+        self._frames = frames
 
     def stream(self, key: bytes | None) -> str:
         if key and key[0] in _OPENS_STRUCTURE and (name := self._from_structure(key)):
@@ -58,7 +58,7 @@ class KeyReader:
         if not _is_framed(key):
             return str(int.from_bytes(key))
         try:
-            return _joined(self._unframer.document(key))
+            return _joined(self._frames.document(key))
         except Rejected as rejected:
             detail = rejected.detail.replace("the message", "the key")
             raise Rejected(rejected.cause, detail) from None
@@ -71,7 +71,7 @@ def name_from(value: Any) -> str | None:
 
 
 def loose_id(flat: dict[str, Any], id_fields: Sequence[str]) -> str | None:
-    """An id with parts that are empty, or are whole objects of labels."""
+    """The id of a message with no key, whose id fields may be empty or hold objects of labels."""
     parts = []
     for name in id_fields:
         inner = sorted(path for path in flat if path.startswith(f"{name}."))

@@ -1,7 +1,7 @@
 """The contract between message formats and the rest of the service."""
 
 from enum import StrEnum
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 Names = tuple[str, ...]
 
@@ -10,10 +10,16 @@ Names = tuple[str, ...]
 Reading = tuple[str, float, Names, list[float]]
 
 MAX_NAME_LENGTH = 512
+"""The most characters in a stream's id or a channel's name, since each is kept in memory."""
+
 MAX_DEPTH = 16
-PADDING = " \t\r\n\0"  # what a controller fills a text of fixed width with
-# Fields that a reading may have beyond `max_channels`: text, ids and those that are excluded.
+"""The most levels that a message may nest, which bounds the recursion that reads it."""
+
+PADDING = " \t\r\n\0"
+"""The characters with which a controller fills a text of fixed width."""
+
 MAX_OTHER_FIELDS = 20_000
+"""A message may have so many fields beyond `max_channels`, such as text and excluded ones."""
 
 
 class KeepAlive(NamedTuple):
@@ -53,15 +59,6 @@ class Rejected(Exception):
 
 class DecoderUnavailable(Exception):
     """A Schema Registry did not answer. The message may be sound, so try it again later."""
-
-
-class Format(Protocol):
-    def decode(self, key: bytes | None, value: bytes, timestamp_ms: int) -> list[Reading]:
-        """Return the message's readings, which may be none, or raise `Rejected`.
-
-        A keep-alive is given as a reading with no channels, which goes no further than `Decoder`.
-        """
-        ...
 
 
 def too_deep() -> Rejected:

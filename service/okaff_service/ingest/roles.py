@@ -57,7 +57,7 @@ def find_roles(
     choice: ChannelChoice,
     items: Container[str] = (),
 ) -> Roles:
-    """`items` are no paths, so one such as the tag `Press.Cycle.Time` is a channel."""
+    """The names in `items` are not paths, so a tag such as `Press.Cycle.Time` is a channel."""
     taken = {*settings.id_fields(), settings.time_field}
     free = [name for name in names if name not in taken]
     states: frozenset[str] = frozenset()

@@ -22,11 +22,13 @@ COMPACT_TIMES = (1900_01_01_00_00_00, 2200_12_31_23_59_59)
 """The range of YYYYMMDDhhmmss. As milliseconds, these would be over five centuries away."""
 COMPACT_DAYS = (1900_01_01, 2200_12_31)
 """The range of YYYYMMDD."""
-# Stands in for a Kafka timestamp, to tell the readings that have no time of their own.
+
 NO_OWN_TIME_MS = -(2**60)
+"""Stands in for a Kafka timestamp, to mark the readings that have no time of their own."""
+
 # `datetime.fromisoformat` takes an offset such as +01:99, and carries its minutes into the hours.
 _OVERFULL_OFFSET = re.compile(r"[6-9]\d$(?:(?<=[-+]\d{4})|(?<=[-+]\d\d:\d\d))", re.MULTILINE)
-# It refuses the end of a day and a leap second, which ISO 8601 allows.
+# `datetime.fromisoformat` refuses the end of a day and a leap second, which ISO 8601 allows.
 _ISO_CLOCK = re.compile(r"(?<=\d[T ])(\d\d):?(\d\d)(?::?(\d\d(?:[.,]\d+)?))?(?=$|[-+Z])")
 
 
@@ -46,7 +48,7 @@ def parse_time_ms(value: object) -> float | None:
 
 
 def counts_to_ms(counts: Floats) -> Floats | None:
-    """As `parse_time_ms`, if all are plainly s or ms. Finer units lose digits as floats."""
+    """`parse_time_ms` for an array. None unless all are s or ms, as finer units lose digits."""
     sizes = np.abs(counts)
     if not (sizes < COMPACT_TIMES[0]).all():
         return None
@@ -54,7 +56,7 @@ def counts_to_ms(counts: Floats) -> Floats | None:
 
 
 def iso_to_ms(texts: Sequence[str]) -> tuple[Floats, bool] | None:
-    """As `parse_time_ms`, if all are plainly ISO 8601; and whether they name their zone."""
+    """`parse_time_ms` for many texts, and whether they name a zone. None unless all are ISO."""
     if set(map(itemgetter(slice(4, 5)), texts)) != {"-"}:
         return None
     try:

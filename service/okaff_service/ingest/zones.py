@@ -10,7 +10,9 @@ from okaff_service.setting_types import suggestion
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(2[0-3]|[01]?\d)(?::?([0-5]\d))?", re.IGNORECASE)
 _IN_A_HEADING = re.compile(rf"\b(?:UTC|GMT)\b(?:{_OFFSET.pattern}\b)?", re.IGNORECASE)
 _DAY_MS = 86_400_000
-_DAYS_BETWEEN_CHANGES = 20  # of a zone's clocks, at the least
+
+_DAYS_BETWEEN_CHANGES = 20
+"""A zone's clocks are taken not to change twice within so many days."""
 
 
 def zone_named(name: str) -> tzinfo:

@@ -17,8 +17,12 @@ from okaff_service.inspection.survey import Seen, Survey
 from okaff_service.pipeline.transforms.angles import looks_like_angle
 
 _MOST_STATES = 8
+"""A text field with more distinct values than this is not suggested as a state."""
+
 _OF_A_TIME = re.compile(r"(?i:time|date|stamp)|(_at|At|_ts|Ts)$|^t$")
-_PLAUSIBLE_MS = (1e12, 4e12)  # 2001 to 2096
+
+_PLAUSIBLE_MS = (1e12, 4e12)
+"""A number may be a reading's time if it lies between these, in the years 2001 to 2096."""
 
 
 class Advice:
@@ -79,7 +83,7 @@ class Advice:
         return "a boolean" if type(values[0]) is bool else "text"
 
     def _is_state(self, name: str) -> bool:
-        """It changes within a stream, as a unit or a label does not."""
+        """Whether it is a boolean, or one of a few names and changes, which a unit would not."""
         values = self._values[name]
         if all(type(value) is bool for value in values):
             return True

@@ -19,10 +19,19 @@ from okaff_service.pipeline import PartitionProcessor, PipelineConfig
 from okaff_service.records import Origin, Record
 
 _SHOWN = 8
+"""A list of streams, fields or formats is cut after so many entries."""
+
 _CHANNELS_SHOWN = 40
+"""The table of channels is cut after so many rows."""
+
 _FEW_READINGS = 64
+"""With fewer readings a stream than this, a counter may not have been recognised yet."""
+
 _UNITS_MS = (("days", 86_400_000), ("h", 3_600_000), ("min", 60_000), ("s", 1_000))
+
 _TOLD_OTHERWISE = ("counter", "period_total", "angle")
+"""Notices on these subjects are left out, since the table of channels says the same."""
+
 _ROLES: dict[Role, str] = {"period_total": "not at all: a counter's last total"}
 
 
@@ -36,7 +45,7 @@ class Inspection:
         partitions: Sequence[list[Record]],
         is_table: bool = False,
     ) -> None:
-        self._is_table = is_table  # whose rows come as JSON, and whose reader says the rest
+        self._is_table = is_table  # A table's own reader reports its format and its time.
         self._name, self._messages = name, sum(map(len, partitions))
         self._survey = Survey(config)
         self._rejects: defaultdict[str, list[RejectEvent]] = defaultdict(list)

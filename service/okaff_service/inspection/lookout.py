@@ -12,16 +12,26 @@ from okaff_service.pipeline import PipelineConfig
 from okaff_service.records import Record, memory_bytes
 
 _OPENING_RECORDS = 120
-# A large fleet gives each key only a few of those, so these keys are followed further.
+"""A survey begins by taking so many records, whatever their keys."""
+
 _KEYS_FOLLOWED = 4
+"""A large fleet gives each key only a few of those, so this many keys are followed further."""
+
 _RECORDS_A_KEY = 2 * FEWEST_READINGS
+"""So many more records are taken of each followed key, enough for a sign to show."""
+
 _RECORDS_A_SURVEY = 200_000
+"""A survey ends once so many records have gone by, even if a followed key has not come again."""
+
 _BYTES_A_SURVEY = 1 << 19
+"""A survey takes records of so many bytes at most, since it keeps their fields in memory."""
+
 _RARER_BY = 4
+"""Each survey begins after about this many times as many records as the one before."""
 
 
 class Lookout:
-    """Surveys the first records, and later ones ever more rarely. It tells of a subject once."""
+    """Surveys the first records, and later ones ever more rarely. A subject is reported once."""
 
     def __init__(self, config: PipelineConfig) -> None:
         self.config = config

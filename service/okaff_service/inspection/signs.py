@@ -16,14 +16,30 @@ from okaff_service.ingest.shapes.known import NAMED_LIST
 from okaff_service.inspection.survey import Seen, Survey
 
 FEWEST_READINGS = 24
+"""A stream needs so many readings before it can be judged to mix several series."""
+
 _FEWEST_INSERTS = 100
+"""So many inserts with no repeated key show that a Debezium topic is keyed by row."""
+
 _FEWEST_TIMES_SEEN = 10
+"""A repeated item or a changing number is reported once it has been seen so often."""
+
 _STREAMS_JUDGED = 20
+"""Only so many streams are judged, the longest first, which bounds the work."""
+
 _FIELDS_JUDGED = 50
-# Two sensors in random order take turns in half of the readings. A mode or a state lasts.
+"""Only so many of a stream's fields are judged, for the same reason."""
+
 _LEAST_TURNS = 1 / 3
-_LEAST_EXPLAINED = 0.9  # the share of a channel's variance that lies between the sensors
+"""A field that names sensors changes in at least this share of readings. Two sensors in random
+order change it in half, while a mode or a state lasts."""
+
+_LEAST_EXPLAINED = 0.9
+"""A field names sensors if its values explain this share of some channel's variance."""
+
 _LEAST_BACKWARD = 0.2
+"""Times that run backward in over this share of readings suggest several sensors."""
+
 _IN_A_LIST = re.compile(r"(.+)\.(\d+)\.([^.]+)")
 
 

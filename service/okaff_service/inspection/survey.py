@@ -11,6 +11,7 @@ from okaff_service.pipeline.profiles import Profiles
 from okaff_service.records import Record
 
 _MOST_FIELDS = 500_000
+"""A survey keeps so many fields in all, which bounds its memory."""
 
 
 class Seen(NamedTuple):
@@ -33,14 +34,14 @@ class Survey:
         self.unwatched: Counter[str] = Counter()  # how often each such field of an item changed
         self._unwatched_last: dict[tuple[str, str, str], float] = {}
         self._decoder = Decoder(config.decoding, Profiles(config).choices(), config.schemas, self)
-        self._heard: list[tuple[str, dict[str, Any], Roles]] = []
+        self._observed: list[tuple[str, dict[str, Any], Roles]] = []
         self._forms: dict[str, None] = {}
         self._is_of_items = False
         self._fields_left = _MOST_FIELDS
 
     def add(self, record: Record) -> None:
         """Raises `DecoderUnavailable`."""
-        self._heard, self._forms, self._is_of_items = [], {}, False
+        self._observed, self._forms, self._is_of_items = [], {}, False
         try:
             readings = self._decoder.decode(record[2], record[3], NO_OWN_TIME_MS)
         except Rejected:
@@ -50,9 +51,9 @@ class Survey:
         if self._is_of_items:
             self.doubled.update(_doubled(readings))
         own: list[Reading | None] = list(readings)
-        if len(own) != len(self._heard):  # channels were split, or some parts had none
-            own = [readings[0] if readings else None] * len(self._heard)
-        for (stream, fields, roles), reading in zip(self._heard, own, strict=True):
+        if len(own) != len(self._observed):  # channels were split, or some parts had none
+            own = [readings[0] if readings else None] * len(self._observed)
+        for (stream, fields, roles), reading in zip(self._observed, own, strict=True):
             if self._fields_left <= 0:
                 return
             self._fields_left -= 1 + len(fields)
@@ -66,14 +67,14 @@ class Survey:
     def all_seen(self) -> list[Seen]:
         return [seen for own in self.streams.values() for seen in own]
 
-    def hear_form(self, form: str, is_of_items: bool = False) -> None:
+    def on_form(self, form: str, is_of_items: bool = False) -> None:
         self._forms[form] = None
         self._is_of_items |= is_of_items
 
-    def hear_fields(self, stream: str, fields: dict[str, Any], roles: Roles) -> None:
-        self._heard.append((stream, fields, roles))
+    def on_fields(self, stream: str, fields: dict[str, Any], roles: Roles) -> None:
+        self._observed.append((stream, fields, roles))
 
-    def hear_unwatched(self, stream: str, item: str, numbers: dict[str, float]) -> None:
+    def on_unwatched(self, stream: str, item: str, numbers: dict[str, float]) -> None:
         for name, value in numbers.items():
             if self._fields_left > 0 and not why_no_channel(name):
                 self.unwatched[name] += (

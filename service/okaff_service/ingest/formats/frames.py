@@ -1,21 +1,27 @@
-"""How a key or a value names its schema. A frame is a zero byte, then one of these:
+"""Read a key or a value that is framed for a Schema Registry, by the schema that it names.
+
+A frame begins with a zero byte, and then has one of these:
 
 a 4-byte id                Confluent's form, and Apicurio 3's
 an 8-byte id               Apicurio 2's; told apart because no schema has the id 0
 FF FF FF FF and a GUID     ours, for a GUID that came in a header; no schema has the id -1
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 from uuid import UUID
 
 from okaff_service.ingest.formats.json_text import parse_json
-from okaff_service.ingest.readings import Cause, Rejected
+from okaff_service.ingest.formats.schemas import Schema, SchemaSource
+from okaff_service.ingest.readings import Cause, Rejected, too_deep
 
 _LONG_ID = bytes(6)  # the zero byte, and the top of any id below 16 million
 _GUID = b"\0\xff\xff\xff\xff"
-_CONFLUENT_GUID = b"\1"
+_CONFLUENT_GUID = b"\1"  # how a header that holds a GUID begins
+
+BodyReader = Callable[[bytes], Any]
 
 
 class Frame(NamedTuple):
@@ -25,7 +31,7 @@ class Frame(NamedTuple):
     can_be_looked_up: bool = True
 
 
-def split(framed: bytes) -> Frame:
+def _split(framed: bytes) -> Frame:
     if len(framed) < 5:
         raise Rejected(Cause.MALFORMED, "the message has a zero byte, but no whole schema id")
     if framed.startswith(_GUID) and len(framed) >= 21:
@@ -47,14 +53,81 @@ def with_header_id(
         frame = b"\0" + apicurio.rjust(8, b"\0")
     else:
         return body
-    if body is None or not frame.startswith(b"\0") or plain_json(body) is not None:
+    if body is None or not frame.startswith(b"\0") or _plain_json(body) is not None:
         return body
     return bytes(frame + body)
 
 
-def plain_json(body: bytes) -> Any:
+def _plain_json(body: bytes) -> Any:
     """The document, or None. A bare number does not count: the Avro for 25 is the character 2."""
     if body.lstrip().startswith((b"{", b"[", b'"')):
         with suppress(Rejected):
             return parse_json(body)
     return None
+
+
+class FrameReader:
+    def __init__(self, schemas: SchemaSource | None) -> None:
+        self._schemas = schemas
+        self._reader = lru_cache(maxsize=1_000)(self._new_reader)
+
+    def document(self, framed: bytes) -> Any:
+        """Raises `Rejected` or `DecoderUnavailable`."""
+        schema_id, body, can_be_looked_up = frame = _split(framed)
+        if self._schemas is None or not can_be_looked_up:
+            return _without_schema(frame)
+        read = self._reader(schema_id)
+        try:
+            return read(body)
+        except Rejected:
+            raise
+        except RecursionError:
+            raise too_deep() from None
+        except Exception as error:  # The libraries raise a dozen types for bad bytes.
+            raise Rejected(
+                Cause.MALFORMED, f"the message does not fit schema {schema_id}: {error!r:.200}"
+            ) from None
+
+    def _new_reader(self, schema_id: int | UUID) -> BodyReader:
+        schema = self._schemas.schema(schema_id) if self._schemas else None
+        if schema is None:
+            raise Rejected(Cause.UNKNOWN_SCHEMA, f"the registry has no schema {schema_id}")
+        try:
+            return _reader_for(schema)
+        except Exception as error:
+            raise Rejected(
+                Cause.UNKNOWN_SCHEMA, f"schema {schema_id} cannot be used: {error!r:.200}"
+            ) from None
+
+
+def _reader_for(schema: Schema) -> BodyReader:
+    # Imported here because their libraries are an extra.
+    match schema.kind:
+        case "AVRO":
+            from okaff_service.ingest.formats.avro import AvroReader
+
+            return AvroReader(schema).read
+        case "PROTOBUF":
+            from okaff_service.ingest.formats.protobuf import ProtobufReader
+
+            return ProtobufReader(schema).read
+        case "JSON":
+            return parse_json
+    raise ValueError(f"its type is {schema.kind}")
+
+
+def _without_schema(frame: Frame) -> Any:
+    if (document := _plain_json(frame.body)) is not None:
+        return document
+    if frame.can_be_looked_up:
+        raise Rejected(
+            Cause.NO_REGISTRY,
+            f"the message seems to be Avro or Protobuf with schema {frame.schema_id}: "
+            "set schema_registry_url to read it",
+        )
+    raise Rejected(
+        Cause.UNKNOWN_SCHEMA,
+        f"the message has Apicurio's own form of schema id ({frame.schema_id}, in 8 bytes or a "
+        "header), which may name another schema in the registry's Confluent API: have the "
+        "producer put a 4-byte content id before the body",
+    )

@@ -4,9 +4,8 @@ import re
 from collections.abc import Iterator
 from typing import Any
 
-from okaff_service.ingest.fields import FieldReader
 from okaff_service.ingest.formats.points import Point
-from okaff_service.ingest.readings import Cause, Reading, Rejected, as_text
+from okaff_service.ingest.readings import Cause, Rejected, as_text
 from okaff_service.ingest.times import parse_time_ms
 
 # Every repeat is possessive, so that no input makes a match slow.
@@ -34,18 +33,9 @@ def looks_like_line_protocol(value: bytes) -> bool:
     return _OPENING.match(value) is not None
 
 
-class LineProtocol:
-    """One bad line rejects the whole message, so that a mended copy can be sent again."""
-
-    def __init__(self, fields: FieldReader) -> None:
-        self._fields = fields
-
-    def decode(self, key: bytes | None, value: bytes, timestamp_ms: int) -> list[Reading]:
-        self._fields.tell("line protocol", is_of_items=True)
-        return self._fields.read_points(_points(as_text(value)), timestamp_ms)
-
-
-def _points(text: str) -> Iterator[Point]:
+def line_points(value: bytes) -> Iterator[Point]:
+    """One bad line rejects the whole message, so that a corrected copy can be sent again."""
+    text = as_text(value)
     place = 0
     while (place := _skip_blanks(text, place)) < len(text):
         line = _LINE.match(text, place)

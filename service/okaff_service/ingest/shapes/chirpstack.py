@@ -6,7 +6,8 @@ from typing import Any
 
 from okaff_service.ingest.formats.json_text import parse_json
 
-_EUI_IN_BASE64 = 12  # characters
+_EUI_IN_BASE64 = 12
+"""An EUI's eight bytes take so many characters in base64, and 16 in hexadecimal."""
 
 
 def resolve(event: dict[str, Any]) -> dict[str, Any]:

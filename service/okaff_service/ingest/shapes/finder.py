@@ -19,15 +19,22 @@ from okaff_service.ingest.shapes.known import (
 from okaff_service.ingest.shapes.shape import Path, Shape, first, paths, root_of
 
 _CONTAINERS = frozenset((dict, list))
+
 _DEEPEST_LIST = 3
-_MOST_LISTS = 16  # the message is copied once for each
-_LONGEST_KEY = 4_096  # it is searched once for each item
+"""Lists of items are looked for so many levels deep, since every plain message is searched."""
+
+_MOST_LISTS = 16
+"""A message with more lists of items is read as plain JSON, since it is copied for each."""
+
+_LONGEST_KEY = 4_096
+"""A key of more bytes is not searched for a metric's name, since that is done for each item."""
+
 
 _Lists = list[tuple[Path, list[Any]]]
 
 
 class ShapeFinder:
-    """Settings that already pick a message apart by its paths are obeyed, and it has no shape."""
+    """A message has no shape if `include`, `exclude` or `id_field` already names paths in it."""
 
     def __init__(self, settings: DecodingSettings, fields: FieldReader) -> None:
         choices, self._is_batch = fields.choices, fields.is_batch
@@ -58,7 +65,7 @@ class ShapeFinder:
         if self._picks:
             one_names = guessed if self._picks.include or self._picks.exclude else ()
         self._one_names = frozenset(map(root_of, one_names))
-        # Nothing is guessed of a plain message's quality, since the first release read its value.
+        # A plain message's quality counts only if a setting asks, since it may mean anything.
         has_quality = settings.item_quality or settings.good_quality
         self._qualities = frozenset(map(root_of, self._one.quality if has_quality else ()))
         known = [shape for shape in KNOWN if self._guesses and not self._names_streams(shape)]
@@ -132,7 +139,10 @@ class ShapeFinder:
         return replace(self._list, alone="always") if of_metrics else self._list
 
     def _lists(self, document: dict[str, Any], path: Path) -> _Lists:
-        """Those whose first or last item has a field for a name. Each plain message comes here."""
+        """The lists whose first or last item has a field for a name.
+
+        Only the ends are looked at, since this runs for every plain message.
+        """
         found: _Lists = []
         for name, inner in document.items():
             if type(inner) is dict:

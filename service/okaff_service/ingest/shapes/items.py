@@ -105,11 +105,11 @@ class ItemReader:
                 continue
             source = self._source(shape, scopes, key, sources)
             if (
-                (listener := self._fields.listener)
+                (observer := self._fields.observer)
                 and shape.alone == "if dated"
                 and not (given or is_bad)
             ):
-                listener.hear_unwatched(source, channels[0][0], self._unwatched(shape, scopes[0]))
+                observer.on_unwatched(source, channels[0][0], self._unwatched(shape, scopes[0]))
             if shape.alone == "always" or (shape.alone == "if dated" and own_time is not None):
                 beside = rest if is_flat else {}
                 rows += [_Row(_joined(source, c[0]), time, [c], True, beside) for c in channels]
@@ -142,21 +142,21 @@ class ItemReader:
         return {n: v for n, v in item.items() if n not in used and type(v) in (int, float)}
 
     def _time(self, shape: Shape, scopes: Scopes, outer: set[int]) -> Any:
-        if shape.rest:  # in the rest of the message, it is found as in a plain one
-            inner = (scope for scope in scopes[1:] if id(scope) not in outer)
-            times = (first((s,), (*self._own_time, *shape.time)) for s in (scopes[0], *inner))
+        """The value that dates an item. `outer` is as `_outside_lists` gives it."""
+        if shape.rest:
+            # The nearest time counts. One in the rest of the message is left to `_share`.
+            near = (scopes[0], *(scope for scope in scopes[1:] if id(scope) not in outer))
+            times = (first((scope,), (*self._own_time, *shape.time)) for scope in near)
             return next((time for time in times if time is not None), None)
         if (chosen := first(scopes, self._own_time)) is not None:
             return chosen
-        # Among a device's own fields, one with the name of a time may hold anything.
-        scopes = scopes if shape.value else scopes[::-1]
-        times = (get(scope, name) for name in shape.time for scope in scopes)
-        return next(filter(_is_set, times), None)
+        # A device's own field may have the name of a time and hold anything, so it comes last.
+        return first(scopes if shape.value else scopes[::-1], shape.time, _is_set)
 
     def _share(self, rest: dict[str, Any], source: str, rows: list[_Row]) -> list[_Row]:
-        """What is beside the items dates them all, and joins the message's own stream.
+        """Add the fields beside the items to the message's own stream, and date items by them.
 
-        Returns a row for it, if none of the items is of that stream.
+        Returns a new row for those fields if none of the items is of that stream.
         """
         own = [row for row in rows if row.stream == source] if source else rows[:1]
         if own:
@@ -168,6 +168,7 @@ class ItemReader:
         return [_Row(source, None, [], False, rest)] if source and not own else []
 
     def _rest(self, shape: Shape, document: Any, is_flat: bool) -> dict[str, Any]:
+        """The message's fields other than its items, if the shape watches those too."""
         if not shape.rest or type(document) is not dict:
             return {}
         taken = (*shape.name, *shape.value, *shape.quality, *shape.time) if is_flat else ()
@@ -176,6 +177,7 @@ class ItemReader:
         return {name: v for name, v in rest.items() if v is not None and name not in taken}
 
     def _named(self, scopes: Scopes) -> str:
+        """The id that `id_field` gives, or an empty text."""
         parts = [name_from(first(scopes, (name,))) for name in self._id_fields]
         return "" if None in parts else _joined(*filter(None, parts))
 
@@ -216,7 +218,7 @@ class ItemReader:
 
 
 def _outside_lists(shape: Shape, document: Any) -> set[int]:
-    """The ids of the objects around the items that are in the rest of the message too."""
+    """The `id` of each object on the way from the top of the message to a list of items."""
     found = set()
     for path in shape.items:
         node = document
@@ -229,7 +231,7 @@ def _outside_lists(shape: Shape, document: Any) -> set[int]:
 
 
 def _is_set(time: Any) -> bool:
-    """Protobuf's unset time is 0."""
+    """Some senders write a time that is not set as 0, or as the first day of their calendar."""
     return time not in (None, 0, "0") and not (type(time) is str and time.startswith(_UNSET_TIMES))
 
 

@@ -8,7 +8,8 @@ from zlib import crc32
 from okaff_service.ingest.readings import Names
 from okaff_service.ingest.shapes.shape import Scopes, Shape, first, get
 
-LONGEST_LABEL = 40  # characters, since an id has little room
+LONGEST_LABEL = 40
+"""A list, an object or a scope's name of more characters is shortened, to fit into an id."""
 
 
 def labels_of(shape: Shape, scopes: Scopes, seen: dict[int, dict[str, str]]) -> dict[str, str]:

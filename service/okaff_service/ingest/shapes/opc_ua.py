@@ -17,7 +17,9 @@ _WRAPPING = _NOTES.union(
     ("Value", "Body", "Type", "UaType", "Dimensions", "TypeId", "UaTypeId", "Encoding", "Scale"),
 )
 _STATUS_FIELDS = frozenset(("Code", "Symbol"))
+
 _STATUS_TYPE = 19
+"""The number of OPC UA's built-in type StatusCode."""
 
 
 def lacks_headers(message: dict[str, Any]) -> bool:

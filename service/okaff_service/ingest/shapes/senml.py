@@ -10,7 +10,9 @@ from okaff_service.ingest.readings import MAX_NAME_LENGTH, Cause, Rejected
 
 _BASES = ("bn", "bt", "bu", "bv", "bs")
 _LABELS = frozenset((*_BASES, "bver", "n", "u", "v", "vs", "vb", "vd", "s", "t", "ut", "ct"))
+
 _RELATIVE_BELOW_S = 2**28
+"""By the RFC, a time of fewer seconds than this is relative to now."""
 
 
 def is_pack(records: list[Any]) -> bool:

@@ -6,8 +6,9 @@ from typing import Any, Literal
 
 from okaff_service.ingest.readings import Names
 
-# A field around the items is read once for each, so only this much of its text is.
 LONGEST_WORD = 100
+"""Only so many characters of a time or a quality are read, since many items may share one."""
+
 _BAD_WORDS = ("bad", "uncertain", "false", "invalid", "error", "stale", "unavailable", "unknown")
 
 Path = tuple[str, ...]
@@ -19,15 +20,16 @@ Item = tuple[str | None, Scopes]
 
 @dataclass(frozen=True)
 class Shape:
-    """Fields are dotted paths. Of several for one role, the first that is present counts.
+    """A kind of message that holds named items, such as Kepware's or OTLP's.
 
-    But for the value, a field that an item lacks is looked for in the objects around it.
+    Fields are dotted paths. Of several for one role, the first that is present counts. A field that
+    an item lacks is looked for in the objects around it, unless it is the value.
     """
 
     title: str
-    # What tells the shape: each field's type, or how its text starts.
+    # The fields by which it is recognised, each with its type or the start of its text.
     marks: Mapping[str, type | str] = field(default_factory=dict)
-    unless: Callable[[Any], bool] | None = None  # it has the marks, but is not of this shape
+    unless: Callable[[Any], bool] | None = None  # rules out a message that has the marks
     # A path leads through any lists on its way. `*` takes an object's fields as named items.
     items: tuple[Path, ...] = ((),)
     # With this field, a message that has no items is a mistake and not a status message.
@@ -42,12 +44,12 @@ class Shape:
     source: tuple[Names, ...] = ()  # the parts of the stream id; the key stands in for the first
     needs_key: bool = False  # the names alone do not tell one device from another
     labels: Names = ()  # all these and the name are the stream id, and the key is ignored
-    not_labels: Names = ()  # prefixes, among the first of `labels` only
+    not_labels: Names = ()  # prefixes of the labels to leave out of the first of `labels`
     not_lists: Names = ()  # the same, for labels that hold a list or an object
     # Whether an item is a stream of its own. Times that differ by item cannot share a reading.
     alone: Literal["never", "if dated", "always"] = "never"
     rest: bool = False  # the message's other numbers are channels too
-    resolve: Callable[[Any], Any] | None = None  # for what the fields above cannot say
+    resolve: Callable[[Any], Any] | None = None  # rewrites a message before it is read
     # Turns an item whose value lies in wrappers of any depth into one flat item.
     unwrap: Callable[[Any], dict[str, Any]] | None = None
     # The parts of a message, each with its scopes, that only say that their source is there.
@@ -113,11 +115,15 @@ def _has(document: Any, name: str) -> bool:
     return name in document or _has(document.get(root), inner)
 
 
-def first(scopes: Scopes, names: Iterable[str]) -> Any:
+def first(
+    scopes: Scopes, names: Iterable[str], accepts: Callable[[Any], bool] | None = None
+) -> Any:
+    """The value of the first name that any scope has, from the innermost scope that has it."""
     for name in names:
         for scope in scopes:
             is_plain = type(scope) is dict and "." not in name
-            if (found := scope.get(name) if is_plain else get(scope, name)) is not None:
+            found = scope.get(name) if is_plain else get(scope, name)
+            if found is not None and (accepts is None or accepts(found)):
                 return found
     return None
 

@@ -1,4 +1,4 @@
-"""Part a series' id into what it measures, and the labels that change when that is restarted.
+"""Split a series' id into what it measures, and the labels that change when that is restarted.
 
 The labels are those of OpenTelemetry's semantic conventions, of Kubernetes as Prometheus shows it,
 and of Telegraf. They are known by the id alone, so it does not matter which format brought them.
@@ -44,11 +44,12 @@ _RANDOM_UUID = re.compile(r"[0-9a-f]{8}-[0-9a-f]{4}-[14][0-9a-f]{3}-[0-9a-f]{4}-
 _UNESCAPED_COMMA = re.compile(r"(?<!\\),")
 # Every id with a label that the rules name has one of these words. Most ids have none.
 _HINT = re.compile(r"proc|container|oci|k8s|pod|controller|ecs|faas|version|image|instance|_info,")
-# Ids, at about 1 KB each. To part one costs about as much as to decode its reading.
+
 _CACHED_IDS = 16_384
+"""So many parsed ids are kept, at about 1 KB each, since parsing costs as much as decoding."""
 
 
-class Parted(NamedTuple):
+class InstanceId(NamedTuple):
     series: str  # the id without those labels
     instance: str  # those labels; empty if it has none
     channel: str = ""  # the ending that `split_channels` gave the id, such as /value
@@ -58,16 +59,17 @@ class Parted(NamedTuple):
         return self.series + (f"#{number}" if number > 1 else "") + self.channel
 
 
-def parted(stream: str, channels: tuple[str, ...]) -> Parted:
-    """
-    >>> parted("load,host.name=a,process.pid=7", ("value",))
-    Parted(series='load,host.name=a', instance='process.pid=7', channel='')
+def parse_id(stream: str, channels: tuple[str, ...]) -> InstanceId:
+    """Take the labels of an instance out of a stream's id.
+
+    >>> parse_id("load,host.name=a,process.pid=7", ("value",))
+    InstanceId(series='load,host.name=a', instance='process.pid=7', channel='')
     """
     if "=" not in stream:
-        return Parted(stream, "")
+        return InstanceId(stream, "")
     is_split = len(channels) == 1 and stream.endswith(f"/{channels[0]}")
     ending = f"/{channels[0]}" if is_split else ""
-    return Parted(*_without_instance(stream.removesuffix(ending)), ending)
+    return InstanceId(*_without_instance(stream.removesuffix(ending)), ending)
 
 
 @lru_cache(maxsize=_CACHED_IDS)

@@ -14,22 +14,25 @@ from typing import TypedDict
 from okaff_service.ingest.blocks import Block
 from okaff_service.ingest.readings import Names, Reading
 from okaff_service.ingest.times import NO_OWN_TIME_MS
-from okaff_service.pipeline.ambiguity.instance_labels import Parted, parted
+from okaff_service.pipeline.ambiguity.instance_labels import InstanceId, parse_id
 
-# So many instances of a series are numbered, which bounds the search for each reading's stream.
-# Any more keep their labels in their ids.
 MOST_NUMBERED = 64
-# An instance has missed its turn after so many of its intervals.
+"""So many instances of a series are numbered, which bounds the search for a reading's stream. Any
+more keep their labels in their ids."""
+
 _OVERDUE_INTERVALS = 1.5
-# Intervals that differ by no more than this share count as the same.
+"""An instance has missed its turn after so many of its intervals."""
+
 _JITTER = 0.1
-# A rolling update starts the new instance before it stops the old, by this much at most. It is the
-# default of a Kubernetes Deployment's progressDeadlineSeconds.
+"""Intervals that differ by no more than this share count as the same."""
+
 _LONGEST_OVERLAP_MS = 600_000
+"""A rolling update starts the new instance before it stops the old, by this much at most. It is the
+default of a Kubernetes Deployment's progressDeadlineSeconds."""
 
 
 class Instance(TypedDict):
-    """The one that sends a stream's readings. Each message counts once, at its latest time."""
+    """The process that sends a stream's readings. A message counts once, at its latest time."""
 
     labels: str
     first_ms: float
@@ -70,7 +73,7 @@ def first_heard(labels: str, time_ms: float) -> Instance:
     )
 
 
-def free_stream(name: Parted, *taken: Container[str]) -> str | None:
+def free_stream(name: InstanceId, *taken: Container[str]) -> str | None:
     return next((s for s in _numbered(name) if not any(s in some for some in taken)), None)
 
 
@@ -81,8 +84,10 @@ class InstanceRouter:
         self._channels, self._instances = channels, instances
 
     def concerns(self, stream: str, names: Names) -> bool:
-        """An id with no instance's labels does too, if an instance's stream has that id."""
-        return stream in self._instances or ("=" in stream and bool(parted(stream, names).instance))
+        """Whether the id has an instance's labels, or is that of an instance's stream."""
+        return stream in self._instances or (
+            "=" in stream and bool(parse_id(stream, names).instance)
+        )
 
     def route(self, readings: list[Reading], sent_ms: int) -> tuple[list[Reading], list[str]]:
         """One message's readings under their streams' ids, and the streams to forget before."""
@@ -94,7 +99,7 @@ class InstanceRouter:
         if not latest:
             return readings, []
         plain = {reading[0] for reading in readings}.difference(latest)
-        parts = {given: parted(given, names) for given, (_, names) in latest.items()}
+        parts = {given: parse_id(given, names) for given, (_, names) in latest.items()}
         streams = {
             given: self._hear(given, parts[given], latest[given][0], plain) for given in parts
         }
@@ -120,7 +125,7 @@ class InstanceRouter:
         found = {name for name in sent if self.concerns(*name)}
         if not found and not self._instances:
             return set()
-        series = {parted(*name).stream(1) for name in found}
+        series = {parse_id(*name).stream(1) for name in found}
         return {stream for stream, _ in found} | {
             stream
             for block in blocks
@@ -128,7 +133,7 @@ class InstanceRouter:
             if stream in self._instances or stream in series or stream.rpartition("#")[0] in series
         }
 
-    def _hear(self, given: str, name: Parted, time_ms: float, plain: set[str]) -> str:
+    def _hear(self, given: str, name: InstanceId, time_ms: float, plain: set[str]) -> str:
         """Note that the instance has sent, and return its stream."""
         for stream in chain([given], _numbered(name)):
             if (known := self._instances.get(stream)) and known["labels"] == name.instance:
@@ -138,7 +143,7 @@ class InstanceRouter:
         self._instances[stream] = first_heard(name.instance, time_ms)
         return stream
 
-    def _replaced(self, own: str, name: Parted, heard: set[str]) -> str | None:
+    def _replaced(self, own: str, name: InstanceId, heard: set[str]) -> str | None:
         """The stream to take over: of several, the one that stopped last, as a restart is quick."""
         new = self._instances[own]
         others = ((s, self._instances.get(s)) for s in _numbered(name) if s != own)
@@ -159,7 +164,7 @@ def _heard_again(known: Instance, time_ms: float) -> Instance:
     return heard
 
 
-def _numbered(name: Parted) -> Iterator[str]:
+def _numbered(name: InstanceId) -> Iterator[str]:
     return map(name.stream, range(1, MOST_NUMBERED + 1))
 
 

@@ -27,7 +27,8 @@ def _unchanged(snapshot: Snapshot) -> Snapshot:
     return snapshot
 
 
-def _gather_facts_and_part_the_clock(snapshot: Snapshot) -> Snapshot:
+def _from_version_2(snapshot: Snapshot) -> Snapshot:
+    """Gather what is known of each stream under `facts`, and take the clock out of `idle`."""
     data, arrays = dict(snapshot.data), dict(snapshot.arrays)
     idle = data["idle"]
     data["facts"] = {name: data.pop(name) for name in ("absences", "last_alarm")}
@@ -51,7 +52,7 @@ def _from_version_3(snapshot: Snapshot) -> Snapshot:
 # By the version that each step starts from. To change the format, add a step.
 _STEPS: dict[int, Callable[[Snapshot], Snapshot]] = {
     1: _unchanged,
-    2: _gather_facts_and_part_the_clock,
+    2: _from_version_2,
     3: _from_version_3,
 }
 VERSION = max(_STEPS) + 1

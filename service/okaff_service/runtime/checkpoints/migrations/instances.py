@@ -10,7 +10,7 @@ import numpy as np
 
 from okaff_core import Bank
 from okaff_service.pipeline import Snapshot
-from okaff_service.pipeline.ambiguity.instance_labels import Parted, parted
+from okaff_service.pipeline.ambiguity.instance_labels import InstanceId, parse_id
 from okaff_service.pipeline.ambiguity.instances import (
     Instance,
     first_heard,
@@ -32,7 +32,7 @@ def take_instances_out_of_ids(snapshot: Snapshot) -> Snapshot:
     The latest run's stream gets the series' id. Those of the runs that it replaced keep theirs and
     are no longer missed, so they stay quiet until they are evicted.
     """
-    runs: defaultdict[Parted, dict[str, Instance]] = defaultdict(dict)
+    runs: defaultdict[InstanceId, dict[str, Instance]] = defaultdict(dict)
     for stream, name, instance in _saved_instances(snapshot):
         runs[name._replace(instance="")][stream] = instance
 
@@ -54,12 +54,12 @@ def take_instances_out_of_ids(snapshot: Snapshot) -> Snapshot:
     return Snapshot(snapshot.data | {"facts": facts, "lost": lost}, snapshot.arrays)
 
 
-def _saved_instances(snapshot: Snapshot) -> Iterator[tuple[str, Parted, Instance]]:
+def _saved_instances(snapshot: Snapshot) -> Iterator[tuple[str, InstanceId, Instance]]:
     """No stream's first time was saved, so it is estimated from its count and its latest times."""
     arrays = snapshot.arrays
     bank_of = lru_cache(1)(lambda label: Bank.from_arrays(folder(arrays, f"bank/{label}/")))
     for label, row, stream, channels in saved_streams(snapshot):
-        if not (name := parted(stream, tuple(channels))).instance:
+        if not (name := parse_id(stream, tuple(channels))).instance:
             continue
         bank = bank_of(label)
         steps_ms = np.diff(bank.recent(stream)[0])
@@ -87,7 +87,7 @@ def _lost_by_series(lost: list[list[Any]], streams: set[str]) -> Iterator[list[A
     """A run that was evicted while silent is still missed, unless its series has a later one."""
     by_id = {}
     for stream, *rest in lost:
-        name = parted(stream, ())
+        name = parse_id(stream, ())
         if not name.instance:
             by_id[stream] = rest
         elif name.series not in streams:

@@ -14,7 +14,7 @@ from okaff_service.records import NO_TIMESTAMP
 
 
 def fill_in_what_was_added(snapshot: Snapshot) -> Snapshot:
-    """Version 3 let a state that came from an earlier version lack what that had never kept."""
+    """Fill in what a state of version 3 lacks if an earlier release first wrote it."""
     data, arrays = dict(snapshot.data), dict(snapshot.arrays)
     data = {"uptime": {}, "lost": []} | data
     data["clock"] = {"recent_ms": [NO_TIMESTAMP] * 15} | data["clock"]
@@ -69,7 +69,7 @@ def count_newcomers(snapshot: Snapshot) -> Snapshot:
 
 
 def join_pending_openings(snapshot: Snapshot) -> Snapshot:
-    """Version 3 kept them apart from their alerts."""
+    """Put each pending opening into its alert. Version 3 kept them in the note `waiting`."""
     facts = dict(snapshot.data["facts"])
     pending, alerts = facts.pop("waiting", {}), facts.get("episodes", {})
     facts["episodes"] = {s: alert | {"pending": pending.get(s)} for s, alert in alerts.items()}
