@@ -129,10 +129,10 @@ def test_a_dead_channel_that_becomes_a_stream_stays_missed_and_recovers_once(sav
 
 def test_a_rare_channel_that_becomes_a_stream_learns_its_own_cadence():
     def rpm_at(tick):
-        return tick % 50 == 0
+        return tick % 300 == 0
 
     _, processor = upgraded(items(range(310), rpm_at))
-    assert processor.process(items(range(310, 900), rpm_at)).events == []
+    assert processor.process(items(range(310, 1_300), rpm_at)).events == []
 
 
 def test_a_table_that_matched_the_old_id_still_holds_after_a_reload():
