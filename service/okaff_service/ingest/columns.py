@@ -1,6 +1,6 @@
-"""Read many parsed messages of one shape at once, a field at a time.
+"""Read many parsed messages with the same fields at once, a field at a time.
 
-This is a short cut and never decides anything. It gives exactly what `Documents.read` would, and
+This is only a fast path. It gives exactly what `Documents.read` would, and
 leaves to that whatever is out of the ordinary: envelopes, items, rejects, states, times that are in
 doubt, and split or absent channels.
 """
@@ -8,13 +8,15 @@ doubt, and split or absent channels.
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from itertools import compress
 from operator import itemgetter
 from typing import Any, Self
 
 import numpy as np
 
 from okaff_core.arrays import Floats, Ints
+from okaff_service.ingest.ambiguous import Repeated
 from okaff_service.ingest.blocks import Block
 from okaff_service.ingest.dates import all_in_ms, time_parser
 from okaff_service.ingest.documents import ENVELOPE_MARKS
@@ -23,18 +25,19 @@ from okaff_service.ingest.keys import KeyReader, name_from
 from okaff_service.ingest.readings import MAX_DEPTH, MAX_NAME_LENGTH, Rejected
 from okaff_service.ingest.settings import DecodingSettings
 from okaff_service.ingest.shapes.finder import ShapeFinder
+from okaff_service.ingest.shapes.one_metric import named_blocks
 from okaff_service.ingest.times import counts_to_ms, may_be_days
-from okaff_service.ingest.unsettled import Repeated
 
-# Fewer messages are quicker to read one by one.
 FEWEST_ROWS = 16
+"""Fewer messages than this are quicker to read one by one."""
+
 _NUMBERS = {int, float}
 
 Columns = Mapping[str, Sequence[Any]]  # by the dotted path of the field
 
 
 class _Unlike(Exception):
-    """The documents differ in shape, or have one that must be read with care."""
+    """The documents differ in their fields, or must be read one by one."""
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,7 @@ class ColumnReader:
         with suppress(_Unlike):
             return self._read_alike(parsed)
         blocks = []
-        for rows in _groups(map(_shape, parsed.documents)).values():
+        for rows in _groups(map(_outline, parsed.documents)).values():
             if FEWEST_ROWS <= len(rows) < len(parsed.documents):
                 with suppress(_Unlike):
                     blocks += self._read_alike(parsed.take(rows))
@@ -85,12 +88,10 @@ class ColumnReader:
         blocks = []
         for choice, rows in self._by_choice(streams):
             if rows is None:
-                block = self._block(parsed, columns, streams, choice)
+                blocks += self._blocks(parsed, columns, streams, choice)
             else:
                 own = {name: _take(column, rows) for name, column in columns.items()}
-                block = self._block(parsed.take(rows), own, _take(streams, rows), choice)
-            if block is not None and block.streams:
-                blocks.append(block)
+                blocks += self._blocks(parsed.take(rows), own, _take(streams, rows), choice)
         return blocks
 
     def _streams(self, columns: Columns, keys: Sequence[bytes | None]) -> list[str]:
@@ -115,21 +116,21 @@ class ColumnReader:
             if choice is not None and len(rows) >= FEWEST_ROWS:
                 yield choice, rows if len(rows) < len(streams) else None
 
-    def _block(
+    def _blocks(
         self, parsed: Parsed, columns: Columns, streams: list[str], choice: int
-    ) -> Block | None:
+    ) -> list[Block]:
         if self._fields.choices[choice].split_channels:
-            return None
+            return []
         try:
             time_name, candidates, states = self._fields.roles(tuple(columns), choice)
         except Rejected:
-            return None
+            return []
         if states:
-            return None
+            return []
         numbers = {name: _numbers(columns[name]) for name in candidates}
         names = tuple(name for name in candidates if np.isfinite(numbers[name]).any())
         if not 0 < len(names) <= self._max_channels:
-            return None
+            return []
         values = np.column_stack([numbers[name] for name in names])
         if time_name is None:
             times_ms: Floats = np.array(parsed.timestamps_ms, np.float64)
@@ -137,11 +138,10 @@ class ColumnReader:
             times_ms = self._times_ms(columns[time_name])
             times_ms[may_be_days(times_ms)] = np.nan
         whole = np.isfinite(values).all(axis=1) & np.isfinite(times_ms)
-        block = Block(names, parsed.records, streams, times_ms, values)
+        block = Block(names, parsed.records, streams, times_ms, values).where(whole)
         if (found := self._shapes.metric_fields(parsed.documents[0])) and found[0] in columns:
-            metrics = [metric if type(metric) is str else "" for metric in columns[found[0]]]
-            block = replace(block, metric_field=found[1], metrics=metrics)
-        return block.where(whole)
+            return list(named_blocks(block, found[1], list(compress(columns[found[0]], whole))))
+        return [block] if block.streams else []
 
     def _times_ms(self, column: Sequence[Any]) -> Floats:
         """NaN where there is no usual time, or two."""
@@ -205,7 +205,7 @@ def _numbers(column: Sequence[Any]) -> Floats:
     return np.array(list(map(number_from, column)), np.float64)
 
 
-def _shape(document: Any) -> Hashable:
+def _outline(document: Any) -> Hashable:
     if type(document) is dict:
         return tuple(document)
     return len(document) if type(document) is list else None

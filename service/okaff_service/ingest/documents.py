@@ -4,11 +4,12 @@ from collections.abc import Iterable
 from typing import Any
 
 from okaff_service.ingest.fields import FieldReader, readings_of_each
-from okaff_service.ingest.formats import connect, debezium, telegraf
+from okaff_service.ingest.formats import connect, debezium
+from okaff_service.ingest.formats.points import telegraf_points
 from okaff_service.ingest.readings import Reading
 from okaff_service.ingest.shapes.finder import ShapeFinder
 from okaff_service.ingest.shapes.items import ItemReader
-from okaff_service.ingest.unsettled import with_metric
+from okaff_service.ingest.shapes.one_metric import named_reading
 
 # Every envelope has one of these fields, so a plain reading is let through after one check.
 ENVELOPE_MARKS = frozenset(("payload", "op", "__deleted", "fields", "metrics"))
@@ -30,14 +31,16 @@ class Documents:
         if type(document) is dict and not self._marks.isdisjoint(document):
             document = connect.unwrap(document)
             if debezium.is_change(document):
-                self._fields.tell(debezium.INSERT if document.get("op") == "c" else "Debezium")
+                self._fields.report_form(
+                    debezium.INSERT if document.get("op") == "c" else "Debezium"
+                )
                 row, changed_ms, stream = debezium.open_change(document, key, timestamp_ms)
                 return [] if row is None else self._read_plain(row, key, changed_ms, stream)
-            if (points := telegraf.points(document)) is not None:
-                self._fields.tell("Telegraf JSON", is_of_items=True)
+            if (points := telegraf_points(document)) is not None:
+                self._fields.report_form("Telegraf JSON", is_of_items=True)
                 return self._fields.read_points(points, timestamp_ms)
         if type(document) in (dict, list) and (shape := self._find_shape(document, key)):
-            self._fields.tell(shape.title, is_of_items=True)
+            self._fields.report_form(shape.title, is_of_items=True)
             return self._items.read(shape, document, key, timestamp_ms)
         if type(document) is not dict:
             if document is None:
@@ -57,7 +60,7 @@ class Documents:
     ) -> list[Reading]:
         readings = self._fields.read(fields, key, time_ms, stream)
         if (found := self._metric_fields(fields)) and type(metric := fields[found[0]]) is str:
-            return [with_metric(reading, found[1], metric) for reading in readings]
+            return [named_reading(reading, found[1], metric) for reading in readings]
         return readings
 
     def _is_batch(self, items: list[Any], key: bytes | None) -> bool:

@@ -1,6 +1,6 @@
 """Choose between the two instants that a reading's time may mean."""
 
-from okaff_service.ingest.unsettled import DayOrCount, Repeated
+from okaff_service.ingest.ambiguous import DayOrCount, Repeated
 
 _TOLERANCE = 0.25
 """The share of the repeated hour by which a reading may be late, or its sender's clock be off."""

@@ -19,15 +19,22 @@ from okaff_service.ingest.shapes.known import (
 from okaff_service.ingest.shapes.shape import Path, Shape, first, paths, root_of
 
 _CONTAINERS = frozenset((dict, list))
+
 _DEEPEST_LIST = 3
-_MOST_LISTS = 16  # the message is copied once for each
-_LONGEST_KEY = 4_096  # it is searched once for each item
+"""Lists of items are looked for so many levels deep, since every plain message is searched."""
+
+_MOST_LISTS = 16
+"""A message with more lists of items is read as plain JSON, since it is copied for each."""
+
+_LONGEST_KEY = 4_096
+"""A key of more bytes is not searched for a metric's name, since that is done for each item."""
+
 
 _Lists = list[tuple[Path, list[Any]]]
 
 
 class ShapeFinder:
-    """Settings that already pick a message apart by its paths are obeyed, and it has no shape."""
+    """A message has no shape if `include`, `exclude` or `id_field` already names paths in it."""
 
     def __init__(self, settings: DecodingSettings, fields: FieldReader) -> None:
         choices, self._is_batch = fields.choices, fields.is_batch
@@ -38,10 +45,10 @@ class ShapeFinder:
         self._list = _with_settings(NAMED_LIST, settings)
         self._chosen = self._records = None
         if settings.items:
-            self._chosen = replace(self._list, items=paths(settings.items), was_plain=False)
+            self._chosen = replace(self._list, items=paths(settings.items), names_by_place=False)
             if not (settings.item_name or settings.item_value or settings.items.endswith("*")):
                 records = _with_settings(RECORDS, settings)
-                self._records = replace(records, items=self._chosen.items, was_plain=False)
+                self._records = replace(records, items=self._chosen.items)
         self._finds_lists = self._guesses or bool(settings.item_name)
         # Kepware's mark is a field that plain messages have too, so it is sought among the lists.
         has_kepware = self._guesses and not self._names_streams(KEPWARE)
@@ -58,7 +65,7 @@ class ShapeFinder:
         if self._picks:
             one_names = guessed if self._picks.include or self._picks.exclude else ()
         self._one_names = frozenset(map(root_of, one_names))
-        # Nothing is guessed of a plain message's quality, since the first release read its value.
+        # A plain message's quality counts only if a setting asks, since it may mean anything.
         has_quality = settings.item_quality or settings.good_quality
         self._qualities = frozenset(map(root_of, self._one.quality if has_quality else ()))
         known = [shape for shape in KNOWN if self._guesses and not self._names_streams(shape)]
@@ -82,7 +89,7 @@ class ShapeFinder:
         if type(document) is not dict:
             return self._of_list(document, key) if _opens_with_object(document) else None
         if self._chosen is not None and any(self._chosen.walk(document)):
-            has_values = any(self._has_value(at[0]) for _, at, _ in self._chosen.walk(document))
+            has_values = any(self._has_value(at[0]) for _, at in self._chosen.walk(document))
             return self._chosen if has_values else self._records or self._chosen
         if not self._marks.isdisjoint(document):
             names = document.keys()
@@ -132,7 +139,10 @@ class ShapeFinder:
         return replace(self._list, alone="always") if of_metrics else self._list
 
     def _lists(self, document: dict[str, Any], path: Path) -> _Lists:
-        """Those whose first or last item has a field for a name. Each plain message comes here."""
+        """The lists whose first or last item has a field for a name.
+
+        Only the ends are looked at, since this runs for every plain message.
+        """
         found: _Lists = []
         for name, inner in document.items():
             if type(inner) is dict:
@@ -195,7 +205,7 @@ def _with_settings(shape: Shape, settings: DecodingSettings) -> Shape:
         time=chosen(settings.item_time, shape.time),
         quality=chosen(settings.item_quality, shape.quality),
         good=tuple(quality.lower() for quality in settings.good_quality),
-        was_plain=shape.was_plain and not settings.item_name,
+        names_by_place=shape.names_by_place and not settings.item_name,
     )
 
 

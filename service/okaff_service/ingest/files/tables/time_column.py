@@ -7,6 +7,7 @@ from itertools import chain
 from tempfile import SpooledTemporaryFile
 from typing import Any
 
+from okaff_service.ingest.ambiguous import Repeated
 from okaff_service.ingest.dates import (
     all_in_ms,
     as_written,
@@ -28,7 +29,6 @@ from okaff_service.ingest.times import (
     from_digits,
     parse_time_ms,
 )
-from okaff_service.ingest.unsettled import Repeated
 from okaff_service.ingest.zones import instants
 
 _SERIAL_DAYS = (25_569, 73_051)

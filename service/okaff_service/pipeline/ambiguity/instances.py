@@ -12,25 +12,27 @@ from itertools import chain
 from typing import TypedDict
 
 from okaff_service.ingest.blocks import Block
-from okaff_service.ingest.readings import Reading
+from okaff_service.ingest.readings import Names, Reading
 from okaff_service.ingest.times import NO_OWN_TIME_MS
-from okaff_service.ingest.unsettled import Names
-from okaff_service.pipeline.settling.instance_labels import Parted, parted
+from okaff_service.pipeline.ambiguity.instance_labels import InstanceId, parse_id
 
-# So many instances of a series are numbered, which bounds the search for each reading's stream.
-# Any more keep their labels in their ids.
 MOST_NUMBERED = 64
-# An instance has missed its turn after so many of its intervals.
+"""So many instances of a series are numbered, which bounds the search for a reading's stream. Any
+more keep their labels in their ids."""
+
 _OVERDUE_INTERVALS = 1.5
-# Intervals that differ by no more than this share count as the same.
+"""An instance has missed its turn after so many of its intervals."""
+
 _JITTER = 0.1
-# A rolling update starts the new instance before it stops the old, by this much at most. It is the
-# default of a Kubernetes Deployment's progressDeadlineSeconds.
+"""Intervals that differ by no more than this share count as the same."""
+
 _LONGEST_OVERLAP_MS = 600_000
+"""A rolling update starts the new instance before it stops the old, by this much at most. It is the
+default of a Kubernetes Deployment's progressDeadlineSeconds."""
 
 
 class Instance(TypedDict):
-    """The one that sends a stream's readings. Each message counts once, at its latest time."""
+    """The process that sends a stream's readings. A message counts once, at its latest time."""
 
     labels: str
     first_ms: float
@@ -71,37 +73,33 @@ def first_heard(labels: str, time_ms: float) -> Instance:
     )
 
 
-def free_stream(name: Parted, *taken: Container[str]) -> str | None:
+def free_stream(name: InstanceId, *taken: Container[str]) -> str | None:
     return next((s for s in _numbered(name) if not any(s in some for some in taken)), None)
 
 
 class InstanceRouter:
-    """For one batch. The streams in `named_otherwise` keep the ids that `Namer` gave them."""
+    """`channels` and `instances` are the partition's own, by stream."""
 
-    def __init__(
-        self,
-        channels: Mapping[str, Names],
-        instances: dict[str, Instance],
-        named_otherwise: tuple[Container[str], ...],
-    ) -> None:
+    def __init__(self, channels: Mapping[str, Names], instances: dict[str, Instance]) -> None:
         self._channels, self._instances = channels, instances
-        self._named_otherwise = named_otherwise
 
     def concerns(self, stream: str, names: Names) -> bool:
-        """An id with no instance's labels does too, if an instance's stream has that id."""
-        return stream in self._instances or ("=" in stream and bool(parted(stream, names).instance))
+        """Whether the id has an instance's labels, or is that of an instance's stream."""
+        return stream in self._instances or (
+            "=" in stream and bool(parse_id(stream, names).instance)
+        )
 
     def route(self, readings: list[Reading], sent_ms: int) -> tuple[list[Reading], list[str]]:
         """One message's readings under their streams' ids, and the streams to forget before."""
         latest: dict[str, tuple[float, Names]] = {}
         for given, own_ms, names, _ in readings:
-            if self.concerns(given, names) and not any(given in s for s in self._named_otherwise):
+            if self.concerns(given, names):
                 time_ms = float(sent_ms if own_ms == NO_OWN_TIME_MS else own_ms)
                 latest[given] = max(latest.get(given, (time_ms, names)), (time_ms, names))
         if not latest:
             return readings, []
         plain = {reading[0] for reading in readings}.difference(latest)
-        parts = {given: parted(given, names) for given, (_, names) in latest.items()}
+        parts = {given: parse_id(given, names) for given, (_, names) in latest.items()}
         streams = {
             given: self._hear(given, parts[given], latest[given][0], plain) for given in parts
         }
@@ -116,7 +114,7 @@ class InstanceRouter:
             (streams.get(reading[0], reading[0]), *reading[1:]) for reading in readings
         ], given_up
 
-    def contested(self, blocks: list[Block], singles: Iterable[list[Reading]]) -> set[str]:
+    def affected(self, blocks: list[Block], singles: Iterable[list[Reading]]) -> set[str]:
         """The blocks' streams that `route` may rename, or give to an instance, in this batch."""
         if not blocks:
             return set()
@@ -127,7 +125,7 @@ class InstanceRouter:
         found = {name for name in sent if self.concerns(*name)}
         if not found and not self._instances:
             return set()
-        series = {parted(*name).stream(1) for name in found}
+        series = {parse_id(*name).stream(1) for name in found}
         return {stream for stream, _ in found} | {
             stream
             for block in blocks
@@ -135,7 +133,7 @@ class InstanceRouter:
             if stream in self._instances or stream in series or stream.rpartition("#")[0] in series
         }
 
-    def _hear(self, given: str, name: Parted, time_ms: float, plain: set[str]) -> str:
+    def _hear(self, given: str, name: InstanceId, time_ms: float, plain: set[str]) -> str:
         """Note that the instance has sent, and return its stream."""
         for stream in chain([given], _numbered(name)):
             if (known := self._instances.get(stream)) and known["labels"] == name.instance:
@@ -145,7 +143,7 @@ class InstanceRouter:
         self._instances[stream] = first_heard(name.instance, time_ms)
         return stream
 
-    def _replaced(self, own: str, name: Parted, heard: set[str]) -> str | None:
+    def _replaced(self, own: str, name: InstanceId, heard: set[str]) -> str | None:
         """The stream to take over: of several, the one that stopped last, as a restart is quick."""
         new = self._instances[own]
         others = ((s, self._instances.get(s)) for s in _numbered(name) if s != own)
@@ -166,7 +164,7 @@ def _heard_again(known: Instance, time_ms: float) -> Instance:
     return heard
 
 
-def _numbered(name: Parted) -> Iterator[str]:
+def _numbered(name: InstanceId) -> Iterator[str]:
     return map(name.stream, range(1, MOST_NUMBERED + 1))
 
 

@@ -1,0 +1,1 @@
+"""Resolve, from what a stream has sent before, what one message leaves ambiguous."""
