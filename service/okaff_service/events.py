@@ -24,7 +24,7 @@ class Contract(BaseModel):
 class Route:
     """How the events of one model are published."""
 
-    type: str  # for CloudEvents
+    type: str  # the CloudEvents type
     topic_setting: Literal["alarm_topic", "reject_topic"]
     key_field: str
 
@@ -59,7 +59,7 @@ class ChannelChange(Contract):
     kind: Kind
     before: Behaviour
     after: Behaviour
-    size: float | None = None
+    size: float
     """The change, in units of the channel's usual variation."""
     watched_as: Role = "level"
     """What the figures are of. An angle's levels are bearings, and `level_up` is clockwise."""
@@ -76,11 +76,11 @@ class AlarmEvent(Contract):
     """The stream's id, which is also the message's key."""
     phase: Phase = "opened"
     """Whether the stream has left normal, has gone further, or is back."""
-    episode: str | None = None
-    """The id of the alarm that opened the episode. Null only in alarms of an earlier release."""
+    episode: str
+    """The id of the alarm that opened the episode."""
     occurrence: int = 1
     """1 the first time that the stream fails in this way."""
-    severity: Severity | None = None
+    severity: Severity
     """The highest that the episode has reached."""
     index: int
     """Which of the stream's readings raised the alarm, counted from 0."""
@@ -181,7 +181,11 @@ def fixed_headers(model: type[Event]) -> dict[str, str]:
 
 
 def headers_of(event: Event, input_topic: str) -> dict[str, str]:
-    """CloudEvents in binary mode. All workers share one source, so a repeat is recognised."""
+    """The headers of CloudEvents' binary mode.
+
+    Consumers recognise a repeat by `ce_source` and `ce_id`, so the source is the same on all
+    workers.
+    """
     return {**fixed_headers(type(event)), "ce_id": event.id, "ce_source": f"/okaff/{input_topic}"}
 
 
@@ -190,6 +194,9 @@ def source_of(origin: Origin, offset: int) -> Source:
 
 
 def event_id(origin: Origin, offset: int, place: int | str = 0, stream: str = "") -> str:
-    """`place` counts the readings of one record. A reject has no stream."""
+    """An id that is the same whenever the record is read again.
+
+    `place` tells the readings of one record apart. A reject has no `stream`.
+    """
     identity = f"{origin.topic_id}/{origin.partition}/{offset}/{place}/{stream}"
     return blake2b(identity.encode(), digest_size=16).hexdigest()

@@ -127,7 +127,7 @@ def test_a_kafka_timestamp_beyond_the_calendar_stops_nothing():
 )
 def test_the_summary_tells_before_from_after(kind, before, after, words):
     before, after = (Behaviour(level=level, spread=spread) for level, spread in (before, after))
-    change = ChannelChange(name="flow", kind=kind, before=before, after=after)
+    change = ChannelChange(name="flow", kind=kind, before=before, after=after, size=1)
     when = datetime(2024, 1, 1, 10, 24, 7, tzinfo=UTC)
     assert summarise(change, when, when) == f"flow {words} at 10:24:07"
     assert summarise(change, when, when.replace(day=2)).endswith("at 10:24:07 on 2024-01-01")

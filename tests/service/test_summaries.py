@@ -129,6 +129,6 @@ def test_so_do_figures_and_sentence_under_the_papers_rules():
 )
 def test_the_sentence_says_what_the_test_found(phase, test, sentence):
     before, after = Behaviour(level=40, spread=1), Behaviour(level=10, spread=1)
-    change = ChannelChange(name="flow", kind="level_down", before=before, after=after)
+    change = ChannelChange(name="flow", kind="level_down", before=before, after=after, size=1)
     context = Context(phase, FiredTest(test, 1_200, 90))
     assert summarise_undated(change, 7, context) == f"flow {sentence}"

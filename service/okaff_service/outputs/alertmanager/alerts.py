@@ -132,13 +132,13 @@ class OpenAlerts:
         cache.recoveries = []
         for (stream, episode_id), alarms in by_episode.items():
             (opened_ms, first), (ended_ms, last) = alarms[0], alarms[-1]
-            if episode_id is None or first is last or last.phase != "recovered":
+            if first is last or last.phase != "recovered":
                 continue
             _, worst = alarms[-2]
             episode = OpenEpisode(
                 stream,
                 first.channels[0].kind,
-                worst.severity or "minor",
+                worst.severity,
                 worst.summary,
                 episode_id,
                 since_ms=first.detected_at.timestamp() * 1e3 if first.dated else None,

@@ -40,7 +40,7 @@ function fillAlarm(row, alarm) {
     when: ago(time),
     time,
     sentence: alarm.summary,
-    label: recovered ? phase : (alarm.severity ?? "alarm"),
+    label: recovered ? phase : alarm.severity,
     facts: [
       topics.told(source.topic),
       ownDay && `dated ${alarm.detected_at.slice(0, 10)}`,

@@ -126,7 +126,7 @@ def _as_episode(latest: str, kind: Kind, since_ms: float | None) -> OpenEpisode:
     return OpenEpisode(
         stream=alarm.stream,
         kind=kind,
-        severity=alarm.severity or "minor",
+        severity=alarm.severity,
         summary=alarm.summary,
         id=alarm.episode,
         since_ms=since_ms,

@@ -2,6 +2,7 @@
 
 import logging
 import time
+from contextlib import suppress
 from datetime import UTC, datetime
 
 from confluent_kafka import (
@@ -17,6 +18,7 @@ from pydantic import TypeAdapter, ValidationError
 from okaff_service.errors import ServiceError
 from okaff_service.events import AlarmEvent, SilenceEvent
 from okaff_service.ingest.times import to_datetime
+from okaff_service.runtime.checkpoints.migrations.alarms import completed_alarm
 from okaff_service.runtime.kafka.causes import explain
 from okaff_service.runtime.kafka.clients import Clients
 from okaff_service.runtime.kafka.topics import ClusterTopics
@@ -69,9 +71,9 @@ class AlarmFollower:
             self._first_at.setdefault(message.partition() or 0, _published_at(message))
             error = message.error()
             if error is None:
-                try:
-                    alarms.append(_EVENT.validate_json(message.value() or b""))
-                except ValidationError:
+                if event := parse_event(message.value() or b""):
+                    alarms.append(event)
+                else:
                     logger.warning("the message at offset %s is not an alarm", message.offset())
             elif error.code() == KafkaError._PARTITION_EOF:
                 self._unfinished.discard(message.partition() or 0)
@@ -83,6 +85,15 @@ class AlarmFollower:
 
     def close(self) -> None:
         self._consumer.close()
+
+
+def parse_event(value: bytes) -> AlarmEvent | SilenceEvent | None:
+    """None if it is neither. The topic may still hold alarms from before there were episodes."""
+    with suppress(ValidationError):
+        return _EVENT.validate_json(value)
+    with suppress(LookupError, TypeError, ValueError, OverflowError, RecursionError):
+        return AlarmEvent.model_validate_json(completed_alarm(value.decode()))
+    return None
 
 
 def _published_at(message: Message) -> datetime:

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from okaff_service.pipeline import Snapshot
+from okaff_service.runtime.checkpoints.migrations.alarms import complete_stored_alarms
 from okaff_service.runtime.checkpoints.migrations.instances import take_instances_out_of_ids
 from okaff_service.runtime.checkpoints.migrations.version_3 import (
     bank_keys,
@@ -40,7 +41,7 @@ def _gather_facts_and_part_the_clock(snapshot: Snapshot) -> Snapshot:
 
 
 def _from_version_3(snapshot: Snapshot) -> Snapshot:
-    snapshot = take_instances_out_of_ids(fill_in_what_was_added(snapshot))
+    snapshot = take_instances_out_of_ids(complete_stored_alarms(fill_in_what_was_added(snapshot)))
     return join_pending_openings(count_newcomers(snapshot))
 
 
