@@ -14,12 +14,12 @@ from okaff_service.outputs.alertmanager.alerts import OpenAlerts
 from okaff_service.outputs.alertmanager.sender import sending_alerts
 from okaff_service.outputs.alertmanager.store import AlertStore
 from okaff_service.outputs.alertmanager.worker_alerts import WorkerAlerts
-from okaff_service.outputs.api.addresses import host_of
+from okaff_service.outputs.api.access.addresses import host_of
 from okaff_service.outputs.api.app import create_app
-from okaff_service.outputs.api.gathering import Gatherer
-from okaff_service.outputs.api.peers import Peers
+from okaff_service.outputs.api.local.worker_view import WorkerView
+from okaff_service.outputs.api.remote.client import Peers
+from okaff_service.outputs.api.remote.fan_out import Gatherer
 from okaff_service.outputs.api.server import HttpServer
-from okaff_service.outputs.api.views import WorkerView
 from okaff_service.outputs.metrics.collector import WorkerCollector
 from okaff_service.outputs.metrics.input_partitions import InputPartitions
 from okaff_service.outputs.page.tracker import Tracker

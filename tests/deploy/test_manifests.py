@@ -15,7 +15,7 @@ import yaml
 from okaff_service.cli.flags import settings_from
 from okaff_service.cli.main import build_parser, main
 from okaff_service.outputs.alertmanager.client import base_urls
-from okaff_service.outputs.api.addresses import TrustedHosts
+from okaff_service.outputs.api.access.addresses import TrustedHosts
 from okaff_service.settings import Settings
 from tests.support.tools import DEPLOY, ROOT, output_of
 

@@ -7,8 +7,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from okaff_service.events import AlarmEvent
 from okaff_service.ingest.times import to_datetime
+from okaff_service.outputs.api.local.alarms import AlarmIndex
 from okaff_service.outputs.api.models import AlarmQuery
-from okaff_service.outputs.api.recent_alarms import AlarmIndex
 from okaff_service.pipeline.alerts import book
 from okaff_service.pipeline.view import RecentAlarm
 from tests.support.api import client_of

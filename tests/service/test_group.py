@@ -10,8 +10,8 @@ from urllib.parse import quote
 import httpx
 import pytest
 
-from okaff_service.outputs.api import peers
-from okaff_service.outputs.api.addresses import is_worker_url
+from okaff_service.outputs.api.access.addresses import is_worker_url
+from okaff_service.outputs.api.remote import client as peers
 from okaff_service.outputs.api.server import HttpServer
 from okaff_service.runtime.delivery.marker import Marker
 from tests.support.alertmanager import serving

@@ -18,7 +18,7 @@ from schemathesis.specs.openapi import checks
 
 from okaff_service.cli.main import main
 from okaff_service.errors import UsageError
-from okaff_service.outputs.api.addresses import TrustedHosts
+from okaff_service.outputs.api.access.addresses import TrustedHosts
 from okaff_service.outputs.api.server import HttpServer
 from okaff_service.settings import load_settings
 from tests.support.api import app_of, client_of

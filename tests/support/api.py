@@ -3,10 +3,10 @@
 from fastapi.testclient import TestClient
 
 from okaff_service.outputs.api.app import create_app
-from okaff_service.outputs.api.gathering import Gatherer
-from okaff_service.outputs.api.peers import Peers
+from okaff_service.outputs.api.local.worker_view import WorkerView
+from okaff_service.outputs.api.remote.client import Peers
+from okaff_service.outputs.api.remote.fan_out import Gatherer
 from okaff_service.outputs.api.settings import ApiSettings
-from okaff_service.outputs.api.views import WorkerView
 from okaff_service.outputs.page.tracker import Tracker
 from okaff_service.runtime.delivery.directory import Directory
 from tests.support.readings import START_MS

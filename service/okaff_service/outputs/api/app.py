@@ -9,18 +9,18 @@ from fastapi.responses import HTMLResponse
 from pydantic import SecretStr
 
 from okaff_service.metrics import Metrics
-from okaff_service.outputs.api.budget import Budget
+from okaff_service.outputs.api.access.middleware import HostGuard
+from okaff_service.outputs.api.access.throttle import Budget
 from okaff_service.outputs.api.command_routes import command_routes
-from okaff_service.outputs.api.commands import Commands
-from okaff_service.outputs.api.gathering import Gatherer
-from okaff_service.outputs.api.group import GroupView
 from okaff_service.outputs.api.guard import PROBES, TokenGuard
 from okaff_service.outputs.api.health_routes import health_routes
-from okaff_service.outputs.api.origin import HostGuard
+from okaff_service.outputs.api.local.worker_view import WorkerView
 from okaff_service.outputs.api.peer_routes import peer_routes
 from okaff_service.outputs.api.problems import answer_errors_as_problems, documented
-from okaff_service.outputs.api.stream_routes import stream_routes
-from okaff_service.outputs.api.views import WorkerView
+from okaff_service.outputs.api.remote.commands import Commands
+from okaff_service.outputs.api.remote.fan_out import Gatherer
+from okaff_service.outputs.api.remote.group_view import GroupView
+from okaff_service.outputs.api.routes import stream_routes
 from okaff_service.outputs.page.document import page_document
 from okaff_service.runtime.delivery.reporter import Reporter
 from okaff_service.runtime.delivery.view import WatchedWorker

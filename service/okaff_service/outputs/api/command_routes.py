@@ -4,11 +4,11 @@ from typing import get_args
 
 from fastapi import APIRouter, Depends, HTTPException, Request
 
-from okaff_service.outputs.api.commands import Commands
+from okaff_service.outputs.api.access.middleware import refuse_other_sites
 from okaff_service.outputs.api.models import Actions, Command, CommandResult
-from okaff_service.outputs.api.origin import refuse_other_sites
+from okaff_service.outputs.api.peer_protocol import Order, Receipt
 from okaff_service.outputs.api.problems import documented
-from okaff_service.outputs.api.shares import Order, Receipt
+from okaff_service.outputs.api.remote.commands import Commands
 from okaff_service.pipeline import Action
 
 

@@ -5,9 +5,9 @@ from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from okaff_service.metrics import Metrics
+from okaff_service.outputs.api.local.worker_view import WorkerView
 from okaff_service.outputs.api.models import Health, Readiness
 from okaff_service.outputs.api.problems import documented
-from okaff_service.outputs.api.views import WorkerView
 from okaff_service.runtime.delivery.view import WatchedWorker
 
 # Longer than a step can block on a lost broker, which is no reason to restart.

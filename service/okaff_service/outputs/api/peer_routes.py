@@ -4,11 +4,11 @@ from typing import Annotated
 
 from fastapi import APIRouter, Query, Response
 
-from okaff_service.outputs.api.budget import Budget
+from okaff_service.outputs.api.access.throttle import Budget
+from okaff_service.outputs.api.local.worker_view import WorkerView
 from okaff_service.outputs.api.models import AlarmQuery, EpisodeQuery, StreamQuery
-from okaff_service.outputs.api.shares import Scoped, Share
+from okaff_service.outputs.api.peer_protocol import Scoped, Share
 from okaff_service.outputs.api.stream_table import summaries
-from okaff_service.outputs.api.views import WorkerView
 
 
 class _Streams(StreamQuery, Scoped):

@@ -9,8 +9,8 @@ from fastapi.exceptions import RequestValidationError
 from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
 
-from okaff_service.outputs.api.gathering import CannotTell
 from okaff_service.outputs.api.models import Problem
+from okaff_service.outputs.api.remote.fan_out import CannotTell
 
 MEDIA_TYPE = "application/problem+json"
 

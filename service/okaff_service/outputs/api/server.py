@@ -11,7 +11,7 @@ import uvicorn
 from fastapi import FastAPI
 
 from okaff_service.errors import ServiceError, UsageError
-from okaff_service.outputs.api.addresses import is_loopback
+from okaff_service.outputs.api.access.addresses import is_loopback
 
 
 class HttpServer:

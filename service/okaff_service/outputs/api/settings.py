@@ -2,7 +2,7 @@
 
 from pydantic import Field, PositiveFloat, field_validator
 
-from okaff_service.outputs.api.addresses import TrustedHosts, is_worker_url
+from okaff_service.outputs.api.access.addresses import TrustedHosts, is_worker_url
 from okaff_service.setting_types import BearerToken, NameList, SettingsGroup
 
 

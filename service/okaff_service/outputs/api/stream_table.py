@@ -8,7 +8,7 @@ import numpy as np
 
 from okaff_service.ingest.times import to_datetime
 from okaff_service.outputs.api.models import StreamQuery, StreamSummary
-from okaff_service.outputs.api.shares import StreamTable
+from okaff_service.outputs.api.peer_protocol import StreamTable
 from okaff_service.records import NO_TIMESTAMP
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from okaff_core.arrays import Flags, Ints
+from okaff_service.outputs.api.local.search import folded
 from okaff_service.outputs.api.models import STATUSES, Status, StreamQuery
-from okaff_service.outputs.api.search import folded
-from okaff_service.outputs.api.shares import Scope, StreamTable
+from okaff_service.outputs.api.peer_protocol import Scope, StreamTable
 from okaff_service.pipeline.view import Figures
 from okaff_service.runtime.delivery.view import PartitionView, free_first
 

@@ -16,7 +16,12 @@ from typing import Any, TypeVar
 import httpx
 from pydantic import BaseModel, ValidationError
 
-from okaff_service.outputs.api.addresses import TrustedHosts, host_of, is_loopback, is_worker_url
+from okaff_service.outputs.api.access.addresses import (
+    TrustedHosts,
+    host_of,
+    is_loopback,
+    is_worker_url,
+)
 from okaff_service.outputs.api.settings import ApiSettings
 
 MAX_ANSWER_BYTES = 32 * 2**20

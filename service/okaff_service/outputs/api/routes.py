@@ -5,7 +5,6 @@ from typing import Annotated
 from fastapi import APIRouter, HTTPException, Query
 from starlette.convertors import PathConvertor, register_url_convertor
 
-from okaff_service.outputs.api.group import GroupView
 from okaff_service.outputs.api.models import (
     AlarmList,
     AlarmQuery,
@@ -16,8 +15,9 @@ from okaff_service.outputs.api.models import (
     StreamPage,
     StreamQuery,
 )
+from okaff_service.outputs.api.peer_protocol import AnyDetail
 from okaff_service.outputs.api.problems import documented
-from okaff_service.outputs.api.shares import AnyDetail
+from okaff_service.outputs.api.remote.group_view import GroupView
 
 
 class _AnyText(PathConvertor):

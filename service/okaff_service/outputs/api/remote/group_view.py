@@ -7,9 +7,10 @@ from datetime import UTC, datetime
 from typing import Any, TypeVar
 
 from okaff_core.results import SEVERITIES
-from okaff_service.outputs.api.budget import Budget
-from okaff_service.outputs.api.episodes import worst_first
-from okaff_service.outputs.api.gathering import CannotTell, Gatherer, only_topic
+from okaff_service.outputs.api.access.throttle import Budget
+from okaff_service.outputs.api.local.alarms import latest_alarms
+from okaff_service.outputs.api.local.episodes import worst_first
+from okaff_service.outputs.api.local.worker_view import WorkerView
 from okaff_service.outputs.api.models import (
     EPISODE_KINDS,
     STATUSES,
@@ -24,10 +25,9 @@ from okaff_service.outputs.api.models import (
     StreamQuery,
     StreamSummary,
 )
-from okaff_service.outputs.api.recent_alarms import latest_alarms
-from okaff_service.outputs.api.shares import AnyDetail, Scope, StreamShare
+from okaff_service.outputs.api.peer_protocol import AnyDetail, Scope, StreamShare
+from okaff_service.outputs.api.remote.fan_out import CannotTell, Gatherer, only_topic
 from okaff_service.outputs.api.stream_table import page_of, table_of
-from okaff_service.outputs.api.views import WorkerView
 from okaff_service.runtime.delivery.reporter import Reporter
 
 _LONG_AGO = datetime.min.replace(tzinfo=UTC)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from okaff_service.events import AlarmEvent
 from okaff_service.ingest.times import to_datetime
 from okaff_service.outputs.api.models import AlarmQuery
-from okaff_service.outputs.api.shares import AlarmsShare
+from okaff_service.outputs.api.peer_protocol import AlarmsShare
 from okaff_service.pipeline.view import RecentAlarm
 
 Raised = tuple[datetime | None, AlarmEvent]

@@ -5,11 +5,11 @@ import asyncio
 from fastapi import HTTPException
 from starlette.concurrency import run_in_threadpool
 
-from okaff_service.outputs.api.gathering import CannotTell, Gathered, Gatherer
+from okaff_service.outputs.api.local.worker_view import WorkerView
 from okaff_service.outputs.api.models import Command, CommandResult
-from okaff_service.outputs.api.peers import PeerFailed
-from okaff_service.outputs.api.shares import HomesShare, Order, Receipt, Scope
-from okaff_service.outputs.api.views import WorkerView
+from okaff_service.outputs.api.peer_protocol import HomesShare, Order, Receipt, Scope
+from okaff_service.outputs.api.remote.client import PeerFailed
+from okaff_service.outputs.api.remote.fan_out import CannotTell, Gathered, Gatherer
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.commands import ANSWER_WITHIN_S, CommandFailed, UnknownStream
 from okaff_service.runtime.delivery.view import WatchedWorker

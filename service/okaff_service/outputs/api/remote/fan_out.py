@@ -13,8 +13,8 @@ from typing import Any, Generic, TypedDict
 from starlette.concurrency import run_in_threadpool
 
 from okaff_service.outputs.api.models import Place
-from okaff_service.outputs.api.peers import PeerFailed, Peers
-from okaff_service.outputs.api.shares import AnyShare, Covered, Scope, Scoped, Share
+from okaff_service.outputs.api.peer_protocol import AnyShare, Covered, Scope, Scoped, Share
+from okaff_service.outputs.api.remote.client import PeerFailed, Peers
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.directory import Directory, Owners
 from okaff_service.runtime.delivery.ports import LogUnavailable

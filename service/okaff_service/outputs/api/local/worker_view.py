@@ -7,9 +7,10 @@ from typing import Protocol, TypedDict, TypeVar
 
 from okaff_core import Episode
 from okaff_service.ingest.times import to_datetime
-from okaff_service.outputs.api import episodes
-from okaff_service.outputs.api.census import Census, Roll
-from okaff_service.outputs.api.history_view import history_of
+from okaff_service.outputs.api.local import episodes
+from okaff_service.outputs.api.local.alarms import AlarmIndex
+from okaff_service.outputs.api.local.history import history_of
+from okaff_service.outputs.api.local.streams import Census, Roll
 from okaff_service.outputs.api.models import (
     AlarmQuery,
     EpisodeQuery,
@@ -23,8 +24,7 @@ from okaff_service.outputs.api.models import (
     Threshold,
     Warmup,
 )
-from okaff_service.outputs.api.recent_alarms import AlarmIndex
-from okaff_service.outputs.api.shares import (
+from okaff_service.outputs.api.peer_protocol import (
     AlarmsShare,
     Covered,
     EpisodesShare,

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from okaff_service.outputs.api.budget import BURST_S, Budget
+from okaff_service.outputs.api.access.throttle import BURST_S, Budget
 
 
 def test_questions_without_end_get_their_share_and_one_after_a_rest_does_not_wait(monkeypatch):

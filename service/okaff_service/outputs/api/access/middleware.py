@@ -9,7 +9,7 @@ from fastapi import HTTPException
 from starlette.datastructures import Headers
 from starlette.types import ASGIApp, Receive, Scope, Send
 
-from okaff_service.outputs.api.addresses import host_of
+from okaff_service.outputs.api.access.addresses import host_of
 from okaff_service.outputs.api.guard import PROBES
 from okaff_service.outputs.api.problems import problem_response
 

@@ -6,8 +6,8 @@ from math import inf
 
 from okaff_core.results import SEVERITIES, Severity
 from okaff_service.ingest.times import to_datetime
+from okaff_service.outputs.api.local.search import folded
 from okaff_service.outputs.api.models import EpisodeQuery, EpisodeSummary
-from okaff_service.outputs.api.search import folded
 from okaff_service.pipeline.view import OpenEpisode
 from okaff_service.records import PartitionId
 
