@@ -17,8 +17,8 @@ from okaff_service.outputs.alertmanager.worker_alerts import WorkerAlerts
 from okaff_service.outputs.api.access.addresses import host_of
 from okaff_service.outputs.api.app import create_app
 from okaff_service.outputs.api.local.worker_view import WorkerView
-from okaff_service.outputs.api.remote.client import Peers
-from okaff_service.outputs.api.remote.fan_out import Gatherer
+from okaff_service.outputs.api.remote.client import PeerClient
+from okaff_service.outputs.api.remote.fan_out import FanOut
 from okaff_service.outputs.api.server import HttpServer
 from okaff_service.outputs.metrics.collector import WorkerCollector
 from okaff_service.outputs.metrics.input_partitions import InputPartitions
@@ -91,11 +91,11 @@ def running_worker(
             time.time,
         )
         view = WorkerView(worker, settings.group_id, time.time, worker.tracker, alerts)
-        gatherer = Gatherer(directory, Peers(settings))
+        fan_out = FanOut(directory, PeerClient(settings))
         own_names = [settings.http_host, host_of(owner), host_of(settings.page_url or "")]
         token, names = settings.http_token, own_names if settings.local_only else None
         app = create_app(
-            worker, view, gatherer, worker.reporter, metrics, token, open_commands, names
+            worker, view, fan_out, worker.reporter, metrics, token, open_commands, names
         )
         with http.serving(app), sending_alerts(settings, settings.group_id, alerts, metrics):
             logger.info("worker %s of group %s: API at %s", worker_id, settings.group_id, http.url)

@@ -1,6 +1,5 @@
 """Several workers in memory: how they share partitions, and how one answers for all."""
 
-import json
 import time
 from contextlib import ExitStack
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -11,10 +10,9 @@ import httpx
 import pytest
 
 from okaff_service.outputs.api.access.addresses import is_worker_url
-from okaff_service.outputs.api.remote import client as peers
+from okaff_service.outputs.api.remote import client as peer_client
 from okaff_service.outputs.api.server import HttpServer
 from okaff_service.runtime.delivery.marker import Marker
-from tests.support.alertmanager import serving
 from tests.support.api import app_of, client_of
 from tests.support.memory import Partition
 from tests.support.readings import QUICK, START_MS, plant_messages
@@ -92,25 +90,6 @@ def test_another_groups_worker_at_an_old_address_is_not_believed(world, cleanup)
     assert "another group" in client.get("/streams/line 1/pump").json()["detail"]
 
 
-def test_it_understands_a_worker_that_names_no_topics_and_is_understood_by_one(world):
-    def answer(request, _):
-        url = httpx.URL(request.path).copy_remove_param("of").copy_remove_param("table")
-        share = peer.get(str(url)).json()
-        for stream in (*share.get("streams", ()), *share.get("found", ())):
-            del stream["topic"]
-        newer = {"covered", "table", "raised_at", "lost_until", "stale_reason"}
-        return 200, {}, json.dumps({name: share[name] for name in share.keys() - newer}).encode()
-
-    client, paths = client_of(world), ("/streams?sort=score", "/streams/line 1/pump")
-    alone, alarms = [client.get(path).json() for path in paths], client.get("/alarms").json()
-    with serving(answer) as url:
-        name_as_owner(world, url)
-        peer = client_of(world)
-        assert [client.get(path).json() for path in paths] == alone
-        mixed = client.get("/alarms").json()["alarms"]
-    assert {alarm["id"] for alarm in mixed} == {alarm["id"] for alarm in alarms["alarms"]}
-
-
 class Stranger(BaseHTTPRequestHandler):
     def do_GET(self):
         manner = self.path.split("/")[1]
@@ -143,7 +122,7 @@ def test_a_stranger_at_an_owners_address_gives_503(world, cleanup, monkeypatch, 
     server.asked = []
     Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
     cleanup.callback(server.shutdown)
-    monkeypatch.setattr(peers, "MAX_ANSWER_BYTES", 1_000)
+    monkeypatch.setattr(peer_client, "MAX_ANSWER_BYTES", 1_000)
     first = name_as_owner(world, f"http://127.0.0.1:{server.server_port}/{manner}")
     client = client_of(world, worker=first, peer_timeout_s=1 if manner == "drip" else 30)
     answer = client.get("/streams/line 1/pump")

@@ -64,8 +64,8 @@ def test_the_token_guards_all_but_the_probes(world, header):
     client = client_of(world, http_token=TOKEN)
     guarded = ["/", "/docs", "/openapi.json", "/streams", "/streams/line 0/pump", "/alarms"]
     guarded += ["/metrics", "/episodes", "/commands", "/history?stream=line 0/pump"]
-    shared = ("streams", "stream", "history", "alarms", "episodes", "homes")
-    guarded += [f"/peer/{name}?partition=0" for name in shared]
+    shared = ("streams", "stream", "history", "alarms", "episodes", "locations")
+    guarded += [f"/peer/{name}?partitions=readings:0" for name in shared]
     headers = {"Authorization": header} if header else {}
     for path in guarded:
         refused, allowed = client.get(path, headers=headers), client.get(path, headers=BEARER)
@@ -126,7 +126,7 @@ def test_a_name_for_loopback_is_advertised_as_the_address_that_peers_trust(bind)
 def test_a_site_that_points_its_name_at_loopback_reads_nothing(world):
     client = client_of(world)
     paths = ["/", "/streams", "/streams/line 0/pump", "/alarms", "/episodes", "/metrics"]
-    for path in [*paths, "/history?stream=line 0/pump", "/peer/streams?partition=0"]:
+    for path in [*paths, "/history?stream=line 0/pump", "/peer/streams?partitions=readings:0"]:
         for host in ("site.example:8000", "localhost.site.example", "127.0.0.1.example", "", "["):
             refused = client.get(path, headers={"host": host})
             assert (refused.status_code, "pump" in refused.text) == (403, False), (path, host)
@@ -213,7 +213,9 @@ def test_a_bad_token_or_pattern_is_refused_without_repeating_it(name, value):
 
 @pytest.mark.parametrize("path", ["/streams", "/alarms", "/peer/streams", "/peer/alarms"])
 def test_page_sizes_are_capped(world, path):
-    answers = [client_of(world).get(f"{path}?partition=0&limit={n}") for n in (1_000, 1_001)]
+    answers = [
+        client_of(world).get(f"{path}?partitions=readings:0&limit={n}") for n in (1_000, 1_001)
+    ]
     assert [answer.status_code for answer in answers] == [200, 422]
     assert "limit" in answers[1].json()["detail"]
 

@@ -1,4 +1,4 @@
-"""Viewers get a bounded share of the interpreter, by clocks that the test moves."""
+"""Requests get a bounded fraction of the interpreter's time, by clocks that the test moves."""
 
 import asyncio
 import threading
@@ -6,10 +6,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from okaff_service.outputs.api.access.throttle import BURST_S, Budget
+from okaff_service.outputs.api.access.throttle import BURST_S, Throttle
 
 
-def test_questions_without_end_get_their_share_and_one_after_a_rest_does_not_wait(monkeypatch):
+def test_endless_requests_get_their_fraction_and_one_after_a_rest_does_not_wait(monkeypatch):
     clocks = SimpleNamespace(now_s=0.0, used_s=0.0)
     thread = threading.local()
 
@@ -22,10 +22,10 @@ def test_questions_without_end_get_their_share_and_one_after_a_rest_does_not_wai
         thread.used_s = getattr(thread, "used_s", 0) + 0.05
 
     async def ask(count):
-        await asyncio.gather(*(budget.run(work) for _ in range(count)))
+        await asyncio.gather(*(throttle.run(work) for _ in range(count)))
 
     monkeypatch.setattr(asyncio, "sleep", sleep)
-    budget = Budget(0.1, lambda: clocks.now_s, lambda: getattr(thread, "used_s", 0))
+    throttle = Throttle(0.1, lambda: clocks.now_s, lambda: getattr(thread, "used_s", 0))
     with asyncio.Runner() as runner:
         runner.run(ask(200))
         assert clocks.used_s - BURST_S == pytest.approx(0.1 * clocks.now_s, abs=0.06)

@@ -4,8 +4,8 @@ from fastapi.testclient import TestClient
 
 from okaff_service.outputs.api.app import create_app
 from okaff_service.outputs.api.local.worker_view import WorkerView
-from okaff_service.outputs.api.remote.client import Peers
-from okaff_service.outputs.api.remote.fan_out import Gatherer
+from okaff_service.outputs.api.remote.client import PeerClient
+from okaff_service.outputs.api.remote.fan_out import FanOut
 from okaff_service.outputs.api.settings import ApiSettings
 from okaff_service.outputs.page.tracker import Tracker
 from okaff_service.runtime.delivery.directory import Directory
@@ -34,8 +34,8 @@ def app_of(
         tracker = Tracker(settings.history_streams, lambda: world.now_s)
     view = WorkerView(worker, group, lambda: now_s, tracker, lost_alerts)
     directory = Directory(read_offsets, lambda: world.now_s)
-    gatherer, token = Gatherer(directory, Peers(settings)), settings.http_token
-    return create_app(worker, view, gatherer, worker.reporter, world.metrics, token, open_commands)
+    fan_out, token = FanOut(directory, PeerClient(settings)), settings.http_token
+    return create_app(worker, view, fan_out, worker.reporter, world.metrics, token, open_commands)
 
 
 def client_of(world, **options):

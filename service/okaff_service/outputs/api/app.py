@@ -1,4 +1,4 @@
-"""Put the sidecar's routes together."""
+"""Put the API's routes and access checks together."""
 
 from collections.abc import Collection
 from importlib.metadata import version
@@ -9,18 +9,19 @@ from fastapi.responses import HTMLResponse
 from pydantic import SecretStr
 
 from okaff_service.metrics import Metrics
-from okaff_service.outputs.api.access.middleware import HostGuard
-from okaff_service.outputs.api.access.throttle import Budget
-from okaff_service.outputs.api.command_routes import command_routes
-from okaff_service.outputs.api.guard import PROBES, TokenGuard
-from okaff_service.outputs.api.health_routes import health_routes
+from okaff_service.outputs.api.access.middleware import PROBES, HostMiddleware, TokenMiddleware
+from okaff_service.outputs.api.access.throttle import Throttle
 from okaff_service.outputs.api.local.worker_view import WorkerView
-from okaff_service.outputs.api.peer_routes import peer_routes
 from okaff_service.outputs.api.problems import answer_errors_as_problems, documented
-from okaff_service.outputs.api.remote.commands import Commands
-from okaff_service.outputs.api.remote.fan_out import Gatherer
+from okaff_service.outputs.api.remote.commands import CommandRouter
+from okaff_service.outputs.api.remote.fan_out import FanOut
 from okaff_service.outputs.api.remote.group_view import GroupView
-from okaff_service.outputs.api.routes import stream_routes
+from okaff_service.outputs.api.routes import (
+    command_routes,
+    health_routes,
+    peer_routes,
+    stream_routes,
+)
 from okaff_service.outputs.page.document import page_document
 from okaff_service.runtime.delivery.reporter import Reporter
 from okaff_service.runtime.delivery.view import WatchedWorker
@@ -29,17 +30,17 @@ from okaff_service.runtime.delivery.view import WatchedWorker
 def create_app(
     worker: WatchedWorker,
     view: WorkerView,
-    gatherer: Gatherer,
+    fan_out: FanOut,
     reporter: Reporter,
     metrics: Metrics,
     token: SecretStr | None,
     open_commands: bool = False,
     host_names: Collection[str] | None = (),
 ) -> FastAPI:
-    """With no token, commands are refused unless they are `open_commands`, as in the demo.
+    """Without a token, two limits apply.
 
-    With no token, it also answers only to this machine's own names and to `host_names`, where None
-    stands for any name.
+    Commands are refused, unless `open_commands` is set, as in the demo. And a request must name
+    this machine or one of `host_names`; None allows any name.
     """
     app = FastAPI(
         title="okaff",
@@ -48,9 +49,9 @@ def create_app(
         redoc_url=None,
     )
     answer_errors_as_problems(app)
-    budget, commands = Budget(), Commands(worker, view, gatherer)
-    app.include_router(stream_routes(GroupView(view, gatherer, budget, reporter)))
-    app.include_router(peer_routes(view, budget))
+    throttle, commands = Throttle(), CommandRouter(worker, view, fan_out)
+    app.include_router(stream_routes(GroupView(view, fan_out, throttle, reporter)))
+    app.include_router(peer_routes(view, throttle))
     app.include_router(command_routes(commands, token is not None, open_commands))
     app.include_router(health_routes(worker, view, metrics))
 
@@ -59,10 +60,10 @@ def create_app(
         return _page(200)
 
     if token is not None:
-        app.add_middleware(TokenGuard, token=token, sign_in=_page)
+        app.add_middleware(TokenMiddleware, token=token, sign_in=_page)
         _document_token(app.openapi())
     elif host_names is not None:
-        app.add_middleware(HostGuard, names=host_names)
+        app.add_middleware(HostMiddleware, names=host_names)
     return app
 
 

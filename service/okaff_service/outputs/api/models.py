@@ -1,4 +1,4 @@
-"""The API's responses. Field names are a public contract."""
+"""The API's queries and responses. Class and field names are public, through /openapi.json."""
 
 from datetime import UTC, datetime
 from typing import Annotated, Literal, get_args
@@ -13,7 +13,6 @@ from okaff_service.pipeline.view import EpisodeKind
 
 Status = Literal["warming", "monitoring", "silent"]
 STATUSES: tuple[Status, ...] = get_args(Status)
-Order = Literal["id", "score"]
 EPISODE_KINDS: tuple[EpisodeKind, ...] = get_args(EpisodeKind)
 Moment = Annotated[datetime, AfterValidator(lambda at: at if at.tzinfo else at.replace(tzinfo=UTC))]
 
@@ -32,7 +31,7 @@ class StreamSummary(Contract):
     last_seen_at: datetime | None
     """The Kafka timestamp of the latest reading; null if its record has none."""
     partition: int
-    topic: str = ""
+    topic: str
     """The same id on two topics is two streams."""
 
 
@@ -56,16 +55,16 @@ class OpenEpisode(Contract):
     """The stream is away from its normal behaviour."""
 
     id: str | None
-    """That of the alarm that opened it; null while `kinds` or `min_change` hold it back."""
+    """The id of the alarm that opened it; null while `kinds` or `min_change` hold that back."""
     index: int
     """The reading at which the detector opened it."""
     opened_at: datetime | None
     kind: Kind
-    """The way in which it began."""
+    """The kind of change with which it began."""
     occurrence: int
     severity: Severity
     channels: list[ChannelChange]
-    """Those that are away, from their normal to where they were last found; farthest first."""
+    """The channels that are away from normal, with their latest figures; farthest first."""
 
 
 class EpisodeSummary(Contract):
@@ -75,9 +74,9 @@ class EpisodeSummary(Contract):
     topic: str
     partition: int
     id: str | None
-    """It stays the same while the episode is open. For a change, that of the opening alarm."""
+    """It stays the same while the episode is open. For a change, it is the opening alarm's id."""
     kind: EpisodeKind
-    """The way in which it began."""
+    """The kind of change with which it began."""
     severity: Severity
     occurrence: int
     opened_at: datetime | None
@@ -87,24 +86,24 @@ class EpisodeSummary(Contract):
     size: float | None
     """The change, in units of usual variation."""
     channels: list[str]
-    """Those that are away or silent. Empty if the whole stream is silent."""
+    """The channels that are away or silent. Empty if the whole stream is silent."""
 
 
 class StreamDetail(StreamSummary):
     channels: list[str]
-    watched_as: list[Role] = Field(default_factory=list)
+    watched_as: list[Role]
     """For each channel: as a level, an angle or a rate."""
-    instance: str | None = None
+    instance: str | None
     """The labels of the process or pod that sends it now, such as `process.pid=7`."""
     warmup: Warmup
     effective_memory: float
     """About how many recent readings the statistic reflects."""
     thresholds: list[Threshold]
     last_alarm: AlarmEvent | None
-    episode: OpenEpisode | None = None
-    episodes: list[EpisodeSummary] = Field(default_factory=list)
+    episode: OpenEpisode | None
+    episodes: list[EpisodeSummary]
     """Its entries in /episodes."""
-    withheld: dict[str, int] = Field(default_factory=dict)
+    withheld: dict[str, int]
     """Readings that were left out and changes that raised no alarm, by reason."""
 
 
@@ -112,9 +111,9 @@ class ChannelSeries(Contract):
     name: str
     values: list[float | None]
     """As in alarms: a counter's rate, or an angle from 0 to 360. Null where it was left out."""
-    expected: list[float | None] = Field(default_factory=list)
+    expected: list[float | None]
     """The normal level at each reading's time. Null while it is not known."""
-    spread: list[float | None] = Field(default_factory=list)
+    spread: list[float | None]
     """The usual scatter about that level."""
 
 
@@ -135,7 +134,7 @@ class TestSeries(Contract):
 
 
 class Samples(Contract):
-    """The detector just after some of those readings. Null where a figure is not known."""
+    """The detector's figures just after some of the readings. Null where one is not known."""
 
     indexes: list[int]
     statistic: list[float | None]
@@ -148,43 +147,44 @@ class LeadUp(Contract):
 
     alarm: AlarmEvent
     readings: Readings
-    """Copies and late ones may be left out, so find the alarm among them by its times."""
+    """Repeated and late readings may be left out, so find the alarm among them by its times."""
 
 
 class StreamHistory(StreamDetail):
     readings: Readings
-    """The latest."""
+    """The stream's latest readings."""
     samples: Samples
-    lead_up: LeadUp | None = None
-    """That of the `alarm` that was asked for, if the worker has kept it."""
+    lead_up: LeadUp | None
+    """The readings around the `alarm` that was asked for, if the worker has kept them."""
 
 
-class Paging(Contract):
+class ListQuery(Contract):
     limit: int = Field(default=100, ge=1, le=1_000)
     """How many to return at most."""
     topic: str | None = None
     """Answer as if the group read this input topic alone."""
 
 
-class Searching(Paging):
+class SearchQuery(ListQuery):
     search: str = Field(default="", max_length=1_000)
     """Part of an id. Letter case, accents and spaces at its ends do not matter."""
     offset: int = Field(default=0, ge=0, le=10_000)
 
     @property
-    def places(self) -> int:
+    def end(self) -> int:
+        """How many matches it takes, counted from the first, to fill the page."""
         return self.offset + self.limit
 
 
-class StreamQuery(Searching):
+class StreamQuery(SearchQuery):
     status: Status | None = None
-    sort: Order = "id"
+    sort: Literal["id", "score"] = "id"
     """score puts the highest first, and silent streams last."""
     after: str | None = None
     """Only ids that sort after this one. Give a page's last id to go through any number."""
 
 
-class EpisodeQuery(Searching):
+class EpisodeQuery(SearchQuery):
     stream: str | None = None
     kind: list[EpisodeKind] = Field(default_factory=list)
     """Any of these. It may be repeated."""
@@ -192,12 +192,12 @@ class EpisodeQuery(Searching):
     """Any of these. It may be repeated."""
 
 
-class AlarmQuery(Paging):
+class AlarmQuery(ListQuery):
     stream: str | None = None
     since: Moment | None = None
-    """Only those detected from then on. UTC, unless it says."""
+    """Only alarms detected from then on. A time with no zone is in UTC."""
     until: Moment | None = None
-    """Only those before then."""
+    """Only alarms detected before then."""
 
 
 class Place(Contract):
@@ -207,14 +207,14 @@ class Place(Contract):
 
 class GroupList(Contract):
     topics: list[str]
-    """All that the group reads."""
+    """All the topics that the group reads."""
     missing: list[Place]
     """Partitions left out because their owner is replaying or cannot be reached."""
     missing_partitions: list[int]
-    """Their numbers."""
-    missing_reason: str | None = None
-    """What is wrong with the first of them."""
-    stale_reason: str | None = None
+    """The numbers of the `missing` partitions."""
+    missing_reason: str | None
+    """Why the first of them is missing."""
+    stale_reason: str | None
     """Why the answer may be out of date, as when Kafka has stopped answering."""
 
 

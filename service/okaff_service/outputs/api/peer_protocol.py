@@ -1,24 +1,20 @@
-"""What workers say to each other. Unknown fields are ignored and new ones have defaults, so that
-releases can mix.
+"""What workers send to each other under /peer/. Only workers of one release need to agree on it.
+
+A worker answers a query from its own partitions alone, with a *partial* result. The worker that was
+asked by the user merges the partials.
 """
 
 from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import datetime
-from typing import Any, Generic, Literal, Self, TypeVar
+from typing import Generic, Literal, Self, TypeVar
 
 from pydantic import Field, model_validator
 
 from okaff_core.results import Severity
 from okaff_service.events import AlarmEvent, Contract
-from okaff_service.outputs.api.models import (
-    EpisodeSummary,
-    Place,
-    Status,
-    StreamDetail,
-    StreamSummary,
-)
+from okaff_service.outputs.api.models import EpisodeSummary, Status, StreamDetail
 from okaff_service.pipeline import Action
 from okaff_service.pipeline.view import EpisodeKind
 from okaff_service.records import PartitionId
@@ -26,67 +22,62 @@ from okaff_service.records import PartitionId
 
 @dataclass(frozen=True)
 class Scope:
-    """The partitions that a question is about."""
+    """The partitions that a query is about. None sets no limit."""
 
     topic: str | None = None
-    numbers: frozenset[int] | None = None
     partitions: frozenset[PartitionId] | None = None
 
     def __contains__(self, partition: PartitionId) -> bool:
-        return (
-            self.topic in (None, partition.topic)
-            and (self.numbers is None or partition.number in self.numbers)
-            and (self.partitions is None or partition in self.partitions)
+        return self.topic in (None, partition.topic) and (
+            self.partitions is None or partition in self.partitions
         )
 
 
-class Scoped(Contract):
-    """A scope in a query. A worker that knows of one topic alone gives and reads only numbers."""
+class PeerQuery(Contract):
+    """The parameter that tells a peer which of its partitions to answer for."""
 
-    partition: list[int]
-    of: list[str] = Field(default_factory=list)
-    """Each is TOPIC:NUMBER:NUMBER..."""
+    partitions: list[str]
+    """Each is TOPIC:NUMBER:NUMBER..., which keeps the URL short when there are many."""
 
-    @staticmethod
-    def parameters(partitions: Iterable[PartitionId]) -> dict[str, Any]:
-        by_topic = defaultdict(list)
+    @classmethod
+    def of(cls, partitions: Iterable[PartitionId]) -> Self:
+        numbers = defaultdict(list)
         for topic, number in partitions:
-            by_topic[topic].append(number)
-        return {
-            "partition": sorted({n for numbers in by_topic.values() for n in numbers}),
-            "of": [":".join([topic, *map(str, numbers)]) for topic, numbers in by_topic.items()],
-        }
+            numbers[topic].append(str(number))
+        return cls(partitions=[":".join([topic, *own]) for topic, own in numbers.items()])
 
     def scope(self) -> Scope:
-        if not self.of:
-            return Scope(numbers=frozenset(self.partition))
         named = frozenset(
             PartitionId(topic, int(number))
-            for topic, *numbers in (text.split(":") for text in self.of)
+            for topic, *numbers in (text.split(":") for text in self.partitions)
             for number in numbers
             if number.isdecimal() and len(number) < 10
         )
         return Scope(partitions=named)
 
 
-class Covered(Place):
-    topic_id: str | None
-
-
-class Share(Contract):
-    """One worker's part of an answer."""
+class Coverage(Contract):
+    """What a partial result speaks for."""
 
     group: str
-    covered: list[Covered] | None = None
-    """Those that it speaks for: the ones asked about that are live on it."""
-    topic_id: str | None
-    partitions: list[int]
-    """These two say the same to a worker that knows of one topic alone."""
-    stale_reason: str | None = None
+    partitions: list[tuple[PartitionId, str]]
+    """Those in the scope that are live on the worker, each with the id of its topic."""
+    stale_reason: str | None
+
+    def partition_ids(self) -> set[PartitionId]:
+        return {partition for partition, _ in self.partitions}
 
 
-class StreamTable(Contract):
-    """Summaries by column, since thousands cross between workers for a page of a hundred."""
+class Partial(Contract):
+    coverage: Coverage
+
+
+AnyPartial = TypeVar("AnyPartial", bound=Partial)
+AnyDetail = TypeVar("AnyDetail", bound=StreamDetail)
+
+
+class StreamColumns(Contract):
+    """Streams' summaries by column, since a late page needs thousands from each peer."""
 
     id: list[str]
     status: list[Status]
@@ -99,34 +90,30 @@ class StreamTable(Contract):
     topic: list[str]
 
     @model_validator(mode="after")
-    def _is_square(self) -> Self:
+    def _have_one_length(self) -> Self:
         if len({len(column) for _, column in self}) > 1:
             raise ValueError("the columns differ in length")
         return self
 
 
-class StreamsShare(Share):
-    """The first `offset` + `limit` that match: as a `table` if one was asked for."""
-
-    streams: list[StreamSummary]
-    table: StreamTable | None = None
+class StreamsPartial(Partial):
+    columns: StreamColumns
+    """The first `offset` + `limit` that match."""
     total: int
-    statuses: dict[Status, int] = Field(default_factory=dict)
+    statuses: dict[Status, int]
 
 
-AnyDetail = TypeVar("AnyDetail", bound=StreamDetail)
-
-
-class StreamShare(Share, Generic[AnyDetail]):
+class StreamPartial(Partial, Generic[AnyDetail]):
     found: list[AnyDetail]
+    """There are several if the id is on several partitions."""
 
 
-class HomesShare(Share):
-    homes: list[Place]
-    """Where a stream is known, if only as one that fell silent and was evicted."""
+class LocationsPartial(Partial):
+    locations: list[PartitionId]
+    """The partitions that know a stream, even if it has been evicted or has only lost alerts."""
 
 
-class EpisodesShare(Share):
+class EpisodesPartial(Partial):
     episodes: list[EpisodeSummary]
     """The first `offset` + `limit` that match."""
     total: int
@@ -134,23 +121,25 @@ class EpisodesShare(Share):
     severities: dict[Severity, int]
 
 
-class AlarmsShare(Share):
-    alarms: list[AlarmEvent]
-    raised_at: list[datetime | None] = Field(default_factory=list)
-    lost_until: datetime | None = None
+RaisedAlarm = tuple[datetime | None, AlarmEvent]
+"""An alarm, after the Kafka timestamp of the record that raised it."""
 
 
-AnyShare = TypeVar("AnyShare", bound=Share)
+class AlarmsPartial(Partial):
+    alarms: list[RaisedAlarm]
+    lost_until: datetime | None
+    """When the latest alarm that is no longer kept was raised."""
 
 
-class Order(Place):
-    """A command, on its way to the owner of the stream's partition."""
+class PeerCommand(Contract):
+    """A command on its way to the owner of the stream's partition."""
 
     group: str
+    partition: PartitionId
     action: Action
     stream: str
 
 
-class Receipt(Contract):
+class PeerCommandResult(Contract):
     outcome: Literal["changed", "unchanged", "unknown", "failed"]
     detail: str = Field(max_length=10_000)

@@ -10,9 +10,12 @@ from fastapi.responses import JSONResponse
 from starlette.exceptions import HTTPException
 
 from okaff_service.outputs.api.models import Problem
-from okaff_service.outputs.api.remote.fan_out import CannotTell
 
 MEDIA_TYPE = "application/problem+json"
+
+
+class CannotTell(Exception):
+    """The answer may lie in a partition whose owner cannot be asked just now."""
 
 
 def documented(*statuses: int) -> dict[int | str, dict[str, Any]]:
@@ -40,7 +43,7 @@ def answer_errors_as_problems(app: FastAPI) -> None:
 
 
 def _complaint(error: Mapping[str, Any]) -> str:
-    """A place ends in a number for an item of a list, or for a character of bad JSON."""
+    """Name the field. Its location may end in a number: an index, or a position in bad JSON."""
     name = next(part for part in reversed(error["loc"]) if isinstance(part, str))
     return f"{name}: {error['msg']}"
 

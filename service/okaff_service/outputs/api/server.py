@@ -1,4 +1,4 @@
-"""Run the sidecar under uvicorn, on a thread beside the worker."""
+"""Run the API under uvicorn, on a thread beside the worker."""
 
 import errno
 import os
@@ -15,10 +15,10 @@ from okaff_service.outputs.api.access.addresses import is_loopback
 
 
 class HttpServer:
-    """Takes its port at once, so that a second worker with the same id stops before Kafka."""
+    """It binds its port at once, so that a second worker with the same id fails before it joins."""
 
     def __init__(self, host: str, port: int, local_only: bool = True) -> None:
-        """Raises `UsageError`, with nothing bound, for a host beyond loopback if `local_only`."""
+        """If `local_only`, a host beyond loopback raises `UsageError`, and nothing is bound."""
         family = socket.AF_INET6 if ":" in host else socket.AF_INET
         try:
             # A name is looked up once, so the address that is checked is the one that is bound.

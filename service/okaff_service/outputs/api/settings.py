@@ -1,4 +1,4 @@
-"""Where the sidecar listens, whom it trusts, and what it shows."""
+"""Where the API listens, whom it trusts, and what it shows."""
 
 from pydantic import Field, PositiveFloat, field_validator
 

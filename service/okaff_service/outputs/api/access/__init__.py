@@ -1,0 +1,1 @@
+"""Who may call a worker, whom a worker may call, and how much of its time requests may take."""

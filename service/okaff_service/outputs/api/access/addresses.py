@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from ipaddress import IPv6Address, ip_address
 from urllib.parse import urlsplit
 
-# No user name, password, query or fragment, and no dots in the path to climb with.
+# A worker's URL has no user name, password, query or fragment, and no ".." in its path.
 _WORKER_URL = re.compile(
     r"https?://([\w.-]+|\[[0-9a-fA-F:.]+\])(:(?P<port>[0-9]{1,5}))?(/[\w~-][\w.~-]*)*/?", re.ASCII
 )
@@ -27,7 +27,7 @@ def host_of(url: str) -> str:
 
 
 def is_loopback(host: str) -> bool:
-    """No name but localhost counts, since whoever owns a name decides where it leads."""
+    """Of names only localhost counts, since the owner of any other can point it anywhere."""
     try:
         address = ip_address(host)
     except ValueError:
@@ -38,7 +38,7 @@ def is_loopback(host: str) -> bool:
 
 
 class TrustedHosts:
-    """Patterns of the form HOST[:PORT]. Raises ValueError for one that is not."""
+    """Patterns of the form HOST[:PORT]. Raises ValueError for a malformed one."""
 
     def __init__(self, patterns: Iterable[str]) -> None:
         self._trusted = re.compile("|".join(map(_as_regex, patterns)) or "(?!)", re.ASCII)

@@ -1,4 +1,4 @@
-"""Bound the share of the interpreter that viewers take from detection."""
+"""Limit the processor time that requests take from detection, which shares their interpreter."""
 
 import asyncio
 import time
@@ -7,31 +7,33 @@ from typing import ParamSpec, TypeVar
 
 from starlette.concurrency import run_in_threadpool
 
-SHARE_OF_TIME = 0.15
-# So much work is done with no wait, after a rest: enough for a page to open at once.
+CPU_FRACTION = 0.15
+"""Requests may use this fraction of one core in the long run."""
 BURST_S = 0.15
+"""After a rest, so many seconds of work run with no wait, so that a page opens at once."""
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
 
 
-class Budget:
-    """Questions take turns, and each waits until the processor time of those before is paid off.
+class Throttle:
+    """A leaky bucket of processor time: requests run one at a time, and wait while it is full.
 
-    The event loop's own time, in parsing and printing, is charged too. Use it from that loop alone.
+    The event loop's own time, in parsing and serialising, counts too. Call it from that loop alone.
     """
 
     def __init__(
         self,
-        share: float = SHARE_OF_TIME,
+        fraction: float = CPU_FRACTION,
         clock: Callable[[], float] = time.monotonic,
         thread_time: Callable[[], float] = time.thread_time,
     ) -> None:
-        self._share = share
+        self._fraction = fraction
         self._clock = clock
         self._thread_time = thread_time
-        self._turn = asyncio.Lock()
-        self._paid_off_at = clock()
+        self._lock = asyncio.Lock()
+        # When the bucket will be empty: a second of work takes 1 / fraction seconds to drain.
+        self._empty_at = clock()
         self._loop_used_s: float | None = None
 
     async def run(
@@ -47,13 +49,14 @@ class Budget:
             finally:
                 self._charge(self._thread_time() - began_s)
 
-        async with self._turn:
+        async with self._lock:
             before_s, self._loop_used_s = self._loop_used_s, self._thread_time()
             if before_s is not None:
-                # Probes and scrapes since the last question were spread over the time between.
-                self._paid_off_at += max(self._loop_used_s - before_s, 0) / self._share
-            await asyncio.sleep(self._paid_off_at - BURST_S / self._share - self._clock())
+                # The loop's work since the last request, such as probes and scrapes, was spread
+                # over the time between. So it drains from then, and not from now.
+                self._empty_at += max(self._loop_used_s - before_s, 0) / self._fraction
+            await asyncio.sleep(self._empty_at - BURST_S / self._fraction - self._clock())
             return await run_in_threadpool(timed)
 
     def _charge(self, used_s: float) -> None:
-        self._paid_off_at = max(self._paid_off_at, self._clock() - used_s) + used_s / self._share
+        self._empty_at = max(self._empty_at, self._clock() - used_s) + used_s / self._fraction

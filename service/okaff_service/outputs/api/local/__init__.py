@@ -1,0 +1,1 @@
+"""Answers from this worker's own partitions."""

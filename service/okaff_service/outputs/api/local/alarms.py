@@ -1,7 +1,8 @@
-"""Choose among the alarms that partitions keep.
+"""Filter and order the recent alarms that partitions keep.
 
 They are ordered by when they were raised: the Kafka timestamp of the record, which a sensor's own
-clock cannot skew. They are filtered by the reading's own time, or by that timestamp if earlier.
+clock cannot skew. They are filtered by the reading's own time, or by that timestamp if it is
+earlier.
 """
 
 import heapq
@@ -12,25 +13,11 @@ from typing import NamedTuple
 from okaff_service.events import AlarmEvent
 from okaff_service.ingest.times import to_datetime
 from okaff_service.outputs.api.models import AlarmQuery
-from okaff_service.outputs.api.peer_protocol import AlarmsShare
+from okaff_service.outputs.api.peer_protocol import RaisedAlarm
 from okaff_service.pipeline.view import RecentAlarm
 
-Raised = tuple[datetime | None, AlarmEvent]
 _Rank = tuple[datetime, str, int, int, str]
 _LONG_AGO = datetime.min.replace(tzinfo=UTC)
-
-
-def latest_alarms(shares: Iterable[AlarmsShare], query: AlarmQuery) -> list[Raised]:
-    """A worker of an earlier release gives no times, and heeds none."""
-    alarms = (
-        (raised_at, alarm)
-        for share in shares
-        for raised_at, alarm in zip(
-            share.raised_at or [a.detected_at for a in share.alarms], share.alarms, strict=False
-        )
-        if _is_within(_happened_at((raised_at, alarm)), query)
-    )
-    return heapq.nlargest(query.limit, alarms, key=_rank)
 
 
 class _Entry(NamedTuple):
@@ -41,15 +28,15 @@ class _Entry(NamedTuple):
 
 
 class AlarmIndex:
-    """An open page asks every second, so each alarm's rank is kept for as long as the alarm is.
+    """Remembers each kept alarm's rank, since an open page asks every second and parsing is slow.
 
-    Any thread may ask.
+    Any thread may call it.
     """
 
     def __init__(self) -> None:
-        self._known: dict[str, _Entry] = {}  # by its JSON
+        self._known: dict[str, _Entry] = {}  # by the alarm's JSON
 
-    def latest(self, kept: Iterable[RecentAlarm], query: AlarmQuery) -> list[Raised]:
+    def latest(self, kept: Iterable[RecentAlarm], query: AlarmQuery) -> list[RaisedAlarm]:
         before = self._known
         known = self._known = {
             alarm.text: before.get(alarm.text) or _entry(alarm) for alarm in kept
@@ -72,15 +59,15 @@ def _is_within(moment: datetime | None, query: AlarmQuery) -> bool:
 def _entry(kept: RecentAlarm) -> _Entry:
     raised_at = None if kept.raised_ms is None else to_datetime(kept.raised_ms)
     raised = raised_at, AlarmEvent.model_validate_json(kept.text)
-    return _Entry(_rank(raised), raised_at, _happened_at(raised), kept.stream)
+    return _Entry(raising_order(raised), raised_at, _happened_at(raised), kept.stream)
 
 
-def _happened_at(raised: Raised) -> datetime | None:
+def _happened_at(raised: RaisedAlarm) -> datetime | None:
     raised_at, alarm = raised
     return min(alarm.detected_at, raised_at or alarm.detected_at) if alarm.dated else raised_at
 
 
-def _rank(raised: Raised) -> _Rank:
+def raising_order(raised: RaisedAlarm) -> _Rank:
     raised_at, alarm = raised
     source = alarm.source
     return raised_at or _LONG_AGO, source.topic, source.partition, source.offset, alarm.id

@@ -11,42 +11,48 @@ from okaff_service.outputs.api.models import EpisodeQuery, EpisodeSummary
 from okaff_service.pipeline.view import OpenEpisode
 from okaff_service.records import PartitionId
 
-Placed = tuple[PartitionId, OpenEpisode]
 _Rank = tuple[int, float, float, str, PartitionId, str]
 
 
 def worst_first(episode: EpisodeSummary) -> _Rank:
     since_ms = episode.opened_at.timestamp() * 1e3 if episode.opened_at else None
-    home = PartitionId(episode.topic, episode.partition)
-    return *_badness(episode.severity, episode.size, since_ms), episode.stream, home, episode.kind
+    partition = PartitionId(episode.topic, episode.partition)
+    return (
+        *_urgency(episode.severity, episode.size, since_ms),
+        episode.stream,
+        partition,
+        episode.kind,
+    )
 
 
-def _badness(
+def _urgency(
     severity: Severity, size: float | None, since_ms: float | None
 ) -> tuple[int, float, float]:
     return -SEVERITIES.index(severity), -abs(size or 0), inf if since_ms is None else since_ms // 1
 
 
-def choose(episodes: Iterable[Placed], query: EpisodeQuery) -> tuple[list[EpisodeSummary], int]:
-    """The first `offset` + `limit` that match, and how many do."""
+def select(
+    episodes: Iterable[tuple[PartitionId, OpenEpisode]], query: EpisodeQuery
+) -> tuple[list[EpisodeSummary], int]:
+    """The first `offset` + `limit` that match, and the number of all that match."""
     part = folded(query.search).strip()
     ranked = [
-        (*_badness(e.severity, e.size, e.since_ms), e.stream, home, e.kind, e)
-        for home, e in episodes
+        (*_urgency(e.severity, e.size, e.since_ms), e.stream, partition, e.kind, e)
+        for partition, e in episodes
         if query.stream in (None, e.stream)
         and (not query.kind or e.kind in query.kind)
         and (not query.severity or e.severity in query.severity)
         and (not part or part in folded(e.stream))
     ]
-    first = heapq.nsmallest(query.places, ranked)
-    return [summary(home, episode) for *_, home, _, episode in first], len(ranked)
+    first = heapq.nsmallest(query.end, ranked)
+    return [summary(partition, episode) for *_, partition, _, episode in first], len(ranked)
 
 
-def summary(home: PartitionId, episode: OpenEpisode) -> EpisodeSummary:
+def summary(partition: PartitionId, episode: OpenEpisode) -> EpisodeSummary:
     return EpisodeSummary(
         stream=episode.stream,
-        topic=home.topic,
-        partition=home.number,
+        topic=partition.topic,
+        partition=partition.number,
         id=episode.id,
         kind=episode.kind,
         severity=episode.severity,

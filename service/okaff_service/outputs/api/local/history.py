@@ -1,4 +1,4 @@
-"""Lay what is kept of a stream out as the API gives it."""
+"""Turn a stream's recent history into the response of /history."""
 
 from math import isfinite
 
@@ -17,6 +17,7 @@ from okaff_service.outputs.page.tracker import Plots
 from okaff_service.outputs.page.window import Window
 
 _SAMPLE_DECIMALS = 6
+"""The detector's figures are only plotted, so more decimals would just lengthen the response."""
 
 
 def history_of(detail: StreamDetail, plots: Plots) -> StreamHistory:

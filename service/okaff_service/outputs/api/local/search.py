@@ -2,7 +2,7 @@
 
 import unicodedata
 
-# Letters with a stroke, and ligatures, which Unicode does not take apart.
+# Unicode does not decompose letters with a stroke or these ligatures, so they are listed here.
 _PLAIN = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "ħ": "h", "ı": "i", "æ": "ae", "œ": "oe"})
 
 

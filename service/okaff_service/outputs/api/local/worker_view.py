@@ -1,22 +1,21 @@
-"""Look at a running worker from another thread. Locks are held only while copying."""
+"""Read a running worker from another thread. A partition is locked only while it is copied."""
 
 from collections import Counter
 from collections.abc import Callable
 from math import inf
-from typing import Protocol, TypedDict, TypeVar
+from typing import Protocol, TypeVar
 
 from okaff_core import Episode
 from okaff_service.ingest.times import to_datetime
 from okaff_service.outputs.api.local import episodes
 from okaff_service.outputs.api.local.alarms import AlarmIndex
 from okaff_service.outputs.api.local.history import history_of
-from okaff_service.outputs.api.local.streams import Census, Roll
+from okaff_service.outputs.api.local.streams import IdIndex, StreamFigures
 from okaff_service.outputs.api.models import (
     AlarmQuery,
     EpisodeQuery,
     EpisodeSummary,
     OpenEpisode,
-    Place,
     Status,
     StreamDetail,
     StreamHistory,
@@ -25,13 +24,13 @@ from okaff_service.outputs.api.models import (
     Warmup,
 )
 from okaff_service.outputs.api.peer_protocol import (
-    AlarmsShare,
-    Covered,
-    EpisodesShare,
-    HomesShare,
+    AlarmsPartial,
+    Coverage,
+    EpisodesPartial,
+    LocationsPartial,
     Scope,
-    StreamShare,
-    StreamsShare,
+    StreamPartial,
+    StreamsPartial,
 )
 from okaff_service.outputs.page.tracker import Tracker
 from okaff_service.pipeline.alerts.events import named
@@ -41,31 +40,24 @@ from okaff_service.runtime.delivery.view import PartitionView, WatchedWorker, li
 
 _Copy = TypeVar("_Copy")
 
-# The broker is asked each second, and a step takes less.
 STALE_AFTER_S = 3.0
+"""An answer this old is marked as stale: the broker is asked each second, and a step takes less."""
 FAR_BEHIND_S = 60.0
-
-
-class _Coverage(TypedDict):
-    group: str
-    covered: list[Covered]
-    topic_id: str | None
-    partitions: list[int]
-    stale_reason: str | None
+"""A worker with a backlog is marked as stale only once it is this far behind."""
 
 
 class LostAlerts(Protocol):
-    """Alerts that were raised from a state that is lost. The new one may not know their streams."""
+    """Alerts that were raised from a state that is lost. The new one may lack their streams."""
 
     def has_lost(self, partition: PartitionId, stream: str) -> bool: ...
 
     def end_lost(self, partition: PartitionId, stream: str) -> bool:
-        """Returns whether their end would survive a crash. It may block."""
+        """End them, and return whether that is saved. It may block on the disk."""
         ...
 
 
 class WorkerView:
-    """Shows the partitions that are live. One that is still replaying is out of date."""
+    """Partial results from the partitions that are live. One that is replaying is out of date."""
 
     def __init__(
         self,
@@ -81,83 +73,95 @@ class WorkerView:
         self._worker = worker
         self._now_s = now_s
         self._alarms = AlarmIndex()
-        self._roll = Roll([])
+        self._id_index = IdIndex([])
 
-    def stream(self, stream: str, scope: Scope) -> StreamShare[StreamDetail]:
+    def stream(self, stream: str, scope: Scope) -> StreamPartial[StreamDetail]:
         copies, coverage = self._find(stream, scope, lambda *_: None)
-        return StreamShare[StreamDetail](found=[detail for detail, _ in copies], **coverage)
+        return StreamPartial[StreamDetail](
+            found=[detail for detail, _ in copies], coverage=coverage
+        )
 
-    def history(self, stream: str, scope: Scope, alarm: str | None) -> StreamShare[StreamHistory]:
+    def history(self, stream: str, scope: Scope, alarm: str | None) -> StreamPartial[StreamHistory]:
         copies, coverage = self._find(
-            stream, scope, lambda home, view: self._tracker.view(home, view, stream, alarm)
+            stream,
+            scope,
+            lambda partition, view: self._tracker.view(partition, view, stream, alarm),
         )
         found = [history_of(detail, plots) for detail, plots in copies]
-        return StreamShare[StreamHistory](found=found, **coverage)
+        return StreamPartial[StreamHistory](found=found, coverage=coverage)
 
     def _find(
         self, stream: str, scope: Scope, copy: Callable[[PartitionView, StreamsView], _Copy]
-    ) -> tuple[list[tuple[StreamDetail, _Copy]], _Coverage]:
+    ) -> tuple[list[tuple[StreamDetail, _Copy]], Coverage]:
+        """The stream's detail on each partition that has it, with a `copy` made under the same
+        lock.
+        """
         partitions, found = self._live(scope), []
-        for home in (partition for partition in partitions if stream in partition):
-            own = [episodes.summary(home.id, e) for e in home.episodes() if e.stream == stream]
-            with home.streams() as streams:
+        for partition in (p for p in partitions if stream in p):
+            own = [
+                episodes.summary(partition.id, e)
+                for e in partition.episodes()
+                if e.stream == stream
+            ]
+            with partition.streams() as streams:
                 if stream in streams:
-                    found.append((_detail(home, streams, stream, own), copy(home, streams)))
+                    found.append(
+                        (_detail(partition, streams, stream, own), copy(partition, streams))
+                    )
         return found, self._coverage(partitions)
 
-    def homes(self, stream: str, scope: Scope) -> HomesShare:
-        partitions = self._live(scope)
-        lost = self.lost_alerts
+    def locations(self, stream: str, scope: Scope) -> LocationsPartial:
+        partitions, lost = self._live(scope), self.lost_alerts
         found = [
             p.id
             for p in partitions
             if p.remembers(stream) or (lost and lost.has_lost(p.id, stream))
         ]
-        homes = [Place(topic=home.topic, partition=home.number) for home in found]
-        return HomesShare(homes=homes, **self._coverage(partitions))
+        return LocationsPartial(locations=found, coverage=self._coverage(partitions))
 
-    def streams(self, query: StreamQuery, scope: Scope) -> StreamsShare:
-        # Of all partitions, so that one roll serves every scope.
+    def streams(self, query: StreamQuery, scope: Scope) -> StreamsPartial:
+        # All partitions are copied, so that one index of ids serves every scope.
         partitions = live_partitions(self._worker)
-        census = Census(partitions)
-        roll = self._roll = census.roll(self._roll)
-        table, total = census.choose(query, scope, roll)
-        return StreamsShare.model_construct(
-            streams=[],
-            table=table,
+        figures = StreamFigures(partitions)
+        index = self._id_index = figures.id_index(self._id_index)
+        columns, total = figures.select(query, scope, index)
+        return StreamsPartial.model_construct(
+            columns=columns,
             total=total,
-            statuses=census.statuses(scope),
-            **self._coverage([partition for partition in partitions if partition.id in scope]),
+            statuses=figures.statuses(scope),
+            coverage=self._coverage(
+                [partition for partition in partitions if partition.id in scope]
+            ),
         )
 
-    def episodes(self, query: EpisodeQuery, scope: Scope) -> EpisodesShare:
+    def episodes(self, query: EpisodeQuery, scope: Scope) -> EpisodesPartial:
         partitions = self._live(scope)
-        placed = [(home.id, episode) for home in partitions for episode in home.episodes()]
-        first, total = episodes.choose(placed, query)
-        return EpisodesShare(
+        located = [
+            (partition.id, episode) for partition in partitions for episode in partition.episodes()
+        ]
+        first, total = episodes.select(located, query)
+        return EpisodesPartial(
             episodes=first,
             total=total,
-            kinds=Counter(episode.kind for _, episode in placed),
-            severities=Counter(episode.severity for _, episode in placed),
-            **self._coverage(partitions),
+            kinds=Counter(episode.kind for _, episode in located),
+            severities=Counter(episode.severity for _, episode in located),
+            coverage=self._coverage(partitions),
         )
 
-    def alarms(self, query: AlarmQuery, scope: Scope) -> AlarmsShare:
+    def alarms(self, query: AlarmQuery, scope: Scope) -> AlarmsPartial:
         partitions, kept, lost_ms = self._live(scope), [], []
         for partition in partitions:
             with partition.streams() as streams:
                 kept += streams.recent_alarms(query.stream)
                 lost_ms.append(streams.alarms_lost_until_ms())
-        latest = self._alarms.latest(kept, query)
-        return AlarmsShare(
-            alarms=[alarm for _, alarm in latest],
-            raised_at=[raised_at for raised_at, _ in latest],
+        return AlarmsPartial(
+            alarms=self._alarms.latest(kept, query),
             lost_until=max((to_datetime(ms) for ms in lost_ms if ms is not None), default=None),
-            **self._coverage(partitions),
+            coverage=self._coverage(partitions),
         )
 
     def count_streams(self) -> dict[Status, int]:
-        return Census(live_partitions(self._worker)).statuses(Scope())
+        return StreamFigures(live_partitions(self._worker)).statuses(Scope())
 
     def count_partitions(self) -> dict[str, int]:
         counts = Counter(loading=0, replaying=0, live=0)
@@ -171,17 +175,12 @@ class WorkerView:
     def _live(self, scope: Scope) -> list[PartitionView]:
         return [partition for partition in live_partitions(self._worker) if partition.id in scope]
 
-    def _coverage(self, partitions: list[PartitionView]) -> _Coverage:
-        return {
-            "group": self.group,
-            "covered": [
-                Covered(topic=p.id.topic, partition=p.id.number, topic_id=p.topic_id)
-                for p in partitions
-            ],
-            "topic_id": partitions[0].topic_id if partitions else None,
-            "partitions": [partition.id.number for partition in partitions],
-            "stale_reason": self._staleness(partitions),
-        }
+    def _coverage(self, partitions: list[PartitionView]) -> Coverage:
+        return Coverage(
+            group=self.group,
+            partitions=[(partition.id, partition.topic_id) for partition in partitions],
+            stale_reason=self._staleness(partitions),
+        )
 
     def _staleness(self, partitions: list[PartitionView]) -> str | None:
         if partitions and (idle_s := self._worker.since_last_step_s()) > STALE_AFTER_S:
@@ -197,10 +196,10 @@ class WorkerView:
 
 
 def _detail(
-    home: PartitionView, streams: StreamsView, stream: str, open_now: list[EpisodeSummary]
+    partition: PartitionView, streams: StreamsView, stream: str, open_now: list[EpisodeSummary]
 ) -> StreamDetail:
     state, seen_ms = streams.state(stream), streams.seen_ms(stream)
-    silent = streams.is_silent(stream, home.watermark())
+    silent = streams.is_silent(stream, partition.watermark())
     return StreamDetail(
         id=stream,
         status="silent" if silent else state.status,
@@ -209,8 +208,8 @@ def _detail(
         forgetting_factor=state.forgetting_factor,
         score=0.0 if silent else state.score,
         last_seen_at=None if seen_ms is None else to_datetime(seen_ms),
-        partition=home.id.number,
-        topic=home.id.topic,
+        partition=partition.id.number,
+        topic=partition.id.topic,
         channels=list(streams.channels(stream)),
         watched_as=list(streams.roles(stream)),
         instance=streams.instance(stream),

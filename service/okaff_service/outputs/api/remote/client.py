@@ -25,15 +25,16 @@ from okaff_service.outputs.api.access.addresses import (
 from okaff_service.outputs.api.settings import ApiSettings
 
 MAX_ANSWER_BYTES = 32 * 2**20
+"""A larger answer is dropped, so that a stranger at a peer's address cannot exhaust memory."""
 
-_Answer = TypeVar("_Answer", bound=BaseModel)
+_Response = TypeVar("_Response", bound=BaseModel)
 
 
 class PeerFailed(Exception):
-    """The message finishes a sentence that begins "its owner", and quotes nothing of an answer."""
+    """The message ends a sentence that begins "its owner". It never quotes the untrusted answer."""
 
 
-class Peers:
+class PeerClient:
     def __init__(self, settings: ApiSettings) -> None:
         self._timeout_s = settings.peer_timeout_s
         self._token = settings.http_token
@@ -41,28 +42,30 @@ class Peers:
         self._trusts_loopback = not (settings.http_token or settings.trusted_peers)
         logging.getLogger("httpx").setLevel(logging.WARNING)  # it would log every call
 
-    async def ask(
-        self, url: str, route: str, parameters: Mapping[str, Any], kind: type[_Answer]
-    ) -> _Answer:
+    async def get(
+        self, url: str, route: str, parameters: Mapping[str, Any], model: type[_Response]
+    ) -> _Response:
         """Raises `PeerFailed`."""
-        return await self._call(url, route, kind, self._timeout_s, "GET", params=parameters)
+        return await self._call(url, route, model, self._timeout_s, "GET", params=parameters)
 
-    async def tell(
-        self, url: str, route: str, body: BaseModel, kind: type[_Answer], work_s: float
-    ) -> _Answer:
-        """Raises `PeerFailed`, and then the other worker may or may not have acted."""
+    async def post(
+        self, url: str, route: str, body: BaseModel, model: type[_Response], work_s: float
+    ) -> _Response:
+        """Allow `work_s` more for the answer. After `PeerFailed`, the peer may or may not have
+        acted.
+        """
         timeout_s = self._timeout_s + work_s
-        return await self._call(url, route, kind, timeout_s, "POST", json=body.model_dump())
+        return await self._call(url, route, model, timeout_s, "POST", json=body.model_dump())
 
     async def _call(
         self,
         url: str,
         route: str,
-        kind: type[_Answer],
+        model: type[_Response],
         timeout_s: float,
         method: str,
         **request: Any,
-    ) -> _Answer:
+    ) -> _Response:
         if not is_worker_url(url):
             raise PeerFailed("has an address that is not a plain http or https URL")
         if not (
@@ -72,7 +75,7 @@ class Peers:
         try:
             # httpx's own time-outs start again with every byte that arrives.
             async with asyncio.timeout(timeout_s):
-                return kind.model_validate_json(await self._fetch(url, route, method, request))
+                return model.model_validate_json(await self._fetch(url, route, method, request))
         except TimeoutError:
             raise PeerFailed(f"at {url} did not answer within {timeout_s:g} s") from None
         except (httpx.HTTPError, httpx.InvalidURL, UnicodeError):

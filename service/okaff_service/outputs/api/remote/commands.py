@@ -1,4 +1,4 @@
-"""Take a command to the worker that has its stream, and wait until it would outlive a crash."""
+"""Take a command to the worker that has its stream, and wait until it would survive a crash."""
 
 import asyncio
 
@@ -7,98 +7,110 @@ from starlette.concurrency import run_in_threadpool
 
 from okaff_service.outputs.api.local.worker_view import WorkerView
 from okaff_service.outputs.api.models import Command, CommandResult
-from okaff_service.outputs.api.peer_protocol import HomesShare, Order, Receipt, Scope
+from okaff_service.outputs.api.peer_protocol import (
+    LocationsPartial,
+    PeerCommand,
+    PeerCommandResult,
+    Scope,
+)
+from okaff_service.outputs.api.problems import CannotTell
 from okaff_service.outputs.api.remote.client import PeerFailed
-from okaff_service.outputs.api.remote.fan_out import CannotTell, Gathered, Gatherer
-from okaff_service.records import PartitionId
+from okaff_service.outputs.api.remote.fan_out import FanOut, Responses
 from okaff_service.runtime.delivery.commands import ANSWER_WITHIN_S, CommandFailed, UnknownStream
 from okaff_service.runtime.delivery.view import WatchedWorker
 
-# The worker gives up sooner, unless a call to Kafka holds it.
 COMMAND_WITHIN_S = ANSWER_WITHIN_S + 15
+"""Seconds to wait for a command. The worker gives up sooner, unless a call to Kafka blocks it."""
 _IN_DOUBT = "The command may have taken effect: look at the stream before you repeat it."
 
 
-class Commands:
-    def __init__(self, worker: WatchedWorker, view: WorkerView, gatherer: Gatherer) -> None:
+class CommandRouter:
+    def __init__(self, worker: WatchedWorker, view: WorkerView, fan_out: FanOut) -> None:
         self._worker = worker
         self._view = view
-        self._gatherer = gatherer
+        self._fan_out = fan_out
 
-    async def carry_out(self, command: Command) -> CommandResult:
-        """On each partition that has the id. Raises `HTTPException` or `CannotTell`."""
+    async def submit(self, command: Command) -> CommandResult:
+        """Apply it on each partition that has the id. Raises `HTTPException` or `CannotTell`."""
         stream, scope = command.stream, Scope(command.topic)
-        own = await run_in_threadpool(self._view.homes, stream, scope)
-        gathered = await self._gatherer.gather(own, scope, "/peer/homes", {"id": stream})
-        homes = [home for share in gathered.shares for home in share.homes]
-        topics = sorted({home.topic for home in homes})
+        own = await run_in_threadpool(self._view.locations, stream, scope)
+        responses = await self._fan_out.query(own, scope, "/peer/locations", {"id": stream})
+        locations = [where for partial in responses.partials for where in partial.locations]
+        topics = sorted({partition.topic for partition in locations})
         if len(topics) > 1:
             raise HTTPException(409, f"{stream!r} is on the topics {', '.join(topics)}: name one")
-        if any(partition.topic not in topics for partition in gathered.missing):
-            raise CannotTell(gathered.reason())
-        receipts = []
-        for home in homes:
-            order = Order(group=own.group, action=command.action, stream=stream, **dict(home))
-            receipt = await self._deliver(order, gathered, here=home in own.homes)
-            if receipt.outcome == "failed":
-                raise HTTPException(503, receipt.detail, {"Retry-After": "1"})
-            if receipt.outcome != "unknown":
-                receipts.append(receipt)
-        if not receipts:
+        if any(partition.topic not in topics for partition in responses.missing):
+            raise CannotTell(responses.missing_reason())
+        results = []
+        for partition in locations:
+            addressed = PeerCommand(
+                group=self._view.group, partition=partition, action=command.action, stream=stream
+            )
+            if partition in own.locations:
+                result = await self.apply(addressed)
+            else:
+                result = await self._forward(addressed, responses)
+            if result.outcome == "failed":
+                raise HTTPException(503, result.detail, {"Retry-After": "1"})
+            if result.outcome != "unknown":
+                results.append(result)
+        if not results:
             raise HTTPException(404, f"no stream has the id {stream!r}")
-        receipt = max(receipts, key=lambda receipt: receipt.outcome == "changed")
+        result = max(results, key=lambda result: result.outcome == "changed")
         return CommandResult(
             action=command.action,
             stream=stream,
             topic=topics[0],
-            changed=receipt.outcome == "changed",
-            detail=receipt.detail,
+            changed=result.outcome == "changed",
+            detail=result.detail,
         )
 
-    async def _deliver(self, order: Order, gathered: Gathered[HomesShare], here: bool) -> Receipt:
-        if here:
-            return await self.apply(order)
-        partition = PartitionId(order.topic, order.partition)
-        url = gathered.owners.urls.get(partition, "")
+    async def _forward(
+        self, command: PeerCommand, responses: Responses[LocationsPartial]
+    ) -> PeerCommandResult:
+        url = responses.owners.urls.get(command.partition, "")
         try:
-            return await self._gatherer.peers.tell(
-                url, "/peer/command", order, Receipt, COMMAND_WITHIN_S
+            return await self._fan_out.client.post(
+                url, "/peer/command", command, PeerCommandResult, COMMAND_WITHIN_S
             )
         except PeerFailed as failure:
-            return _failed(f"The owner of {gathered.name(partition)} {failure}. {_IN_DOUBT}")
+            owner = f"The owner of {responses.name(command.partition)}"
+            return _failed(f"{owner} {failure}. {_IN_DOUBT}")
 
-    async def apply(self, order: Order) -> Receipt:
-        """On this worker."""
-        if order.group != self._view.group:
+    async def apply(self, command: PeerCommand) -> PeerCommandResult:
+        """Apply it on this worker. Either action also ends the alerts of a lost state."""
+        if command.group != self._view.group:
             return _failed("Nothing was changed: the owner's address has gone to another group.")
-        partition, lost = PartitionId(order.topic, order.partition), self._view.lost_alerts
-        if lost is None or not lost.has_lost(partition, order.stream):
-            return await self._apply_to_state(partition, order)
+        partition, lost = command.partition, self._view.lost_alerts
+        if lost is None or not lost.has_lost(partition, command.stream):
+            return await self._apply_to_state(command)
         done = ["Its alerts from before the state was lost are resolved."]
         state = self._worker.views().get(partition)
-        if state is None or state.remembers(order.stream):
-            receipt = await self._apply_to_state(partition, order)
-            if receipt.outcome == "failed":
-                return receipt
-            if receipt.outcome == "changed":
-                done.append(receipt.detail)
-        if not await run_in_threadpool(lost.end_lost, partition, order.stream):
+        if state is None or state.remembers(command.stream):
+            result = await self._apply_to_state(command)
+            if result.outcome == "failed":
+                return result
+            if result.outcome == "changed":
+                done.append(result.detail)
+        if not await run_in_threadpool(lost.end_lost, partition, command.stream):
             return _failed(f"The worker cannot save its alerts, and its log says why. {_IN_DOUBT}")
-        return Receipt(outcome="changed", detail=" ".join(done))
+        return PeerCommandResult(outcome="changed", detail=" ".join(done))
 
-    async def _apply_to_state(self, partition: PartitionId, order: Order) -> Receipt:
-        future = self._worker.command(partition, order.action, order.stream)
+    async def _apply_to_state(self, command: PeerCommand) -> PeerCommandResult:
+        future = self._worker.command(command.partition, command.action, command.stream)
         try:
             applied = await asyncio.wait_for(asyncio.wrap_future(future), COMMAND_WITHIN_S)
         except TimeoutError:
             fate = "Nothing was changed." if future.cancel() else _IN_DOUBT
             return _failed(f"The worker did not answer in time. {fate}")
         except UnknownStream as failure:
-            return Receipt(outcome="unknown", detail=str(failure))
+            return PeerCommandResult(outcome="unknown", detail=str(failure))
         except CommandFailed as failure:
             return _failed(str(failure))
-        return Receipt(outcome="changed" if applied.changed else "unchanged", detail=applied.detail)
+        return PeerCommandResult(
+            outcome="changed" if applied.changed else "unchanged", detail=applied.detail
+        )
 
 
-def _failed(detail: str) -> Receipt:
-    return Receipt(outcome="failed", detail=detail)
+def _failed(detail: str) -> PeerCommandResult:
+    return PeerCommandResult(outcome="failed", detail=detail)
