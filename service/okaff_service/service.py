@@ -10,8 +10,8 @@ from functools import partial
 
 from okaff_service.heap import Trimmer, seldom_collecting
 from okaff_service.metrics import Metrics
-from okaff_service.outputs.alertmanager.alerts import OpenAlerts
-from okaff_service.outputs.alertmanager.sender import sending_alerts
+from okaff_service.outputs.alertmanager.evaluator import StateEvaluator
+from okaff_service.outputs.alertmanager.notifier import sending_alerts
 from okaff_service.outputs.alertmanager.store import AlertStore
 from okaff_service.outputs.alertmanager.worker_alerts import WorkerAlerts
 from okaff_service.outputs.api.access.addresses import host_of
@@ -83,7 +83,7 @@ def running_worker(
         ask = partial(on_a_thread, "partitions", count_partitions, inputs, topics)
         metrics.registry.register(InputPartitions(ask))
         alerts = WorkerAlerts(
-            OpenAlerts(worker, settings, settings.group_id, owner),
+            StateEvaluator(worker, settings, settings.group_id, owner),
             AlertStore(settings.state_dir, settings.group_id),
             lambda topic: on_a_thread("partitions", topics.describe, topic),
             settings,

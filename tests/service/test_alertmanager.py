@@ -17,8 +17,8 @@ from okaff_service.metrics import Metrics
 from okaff_service.outputs.alertmanager import store
 from okaff_service.outputs.alertmanager.client import Alertmanager, base_urls, tls_context
 from okaff_service.outputs.alertmanager.labels import IdLabels
-from okaff_service.outputs.alertmanager.lifecycle import Alert, Standing
-from okaff_service.outputs.alertmanager.sender import Courier, sending_alerts
+from okaff_service.outputs.alertmanager.lifecycle import ActiveAlert, Evaluation
+from okaff_service.outputs.alertmanager.notifier import Notifier, sending_alerts
 from okaff_service.outputs.alertmanager.settings import AlertingSettings
 from okaff_service.outputs.alertmanager.store import AlertStore
 from okaff_service.outputs.alertmanager.worker_alerts import WorkerAlerts
@@ -39,20 +39,22 @@ SECRET = "s3cret-" * 5
 def alert(stream="pump", kind="level_up"):
     labels = {"alertname": "SensorChanged", "stream": stream, "kind": kind, "severity": "major"}
     labels |= {"consumer_group": GROUP, "topic": HOME.topic, "partition": "0"}
-    return Alert(HOME, tuple(sorted(labels.items())), {"summary": "It rose."}, "http://127.0.0.1/")
+    return ActiveAlert(
+        HOME, tuple(sorted(labels.items())), {"summary": "It rose."}, "http://127.0.0.1/"
+    )
 
 
 class Shown:
     """A state that shows whatever the test says."""
 
     def __init__(self, *alerts):
-        self.alerts, self.heard_until_s, self.live, self.rest = alerts, float("inf"), True, {}
+        self.alerts, self.watermark_s, self.live, self.rest = alerts, float("inf"), True, {}
 
-    def look(self):
-        standing = Standing({a.labels: a for a in self.alerts}, self.heard_until_s, **self.rest)
-        return {HOME: standing} if self.live else {}
+    def evaluate(self):
+        evaluation = Evaluation({a.labels: a for a in self.alerts}, self.watermark_s, **self.rest)
+        return {HOME: evaluation} if self.live else {}
 
-    def heard_since(self, place, time_s):
+    def heard_since(self, group, time_s):
         return True
 
 
@@ -61,7 +63,7 @@ def alerts_of(shown, folder, settings, now_s=time.time):
 
 
 class Sender:
-    """A worker's courier, which delivers when the test says."""
+    """A worker's notifier, which delivers when the test says."""
 
     def __init__(self, url, folder, now_s=time.time, client=None, **given):
         settings = AlertingSettings(
@@ -70,11 +72,11 @@ class Sender:
         self.url, self.metrics, self.shown = url, Metrics(), Shown()
         client = client or Alertmanager(url, settings, tls_context(settings), now_s)
         alerts = alerts_of(self.shown, folder, settings, now_s)
-        self._courier = Courier(client, settings, GROUP, alerts, self.metrics, now_s)
+        self._notifier = Notifier(client, settings, GROUP, alerts, self.metrics, now_s)
 
     def deliver(self, *alerts):
         self.shown.alerts = alerts
-        asyncio.run(self._courier.deliver())
+        asyncio.run(self._notifier.deliver())
         return self
 
     def sends(self, outcome):
@@ -131,9 +133,9 @@ def test_an_alert_whose_answers_are_lost_is_resolved_and_does_not_fire_again(tol
 def test_a_new_owner_that_lags_does_not_end_a_silence_that_it_has_yet_to_see(told, tmp_path):
     told(100, alert(kind="silent"))
     told.restart(tmp_path / "another volume")
-    told.sender.shown.heard_until_s = 99
+    told.sender.shown.watermark_s = 99
     assert told(110) == [("pump", "firing")]
-    told.sender.shown.heard_until_s = 111
+    told.sender.shown.watermark_s = 111
     assert told(112) == [("pump", "resolved")]
 
 

@@ -12,7 +12,7 @@ from okaff_service.cli.alarms import alarm_filter
 from okaff_service.cli.terminal import print_alarm
 from okaff_service.events import RejectEvent
 from okaff_service.inspection.inspection import Inspection
-from okaff_service.outputs.alertmanager.alerts import OpenAlerts
+from okaff_service.outputs.alertmanager.evaluator import StateEvaluator
 from okaff_service.outputs.alertmanager.settings import AlertingSettings
 from okaff_service.outputs.page.tracker import Tracker
 from okaff_service.pipeline import PartitionProcessor, restore_processor, take_snapshot
@@ -136,9 +136,11 @@ def test_a_worker_goes_on_and_its_answers_metrics_and_alerts_are_sound(seed):
         answer = client.get(path, params=query or None)
         assert (answer.status_code, bool(strictly(answer.text))) == (200, True)
     assert list(text_string_to_metric_families(client.get("/metrics").text))
-    (standing,) = OpenAlerts(world.worker, AlertingSettings(), "g", "http://okaff").look().values()
-    assert len(standing.alerts) == client.get("/episodes").json()["total"]
-    for alert in standing.alerts.values():
+    (evaluation,) = (
+        StateEvaluator(world.worker, AlertingSettings(), "g", "http://okaff").evaluate().values()
+    )
+    assert len(evaluation.alerts) == client.get("/episodes").json()["total"]
+    for alert in evaluation.alerts.values():
         assert alert.annotations["summary"].encode()
 
 

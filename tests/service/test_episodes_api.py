@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 from okaff_service.cli.main import main
-from okaff_service.outputs.alertmanager.alerts import OpenAlerts
-from okaff_service.outputs.alertmanager.lifecycle import review
+from okaff_service.outputs.alertmanager.evaluator import StateEvaluator
+from okaff_service.outputs.alertmanager.lifecycle import reconcile
 from okaff_service.outputs.alertmanager.settings import AlertingSettings
 from okaff_service.outputs.api.server import HttpServer
 from okaff_service.outputs.metrics.collector import WorkerCollector
@@ -123,24 +123,27 @@ def test_the_gauges_and_the_alerts_agree_with_the_list(world):
     assert world.metric("okaff_open_episodes", kind="silent", severity="major") == 0
 
     settings = AlertingSettings(id_labels="{site}/*", page_url="https://example.com/okaff")
-    alerts = OpenAlerts(world.worker, settings, "group", "http://127.0.0.1:1")
-    sent = {dict(k)["stream"]: a for s in alerts.look().values() for k, a in s.alerts.items()}
+    alerts = StateEvaluator(world.worker, settings, "group", "http://127.0.0.1:1")
+    sent = {dict(k)["stream"]: a for s in alerts.evaluate().values() for k, a in s.alerts.items()}
     assert {s: a.annotations["summary"] for s, a in sent.items()} == {
         episode["stream"]: episode["summary"] for episode in episodes
     }
     assert dict(sent["north/fan"].labels)["site"] == "north"
-    assert sent["north/fan"].link == "https://example.com/okaff/#stream=north%2Ffan&topic=readings"
+    assert (
+        sent["north/fan"].generator_url
+        == "https://example.com/okaff/#stream=north%2Ffan&topic=readings"
+    )
     world.now_s += 60  # it may have lost its partitions meanwhile
-    assert alerts.look() == {}
+    assert alerts.evaluate() == {}
 
 
 def test_a_worker_that_starts_while_kafka_is_away_resolves_no_silence():
     world, known = new_world(), []
 
     def told():
-        alerts = OpenAlerts(world.worker, AlertingSettings(), "group", "http://127.0.0.1:1")
-        (standing,) = alerts.look().values()
-        reviewed, news = review(known, standing, 0, world.wall_s())
+        alerts = StateEvaluator(world.worker, AlertingSettings(), "group", "http://127.0.0.1:1")
+        (evaluation,) = alerts.evaluate().values()
+        reviewed, news = reconcile(known, evaluation, 0, world.wall_s())
         known[:] = reviewed + news
         return ["resolved" if alert.ended else "open" for alert in known]
 

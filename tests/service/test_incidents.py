@@ -11,7 +11,7 @@ from datetime import UTC, datetime, timedelta
 
 import pytest
 
-from okaff_service.outputs.alertmanager.incidents import wait_to_name_s
+from okaff_service.outputs.alertmanager.incidents import naming_delay_s
 from okaff_service.runtime.checkpoints.format import Lineage, decode, encode
 from okaff_service.runtime.delivery.ports import LogUnavailable
 from tests.support.alertmanager import real_alertmanager
@@ -142,7 +142,7 @@ def test_faults_on_either_side_of_a_slots_end_share_an_incident(plant):
         plant.run(1)
     plant.run(60)
     assert plant.manager.incidents() == [streams(sensors)]
-    assert [wait_to_name_s(now_s, 30) for now_s in (100, 107.5, 108.5)] == [0, 0, 1.5]
+    assert [naming_delay_s(now_s, 30) for now_s in (100, 107.5, 108.5)] == [0, 0, 1.5]
 
 
 def test_a_dead_channel_fires_until_it_is_back_and_each_worsening_is_an_incident(plant):

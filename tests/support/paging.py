@@ -9,9 +9,9 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from okaff_service.outputs.alertmanager.alerts import OpenAlerts
 from okaff_service.outputs.alertmanager.client import Alertmanager, CallFailed, tls_context
-from okaff_service.outputs.alertmanager.sender import Courier
+from okaff_service.outputs.alertmanager.evaluator import StateEvaluator
+from okaff_service.outputs.alertmanager.notifier import Notifier
 from okaff_service.outputs.alertmanager.settings import AlertingSettings
 from okaff_service.outputs.alertmanager.store import AlertStore
 from okaff_service.outputs.alertmanager.worker_alerts import WorkerAlerts
@@ -73,7 +73,13 @@ class Plant(World):
     """With a real Alertmanager it keeps real time, with short waits. Else it has the defaults."""
 
     def __init__(self, folder, real=None, partitions=2, **detection):
-        self.folder, self.real, self.sensors, self.alerts, self._couriers = folder, real, [], {}, {}
+        self.folder, self.real, self.sensors, self.alerts, self._notifiers = (
+            folder,
+            real,
+            [],
+            {},
+            {},
+        )
         self._random = np.random.default_rng(0)
         self.managers = [MemoryAlertmanager(self.wall_s)]
         self.manager = real or self.managers[0]
@@ -92,7 +98,7 @@ class Plant(World):
             alertmanager_url=urls, id_labels=id_labels, **(short if self.real else {})
         )
         self.alerts[name] = alerts = WorkerAlerts(
-            OpenAlerts(worker, settings, "group", "http://127.0.0.1:1"),
+            StateEvaluator(worker, settings, "group", "http://127.0.0.1:1"),
             AlertStore(self.folder / "state" / volume, "group"),
             self._ask,
             settings,
@@ -102,15 +108,15 @@ class Plant(World):
         clients = self.managers
         if self.real:
             clients = [Alertmanager(self.real.url, settings, tls_context(settings), time.time)]
-        self._couriers[name] = [
-            Courier(client, settings, "group", alerts, self.metrics, self.wall_s)
+        self._notifiers[name] = [
+            Notifier(client, settings, "group", alerts, self.metrics, self.wall_s)
             for client in clients
         ]
         return worker
 
     def kill(self, name="worker"):
         self.cluster.expel(self.running.pop(name)[1])
-        del self._couriers[name]
+        del self._notifiers[name]
 
     def sensor(self, stream, partition=0, every_s=1, learned=12, ago_s=0, **levels):
         """It has already sent `learned` readings, the last of them `ago_s` ago."""
@@ -135,9 +141,9 @@ class Plant(World):
     def tick(self):
         self._feed()
         self.step(3)
-        for couriers in self._couriers.values():
-            for courier in couriers:
-                asyncio.run(courier.deliver())
+        for notifiers in self._notifiers.values():
+            for notifier in notifiers:
+                asyncio.run(notifier.deliver())
 
     def _feed(self):
         due, now_s = [], self.wall_s()

@@ -14,23 +14,24 @@ import httpx
 from pydantic import AwareDatetime, BaseModel, TypeAdapter
 
 from okaff_service.errors import UsageError
-from okaff_service.outputs.alertmanager.ledger import Notice
-from okaff_service.outputs.alertmanager.lifecycle import Alert
+from okaff_service.outputs.alertmanager.lifecycle import ActiveAlert
+from okaff_service.outputs.alertmanager.resend import PostableAlert
 from okaff_service.outputs.alertmanager.settings import AlertingSettings
 from okaff_service.records import PartitionId
 
 MAX_ANSWER_BYTES = 64 * 2**20
+"""A larger answer is dropped, so that a wrong address cannot exhaust memory."""
 _ROUTE = "/api/v2/alerts"
-# These come before the summary, where a notification cannot cut them off.
-_LOST = "The worker lost its state, and can no longer tell whether this goes on: "
-_OVER = "This has already ended: "
+# These two go before the summary, where a notification that is cut short still shows them.
+_LOST_PREFIX = "The worker lost its state, and can no longer tell whether this goes on: "
+_ENDED_PREFIX = "This has already ended: "
 
 
 class CallFailed(Exception):
-    """The message finishes a sentence about the Alertmanager, and quotes nothing of an answer."""
+    """The message ends a sentence about the Alertmanager. It never quotes the answer."""
 
 
-class _Listed(BaseModel):
+class _GettableAlert(BaseModel):
     labels: dict[str, str]
     annotations: dict[str, str] = {}
     generatorURL: str = ""
@@ -38,9 +39,9 @@ class _Listed(BaseModel):
     endsAt: AwareDatetime
 
 
-_LIST = TypeAdapter(list[_Listed])
-# The labels without which an alert is not a worker's, whatever group it names.
-_NEEDED = {"stream", "kind", "severity", "topic", "partition"}
+_LIST = TypeAdapter(list[_GettableAlert])
+_REQUIRED_LABELS = {"stream", "kind", "severity", "topic", "partition"}
+"""An alert that lacks any of these is not a worker's, whatever consumer group it names."""
 
 
 def base_urls(settings: AlertingSettings) -> list[str]:
@@ -66,9 +67,10 @@ def tls_context(settings: AlertingSettings) -> ssl.SSLContext:
 
 
 class Alertmanager:
-    """Times are by our clock here, and by its own on the wire. Calls raise `CallFailed`.
+    """Calls raise `CallFailed`. Times are converted between our clock and Alertmanager's.
 
-    It ignores a resolution that lies in its future, so a clock that was ahead would end no alert.
+    Alertmanager takes an end in its future to mean that the alert still fires. Without the
+    conversion, a worker whose clock is ahead would resolve nothing.
     """
 
     def __init__(
@@ -87,41 +89,43 @@ class Alertmanager:
             pair = settings.alertmanager_auth.get_secret_value().encode(errors="surrogateescape")
             self._headers["authorization"] = f"Basic {b64encode(pair).decode()}"
 
-    async def open_alerts(self, group: str) -> list[Notice]:
-        """Those of all the group's workers, silenced and inhibited ones too."""
+    async def open_alerts(self, group: str) -> list[PostableAlert]:
+        """The alerts of all the group's workers, including silenced and inhibited ones."""
         matchers = [f"consumer_group={_quoted(group)}", 'partition=~"[0-9]{1,9}"']
         try:
             listed = _LIST.validate_json(await self._call("GET", params={"filter": matchers}))
-            return [self._notice(found) for found in listed if found.labels.keys() >= _NEEDED]
+            return [
+                self._postable(found) for found in listed if found.labels.keys() >= _REQUIRED_LABELS
+            ]
         except ValueError:
             raise CallFailed("does not answer as an Alertmanager does") from None
 
-    async def send(self, notices: Iterable[Notice]) -> None:
+    async def send(self, postables: Iterable[PostableAlert]) -> None:
         alerts = [
             {
-                "labels": dict(notice.alert.labels),
-                "annotations": _annotations(notice),
-                "generatorURL": notice.alert.link,
-                "startsAt": self._theirs(notice.starts_s),
-                "endsAt": self._theirs(notice.ends_s),
+                "labels": dict(postable.alert.labels),
+                "annotations": _annotations(postable),
+                "generatorURL": postable.alert.generator_url,
+                "startsAt": self._their_time(postable.starts_s),
+                "endsAt": self._their_time(postable.ends_s),
             }
-            for notice in notices
+            for postable in postables
         ]
         await self._call("POST", content=json.dumps(alerts))
 
-    def _notice(self, found: _Listed) -> Notice:
-        """It undoes `_annotations`. An earlier release's alerts have none of those additions."""
+    def _postable(self, found: _GettableAlert) -> PostableAlert:
+        """The reverse of `_annotations`. An earlier release's alerts have none of its additions."""
         annotations = found.annotations
         summary = annotations.get("summary", "")
         if summary:
-            annotations["summary"] = summary.removeprefix(_LOST).removeprefix(_OVER)
+            annotations["summary"] = summary.removeprefix(_LOST_PREFIX).removeprefix(_ENDED_PREFIX)
         onset = None
         with suppress(ValueError):
             from_s, until_s = map(int, annotations.pop("onset", "").split("/"))
             onset = from_s, until_s
         topic_id, _, lineage_root = annotations.pop("state", "").partition("/")
         sent_again = bool(annotations.pop("sent_again", ""))
-        alert = Alert(
+        alert = ActiveAlert(
             PartitionId(found.labels["topic"], int(found.labels["partition"])),
             tuple(sorted(found.labels.items())),
             annotations,
@@ -129,16 +133,16 @@ class Alertmanager:
             onset=onset,
             topic_id=topic_id,
             lineage_root=lineage_root,
-            lost=summary.startswith(_LOST),
+            lost=summary.startswith(_LOST_PREFIX),
             sent_again=sent_again,
-            raised_s=self._ours(found.startsAt),
+            raised_s=self._our_time_s(found.startsAt),
         )
-        return Notice(alert, alert.raised_s, self._ours(found.endsAt))
+        return PostableAlert(alert, alert.raised_s, self._our_time_s(found.endsAt))
 
-    def _ours(self, moment: datetime) -> float:
+    def _our_time_s(self, moment: datetime) -> float:
         return moment.timestamp() - self._ahead_s
 
-    def _theirs(self, moment_s: float) -> str:
+    def _their_time(self, moment_s: float) -> str:
         moment = datetime.fromtimestamp(moment_s + self._ahead_s, UTC)
         return moment.isoformat(timespec="milliseconds")
 
@@ -161,12 +165,13 @@ class Alertmanager:
 
     async def _body(self, response: httpx.Response) -> bytearray:
         with suppress(ValueError):
-            # It is rounded down to a second, so a time made from it is never in its future.
+            # The Date header is rounded down to a second, so a time that is converted by it is
+            # never in Alertmanager's future.
             dated = parsedate_to_datetime(response.headers.get("date", ""))
             self._ahead_s = dated.replace(tzinfo=dated.tzinfo or UTC).timestamp() - self._now_s()
         if not response.is_success:
-            signed_out = response.status_code in (httpx.codes.UNAUTHORIZED, httpx.codes.FORBIDDEN)
-            hint = "; check alertmanager_auth or alertmanager_token" if signed_out else ""
+            unauthorised = response.status_code in (httpx.codes.UNAUTHORIZED, httpx.codes.FORBIDDEN)
+            hint = "; check alertmanager_auth or alertmanager_token" if unauthorised else ""
             raise CallFailed(f"answered with status {response.status_code}{hint}")
         body = bytearray()
         async for chunk in response.aiter_raw():
@@ -176,12 +181,12 @@ class Alertmanager:
         return body
 
 
-def _annotations(notice: Notice) -> dict[str, str]:
-    """Alertmanager is the one place that all workers can read, so it also carries their notes."""
-    alert = notice.alert
+def _annotations(postable: PostableAlert) -> dict[str, str]:
+    """Add what the alert's next owner needs, since Alertmanager is all that workers share."""
+    alert = postable.alert
     annotations = dict(alert.annotations)
-    if (alert.lost or alert.ended) and not notice.resolves:
-        note = _OVER if alert.ended else _LOST
+    if (alert.lost or alert.ended) and not postable.resolves:
+        note = _ENDED_PREFIX if alert.ended else _LOST_PREFIX
         annotations["summary"] = note + annotations.get("summary", "")
     if alert.onset:
         annotations["onset"] = "/".join(map(str, alert.onset))

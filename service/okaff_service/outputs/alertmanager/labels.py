@@ -13,12 +13,13 @@ OWN_LABELS = (
     "partition",
     "consumer_group",
 )
+"""The worker sets these on every alert, so no part of an id may take their names."""
 _NAME = re.compile(r"(?!__)[a-zA-Z_][a-zA-Z0-9_]*")
 _PART = re.compile(r"(\{[^{}]*\}|\*)")
 
 
 class IdLabels:
-    """The first form that fits an id names its parts. Raises ValueError for a bad form."""
+    """The first form that fits an id names its parts. Raises ValueError for a malformed one."""
 
     def __init__(self, forms: Iterable[str]) -> None:
         self._patterns = [_compiled(form) for form in forms]
@@ -49,10 +50,10 @@ def _as_regex(template: str) -> str:
     """Each part ends where the text after it first appears, so no id can make the match slow."""
     start, *rest = _PART.split(template)
     regex = re.escape(start)
-    for place in range(0, len(rest), 2):
-        part, after = rest[place : place + 2]
+    for position in range(0, len(rest), 2):
+        part, after = rest[position : position + 2]
         name = "" if part == "*" else f"?P<{part[1:-1]}>"
-        end = r"\Z" if place + 2 == len(rest) else ""
+        end = r"\Z" if position + 2 == len(rest) else ""
         if not after and not end:
             raise ValueError(f"{template!r} needs some text, such as a slash, after {part}")
         regex += f"(?>({name}.*?){re.escape(after)}{end})"

@@ -1,73 +1,82 @@
 """When a partition's alerts begin and end. No I/O.
 
-1. An alert's labels never change, for Alertmanager would take it for another alert.
-2. A fault that gets worse has one more alert. All of a fault's alerts end together, when it does.
-3. Only the state that raised an alert can say that its fault is over. If that state is lost, the
-   alert fires until its sensor sends again (for a silence) or an operator ends it.
+1. An alert's labels never change, since Alertmanager would take it for another alert.
+2. So a condition that gets worse gains one more alert. All its alerts end together, when it does.
+3. Only the state that raised an alert can say that its condition is over. If that state is lost,
+   the alert fires until an operator ends it or, for a silence, until its sensor sends again.
 """
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, Self, get_args
 
 from okaff_core.results import Severity
 from okaff_service.records import PartitionId
 
-# An alert's identity, sorted by name. No value is empty: Alertmanager would drop that label.
 Labels = tuple[tuple[str, str], ...]
-# It stands for the root of a state whose latest part is lost. No lineage has this id.
+"""An alert's identity, sorted by name. No value is empty, since Alertmanager would drop it."""
 _SKIPPED = "skipped"
+"""The `lineage_root` of an alert that was raised in records that the present state never read.
+
+No lineage has this id, so the alert counts as one of a lost state.
+"""
 _RANKS = {severity: rank for rank, severity in enumerate(get_args(Severity))}
 
 
-class Fault(NamedTuple):
-    """What an alert is about, whatever its labels. A stream may have one of each sort."""
+class Condition(NamedTuple):
+    """What an alert is about, whatever its labels. A stream may have one of each type."""
 
     stream: str
-    sort: Literal["change", "silent stream", "silent channels"]
+    type: Literal["change", "silent stream", "silent channels"]
     episode: str = ""
 
 
 @dataclass(frozen=True)
-class Alert:
-    """Two are equal if Alertmanager would be told the same of both."""
+class ActiveAlert:
+    """An alert, from when it is raised until every receiver has had time to hear of its end.
+
+    Two are equal if Alertmanager would be sent the same for both.
+    """
 
     partition: PartitionId
     labels: Labels
     annotations: Mapping[str, str]
-    link: str
-    # The first and last second since 1970 in which its fault may have begun.
+    generator_url: str
+    # The first and last second since 1970 in which its condition may have begun.
     onset: tuple[int, int] | None = None
-    # The state that last showed its fault. An earlier release's alerts do not say.
+    # These identify the state that last showed its condition. They are empty if the alert was taken
+    # over from an earlier release.
     topic_id: str = ""
     lineage_root: str = ""
-    # That state is gone.
+    # That state is lost, so nothing can tell whether the condition still holds.
     lost: bool = False
     # Its sensor has been heard from since the state was lost, perhaps by another worker.
     sent_again: bool = False
 
     raised_s: float = field(default=0.0, compare=False)
-    # A state that has not read this far has yet to come to the fault.
+    # A state that has not read up to this offset has yet to see the condition begin.
     raised_offset: int = field(default=0, compare=False)
+    # The channels that were silent when it was raised. A further one raises a further alert.
     raised_channels: frozenset[str] = field(default=frozenset(), compare=False)
-    # False while it is only hearsay: another worker may have resolved it already.
+    # False if it was taken over and this worker's state has not shown it yet. Another worker may
+    # have resolved such an alert already.
     confirmed: bool = field(default=False, compare=False)
-    # None while its fault goes on. After that, for how long an Alertmanager must have held it
-    # before it is resolved: one that missed the fault then notifies as if it had not.
-    owed_s: float | None = field(default=None, compare=False)
+    # None while its condition holds. After that, an Alertmanager must have had it firing for so
+    # many seconds before it is resolved, so that one which was down meanwhile still notifies.
+    min_firing_s: float | None = field(default=None, compare=False)
 
     @cached_property
     def label(self) -> Mapping[str, str]:
         return dict(self.labels)
 
     @cached_property
-    def fault(self) -> Fault:
+    def condition(self) -> Condition:
         stream = self.label["stream"]
         if self.label["kind"] != "silent":
-            return Fault(stream, "change", self.annotations.get("episode", ""))
-        return Fault(stream, "silent channels" if self.channels else "silent stream")
+            return Condition(stream, "change", self.annotations.get("episode", ""))
+        return Condition(stream, "silent channels" if self.channels else "silent stream")
 
     @property
     def channels(self) -> frozenset[str]:
@@ -75,37 +84,37 @@ class Alert:
 
     @property
     def ended(self) -> bool:
-        return self.owed_s is not None
+        return self.min_firing_s is not None
 
-    def end(self, now_s: float, lasted_s: float = 0.0) -> "Alert":
-        """`lasted_s` is for a fault that was read faster than it happened."""
-        owed_s = max(now_s - self.raised_s, lasted_s) if self.confirmed else 0.0
-        return replace(self, owed_s=owed_s)
+    def end(self, now_s: float, lasted_s: float = 0.0) -> Self:
+        """`lasted_s` is how long the condition really held, even if a backlog was read faster."""
+        min_firing_s = max(now_s - self.raised_s, lasted_s) if self.confirmed else 0.0
+        return replace(self, min_firing_s=min_firing_s)
 
 
-class Recovery(NamedTuple):
-    """A change that has ended. In a backlog it may open and end between two looks."""
+class RecoveredChange(NamedTuple):
+    """A change that has ended. In a backlog it may open and end between two evaluations."""
 
-    alert: Alert
-    offset: int
+    alert: ActiveAlert
+    offset: int  # of the record that ended it
     lasted_s: float  # by its records' Kafka timestamps
 
 
 @dataclass(frozen=True)
-class Standing:
+class Evaluation:
     """What the committed state of one live partition shows."""
 
-    # One for each open episode, with no incident yet.
-    alerts: Mapping[Labels, Alert]
-    # The time up to which it has read its log, and so can tell who has been silent.
-    heard_until_s: float
-    # Silences that an outage of the broker might explain: too doubtful to raise, but not over.
-    doubted: Collection[Fault] = ()
+    # One for each open episode, still without the label `incident`.
+    alerts: Mapping[Labels, ActiveAlert]
+    # The time up to which the log has been read, and so up to which silence can be judged.
+    watermark_s: float
+    # Silences that an outage of the broker might explain. They raise no alert, but end none either.
+    unconfirmed_silences: Collection[Condition] = ()
     topic_id: str = ""
     lineage_root: str = ""
-    # The offset up to which it has read, and the latest recoveries below that.
+    # The offset up to which the log has been read, and the recent recoveries below it.
     offset: int = 0
-    recoveries: Sequence[Recovery] = ()
+    recoveries: Sequence[RecoveredChange] = ()
     # These four change only when the partition is restored. `restore_id` is never the same twice.
     restore_id: str = ""
     previous_owner: str | None = None
@@ -113,62 +122,68 @@ class Standing:
     gap_from_offset: int | None = None
 
 
-def review(
-    known: Iterable[Alert], standing: Standing, from_offset: int, now_s: float
-) -> tuple[list[Alert], list[Alert]]:
-    """The known alerts as they are now, and those to be raised, which still need an incident.
+def reconcile(
+    known: Iterable[ActiveAlert], evaluation: Evaluation, from_offset: int, now_s: float
+) -> tuple[list[ActiveAlert], list[ActiveAlert]]:
+    """Compare the known alerts with an evaluation. Return them as they now are, and the new ones.
 
-    An alert that has not changed is returned itself. Recoveries below `from_offset` are old news.
+    A known alert that has not changed is returned as the same object. The new ones still need an
+    incident. Recoveries below `from_offset` have been dealt with before.
     """
-    shown = {alert.fault: alert for alert in standing.alerts.values()}
-    recovered = {r.alert.fault: r for r in standing.recoveries if r.offset >= from_offset}
-    reviewed: list[Alert] = []
-    by_fault: dict[Fault, list[Alert]] = defaultdict(list)
+    active = {alert.condition: alert for alert in evaluation.alerts.values()}
+    recovered = {r.alert.condition: r for r in evaluation.recoveries if r.offset >= from_offset}
+    reconciled: list[ActiveAlert] = []
+    by_condition: dict[Condition, list[ActiveAlert]] = defaultdict(list)
     for alert in known:
         if alert.ended:
-            reviewed.append(alert)
+            reconciled.append(alert)
             continue
-        by_fault[alert.fault].append(alert)
-        if latest := shown.get(alert.fault):
-            reviewed.append(_updated(alert, latest))
-        elif recovery := recovered.get(alert.fault):
-            reviewed.append(alert.end(now_s, recovery.lasted_s))
+        by_condition[alert.condition].append(alert)
+        if latest := active.get(alert.condition):
+            reconciled.append(_updated(alert, latest))
+        elif recovery := recovered.get(alert.condition):
+            reconciled.append(alert.end(now_s, recovery.lasted_s))
         else:
-            reviewed.append(_not_shown(alert, standing, shown, now_s))
+            reconciled.append(_without_condition(alert, evaluation, active, now_s))
 
-    def raised(alert: Alert) -> Alert:
+    def raised(alert: ActiveAlert) -> ActiveAlert:
         onset = alert.onset
-        if onset and alert.fault in by_fault:
-            # What is new is the worsening, which begins now.
+        if onset and alert.condition in by_condition:
+            # This alert is about the worsening, so its onset is now and not the episode's.
             onset = int(now_s), int(now_s) + onset[1] - onset[0]
         return replace(
             alert,
             onset=onset,
             raised_s=now_s,
-            raised_offset=standing.offset,
+            raised_offset=evaluation.offset,
             raised_channels=alert.channels,
             confirmed=True,
         )
 
-    news = [raised(a) for fault, a in shown.items() if _is_news(a, by_fault.get(fault, ()))]
-    news += [
-        raised(recovery.alert).end(now_s, recovery.lasted_s)
-        for fault, recovery in recovered.items()
-        if _is_news(recovery.alert, by_fault.get(fault, ()))
+    new_alerts = [
+        raised(a)
+        for condition, a in active.items()
+        if _needs_new_alert(a, by_condition.get(condition, ()))
     ]
-    return reviewed, news
+    new_alerts += [
+        raised(recovery.alert).end(now_s, recovery.lasted_s)
+        for condition, recovery in recovered.items()
+        if _needs_new_alert(recovery.alert, by_condition.get(condition, ()))
+    ]
+    return reconciled, new_alerts
 
 
-def over_gap(alert: Alert, gap_from_offset: int) -> Alert:
-    """A state that goes on from an older checkpoint may never have seen the fault begin."""
+def after_gap(alert: ActiveAlert, gap_from_offset: int) -> ActiveAlert:
+    """Adjust an alert to a state that skipped records, in which its condition may have begun."""
     root = _SKIPPED if alert.raised_offset > gap_from_offset else alert.lineage_root
-    # Offsets go back when a log loses its end.
+    # The offset is forgotten, since offsets go back when a log is truncated.
     return replace(alert, lineage_root=root, raised_offset=0)
 
 
-def _updated(alert: Alert, latest: Alert) -> Alert:
-    said = alert.annotations, alert.link, alert.lineage_root
-    is_same = said == (latest.annotations, latest.link, latest.lineage_root)
+def _updated(alert: ActiveAlert, latest: ActiveAlert) -> ActiveAlert:
+    """The alert with the latest annotations, and its own labels."""
+    content = alert.annotations, alert.generator_url, alert.lineage_root
+    is_same = content == (latest.annotations, latest.generator_url, latest.lineage_root)
     if is_same and alert.confirmed and not alert.lost:
         return alert
     return replace(
@@ -182,28 +197,36 @@ def _updated(alert: Alert, latest: Alert) -> Alert:
     )
 
 
-def _not_shown(alert: Alert, standing: Standing, shown: Collection[Fault], now_s: float) -> Alert:
-    if alert.lineage_root not in ("", standing.lineage_root):
+def _without_condition(
+    alert: ActiveAlert, evaluation: Evaluation, active: Collection[Condition], now_s: float
+) -> ActiveAlert:
+    """End an alert whose condition is absent, unless the state cannot know that it is over."""
+    if alert.lineage_root not in ("", evaluation.lineage_root):
         if alert.sent_again:
             return alert.end(now_s)
         return (
             alert if alert.lost and alert.confirmed else replace(alert, lost=True, confirmed=True)
         )
-    if standing.offset < alert.raised_offset:
+    if evaluation.offset < alert.raised_offset:
         return alert
-    if alert.fault.sort != "change":
+    if alert.condition.type != "change":
         # While a whole stream is silent, its silent channels are not listed, but are not back.
-        whole = Fault(alert.fault.stream, "silent stream")
-        if standing.heard_until_s < alert.raised_s or whole in shown or whole in standing.doubted:
+        whole = Condition(alert.condition.stream, "silent stream")
+        if (
+            evaluation.watermark_s < alert.raised_s
+            or whole in active
+            or whole in evaluation.unconfirmed_silences
+        ):
             return alert
     return alert.end(now_s)
 
 
-def _is_news(latest: Alert, earlier: Sequence[Alert]) -> bool:
+def _needs_new_alert(latest: ActiveAlert, earlier: Sequence[ActiveAlert]) -> bool:
+    """Whether the condition is new, or is worse than any of its `earlier` alerts says."""
     if not earlier:
         return True
-    if latest.fault.sort == "silent channels":
-        told = (alert.raised_channels or alert.channels for alert in earlier)
-        return bool(latest.channels.difference(*told))
+    if latest.condition.type == "silent channels":
+        alerted = (alert.raised_channels or alert.channels for alert in earlier)
+        return bool(latest.channels.difference(*alerted))
     rank = _RANKS[latest.label["severity"]]
     return all(rank > _RANKS.get(alert.label["severity"], 0) for alert in earlier)

@@ -12,7 +12,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future
 
-from okaff_service.outputs.alertmanager.ledger import Notice
+from okaff_service.outputs.alertmanager.resend import PostableAlert
 from okaff_service.outputs.alertmanager.store import AlertStore
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.ports import Topic
@@ -36,7 +36,9 @@ class RemovedPartitions:
         self._missed: dict[PartitionId, tuple[float, float]] = {}
         self.found: set[PartitionId] = set()
 
-    def check(self, topic_ids: Mapping[str, str], listed: Iterable[Notice], now_s: float) -> None:
+    def check(
+        self, topic_ids: Mapping[str, str], listed: Iterable[PostableAlert], now_s: float
+    ) -> None:
         """`topic_ids` is by name, for the topics whose partition 0 is live here."""
         topics = {
             name: topic

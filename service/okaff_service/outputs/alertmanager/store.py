@@ -22,7 +22,7 @@ from typing import Any, TypeVar
 
 from pydantic import TypeAdapter
 
-from okaff_service.outputs.alertmanager.lifecycle import Alert
+from okaff_service.outputs.alertmanager.lifecycle import ActiveAlert
 from okaff_service.records import PartitionId
 from okaff_service.runtime.checkpoints.store import group_folder
 
@@ -30,8 +30,8 @@ logger = logging.getLogger(__name__)
 
 # A disk that hangs delays alerts by this many seconds, once.
 _DISK_WITHIN_S = 5.0
-# Pods come and go, so a worker's mark is removed a year after it last started.
-_MARK_KEPT_S = 366 * 86_400
+_REGISTRATION_KEPT_S = 366 * 86_400
+"""Pods come and go, so a worker's file in `workers/` is removed a year after it last started."""
 _Result = TypeVar("_Result")
 
 
@@ -42,7 +42,7 @@ class SavedAlerts:
     # The state that the alerts were last compared with, and the offset that it had reached.
     lineage_root: str
     offset: int
-    alerts: Sequence[Alert]
+    alerts: Sequence[ActiveAlert]
 
 
 _SAVED = TypeAdapter(SavedAlerts)
@@ -56,22 +56,23 @@ class AlertStore:
         self._latest_call: Future[Any] | None = None
         self._failing: set[str] = set()
 
-    def sign_in(self, owner: str) -> None:
+    def register(self, owner: str) -> None:
         """Leave an empty file to show that the worker at this address uses this folder."""
-        path = self._mark_of(owner)
+        path = self._registration_of(owner)
 
         def write() -> None:
             path.parent.mkdir(parents=True, exist_ok=True)
             path.touch()
-            for mark in path.parent.iterdir():
+            for registration in path.parent.iterdir():
                 with suppress(FileNotFoundError):
-                    if time.time() - mark.stat().st_mtime > _MARK_KEPT_S:
-                        mark.unlink()
+                    if time.time() - registration.stat().st_mtime > _REGISTRATION_KEPT_S:
+                        registration.unlink()
 
         self._attempt("write", write)
 
     def is_shared_with(self, owner: str) -> bool:
-        return bool(self._attempt("read", self._mark_of(owner).exists))
+        """Whether the worker at this address keeps its alerts in this folder too."""
+        return bool(self._attempt("read", self._registration_of(owner).exists))
 
     def load(self, partition: PartitionId) -> SavedAlerts | None:
         path = self._path(partition)
@@ -89,7 +90,7 @@ class AlertStore:
 
     def save(self, partition: PartitionId, saved: SavedAlerts) -> bool:
         """Returns whether the file is on disk. A crash leaves the old one or the new."""
-        path, names = self._path(partition), [field.name for field in fields(Alert)]
+        path, names = self._path(partition), [field.name for field in fields(ActiveAlert)]
         alerts = [{name: getattr(alert, name) for name in names} for alert in saved.alerts]
         text = json.dumps(vars(saved) | {"alerts": alerts}, default=sorted)
 
@@ -124,7 +125,7 @@ class AlertStore:
     def _path(self, partition: PartitionId) -> Path:
         return self._folder / f"{partition.topic}-{partition.number}.json"
 
-    def _mark_of(self, owner: str) -> Path:
+    def _registration_of(self, owner: str) -> Path:
         return self._folder / "workers" / sha256(owner.encode()).hexdigest()[:16]
 
     def _attempt(self, action: str, call: Callable[[], _Result]) -> _Result | None:

@@ -1,4 +1,4 @@
-"""What a worker's state shows, in terms of alerts."""
+"""Read from the state of a worker's partitions which alerts should be firing."""
 
 import secrets
 from collections import defaultdict
@@ -11,9 +11,15 @@ import numpy as np
 
 from okaff_service.events import AlarmEvent
 from okaff_service.ingest.times import to_datetime
-from okaff_service.outputs.alertmanager.incidents import Place
+from okaff_service.outputs.alertmanager.incidents import GroupLabels
 from okaff_service.outputs.alertmanager.labels import IdLabels
-from okaff_service.outputs.alertmanager.lifecycle import Alert, Fault, Labels, Recovery, Standing
+from okaff_service.outputs.alertmanager.lifecycle import (
+    ActiveAlert,
+    Condition,
+    Evaluation,
+    Labels,
+    RecoveredChange,
+)
 from okaff_service.outputs.alertmanager.settings import AlertingSettings
 from okaff_service.outputs.page.address import stream_address
 from okaff_service.pipeline.silence.intervals import OVERDUE_FACTOR
@@ -21,23 +27,23 @@ from okaff_service.pipeline.view import OpenEpisode, RecentAlarm, StreamsView, W
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.view import PartitionView, WatchedWorker, live_partitions
 
-# A worker that has stood still for so long may have lost its partitions without knowing it.
-_IN_DOUBT_AFTER_S = 10.0
+_STALLED_AFTER_S = 10.0
+"""A worker that has not polled for so long may have lost its partitions without knowing it."""
 
 
 @dataclass
 class _Cache:
-    """What was made of a partition at the last look, most of which still holds at the next."""
+    """The results of a partition's last evaluation, most of which still hold at the next."""
 
     partition: PartitionView
     restore_id: str = field(default_factory=lambda: secrets.token_hex(8))
-    alerts: dict[OpenEpisode, Alert] = field(default_factory=dict)
+    alerts: dict[OpenEpisode, ActiveAlert] = field(default_factory=dict)
     alarms: dict[RecentAlarm, AlarmEvent] = field(default_factory=dict)
-    recoveries: list[Recovery] = field(default_factory=list)
+    recoveries: list[RecoveredChange] = field(default_factory=list)
 
 
-class OpenAlerts:
-    """Any thread may look, one at a time."""
+class StateEvaluator:
+    """Any thread may call it, but only one at a time."""
 
     def __init__(
         self, worker: WatchedWorker, settings: AlertingSettings, group: str, own_url: str
@@ -47,38 +53,41 @@ class OpenAlerts:
         self._id_labels = IdLabels(settings.id_labels)
         self._page_url = settings.page_url or own_url
         # Changes that are noticed within so many seconds of each other count as beginning together.
-        self._together_s = 2 * settings.alertmanager_group_wait_s
+        self._onset_span_s = 2 * settings.alertmanager_group_wait_s
         self._caches: dict[PartitionId, _Cache] = {}
 
-    def look(self) -> dict[PartitionId, Standing]:
-        if self._worker.since_last_step_s() > _IN_DOUBT_AFTER_S:
+    def evaluate(self) -> dict[PartitionId, Evaluation]:
+        """A partition that is left out keeps its alerts as they are, for its next owner."""
+        if self._worker.since_last_step_s() > _STALLED_AFTER_S:
             return {}
         before, self._caches = self._caches, {}
         for partition in live_partitions(self._worker):
             cache = before.get(partition.id)
             is_same = cache is not None and cache.partition == partition
             self._caches[partition.id] = cache if cache and is_same else _Cache(partition)
-        return {key: self._standing(cache) for key, cache in self._caches.items()}
+        return {key: self._evaluation(cache) for key, cache in self._caches.items()}
 
-    def heard_since(self, place: Place, time_s: float) -> bool:
-        """Whether any of this worker's streams of that site and gateway has sent since then."""
-        name = {"alertname": place.alertname}
+    def heard_since(self, group: GroupLabels, time_s: float) -> bool:
+        """Whether any of this worker's streams in that alert group has sent since then."""
+        name = {"alertname": group.alertname}
         for partition in live_partitions(self._worker):
             ids = partition.stream_ids()
-            there = [s for s in ids if Place.of(self._id_labels.of(s) | name) == place]
+            there = [s for s in ids if GroupLabels.of(self._id_labels.of(s) | name) == group]
             with partition.streams() as streams:
                 known = [stream for stream in there if streams.knows(stream)]
                 if known and streams.heard_ms(known, partition.watermark()).max() > time_s * 1e3:
                     return True
         return False
 
-    def sent_again(self, silences: Sequence[Alert]) -> set[Labels]:
-        """Those whose sensors are back, on any of this worker's partitions of their topic."""
+    def sent_again(self, silences: Sequence[ActiveAlert]) -> set[Labels]:
+        """The labels of the silences whose sensors are back, on any partition of their topic."""
         back = set()
         for partition in live_partitions(self._worker):
             topic = partition.id.topic
             here = [
-                a for a in silences if a.partition.topic == topic and a.fault.stream in partition
+                a
+                for a in silences
+                if a.partition.topic == topic and a.condition.stream in partition
             ]
             if here:
                 with partition.streams() as streams:
@@ -86,9 +95,9 @@ class OpenAlerts:
                     back |= {alert.labels for alert in here if _is_back(streams, watermark, alert)}
         return back
 
-    def _standing(self, cache: _Cache) -> Standing:
+    def _evaluation(self, cache: _Cache) -> Evaluation:
         partition = cache.partition
-        # Before the episodes, so that they are judged up to this time at least.
+        # The watermark is read first, so that the episodes are judged up to its time at least.
         watermark = partition.watermark()
         overdue = []
         if watermark.outages:
@@ -105,13 +114,14 @@ class OpenAlerts:
         }
         if kept != list(cache.alarms):
             self._find_recoveries(cache, kept)
-        # The list of episodes follows a commit by a moment, and a recovery has to wait for it.
-        listed = {alert.fault for alert in cache.alerts.values()}
-        offset = min([offset, *(r.offset for r in cache.recoveries if r.alert.fault in listed)])
-        return Standing(
+        # The list of episodes lags a commit by a moment. A recovery is held back while its episode
+        # is still listed, or the alert would end and then be raised again.
+        listed = {alert.condition for alert in cache.alerts.values()}
+        offset = min([offset, *(r.offset for r in cache.recoveries if r.alert.condition in listed)])
+        return Evaluation(
             {alert.labels: alert for alert in cache.alerts.values()},
             watermark.now_ms / 1e3,
-            {Fault(episode.stream, "silent stream") for episode in overdue},
+            {Condition(episode.stream, "silent stream") for episode in overdue},
             topic_id=partition.topic_id,
             lineage_root=partition.lineage_root,
             offset=offset,
@@ -123,6 +133,7 @@ class OpenAlerts:
         )
 
     def _find_recoveries(self, cache: _Cache, kept: list[RecentAlarm]) -> None:
+        """Rebuild, from the recent alarms, the alert that each ended change had at its worst."""
         cache.alarms = {
             k: cache.alarms.get(k) or AlarmEvent.model_validate_json(k.text) for k in kept
         }
@@ -146,13 +157,16 @@ class OpenAlerts:
             )
             lasted_s = (ended_ms - opened_ms) / 1e3 if opened_ms and ended_ms else 0.0
             alert = self._alert(cache.partition, episode, onset=None)
-            cache.recoveries.append(Recovery(alert, last.source.offset, lasted_s))
+            cache.recoveries.append(RecoveredChange(alert, last.source.offset, lasted_s))
 
     def _onset(self, episode: OpenEpisode, streams: StreamsView) -> tuple[int, int] | None:
-        """A silence began between the stream's last reading and when the next was due."""
+        """The seconds in which the condition may have begun.
+
+        A stream fell silent some time between its last reading and when the next was due.
+        """
         if episode.since_ms is None:
             return None
-        since_s, span_s = episode.since_ms / 1e3, float(self._together_s)
+        since_s, span_s = episode.since_ms / 1e3, float(self._onset_span_s)
         if episode.kind == "silent" and not episode.channels and episode.stream in streams:
             limit_s = streams.timeout_ms(episode.stream) / 1e3
             span_s = limit_s / OVERDUE_FACTOR if 0 < limit_s < inf else 0.0
@@ -160,7 +174,7 @@ class OpenAlerts:
 
     def _alert(
         self, partition: PartitionView, episode: OpenEpisode, onset: tuple[int, int] | None
-    ) -> Alert:
+    ) -> ActiveAlert:
         labels = self._id_labels.of(episode.stream) | {
             "alertname": "SensorSilent" if episode.kind == "silent" else "SensorChanged",
             "stream": episode.stream,
@@ -177,7 +191,7 @@ class OpenAlerts:
             "since": "" if since_ms is None else to_datetime(since_ms).isoformat("T", "seconds"),
             "channels": ", ".join(episode.channels),
         }
-        return Alert(
+        return ActiveAlert(
             partition.id,
             tuple(sorted((name, text) for name, text in labels.items() if text)),
             {name: text for name, text in annotations.items() if text},
@@ -188,12 +202,12 @@ class OpenAlerts:
         )
 
 
-def _is_back(streams: StreamsView, watermark: Watermark, silence: Alert) -> bool:
-    """A new state may read the records from before the silence again, and those do not count."""
-    stream = silence.fault.stream
+def _is_back(streams: StreamsView, watermark: Watermark, silence: ActiveAlert) -> bool:
+    """A new state may read the records from before the silence again. Those do not count."""
+    stream = silence.condition.stream
     if stream not in streams:
         return False
-    # A record that is too new to have been dated came after the watermark.
+    # The latest records may have no arrival time yet. They came after the watermark.
     heard_s = min(float(streams.heard_ms([stream], watermark)[0]), watermark.now_ms) / 1e3
     if not silence.channels:
         try:
