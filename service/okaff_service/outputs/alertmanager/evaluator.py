@@ -2,7 +2,7 @@
 
 import secrets
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from math import ceil, inf
@@ -46,8 +46,15 @@ class StateEvaluator:
     """Any thread may call it, but only one at a time."""
 
     def __init__(
-        self, worker: WatchedWorker, settings: AlertingSettings, group: str, own_url: str
+        self,
+        worker: WatchedWorker,
+        settings: AlertingSettings,
+        group: str,
+        own_url: str,
+        former_id: Callable[[StreamsView, str], str | None] = lambda streams, stream: None,
     ) -> None:
+        """`former_id` gives the id that a stream had before an upgrade renamed it, if one did."""
+        self._former_id = former_id
         self._worker = worker
         self._group = group
         self._id_labels = IdLabels(settings.id_labels)
@@ -107,6 +114,7 @@ class StateEvaluator:
         offset = partition.committed_offset
         with partition.streams() as streams:
             kept = streams.recent_alarms()
+            renamed = self._renamed(streams, [*episodes, *overdue])
             onsets = {e: self._onset(e, streams) for e in episodes if e not in cache.alerts}
         cache.alerts = {
             episode: cache.alerts.get(episode) or self._alert(partition, episode, onsets[episode])
@@ -126,11 +134,19 @@ class StateEvaluator:
             lineage_root=partition.lineage_root,
             offset=offset,
             recoveries=[recovery for recovery in cache.recoveries if recovery.offset < offset],
+            renamed=renamed,
             restore_id=cache.restore_id,
             previous_owner=partition.previous_owner,
             news_from_offset=partition.news_from_offset,
             gap_from_offset=partition.gap_from_offset,
         )
+
+    def _renamed(self, streams: StreamsView, episodes: list[OpenEpisode]) -> dict[str, list[str]]:
+        renamed = defaultdict(list)
+        for stream in sorted({episode.stream for episode in episodes if episode.kind == "silent"}):
+            if (former_id := self._former_id(streams, stream)) is not None:
+                renamed[former_id].append(stream)
+        return dict(renamed)
 
     def _find_recoveries(self, cache: _Cache, kept: list[RecentAlarm]) -> None:
         """Rebuild, from the recent alarms, the alert that each ended change had at its worst."""

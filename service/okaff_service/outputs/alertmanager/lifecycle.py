@@ -4,6 +4,7 @@
 2. So a condition that gets worse gains one more alert. All its alerts end together, when it does.
 3. Only the state that raised an alert can say that its condition is over. If that state is lost,
    the alert fires until an operator ends it or, for a silence, until its sensor sends again.
+4. A stream that an upgrade renames keeps its alerts, with the former id in their labels.
 """
 
 from collections import defaultdict
@@ -115,6 +116,8 @@ class Evaluation:
     # The offset up to which the log has been read, and the recent recoveries below it.
     offset: int = 0
     recoveries: Sequence[RecoveredChange] = ()
+    # By former id, the present ids of the silent streams that an upgrade has renamed.
+    renamed: Mapping[str, Sequence[str]] = field(default_factory=dict)
     # These four change only when the partition is restored. `restore_id` is never the same twice.
     restore_id: str = ""
     previous_owner: str | None = None
@@ -132,19 +135,32 @@ def reconcile(
     """
     active = {alert.condition: alert for alert in evaluation.alerts.values()}
     recovered = {r.alert.condition: r for r in evaluation.recoveries if r.offset >= from_offset}
+    by_episode = {c.episode: c for c in (*recovered, *active) if c.episode}
+
+    def present_conditions(alert: ActiveAlert) -> list[Condition]:
+        """The alert's condition, under the ids that its stream has now."""
+        own = alert.condition
+        if own in active:  # a new stream may have taken the former id of another
+            return [own]
+        if own.type == "change":
+            return [by_episode.get(own.episode, own)]
+        return [own._replace(stream=s) for s in evaluation.renamed.get(own.stream, ())] + [own]
+
     reconciled: list[ActiveAlert] = []
     by_condition: dict[Condition, list[ActiveAlert]] = defaultdict(list)
     for alert in known:
         if alert.ended:
             reconciled.append(alert)
             continue
-        by_condition[alert.condition].append(alert)
-        if latest := active.get(alert.condition):
+        conditions = present_conditions(alert)
+        for condition in conditions:
+            by_condition[condition].append(alert)
+        if latest := next(filter(None, map(active.get, conditions)), None):
             reconciled.append(_updated(alert, latest))
-        elif recovery := recovered.get(alert.condition):
+        elif recovery := recovered.get(conditions[0]):
             reconciled.append(alert.end(now_s, recovery.lasted_s))
         else:
-            reconciled.append(_without_condition(alert, evaluation, active, now_s))
+            reconciled.append(_without_condition(alert, conditions, evaluation, active, now_s))
 
     def raised(alert: ActiveAlert) -> ActiveAlert:
         onset = alert.onset
@@ -198,7 +214,11 @@ def _updated(alert: ActiveAlert, latest: ActiveAlert) -> ActiveAlert:
 
 
 def _without_condition(
-    alert: ActiveAlert, evaluation: Evaluation, active: Collection[Condition], now_s: float
+    alert: ActiveAlert,
+    conditions: Iterable[Condition],
+    evaluation: Evaluation,
+    active: Collection[Condition],
+    now_s: float,
 ) -> ActiveAlert:
     """End an alert whose condition is absent, unless the state cannot know that it is over."""
     if alert.lineage_root not in ("", evaluation.lineage_root):
@@ -211,12 +231,9 @@ def _without_condition(
         return alert
     if alert.condition.type != "change":
         # While a whole stream is silent, its silent channels are not listed, but are not back.
-        whole = Condition(alert.condition.stream, "silent stream")
-        if (
-            evaluation.watermark_s < alert.raised_s
-            or whole in active
-            or whole in evaluation.unconfirmed_silences
-        ):
+        whole = (Condition(condition.stream, "silent stream") for condition in conditions)
+        is_silent = any(c in active or c in evaluation.unconfirmed_silences for c in whole)
+        if is_silent or evaluation.watermark_s < alert.raised_s:
             return alert
     return alert.end(now_s)
 
