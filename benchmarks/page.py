@@ -13,7 +13,7 @@ from playwright.sync_api import Page
 
 from benchmarks.rig.onlookers import browser_tab
 from benchmarks.rig.processes import Child
-from okaff_service.outputs.page.tracker import Tracker
+from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.pipeline import PartitionProcessor, PipelineConfig
 from okaff_service.records import Origin
 from okaff_service.runtime.checkpoints.format import Lineage
@@ -67,7 +67,7 @@ def time_history(streams: int, *, storm: bool = False) -> None:
     processors = (PartitionProcessor(Origin("t", "t", 0), PipelineConfig()) for _ in range(2))
     plain, heard = (OwnedPartition(p, Lineage("l", 0, 1), 0, 0, True) for p in processors)
     heard.replaying = False
-    Tracker(100, time.monotonic).follow([PartitionView(heard)])
+    HistoryStore(100, time.monotonic).follow([PartitionView(heard)])
     random, ratios = np.random.default_rng(0), []
     step_at = STORM_AT * streams if storm else inf
     for start in range(0, (STORM_AT + 20) * streams if storm else 60 * (streams + BATCH), BATCH):

@@ -12,7 +12,7 @@ from benchmarks.rig.kafka import YOUNG_READINGS, Feed
 from benchmarks.rig.load import Readings, Sensors
 from benchmarks.rig.workers import Served
 from benchmarks.tables import print_table
-from okaff_service.outputs.page.track import LENGTH as HISTORY_READINGS
+from okaff_service.outputs.page.stream_buffer import LENGTH as HISTORY_READINGS
 
 # A longer backlog would fill the consumer's buffers, whose size has nothing to do with the fleet's.
 BURST_READINGS = 20_000

@@ -21,13 +21,16 @@ from okaff_service.ingest import Cause
 from okaff_service.setting_types import Filter
 
 _SECONDS = (0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0)
+"""Histogram buckets for the worker's own steps, from a small batch to a time-out of Kafka's."""
 _LATENCY_SECONDS = (0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0, 300.0, 3600.0)
+"""Histogram buckets for an alarm's delay, which in a backlog can reach an hour."""
 MOVES = ("assigned", "revoked", "lost")
 FORGETTING_BOUNDS = (0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995, 1.0)
+"""Buckets of the forgetting factor. They are finest near 1, where calm streams are."""
 
 
 class Metrics:
-    """One worker's metrics. A replayed record counts only as that."""
+    """One worker's metrics. A replayed record is counted only in `replayed`."""
 
     def __init__(self) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
@@ -112,7 +115,7 @@ class Metrics:
             registry=self.registry,
         )
 
-        # Set at each scrape.
+        # The route /metrics sets these two at each scrape.
         self.streams = Gauge(
             "okaff_streams", "Streams on this worker.", ["status"], registry=self.registry
         )
@@ -136,9 +139,10 @@ class Metrics:
 
 
 class Scraped:
-    """The series of one scrape, which `scrape.collector` fills from the worker's state.
+    """The series of one scrape, which `WorkerCollector` fills from the worker's state.
 
-    The label `topic` comes last, and a series that is given no value for it does not have it.
+    The label `topic` comes last, so that a worker with one topic can leave it out by giving no
+    value.
     """
 
     def __init__(self) -> None:

@@ -22,7 +22,7 @@ from okaff_service.outputs.api.remote.fan_out import FanOut
 from okaff_service.outputs.api.server import HttpServer
 from okaff_service.outputs.metrics.collector import WorkerCollector
 from okaff_service.outputs.metrics.input_partitions import InputPartitions
-from okaff_service.outputs.page.tracker import Tracker
+from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.runtime.checkpoints.store import FolderStore
 from okaff_service.runtime.delivery.directory import Directory
 from okaff_service.runtime.delivery.view import live_partitions
@@ -42,12 +42,12 @@ class _ServedWorker(Worker):
 
     def __init__(self, ports: Ports, settings: Settings, owner: str, metrics: Metrics) -> None:
         super().__init__(ports, settings, settings.pipeline_configs(), owner, metrics)
-        self.tracker = Tracker(settings.history_streams, ports.clock)
+        self.history_store = HistoryStore(settings.history_streams, ports.clock)
         self._trimmer = Trimmer(ports.clock)
 
     def step(self) -> None:
         super().step()
-        self.tracker.follow(live_partitions(self))
+        self.history_store.follow(live_partitions(self))
         self._trimmer.trim_if_due()
 
 
@@ -90,7 +90,7 @@ def running_worker(
             owner,
             time.time,
         )
-        view = WorkerView(worker, settings.group_id, time.time, worker.tracker, alerts)
+        view = WorkerView(worker, settings.group_id, time.time, worker.history_store, alerts)
         fan_out = FanOut(directory, PeerClient(settings))
         own_names = [settings.http_host, host_of(owner), host_of(settings.page_url or "")]
         token, names = settings.http_token, own_names if settings.local_only else None

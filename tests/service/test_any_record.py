@@ -14,7 +14,7 @@ from okaff_service.events import RejectEvent
 from okaff_service.inspection.inspection import Inspection
 from okaff_service.outputs.alertmanager.evaluator import StateEvaluator
 from okaff_service.outputs.alertmanager.settings import AlertingSettings
-from okaff_service.outputs.page.tracker import Tracker
+from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.pipeline import PartitionProcessor, restore_processor, take_snapshot
 from okaff_service.runtime.checkpoints.format import Checkpoint, Lineage, decode, encode
 from okaff_service.runtime.delivery.view import live_partitions
@@ -116,9 +116,9 @@ def test_events_and_checkpoints_can_be_written_and_read_back(seed, capsys):
 @pytest.mark.parametrize("seed", range(15))
 def test_a_worker_goes_on_and_its_answers_metrics_and_alerts_are_sound(seed):
     world = World(config=config_from(**SETTINGS[seed % len(SETTINGS)]), batch_records=400)
-    tracker = Tracker(100, lambda: world.now_s)
+    history_store = HistoryStore(100, lambda: world.now_s)
     world.settle()
-    tracker.follow(live_partitions(world.worker))
+    history_store.follow(live_partitions(world.worker))
     world.partition.records += odd_records(seed)
     world.partition.high = len(world.partition.records)
     world.now_s += 200_000 * (seed % 2)
@@ -126,7 +126,7 @@ def test_a_worker_goes_on_and_its_answers_metrics_and_alerts_are_sound(seed):
     if seed % 3 == 0:
         world.start()
         world.settle()
-    client = client_of(world, now_s=world.wall_s(), tracker=tracker)
+    client = client_of(world, now_s=world.wall_s(), history_store=history_store)
     streams = [found["id"] for found in strictly(client.get("/streams").text)["streams"]]
     assert {"s0", "s1", "s2"} <= set(streams)
     asked = [(path, {}) for path in ("/episodes", "/alarms", "/streams?sort=score", "/streams/s0")]

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from okaff_core import Bank
-from okaff_service.outputs.page import lead_ups
-from okaff_service.outputs.page.tracker import Tracker
+from okaff_service.outputs.page import alarm_windows
+from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.pipeline import PipelineConfig, WatchSettings
 from okaff_service.runtime.delivery.view import live_partitions
 from tests.support.api import client_of
@@ -20,12 +20,12 @@ from tests.support.world import World
 class Watched:
     def __init__(self, capacity, **options):
         self.world = World(**options)
-        self.tracker = Tracker(capacity, lambda: self.world.now_s)
-        self.client = client_of(self.world, tracker=self.tracker)
+        self.history_store = HistoryStore(capacity, lambda: self.world.now_s)
+        self.client = client_of(self.world, history_store=self.history_store)
         self.world.settle()
 
     def send(self, messages):
-        self.tracker.follow(live_partitions(self.world.worker))
+        self.history_store.follow(live_partitions(self.world.worker))
         self.world.partition.append(messages)
         self.world.settle()
 
@@ -68,7 +68,7 @@ def test_it_changes_no_alarm_and_no_checkpoint():
         watched.view("line 0/pump")
         watched.send(messages[100:])
         assert watched.world.cluster.events == uninterrupted(as_records(messages), QUICK) != []
-        assert len(watched.tracker) == capacity
+        assert len(watched.history_store) == capacity
         watched.world.worker.stop()
         saved.append(list(watched.world.store.files.values()))
     assert saved[0] == saved[1] != []
@@ -80,7 +80,7 @@ def test_a_full_history_makes_room_for_the_viewed_and_the_alarmed():
     assert watched.length("line 3/pump") == 96  # what the detector itself holds
     watched.send(messages[4 * 200 :])
     alarmed = [event.stream for event in watched.world.cluster.events]
-    assert (alarmed, len(watched.tracker)) == ([f"line {n}/pump" for n in range(4)], 2)
+    assert (alarmed, len(watched.history_store)) == ([f"line {n}/pump" for n in range(4)], 2)
     assert watched.length("line 3/pump") == 96 + 360
     assert watched.length("line 2/pump") > 200
     assert watched.length("line 0/pump") == 96
@@ -178,7 +178,7 @@ def test_what_is_expected_is_the_normal_from_before_an_open_episode():
 
 
 def test_the_oldest_lead_ups_give_way(monkeypatch):
-    monkeypatch.setattr(lead_ups, "MOST_BYTES", 20_000)
+    monkeypatch.setattr(alarm_windows, "MAX_BYTES", 20_000)
     watched = Watched(1, config=QUICK)
     watched.send(plant_messages(streams=1, length=400, period=25))
     alarms = watched.world.cluster.events
@@ -208,12 +208,12 @@ def test_of_a_wide_stream_it_keeps_the_channel_that_changed():
 def test_a_partition_that_has_gone_takes_its_history_along():
     watched = Watched(5)
     watched.send([(b"s", b"1")])
-    assert len(watched.tracker) == 1
+    assert len(watched.history_store) == 1
     state = weakref.ref(watched.world.owned().processor.streams)
     watched.world.worker.stop()
-    watched.tracker.follow([])
+    watched.history_store.follow([])
     # With no help from the garbage collector, which a worker seldom runs.
-    assert (len(watched.tracker), state()) == (0, None)
+    assert (len(watched.history_store), state()) == (0, None)
 
 
 def test_a_banks_recent_readings_stop_at_one_with_no_value():

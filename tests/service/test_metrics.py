@@ -189,7 +189,7 @@ def test_series_are_capped(settings, count):
 
 
 def test_an_earlier_pattern_wins_a_place_wherever_its_stream_is(monkeypatch):
-    monkeypatch.setattr(selection, "IDS_A_SCRAPE", 4)
+    monkeypatch.setattr(selection, "IDS_PER_SCRAPE", 4)
     chooser = Selection(["boiler/*", "pump/*"], limit=3)
     ids = ["fan/1", *(f"pump/{number}" for number in range(8)), "boiler/1"]
     chooser.search(ids)

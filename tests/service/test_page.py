@@ -11,7 +11,7 @@ from playwright.sync_api import expect
 from okaff_core import Config
 from okaff_service.outputs.api.server import HttpServer
 from okaff_service.outputs.page.address import stream_address
-from okaff_service.outputs.page.tracker import Tracker
+from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.pipeline import PipelineConfig, WatchSettings
 from okaff_service.runtime.delivery.view import live_partitions
 from tests.support.api import app_of
@@ -75,11 +75,11 @@ def fall_silent(world, streams):
         world.partition.append([(s.encode(), b"1") for s in streams], LONG_AGO_MS - ago_ms)
 
 
-def tracked(world, worker=None):
-    tracker = Tracker(100, lambda: world.now_s)
+def with_history(world, worker=None):
+    history_store = HistoryStore(100, lambda: world.now_s)
     world.settle()
-    tracker.follow(live_partitions(worker or world.worker))
-    return tracker
+    history_store.follow(live_partitions(worker or world.worker))
+    return history_store
 
 
 def command(tab, world, button, confirm):
@@ -92,13 +92,13 @@ def command(tab, world, button, confirm):
 def plant():
     """Thirty quiet streams, a silent one, and one with markup for its names that has changed."""
     world = World(batch_records=1_000)
-    tracker = tracked(world)
+    history_store = with_history(world)
     fall_silent(world, ["Zürich/café"])
     world.partition.append(stepping(MARKUP, channel=MARKUP))
     world.partition.append(plant_messages(streams=30, length=150))
     world.settle()
     world.step(3)
-    return {"world": world, "tracker": tracker}
+    return {"world": world, "history_store": history_store}
 
 
 def test_it_opens_on_what_is_wrong_and_markup_stays_text(site, plant):
@@ -190,11 +190,11 @@ def test_under_the_pointer_rows_keep_their_order_and_stay_true(site):
 @pytest.mark.long
 def test_an_old_alarm_opens_on_its_own_lead_up_and_the_latest_raised_is_first(site):
     world = World(batch_records=2_000)
-    tracker = tracked(world)
+    history_store = with_history(world)
     world.partition.append(stepping("ahead", start_ms=START_MS + 10**10))
     world.partition.append(stepping("moved on", 1_000))
     world.settle()
-    tab = site.open(world, tracker=tracker)
+    tab = site.open(world, history_store=history_store)
     expect(tab.locator("#feed .id")).to_have_text(["moved on", "ahead"])
     expect(tab.locator("#feed li").last).to_contain_text("dated 2024-03-09")
     tab.locator("#feed a").first.click()
@@ -245,8 +245,8 @@ def test_behind_a_prefix_one_worker_shows_and_commands_anothers_stream(site):
     world, http = World(partitions=2), HttpServer("127.0.0.1", 0)
     first, peer = world.worker, world.start(name="peer", url=http.url)
     access = {"http_token": TOKEN, "trusted_peers": ["127.0.0.1"]}
-    tracker = tracked(world, peer)
-    with http.serving(app_of(world, peer, tracker=tracker, **access)):
+    history_store = with_history(world, peer)
+    with http.serving(app_of(world, peer, history_store=history_store, **access)):
         (key,) = peer.partitions
         world.cluster[key].append(stepping("pump"))
         world.settle()

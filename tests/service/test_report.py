@@ -8,8 +8,8 @@ import pytest
 from playwright.sync_api import expect
 
 from okaff_service.cli import main
-from okaff_service.outputs.report.recording import Stretch
-from okaff_service.outputs.report.series import Series
+from okaff_service.outputs.report.recording import Segment
+from okaff_service.outputs.report.series import BucketedSeries
 from tests.support.browser import chromium
 
 HOSTILE = "</script><img src=x>{{title}}"
@@ -181,10 +181,10 @@ def test_of_many_streams_those_with_alarms_are_drawn(tmp_path):
 def test_a_million_readings_shrink_to_a_small_series_that_keeps_a_lone_spike():
     values = np.random.default_rng(0).normal(size=(1_000_000, 1))
     values[654_321] = -40
-    series = Series(len(values), [], buckets=2_000)
+    series = BucketedSeries(len(values), [], buckets=2_000)
     for start in range(0, len(values), 4_000):
         times_ms = np.zeros(4_000)
-        series.add(Stretch("s", ["a"], times_ms, values[start : start + 4_000], (0.5, 0.9)))
+        series.add(Segment("s", ["a"], times_ms, values[start : start + 4_000], (0.5, 0.9)))
     data = series.as_data()
     lows = data["channels"][0]["low"]
     assert min(lows) == -40

@@ -1,4 +1,4 @@
-"""Build an HTML document that holds its own script and style, and so asks for nothing else."""
+"""Build an HTML document that holds its own script and style, and so makes no other request."""
 
 import re
 from base64 import b64encode
@@ -22,7 +22,7 @@ def policy_hash(source: str) -> str:
 
 
 def fill(template_path: str, parts: Mapping[str, str]) -> str:
-    """One pass, so that a part which holds {{name}} stays as it is."""
+    """Replace each {{name}} in one pass, so that a part which itself holds one stays as it is."""
     return re.sub(r"\{\{(\w+)\}\}", lambda name: parts[name[1]], _read(template_path))
 
 

@@ -6,7 +6,9 @@ const colour = (name) => palette.getPropertyValue(`--${name}`).trim();
 const whole = (number) => number.toLocaleString("en");
 const counted = (number, noun) => `${whole(number)} ${noun}${number === 1 ? "" : "s"}`;
 
-/** uPlot's own range rounds values such as 0.9999996 to one number, and then loops for ever. */
+/**
+ * The range of a y axis. uPlot's own rounds values such as 0.9999996 to one number, and then loops for ever.
+ */
 function valueRange(_, low, high) {
   if (low == null) return [0, 1];
   const margin = Math.max((high - low) / 10, Math.abs(high) * 1e-11);
@@ -17,7 +19,9 @@ function valueRange(_, low, high) {
 const spaced = (name) => name.replaceAll("_", " ");
 const utc = (ms) => new Date(ms).toISOString().replace("T", " ").slice(0, -5);
 
+// A time beyond the year 10000 counts as unknown, since it cannot be written as an ISO date.
 const LATEST_MS = Date.UTC(10_000);
+// If one pause takes more than this fraction of a plot's width, readings are placed by number instead.
 const WIDEST_GAP = 0.8;
 
 /**
@@ -32,19 +36,19 @@ function placeReadings(indexes, timesMs) {
   const dated = times.length > 1 && !times.includes(null);
   const byTime = dated && times.every(follows);
   const xs = byTime ? times.map((ms) => ms / 1000) : indexes;
-  const place = (index) => Math.max(indexes.findLastIndex((other) => other <= index), 0);
-  const at = (index) => xs[place(index)];
+  const position = (index) => Math.max(indexes.findLastIndex((other) => other <= index), 0);
+  const at = (index) => xs[position(index)];
   const when = (n) => (times[n] == null ? `reading ${whole(indexes[n])}` : utc(times[n]));
   /** For an axis: each tick's time in ms, or null if the readings have none that tell them apart. */
   const tickTimes = (ticks) => {
     if (byTime) return ticks.map((seconds) => seconds * 1000);
-    const found = ticks.map((index) => times[place(index)]);
+    const found = ticks.map((index) => times[position(index)]);
     return dated && Math.abs(found.at(-1) - found[0]) >= 1000 * ticks.length ? found : null;
   };
   return { xs, byTime, at, when, tickTimes };
 }
 
-/** As short as the ticks' spacing allows. The day is written where it changes. */
+/** Labels for the x axis, as short as the ticks' spacing allows. The day is written where it changes. */
 function tickLabels(line, ticks) {
   const times = line.tickTimes(ticks);
   if (!times) return ticks.map((index) => `#${whole(index)}`);

@@ -39,9 +39,7 @@ class ResendSchedule:
         self._resolved: dict[Labels, tuple[PostableAlert, float]] = {}
 
     def adopt(self, listed: Mapping[Labels, PostableAlert]) -> None:
-        """Replace what Alertmanager is believed to hold by what it has listed, whoever
-        sent that.
-        """
+        """Believe what Alertmanager has listed, whichever worker sent it."""
         self._firing = {
             labels: replace(postable, sent_s=own.sent_s)
             if (own := self._firing.get(labels))

@@ -138,8 +138,10 @@ class WorkerAlerts:
             return Reconciled(alerts, needs_listing, for_others)
 
     def resolving(self, alerts: Iterable[ActiveAlert]) -> None:
-        """Call it before resolutions are sent, so that after a lost answer or a crash
-        none fires.
+        """Record that these are about to be resolved.
+
+        Their resolutions may arrive even if the answer is lost or the worker crashes, so they must
+        never be sent as firing again.
         """
         with self._lock:
             for owned, alert in self._still_ended(alerts):
@@ -173,9 +175,7 @@ class WorkerAlerts:
         return [a for a in alerts if a.lost and not a.ended and a.condition.stream == stream]
 
     def _usable(self, listing: Listing | None) -> Listing | None:
-        """A failed listing counts only once no Alertmanager answers, as alerts cannot wait for
-        ever.
-        """
+        """A failed listing is used only if no Alertmanager answers, so that alerts still fire."""
         if listing is None:
             return None
         if listing.postables is not None:

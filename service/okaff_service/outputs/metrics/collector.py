@@ -72,12 +72,13 @@ class WorkerCollector(Collector):
         scraped.saved_bytes.add_metric(label, progress.saved_bytes)
 
     def _add_episodes(self, scraped: Scraped, partitions: list[PartitionView]) -> None:
-        placed = [(p.id, episode) for p in free_first(partitions) for episode in p.episodes()]
-        counts = Counter((episode.kind, episode.severity) for _, episode in placed)
+        located = [(p.id, episode) for p in free_first(partitions) for episode in p.episodes()]
+        counts = Counter((episode.kind, episode.severity) for _, episode in located)
         for labels in product(get_args(EpisodeKind), SEVERITIES):
             scraped.episodes.add_metric(labels, counts[labels])
-        worst = heapq.nsmallest(self._limit, placed, key=lambda entry: _badness(entry[1]))
-        # By their labels, since an id that is split over a topic may have the same episode twice.
+        worst = heapq.nsmallest(self._limit, located, key=lambda entry: _urgency(entry[1]))
+        # They are keyed by their labels, since Prometheus refuses a repeated series, and an id that
+        # is on two partitions may have the same episode twice.
         starts = {(e.stream, e.kind, e.severity, *self._topic(p)): e.since_ms for p, e in worst}
         for names, since_ms in starts.items():
             scraped.episode_since.add_metric(names, (since_ms or 0) / 1e3)
@@ -90,11 +91,11 @@ class WorkerCollector(Collector):
         if not selection.settled:
             selection.search(list(chain.from_iterable(p.stream_ids() for p in partitions)))
 
-        # An id that is split over a topic is shown once: Prometheus refuses a repeated series.
-        homes = {(s, p.id.topic): p.id for s in selection.chosen for p in partitions if s in p}
+        # An id that is on two partitions of a topic is shown once, or its series would repeat.
+        locations = {(s, p.id.topic): p.id for s in selection.chosen for p in partitions if s in p}
         shown: defaultdict[PartitionId, list[str]] = defaultdict(list)
-        for (stream, _), home in islice(homes.items(), self._limit):
-            shown[home].append(stream)
+        for (stream, _), location in islice(locations.items(), self._limit):
+            shown[location].append(stream)
         factors: list[Floats] = [np.empty(0)]
         for partition in free_first(partitions):
             with partition.streams() as streams:
@@ -108,7 +109,7 @@ class WorkerCollector(Collector):
             scraped.forgetting.add_metric([f"{bound:g}"], int(np.count_nonzero(fleet <= bound)))
 
 
-def _badness(episode: OpenEpisode) -> tuple[int, float, str]:
+def _urgency(episode: OpenEpisode) -> tuple[int, float, str]:
     return -SEVERITIES.index(episode.severity), -abs(episode.size or 0), episode.stream
 
 

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 
 from okaff_service.setting_types import Patterns
 
-# Matching is the only work on every id, so a large fleet is searched over several scrapes.
-IDS_A_SCRAPE = 10_000
+IDS_PER_SCRAPE = 10_000
+"""A scrape matches so many ids at most, so a large fleet is searched over several scrapes."""
 
 
 class Selection:
-    """A chosen stream stays until it leaves or an earlier pattern's stream needs its place."""
+    """A chosen stream stays until it is gone, or one of an earlier pattern displaces it."""
 
     def __init__(self, patterns: Sequence[str], limit: int) -> None:
         self._patterns = Patterns(patterns or ["*"])
@@ -24,16 +24,16 @@ class Selection:
 
     @property
     def settled(self) -> bool:
-        """Whether no other stream could win a place."""
+        """Whether the selection is full of the first pattern's streams, which none can displace."""
         return sum(rank == 1 for rank in self._ranks.values()) >= self._limit
 
     def drop(self, stream: str) -> None:
         self._ranks.pop(stream, None)
 
     def search(self, ids: Sequence[str]) -> None:
-        """Look through the next stretch of `ids`."""
+        """Match the next `IDS_PER_SCRAPE` of `ids`, going on from where the last call stopped."""
         start = self._searched if self._searched < len(ids) else 0
-        self._searched = start + IDS_A_SCRAPE
+        self._searched = start + IDS_PER_SCRAPE
         rank_of = self._patterns.first
         found = {
             stream: rank for stream in ids[start : self._searched] if (rank := rank_of(stream))

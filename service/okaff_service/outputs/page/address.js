@@ -1,7 +1,8 @@
 // All that the user has chosen is in the address, so a reload, Back or a link shows the same.
 
+// The API refuses a larger offset.
 const MAX_OFFSET = 10_000;
-// The first of each is the default.
+// The values that each parameter may have. The first is its default.
 const CHOICES = {
   view: ["open", "streams", "alarms"],
   only: [null, "critical", "major", "minor", "silent"],
@@ -9,7 +10,7 @@ const CHOICES = {
   sort: ["score", "id"],
 };
 
-function placeOf(hash) {
+function selectionOf(hash) {
   const given = new URLSearchParams(hash.slice(1));
   const chosen = ([name, choices]) => [name, choices.find((one) => one === given.get(name)) ?? choices[0]];
   return {
@@ -22,15 +23,15 @@ function placeOf(hash) {
   };
 }
 
-const HOME = placeOf("");
-const here = () => placeOf(location.hash);
+const HOME = selectionOf("");
+const here = () => selectionOf(location.hash);
 
-function linkTo(place) {
-  const chosen = Object.entries(place).filter(([name, value]) => value != null && value !== HOME[name]);
+function linkTo(selection) {
+  const chosen = Object.entries(selection).filter(([name, value]) => value != null && value !== HOME[name]);
   return `#${new URLSearchParams(chosen)}`;
 }
 
-/** The group's input topics. With one, it goes without saying. */
+/** The group's input topics. `told` gives a topic's name only if there are several to tell apart. */
 const topics = {
   names: [],
   told(name) {

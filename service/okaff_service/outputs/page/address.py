@@ -4,5 +4,5 @@ from urllib.parse import urlencode
 
 
 def stream_address(base_url: str, stream: str, topic: str | None = None) -> str:
-    place = {"stream": stream} if topic is None else {"stream": stream, "topic": topic}
-    return f"{base_url.rstrip('/')}/#{urlencode(place)}"
+    fragment = {"stream": stream} if topic is None else {"stream": stream, "topic": topic}
+    return f"{base_url.rstrip('/')}/#{urlencode(fragment)}"

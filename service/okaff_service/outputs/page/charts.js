@@ -1,9 +1,10 @@
 // Plots over one stream's readings, with its changes marked.
 
 const AXIS_FONT = "11px system-ui, sans-serif";
+// The band of expected values reaches so many spreads to either side of the level.
 const SPREADS_EXPECTED = 3;
-// The share of a plot that is added for the time since a silent stream's last reading.
-const SILENT_SHARE = 0.25;
+// A silent stream's plot is widened by this fraction, to show the time since its last reading.
+const SILENT_FRACTION = 0.25;
 
 /** Where each reading and alarm lies. `now` is the stream's state, if the readings are its latest. */
 function timeline({ first_index: first, times_ms: times }, alarms, now = null) {
@@ -12,9 +13,9 @@ function timeline({ first_index: first, times_ms: times }, alarms, now = null) {
   const find = (index, at, dated) => {
     const agrees = (time) => (time === null ? !dated : Math.abs(time - Date.parse(at)) < 2);
     if (agrees(times[index - first])) return index;
-    // A lead-up may leave out copies and late readings, which shifts its numbers.
-    const place = dated && !now ? times.findIndex(agrees) : -1;
-    return place < 0 ? null : first + place;
+    // The readings around an alarm may lack repeated and late ones, which shifts their numbers.
+    const position = dated && !now ? times.findIndex(agrees) : -1;
+    return position < 0 ? null : first + position;
   };
   const marks = alarms.flatMap((alarm) => {
     const to = find(alarm.index, alarm.detected_at, alarm.dated);
@@ -70,7 +71,7 @@ class Chart {
   span() {
     const [first = 0, last = 0] = [this.line.xs[0], this.line.xs.at(-1)];
     if (first >= last) return [first - 1, first + 1];
-    return [first, this.line.silent ? last + SILENT_SHARE * (last - first) : last];
+    return [first, this.line.silent ? last + SILENT_FRACTION * (last - first) : last];
   }
 
   /** `concerns` says whether an alarm is about this plot. */
@@ -88,7 +89,7 @@ class Chart {
     return this.format(value);
   }
 
-  /** The figures under the pointer, or else the latest. */
+  /** Show the figures under the pointer, or else the latest. */
   read() {
     const [xs = [], ...series] = this.plot?.data ?? [];
     const pointed = this.plot?.cursor.idx ?? null;
@@ -149,8 +150,8 @@ class Chart {
   }
 }
 
-/** Bearings, give or take whole turns, so that a line runs on through north and stays by its guide. */
-function runOn(bearings, guide = []) {
+/** Add whole turns to angles, so that their line does not jump at north and stays near the `guide` line. */
+function unwrapAngles(bearings, guide = []) {
   const nearest = (bearing, to) => bearing + 360 * Math.round((to - bearing) / 360);
   let before = null;
   return bearings.map((bearing, n) => {
@@ -176,8 +177,8 @@ class ChannelChart extends Chart {
     this.role = stream.watched_as[stream.channels.indexOf(name)];
     setText(this.title, titled(name, this.role));
     if (this.role === "angle") {
-      expected = runOn(expected);
-      values = runOn(values, expected);
+      expected = unwrapAngles(expected);
+      values = unwrapAngles(values, expected);
     }
     const edge = (side) => expected.map((level, n) => (level === null ? null : level + side * SPREADS_EXPECTED * spread[n]));
     this.show(line, line.xs, [values, expected, edge(1), edge(-1)], (alarm) => alarm.channels.find((c) => c.name === name));
@@ -209,7 +210,7 @@ class TestChart extends Chart {
   }
 }
 
-/** A value between two gaps has no line to show it. */
+/** Which points to draw: those between two gaps, which have no line to show them. */
 function lonePoints(plot, series, sparse) {
   const values = plot.data[series] ?? [];
   const lone = (n) => values[n] != null && values[n - 1] == null && values[n + 1] == null;

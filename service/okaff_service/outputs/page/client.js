@@ -1,4 +1,4 @@
-// Ask the worker. The token travels in a header alone, and is kept for this tab alone.
+// Call the worker's API. The token is sent only in a header, and is stored only for this tab.
 
 const ANSWER_WITHIN_MS = 15_000;
 // Under a proxy's prefix the routes are below the page, whether or not its address ends in a slash.
@@ -17,7 +17,7 @@ const token = {
     try {
       this.value = sessionStorage.getItem("okaff-token");
     } catch {
-      // With storage blocked, it is asked for after each reload.
+      // If storage is blocked, the token is asked for again after each reload.
     }
   },
   keep(value) {
@@ -26,7 +26,7 @@ const token = {
       if (value === null) sessionStorage.removeItem("okaff-token");
       else sessionStorage.setItem("okaff-token", value);
     } catch {
-      // As above.
+      // If storage is blocked, the token lasts until the page is reloaded.
     }
   },
 };
@@ -44,13 +44,13 @@ async function request(route, { headers = {}, withinMs = ANSWER_WITHIN_MS, ...op
   return body;
 }
 
-/** A list repeats its parameter, and a null leaves it out. */
+/** GET a route. A parameter that is a list is repeated, and one that is null is left out. */
 function ask(route, parameters = {}) {
   const pairs = Object.entries(parameters).flatMap(([name, given]) => [given].flat().map((one) => [name, one]));
   return request(`${route}?${new URLSearchParams(pairs.filter(([, value]) => value != null))}`);
 }
 
-/** For a catch: the worker's reason, if it refused with one of these statuses. */
+/** A handler for `catch`, which turns a refusal with one of these statuses into its reason. */
 function reasonFor(...statuses) {
   return (error) => {
     if (!statuses.includes(error.status)) throw error;
@@ -58,7 +58,7 @@ function reasonFor(...statuses) {
   };
 }
 
-/** Why these lists may not be the whole truth, or null. */
+/** A sentence on why these lists may be stale or incomplete, or null if they are neither. */
 function doubtIn(...lists) {
   const [stale, missing] = ["stale_reason", "missing_reason"].map((why) => lists.find((list) => list[why])?.[why]);
   if (stale) return `This may be out of date: ${stale}.`;

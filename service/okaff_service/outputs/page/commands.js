@@ -1,6 +1,6 @@
-// Accept or reset a stream: ask first, and then say what came of it.
+// Accept or reset a stream: ask the user to confirm, and then show the result.
 
-// Longer than a worker takes to give up on a command.
+// This is longer than a worker takes to give up on a command, so that its own answer comes first.
 const COMMAND_WITHIN_MS = 45_000;
 const ACTIONS = {
   accept: {
@@ -31,7 +31,10 @@ const commands = {
     }
   },
 
-  /** The user has gone elsewhere. A command that is on its way keeps its dialog until it is answered. */
+  /**
+   * Call it when the user leaves the stream. A command that has been sent keeps its dialog until it is
+   * answered.
+   */
   forget() {
     say(byId("outcome"), null);
     if (!this.sending) this.dialog.close();

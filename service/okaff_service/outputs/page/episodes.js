@@ -51,16 +51,16 @@ const openEpisodes = {
     return { ...changes, silences };
   },
 
-  show({ episodes, kinds, severities, silences }, place, sure) {
+  show({ episodes, kinds, severities, silences }, selection, sure) {
     showCounts(byId("severities"), "only", { ...severities, silent: kinds.silent, "": sum(kinds) }, sure);
     const folded = byId("silences");
     folded.hidden = !silences?.total;
     if (silences) {
       setText(folded.firstChild, `${atLeast(silences.total, sure)} silent`);
       setText(folded.lastChild, someOf(silences.episodes.map(({ stream }) => stream), silences.total));
-      folded.href = linkTo({ ...place, only: "silent", offset: 0 });
+      folded.href = linkTo({ ...selection, only: "silent", offset: 0 });
     }
-    this.list.show(episodes, linkTo(place));
+    this.list.show(episodes, linkTo(selection));
     return episodes.length;
   },
 
@@ -70,7 +70,10 @@ const openEpisodes = {
   },
 };
 
-/** "Nothing is wrong" takes a fresh answer about every partition, and some stream being watched. */
+/**
+ * The page's headline. "Nothing is wrong" needs a fresh answer about every partition, and a stream that is
+ * watched.
+ */
 function verdictOn({ kinds, severities }, statuses, sure) {
   const silent = kinds.silent ?? 0;
   const changes = sum(kinds) - silent;

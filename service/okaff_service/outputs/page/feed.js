@@ -30,9 +30,9 @@ const withRaising = ({ alarms, raised_at: times }) => alarms.map((alarm, n) => (
 function fillAlarm(row, alarm) {
   const { stream, source, phase, test } = alarm;
   const [first, ...others] = alarm.channels;
-  // A sensor's own clock may be wrong, and the list is in the order of raising.
+  // The time of raising is preferred, since the list is in that order and a sensor's clock may be wrong.
   const time = alarm.raised_at ?? (alarm.dated ? alarm.detected_at : null);
-  // The sentence has only the time of day, which misleads about a backfill.
+  // The summary gives only the time of day, so the date is added for a reading that came late.
   const ownDay = alarm.dated && Math.abs(Date.parse(alarm.detected_at) - Date.parse(time)) > 3_600_000;
   const recovered = phase === "recovered";
   fillEntry(row, {

@@ -1,5 +1,6 @@
 // The fleet view. The worker searches, sorts and pages, so the browser holds one page of rows.
 
+// A search waits so long for the next letter before it asks the worker.
 const TYPING_MS = 150;
 const listAt = ({ view }) => (view === "streams" ? streamTable : openEpisodes);
 
@@ -7,56 +8,56 @@ const fleet = {
   section: byId("fleet"),
   featured: new ChartSet(byId("featured-chart"), (parent, name) => new ChannelChart(parent, name, 190)),
 
-  /** The controls follow the address at once. The rows are dimmed until they do too. */
-  open(place) {
-    this.address = linkTo(place);
-    document.body.dataset.view = place.view;
-    if (byId("search").value !== place.search) byId("search").value = place.search;
-    byId("sort").value = place.sort;
-    this.showTopics(place);
-    const streams = place.view === "streams";
+  /** Set the controls from the address at once. The rows are dimmed until the worker's answer comes. */
+  open(selection) {
+    this.address = linkTo(selection);
+    document.body.dataset.view = selection.view;
+    if (byId("search").value !== selection.search) byId("search").value = selection.search;
+    byId("sort").value = selection.sort;
+    this.showTopics(selection);
+    const streams = selection.view === "streams";
     byId("open").hidden = streams;
     byId("streams").hidden = byId("sort").hidden = !streams;
     if (streams) byId("featured").hidden = true;
     for (const tab of byId("tabs").children) {
-      tab.href = linkTo({ view: tab.dataset.view, search: place.search, topic: place.topic });
-      tab.ariaCurrent = tab.dataset.view === place.view ? "page" : null;
+      tab.href = linkTo({ view: tab.dataset.view, search: selection.search, topic: selection.topic });
+      tab.ariaCurrent = tab.dataset.view === selection.view ? "page" : null;
     }
     for (const chip of this.section.querySelectorAll(".chips button")) {
       const [[name, value]] = Object.entries(chip.dataset);
-      chip.ariaPressed = value === (place[name] ?? "");
+      chip.ariaPressed = value === (selection[name] ?? "");
     }
     byId("listing").ariaBusy = true;
   },
 
-  /** Gives the function that shows the answer, for by then the user may want something else. */
-  async load(place) {
-    const list = listAt(place);
+  /** Fetch the data, and return a function that shows it. The caller drops that if the user has moved on. */
+  async load(selection) {
+    const list = listAt(selection);
     const [page, other, recent] = await Promise.all([
-      list.load(place),
+      list.load(selection),
       ask(list === streamTable ? "episodes" : "streams", { limit: 1 }),
-      ask("alarms", { topic: place.topic, limit: feed.LENGTH }),
+      ask("alarms", { topic: selection.topic, limit: feed.LENGTH }),
     ]);
     const [open, { statuses }] = list === streamTable ? [other, page] : [page, other];
-    const featured = place.view === "open" && (await this.loadFeatured(place, open, recent.alarms));
+    const featured = selection.view === "open" && (await this.loadFeatured(selection, open, recent.alarms));
     return {
       doubt: doubtIn(page, other, recent),
       show: (sure) => {
         topics.names = page.topics;
-        this.showTopics(place);
+        this.showTopics(selection);
         this.verdict = verdictOn(open, statuses, sure);
         showVerdict(this.verdict);
         const [openCount, streamCount] = byId("tabs").querySelectorAll("b");
         setText(openCount, atLeast(sum(open.kinds), sure));
         setText(streamCount, atLeast(sum(statuses), sure));
-        this.showPaging(list, page, list.show(page, place, sure), place, sure);
+        this.showPaging(list, page, list.show(page, selection, sure), selection, sure);
         this.showFeatured(featured, recent.alarms);
         feed.show(withRaising(recent), sure ? "No alarms yet." : "Not known just now.");
       },
     };
   },
 
-  /** What was last heard stays on the page, but no longer passes for the present. */
+  /** The worker does not answer. Its last answer stays on the page, marked as out of date. */
   doubt(heard) {
     showVerdict(["unknown", "Unknown", this.verdict ? `At ${heard}: ${this.verdict[1]}.` : ""]);
     for (const empty of [byId("no-rows"), byId("no-alarms")]) if (!empty.hidden) say(empty, "Not known just now.");
@@ -73,14 +74,14 @@ const fleet = {
     chooser.hidden = names.length < 2 && !topic;
   },
 
-  showPaging(list, page, shown, place, sure) {
+  showPaging(list, page, shown, selection, sure) {
     const { total, offset } = page;
     if (offset && !shown && sure) return choose({}, "replace");
     byId("listing").ariaBusy = false;
     const empty = !list.list.rows.size;
-    say(byId("no-rows"), empty && (sure ? list.whenEmpty(place, page) : "Not known just now."));
-    byId("elsewhere").hidden = !(empty && place.search && list === openEpisodes);
-    byId("elsewhere").firstChild.href = linkTo({ view: "streams", search: place.search, topic: place.topic });
+    say(byId("no-rows"), empty && (sure ? list.whenEmpty(selection, page) : "Not known just now."));
+    byId("elsewhere").hidden = !(empty && selection.search && list === openEpisodes);
+    byId("elsewhere").firstChild.href = linkTo({ view: "streams", search: selection.search, topic: selection.topic });
     byId("pager").hidden = !shown || (total <= list.ROWS && list === openEpisodes);
     const range = `${whole(offset + 1)}–${whole(offset + shown)} of ${atLeast(total, sure)}`;
     setText(byId("range"), list.list.held ? `${range}; order held while you are in the list` : range);
@@ -88,7 +89,7 @@ const fleet = {
     byId("next").disabled = offset + list.ROWS >= total || offset + list.ROWS > MAX_OFFSET;
   },
 
-  /** The worst change in the list as it is now, or else the lead-up to the latest alarm. */
+  /** Fetch the featured plot: the worst change in the list, or else the readings around the latest alarm. */
   async loadFeatured({ search, only }, { episodes }, [latest]) {
     const worst = episodes.find((episode) => !isSilence(episode));
     if (!worst && (!latest || search || only)) return null;
@@ -115,14 +116,14 @@ const fleet = {
   },
 };
 
-/** Any change but of the page itself goes back to the first page. */
+/** Put these choices into the address. Unless they include an offset, the list returns to its first page. */
 function choose(choices, how = "push", waitMs = 0) {
   history[`${how}State`](null, "", linkTo({ ...here(), offset: 0, ...choices }));
   navigate(waitMs);
 }
 
 byId("search").addEventListener("input", ({ target }) => {
-  // One search is one step back, however many letters it has.
+  // A search adds one entry to the browser's history, however many letters are typed.
   choose({ search: target.value }, here().search && target.value ? "replace" : "push", TYPING_MS);
 });
 for (const name of ["sort", "topic"]) {

@@ -10,7 +10,9 @@ class LiveList {
     Object.assign(this, { parent, key, make, fill, vacate, newcomers, rows: new Map(), held: false });
   }
 
-  /** The answer to another `question` replaces all the rows, held or not. */
+  /**
+   * `question` identifies the query. If it has changed, all rows are replaced, even while the order is held.
+   */
   show(items, question = "") {
     const given = new Map(items.map((item) => [this.key(item), item]));
     this.held = this.vacate !== null && question === this.question && this.inUse();
@@ -40,8 +42,8 @@ class LiveList {
     const { parent } = this;
     const wanted = new Set(rows);
     for (const child of [...parent.children]) if (!wanted.has(child)) child.remove();
-    rows.forEach((row, place) => {
-      if (parent.children[place] !== row) parent.insertBefore(row, parent.children[place] ?? null);
+    rows.forEach((row, position) => {
+      if (parent.children[position] !== row) parent.insertBefore(row, parent.children[position] ?? null);
     });
   }
 }

@@ -1,21 +1,23 @@
-// Choose the view, keep it fresh, and say when it is not.
+// Choose the view, refresh it, and say when what it shows is out of date.
 
 const REFRESH_MS = 1000;
 // Waiting several times as long as an answer took keeps the page from burdening a busy worker.
 const REST_FACTOR = 5;
+// However slow the worker is, the page asks again after this long.
 const LONGEST_REST_MS = 3000;
-// An answer may yet come after this long, but until it does nothing is known.
-const PATIENCE_MS = 2500;
-// While a peer is frozen every answer is slow, and says so itself. The page must not flicker.
-const PATIENCE_IN_DOUBT_MS = 10_000;
+// After this long with no answer, the page says that it is out of date. The answer may still come.
+const STALE_AFTER_MS = 2500;
+// While a peer hangs, every answer is slow and says that it is incomplete. A longer wait then keeps the page
+// from flickering between the two warnings.
+const STALE_WHEN_TROUBLED_MS = 10_000;
 
 const session = { view: null, turn: 0, timer: null, paused: false, heardAt: null };
 
 async function refresh() {
   clearTimeout(session.timer);
   const [turn, started] = [++session.turn, performance.now()];
-  const patience = document.body.dataset.connection === "troubled" ? PATIENCE_IN_DOUBT_MS : PATIENCE_MS;
-  session.timer = setTimeout(lose, patience, "No answer", "This worker, or one that it asks, is not answering.");
+  const staleAfterMs = document.body.dataset.connection === "troubled" ? STALE_WHEN_TROUBLED_MS : STALE_AFTER_MS;
+  session.timer = setTimeout(lose, staleAfterMs, "No answer", "This worker, or one that it asks, is not answering.");
   const [loaded, ready] = await Promise.allSettled([session.view.load(here()), ask("readyz")]);
   if (turn !== session.turn) return;
   clearTimeout(session.timer);
@@ -65,11 +67,11 @@ function askForToken(wrong = token.value !== null) {
 
 /** Show what the address says. The worker is asked after `waitMs`, unless it changes again. */
 function navigate(waitMs = 0) {
-  const [place, before] = [here(), session.view];
-  session.view = place.stream === null ? fleet : oneStream;
+  const [selection, before] = [here(), session.view];
+  session.view = selection.stream === null ? fleet : oneStream;
   for (const view of [fleet, oneStream]) view.section.hidden = view !== session.view;
-  session.view.open(place);
-  document.title = session.view === fleet ? "okaff" : `${place.stream} · okaff`;
+  session.view.open(selection);
+  document.title = session.view === fleet ? "okaff" : `${selection.stream} · okaff`;
   setText(byId("feed-title"), session.view === fleet ? "Alarms" : "Its alarms");
   if (before !== fleet || session.view !== fleet) {
     feed.clear();
@@ -107,7 +109,7 @@ document.addEventListener("keydown", (event) => {
 document.addEventListener("visibilitychange", () => {
   if (session.paused || !byId("sign-in").hidden || document.hidden) return;
   // A phone may wake hours later, with the last verdict still on its screen.
-  if (Date.now() - session.heardAt > LONGEST_REST_MS + PATIENCE_MS) lose("Connecting", null);
+  if (Date.now() - session.heardAt > LONGEST_REST_MS + STALE_AFTER_MS) lose("Connecting", null);
   refresh();
 });
 matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => {

@@ -20,7 +20,7 @@ const oneStream = {
 
   open({ stream, topic }) {
     document.body.dataset.view = "stream";
-    // An address with no topic must not flit between two streams of one id.
+    // The topic of the first answer is kept, or an id that is on two topics could switch between them.
     this.topic = topic;
     this.opening = null;
     setText(byId("stream-id"), stream);
@@ -86,7 +86,9 @@ const oneStream = {
     say(byId("no-episode"), !episodes.length && (sure ? calm : "Not known just now."));
   },
 
-  /** That of the chosen alarm; or of the open episode, once it has left the latest readings. */
+  /**
+   * Show the readings around the chosen alarm, or around the open episode's start once that has scrolled out.
+   */
   showLeadUp(history, alarms, chosen) {
     const { lead_up: kept, episode, readings } = history;
     const opening = episode && episode.index < readings.first_index + 20 ? episode.id : null;

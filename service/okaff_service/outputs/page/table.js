@@ -24,9 +24,9 @@ const streamTable = {
     return ask("streams", { search, topic, status, sort, offset, limit: this.ROWS });
   },
 
-  show({ streams, statuses }, place, sure) {
+  show({ streams, statuses }, selection, sure) {
     showCounts(byId("statuses"), "status", { ...statuses, "": sum(statuses) }, sure);
-    this.list.show(streams, linkTo(place));
+    this.list.show(streams, linkTo(selection));
     byId("table").hidden = !this.list.rows.size;
     return streams.length;
   },

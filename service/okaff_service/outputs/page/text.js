@@ -21,7 +21,7 @@ function say(node, text) {
 const percent = (score) => `${Math.round(100 * Math.max(score, 0))}%`;
 const sum = (counts) => Object.values(counts).reduce((total, count) => total + count, 0);
 
-/** A count that leaves out some partitions is a floor, and a floor of zero says nothing. */
+/** A count that lacks some partitions is a lower bound, shown as "7+", or as "?" if it is zero. */
 const atLeast = (count, sure) => (sure ? whole(count) : count ? `${whole(count)}+` : "?");
 
 /** How long ago, or null if the time is so far off that its date says more. */

@@ -11,7 +11,7 @@ from okaff_service.pipeline.view import StreamsView
 
 @dataclass(frozen=True)
 class Window:
-    """The last three are (readings, channels), with NaN for what is absent or unknown."""
+    """`values`, `expected` and `spread` are (readings, channels), with NaN where unknown."""
 
     first_index: int
     channels: Sequence[str]
@@ -24,12 +24,12 @@ class Window:
 def window_of(
     view: StreamsView, stream: str, first_index: int, channels: Sequence[str], readings: Floats
 ) -> Window:
-    """What is expected is what the detector takes as normal now, at the readings' times."""
+    """The expected levels are what the detector now takes as normal for the readings' times."""
     times_ms, values = readings[:, 0], readings[:, 1:]
     expected, spread = np.full((2, *values.shape), np.nan)
     names, (levels, spreads) = view.channels(stream), view.expected(stream, times_ms)
     for column, name in enumerate(channels):
         if name in names:
-            place = names.index(name)
-            expected[:, column], spread[:, column] = levels[:, place], spreads[:, place]
+            position = names.index(name)
+            expected[:, column], spread[:, column] = levels[:, position], spreads[:, position]
     return Window(first_index, channels, times_ms, values, expected, spread)

@@ -1,4 +1,4 @@
-"""Join a recording, the script and the style into one page that asks for nothing else."""
+"""Join a recording, the script and the style into one self-contained page."""
 
 import json
 from collections import defaultdict
@@ -8,12 +8,16 @@ from typing import Any
 from okaff_service.events import AlarmEvent
 from okaff_service.outputs.assets import fill, policy_hash, script_with_charts, style_with_charts
 from okaff_service.outputs.report.recording import Recording
-from okaff_service.outputs.report.series import MAX_CHANNELS, Series
+from okaff_service.outputs.report.series import MAX_CHANNELS, BucketedSeries
 
 MAX_STREAMS = 50
-MAX_ALARMS_A_STREAM = 500
-_MOST_BUCKETS = 2_000
-_BUCKETS_A_PAGE = 150_000
+"""Only so many streams are drawn, so that the report of a large fleet stays small."""
+MAX_ALARMS_PER_STREAM = 500
+"""Only a stream's first so many alarms are listed, for the same reason."""
+_MAX_BUCKETS = 2_000
+"""A chart has at most so many buckets, which is about one for each pixel of a wide screen."""
+_BUCKETS_PER_PAGE = 150_000
+"""All the charts share about so many buckets, which bounds the size of the file."""
 
 
 def render_page(recording: Recording, title: str, notes: list[str]) -> str:
@@ -42,13 +46,13 @@ def _streams(recording: Recording) -> list[dict[str, Any]]:
     drawn = sorted(counts, key=lambda stream: (-alarm_counts[stream], stream))[:MAX_STREAMS]
     alarms: defaultdict[str, list[AlarmEvent]] = defaultdict(list)
     for alarm in recording.alarms():
-        if alarm.stream in drawn and len(alarms[alarm.stream]) < MAX_ALARMS_A_STREAM:
+        if alarm.stream in drawn and len(alarms[alarm.stream]) < MAX_ALARMS_PER_STREAM:
             alarms[alarm.stream].append(alarm)
     charts = sum(min(recording.width(stream), MAX_CHANNELS) for stream in drawn)
-    buckets = min(_MOST_BUCKETS, max(_BUCKETS_A_PAGE // charts, 200))
-    series = {stream: Series(counts[stream], alarms[stream], buckets) for stream in drawn}
-    for stretch in recording.stretches(set(drawn)):
-        series[stretch.stream].add(stretch)
+    buckets = min(_MAX_BUCKETS, max(_BUCKETS_PER_PAGE // charts, 200))
+    series = {stream: BucketedSeries(counts[stream], alarms[stream], buckets) for stream in drawn}
+    for segment in recording.segments(set(drawn)):
+        series[segment.stream].add(segment)
     return [
         {
             "id": stream,

@@ -16,15 +16,21 @@ from okaff_service.events import AlarmEvent
 from okaff_service.pipeline import Outcome, PartitionProcessor
 
 _LARGEST_BATCH = 4_000
-# The detector is looked at between batches, and a batch is about this share of the rows so far.
-_BATCH_SHARE = 1 / 400
-# Few streams are drawn, so what was expected is kept for the first few, and any that has alarmed.
+"""A batch has at most so many rows, so that a long file's detectors are still sampled often."""
+_BATCH_FRACTION = 1 / 400
+"""A batch is about this fraction of the rows so far.
+
+The detector can be sampled only between batches, and this spreads the samples over a file whose
+length is not known.
+"""
 _FIRST_STREAMS = 50
+"""Expected levels are costly, so only the first so many streams get them, and those that alarm."""
 _SPREADS_EXPECTED = 3
+"""The band of expected values reaches so many spreads to either side of the level."""
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Segment:
     """Consecutive readings of one stream, and its detector's figures after the last of them."""
 
     stream: str
@@ -48,7 +54,7 @@ class Recording:
         self._earlier_tap, processor.tap = processor.tap, self._keep_readings
 
     def batch_rows(self) -> int:
-        wanted = max(int(self._readings * _BATCH_SHARE), 2 * len(self.counts), 2)
+        wanted = max(int(self._readings * _BATCH_FRACTION), 2 * len(self.counts), 2)
         return min(wanted, _LARGEST_BATCH)
 
     def width(self, stream: str) -> int:
@@ -65,7 +71,7 @@ class Recording:
             if "alarm" in head:
                 yield AlarmEvent.model_validate_json(head["alarm"])
 
-    def stretches(self, wanted: set[str]) -> Iterator[Stretch]:
+    def segments(self, wanted: set[str]) -> Iterator[Segment]:
         for head, body in self._entries():
             if "alarm" in head:
                 continue
@@ -75,7 +81,7 @@ class Recording:
                     own, (names, roles) = table[table[:, 0] == number], head["layouts"][layout]
                     values, *bounds = np.hsplit(own[:, 2:], (own.shape[1] - 2) // len(names))
                     expected = np.array(bounds) if bounds else None
-                    yield Stretch(stream, names, own[:, 1], values, figures, expected, roles)
+                    yield Segment(stream, names, own[:, 1], values, figures, expected, roles)
 
     def _keep_readings(self, streams: list[str], times_ms: Floats, values: Floats) -> None:
         if self._earlier_tap:
@@ -100,7 +106,7 @@ class Recording:
     def _expected(
         self, numbers: dict[str, int], owners: Ints, times_ms: Floats, channels: int
     ) -> list[Floats]:
-        """The lowest and the highest for each row, or nothing if no stream is worth the look."""
+        """The lowest and highest expected value for each row, if any stream here needs them."""
         first = set(islice(self.counts, _FIRST_STREAMS))
         wanted = [stream for stream in numbers if stream in first or stream in self.alarm_counts]
         level, spread = np.full((2, len(owners), channels), np.nan)

@@ -26,8 +26,8 @@
     const margin = Math.max(stream.margin - 1, 20);
     const last = stream.index.findIndex((index) => index >= alarm.index + margin);
     zoom(line.at(alarm.change_index - margin), line.xs.at(last));
-    const place = stream.channels.findIndex(({ name }) => name === alarm.channels[0].name);
-    charts[place]?.root.parentElement.scrollIntoView({ block: "nearest" });
+    const position = stream.channels.findIndex(({ name }) => name === alarm.channels[0].name);
+    charts[position]?.root.parentElement.scrollIntoView({ block: "nearest" });
   }
 
   // Alarms that name the channel are red, or green for a recovery; the stream's others are faint.
@@ -145,9 +145,9 @@
   // The address alone says which stream is shown, so Back and a reload agree with the chooser.
   function show() {
     const wanted = new URLSearchParams(location.hash.slice(1)).get("stream");
-    const place = Math.max(report.streams.findIndex(({ id }) => id === wanted), 0);
-    const stream = report.streams[place];
-    byId("stream").selectedIndex = place;
+    const position = Math.max(report.streams.findIndex(({ id }) => id === wanted), 0);
+    const stream = report.streams[position];
+    byId("stream").selectedIndex = position;
     showAlarms(stream);
     showCharts(stream);
   }

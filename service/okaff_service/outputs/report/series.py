@@ -9,16 +9,18 @@ from numpy.typing import NDArray
 
 from okaff_core.arrays import Floats
 from okaff_service.events import AlarmEvent
-from okaff_service.outputs.report.recording import Stretch
+from okaff_service.outputs.report.recording import Segment
 
 MAX_CHANNELS = 24
+"""Only so many of a stream's channels are drawn. Those that alarms name come first."""
 _MARGIN_READINGS = 100
+"""Up to so many readings on either side of a change and of its alarm are drawn one by one."""
 
 
-class Series:
-    """Keeps the lowest and highest value in each bucket of readings, and those that were expected.
+class BucketedSeries:
+    """Keeps the lowest and highest value, and expected value, in each bucket of readings.
 
-    There are `buckets` even ones, and around each alarm a margin of single readings.
+    There are `buckets` of equal width. Around each alarm, every reading has a bucket of its own.
     """
 
     def __init__(self, count: int, alarms: list[AlarmEvent], buckets: int) -> None:
@@ -35,29 +37,29 @@ class Series:
         for name in (change.name for alarm in alarms for change in alarm.channels):
             self._range_of(name)
 
-    def add(self, stretch: Stretch) -> None:
-        indexes = self._count + np.arange(len(stretch.values))
+    def add(self, segment: Segment) -> None:
+        indexes = self._count + np.arange(len(segment.values))
         self._count += len(indexes)
         buckets = self._edges.searchsorted(indexes, side="right") - 1
         opens = self._edges[buckets] == indexes
-        self._times_ms[buckets[opens]] = stretch.times_ms[opens]
-        channels = zip_longest(stretch.names, stretch.roles, fillvalue="level")
+        self._times_ms[buckets[opens]] = segment.times_ms[opens]
+        channels = zip_longest(segment.names, segment.roles, fillvalue="level")
         for column, (name, role) in enumerate(channels):
             if (extent := self._range_of(name)) is None:
                 continue
             # A counter's totals, from before it was watched as a rate, would dwarf the rates.
             if self._roles.setdefault(name, role) != role:
                 extent[:], self._roles[name] = np.nan, role
-            np.fmin.at(extent[0], buckets, stretch.values[:, column])
-            np.fmax.at(extent[1], buckets, stretch.values[:, column])
-            if stretch.expected is not None:
-                np.fmin.at(extent[2], buckets, stretch.expected[0, :, column])
-                np.fmax.at(extent[3], buckets, stretch.expected[1, :, column])
+            np.fmin.at(extent[0], buckets, segment.values[:, column])
+            np.fmax.at(extent[1], buckets, segment.values[:, column])
+            if segment.expected is not None:
+                np.fmin.at(extent[2], buckets, segment.expected[0, :, column])
+                np.fmax.at(extent[3], buckets, segment.expected[1, :, column])
         self._sampled[buckets[-1]] = True
-        self._figures[buckets[-1]] = stretch.figures or np.nan
+        self._figures[buckets[-1]] = segment.figures or np.nan
 
     def as_data(self) -> dict[str, Any]:
-        """For the page. A bucket has the number and the time of its first reading."""
+        """The data for the page's script. A bucket has the index and time of its first reading."""
         for alarm in self._alarms:
             bucket = self._edges.searchsorted(alarm.index, side="right") - 1
             self._sampled[bucket] = True
@@ -72,17 +74,17 @@ class Series:
                 {
                     "name": name,
                     "role": self._roles.get(name),
-                    "low": _short(low),
-                    "high": _short(high),
-                    "expectedLow": _short(expected_low, like=low),
-                    "expectedHigh": _short(expected_high, like=high),
+                    "low": _rounded(low),
+                    "high": _rounded(high),
+                    "expectedLow": _rounded(expected_low, like=low),
+                    "expectedHigh": _rounded(expected_high, like=high),
                 }
                 for name, (low, high, expected_low, expected_high) in self._ranges.items()
             ],
             "channelsLeftOut": len(self._left_out),
             "sampled": np.flatnonzero(self._sampled).tolist(),
-            "statistic": _short(figures[:, 0]),
-            "forgettingFactor": _short(figures[:, 1]),
+            "statistic": _rounded(figures[:, 0]),
+            "forgettingFactor": _rounded(figures[:, 1]),
         }
 
     def _range_of(self, name: str) -> Floats | None:
@@ -103,8 +105,11 @@ def _bucket_edges(
     return np.union1d(even, near.clip(0, count - 1))
 
 
-def _short(values: Floats, like: Floats | None = None) -> list[float | None]:
-    """Rounded far below the usual step between values, or those of `like`. None is no value."""
+def _rounded(values: Floats, like: Floats | None = None) -> list[float | None]:
+    """Round to far less than the usual step between values, or between those of `like`.
+
+    That shortens the page with no visible change. NaN becomes None.
+    """
     like = values if like is None else like
     steps = np.abs(np.diff(like[np.isfinite(like)] / 2))
     usual = float(np.median(steps[steps > 0])) if steps.any() else 1e-9

@@ -13,22 +13,22 @@ from okaff_service.outputs.api.models import (
     StreamHistory,
     TestSeries,
 )
-from okaff_service.outputs.page.tracker import Plots
+from okaff_service.outputs.page.history_store import HistoryCopy
 from okaff_service.outputs.page.window import Window
 
 _SAMPLE_DECIMALS = 6
 """The detector's figures are only plotted, so more decimals would just lengthen the response."""
 
 
-def history_of(detail: StreamDetail, plots: Plots) -> StreamHistory:
+def history_of(detail: StreamDetail, history: HistoryCopy) -> StreamHistory:
     roles = dict(zip(detail.channels, detail.watched_as, strict=True))
     lead_up = None
-    if plots.lead_up is not None:
-        alarm, window = plots.lead_up
+    if history.lead_up is not None:
+        alarm, window = history.lead_up
         lead_up = LeadUp(alarm=alarm, readings=_readings(window, roles))
-    readings = _readings(plots.latest, roles)
+    readings = _readings(history.latest, roles)
     return StreamHistory(
-        **dict(detail), readings=readings, samples=_samples(plots), lead_up=lead_up
+        **dict(detail), readings=readings, samples=_samples(history), lead_up=lead_up
     )
 
 
@@ -48,10 +48,10 @@ def _readings(window: Window, roles: dict[str, Role]) -> Readings:
     )
 
 
-def _samples(plots: Plots) -> Samples:
-    table = plots.samples
+def _samples(history: HistoryCopy) -> Samples:
+    table = history.samples
     statistic, forgetting_factor, *figures = map(_listed, table[:, 1:].round(_SAMPLE_DECIMALS).T)
-    tests = zip(plots.tests, figures[0::3], figures[1::3], figures[2::3], strict=True)
+    tests = zip(history.tests, figures[0::3], figures[1::3], figures[2::3], strict=True)
     return Samples(
         indexes=table[:, 0].astype(int).tolist(),
         statistic=statistic,

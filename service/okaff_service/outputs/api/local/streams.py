@@ -21,9 +21,7 @@ _STATUS_NAMES = np.array(STATUSES, dtype=object)
 
 
 class IdIndex:
-    """The streams' ids, sorted and folded for search. That is slow, so it is kept until they
-    change.
-    """
+    """The streams' ids, sorted and folded for search. That is slow, so it is reused."""
 
     def __init__(self, ids: list[str]) -> None:
         self.ids = ids

@@ -32,7 +32,7 @@ from okaff_service.outputs.api.peer_protocol import (
     StreamPartial,
     StreamsPartial,
 )
-from okaff_service.outputs.page.tracker import Tracker
+from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.pipeline.alerts.events import named
 from okaff_service.pipeline.view import StreamsView
 from okaff_service.records import PartitionId
@@ -64,12 +64,12 @@ class WorkerView:
         worker: WatchedWorker,
         group: str,
         now_s: Callable[[], float],
-        tracker: Tracker,
+        history_store: HistoryStore,
         lost_alerts: LostAlerts | None = None,
     ) -> None:
         self.group = group
         self.lost_alerts = lost_alerts
-        self._tracker = tracker
+        self._history_store = history_store
         self._worker = worker
         self._now_s = now_s
         self._alarms = AlarmIndex()
@@ -85,17 +85,15 @@ class WorkerView:
         copies, coverage = self._find(
             stream,
             scope,
-            lambda partition, view: self._tracker.view(partition, view, stream, alarm),
+            lambda partition, view: self._history_store.view(partition, view, stream, alarm),
         )
-        found = [history_of(detail, plots) for detail, plots in copies]
+        found = [history_of(detail, history) for detail, history in copies]
         return StreamPartial[StreamHistory](found=found, coverage=coverage)
 
     def _find(
         self, stream: str, scope: Scope, copy: Callable[[PartitionView, StreamsView], _Copy]
     ) -> tuple[list[tuple[StreamDetail, _Copy]], Coverage]:
-        """The stream's detail on each partition that has it, with a `copy` made under the same
-        lock.
-        """
+        """The stream's detail on each partition that has it, and a `copy` made under one lock."""
         partitions, found = self._live(scope), []
         for partition in (p for p in partitions if stream in p):
             own = [

@@ -51,9 +51,7 @@ class PeerClient:
     async def post(
         self, url: str, route: str, body: BaseModel, model: type[_Response], work_s: float
     ) -> _Response:
-        """Allow `work_s` more for the answer. After `PeerFailed`, the peer may or may not have
-        acted.
-        """
+        """Wait `work_s` longer. After `PeerFailed`, the peer may or may not have acted."""
         timeout_s = self._timeout_s + work_s
         return await self._call(url, route, model, timeout_s, "POST", json=body.model_dump())
 

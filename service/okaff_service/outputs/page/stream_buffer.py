@@ -1,4 +1,4 @@
-"""One stream's latest readings, and samples of its detector."""
+"""One stream's latest readings, and samples of its detector's figures."""
 
 from collections.abc import Sequence
 from math import inf, nan
@@ -9,14 +9,16 @@ from okaff_core import StreamState
 from okaff_core.arrays import Floats
 from okaff_service.channel_roles import Role
 from okaff_service.events import AlarmEvent
-from okaff_service.outputs.page.lead_ups import LeadUp
+from okaff_service.outputs.page.alarm_windows import AlarmWindow
 from okaff_service.pipeline.view import StreamsView
 
 LENGTH = 600
+"""A buffer keeps so many readings, and as many samples: about one for each pixel of a plot."""
 MAX_CHANNELS = 12
+"""A buffer keeps only so many channels, so that a wide stream takes bounded memory."""
 
 
-class _Ring:
+class _RingBuffer:
     def __init__(self, width: int) -> None:
         self._rows = np.empty((LENGTH, width))
         self.written = 0
@@ -36,8 +38,8 @@ class _Ring:
         return self._rows[np.arange(max(self.written - LENGTH, 0), self.written) % LENGTH]
 
 
-class Track:
-    """It begins with the stream's `latest` readings. The channels `first` are kept first."""
+class StreamBuffer:
+    """It begins with the stream's `latest` readings. The channels in `first` are preferred."""
 
     def __init__(
         self, streams: StreamsView, stream: str, latest: Floats, first: Sequence[str] = ()
@@ -47,24 +49,25 @@ class Track:
             list(dict.fromkeys([*first, *names]))[:MAX_CHANNELS], key=names.index
         )
         self._roles = streams.roles(stream)
+        # A stream is wanted when someone views it, and when it alarms.
         self.wanted_at = self.viewed_at = self.sampled_at = -inf
         self._columns = [0, *(1 + names.index(name) for name in self.channels)]
         state = streams.state(stream)
         self.tests = [test.name for test in state.thresholds]
         self.count, self._sampled_count = 0, -1
-        self._readings = _Ring(len(self._columns))
-        self._samples = _Ring(3 + 3 * len(self.tests))
-        self._unfinished: list[LeadUp] = []
+        self._readings = _RingBuffer(len(self._columns))
+        self._samples = _RingBuffer(3 + 3 * len(self.tests))
+        self._unfinished: list[AlarmWindow] = []
         self.add(latest)
         self.count = state.count
         self.sample(state)
 
     def watch_as(self, roles: tuple[Role, ...]) -> None:
-        """A counter's totals, from before it was watched as a rate, would dwarf the rates."""
+        """Blank each channel whose role has changed: a counter's totals would dwarf its rates."""
         if roles != self._roles:
-            for place, column in enumerate(self._columns[1:], 1):
+            for position, column in enumerate(self._columns[1:], 1):
                 if roles[column - 1] != self._roles[column - 1]:
-                    self._readings.blank(place)
+                    self._readings.blank(position)
             self._roles = roles
 
     def add(self, readings: Floats) -> None:
@@ -74,9 +77,9 @@ class Track:
         self._readings.extend(readings)
         self.count += len(readings)
         if self._unfinished:
-            for lead_up in self._unfinished:
-                lead_up.add(readings)
-            self._unfinished = [lead_up for lead_up in self._unfinished if not lead_up.complete]
+            for window in self._unfinished:
+                window.add(readings)
+            self._unfinished = [window for window in self._unfinished if not window.complete]
 
     def continues_to(self, state: StreamState) -> bool:
         """False once the stream has been forgotten and begun again, or has another rule."""
@@ -96,7 +99,7 @@ class Track:
         self._sampled_count = state.count
 
     def mark(self, alarm: AlarmEvent) -> None:
-        """Sampling would miss the moment when a test passed its limit, for it is then reset."""
+        """Add a sample at the alarm, which sampling would miss: a test is reset when it fires."""
         row = np.full(3 + 3 * len(self.tests), nan)
         row[:3] = alarm.index, alarm.statistic, alarm.forgetting_factor
         if alarm.test.name in self.tests:
@@ -109,16 +112,19 @@ class Track:
         """(n, 1 + channels), oldest first. The last has the index `count` - 1."""
         return self._readings.rows()
 
-    def lead_up(self, alarm: AlarmEvent, latest: Floats) -> LeadUp:
-        """Cut from its own readings or the stream's `latest`. It takes the next few too."""
+    def alarm_window(self, alarm: AlarmEvent, latest: Floats) -> AlarmWindow:
+        """Start an alarm's window, which goes on to receive the next readings.
+
+        It is cut from this buffer or from the stream's `latest` readings, whichever is longer.
+        """
         readings = max(self.readings(), latest[:, self._columns], key=len)
-        self._unfinished.append(LeadUp(alarm, self.channels, readings, self.count))
+        self._unfinished.append(AlarmWindow(alarm, self.channels, readings, self.count))
         return self._unfinished[-1]
 
     def samples(self) -> Floats:
         """A row for each sampled reading: index, S, λ, then each test's value, lower and upper."""
         latest_first = self._samples.rows()[::-1]
-        _, places = np.unique(latest_first[:, 0], return_index=True)
-        rows = latest_first[places]
+        _, positions = np.unique(latest_first[:, 0], return_index=True)
+        rows = latest_first[positions]
         kept: Floats = rows[rows[:, 0] >= self.count - min(self._readings.written, LENGTH)]
         return kept
