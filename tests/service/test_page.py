@@ -70,8 +70,8 @@ def test_an_angle_is_plotted_on_through_north(site):
 
 
 def fall_silent(world, streams):
-    """They were heard twice, over a day ago."""
-    for ago_ms in (60_000, 0):
+    """They were heard often enough to count as sensors, over a day ago."""
+    for ago_ms in range(420_000, -1, -60_000):
         world.partition.append([(s.encode(), b"1") for s in streams], LONG_AGO_MS - ago_ms)
 
 
