@@ -92,8 +92,9 @@ def command(tab, world, button, confirm):
 def plant():
     """Thirty quiet streams, a silent one, and one with markup for its names that has changed."""
     world = World(batch_records=1_000)
-    history_store = with_history(world)
+    # Silence counts from a record's arrival, so these must be there before the worker looks.
     fall_silent(world, ["Zürich/café"])
+    history_store = with_history(world)
     world.partition.append(stepping(MARKUP, channel=MARKUP))
     world.partition.append(plant_messages(streams=30, length=150))
     world.settle()
