@@ -10,19 +10,19 @@ from functools import partial
 
 from okaff_service.heap import Trimmer, seldom_collecting
 from okaff_service.metrics import Metrics
-from okaff_service.outputs.alertmanager.alerts import OpenAlerts
-from okaff_service.outputs.alertmanager.sender import sending_alerts
+from okaff_service.outputs.alertmanager.evaluator import StateEvaluator
+from okaff_service.outputs.alertmanager.notifier import sending_alerts
 from okaff_service.outputs.alertmanager.store import AlertStore
 from okaff_service.outputs.alertmanager.worker_alerts import WorkerAlerts
-from okaff_service.outputs.api.addresses import host_of
+from okaff_service.outputs.api.access.addresses import host_of
 from okaff_service.outputs.api.app import create_app
-from okaff_service.outputs.api.gathering import Gatherer
-from okaff_service.outputs.api.peers import Peers
+from okaff_service.outputs.api.local.worker_view import WorkerView
+from okaff_service.outputs.api.remote.client import PeerClient
+from okaff_service.outputs.api.remote.fan_out import FanOut
 from okaff_service.outputs.api.server import HttpServer
-from okaff_service.outputs.api.views import WorkerView
 from okaff_service.outputs.metrics.collector import WorkerCollector
 from okaff_service.outputs.metrics.input_partitions import InputPartitions
-from okaff_service.outputs.page.tracker import Tracker
+from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.runtime.checkpoints.store import FolderStore
 from okaff_service.runtime.delivery.directory import Directory
 from okaff_service.runtime.delivery.view import live_partitions
@@ -42,12 +42,12 @@ class _ServedWorker(Worker):
 
     def __init__(self, ports: Ports, settings: Settings, owner: str, metrics: Metrics) -> None:
         super().__init__(ports, settings, settings.pipeline_configs(), owner, metrics)
-        self.tracker = Tracker(settings.history_streams, ports.clock)
+        self.history_store = HistoryStore(settings.history_streams, ports.clock)
         self._trimmer = Trimmer(ports.clock)
 
     def step(self) -> None:
         super().step()
-        self.tracker.follow(live_partitions(self))
+        self.history_store.follow(live_partitions(self))
         self._trimmer.trim_if_due()
 
 
@@ -83,19 +83,19 @@ def running_worker(
         ask = partial(on_a_thread, "partitions", count_partitions, inputs, topics)
         metrics.registry.register(InputPartitions(ask))
         alerts = WorkerAlerts(
-            OpenAlerts(worker, settings, settings.group_id, owner),
+            StateEvaluator(worker, settings, settings.group_id, owner),
             AlertStore(settings.state_dir, settings.group_id),
             lambda topic: on_a_thread("partitions", topics.describe, topic),
             settings,
             owner,
             time.time,
         )
-        view = WorkerView(worker, settings.group_id, time.time, worker.tracker, alerts)
-        gatherer = Gatherer(directory, Peers(settings))
+        view = WorkerView(worker, settings.group_id, time.time, worker.history_store, alerts)
+        fan_out = FanOut(directory, PeerClient(settings))
         own_names = [settings.http_host, host_of(owner), host_of(settings.page_url or "")]
         token, names = settings.http_token, own_names if settings.local_only else None
         app = create_app(
-            worker, view, gatherer, worker.reporter, metrics, token, open_commands, names
+            worker, view, fan_out, worker.reporter, metrics, token, open_commands, names
         )
         with http.serving(app), sending_alerts(settings, settings.group_id, alerts, metrics):
             logger.info("worker %s of group %s: API at %s", worker_id, settings.group_id, http.url)

@@ -1,8 +1,8 @@
-"""Where the sidecar listens, whom it trusts, and what it shows."""
+"""Where the API listens, whom it trusts, and what it shows."""
 
 from pydantic import Field, PositiveFloat, field_validator
 
-from okaff_service.outputs.api.addresses import TrustedHosts, is_worker_url
+from okaff_service.outputs.api.access.addresses import TrustedHosts, is_worker_url
 from okaff_service.setting_types import BearerToken, NameList, SettingsGroup
 
 

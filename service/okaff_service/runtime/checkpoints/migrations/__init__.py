@@ -9,6 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from okaff_service.pipeline import Snapshot
+from okaff_service.runtime.checkpoints.migrations.alarms import complete_stored_alarms
 from okaff_service.runtime.checkpoints.migrations.instances import take_instances_out_of_ids
 from okaff_service.runtime.checkpoints.migrations.plain_names import (
     list_old_ids,
@@ -45,7 +46,8 @@ def _from_version_2(snapshot: Snapshot) -> Snapshot:
 
 
 def _from_version_3(snapshot: Snapshot) -> Snapshot:
-    snapshot = join_pending_openings(count_newcomers(fill_in_what_was_added(snapshot)))
+    snapshot = complete_stored_alarms(fill_in_what_was_added(snapshot))
+    snapshot = join_pending_openings(count_newcomers(snapshot))
     return list_old_ids(take_instances_out_of_ids(replace_plain_names(snapshot)))
 
 
