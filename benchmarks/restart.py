@@ -18,7 +18,7 @@ from benchmarks.rig.kafka import PATIENCE_S, Feed, running_broker, young_fleet
 from benchmarks.rig.load import Sensors
 from benchmarks.rig.workers import seconds, step_until
 from okaff_service.outputs.api.server import HttpServer
-from okaff_service.runtime.delivery.pace import POLL_EVERY_S, Pace
+from okaff_service.runtime.delivery.processing.scheduler import POLL_EVERY_S, Pace
 from okaff_service.runtime.delivery.worker import Worker
 from okaff_service.service import running_worker
 from okaff_service.settings import Settings

@@ -23,15 +23,15 @@ from okaff_service.outputs.api.views import WorkerView
 from okaff_service.outputs.metrics.collector import WorkerCollector
 from okaff_service.outputs.metrics.input_partitions import InputPartitions
 from okaff_service.outputs.page.tracker import Tracker
+from okaff_service.runtime.background import OneThread, ThreadPerJob, on_a_thread
 from okaff_service.runtime.checkpoints.store import FolderStore
 from okaff_service.runtime.delivery.directory import Directory
 from okaff_service.runtime.delivery.view import live_partitions
 from okaff_service.runtime.delivery.worker import Ports, Worker
-from okaff_service.runtime.kafka.aside import OneThread, ThreadPerJob, on_a_thread
 from okaff_service.runtime.kafka.clients import Clients
-from okaff_service.runtime.kafka.log import KafkaLog
-from okaff_service.runtime.kafka.lookup import KafkaOwners
 from okaff_service.runtime.kafka.topics import ClusterTopics, Topics, count_partitions
+from okaff_service.runtime.kafka.worker.log import KafkaLog
+from okaff_service.runtime.kafka.worker.lookup import KafkaOwners
 from okaff_service.settings import Settings
 
 logger = logging.getLogger(__name__)

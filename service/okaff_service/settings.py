@@ -19,8 +19,7 @@ from okaff_service.outputs.alertmanager.settings import AlertingSettings
 from okaff_service.outputs.api.settings import ApiSettings
 from okaff_service.outputs.metrics.settings import ScrapeSettings
 from okaff_service.pipeline import DetectorSettings, PipelineConfig
-from okaff_service.runtime.delivery.configs import ConfigByTopic
-from okaff_service.runtime.delivery.settings import DeliverySettings
+from okaff_service.runtime.delivery.settings import ConfigByTopic, DeliverySettings
 from okaff_service.runtime.kafka.schema_registry import connect_registry
 from okaff_service.runtime.kafka.settings import ClusterSettings, GroupSettings
 from okaff_service.setting_types import Patterns, SettingsGroup, suggestion

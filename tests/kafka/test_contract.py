@@ -12,11 +12,11 @@ from okaff_service.errors import ServiceError
 from okaff_service.events import RejectEvent
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.ports import CommitRefused, LogUnavailable, Position
-from okaff_service.runtime.kafka import lookup
 from okaff_service.runtime.kafka.clients import Clients
-from okaff_service.runtime.kafka.log import KafkaLog
 from okaff_service.runtime.kafka.settings import ClusterSettings
 from okaff_service.runtime.kafka.topics import ClusterTopics
+from okaff_service.runtime.kafka.worker import lookup
+from okaff_service.runtime.kafka.worker.log import KafkaLog
 from tests.support.memory import Cluster, MemoryLog
 from tests.support.readings import ORIGIN, uninterrupted
 from tests.support.waiting import eventually

@@ -11,10 +11,10 @@ import pytest
 from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
 from confluent_kafka.admin import NewPartitions, NewTopic
 
-from okaff_service.runtime.delivery import watch
-from okaff_service.runtime.kafka import membership
+from okaff_service.runtime.delivery.restoring import topic_check as watch
 from okaff_service.runtime.kafka.clients import Clients
 from okaff_service.runtime.kafka.topics import ClusterTopics
+from okaff_service.runtime.kafka.worker import membership
 from okaff_service.settings import load_settings
 from tests.support.processes import PROTOCOLS
 from tests.support.site import done, until, until_counted

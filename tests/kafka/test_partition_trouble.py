@@ -19,11 +19,11 @@ from confluent_kafka.admin import (
 
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.ports import LogUnavailable
-from okaff_service.runtime.kafka import discovery
 from okaff_service.runtime.kafka.clients import Clients
-from okaff_service.runtime.kafka.lookup import KafkaLookup
 from okaff_service.runtime.kafka.settings import ClusterSettings
 from okaff_service.runtime.kafka.topics import ClusterTopics
+from okaff_service.runtime.kafka.worker import discovery
+from okaff_service.runtime.kafka.worker.lookup import KafkaLookup
 from tests.support.kraft import PASSWORDS
 from tests.support.replicated import ReplicatedKafka
 from tests.support.site import Site, done, until, until_counted

@@ -7,7 +7,7 @@ import pytest
 
 from okaff_service import service
 from okaff_service.outputs.api.server import HttpServer
-from okaff_service.runtime.delivery.limits import Limits
+from okaff_service.runtime.delivery.settings import Limits
 from okaff_service.runtime.delivery.worker import Ports
 from okaff_service.settings import Settings
 from tests.support.bugs import POISON, detector_bug

@@ -1,6 +1,6 @@
 import numpy as np
 
-from okaff_service.runtime.delivery.copy_space import CopySpace
+from okaff_service.runtime.delivery.committing.saver import CopySpace
 
 
 def test_a_large_space_takes_several_turns_and_is_then_reused():

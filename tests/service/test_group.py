@@ -13,7 +13,7 @@ import pytest
 from okaff_service.outputs.api import peers
 from okaff_service.outputs.api.addresses import is_worker_url
 from okaff_service.outputs.api.server import HttpServer
-from okaff_service.runtime.delivery.marker import Marker
+from okaff_service.runtime.delivery.metadata import Marker
 from tests.support.alertmanager import serving
 from tests.support.api import app_of, client_of
 from tests.support.memory import Partition

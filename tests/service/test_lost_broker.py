@@ -6,11 +6,11 @@ import pytest
 
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.ports import LogUnavailable, Position, Topic
-from okaff_service.runtime.kafka import writer
 from okaff_service.runtime.kafka.clients import Clients
 from okaff_service.runtime.kafka.embedded import EmbeddedBroker
-from okaff_service.runtime.kafka.log import KafkaLog
 from okaff_service.runtime.kafka.settings import ClusterSettings
+from okaff_service.runtime.kafka.worker import writer
+from okaff_service.runtime.kafka.worker.log import KafkaLog
 
 
 def test_sending_offsets_gives_up_so_that_the_poll_loop_goes_on(monkeypatch):

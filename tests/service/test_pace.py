@@ -5,10 +5,15 @@ import pytest
 
 from okaff_service.heap import seldom_collecting
 from okaff_service.pipeline import Outcome
-from okaff_service.runtime.delivery.limits import Limits
-from okaff_service.runtime.delivery.pace import LONGEST_WAIT_S, POLL_EVERY_S, TURNS_A_SECOND, Pace
 from okaff_service.runtime.delivery.partition import Begun
 from okaff_service.runtime.delivery.ports import BATCH_RECORDS, Fetched
+from okaff_service.runtime.delivery.processing.scheduler import (
+    LONGEST_WAIT_S,
+    POLL_EVERY_S,
+    TURNS_A_SECOND,
+    Pace,
+)
+from okaff_service.runtime.delivery.settings import Limits
 from tests.support.world import World
 
 

@@ -3,7 +3,7 @@
 import pytest
 
 from okaff_service.records import PartitionId
-from okaff_service.runtime.delivery.loader import RESTORES_AT_ONCE
+from okaff_service.runtime.delivery.restoring.loader import RESTORES_AT_ONCE
 from tests.support.halfway import HALF, MESSAGES
 from tests.support.memory import SteppedExecutor, partition_id
 from tests.support.readings import ORIGIN, QUICK, uninterrupted

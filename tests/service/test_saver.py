@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from okaff_service.runtime.delivery.limits import Limits
-from okaff_service.runtime.delivery.saver import WAIT_S
+from okaff_service.runtime.delivery.committing.saver import WAIT_S
+from okaff_service.runtime.delivery.settings import Limits
 from tests.support.halfway import HALF, MESSAGES, assert_uninterrupted
 from tests.support.readings import QUICK
 from tests.support.world import World

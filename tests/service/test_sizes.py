@@ -6,7 +6,7 @@ from base64 import b64decode
 import pytest
 
 from okaff_service.events import AlarmEvent, RejectEvent
-from okaff_service.runtime.kafka.sizes import SizeLimits
+from okaff_service.runtime.kafka.worker.sizes import SizeLimits
 from tests.support.readings import QUICK, as_records, uninterrupted
 
 

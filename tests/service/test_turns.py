@@ -15,10 +15,10 @@ from okaff_service.pipeline import Outcome, PartitionProcessor, rows
 from okaff_service.pipeline.routing import VALUES_QUEUED
 from okaff_service.pipeline.rows import READINGS_OF_A_STREAM_A_PIECE
 from okaff_service.pipeline.view import StreamsView
-from okaff_service.runtime.delivery.limits import Limits
 from okaff_service.runtime.delivery.partition import OwnedPartition
-from okaff_service.runtime.delivery.pooling import Pool
 from okaff_service.runtime.delivery.ports import BATCH_RECORDS
+from okaff_service.runtime.delivery.processing.runner import Pool
+from okaff_service.runtime.delivery.settings import Limits
 from tests.service.processing import config_from, state_of
 from tests.support.readings import ORIGIN, QUICK, as_records, plant_messages, uninterrupted
 from tests.support.world import World

@@ -25,7 +25,7 @@ from okaff_service.pipeline import (
 from okaff_service.pipeline.view import Watermark
 from okaff_service.runtime.checkpoints.format import DamagedCheckpoint, Lineage, verify
 from okaff_service.runtime.delivery.commands import NotApplied
-from okaff_service.runtime.delivery.marker import Marker
+from okaff_service.runtime.delivery.metadata import Marker
 from okaff_service.runtime.delivery.ports import Topic
 from tests.service.processing import state_of
 from tests.simulation.traffic import DEFAULT_RULE

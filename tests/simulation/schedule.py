@@ -13,8 +13,7 @@ from okaff_service.errors import ServiceError
 from okaff_service.metrics import Metrics
 from okaff_service.pipeline.streams import clock
 from okaff_service.records import NO_TIMESTAMP
-from okaff_service.runtime.delivery.limits import Limits
-from okaff_service.runtime.delivery.settings import DeliverySettings
+from okaff_service.runtime.delivery.settings import DeliverySettings, Limits
 from okaff_service.runtime.delivery.worker import Ports, Worker
 from tests.simulation.judge import Judge
 from tests.simulation.traffic import MIXES, RECORDS_A_PARTITION, messages, rule_of

@@ -6,12 +6,12 @@ from dataclasses import replace
 
 import pytest
 
-from okaff_service.runtime.delivery import commit
-from okaff_service.runtime.delivery.amender import Amender
 from okaff_service.runtime.delivery.commands import Desk
-from okaff_service.runtime.delivery.loader import Loader
+from okaff_service.runtime.delivery.committing import protocol as commit
+from okaff_service.runtime.delivery.committing.reconfigurer import Amender
 from okaff_service.runtime.delivery.partition import OwnedPartition
-from okaff_service.runtime.delivery.restore import Restorer
+from okaff_service.runtime.delivery.restoring.loader import Loader
+from okaff_service.runtime.delivery.restoring.restorer import Restorer
 from okaff_service.runtime.delivery.worker import Worker
 from tests.simulation.run import play
 from tests.simulation.traffic import DEFAULT_RULE, rule_of

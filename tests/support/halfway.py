@@ -1,6 +1,6 @@
 """A worker halfway through a topic, and what it should have done by the end."""
 
-from okaff_service.runtime.delivery.marker import Marker
+from okaff_service.runtime.delivery.metadata import Marker
 from tests.support import readings
 from tests.support.readings import ORIGIN, QUICK, plant_messages
 from tests.support.world import World

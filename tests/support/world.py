@@ -4,8 +4,7 @@ from itertools import count
 
 from okaff_service.metrics import Metrics
 from okaff_service.pipeline import PipelineConfig
-from okaff_service.runtime.delivery.limits import Limits
-from okaff_service.runtime.delivery.settings import DeliverySettings
+from okaff_service.runtime.delivery.settings import DeliverySettings, Limits
 from okaff_service.runtime.delivery.worker import Ports, Worker
 from tests.support.memory import Cluster, MemoryLog, MemoryStore, SteppedExecutor, partition_id
 from tests.support.readings import START_MS

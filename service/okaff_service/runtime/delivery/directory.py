@@ -6,7 +6,7 @@ from math import inf
 from threading import Lock
 
 from okaff_service.records import PartitionId
-from okaff_service.runtime.delivery.marker import Marker
+from okaff_service.runtime.delivery.metadata import Marker
 from okaff_service.runtime.delivery.ports import Clock, LogUnavailable, Position, Topic
 
 FRESH_FOR_S = 0.5

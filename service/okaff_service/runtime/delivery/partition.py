@@ -1,6 +1,7 @@
 """A partition that this worker owns, and how far its state, commits and files have got."""
 
 from bisect import bisect_left
+from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -18,10 +19,37 @@ from okaff_service.pipeline.view import OpenEpisode, StreamsView
 from okaff_service.records import PartitionId, Record
 from okaff_service.runtime.checkpoints.format import Checkpoint, Lineage, Tally
 from okaff_service.runtime.checkpoints.store import CheckpointName
-from okaff_service.runtime.delivery.board import Board
-from okaff_service.runtime.delivery.marker import Marker
+from okaff_service.runtime.delivery.metadata import Marker
 from okaff_service.runtime.delivery.ports import BATCH_RECORDS, Fetched, Position
-from okaff_service.runtime.delivery.watermarks import WatermarkTracker
+from okaff_service.runtime.delivery.processing.watermarks import WatermarkTracker
+
+# In a storm there are thousands, and a commit follows every batch.
+POST_EVERY_S = 0.25
+# Under load, commit after commit may come in the middle of a batch, when nothing can be posted.
+OVERDUE_AFTER_S = 1.0
+
+
+@dataclass
+class Board:
+    """Any thread may read its lists."""
+
+    # Those that the records decide. Silence is added by whoever looks, since it needs the time.
+    decided: Sequence[OpenEpisode] = ()
+    # All of them, from before a command, until a commit has confirmed that.
+    frozen: Sequence[OpenEpisode] | None = None
+    _posted_for: tuple[str, int] = ("", 0)
+    _posted_at: float = -inf
+
+    def is_overdue(self, committed_offset: int, now: float) -> bool:
+        return committed_offset != self._posted_for[1] and now - self._posted_at >= OVERDUE_AFTER_S
+
+    def post(self, streams: StreamsView, lineage_id: str, offset: int, now: float) -> None:
+        """Call only while the state is the committed one."""
+        is_due = offset != self._posted_for[1] and now - self._posted_at >= POST_EVERY_S
+        if is_due or lineage_id != self._posted_for[0]:
+            self.decided = streams.decided_episodes()
+            self._posted_for, self._posted_at = (lineage_id, offset), now
+        self.frozen = None
 
 
 @dataclass

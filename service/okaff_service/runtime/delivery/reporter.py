@@ -11,7 +11,7 @@ from okaff_service.metrics import Metrics
 from okaff_service.pipeline import Outcome, PipelineConfig
 from okaff_service.records import PartitionId, Record
 from okaff_service.runtime.checkpoints.format import Tally
-from okaff_service.runtime.delivery.commit import CommitResult
+from okaff_service.runtime.delivery.committing.protocol import CommitResult
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.ports import Clock
 

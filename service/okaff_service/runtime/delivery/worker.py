@@ -25,25 +25,27 @@ from okaff_service.pipeline import Action, Applied, PipelineConfig
 from okaff_service.records import PartitionId
 from okaff_service.runtime.checkpoints.archive import Archive
 from okaff_service.runtime.checkpoints.store import CheckpointStore
-from okaff_service.runtime.delivery.amender import Amender
 from okaff_service.runtime.delivery.commands import Desk
-from okaff_service.runtime.delivery.commit import COMMITS
-from okaff_service.runtime.delivery.committer import Committer
-from okaff_service.runtime.delivery.configs import ConfigByTopic, for_every_topic
-from okaff_service.runtime.delivery.limits import Limits
-from okaff_service.runtime.delivery.loader import RETRY_AFTER_S, Loader
-from okaff_service.runtime.delivery.pace import Pace
+from okaff_service.runtime.delivery.committing.committer import Committer
+from okaff_service.runtime.delivery.committing.protocol import COMMITS
+from okaff_service.runtime.delivery.committing.reconfigurer import Amender
+from okaff_service.runtime.delivery.committing.saver import Saver
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.ports import Clock, Log, LogUnavailable
+from okaff_service.runtime.delivery.processing.runner import Turns
+from okaff_service.runtime.delivery.processing.scheduler import Pace, throttle
+from okaff_service.runtime.delivery.processing.watermarks import EndOffsetPoller
 from okaff_service.runtime.delivery.reporter import Reporter
-from okaff_service.runtime.delivery.restore import Restorer
-from okaff_service.runtime.delivery.saver import Saver
-from okaff_service.runtime.delivery.settings import DeliverySettings
-from okaff_service.runtime.delivery.throttle import throttle
-from okaff_service.runtime.delivery.turns import Turns
+from okaff_service.runtime.delivery.restoring.loader import RETRY_AFTER_S, Loader
+from okaff_service.runtime.delivery.restoring.restorer import Restorer
+from okaff_service.runtime.delivery.restoring.topic_check import Watch
+from okaff_service.runtime.delivery.settings import (
+    ConfigByTopic,
+    DeliverySettings,
+    Limits,
+    for_every_topic,
+)
 from okaff_service.runtime.delivery.view import PartitionView
-from okaff_service.runtime.delivery.watch import Watch
-from okaff_service.runtime.delivery.watermarks import EndOffsetPoller
 
 logger = logging.getLogger(__name__)
 

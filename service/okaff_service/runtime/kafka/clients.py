@@ -12,7 +12,7 @@ from confluent_kafka.admin import AdminClient
 from okaff_service.errors import ServiceError, UsageError
 from okaff_service.runtime.delivery.ports import BATCH_RECORDS, LogUnavailable
 from okaff_service.runtime.kafka import msk
-from okaff_service.runtime.kafka.causes import cause_in_text, cause_of, explain, shows_broker_down
+from okaff_service.runtime.kafka.errors import cause_in_text, cause_of, explain, shows_broker_down
 from okaff_service.runtime.kafka.settings import ClusterSettings
 
 logger = logging.getLogger(__name__)

@@ -17,8 +17,8 @@ from pydantic import TypeAdapter, ValidationError
 from okaff_service.errors import ServiceError
 from okaff_service.events import AlarmEvent, SilenceEvent
 from okaff_service.ingest.times import to_datetime
-from okaff_service.runtime.kafka.causes import explain
 from okaff_service.runtime.kafka.clients import Clients
+from okaff_service.runtime.kafka.errors import explain
 from okaff_service.runtime.kafka.topics import ClusterTopics
 
 logger = logging.getLogger(__name__)

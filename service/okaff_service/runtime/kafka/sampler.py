@@ -8,8 +8,8 @@ from confluent_kafka import Consumer, KafkaError, TopicPartition
 from okaff_service.errors import ServiceError
 from okaff_service.records import PartitionId, Record, memory_bytes
 from okaff_service.runtime.delivery.ports import BATCH_RECORDS
-from okaff_service.runtime.kafka.causes import explain
 from okaff_service.runtime.kafka.clients import REQUEST_TIMEOUT_S, Clients, unavailable_on_error
+from okaff_service.runtime.kafka.errors import explain
 from okaff_service.runtime.kafka.messages import record_of
 from okaff_service.runtime.kafka.topics import ClusterTopics, input_names
 

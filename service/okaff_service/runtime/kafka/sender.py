@@ -6,8 +6,8 @@ from confluent_kafka import KafkaError, KafkaException, Message
 
 from okaff_service.errors import ServiceError
 from okaff_service.records import LEARN_ONLY_HEADER
-from okaff_service.runtime.kafka.causes import explain
 from okaff_service.runtime.kafka.clients import Clients
+from okaff_service.runtime.kafka.errors import explain
 
 
 class Sender:

@@ -9,9 +9,9 @@ from confluent_kafka import KafkaError, KafkaException, TopicCollection
 from confluent_kafka.admin import ConfigResource, NewTopic, ResourceType, TopicMetadata  # type: ignore[attr-defined]
 
 from okaff_service.runtime.delivery.ports import LogUnavailable, PartitionsUnavailable, Topic
-from okaff_service.runtime.kafka.causes import explain
 from okaff_service.runtime.kafka.clients import REQUEST_TIMEOUT_S, Clients
-from okaff_service.runtime.kafka.inputs import Inputs
+from okaff_service.runtime.kafka.errors import explain
+from okaff_service.runtime.kafka.settings import Inputs
 
 logger = logging.getLogger(__name__)
 

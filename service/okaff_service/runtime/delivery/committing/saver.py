@@ -5,16 +5,51 @@ from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 from functools import partial
 from threading import Event
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from okaff_service.records import PartitionId
 from okaff_service.runtime.checkpoints.archive import Archive
 from okaff_service.runtime.checkpoints.format import Checkpoint
-from okaff_service.runtime.delivery.copy_space import CopySpace
-from okaff_service.runtime.delivery.limits import Limits
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.ports import Clock
 from okaff_service.runtime.delivery.reporter import Reporter
-from okaff_service.runtime.delivery.settings import DeliverySettings
+from okaff_service.runtime.delivery.settings import DeliverySettings, Limits
+
+_READY_A_TURN_BYTES = 4 << 20
+_ALIGNMENT_BYTES = 64
+
+
+class CopySpace:
+    def __init__(self) -> None:
+        self._memory = np.empty(0, np.uint8)
+        self._ready_bytes = self._used_bytes = 0
+
+    def prepare(self, size_bytes: int) -> bool:
+        """Ready a little more. True once all is. Earlier copies must no longer be in use."""
+        size_bytes = max(size_bytes, self._used_bytes)
+        if size_bytes > len(self._memory):
+            # The room to grow costs nothing until it is made ready.
+            self._memory, self._ready_bytes = np.empty(size_bytes * 5 // 4, np.uint8), 0
+        if self._ready_bytes < size_bytes:
+            end = min(self._ready_bytes + _READY_A_TURN_BYTES, size_bytes)
+            self._memory[self._ready_bytes : end] = 0
+            self._ready_bytes = end
+        self._used_bytes = 0
+        return self._ready_bytes >= size_bytes
+
+    def copy(self, array: NDArray[Any]) -> NDArray[Any]:
+        """What does not fit gets new memory, and the next `prepare` makes room for it."""
+        start = self._used_bytes
+        self._used_bytes += -(-array.nbytes // _ALIGNMENT_BYTES) * _ALIGNMENT_BYTES
+        if self._used_bytes > len(self._memory):
+            return array.copy()
+        copy = self._memory[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
+        copy[...] = array
+        return copy
+
 
 # How long detection waits for the disk when it must. Past that, the next owner replays more.
 WAIT_S = 15.0

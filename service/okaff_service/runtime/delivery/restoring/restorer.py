@@ -19,11 +19,11 @@ from okaff_service.records import Origin, PartitionId
 from okaff_service.runtime.checkpoints.archive import Archive, Loaded
 from okaff_service.runtime.checkpoints.format import Lineage, Tally
 from okaff_service.runtime.checkpoints.store import CheckpointName
-from okaff_service.runtime.delivery.configs import ConfigByTopic
-from okaff_service.runtime.delivery.marker import Marker
+from okaff_service.runtime.delivery.metadata import Marker
 from okaff_service.runtime.delivery.partition import Gap, OwnedPartition
 from okaff_service.runtime.delivery.ports import Lookup, PartitionsUnavailable, Topic
-from okaff_service.runtime.delivery.watermarks import WatermarkTracker
+from okaff_service.runtime.delivery.processing.watermarks import WatermarkTracker
+from okaff_service.runtime.delivery.settings import ConfigByTopic
 
 logger = logging.getLogger(__name__)
 

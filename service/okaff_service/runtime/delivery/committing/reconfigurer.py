@@ -16,9 +16,9 @@ from dataclasses import dataclass, replace
 
 from okaff_service.pipeline import Applied
 from okaff_service.runtime.delivery.commands import Command, Desk, NotApplied, UnknownStream
-from okaff_service.runtime.delivery.configs import ConfigByTopic
+from okaff_service.runtime.delivery.committing.saver import Saver
 from okaff_service.runtime.delivery.partition import OwnedPartition
-from okaff_service.runtime.delivery.saver import Saver
+from okaff_service.runtime.delivery.settings import ConfigByTopic
 
 logger = logging.getLogger(__name__)
 

@@ -15,8 +15,8 @@ from typing import TypeVar
 from confluent_kafka import OFFSET_END, Consumer, KafkaException, TopicPartition
 
 from okaff_service.records import PartitionId
+from okaff_service.runtime.background import on_a_thread
 from okaff_service.runtime.delivery.ports import LogUnavailable, Position, Topic
-from okaff_service.runtime.kafka.aside import on_a_thread
 from okaff_service.runtime.kafka.clients import REQUEST_TIMEOUT_S, Clients, unavailable_on_error
 from okaff_service.runtime.kafka.topics import Topics, describe_each, input_names
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.ports import Clock, LogUnavailable, Lookup
-from okaff_service.runtime.delivery.restore import Restorer
+from okaff_service.runtime.delivery.restoring.restorer import Restorer
 
 RETRY_AFTER_S = 0.5
 # Each restore holds a file's bytes beside the state made from them, so few begin together.

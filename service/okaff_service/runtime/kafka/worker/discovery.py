@@ -9,9 +9,9 @@ import time
 from concurrent.futures import Future
 
 from okaff_service.records import PartitionId
+from okaff_service.runtime.background import on_a_thread
 from okaff_service.runtime.delivery.ports import LogUnavailable, Topic
-from okaff_service.runtime.kafka.aside import on_a_thread
-from okaff_service.runtime.kafka.inputs import Inputs
+from okaff_service.runtime.kafka.settings import Inputs
 from okaff_service.runtime.kafka.topics import Topics, describe_each, input_names
 
 logger = logging.getLogger(__name__)

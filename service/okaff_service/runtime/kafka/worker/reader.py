@@ -11,10 +11,10 @@ from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 from okaff_service.errors import ServiceError
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.ports import BATCH_RECORDS, Fetched
-from okaff_service.runtime.kafka.causes import explain
 from okaff_service.runtime.kafka.clients import REQUEST_TIMEOUT_S, Clients
-from okaff_service.runtime.kafka.membership import Membership
+from okaff_service.runtime.kafka.errors import explain
 from okaff_service.runtime.kafka.messages import record_of
+from okaff_service.runtime.kafka.worker.membership import Membership
 
 logger = logging.getLogger(__name__)
 

@@ -12,11 +12,11 @@ from okaff_service.runtime.delivery.ports import (
     Topic,
 )
 from okaff_service.runtime.kafka.clients import Clients
-from okaff_service.runtime.kafka.discovery import Discovery
-from okaff_service.runtime.kafka.lookup import KafkaLookup
-from okaff_service.runtime.kafka.reader import KafkaReader
 from okaff_service.runtime.kafka.topics import Topics
-from okaff_service.runtime.kafka.writer import KafkaWriter
+from okaff_service.runtime.kafka.worker.discovery import Discovery
+from okaff_service.runtime.kafka.worker.lookup import KafkaLookup
+from okaff_service.runtime.kafka.worker.reader import KafkaReader
+from okaff_service.runtime.kafka.worker.writer import KafkaWriter
 
 logger = logging.getLogger(__name__)
 

@@ -7,19 +7,42 @@ from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from math import inf
 
-from confluent_kafka import KafkaError, KafkaException, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from okaff_service.errors import ServiceError
 from okaff_service.events import Event, headers_of, key_of
 from okaff_service.records import PartitionId
+from okaff_service.runtime.background import on_a_thread
 from okaff_service.runtime.delivery.ports import CommitRefused, LogUnavailable, Position
-from okaff_service.runtime.kafka.aside import on_a_thread
-from okaff_service.runtime.kafka.causes import explain
 from okaff_service.runtime.kafka.clients import REQUEST_TIMEOUT_S, Clients, unavailable_on_error
-from okaff_service.runtime.kafka.membership import Membership
-from okaff_service.runtime.kafka.receipts import TOO_LARGE, Receipts
-from okaff_service.runtime.kafka.sizes import SizeLimits
+from okaff_service.runtime.kafka.errors import explain
 from okaff_service.runtime.kafka.topics import Topics, describe_each
+from okaff_service.runtime.kafka.worker.membership import Membership
+from okaff_service.runtime.kafka.worker.sizes import SizeLimits
+
+TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
+# These follow from another failure, or from an abort.
+_PURGED = (KafkaError._PURGE_QUEUE, KafkaError._PURGE_INFLIGHT)
+
+
+class Receipts:
+    """A delivery callback. It holds no producer, which could then never be freed."""
+
+    def __init__(self) -> None:
+        self.all_delivered = True
+        self.refusal: str | None = None  # the first, in words
+        self.too_large_bytes: dict[str, int] = {}  # by topic, the largest event refused for size
+
+    def __call__(self, error: KafkaError | None, message: Message) -> None:
+        if error is None:
+            return
+        topic = message.topic() or ""
+        self.all_delivered = False
+        if self.refusal is None and error.code() not in _PURGED:
+            self.refusal = f"cannot write to {topic}: {explain(error)}"
+        if error.code() in TOO_LARGE:
+            self.too_large_bytes[topic] = max(self.too_large_bytes.get(topic, 0), len(message))
+
 
 # Refusals that are the group's doing. After any other, librdkafka's producer may never recover.
 _REBALANCING = (
