@@ -44,7 +44,7 @@ def test_in_the_middle_of_a_message_others_alarm_and_sigterm_is_honoured(bootstr
 
 @pytest.mark.long
 def test_throttling_and_a_detector_bug_lose_and_repeat_nothing(deployment, monkeypatch):
-    limits = Limits(turns_s=0, batch_bytes=20_000, waiting_bytes=300_000)
+    limits = Limits(work_s=0, batch_bytes=20_000, waiting_bytes=300_000)
     monkeypatch.setattr(service, "Ports", partial(Ports, limits=limits))
     own = {"group_id": deployment.name, "state_dir": deployment.state_dir}
     settings = Settings(**deployment.settings.model_dump() | own)

@@ -13,7 +13,7 @@ import pytest
 from okaff_service.outputs.api import peers
 from okaff_service.outputs.api.addresses import is_worker_url
 from okaff_service.outputs.api.server import HttpServer
-from okaff_service.runtime.delivery.metadata import Marker
+from okaff_service.runtime.delivery.metadata import OffsetMetadata
 from tests.support.alertmanager import serving
 from tests.support.api import app_of, client_of
 from tests.support.memory import Partition
@@ -285,4 +285,7 @@ def test_an_idle_partition_is_claimed_by_its_new_owner(world):
     end = world.cluster.partitions[1].high
     name_as_owner(world, "http://new-owner")
     position = world.cluster.partitions[1].position
-    assert (position.offset, Marker.parse(position.metadata).owner) == (end, "http://new-owner")
+    assert (position.offset, OffsetMetadata.parse(position.metadata).owner) == (
+        end,
+        "http://new-owner",
+    )

@@ -5,13 +5,13 @@ import pytest
 
 from okaff_service.heap import seldom_collecting
 from okaff_service.pipeline import Outcome
-from okaff_service.runtime.delivery.partition import Begun
+from okaff_service.runtime.delivery.partition import ActiveBatch
 from okaff_service.runtime.delivery.ports import BATCH_RECORDS, Fetched
 from okaff_service.runtime.delivery.processing.scheduler import (
+    BATCHES_PER_S,
     LONGEST_WAIT_S,
     POLL_EVERY_S,
-    TURNS_A_SECOND,
-    Pace,
+    Scheduler,
 )
 from okaff_service.runtime.delivery.settings import Limits
 from tests.support.world import World
@@ -20,7 +20,7 @@ from tests.support.world import World
 class Paced:
     def __init__(self, commit_interval_s=1.0):
         self.now_s = 0.0
-        self.pace = Pace(lambda: self.now_s, commit_interval_s, Limits())
+        self.pace = Scheduler(lambda: self.now_s, commit_interval_s, Limits())
 
     def commits(self, polls, has_events=True):
         """Which of these polls, an eighth of a second apart, are followed by a commit."""
@@ -76,7 +76,7 @@ def turns(paced, partitions, records_each, turn_s):
 def partitions():
     world = World(partitions=3)
     world.settle()
-    return [replace(partition, turn_at=-1) for partition in world.worker.loaded()]
+    return [replace(partition, scheduled_at=-1) for partition in world.worker.loaded()]
 
 
 def test_a_busy_worker_polls_between_turns_and_passes_nobody_over(partitions):
@@ -93,7 +93,7 @@ def test_others_join_a_pass_that_is_waiting_however_long_the_first_took(partitio
         partition.receive(Fetched([(0, 0, b"", b"")] * 100))
     for partition in paced.pace.turns(partitions):
         paced.now_s += 0.015
-        partition.begun = Begun([], iter(()), Outcome(), pooled=True)
+        partition.batch = ActiveBatch([], iter(()), Outcome(), pooled=True)
         taken.append(partition.id.number)
     assert taken == [0, 1, 2]
 
@@ -141,6 +141,6 @@ def test_a_trickle_is_taken_seldom_and_side_by_side_and_nobody_waits_long(partit
         paced.now_s += paced.pace.poll_timeout_s(fleet)
         rounds.append(len(turns(paced, fleet, 1, turn_s=0.0005)))
         if paced.now_s > began_s + 1:
-            assert paced.now_s - min(p.turn_at for p in fleet) < LONGEST_WAIT_S + 0.2
-    assert sum(rounds) < 20 * 1.2 * (TURNS_A_SECOND + count / LONGEST_WAIT_S)
+            assert paced.now_s - min(p.scheduled_at for p in fleet) < LONGEST_WAIT_S + 0.2
+    assert sum(rounds) < 20 * 1.2 * (BATCHES_PER_S + count / LONGEST_WAIT_S)
     assert sum(rounds) / sum(map(bool, rounds)) >= 5

@@ -247,7 +247,7 @@ def test_an_earlier_releases_offsets_and_files_are_no_gap_and_later_losses_are(w
     del marker["tally"]
     world.partition.position = Position(HALF, json.dumps(marker))
     for name, data in world.store.files.items():
-        world.store.files[name] = b"".join(encode(replace(decode(data), tally=None)))
+        world.store.files[name] = b"".join(encode(replace(decode(data), record_count=None)))
     world.start()
     finish(world)
     assert gaps(world) == 0

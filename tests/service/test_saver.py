@@ -23,7 +23,7 @@ def test_writes_keep_to_their_rate_at_any_size_and_pass_no_partition_over(stream
         world.step()
     times_s, numbers = zip(*writes, strict=True)
     # The first of each partition goes by the size of its arrays alone.
-    rates = world.owned().saved_bytes / np.diff(times_s)[2:]
+    rates = world.owned().files.saved_bytes / np.diff(times_s)[2:]
     assert 0.7 * 50_000 < min(rates) <= max(rates) <= 50_000
     assert sorted(numbers[:6]) == [0, 0, 1, 1, 2, 2]
 
@@ -34,7 +34,7 @@ def lending():
     world = World(config=QUICK, limits=Limits(copy_bytes=0))
     world.writing.hung = True
     world.partition.append(MESSAGES[:HALF])
-    while not (world.worker.loaded() and world.owned().lent):
+    while not (world.worker.loaded() and world.owned().files.writing_in_place):
         world.step()
     world.partition.append(MESSAGES[HALF:])
     world.step(5)

@@ -17,14 +17,14 @@ from okaff_service.pipeline.rows import READINGS_OF_A_STREAM_A_PIECE
 from okaff_service.pipeline.view import StreamsView
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.ports import BATCH_RECORDS
-from okaff_service.runtime.delivery.processing.runner import Pool
+from okaff_service.runtime.delivery.processing.runner import SharedPass
 from okaff_service.runtime.delivery.settings import Limits
 from tests.service.processing import config_from, state_of
 from tests.support.readings import ORIGIN, QUICK, as_records, plant_messages, uninterrupted
 from tests.support.world import World
 
 # With no time, a turn is one piece of work.
-HURRIED = Limits(turns_s=0, batch_bytes=2_000, waiting_bytes=20_000, little_bytes=0)
+HURRIED = Limits(work_s=0, batch_bytes=2_000, waiting_bytes=20_000, small_backlog_bytes=0)
 # One message, and a change of channels in each of its readings.
 COSTLY = None, b"\n".join(b"m f%d=1" % number for number in range(40))
 
@@ -136,7 +136,7 @@ def test_alarms_of_another_partition_arrive_in_the_middle_of_a_costly_message():
     world.step(4)
     world.cluster.partitions[1].append(plant)
     world.step(20)
-    assert world.owned(0).begun is not None
+    assert world.owned(0).batch is not None
     expected = uninterrupted(as_records(plant), QUICK, replace(ORIGIN, partition=1))
     assert world.cluster.events == expected != []
 
@@ -147,7 +147,7 @@ def test_a_stop_in_the_middle_of_a_message_saves_none_of_it_and_the_next_owner_a
     world.settle()
     world.partition.append([COSTLY, *plant[40:]])
     world.step(20)
-    assert world.owned().begun is not None
+    assert world.owned().batch is not None
     world.worker.stop()
     assert world.partition.position.offset == 40
     assert all(name.next_offset <= 40 for name in world.store.files)
@@ -176,7 +176,7 @@ def test_few_batches_are_unfinished_at_once_and_each_partition_gets_its_turn():
         partition.append(plant_messages(streams=1, length=1_000))
     for _ in range(100):
         world.step()
-        assert sum(p.begun is not None for p in world.worker.loaded()) <= HURRIED.unfinished_batches
+        assert sum(p.batch is not None for p in world.worker.loaded()) <= HURRIED.unfinished_batches
     read = [partition.next_offset for partition in world.worker.loaded()]
     assert min(read) >= max(read) / 2 > 0
 
@@ -234,7 +234,9 @@ def test_open_episodes_keep_up_though_every_timed_commit_falls_within_a_batch(mo
 
     monkeypatch.setattr(OwnedPartition, "advance", slowly)
     monkeypatch.setattr(StreamsView, "decided_episodes", post)
-    monkeypatch.setattr(Pool, "admit", lambda *_: False)  # as for batches too large to share a pass
+    monkeypatch.setattr(
+        SharedPass, "add", lambda *_: False
+    )  # as for batches too large to share a pass
     world.partition.append(plant_messages(streams=1, length=1_000, period=1_000))
     began_at = world.now_s
     while world.owned().next_offset < 1_000:

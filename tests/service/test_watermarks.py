@@ -51,7 +51,7 @@ def test_a_sensor_that_stops_is_silent_even_if_all_of_them_do(world):
 def test_a_worker_that_falls_behind_makes_no_sensor_silent(world):
     world.batch_records = 1
     assert run(world, 60, "pump", "pump", "pump", "valve") == set()
-    assert world.owned().behind_at_ms < (world.wall_s() - 3 * SILENT_AFTER_S) * 1e3
+    assert world.owned().fetch.behind_at_ms < (world.wall_s() - 3 * SILENT_AFTER_S) * 1e3
 
 
 def test_nor_does_one_that_takes_over_a_backlog(world):

@@ -25,7 +25,7 @@ from okaff_service.pipeline import (
 from okaff_service.pipeline.view import Watermark
 from okaff_service.runtime.checkpoints.format import DamagedCheckpoint, Lineage, verify
 from okaff_service.runtime.delivery.commands import NotApplied
-from okaff_service.runtime.delivery.metadata import Marker
+from okaff_service.runtime.delivery.metadata import OffsetMetadata
 from okaff_service.runtime.delivery.ports import Topic
 from tests.service.processing import state_of
 from tests.simulation.traffic import DEFAULT_RULE
@@ -85,7 +85,7 @@ class Judge:
 
     def saw_partition(self, partition):
         """Notes its open episodes the first time that its state is the committed one."""
-        is_committed = not (partition.replaying or partition.needs_commit or partition.begun)
+        is_committed = not (partition.replaying or partition.needs_commit or partition.batch)
         if is_committed and id(partition) not in self._looked_at:
             self._looked_at[id(partition)] = partition
             episodes = _episodes(partition.processor)
@@ -125,7 +125,7 @@ class Judge:
         is_new = partition and partition.lineage.id == name.lineage_id and partition.replaying
         if is_new and not partition.lineage_committed:
             snapshot = take_snapshot(partition.processor, np.copy)
-            self._branches[name.lineage_id] = set(partition.superseded), snapshot
+            self._branches[name.lineage_id] = set(partition.files.superseded), snapshot
         for order in self._orders:
             is_own = (order.process, order.number) == (process, name.partition)
             is_open = order.answer.running() and order.lineage_id is None
@@ -153,7 +153,7 @@ class Judge:
     def _saw_commit(self, log, positions):
         process = self._processes[log]
         for (_, number), position in positions.items():
-            marker = Marker.parse(position.metadata)
+            marker = OffsetMetadata.parse(position.metadata)
             stretches, lineage = self._stretches[number], marker.lineage
             config = {held.fingerprint(): held for held in process.configs}.get(marker.settings)
             assert config is not None, "committed under settings that the worker never had"
@@ -181,7 +181,7 @@ class Judge:
     def _check_tally(self, number):
         """A wrong one would later be taken for a gap."""
         position = self._cluster.partitions[number].position
-        tally = Marker.parse(position.metadata).tally
+        tally = OffsetMetadata.parse(position.metadata).tally
         read = range(tally.since_offset, position.offset)
         records = self._cluster.partitions[number].records
         assert tally.records == sum(record[0] in read for record in records), "a wrong tally"

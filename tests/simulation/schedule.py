@@ -30,7 +30,9 @@ METRICS = Metrics()  # never read, and slow to make
 # writes checkpoints straight from the state.
 LIMITS = [
     Limits(),
-    Limits(turns_s=0.015, batch_bytes=30, waiting_bytes=2_000, little_bytes=500, copy_bytes=0),
+    Limits(
+        work_s=0.015, batch_bytes=30, waiting_bytes=2_000, small_backlog_bytes=500, copy_bytes=0
+    ),
 ]
 
 _UNANSWERED = ["timeout", "lost", "crash", "killed", "pause"]
@@ -178,8 +180,8 @@ class Schedule:
         for partition in process.worker.loaded():
             self.judge.saw_partition(partition)
             self.happened["records left waiting"] += bool(partition.waiting_records)
-            self.happened["batch left unfinished"] += partition.begun is not None
-            self.happened["throttled"] += partition.refetch_from is not None
+            self.happened["batch left unfinished"] += partition.batch is not None
+            self.happened["throttled"] += partition.fetch.refetch_from is not None
         for thread in process.threads:
             while self.random.random() < 0.7 and thread.run_one():
                 continue

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import pytest
 
-from okaff_service.runtime.delivery.commands import Desk
+from okaff_service.runtime.delivery.commands import CommandQueue
 from okaff_service.runtime.delivery.committing import protocol as commit
-from okaff_service.runtime.delivery.committing.reconfigurer import Amender
+from okaff_service.runtime.delivery.committing.reconfigurer import Reconfigurer
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.restoring.loader import Loader
 from okaff_service.runtime.delivery.restoring.restorer import Restorer
@@ -81,13 +81,13 @@ def keep_pending_events_through_a_revocation(patch):
 def load_across_lineages(patch):
     honest = Restorer._continue_lineage
 
-    def any_lineage(restorer, survey, marker, committed):
-        earlier = [name for name in survey.files if name.next_offset <= committed]
+    def any_lineage(restorer, situation, metadata, committed):
+        earlier = [name for name in situation.files if name.next_offset <= committed]
         if earlier:
             newest = max(earlier, key=lambda name: name.next_offset)
-            lineage = replace(marker.lineage, id=newest.lineage_id)
-            marker = marker.model_copy(update={"lineage": lineage})
-        return honest(restorer, survey, marker, committed)
+            lineage = replace(metadata.lineage, id=newest.lineage_id)
+            metadata = metadata.model_copy(update={"lineage": lineage})
+        return honest(restorer, situation, metadata, committed)
 
     patch.setattr(Restorer, "_continue_lineage", any_lineage)
 
@@ -102,21 +102,21 @@ def use_a_restore_from_an_earlier_assignment(patch):
 
 
 def answer_a_command_before_its_commit(patch):
-    patch.setattr(Desk, "await_commit", lambda desk, *done: desk.succeed(*done[:2]))
+    patch.setattr(CommandQueue, "await_commit", lambda queue, *done: queue.succeed(*done[:2]))
 
 
 def commit_a_command_that_could_not_be_saved(patch):
-    obey = Amender._obey
-    patch.setattr(Amender, "_obey", lambda *arguments: obey(*arguments) or True)
+    obey = Reconfigurer._run_commands
+    patch.setattr(Reconfigurer, "_run_commands", lambda *arguments: obey(*arguments) or True)
 
 
 def amend_a_state_that_is_ahead_of_its_commit(patch):
     def at_once(worker, partitions):
         for partition in partitions:
             if worker.partitions.get(partition.id) is partition:
-                worker._amender.amend(partition) or worker._unload([partition.id])
+                worker._reconfigurer.apply_changes(partition) or worker._unload([partition.id])
 
-    patch.setattr(Worker, "_amend", at_once)
+    patch.setattr(Worker, "_apply_changes", at_once)
 
 
 @pytest.mark.parametrize(
@@ -145,7 +145,7 @@ def test_a_broken_protocol_is_caught_and_its_seed_named(sabotage, monkeypatch):
 
 
 def never_update_the_listed_episodes(patch):
-    patch.setattr(OwnedPartition, "post_episodes", lambda partition, now: None)
+    patch.setattr(OwnedPartition, "update_episodes", lambda partition, now: None)
 
 
 def lose_the_open_episodes_in_a_restore(patch):

@@ -1,6 +1,6 @@
 """A worker halfway through a topic, and what it should have done by the end."""
 
-from okaff_service.runtime.delivery.metadata import Marker
+from okaff_service.runtime.delivery.metadata import OffsetMetadata
 from tests.support import readings
 from tests.support.readings import ORIGIN, QUICK, plant_messages
 from tests.support.world import World
@@ -38,4 +38,4 @@ def count(world):
 
 
 def lineage(world):
-    return Marker.parse(world.partition.position.metadata).lineage
+    return OffsetMetadata.parse(world.partition.position.metadata).lineage

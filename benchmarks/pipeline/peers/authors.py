@@ -42,7 +42,10 @@ class Monitor:
 def main() -> None:
     job, handled = start_job(), 0
     clients = clients_of(job)
-    consumer, producer = clients.consumer(job.group, thrifty=True), clients.producer(job.group)
+    consumer, producer = (
+        clients.consumer(job.group, large_fetches=True),
+        clients.producer(job.group),
+    )
     monitors: defaultdict[bytes, Monitor] = defaultdict(Monitor)
     producer.init_transactions()
     committed_at = time.monotonic()

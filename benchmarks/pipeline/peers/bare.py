@@ -8,7 +8,7 @@ from benchmarks.pipeline.peers.loop import batches, clients_of
 
 def main() -> None:
     job, handled = start_job(), 0
-    consumer = clients_of(job).consumer(job.group, thrifty=True)
+    consumer = clients_of(job).consumer(job.group, large_fetches=True)
     for batch in batches(consumer, job):
         for message in batch:
             if (value := message.value()) and not message.error():

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from okaff_service.cli.terminal import note, printable
 from okaff_service.errors import ServiceError, UsageError
-from okaff_service.runtime.checkpoints.inspection import Finding, find_files, inspect_file
+from okaff_service.runtime.checkpoints.inspection import FileStatus, find_files, inspect_file
 
 _ROW = "{:<10} {:>9} {:>14} {:>9} {:>13}  {}"
 
@@ -42,7 +42,7 @@ def run(arguments: Namespace) -> None:
     note(f"Checkpoints in {arguments.folder}: {summary or 'none'}.")
 
 
-def _row(finding: Finding) -> str:
+def _row(finding: FileStatus) -> str:
     figures = (finding.partition, finding.next_offset, finding.streams, finding.size_bytes)
     file = f"{finding.path}: {finding.problem}" if finding.problem else finding.path
     return printable(_ROW.format(finding.status, *("-" if n is None else n for n in figures), file))

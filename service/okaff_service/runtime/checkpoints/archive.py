@@ -17,7 +17,7 @@ from okaff_service.runtime.checkpoints.format import (
     DamagedCheckpoint,
     Lineage,
     NewerCheckpoint,
-    Tally,
+    RecordCount,
     decode,
     encode,
     verify,
@@ -34,7 +34,7 @@ class Loaded:
     processor: PartitionProcessor
     lineage: Lineage
     next_offset: int
-    tally: Tally
+    record_count: RecordCount
     topic_id: str  # of the folder that it came from
     watermark: Watermark | None = None
 
@@ -55,7 +55,7 @@ class Archive:
         folders = dict.fromkeys([origin.topic_id, origin.topic])
         return [name for folder in folders for name in self._store.names(folder, origin.partition)]
 
-    def knows_namesake(self, origin: Origin) -> bool:
+    def has_earlier_topic(self, origin: Origin) -> bool:
         """Whether there are files of an earlier topic that had this one's name and another id."""
         for topic_id in self._store.topic_ids():
             # Another topic's folder is no reason for this partition to wait.
@@ -145,8 +145,8 @@ def load(origin: Origin, name: CheckpointName, checkpoint: Checkpoint) -> Loaded
     if _name_of(checkpoint, name.suffix) != name:
         raise DamagedCheckpoint("its name does not match its contents")
     processor = restore_processor(origin, checkpoint.snapshot)
-    tally = checkpoint.tally or Tally(checkpoint.next_offset)
-    place = checkpoint.lineage, checkpoint.next_offset, tally, name.topic_id
+    record_count = checkpoint.record_count or RecordCount(checkpoint.next_offset)
+    place = checkpoint.lineage, checkpoint.next_offset, record_count, name.topic_id
     return Loaded(processor, *place, checkpoint.watermark)
 
 

@@ -4,8 +4,8 @@
     32 bytes  SHA-256 of everything after it
     4 bytes   format version, little-endian
     8 bytes   length of the header
-    header    JSON: topic id and name, partition, lineage, next offset, tally, watermark, the
-              state's plain data, and the name, type and shape of each array
+    header    JSON: topic id and name, partition, lineage, next offset, record count, watermark,
+              the state's plain data, and the name, type and shape of each array
     arrays    their bytes in C order, one after another
 
 The arrays are bare so that neither writing nor reading copies them: a copy holds Python's
@@ -65,18 +65,18 @@ class Lineage:
 
 
 @dataclass(frozen=True)
-class Tally:
+class RecordCount:
     """How many records a state has read from an offset on.
 
-    Offsets cannot show that compaction has thinned a replay: transactions leave holes too.
+    Offsets cannot show that compaction has branch a replay: transactions leave holes too.
     """
 
     since_offset: int
     records: int = 0
 
-    def after(self, records: list[Record]) -> "Tally":
+    def after(self, records: list[Record]) -> "RecordCount":
         earlier = bisect_left(records, self.since_offset, key=itemgetter(0))
-        return Tally(self.since_offset, self.records + len(records) - earlier)
+        return RecordCount(self.since_offset, self.records + len(records) - earlier)
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class Checkpoint:
     lineage: Lineage
     next_offset: int
     snapshot: Snapshot
-    tally: Tally | None = None  # earlier releases kept none
+    record_count: RecordCount | None = None  # earlier releases kept none
     topic: str | None = None  # its name, which is only for people
     watermark: Watermark | None = None  # when its records arrived; earlier releases kept none
 
@@ -105,7 +105,7 @@ def encode(checkpoint: Checkpoint) -> list[memoryview]:
             "lineage": lineage,
             "lineage_root": root,
             "next_offset": checkpoint.next_offset,
-            "tally": checkpoint.tally and asdict(checkpoint.tally),
+            "tally": checkpoint.record_count and asdict(checkpoint.record_count),
             "watermark": checkpoint.watermark and checkpoint.watermark.to_json(),
             "state": checkpoint.snapshot.data,
             "arrays": [[name, array.dtype.str, array.shape] for name, array in arrays.items()],
@@ -144,10 +144,10 @@ def decode(data: bytes) -> Checkpoint:
         arrays = _arrays(header["arrays"], memoryview(data)[header_end:])
         snapshot = migrated(Snapshot(header["state"], arrays), version)
         lineage = Lineage(**header["lineage"], root=header.get("lineage_root", ""))
-        tally = Tally(**header["tally"]) if header.get("tally") else None
+        record_count = RecordCount(**header["tally"]) if header.get("tally") else None
         watermark = Watermark.from_json(saved) if (saved := header.get("watermark")) else None
         place = header["topic_id"], header["partition"], lineage, header["next_offset"]
-        return Checkpoint(*place, snapshot, tally, header.get("topic"), watermark)
+        return Checkpoint(*place, snapshot, record_count, header.get("topic"), watermark)
     except (ValueError, LookupError, TypeError) as error:
         raise DamagedCheckpoint(f"its contents are malformed: {error!r}") from error
 

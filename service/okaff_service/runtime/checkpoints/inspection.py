@@ -12,7 +12,7 @@ from okaff_service.runtime.checkpoints.store import CheckpointName
 
 
 @dataclass(frozen=True)
-class Finding:
+class FileStatus:
     """Field names are a public contract."""
 
     path: str
@@ -43,14 +43,14 @@ def find_files(root: Path) -> list[Path]:
     )
 
 
-def inspect_file(path: Path) -> Finding | None:
+def inspect_file(path: Path) -> FileStatus | None:
     """None if the file has gone, as they do while a worker runs."""
     try:
         data = path.read_bytes()
     except FileNotFoundError:
         return None
     except OSError as error:
-        return Finding(str(path), "unreadable", error.strerror)
+        return FileStatus(str(path), "unreadable", error.strerror)
     try:
         checkpoint = decode(data)
         origin = Origin("", checkpoint.topic_id, checkpoint.partition)
@@ -59,10 +59,10 @@ def inspect_file(path: Path) -> Finding | None:
             raise DamagedCheckpoint("it has been renamed, so no worker would find it")
         loaded = load(origin, name, checkpoint)
     except NewerCheckpoint as error:
-        return Finding(str(path), "newer", str(error), len(data))
+        return FileStatus(str(path), "newer", str(error), len(data))
     except (DamagedCheckpoint, ValueError) as error:
-        return Finding(str(path), "damaged", str(error), len(data))
-    return Finding(
+        return FileStatus(str(path), "damaged", str(error), len(data))
+    return FileStatus(
         str(path),
         "sound",
         size_bytes=len(data),

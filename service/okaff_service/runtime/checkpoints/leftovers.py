@@ -30,11 +30,11 @@ class TopicFolder:
 
 def topic_folders(state_dir: Path, group_id: str) -> list[TopicFolder]:
     """Those that hold a worker's files. Follows no link. Raises OSError if one cannot be read."""
-    found = map(_survey, _subfolders(group_folder(state_dir, group_id)))
+    found = map(_read_folder, _subfolders(group_folder(state_dir, group_id)))
     return [folder for folder in found if folder.files]
 
 
-def _survey(path: Path) -> TopicFolder:
+def _read_folder(path: Path) -> TopicFolder:
     stats = {}
     for partition in _subfolders(path):
         for file in partition.iterdir() if partition.name.isdecimal() else ():

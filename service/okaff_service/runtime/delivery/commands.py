@@ -31,7 +31,7 @@ class InDoubt(CommandFailed):
 
 
 @dataclass(eq=False)
-class Command:
+class QueuedCommand:
     partition_id: PartitionId
     action: Action
     stream: str
@@ -39,32 +39,34 @@ class Command:
     answer: Future[Applied] = field(default_factory=Future)
 
 
-class Desk:
+class CommandQueue:
     """Any thread may `submit`. The rest is for the worker's."""
 
     def __init__(self, clock: Clock, reporter: Reporter) -> None:
         self._clock = clock
         self._reporter = reporter
-        self._inbox: SimpleQueue[Command] = SimpleQueue()
-        self._waiting: list[Command] = []
+        self._inbox: SimpleQueue[QueuedCommand] = SimpleQueue()
+        self._waiting: list[QueuedCommand] = []
         # Applied and saved, each to a state whose lineage no commit has named yet.
-        self._unconfirmed: list[tuple[Command, Applied, OwnedPartition]] = []
+        self._unconfirmed: list[tuple[QueuedCommand, Applied, OwnedPartition]] = []
 
     def submit(self, partition_id: PartitionId, action: Action, stream: str) -> Future[Applied]:
-        command = Command(partition_id, action, stream, self._clock())
+        command = QueuedCommand(partition_id, action, stream, self._clock())
         self._inbox.put(command)
         return command.answer
 
     def wanted(self) -> set[PartitionId]:
         return {command.partition_id for command in self._waiting}
 
-    def take(self, partition_id: PartitionId) -> list[Command]:
+    def take(self, partition_id: PartitionId) -> list[QueuedCommand]:
         """In the order given. They can no longer be cancelled, and each must be answered."""
         own = [command for command in self._waiting if command.partition_id == partition_id]
         self._waiting = [command for command in self._waiting if command not in own]
         return [command for command in own if command.answer.set_running_or_notify_cancel()]
 
-    def await_commit(self, command: Command, applied: Applied, partition: OwnedPartition) -> None:
+    def await_commit(
+        self, command: QueuedCommand, applied: Applied, partition: OwnedPartition
+    ) -> None:
         self._unconfirmed.append((command, applied, partition))
 
     def review(self, assigned: Mapping[PartitionId, OwnedPartition | None]) -> None:
@@ -86,22 +88,22 @@ class Desk:
             else:
                 self.await_commit(command, applied, partition)
 
-    def succeed(self, command: Command, applied: Applied) -> None:
+    def succeed(self, command: QueuedCommand, applied: Applied) -> None:
         outcome = "applied" if applied.changed else "unchanged"
         self._report(command, outcome, applied.detail)
         command.answer.set_result(applied)
 
-    def fail(self, command: Command, failure: CommandFailed) -> None:
+    def fail(self, command: QueuedCommand, failure: CommandFailed) -> None:
         self._report(command, "failed", str(failure))
         command.answer.set_exception(failure)
 
-    def _report(self, command: Command, outcome: str, detail: str) -> None:
+    def _report(self, command: QueuedCommand, outcome: str, detail: str) -> None:
         self._reporter.command_ended(
             command.partition_id, command.action, command.stream, outcome, detail
         )
 
     def _obstacle(
-        self, command: Command, assigned: Mapping[PartitionId, OwnedPartition | None]
+        self, command: QueuedCommand, assigned: Mapping[PartitionId, OwnedPartition | None]
     ) -> str | None:
         key = command.partition_id
         if key not in assigned:
@@ -110,5 +112,5 @@ class Desk:
             return f"{key} is being restored"
         return f"{key} could not be committed in time" if self._is_overdue(command) else None
 
-    def _is_overdue(self, command: Command) -> bool:
+    def _is_overdue(self, command: QueuedCommand) -> bool:
         return self._clock() - command.given_at >= ANSWER_WITHIN_S

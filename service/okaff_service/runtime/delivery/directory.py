@@ -6,7 +6,7 @@ from math import inf
 from threading import Lock
 
 from okaff_service.records import PartitionId
-from okaff_service.runtime.delivery.metadata import Marker
+from okaff_service.runtime.delivery.metadata import OffsetMetadata
 from okaff_service.runtime.delivery.ports import Clock, LogUnavailable, Position, Topic
 
 FRESH_FOR_S = 0.5
@@ -60,6 +60,6 @@ class Directory:
             self._failure = str(error)
             self._read_again_at = self._clock() + (RETRY_AFTER_S if self._owners else FRESH_FOR_S)
             return
-        markers = {p: Marker.parse(found.metadata) for p, found in positions.items()}
-        self._owners = Owners(topics, {p: marker.owner for p, marker in markers.items() if marker})
+        parsed = {p: OffsetMetadata.parse(found.metadata) for p, found in positions.items()}
+        self._owners = Owners(topics, {p: found.owner for p, found in parsed.items() if found})
         self._read_again_at = self._clock() + FRESH_FOR_S

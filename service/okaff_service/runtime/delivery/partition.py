@@ -17,43 +17,45 @@ from okaff_service.pipeline import Outcome, PartitionProcessor, Work, take_snaps
 from okaff_service.pipeline.snapshot import Copy
 from okaff_service.pipeline.view import OpenEpisode, StreamsView
 from okaff_service.records import PartitionId, Record
-from okaff_service.runtime.checkpoints.format import Checkpoint, Lineage, Tally
+from okaff_service.runtime.checkpoints.format import Checkpoint, Lineage, RecordCount
 from okaff_service.runtime.checkpoints.store import CheckpointName
-from okaff_service.runtime.delivery.metadata import Marker
+from okaff_service.runtime.delivery.metadata import OffsetMetadata
 from okaff_service.runtime.delivery.ports import BATCH_RECORDS, Fetched, Position
 from okaff_service.runtime.delivery.processing.watermarks import WatermarkTracker
 
 # In a storm there are thousands, and a commit follows every batch.
-POST_EVERY_S = 0.25
+UPDATE_EVERY_S = 0.25
 # Under load, commit after commit may come in the middle of a batch, when nothing can be posted.
 OVERDUE_AFTER_S = 1.0
 
 
 @dataclass
-class Board:
+class CommittedEpisodes:
     """Any thread may read its lists."""
 
     # Those that the records decide. Silence is added by whoever looks, since it needs the time.
     decided: Sequence[OpenEpisode] = ()
     # All of them, from before a command, until a commit has confirmed that.
     frozen: Sequence[OpenEpisode] | None = None
-    _posted_for: tuple[str, int] = ("", 0)
-    _posted_at: float = -inf
+    _updated_for: tuple[str, int] = ("", 0)
+    _updated_at: float = -inf
 
     def is_overdue(self, committed_offset: int, now: float) -> bool:
-        return committed_offset != self._posted_for[1] and now - self._posted_at >= OVERDUE_AFTER_S
+        return (
+            committed_offset != self._updated_for[1] and now - self._updated_at >= OVERDUE_AFTER_S
+        )
 
-    def post(self, streams: StreamsView, lineage_id: str, offset: int, now: float) -> None:
+    def update(self, streams: StreamsView, lineage_id: str, offset: int, now: float) -> None:
         """Call only while the state is the committed one."""
-        is_due = offset != self._posted_for[1] and now - self._posted_at >= POST_EVERY_S
-        if is_due or lineage_id != self._posted_for[0]:
+        is_due = offset != self._updated_for[1] and now - self._updated_at >= UPDATE_EVERY_S
+        if is_due or lineage_id != self._updated_for[0]:
             self.decided = streams.decided_episodes()
-            self._posted_for, self._posted_at = (lineage_id, offset), now
+            self._updated_for, self._updated_at = (lineage_id, offset), now
         self.frozen = None
 
 
 @dataclass
-class Begun:
+class ActiveBatch:
     """A batch of which the state has taken only a part."""
 
     records: list[Record]
@@ -73,74 +75,102 @@ class Gap:
 
 
 @dataclass
-class OwnedPartition:
-    processor: PartitionProcessor
-    lineage: Lineage
-    # X: the next offset that the state would read.
-    next_offset: int
-    # Y: every event below it has been published, and none from it on.
-    committed_offset: int
-    # False until a commit has named the lineage. Until then no one would look for its files.
-    lineage_committed: bool
-    # The files seen at assignment. Those of other lineages go after our first commit.
-    listed: list[CheckpointName] = field(default_factory=list)
-    # The lineages that it has left behind since. Their files go after the next commit.
-    superseded: set[str] = field(default_factory=set)
-    # What the state has read, and what a replay must have read by the committed offset.
-    tally: Tally = field(default_factory=lambda: Tally(0))
-    committed_tally: Tally | None = None
-    # The lineage that it becomes if a replay finds fewer records than that.
-    lineage_if_compacted: Lineage | None = None
-    # The records that it was restored over, until the replay has ended.
-    gap: Gap | None = None
-    # By phase, the offset from which no record has raised such an alarm.
-    quiet_from: dict[str, int] = field(default_factory=dict)
-    # The phases of which no alarm has been published since its checkpoint. An exact replay raises
-    # none of those. Any that a replay with missing records raises is new, and must be published.
-    untold_phases: frozenset[str] = frozenset()
-    # Its next record is no longer in the log, so it is to be restored once it is committed.
-    fallen_off: bool = False
+class Replay:
+    """What the restore found out, for use until the state has reached the committed offset."""
 
-    end_offset: int = 0  # where the log ended when last heard of
-    # What has been fetched and awaits the partition's turn. It is no part of the state.
-    waiting: Fetched | None = None
-    begun: Begun | None = None
+    # How many records the state must have read by the committed offset.
+    expected_count: RecordCount | None = None
+    # The lineage that the partition begins if the replay finds fewer records than that.
+    lineage_if_compacted: Lineage | None = None
+    gap: Gap | None = None
+    # The phases of which no alarm has been published since the checkpoint. An exact replay raises
+    # none of those. Any that a replay with missing records raises is new, and must be published.
+    unpublished_phases: frozenset[str] = frozenset()
+
+
+@dataclass
+class FetchState:
+    """Where fetching stands. None of it is part of the state, or is saved."""
+
+    end_offset: int = 0  # where the log ended at the latest fetch
+    waiting: Fetched | None = None  # fetched, and not yet in a batch
     # Where fetching is to start again, if it has stopped because too much was waiting.
     refetch_from: int | None = None
-    turn_at: float = -inf  # the time of the poll before its last turn
-
-    # A checkpoint is being written straight from the state, which must stand still meanwhile.
-    lent: bool = False
-
-    replaying: bool = True
-    outdated: bool = False  # the settings have been reloaded, and it has yet to take them up
-    claimed: bool = False  # a commit has named this worker as the owner
-    pending: list[Event] = field(default_factory=list)
-    # The Kafka timestamp of the record behind each pending alarm.
-    pending_since_ms: list[int] = field(default_factory=list)
-    saved_offset: int | None = None
-    # By the wall clock, when the state was last saved or restored, and the size of what was saved.
-    saved_at_s: float = 0.0
-    saved_bytes: int = 0
-    # Why its next records cannot be decoded for now, and when to try them again.
-    stuck_because: str | None = None
-    paused_until: float | None = None
     # The latest record's timestamp while there is more to read; None at the log's end.
     behind_at_ms: int | None = None
-    board: Board = field(default_factory=Board)
-    tracker: WatermarkTracker = field(default_factory=WatermarkTracker)
-    # Held while the processor changes, and by other threads while they look at it.
-    lock: Lock = field(default_factory=Lock)
+    # Why the next records cannot be fetched or decoded for now, and when to try them again.
+    stuck_because: str | None = None
+    paused_until: float | None = None
+    # The next record is no longer in the log, so the partition is restored once it is committed.
+    out_of_range: bool = False
+
+
+@dataclass
+class CheckpointFiles:
+    """What is on disk for a partition, and what is to be deleted."""
+
+    # The files seen at assignment. Those of other lineages are deleted after our first commit.
+    listed: list[CheckpointName] = field(default_factory=list)
+    # The offset of the current lineage's latest checkpoint, or None if it has none yet.
+    saved_offset: int | None = None
+    # When the state was last saved or restored, in seconds since 1970, and the file's size.
+    saved_at_s: float = 0.0
+    saved_bytes: int = 0
+    # The lineages replaced since assignment. Their files are deleted after the next commit.
+    superseded: set[str] = field(default_factory=set)
+    # A checkpoint is being written without a copy, so the state must not change meanwhile.
+    writing_in_place: bool = False
+
+
+@dataclass
+class Takeover:
+    """How this worker came by the partition, which the Alertmanager output needs to know."""
+
+    # Records below this offset were an earlier owner's, or are older than the state itself.
+    news_from_offset: int
     # The address of the worker that had committed last when this one restored the partition.
     previous_owner: str | None = None
     # If it was restored over missing records, the offset of the checkpoint that it went on from.
     gap_from_offset: int | None = None
-    # Records below this offset were an earlier owner's, or are older than the state itself.
-    news_from_offset: int = field(init=False)
+
+
+@dataclass
+class OwnedPartition:
+    """The worker's thread changes it. Other threads read it through a `PartitionView`."""
+
+    processor: PartitionProcessor
+    lineage: Lineage
+    # The next offset that the state would read. During a replay it is below the committed one.
+    next_offset: int
+    # Every event below this offset has been published, and none from it on.
+    committed_offset: int
+    # False until a commit has named the lineage. Until then no one would look for its files.
+    lineage_committed: bool
+    record_count: RecordCount = field(default_factory=lambda: RecordCount(0))
+    # By phase, the offset from which no record has raised such an alarm.
+    quiet_from: dict[str, int] = field(default_factory=dict)
+
+    replaying: bool = True
+    claimed: bool = False  # a commit has named this worker as the owner
+    outdated: bool = False  # the settings have been reloaded, and it has yet to take them up
+    batch: ActiveBatch | None = None
+    scheduled_at: float = -inf  # the time of the poll after which it last worked
+    # The events that await a commit, and the Kafka timestamp of the record behind each alarm.
+    pending: list[Event] = field(default_factory=list)
+    pending_since_ms: list[int] = field(default_factory=list)
+
+    replay: Replay = field(default_factory=Replay)
+    fetch: FetchState = field(default_factory=FetchState)
+    files: CheckpointFiles = field(default_factory=CheckpointFiles)
+    episodes: CommittedEpisodes = field(default_factory=CommittedEpisodes)
+    tracker: WatermarkTracker = field(default_factory=WatermarkTracker)
+    takeover: Takeover = field(init=False)
+    # It is held while the processor changes, and by other threads while they read it.
+    lock: Lock = field(default_factory=Lock)
 
     def __post_init__(self) -> None:
-        known_to = self.committed_offset
-        self.news_from_offset = known_to if self.lineage_committed else self.end_offset
+        known_to = self.committed_offset if self.lineage_committed else self.fetch.end_offset
+        self.takeover = Takeover(news_from_offset=known_to)
 
     @cached_property
     def id(self) -> PartitionId:
@@ -153,56 +183,56 @@ class OwnedPartition:
 
     @property
     def needs_checkpoint(self) -> bool:
-        return self.lineage_committed and self.next_offset != self.saved_offset
+        return self.lineage_committed and self.next_offset != self.files.saved_offset
 
     @property
     def may_checkpoint(self) -> bool:
         """State that is ahead of the commit holds alarms that may never have been published."""
-        ahead = self.begun is not None or self.next_offset > self.committed_offset
+        ahead = self.batch is not None or self.next_offset > self.committed_offset
         return self.needs_checkpoint and not ahead and not self.pending
 
     @property
     def has_work(self) -> bool:
-        return self.waiting is not None or self.begun is not None
+        return self.fetch.waiting is not None or self.batch is not None
 
     @property
     def is_between_batches(self) -> bool:
-        return self.begun is None and not self.lent
+        return self.batch is None and not self.files.writing_in_place
 
     @property
     def waiting_records(self) -> list[Record]:
-        return self.waiting.records if self.waiting else []
+        return self.fetch.waiting.records if self.fetch.waiting else []
 
     def waiting_bytes(self) -> int:
-        return self.waiting.size_bytes() if self.waiting else 0
+        return self.fetch.waiting.size_bytes() if self.fetch.waiting else 0
 
     def streams(self) -> StreamsView:
         return self.processor.view()
 
     def receive(self, fetched: Fetched) -> None:
-        self.end_offset = max(self.end_offset, fetched.high_offset)
-        self.waiting = self.waiting or Fetched()
-        self.waiting.extend(fetched)
-        if self.gap and self.gap.until_ms is None and fetched.records:
-            self.gap.until_ms = fetched.records[0][1]
+        self.fetch.end_offset = max(self.fetch.end_offset, fetched.high_offset)
+        self.fetch.waiting = self.fetch.waiting or Fetched()
+        self.fetch.waiting.extend(fetched)
+        if self.replay.gap and self.replay.gap.until_ms is None and fetched.records:
+            self.replay.gap.until_ms = fetched.records[0][1]
 
     def begin_lineage(self, lineage: Lineage) -> None:
         """The old one stays in force until a commit names the new."""
-        self.superseded.add(self.lineage.id)
-        self.lineage, self.lineage_committed, self.saved_offset = lineage, False, None
+        self.files.superseded.add(self.lineage.id)
+        self.lineage, self.lineage_committed, self.files.saved_offset = lineage, False, None
 
     def close_gap(self, now_ms: float) -> None:
         """Missing records may have held any stream's readings, so their time counts as an outage.
 
         Call it when the replay ends. With no usable timestamp after it, a gap lasts until now.
         """
-        if (gap := self.gap) is not None:
+        if (gap := self.replay.gap) is not None:
             next_ms = gap.until_ms or now_ms
             until_ms = next_ms if max(gap.from_ms, 0) < next_ms < now_ms else now_ms
             self.tracker.watermark = self.tracker.watermark.with_outages((gap.from_ms, until_ms))
-            self.gap = None
+            self.replay.gap = None
 
-    def begin_batch(self, most_bytes: int) -> Begun | None:
+    def begin_batch(self, most_bytes: int) -> ActiveBatch | None:
         """Decode some waiting records. In replay, only those below the committed offset count.
 
         Raises `DecoderUnavailable`, and then the state has not changed.
@@ -210,25 +240,27 @@ class OwnedPartition:
         records = self.waiting_records[: 2 * BATCH_RECORDS]  # a poll, and what had gathered
         if self.replaying:
             del records[bisect_left(records, self.committed_offset, key=itemgetter(0)) :]
-        if records and self.waiting:
-            self.behind_at_ms = records[0][1]  # in case it gets stuck here
+        if records and self.fetch.waiting:
+            self.fetch.behind_at_ms = records[0][1]  # in case it gets stuck here
             decoded, outcome = self.processor.decode(records, most_bytes), Outcome()
             del records[decoded.records :]
-            self.waiting.drop(decoded.records)
-            self.begun = Begun(records, self.processor.work(records, decoded, outcome), outcome)
-            self.stuck_because = None
-        return self.begun
+            self.fetch.waiting.drop(decoded.records)
+            self.batch = ActiveBatch(
+                records, self.processor.work(records, decoded, outcome), outcome
+            )
+            self.fetch.stuck_because = None
+        return self.batch
 
-    def advance(self, begun: Begun) -> None:
+    def advance(self, batch: ActiveBatch) -> None:
         """Do one piece of the batch. With the last, its records count as read."""
-        pooled, begun.pooled = begun.pooled, False
+        pooled, batch.pooled = batch.pooled, False
         with nullcontext() if pooled else self.lock:  # the pool holds it
-            for update in begun.pieces:
-                begun.update = update
+            for update in batch.pieces:
+                batch.update = update
                 return
-        last_offset, self.behind_at_ms, _, _ = begun.records[-1]
-        self.next_offset, self.begun = last_offset + 1, None
-        self.tally = self.tally.after(begun.records)
+        last_offset, self.fetch.behind_at_ms, _, _ = batch.records[-1]
+        self.next_offset, self.batch = last_offset + 1, None
+        self.record_count = self.record_count.after(batch.records)
 
     def hold(self, events: list[Event], records: list[Record]) -> None:
         """Keep the events of these records until a commit publishes them."""
@@ -247,42 +279,44 @@ class OwnedPartition:
 
     def position(self, owner: str) -> Position:
         heard_ms, arrived_ms = self.tracker.watermark.now_ms, self.tracker.arrived_by_ms()
-        marker = Marker(
+        metadata = OffsetMetadata(
             topic_id=self.processor.origin.topic_id,
             lineage=self.lineage,
             settings=self.processor.config.fingerprint(),
             owner=owner,
-            tally=self.tally,
+            tally=self.record_count,
             quiet_from=self.quiet_from,
             heard_until_ms=round(heard_ms) if heard_ms > -inf else None,
             arrived_by_ms=round(arrived_ms) if arrived_ms < inf else None,
         )
-        return Position(self.next_offset, marker.model_dump_json())
+        return Position(self.next_offset, metadata.model_dump_json())
 
     def mark_committed(self) -> None:
         self.committed_offset = self.next_offset
         self.claimed = self.lineage_committed = True
 
-    def post_episodes(self, now: float) -> None:
+    def update_episodes(self, now: float) -> None:
         """Does nothing while the state is not the committed one."""
-        at_commit = self.begun is None and self.next_offset == self.committed_offset
+        at_commit = self.batch is None and self.next_offset == self.committed_offset
         if at_commit and (self.lineage_committed or self.replaying):
-            self.board.post(self.streams(), self.lineage.id, self.next_offset, now)
+            self.episodes.update(self.streams(), self.lineage.id, self.next_offset, now)
 
-    def board_awaits_commit(self, now: float) -> bool:
+    def episodes_await_commit(self, now: float) -> bool:
         """Whether its board has missed a commit, and another just now would let it catch up."""
-        return self.begun is None and self.board.is_overdue(self.committed_offset, now)
+        return self.batch is None and self.episodes.is_overdue(self.committed_offset, now)
 
     def open_episodes(self) -> list[OpenEpisode]:
         """Those on the board, and the silent streams. Any thread may ask."""
         with self.lock:
-            if (frozen := self.board.frozen) is not None:
+            if (frozen := self.episodes.frozen) is not None:
                 return list(frozen)
-            return self.streams().open_episodes(self.tracker.watermark, list(self.board.decided))
+            return self.streams().open_episodes(self.tracker.watermark, list(self.episodes.decided))
 
     def checkpoint(self, copy: Copy = np.copy) -> Checkpoint:
         """A copy of the state, labelled with how far it has read, which in replay is below Y."""
         with self.lock:
             snapshot = take_snapshot(self.processor, copy)
         place = self.processor.origin.topic_id, self.id.number, self.lineage, self.next_offset
-        return Checkpoint(*place, snapshot, self.tally, self.id.topic, self.tracker.to_save())
+        return Checkpoint(
+            *place, snapshot, self.record_count, self.id.topic, self.tracker.to_save()
+        )

@@ -106,7 +106,7 @@ class Fetched:
         self.high_offset = max(self.high_offset, later.high_offset)
 
 
-class Listener(Protocol):
+class RebalanceListener(Protocol):
     """Hears of rebalances, from inside `Log.poll`. The lists are changes, and may be empty."""
 
     def on_assigned(self, partitions: Sequence[PartitionId]) -> None: ...
@@ -175,7 +175,7 @@ class Writer(Protocol):
 class Log(Reader, Lookup, Writer, Protocol):
     """Methods may block for seconds. They raise `LogUnavailable`, or `ServiceError` if fatal."""
 
-    def connect(self, listener: Listener) -> None:
+    def connect(self, listener: RebalanceListener) -> None:
         """Join the group if not yet in it, and settle any transaction left open under this id."""
         ...
 

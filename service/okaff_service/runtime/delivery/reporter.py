@@ -10,7 +10,7 @@ from okaff_service.inspection import Lookout
 from okaff_service.metrics import Metrics
 from okaff_service.pipeline import Outcome, PipelineConfig
 from okaff_service.records import PartitionId, Record
-from okaff_service.runtime.checkpoints.format import Tally
+from okaff_service.runtime.checkpoints.format import RecordCount
 from okaff_service.runtime.delivery.committing.protocol import CommitResult
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.ports import Clock
@@ -59,7 +59,7 @@ class Reporter:
         for stream, names in outcome.relearned[:1]:
             self.warn("channels", f"the channels of stream {stream!r} are now {names[:10]}")
 
-    def look_over(self, topic: str, config: PipelineConfig, records: Sequence[Record]) -> None:
+    def check_decoding(self, topic: str, config: PipelineConfig, records: Sequence[Record]) -> None:
         """Warn of signs that the topic is misread, once for each choice of settings."""
         lookout = self._lookouts.get(topic)
         if lookout is None or lookout.config.fingerprint() != config.fingerprint():
@@ -68,17 +68,17 @@ class Reporter:
             logger.warning("%s: %s", topic, sign.text)
 
     def restored(self, partition: OwnedPartition) -> None:
-        partition.saved_at_s = self._wall_clock()
+        partition.files.saved_at_s = self._wall_clock()
 
     def replayed(self, records: int) -> None:
         self._metrics.replayed.inc(records)
 
-    def replay_lacked_records(self, partition: OwnedPartition, expected: Tally) -> None:
+    def replay_lacked_records(self, partition: OwnedPartition, expected: RecordCount) -> None:
         self._metrics.gaps.inc()
         logger.warning(
             "%s: its state holds %d records where the committed one held %d, as after "
             "compaction; going on without the others",
-            *(partition.id, partition.tally.records, expected.records),
+            *(partition.id, partition.record_count.records, expected.records),
         )
 
     def partitions_moved(self, change: str, count: int) -> None:
@@ -137,7 +137,7 @@ class Reporter:
     def checkpoint_written(
         self, partition: OwnedPartition, size_bytes: int, duration_s: float
     ) -> None:
-        partition.saved_at_s, partition.saved_bytes = self._wall_clock(), size_bytes
+        partition.files.saved_at_s, partition.files.saved_bytes = self._wall_clock(), size_bytes
         self._metrics.write_seconds.observe(duration_s)
         self._metrics.checkpoints.inc()
         self._metrics.checkpoint_bytes.inc(size_bytes)

@@ -36,9 +36,9 @@ class PartitionView:
         self._streams = partition.processor.view()
         self.id = partition.id
         self.topic_id = partition.processor.origin.topic_id
-        self.gap_from_offset = partition.gap_from_offset
-        self.previous_owner = partition.previous_owner
-        self.news_from_offset = partition.news_from_offset
+        self.gap_from_offset = partition.takeover.gap_from_offset
+        self.previous_owner = partition.takeover.previous_owner
+        self.news_from_offset = partition.takeover.news_from_offset
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, PartitionView) and other._partition is self._partition
@@ -63,7 +63,7 @@ class PartitionView:
     @property
     def paused(self) -> bool:
         """Its next records cannot be fetched or decoded for now."""
-        return self._partition.stuck_because is not None
+        return self._partition.fetch.stuck_because is not None
 
     @property
     def busy(self) -> bool:
@@ -86,20 +86,20 @@ class PartitionView:
 
     def progress(self) -> Progress:
         partition = self._partition
-        read_to, saved_offset = partition.next_offset, partition.saved_offset
+        read_to, saved_offset = partition.next_offset, partition.files.saved_offset
         if saved_offset is None:
             saved_offset = partition.lineage.first_offset
-        behind_at_ms: float | None = partition.behind_at_ms
+        behind_at_ms: float | None = partition.fetch.behind_at_ms
         if behind_at_ms is not None:  # a sensor's wrong clock must neither show a lag nor hide one
             tracker = partition.tracker
             behind_at_ms = min(max(behind_at_ms, tracker.watermark.now_ms), tracker.arrived_by_ms())
         return Progress(
-            lag_records=max(partition.end_offset - read_to, 0),
+            lag_records=max(partition.fetch.end_offset - read_to, 0),
             replay_records=0 if self.live else max(partition.committed_offset - read_to, 0),
             unsaved_records=max(read_to - saved_offset, 0),
             behind_at_ms=behind_at_ms,
-            saved_at_s=partition.saved_at_s,
-            saved_bytes=partition.saved_bytes,
+            saved_at_s=partition.files.saved_at_s,
+            saved_bytes=partition.files.saved_bytes,
         )
 
     @contextmanager
@@ -127,7 +127,7 @@ class WatchedWorker(Protocol):
     def command(self, partition: PartitionId, action: Action, stream: str) -> Future[Applied]:
         """Resolves once it would survive a crash, or fails with a `CommandFailed`.
 
-        If `cancel` succeeds, it has not begun and never will.
+        If `cancel` succeeds, it has not batch and never will.
         """
         ...
 

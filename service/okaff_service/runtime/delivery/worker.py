@@ -25,20 +25,20 @@ from okaff_service.pipeline import Action, Applied, PipelineConfig
 from okaff_service.records import PartitionId
 from okaff_service.runtime.checkpoints.archive import Archive
 from okaff_service.runtime.checkpoints.store import CheckpointStore
-from okaff_service.runtime.delivery.commands import Desk
+from okaff_service.runtime.delivery.commands import CommandQueue
 from okaff_service.runtime.delivery.committing.committer import Committer
 from okaff_service.runtime.delivery.committing.protocol import COMMITS
-from okaff_service.runtime.delivery.committing.reconfigurer import Amender
+from okaff_service.runtime.delivery.committing.reconfigurer import Reconfigurer
 from okaff_service.runtime.delivery.committing.saver import Saver
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.ports import Clock, Log, LogUnavailable
-from okaff_service.runtime.delivery.processing.runner import Turns
-from okaff_service.runtime.delivery.processing.scheduler import Pace, throttle
+from okaff_service.runtime.delivery.processing.runner import BatchRunner
+from okaff_service.runtime.delivery.processing.scheduler import Scheduler, throttle
 from okaff_service.runtime.delivery.processing.watermarks import EndOffsetPoller
 from okaff_service.runtime.delivery.reporter import Reporter
 from okaff_service.runtime.delivery.restoring.loader import RETRY_AFTER_S, Loader
 from okaff_service.runtime.delivery.restoring.restorer import Restorer
-from okaff_service.runtime.delivery.restoring.topic_check import Watch
+from okaff_service.runtime.delivery.restoring.topic_check import TopicCheck
 from okaff_service.runtime.delivery.settings import (
     ConfigByTopic,
     DeliverySettings,
@@ -87,17 +87,19 @@ class Worker:
         self._saver = Saver(
             archive, ports.writing, ports.clock, settings, ports.limits, self.reporter
         )
-        self._desk = Desk(ports.clock, self.reporter)
-        self._amender = Amender(for_every_topic(config), self._desk, self._saver, ports.new_id)
+        self._commands = CommandQueue(ports.clock, self.reporter)
+        self._reconfigurer = Reconfigurer(
+            for_every_topic(config), self._commands, self._saver, ports.new_id
+        )
         restorer = Restorer(
             ports.log, archive, self._config_of, settings.start_from, ports.new_id, metrics
         )
         self._loader = Loader(ports.log, restorer, ports.loading, ports.clock)
-        self._watch = Watch(ports.log, ports.loading, ports.clock, self.reporter)
+        self._topic_check = TopicCheck(ports.log, ports.loading, ports.clock, self.reporter)
         self._end_offsets = EndOffsetPoller(ports.log, ports.loading, ports.clock, ports.wall_clock)
-        self._pace = Pace(ports.clock, settings.commit_interval_s, ports.limits)
-        self._turns = Turns(
-            self._pace,
+        self._scheduler = Scheduler(ports.clock, settings.commit_interval_s, ports.limits)
+        self._runner = BatchRunner(
+            self._scheduler,
             ports.clock,
             ports.limits,
             self.reporter,
@@ -107,7 +109,12 @@ class Worker:
             self._guard,
         )
         self._committer = Committer(
-            ports.log, COMMITS[settings.delivery], owner, self._pace, ports.clock, self.reporter
+            ports.log,
+            COMMITS[settings.delivery],
+            owner,
+            self._scheduler,
+            ports.clock,
+            self.reporter,
         )
 
         # Every assigned partition; None until its state is loaded.
@@ -125,34 +132,34 @@ class Worker:
         """Do one bounded round of work. Raises `ServiceError` if the worker cannot go on."""
         self._stepped_at = self._clock()
         self._connect()
-        self._unload(self._watch.outdated(self.loaded()))
+        self._unload(self._topic_check.outdated(self.loaded()))
         self._restore()
         self._resume()
         self._poll()
-        self._turns.take(self.loaded())
+        self._runner.run(self.loaded())
         self._advance_watermarks()
         throttle(self._log, self.loaded(), self._limits.waiting_bytes)
 
         self._show_committed()
-        to_amend = self._amender.wanted(self.loaded())
+        to_change = self._reconfigurer.wanted(self.loaded())
         to_save = self._saver.next_due(self.loaded())
-        fallen_off = [partition for partition in self.loaded() if partition.fallen_off]
-        awaited = bool(to_amend or fallen_off) or (to_save is not None and to_save.begun is None)
+        out_of_range = [partition for partition in self.loaded() if partition.fetch.out_of_range]
+        awaited = bool(to_change or out_of_range) or (to_save is not None and to_save.batch is None)
         if self._committer.is_due(self.loaded(), awaited=awaited):
             self._commit()
         if to_save is not None and to_save.may_checkpoint:
             self._saver.save_in_background(to_save)
-        self._restore_again(fallen_off)
-        self._amend(to_amend)
+        self._restore_again(out_of_range)
+        self._apply_changes(to_change)
 
     def reload(self, config: PipelineConfig | ConfigByTopic) -> None:
         """Call it between steps. Each partition changes over at its next committed offset."""
-        self._amender.configs = for_every_topic(config)
+        self._reconfigurer.configs = for_every_topic(config)
         for partition in self.loaded():
             partition.outdated = True
 
     def command(self, partition: PartitionId, action: Action, stream: str) -> Future[Applied]:
-        return self._desk.submit(partition, action, stream)
+        return self._commands.submit(partition, action, stream)
 
     def stop(self) -> None:
         """Commit, checkpoint and leave the group."""
@@ -179,7 +186,7 @@ class Worker:
         is_starting = self._clock() < self._starting_until
         failures = [self._log.problem(), self._cannot_connect]
         failures += stuck.values() if has_no_other or is_starting else ()
-        reasons = next(filter(None, failures), None), self._committer.setback.reason
+        reasons = next(filter(None, failures), None), self._committer.failure.reason
         if any(reasons):
             return "; ".join(filter(None, reasons))
         if not self._joined:
@@ -194,7 +201,7 @@ class Worker:
         return [*self._log.unusable_topics(), *(why for _, why in sorted(self._stuck().items()))]
 
     def _stuck(self) -> dict[PartitionId, str]:
-        paused = {p.id: why for p in self.loaded() if (why := p.stuck_because)}
+        paused = {p.id: why for p in self.loaded() if (why := p.fetch.stuck_because)}
         return self._loader.failures.copy() | paused
 
     def _listed(self, partitions: list[PartitionId]) -> str:
@@ -226,7 +233,7 @@ class Worker:
         self.reporter.partitions_moved("lost", len(partitions))
 
     def _config_of(self, topic: str) -> PipelineConfig:
-        return self._amender.configs(topic)
+        return self._reconfigurer.configs(topic)
 
     def _connect(self) -> None:
         if self._connected or self._clock() < self._connect_at:
@@ -253,14 +260,14 @@ class Worker:
                 self.partitions[key] = partition
                 self._log.fetch_from(key, partition.next_offset)
                 # After a gap it waits for the first fetch, which shows when the gap ended.
-                if partition.next_offset == partition.committed_offset and not partition.gap:
+                if partition.next_offset == partition.committed_offset and not partition.replay.gap:
                     self._go_live(partition)
             elif failure := self._loader.failures.get(key):
                 self.reporter.warn("restore", failure)
 
     def _poll(self) -> None:
-        fetches = self._log.poll(self._pace.poll_timeout_s(self.loaded()))
-        self._pace.polled({key: len(fetched.records) for key, fetched in fetches.items()})
+        fetches = self._log.poll(self._scheduler.poll_timeout_s(self.loaded()))
+        self._scheduler.polled({key: len(fetched.records) for key, fetched in fetches.items()})
         for key, fetched in fetches.items():
             if partition := self.partitions.get(key):
                 partition.receive(fetched)
@@ -277,10 +284,10 @@ class Worker:
     def _pause(self, partition: OwnedPartition, reason: str) -> None:
         """Its state has not moved, so fetching from `next_offset` brings the same records again."""
         self._log.stop_fetching(partition.id)
-        partition.waiting = partition.refetch_from = None
-        partition.paused_until = self._clock() + DECODE_AGAIN_AFTER_S
-        partition.stuck_because = f"{partition.id} is paused: {reason}"
-        self.reporter.warn("paused", partition.stuck_because)
+        partition.fetch.waiting = partition.fetch.refetch_from = None
+        partition.fetch.paused_until = self._clock() + DECODE_AGAIN_AFTER_S
+        partition.fetch.stuck_because = f"{partition.id} is paused: {reason}"
+        self.reporter.warn("paused", partition.fetch.stuck_because)
 
     def _guard(self, partition: OwnedPartition) -> None:
         logger.exception("%s: the detector failed, so it is restored", partition.id)
@@ -289,18 +296,21 @@ class Worker:
 
     def _resume(self) -> None:
         for partition in self.loaded():
-            if partition.paused_until is not None and self._clock() >= partition.paused_until:
-                partition.paused_until = None
+            if (
+                partition.fetch.paused_until is not None
+                and self._clock() >= partition.fetch.paused_until
+            ):
+                partition.fetch.paused_until = None
                 self._log.fetch_from(partition.id, partition.next_offset)
 
     def _go_live(self, partition: OwnedPartition) -> None:
-        expected, thinned = partition.committed_tally, partition.lineage_if_compacted
-        if expected is not None and thinned is not None and partition.tally != expected:
+        expected, branch = partition.replay.expected_count, partition.replay.lineage_if_compacted
+        if expected is not None and branch is not None and partition.record_count != expected:
             self.reporter.replay_lacked_records(partition, expected)
-            partition.begin_lineage(thinned)
+            partition.begin_lineage(branch)
         partition.close_gap(self._wall_clock() * 1e3)
-        partition.post_episodes(self._clock())
-        self._amender.after_replay(partition)
+        partition.update_episodes(self._clock())
+        self._reconfigurer.after_replay(partition)
         partition.replaying = False
         logger.info(
             "%s: watching from offset %d with %d streams",
@@ -332,22 +342,24 @@ class Worker:
         """Episodes come first, so that whoever has a command's answer sees its effect."""
         now = self._clock()
         for partition in self.loaded():
-            partition.post_episodes(now)
-        self._desk.review(self.partitions)
+            partition.update_episodes(now)
+        self._commands.review(self.partitions)
 
-    def _amend(self, partitions: Iterable[OwnedPartition]) -> None:
+    def _apply_changes(self, partitions: Iterable[OwnedPartition]) -> None:
         committed = [p for p in partitions if self.partitions.get(p.id) is p and not p.needs_commit]
         for partition in committed:
-            if not self._amender.amend(partition):
+            if not self._reconfigurer.apply_changes(partition):
                 self._unload([partition.id])
-            if not self._pace.has_time():
+            if not self._scheduler.has_time():
                 break
         if committed:
             self._commit()
 
-    def _restore_again(self, fallen_off: list[OwnedPartition]) -> None:
+    def _restore_again(self, out_of_range: list[OwnedPartition]) -> None:
         """What they have read may be gone from the log, so it is committed and saved first."""
-        committed = [p for p in fallen_off if self.partitions.get(p.id) is p and not p.needs_commit]
+        committed = [
+            p for p in out_of_range if self.partitions.get(p.id) is p and not p.needs_commit
+        ]
         if committed:
             self._saver.save_and_wait(p for p in committed if p.may_checkpoint)
             self._unload(partition.id for partition in committed)
@@ -360,8 +372,8 @@ class Worker:
 
     def _forget(self, partitions: Sequence[PartitionId]) -> None:
         self._loader.forget(partitions)
-        self._committer.setback.forget(partitions)
+        self._committer.failure.forget(partitions)
         self._guarded.difference_update(partitions)
         for key in partitions:
             self.partitions.pop(key, None)
-        self._desk.review(self.partitions)
+        self._commands.review(self.partitions)

@@ -28,13 +28,15 @@ _SECRET_PROPERTY = re.compile(r"password|passphrase|secret|pem$|config$")
 Client = TypeVar("Client")
 
 
-class _Overhearing(logging.Handler):
-    def __init__(self, hear: Callable[[str], None]) -> None:
+class _LogForwarder(logging.Handler):
+    def __init__(self, forward: Callable[[str], None]) -> None:
         super().__init__()
-        self._hear = hear
+        self._forward = forward
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._hear(record.getMessage().rpartition("]: ")[2])  # less the names of client and thread
+        self._forward(
+            record.getMessage().rpartition("]: ")[2]
+        )  # less the names of client and thread
 
 
 class Clients:
@@ -66,9 +68,9 @@ class Clients:
         return self._passed_through().get("group.protocol") == "consumer"
 
     def consumer(
-        self, group_id: str, *, committed_only: bool = True, thrifty: bool = False
+        self, group_id: str, *, committed_only: bool = True, large_fetches: bool = False
     ) -> Consumer:
-        """Each fetch has a cost, so a `thrifty` one lets a trickle gather at the broker."""
+        """Each fetch has a cost, so a `large_fetches` one lets a trickle gather at the broker."""
         tuning: dict[str, Any] = {
             "fetch.queue.backoff.ms": 10,
             "fetch.wait.max.ms": 100,
@@ -77,7 +79,7 @@ class Clients:
             # This is how soon added partitions are noticed. The default is five minutes.
             "topic.metadata.refresh.interval.ms": 30_000,
         }
-        if thrifty:
+        if large_fetches:
             tuning |= {"fetch.min.bytes": 16_384, "fetch.wait.max.ms": 50}
         # Under the newer protocol the broker decides these, and librdkafka refuses them.
         if not self.broker_assigns:
@@ -122,7 +124,7 @@ class Clients:
     def admin(self) -> AdminClient:
         """The first client to connect. A port that hangs up on it shows in its log alone."""
         log = logging.Logger("librdkafka")
-        log.addHandler(_Overhearing(self._on_log))
+        log.addHandler(_LogForwarder(self._on_log))
         debugging = "debug" in self._passed_through()
         tuning = {} if debugging else {"logger": log, "log_level": _SYSLOG_INFO}
         return self._make(AdminClient, tuning, {})

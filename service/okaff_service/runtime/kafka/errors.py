@@ -21,7 +21,7 @@ _PLAIN_WORDS = {
 _CONNECTION_ERRORS = (KafkaError._AUTHENTICATION, KafkaError._SSL, KafkaError._RESOLVE)
 
 # These share their error codes with other faults, or have none. Only the text tells them apart.
-_SIGNS = {
+_TEXT_CAUSES = {
     r"connecting to a PLAINTEXT broker listener\?|wrong version number": (
         "the port does not seem to speak TLS: check it and security.protocol"
     ),
@@ -35,7 +35,7 @@ _SIGNS = {
     r"SASL authentication error: \{": "Kafka refused the token",
 }
 # A broker says nothing to a client that lacks a part of `security.protocol`. It only hangs up.
-_SIGNS_IF_LACKING = {
+_TEXT_CAUSES_IF_LACKING = {
     "SSL": (
         r"Disconnected.* in state APIVERSION_QUERY",
         "the port hung up at once, so it may need TLS: set security.protocol to SSL or SASL_SSL",
@@ -55,8 +55,10 @@ def explain(error: KafkaError) -> str:
 
 def cause_in_text(text: str, protocol: str) -> str | None:
     """Why a connection failed, if a message of librdkafka's shows a fault of configuration."""
-    lacking = [sign for part, sign in _SIGNS_IF_LACKING.items() if part not in protocol.upper()]
-    signs = [*_SIGNS.items(), *lacking]
+    lacking = [
+        sign for part, sign in _TEXT_CAUSES_IF_LACKING.items() if part not in protocol.upper()
+    ]
+    signs = [*_TEXT_CAUSES.items(), *lacking]
     return next((f"{words} ({text})" for sign, words in signs if re.search(sign, text)), None)
 
 

@@ -16,7 +16,7 @@ class Sender:
     def __init__(self, clients: Clients, *, learn_only: bool = False) -> None:
         self._topic = clients.settings.input_topic
         self._producer = clients.producer()
-        self._marks: dict[str, Any] = {"headers": {LEARN_ONLY_HEADER: b"1"}} if learn_only else {}
+        self._headers: dict[str, Any] = {"headers": {LEARN_ONLY_HEADER: b"1"}} if learn_only else {}
         self._error: KafkaError | None = None
         self.delivered = 0
 
@@ -24,7 +24,7 @@ class Sender:
         while self._error is None:
             try:
                 self._producer.produce(
-                    self._topic, value, key, on_delivery=self._on_delivery, **self._marks
+                    self._topic, value, key, on_delivery=self._on_delivery, **self._headers
                 )
             except BufferError:
                 self._producer.poll(0.1)

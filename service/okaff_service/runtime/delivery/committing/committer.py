@@ -7,16 +7,16 @@ from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.committing.protocol import Commit, CommitResult
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.ports import Clock, Writer
-from okaff_service.runtime.delivery.processing.scheduler import Pace
+from okaff_service.runtime.delivery.processing.scheduler import Scheduler
 from okaff_service.runtime.delivery.reporter import Reporter
 from okaff_service.runtime.delivery.restoring.loader import RETRY_AFTER_S
 
-_WORDS = {"aborted": "the last commit was refused", "unknown": "the last commit got no answer"}
+_REASONS = {"aborted": "the last commit was refused", "unknown": "the last commit got no answer"}
 # Any rebalance may refuse a commit or two, so that is a fault only once it has lasted this long.
 _REBALANCE_S = 5.0
 
 
-class Setback:
+class CommitFailure:
     """Any thread may read `reason`.
 
     A restore is followed by a commit with no events. That it succeeds does not show that the
@@ -27,28 +27,28 @@ class Setback:
         self._clock = clock
         self._failing_since = 0.0
         self.reason: str | None = None
-        self._owed: dict[PartitionId, int] = {}  # the offsets that could not be committed
+        self._uncommitted: dict[PartitionId, int] = {}  # the offsets that could not be committed
 
     def commit_ended(self, result: CommitResult, moved: list[OwnedPartition]) -> None:
         if result.outcome == "committed":
             self.forget(p.id for p in moved if p.next_offset >= self._goal(p))
             return
-        if not self._owed:
+        if not self._uncommitted:
             self._failing_since = self._clock()
-        self._owed |= {p.id: max(p.next_offset, self._goal(p)) for p in moved}
+        self._uncommitted |= {p.id: max(p.next_offset, self._goal(p)) for p in moved}
         is_routine = result.outcome == "aborted" and result.refusal and result.refusal.rebalancing
         if not is_routine or self._clock() - self._failing_since >= _REBALANCE_S:
-            self.reason = f"{_WORDS[result.outcome]}: {result.reason}"
+            self.reason = f"{_REASONS[result.outcome]}: {result.reason}"
 
     def forget(self, partitions: Iterable[PartitionId]) -> None:
         for key in partitions:
-            self._owed.pop(key, None)
-        if not self._owed:
+            self._uncommitted.pop(key, None)
+        if not self._uncommitted:
             self.reason = None
 
     def _goal(self, partition: OwnedPartition) -> int:
         """A log that has been recreated or cut may never reach the offset."""
-        return min(self._owed.get(partition.id, 0), partition.end_offset)
+        return min(self._uncommitted.get(partition.id, 0), partition.fetch.end_offset)
 
 
 # If commits keep failing, held events are dropped past this many; replay makes them again.
@@ -59,30 +59,38 @@ Ending = Literal["committed", "aborted", "overflowing", "unknown"]
 
 class Committer:
     def __init__(
-        self, log: Writer, send: Commit, owner: str, pace: Pace, clock: Clock, reporter: Reporter
+        self,
+        log: Writer,
+        send: Commit,
+        owner: str,
+        scheduler: Scheduler,
+        clock: Clock,
+        reporter: Reporter,
     ) -> None:
         self._log = log
         self._send = send
         self._owner = owner
-        self._pace = pace
+        self._scheduler = scheduler
         self._clock = clock
         self._reporter = reporter
         self._was_refused = False
-        self.setback = Setback(clock)
+        self.failure = CommitFailure(clock)
         # The partitions that the last commit found to be gone. They would fail every later one.
         self.gone: Collection[PartitionId] = ()
 
     def is_due(self, partitions: Sequence[OwnedPartition], *, awaited: bool) -> bool:
         """`awaited` says that a checkpoint or an amendment needs it."""
         if self._was_refused:
-            return self._pace.since_commit_s() >= RETRY_AFTER_S
+            return self._scheduler.since_commit_s() >= RETRY_AFTER_S
         moved = [partition for partition in partitions if partition.needs_commit]
         if awaited or not all(p.claimed and p.lineage_committed for p in moved):
             return True
         now = self._clock()
-        if any(partition.board_awaits_commit(now) for partition in moved):
+        if any(partition.episodes_await_commit(now) for partition in moved):
             return True
-        return self._pace.commit_is_due(has_events=any(partition.pending for partition in moved))
+        return self._scheduler.commit_is_due(
+            has_events=any(partition.pending for partition in moved)
+        )
 
     def commit(self, moved: list[OwnedPartition]) -> Ending:
         self._was_refused, self.gone = False, ()
@@ -92,11 +100,11 @@ class Committer:
         positions = {partition.id: partition.position(self._owner) for partition in moved}
         started_at = self._clock()
         result = self._send(self._log, events, positions)
-        self._pace.commit_tried()
+        self._scheduler.commit_tried()
         if result.outcome == "aborted" and result.refusal is not None:
             self.gone = result.refusal.gone
         if not self.gone:
-            self.setback.commit_ended(result, moved)
+            self.failure.commit_ended(result, moved)
         self._reporter.commit_ended(result, self._clock() - started_at)
 
         if result.outcome == "committed":

@@ -15,7 +15,12 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 from okaff_service.pipeline import Applied
-from okaff_service.runtime.delivery.commands import Command, Desk, NotApplied, UnknownStream
+from okaff_service.runtime.delivery.commands import (
+    CommandQueue,
+    NotApplied,
+    QueuedCommand,
+    UnknownStream,
+)
 from okaff_service.runtime.delivery.committing.saver import Saver
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.settings import ConfigByTopic
@@ -27,29 +32,29 @@ _BUG = "Nothing was changed: the command failed, and the worker's log says how."
 
 
 @dataclass
-class Amender:
+class Reconfigurer:
     configs: ConfigByTopic
-    desk: Desk
+    queue: CommandQueue
     saver: Saver
     new_id: Callable[[], str]
 
     def wanted(self, partitions: Iterable[OwnedPartition]) -> list[OwnedPartition]:
         """Those that can be amended once they are committed. Those with commands come first."""
-        asked = self.desk.wanted()
+        asked = self.queue.wanted()
         due = [p for p in partitions if (p.outdated or p.id in asked) and p.is_between_batches]
         return sorted((p for p in due if not p.replaying), key=lambda p: p.id not in asked)
 
-    def amend(self, partition: OwnedPartition) -> bool:
+    def apply_changes(self, partition: OwnedPartition) -> bool:
         """Returns False if the state has been spoilt, and must be restored."""
         if partition.outdated:
             self.adopt_settings(partition)
             return True
-        commands = self.desk.take(partition.id)
+        commands = self.queue.take(partition.id)
         # With the old state on disk, a change that cannot be saved is undone by loading that.
         if commands and partition.needs_checkpoint and not self.saver.save_and_wait([partition]):
             self._refuse(commands, _NO_DISK)
             return True
-        return self._obey(partition, commands)
+        return self._run_commands(partition, commands)
 
     def after_replay(self, partition: OwnedPartition) -> None:
         """Take up the worker's settings, and save a state that was carried over a gap."""
@@ -73,9 +78,9 @@ class Amender:
             # If the disk fails, detection goes on, and the old lineage's files stay meanwhile.
             self._branch(partition)
 
-    def _obey(self, partition: OwnedPartition, commands: list[Command]) -> bool:
-        done: dict[Command, Applied] = {}
-        partition.board.frozen = partition.open_episodes()
+    def _run_commands(self, partition: OwnedPartition, commands: list[QueuedCommand]) -> bool:
+        done: dict[QueuedCommand, Applied] = {}
+        partition.episodes.frozen = partition.open_episodes()
         try:
             for command in commands:
                 if applied := self._apply(partition, command):
@@ -86,18 +91,18 @@ class Amender:
             return False
         if not any(applied.changed for applied in done.values()):
             for command, applied in done.items():
-                self.desk.succeed(command, applied)
+                self.queue.succeed(command, applied)
         elif self._branch(partition):
             for command, applied in done.items():
-                self.desk.await_commit(command, applied, partition)
+                self.queue.await_commit(command, applied, partition)
         else:
             self._refuse(commands, _NO_DISK)
             return False
         return True
 
-    def _apply(self, partition: OwnedPartition, command: Command) -> Applied | None:
+    def _apply(self, partition: OwnedPartition, command: QueuedCommand) -> Applied | None:
         if not partition.streams().remembers(command.stream):
-            self.desk.fail(command, UnknownStream(f"There is no stream {command.stream!r}."))
+            self.queue.fail(command, UnknownStream(f"There is no stream {command.stream!r}."))
             return None
         watermark = partition.tracker.watermark
         with partition.lock:
@@ -108,7 +113,7 @@ class Amender:
         partition.begin_lineage(replace(partition.lineage, id=self.new_id(), inherited=True))
         return self.saver.save_and_wait([partition])
 
-    def _refuse(self, commands: list[Command], why: str) -> None:
+    def _refuse(self, commands: list[QueuedCommand], why: str) -> None:
         for command in commands:
             if not command.answer.done():
-                self.desk.fail(command, NotApplied(why))
+                self.queue.fail(command, NotApplied(why))

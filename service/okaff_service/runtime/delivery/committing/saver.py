@@ -18,7 +18,7 @@ from okaff_service.runtime.delivery.ports import Clock
 from okaff_service.runtime.delivery.reporter import Reporter
 from okaff_service.runtime.delivery.settings import DeliverySettings, Limits
 
-_READY_A_TURN_BYTES = 4 << 20
+_PREPARED_PER_STEP_BYTES = 4 << 20
 _ALIGNMENT_BYTES = 64
 
 
@@ -34,7 +34,7 @@ class CopySpace:
             # The room to grow costs nothing until it is made ready.
             self._memory, self._ready_bytes = np.empty(size_bytes * 5 // 4, np.uint8), 0
         if self._ready_bytes < size_bytes:
-            end = min(self._ready_bytes + _READY_A_TURN_BYTES, size_bytes)
+            end = min(self._ready_bytes + _PREPARED_PER_STEP_BYTES, size_bytes)
             self._memory[self._ready_bytes : end] = 0
             self._ready_bytes = end
         self._used_bytes = 0
@@ -66,7 +66,7 @@ class _Write:
     began_at: float
     saved: Future[bool]
     # Set if the state that it borrows is wanted back before it has ended. It then fails.
-    recalled: Event
+    cancelled: Event
 
 
 class Saver:
@@ -105,7 +105,7 @@ class Saver:
             return None
         state_bytes = chosen.processor.state.size_bytes()
         # A write is paid for in advance, so that no stretch of time has more than its share.
-        costs_s = max(state_bytes, chosen.saved_bytes) / self._bytes_per_s
+        costs_s = max(state_bytes, chosen.files.saved_bytes) / self._bytes_per_s
         spacing_s = _SPREAD * self._interval_s / min(len(partitions), _FILES_AN_INTERVAL)
         if now - self._last_tried_at < max(costs_s, spacing_s):
             return None
@@ -113,8 +113,8 @@ class Saver:
 
     def save_in_background(self, partition: OwnedPartition) -> None:
         """Call only with what `next_due` has just returned."""
-        partition.lent = self._borrows(partition)
-        self._writing = self._submit(partition, borrow=partition.lent)
+        partition.files.writing_in_place = self._borrows(partition)
+        self._writing = self._submit(partition, borrow=partition.files.writing_in_place)
 
     def save_and_wait(self, partitions: Iterable[OwnedPartition]) -> bool:
         """Returns whether all were saved.
@@ -138,10 +138,14 @@ class Saver:
 
         Until the lineage has a file of its own, those of its ancestors are all that a crash leaves.
         """
-        if partition.saved_offset is None:
+        if partition.files.saved_offset is None:
             return
-        stale = [name for name in partition.listed if name.lineage_id != partition.lineage.id]
-        superseded, partition.superseded, partition.listed = partition.superseded, set(), []
+        stale = [name for name in partition.files.listed if name.lineage_id != partition.lineage.id]
+        superseded, partition.files.superseded, partition.files.listed = (
+            partition.files.superseded,
+            set(),
+            [],
+        )
         if stale:
             self._executor.submit(self._discard, partial(self._archive.discard, stale))
         if superseded:
@@ -155,14 +159,16 @@ class Saver:
         if (write := self._writing) is not None:
             if write.saved.done():
                 write.saved.result()  # a bug in the writer must not pass unseen
-                write.partition.lent, self._writing = False, None
-            elif write.partition.lent and self._clock() - write.began_at >= WAIT_S:
+                write.partition.files.writing_in_place, self._writing = False, None
+            elif (
+                write.partition.files.writing_in_place and self._clock() - write.began_at >= WAIT_S
+            ):
                 self._give_up(write)
-                write.partition.lent = False
+                write.partition.files.writing_in_place = False
         return self._writing is None and (self._overdue is None or self._overdue.done())
 
     def _give_up(self, write: _Write) -> None:
-        write.recalled.set()
+        write.cancelled.set()
         self._overdue = write.saved
         self._reporter.warn("slow disk", f"checkpoints were not written within {WAIT_S:.0f} s")
 
@@ -170,19 +176,19 @@ class Saver:
         began_at = self._last_tried_at = self._tried_at[partition.id] = self._clock()
         checkpoint = partition.checkpoint((lambda array: array) if borrow else self._space.copy)
         self._reporter.state_copied(self._clock() - began_at)
-        recalled = Event()
-        saved = self._executor.submit(self._write, partition, checkpoint, recalled)
-        return _Write(partition, began_at, saved, recalled)
+        cancelled = Event()
+        saved = self._executor.submit(self._write, partition, checkpoint, cancelled)
+        return _Write(partition, began_at, saved, cancelled)
 
-    def _write(self, partition: OwnedPartition, checkpoint: Checkpoint, recalled: Event) -> bool:
+    def _write(self, partition: OwnedPartition, checkpoint: Checkpoint, cancelled: Event) -> bool:
         started_at = self._clock()
         try:
-            size_bytes = self._archive.save(checkpoint, lambda: not recalled.is_set())
+            size_bytes = self._archive.save(checkpoint, lambda: not cancelled.is_set())
         except OSError as error:
             self._reporter.checkpoint_failed(error)
             return False
         if checkpoint.lineage == partition.lineage:
-            partition.saved_offset = checkpoint.next_offset
+            partition.files.saved_offset = checkpoint.next_offset
         self._reporter.checkpoint_written(partition, size_bytes, self._clock() - started_at)
         return True
 

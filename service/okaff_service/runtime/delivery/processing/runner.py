@@ -13,14 +13,14 @@ from okaff_service.ingest import DecoderUnavailable
 from okaff_service.pipeline import DetectorFailed
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.ports import Clock, Fetched
-from okaff_service.runtime.delivery.processing.scheduler import Pace
+from okaff_service.runtime.delivery.processing.scheduler import Scheduler
 from okaff_service.runtime.delivery.reporter import Reporter
 from okaff_service.runtime.delivery.settings import ConfigByTopic, Limits
 
 logger = logging.getLogger(__name__)
 
 # Lodging copies all the state, while detection waits. So it is done seldom, and not for more.
-_LODGE_EVERY_S, _MOST_LODGED_BYTES = 10.0, 128 << 20
+_SHARE_STORAGE_EVERY_S, _MOST_SHARED_BYTES = 10.0, 128 << 20
 # Otherwise a pass copies its streams in and out. For more channels than this, that costs as much
 # as a pass of their own.
 _MOST_COPIED_CHANNELS = 600
@@ -28,13 +28,13 @@ _MOST_COPIED_CHANNELS = 600
 _FULL_CHANNELS, _FULL_VALUES = 3_000, 30_000
 
 
-class Pool:
+class SharedPass:
     """The partitions that wait for a pass. Nothing else may happen to them meanwhile."""
 
     def __init__(self) -> None:
         self._members: list[tuple[OwnedPartition, Update]] = []
         self._channels = self._values = 0
-        self._lodged_at = -inf
+        self._storage_shared_at = -inf
 
     def __bool__(self) -> bool:
         return bool(self._members)
@@ -43,18 +43,18 @@ class Pool:
     def is_full(self) -> bool:
         return self._channels >= _FULL_CHANNELS or self._values >= _FULL_VALUES
 
-    def lodge(self, partitions: Sequence[OwnedPartition], now: float) -> None:
+    def share_storage(self, partitions: Sequence[OwnedPartition], now: float) -> None:
         """Call it with all that are loaded, while none waits here."""
-        if now - self._lodged_at >= _LODGE_EVERY_S:
-            self._lodged_at = now
+        if now - self._storage_shared_at >= _SHARE_STORAGE_EVERY_S:
+            self._storage_shared_at = now
             with _locked(partitions):
                 banks = (bank for p in partitions for bank in p.processor.streams.banks.values())
-                lodge_together(banks, _MOST_LODGED_BYTES)
+                lodge_together(banks, _MOST_SHARED_BYTES)
 
-    def admit(self, partition: OwnedPartition) -> bool:
+    def add(self, partition: OwnedPartition) -> bool:
         """Whether its next piece is a call of the detector that now waits here."""
-        begun = partition.begun
-        if begun is None or (update := begun.update) is None:
+        batch = partition.batch
+        if batch is None or (update := batch.update) is None:
             return False
         channels = update.streams * update.bank.dim
         most = _FULL_CHANNELS if is_lodged(update.bank) else _MOST_COPIED_CHANNELS
@@ -63,11 +63,11 @@ class Pool:
         self._members.append((partition, update))
         self._channels += channels
         self._values += update.values.size
-        begun.pooled = True
+        batch.pooled = True
         return True
 
     @contextmanager
-    def passed(self) -> Iterator[list[OwnedPartition]]:
+    def run(self) -> Iterator[list[OwnedPartition]]:
         """Make the calls. Nobody sees the members until each has done its piece, in the block."""
         members, self._members, self._channels, self._values = self._members, [], 0, 0
         with _locked(partition for partition, _ in members):
@@ -92,8 +92,8 @@ Step = Callable[[OwnedPartition], None]
 
 
 @dataclass
-class Turns:
-    pace: Pace
+class BatchRunner:
+    scheduler: Scheduler
     clock: Clock
     limits: Limits
     reporter: Reporter
@@ -101,21 +101,21 @@ class Turns:
     go_live: Step  # called when a replay reaches the committed offset
     pause: Callable[[OwnedPartition, str], None]  # when records cannot be had or decoded for now
     guard: Step  # when the detector has raised
-    _pool: Pool = field(default_factory=Pool)
+    _shared_pass: SharedPass = field(default_factory=SharedPass)
 
-    def take(self, partitions: Sequence[OwnedPartition]) -> None:
-        self._pool.lodge(partitions, self.clock())
-        for partition in self.pace.turns(partitions):
-            partition.waiting = partition.waiting or Fetched()
+    def run(self, partitions: Sequence[OwnedPartition]) -> None:
+        self._shared_pass.share_storage(partitions, self.clock())
+        for partition in self.scheduler.schedule(partitions):
+            partition.fetch.waiting = partition.fetch.waiting or Fetched()
             self._attempt(self._work, partition)
-            if self._pool.is_full:
-                self._empty_pool()
-        self._empty_pool()
+            if self._shared_pass.is_full:
+                self._run_shared_pass()
+        self._run_shared_pass()
 
-    def _empty_pool(self) -> None:
-        while self._pool:
+    def _run_shared_pass(self) -> None:
+        while self._shared_pass:
             started_at = self.clock()
-            with self._pool.passed() as members:
+            with self._shared_pass.run() as members:
                 share_s = (self.clock() - started_at) / len(members)
                 piece = partial(self._do_piece, shared_s=share_s)
                 sound = [partition for partition in members if self._attempt(piece, partition)]
@@ -136,36 +136,38 @@ class Turns:
 
     def _work(self, partition: OwnedPartition) -> None:
         # A checkpoint needs a turn that ends between two batches.
-        one_batch = partition.begun is not None
+        one_batch = partition.batch is not None
         self._do_piece(partition)
         while self._goes_on(partition, one_batch=one_batch):
             self._do_piece(partition)
 
     def _goes_on(self, partition: OwnedPartition, *, one_batch: bool) -> bool:
-        if partition.begun is None:
-            self._note_progress(partition, partition.waiting or Fetched())
+        if partition.batch is None:
+            self._note_progress(partition, partition.fetch.waiting or Fetched())
             if one_batch or not partition.has_work:
                 return False
-        return self.pace.has_time() and not self._pool.admit(partition)
+        return self.scheduler.has_time() and not self._shared_pass.add(partition)
 
     def _do_piece(self, partition: OwnedPartition, shared_s: float = 0.0) -> None:
         started_at = self.clock() - shared_s
-        if begun := partition.begun:
-            partition.advance(begun)
-        elif not (begun := partition.begin_batch(self.limits.batch_bytes)):
+        if batch := partition.batch:
+            partition.advance(batch)
+        elif not (batch := partition.begin_batch(self.limits.batch_bytes)):
             return
-        begun.worked_s += self.clock() - started_at
-        if partition.begun is not None:
+        batch.worked_s += self.clock() - started_at
+        if partition.batch is not None:
             return
         if partition.replaying:
-            self.reporter.replayed(len(begun.records))
-            alarms = (e for e in begun.outcome.events if not isinstance(e, RejectEvent))
-            partition.hold([a for a in alarms if a.phase in partition.untold_phases], begun.records)
+            self.reporter.replayed(len(batch.records))
+            alarms = (e for e in batch.outcome.events if not isinstance(e, RejectEvent))
+            partition.hold(
+                [a for a in alarms if a.phase in partition.replay.unpublished_phases], batch.records
+            )
         else:
-            partition.hold(begun.outcome.events, begun.records)
+            partition.hold(batch.outcome.events, batch.records)
             topic = partition.id.topic
-            self.reporter.processed(topic, begun.outcome, begun.worked_s)
-            self.reporter.look_over(topic, self.configs(topic), begun.records)
+            self.reporter.processed(topic, batch.outcome, batch.worked_s)
+            self.reporter.check_decoding(topic, self.configs(topic), batch.records)
 
     def _note_progress(self, partition: OwnedPartition, fetched: Fetched) -> None:
         """Between batches: go live at the committed offset, and pass the markers at the end."""
@@ -176,11 +178,11 @@ class Turns:
             partition.next_offset = goal
             self.go_live(partition)
         if not fetched.records:
-            partition.waiting = None
-            partition.fallen_off |= fetched.out_of_range
+            partition.fetch.waiting = None
+            partition.fetch.out_of_range |= fetched.out_of_range
             if fetched.end_offset is not None:
-                partition.stuck_because = None
+                partition.fetch.stuck_because = None
                 partition.next_offset = max(partition.next_offset, fetched.end_offset)
-                partition.behind_at_ms = None
+                partition.fetch.behind_at_ms = None
             if fetched.error is not None:
                 self.pause(partition, fetched.error)

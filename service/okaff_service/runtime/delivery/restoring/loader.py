@@ -65,7 +65,7 @@ class Loader:
             self.failures[partition] = f"cannot restore {partition} yet: {error}"
             return None
         # Only a fetch can show that what held it back has passed.
-        restored.stuck_because = self._held_back.pop(partition, None)
+        restored.fetch.stuck_because = self._held_back.pop(partition, None)
         self.failures.pop(partition, None)
         return restored
 

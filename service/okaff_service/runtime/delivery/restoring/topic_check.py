@@ -21,7 +21,7 @@ _IDS_SAMPLED = 20
 _HOMES_SAMPLED = 6
 
 
-class Watch:
+class TopicCheck:
     """Never blocks. Call it from the thread that changes the partitions."""
 
     def __init__(self, log: Lookup, executor: Executor, clock: Clock, reporter: Reporter) -> None:

@@ -6,9 +6,9 @@ from dataclasses import replace
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.ports import (
     Fetched,
-    Listener,
     LogUnavailable,
     PartitionsUnavailable,
+    RebalanceListener,
     Topic,
 )
 from okaff_service.runtime.kafka.clients import Clients
@@ -30,9 +30,9 @@ class KafkaLog(KafkaReader, KafkaLookup, KafkaWriter):
         KafkaWriter.__init__(self, clients, topics, self._member, transactional_id)
         self._discovery = Discovery(clients.settings.inputs(), topics)
         self._leaving: set[str] = set()
-        self._held_at_last_news: set[PartitionId] = set()
+        self._held_at_last_refresh: set[PartitionId] = set()
 
-    def connect(self, listener: Listener) -> None:
+    def connect(self, listener: RebalanceListener) -> None:
         settings = self._clients.settings
         if not self._member.subscribed:
             self._find_inputs()
@@ -44,13 +44,13 @@ class KafkaLog(KafkaReader, KafkaLookup, KafkaWriter):
             self._member.subscribe(listener, self._discovery.names)
 
     def poll(self, timeout_s: float) -> dict[PartitionId, Fetched]:
-        has_news = self._member.subscribed and self._discovery.keep_looking()
-        if has_news:
+        refreshed = self._member.subscribed and self._discovery.keep_looking()
+        if refreshed:
             self._warn_of_compaction()
         if self._member.subscribed:
-            self._follow_topics(has_news)
+            self._follow_topics(refreshed)
         fetches = super().poll(timeout_s)
-        for key in self._next_offsets if has_news else ():
+        for key in self._next_offsets if refreshed else ():
             topic = self._discovery.usable.get(key.topic)
             if topic and key.number in topic.leaderless:
                 fetches.setdefault(key, Fetched(error="it has no leader"))
@@ -82,18 +82,18 @@ class KafkaLog(KafkaReader, KafkaLookup, KafkaWriter):
         if why := self._discovery.why_none():
             raise LogUnavailable(refusals[0] if refusals else why)
 
-    def _follow_topics(self, has_news: bool) -> None:
+    def _follow_topics(self, refreshed: bool) -> None:
         """Under the classic protocol, a group never rebalances because a topic has shrunk.
 
         So a member that holds partitions which are gone leaves their topic, and then takes it up
         again.
         """
         usable, held = self._discovery.usable, self._member.partitions
-        if has_news:
+        if refreshed:
             gone = (p for p in held if p.topic in usable and p.number >= usable[p.topic].partitions)
             # An answer may be older than partitions that have just been added and assigned.
-            self._leaving.update(p.topic for p in gone if p in self._held_at_last_news)
-            self._held_at_last_news = set(held)
+            self._leaving.update(p.topic for p in gone if p in self._held_at_last_refresh)
+            self._held_at_last_refresh = set(held)
         if self._leaving:
             self._leaving &= {partition.topic for partition in held}
         self._member.follow([name for name in usable if name not in self._leaving])

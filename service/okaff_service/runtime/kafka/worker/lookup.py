@@ -30,24 +30,24 @@ Answer = TypeVar("Answer")
 class KafkaLookup:
     def __init__(self, clients: Clients, topics: Topics, group_id: str) -> None:
         self._topics = topics
-        self._asker = clients.consumer(group_id)
-        self._sounder = clients.consumer(group_id, committed_only=False)
+        self._consumer = clients.consumer(group_id)
+        self._end_offset_consumer = clients.consumer(group_id, committed_only=False)
         self._leaders: dict[PartitionId, int] = {}  # the brokers' ids
 
     def topic(self, name: str) -> Topic:
-        self._asker.poll(0)  # or its news of lost connections piles up
+        self._consumer.poll(0)  # or its news of lost connections piles up
         return self._topics.describe(name)
 
     def committed(self, partition: PartitionId) -> Position | None:
-        return _positions(self._asker, [partition]).get(partition)
+        return _positions(self._consumer, [partition]).get(partition)
 
     def bounds(self, partition: PartitionId) -> tuple[int, int]:
         with unavailable_on_error("read the partition's first and last offsets"):
             # librdkafka would go by its cached metadata, and not ask again for a minute or more.
             # That lacks any partition added since, and all of them if a request once timed out.
-            self._asker.list_topics(partition.topic, timeout=REQUEST_TIMEOUT_S)
+            self._consumer.list_topics(partition.topic, timeout=REQUEST_TIMEOUT_S)
             asked = TopicPartition(*partition)
-            return self._asker.get_watermark_offsets(asked, timeout=REQUEST_TIMEOUT_S)
+            return self._consumer.get_watermark_offsets(asked, timeout=REQUEST_TIMEOUT_S)
 
     def ends(self, partitions: Sequence[PartitionId]) -> dict[PartitionId, int]:
         """librdkafka fails a whole call for one partition, and waits for any that has no leader.
@@ -55,31 +55,31 @@ class KafkaLookup:
         So each leader is asked apart, and only about the partitions that it is known to lead.
         """
         with unavailable_on_error("read the partitions' last offsets"):
-            self._sounder.poll(0)
+            self._end_offset_consumer.poll(0)
         ends = self._ask_leaders(partitions, _STRAGGLER_S)
         if missing := [partition for partition in partitions if partition not in ends]:
-            patience_s = _STRAGGLER_S if ends else REQUEST_TIMEOUT_S
+            wait_s = _STRAGGLER_S if ends else REQUEST_TIMEOUT_S
             asked = {partition: self._leaders.get(partition) for partition in missing}
-            if not self._find_leaders({p.topic for p in missing}, patience_s) and not ends:
+            if not self._find_leaders({p.topic for p in missing}, wait_s) and not ends:
                 raise LogUnavailable("cannot read the partitions' last offsets: no broker answers")
             if not ends or any(self._leaders.get(p) != leader for p, leader in asked.items()):
-                ends |= self._ask_leaders(missing, patience_s)
+                ends |= self._ask_leaders(missing, wait_s)
         return ends
 
     def _ask_leaders(
-        self, partitions: Sequence[PartitionId], patience_s: float
+        self, partitions: Sequence[PartitionId], wait_s: float
     ) -> dict[PartitionId, int]:
         by_leader = defaultdict(list)
         for partition in partitions:
             if (leader := self._leaders.get(partition)) is not None:
                 by_leader[leader].append(TopicPartition(*partition, OFFSET_END))
-        answers = _ask_each(self._sounder.offsets_for_times, by_leader.values(), patience_s)
+        answers = _ask_each(self._end_offset_consumer.offsets_for_times, by_leader.values(), wait_s)
         found = (a for answer in answers for a in answer if a.error is None and a.offset >= 0)
         return {PartitionId(a.topic, a.partition): a.offset for a in found}
 
-    def _find_leaders(self, topics: set[str], patience_s: float) -> bool:
+    def _find_leaders(self, topics: set[str], wait_s: float) -> bool:
         """It renews the client's own metadata too. Returns whether any broker answered."""
-        answers = _ask_each(self._sounder.list_topics, topics, patience_s)
+        answers = _ask_each(self._end_offset_consumer.list_topics, topics, wait_s)
         listed = {name: topic for answer in answers for name, topic in answer.topics.items()}
         self._leaders = {p: n for p, n in self._leaders.items() if p.topic not in listed} | {
             PartitionId(name, number): partition.leader
@@ -96,25 +96,25 @@ class KafkaOwners:
     def __init__(self, clients: Clients, topics: Topics, group_id: str) -> None:
         self._topics = topics
         self._inputs = clients.settings.inputs()
-        self._asker = clients.consumer(group_id, committed_only=False)
+        self._consumer = clients.consumer(group_id, committed_only=False)
 
     def read(self) -> tuple[list[Topic], dict[PartitionId, Position]]:
-        self._asker.poll(0)
+        self._consumer.poll(0)
         usable, unusable = describe_each(self._topics, input_names(self._inputs, self._topics))
         if unusable and not usable:
             raise LogUnavailable("; ".join(unusable.values()))
         topics = list(usable.values())
         partitions = [partition for topic in topics for partition in topic.partition_ids()]
-        return topics, _positions(self._asker, partitions) if partitions else {}
+        return topics, _positions(self._consumer, partitions) if partitions else {}
 
 
 def _ask_each(
-    ask: Callable[..., Answer], questions: Iterable[object], patience_s: float
+    ask: Callable[..., Answer], questions: Iterable[object], wait_s: float
 ) -> list[Answer]:
     """Ask side by side, and return the answers that have come in time. Errors are left out."""
     timed = partial(ask, timeout=REQUEST_TIMEOUT_S)
     waiting = {on_a_thread("log-ends", timed, question) for question in questions}
-    answers, deadline = [], time.monotonic() + patience_s
+    answers, deadline = [], time.monotonic() + wait_s
     while waiting and (left_s := deadline - time.monotonic()) > 0:
         done, waiting = wait(waiting, left_s, FIRST_COMPLETED)
         for asked in done:
@@ -131,10 +131,12 @@ def _checked(answers: list[TopicPartition]) -> list[TopicPartition]:
     return answers
 
 
-def _positions(asker: Consumer, partitions: Iterable[PartitionId]) -> dict[PartitionId, Position]:
+def _positions(
+    consumer: Consumer, partitions: Iterable[PartitionId]
+) -> dict[PartitionId, Position]:
     with unavailable_on_error("read the committed offset"):
         asked = [TopicPartition(*partition) for partition in partitions]
-        answers = _checked(asker.committed(asked, timeout=REQUEST_TIMEOUT_S))
+        answers = _checked(consumer.committed(asked, timeout=REQUEST_TIMEOUT_S))
     return {
         PartitionId(a.topic, a.partition): Position(a.offset, a.metadata or "")
         for a in answers

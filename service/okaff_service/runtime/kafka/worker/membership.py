@@ -15,7 +15,7 @@ from functools import partial
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 
 from okaff_service.records import PartitionId
-from okaff_service.runtime.delivery.ports import Listener
+from okaff_service.runtime.delivery.ports import RebalanceListener
 from okaff_service.runtime.kafka.clients import Clients
 
 logger = logging.getLogger(__name__)
@@ -34,22 +34,22 @@ class Membership:
         self._clients = clients
         self._group_id = group_id
         self._on_rebalance = on_rebalance
-        self._listener: Listener | None = None
+        self._listener: RebalanceListener | None = None
         self.topics: list[str] = []
         self._member_id: str | None = None
         # The consumer holds partitions that are not ours, so only a new one can be believed.
-        self._discredited = False
-        self._welcomed = False  # the listener has heard of an assignment since the last loss
+        self._stale = False
+        self._announced = False  # the listener has heard of an assignment since the last loss
         self._joined_at: float | None = None
         self._join_at: float | None = None  # when a new consumer is to join
-        self.consumer = clients.consumer(group_id, thrifty=True)
+        self.consumer = clients.consumer(group_id, large_fetches=True)
         self.partitions: set[PartitionId] = set()
 
     @property
     def subscribed(self) -> bool:
         return self._listener is not None
 
-    def subscribe(self, listener: Listener, topics: list[str]) -> None:
+    def subscribe(self, listener: RebalanceListener, topics: list[str]) -> None:
         self._listener = listener
         self.follow(topics)
 
@@ -60,13 +60,13 @@ class Membership:
             if self._join_at is None:
                 self._join(self._listener)
 
-    def is_unbroken(self) -> bool:
+    def is_same_member(self) -> bool:
         """Whether the consumer is still the member that its partitions were assigned to."""
         return bool(self._member_id) and self.consumer.memberid() == self._member_id
 
     def start_over(self) -> None:
         """Give up the partitions now, and join with a new consumer once the group has loaded."""
-        self._discredited, self._join_at = True, time.monotonic() + GROUP_LOADS_WITHIN_S
+        self._stale, self._join_at = True, time.monotonic() + GROUP_LOADS_WITHIN_S
         if self._listener is not None:
             self._lose_all(self._listener)
 
@@ -75,33 +75,33 @@ class Membership:
         if self._listener is None:
             return
         self._notice_drop(self._listener)
-        if self._discredited:
+        if self._stale:
             logger.warning("the group dropped this worker; joining again")
             with suppress(KafkaException):  # one that has failed cannot leave the group
                 self.consumer.close()
-            self.consumer = self._clients.consumer(self._group_id, thrifty=True)
-            self._discredited, self._join_at = False, self._join_at or time.monotonic()
+            self.consumer = self._clients.consumer(self._group_id, large_fetches=True)
+            self._stale, self._join_at = False, self._join_at or time.monotonic()
         if self._join_at is not None and time.monotonic() >= self._join_at:
             self._join_at = None
             self._join(self._listener)
         if self._clients.broker_assigns and not self.partitions:
             self._follow_generation(self._listener)
 
-    def _follow_generation(self, listener: Listener) -> None:
+    def _follow_generation(self, listener: RebalanceListener) -> None:
         """Under the newer protocol, a member with no partition is not told that it is in or out."""
         # Describing the group instead can abort librdkafka 2.16, if the connection drops.
         (generation,) = _GENERATION.unpack_from(self.consumer.consumer_group_metadata())
         if generation <= 0:  # -1 before the first join, and 0 once dropped
             self._joined_at = None
-            if self._welcomed:
+            if self._announced:
                 self._lose_all(listener)
-        elif not self._welcomed:
+        elif not self._announced:
             self._joined_at = self._joined_at or time.monotonic()
             if time.monotonic() - self._joined_at >= _ASSIGNED_WITHIN_S:
-                self._welcomed = True
+                self._announced = True
                 listener.on_assigned([])
 
-    def _join(self, listener: Listener) -> None:
+    def _join(self, listener: RebalanceListener) -> None:
         if not self.topics:
             self.consumer.unsubscribe()
             return
@@ -112,7 +112,9 @@ class Membership:
             on_lost=partial(self._on_lost, listener),
         )
 
-    def _on_assign(self, listener: Listener, consumer: Consumer, new: list[TopicPartition]) -> None:
+    def _on_assign(
+        self, listener: RebalanceListener, consumer: Consumer, new: list[TopicPartition]
+    ) -> None:
         # Parked until the worker knows where to start. The offset must be a number: librdkafka
         # looks up "the end" in the background, and may jump there even after a seek.
         for partition in new:
@@ -120,41 +122,50 @@ class Membership:
         consumer.incremental_assign(new)
         consumer.pause(new)
         self._notice_drop(listener)
-        if not self._discredited:
+        if not self._stale:
             self._member_id = consumer.memberid()
-            self._welcomed = True
+            self._announced = True
             self.partitions.update(_ids(new))
             self._on_rebalance()
             listener.on_assigned(_ids(new))
 
-    def _on_revoke(self, listener: Listener, _: Consumer, gone: list[TopicPartition]) -> None:
+    def _on_revoke(
+        self, listener: RebalanceListener, _: Consumer, gone: list[TopicPartition]
+    ) -> None:
         self._notice_drop(listener)
-        if not self._discredited:
+        if not self._stale:
             listener.on_revoked(_ids(gone))
             self.partitions.difference_update(_ids(gone))
             self._on_rebalance()
 
-    def _on_lost(self, listener: Listener, _: Consumer, gone: list[TopicPartition]) -> None:
+    def _on_lost(
+        self, listener: RebalanceListener, _: Consumer, gone: list[TopicPartition]
+    ) -> None:
         # librdkafka reports the partitions of a deleted topic as lost. The others are still ours.
         lost_topics = {partition.topic for partition in gone}
         kept = self.partitions.difference(_ids(gone))
-        if gone and kept and lost_topics.isdisjoint(p.topic for p in kept) and self.is_unbroken():
+        if (
+            gone
+            and kept
+            and lost_topics.isdisjoint(p.topic for p in kept)
+            and self.is_same_member()
+        ):
             self.partitions = kept
             self._on_rebalance()
             listener.on_lost(_ids(gone))
             listener.on_assigned([])
             return
-        self._discredited |= bool(kept)
+        self._stale |= bool(kept)
         self._lose_all(listener)
 
-    def _notice_drop(self, listener: Listener) -> None:
-        if self.partitions and not self.is_unbroken():
-            self._discredited = True
+    def _notice_drop(self, listener: RebalanceListener) -> None:
+        if self.partitions and not self.is_same_member():
+            self._stale = True
             self._lose_all(listener)
 
-    def _lose_all(self, listener: Listener) -> None:
+    def _lose_all(self, listener: RebalanceListener) -> None:
         lost, self.partitions = sorted(self.partitions), set()
-        self._welcomed, self._joined_at = False, None
+        self._announced, self._joined_at = False, None
         self._on_rebalance()
         listener.on_lost(lost)
 

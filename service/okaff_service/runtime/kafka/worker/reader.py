@@ -43,7 +43,7 @@ class KafkaReader:
         self._error: tuple[str, float] | None = None
 
     def poll(self, timeout_s: float) -> dict[PartitionId, Fetched]:
-        self._watch_connection()
+        self._check_connection()
         self._seek()
         fetches: _Fetches = defaultdict(Fetched)
         for message in self._member.consumer.consume(BATCH_RECORDS, timeout_s):
@@ -142,7 +142,7 @@ class KafkaReader:
                 logger.warning("%s", text)
             self._error = (text, time.monotonic())
 
-    def _watch_connection(self) -> None:
+    def _check_connection(self) -> None:
         """A quiet topic and a lost broker look alike, and librdkafka does not always tell."""
         quiet = time.monotonic() - self._heard_at >= _PROBE_AFTER_S
         if not self._member.topics or not (quiet or self._outage):

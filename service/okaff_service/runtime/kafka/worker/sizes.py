@@ -14,7 +14,7 @@ logger = logging.getLogger(__name__)
 # After the first refusal, batches are no larger than those of Kafka's own producer.
 _SMALL_BATCH_BYTES = 16_384
 # An operator may raise a limit, and only a longer event can find that out.
-_BELIEVED_FOR_S = 600.0
+_LIMIT_KEPT_S = 600.0
 
 
 class SizeLimits:
@@ -29,7 +29,7 @@ class SizeLimits:
             limit = min(event_bytes // 2, self._limit(topic) or event_bytes)
             if self._limit(topic) is None:
                 logger.warning("%s refused an event of %d bytes: shortening", topic, event_bytes)
-            self._event_bytes[topic] = limit, self._clock() + _BELIEVED_FOR_S
+            self._event_bytes[topic] = limit, self._clock() + _LIMIT_KEPT_S
         else:
             self.batch_bytes = max(min(self.batch_bytes // 2, _SMALL_BATCH_BYTES), 1)
             logger.info("%s refused a batch: sending %d bytes at a time", topic, self.batch_bytes)

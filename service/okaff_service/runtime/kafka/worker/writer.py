@@ -25,7 +25,7 @@ TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
 _PURGED = (KafkaError._PURGE_QUEUE, KafkaError._PURGE_INFLIGHT)
 
 
-class Receipts:
+class DeliveryReports:
     """A delivery callback. It holds no producer, which could then never be freed."""
 
     def __init__(self) -> None:
@@ -73,7 +73,7 @@ class KafkaWriter:
         self._transactional_id = transactional_id
         self._producer = clients.event_producer(transactional_id, None)
         self._limits = SizeLimits(clients.batch_bytes, time.monotonic)
-        self._receipts = Receipts()
+        self._reports = DeliveryReports()
         self._producer_used = False
         self._producer_failed = False
         self._outages_before_producer = 0
@@ -103,7 +103,7 @@ class KafkaWriter:
     def publish(self, events: Sequence[Event]) -> None:
         if self._transactional_id is None and self._producer_failed:
             self.start_producer()
-        self._receipts = Receipts()
+        self._reports = DeliveryReports()
         with self._commit_errors(), self._first_cause():
             for event in events:
                 self._produce(event)
@@ -148,10 +148,10 @@ class KafkaWriter:
         with self._commit_errors():
             if self._producer.flush(REQUEST_TIMEOUT_S):
                 raise LogUnavailable("Kafka has not acknowledged the events")
-        if not self._receipts.all_delivered:
+        if not self._reports.all_delivered:
             self._producer_failed = True
             raise CommitRefused(
-                self._receipts.refusal or "events were dropped before they were sent"
+                self._reports.refusal or "events were dropped before they were sent"
             )
 
     def commit_offsets(self, positions: Mapping[PartitionId, Position]) -> None:
@@ -192,14 +192,14 @@ class KafkaWriter:
 
     def _check_membership(self) -> None:
         """The broker takes offsets from any member, and in a transaction from no member at all."""
-        if not self._member.is_unbroken():
+        if not self._member.is_same_member():
             raise CommitRefused("the group has dropped this worker")
 
     def _learn_limits(self) -> None:
         batch_bytes = self._limits.batch_bytes
-        for topic, event_bytes in self._receipts.too_large_bytes.items():
+        for topic, event_bytes in self._reports.too_large_bytes.items():
             self._limits.refused(topic, event_bytes, alone=event_bytes > batch_bytes)
-        self._receipts = Receipts()
+        self._reports = DeliveryReports()
 
     @contextmanager
     def _first_cause(self) -> Iterator[None]:
@@ -231,7 +231,7 @@ class KafkaWriter:
             rebalancing = error.code() in _REBALANCING
             self._producer_failed |= not rebalancing
             # A failed commit may say only that some events were not delivered.
-            reason = self._receipts.refusal or explain(error)
+            reason = self._reports.refusal or explain(error)
             raise CommitRefused(reason, rebalancing=rebalancing) from None
 
     def _produce(self, event: Event) -> None:
@@ -242,7 +242,7 @@ class KafkaWriter:
         while time.monotonic() < deadline:
             try:
                 return self._producer.produce(
-                    topic, value, key, headers=headers, on_delivery=self._receipts
+                    topic, value, key, headers=headers, on_delivery=self._reports
                 )
             except BufferError:
                 self._producer.poll(0.1)
