@@ -11,7 +11,7 @@ import pytest
 from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
 from confluent_kafka.admin import NewPartitions, NewTopic
 
-from okaff_service.runtime.delivery.restoring import topic_check as watch
+from okaff_service.runtime.delivery.restoring import topic_check
 from okaff_service.runtime.kafka.clients import Clients
 from okaff_service.runtime.kafka.topics import ClusterTopics
 from okaff_service.runtime.kafka.worker import membership
@@ -40,7 +40,7 @@ def test_offsets_that_an_operator_resets_or_deletes(site, caplog):
 
 
 def test_a_topic_recreated_under_a_running_worker(site, monkeypatch):
-    monkeypatch.setattr(watch, "LOOK_EVERY_S", 0.3)
+    monkeypatch.setattr(topic_check, "LOOK_EVERY_S", 0.3)
     with site.worker() as worker:
         site.send(10)
         until_counted(worker, [10])

@@ -4,12 +4,14 @@ All run on daemon threads. Python joins the threads of a `ThreadPoolExecutor` as
 one of those a call to a hung disk would keep the process from stopping.
 """
 
+import time
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
 from functools import partial
+from math import inf
 from queue import SimpleQueue
 from threading import Thread
-from typing import Any, TypeVar, TypeVarTuple
+from typing import Any, Generic, TypeVar, TypeVarTuple
 
 Result = TypeVar("Result")
 Arguments = TypeVarTuple("Arguments")
@@ -24,6 +26,42 @@ def on_a_thread(
     future: Future[Result] = Future()
     Thread(target=_run, args=(future, partial(call, *arguments)), name=name, daemon=True).start()
     return future
+
+
+class PeriodicTask(Generic[Result]):
+    """A call that is repeated in the background, for a caller that must never wait for it.
+
+    It has no timer: the caller drives it from its own loop, on one thread at a time. No call starts
+    until the result of the one before has been taken, so calls that hang cannot pile up.
+    """
+
+    def __init__(
+        self, interval_s: float = 0.0, clock: Callable[[], float] = time.monotonic
+    ) -> None:
+        """`interval_s` is the least time between two starts. The first call is due at once."""
+        self._interval_s = interval_s
+        self._clock = clock
+        self._started_at = -inf
+        self._running: Future[Result] | None = None
+
+    def is_due(self) -> bool:
+        return self._running is None and self._clock() - self._started_at >= self._interval_s
+
+    def start_if_due(self, start: Callable[[], Future[Result]]) -> None:
+        if self.is_due():
+            self._started_at = self._clock()
+            self._running = start()
+
+    def take_finished(self) -> Future[Result] | None:
+        """The call that has ended, with its result or its exception. Each is given only once."""
+        if self._running is None or not self._running.done():
+            return None
+        finished, self._running = self._running, None
+        return finished
+
+    def postpone(self) -> None:
+        """Wait a whole interval from now, and ignore any call that is still running."""
+        self._running, self._started_at = None, self._clock()
 
 
 class ThreadPerJob(Executor):

@@ -15,6 +15,7 @@ from concurrent.futures import Future
 from okaff_service.outputs.alertmanager.ledger import Notice
 from okaff_service.outputs.alertmanager.store import AlertStore
 from okaff_service.records import PartitionId
+from okaff_service.runtime.background import PeriodicTask
 from okaff_service.runtime.delivery.ports import Topic
 
 # Alertmanager's clock is known to a second, so a listed time can seem to move by up to this much.
@@ -30,7 +31,7 @@ class RemovedPartitions:
         self._describe = describe
         self._store = store
         self._settle_s = settle_s
-        self._asking: dict[str, Future[Topic]] = {}
+        self._tasks: defaultdict[str, PeriodicTask[Topic]] = defaultdict(PeriodicTask)
         self._described: dict[str, Topic | None] = {}
         # Since when each has seemed to be removed, and when its alerts were then due to expire.
         self._missed: dict[PartitionId, tuple[float, float]] = {}
@@ -67,8 +68,8 @@ class RemovedPartitions:
         self.found = {p for p, (since_s, _) in missed.items() if now_s - since_s >= self._settle_s}
 
     def _latest_description(self, name: str) -> Topic | None:
-        asked = self._asking.get(name)
-        if asked is None or asked.done():
-            self._described[name] = asked.result() if asked and not asked.exception() else None
-            self._asking[name] = self._describe(name)
-        return self._described[name]
+        task = self._tasks[name]
+        if asked := task.take_finished():
+            self._described[name] = None if asked.exception() else asked.result()
+        task.start_if_due(lambda: self._describe(name))
+        return self._described.get(name)

@@ -17,13 +17,13 @@ from contextlib import suppress
 from dataclasses import dataclass, fields
 from hashlib import sha256
 from pathlib import Path
-from threading import Thread
 from typing import Any, TypeVar
 
 from pydantic import TypeAdapter
 
 from okaff_service.outputs.alertmanager.lifecycle import Alert
 from okaff_service.records import PartitionId
+from okaff_service.runtime.background import on_a_thread
 from okaff_service.runtime.checkpoints.store import group_folder
 
 logger = logging.getLogger(__name__)
@@ -131,21 +131,13 @@ class AlertStore:
         """None if it fails. It runs on a daemon thread, which cannot keep the process alive."""
         if self._latest_call is not None and not self._latest_call.done():
             return None
-        future: Future[_Result] = Future()
-
-        def run() -> None:
-            try:
-                future.set_result(call())
-            except OSError as error:
-                future.set_exception(error)
-
+        future = on_a_thread("alert-files", call)
         self._latest_call = future
-        Thread(target=run, name="alert-files", daemon=True).start()
         try:
             result = future.result(_DISK_WITHIN_S)
-        except OSError as error:  # a time-out is one too
+        except Exception as error:  # a time-out too
             if action not in self._failing:
-                why = error.strerror or "the disk does not answer"
+                why = getattr(error, "strerror", None) or str(error) or "the disk does not answer"
                 logger.warning("cannot %s the alerts in %s: %s", action, self._folder, why)
             self._failing.add(action)
             return None

@@ -10,22 +10,23 @@ from prometheus_client import Metric
 from prometheus_client.core import GaugeMetricFamily
 from prometheus_client.registry import Collector
 
+from okaff_service.runtime.background import PeriodicTask
+
 
 class InputPartitions(Collector):
     """A scrape never waits for Kafka. It has the latest answer, and asks for the next."""
 
     def __init__(self, ask: Callable[[], Future[int]]) -> None:
         self._ask = ask
-        self._asking: Future[int] | None = None
+        self._task = PeriodicTask[int]()
         self._count: int | None = None
         self._one_at_a_time = Lock()
 
     def collect(self) -> Iterator[Metric]:
         with self._one_at_a_time:
-            if (asked := self._asking) is None or asked.done():
-                if asked is not None and asked.exception() is None:
-                    self._count = asked.result()
-                self._asking = self._ask()
+            if (asked := self._task.take_finished()) and asked.exception() is None:
+                self._count = asked.result()
+            self._task.start_if_due(self._ask)
         family = GaugeMetricFamily("okaff_input_partitions", "Partitions of all input topics.")
         if self._count is not None:
             family.add_metric([], self._count)

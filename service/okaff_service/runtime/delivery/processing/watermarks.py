@@ -7,13 +7,14 @@ offset. Its watermark then stands still, and so none of that makes a sensor sile
 
 from collections import deque
 from collections.abc import Iterable, Mapping
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor
 from dataclasses import replace
 from math import inf
 from typing import NamedTuple
 
 from okaff_service.pipeline.silence.watermark import Outage, Watermark, merged_outages
 from okaff_service.records import PartitionId
+from okaff_service.runtime.background import PeriodicTask
 from okaff_service.runtime.delivery.ports import Clock, LogUnavailable, Lookup
 
 ASK_EVERY_S = 0.5
@@ -119,10 +120,8 @@ class EndOffsetPoller:
     def __init__(self, log: Lookup, executor: Executor, clock: Clock, wall_clock: Clock) -> None:
         self._log = log
         self._executor = executor
-        self._clock = clock
         self._wall_clock = wall_clock
-        self._asking: Future[_Answer] | None = None
-        self._asked_at = -inf
+        self._task = PeriodicTask[_Answer](ASK_EVERY_S, clock)
         self._answered_at_ms = wall_clock() * 1e3
         self._is_away = False
         # They are kept for partitions that are assigned later, too.
@@ -132,14 +131,12 @@ class EndOffsetPoller:
         self, assigned: Mapping[PartitionId, WatermarkTracker | None], reachable: bool
     ) -> None:
         """`reachable` stands in for the broker's answer while there is nothing to ask about."""
-        if self._asking is None and self._clock() - self._asked_at >= ASK_EVERY_S:
-            self._asked_at = self._clock()
-            if assigned:
-                self._asking = self._executor.submit(self._ask, list(assigned))
-            else:
-                self._take(_Answer(self._wall_clock() * 1e3, {} if reachable else None), {})
-        if self._asking is not None and self._asking.done():
-            asked, self._asking = self._asking, None
+        if assigned:
+            self._task.start_if_due(lambda: self._executor.submit(self._ask, list(assigned)))
+        elif self._task.is_due():
+            self._task.postpone()
+            self._take(_Answer(self._wall_clock() * 1e3, {} if reachable else None), {})
+        if asked := self._task.take_finished():
             self._take(asked.result(), assigned)
 
     def _ask(self, partitions: list[PartitionId]) -> _Answer:

@@ -1,11 +1,12 @@
 """Look now and then for what no single record shows: a recreated topic, or a stream split up."""
 
 from collections.abc import Sequence
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor
 from contextlib import suppress
 from itertools import cycle, islice
 
 from okaff_service.records import PartitionId
+from okaff_service.runtime.background import PeriodicTask
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.ports import (
     Clock,
@@ -18,7 +19,7 @@ from okaff_service.runtime.delivery.reporter import Reporter
 LOOK_EVERY_S = 10.0
 # Messages without a key spread every stream over every partition, so a few ids are enough.
 _IDS_SAMPLED = 20
-_HOMES_SAMPLED = 6
+_PARTITIONS_SAMPLED = 6
 
 
 class TopicCheck:
@@ -27,21 +28,19 @@ class TopicCheck:
     def __init__(self, log: Lookup, executor: Executor, clock: Clock, reporter: Reporter) -> None:
         self._log = log
         self._executor = executor
-        self._clock = clock
         self._reporter = reporter
-        self._looked_at = clock()
-        self._next_home = 0
-        self._asking: Future[dict[str, str]] | None = None
+        self._next_sampled = 0
+        self._task = PeriodicTask[dict[str, str]](LOOK_EVERY_S, clock)
+        self._task.postpone()  # a restore has only just read the topics' ids
 
     def outdated(self, partitions: Sequence[OwnedPartition]) -> list[PartitionId]:
-        """The partitions whose state is under an id that their topic no longer goes by."""
-        if self._asking is None and partitions and self._clock() - self._looked_at >= LOOK_EVERY_S:
-            self._looked_at = self._clock()
-            self._asking = self._executor.submit(self._topic_ids, {p.id.topic for p in partitions})
+        """The partitions whose state was made under an id that their topic no longer has."""
+        if partitions and self._task.is_due():
+            names = {partition.id.topic for partition in partitions}
+            self._task.start_if_due(lambda: self._executor.submit(self._topic_ids, names))
             self._find_split_stream(partitions)
-        if self._asking is None or not self._asking.done():
+        if (asked := self._task.take_finished()) is None:
             return []
-        asked, self._asking = self._asking, None
         try:
             ids = asked.result()
         except LogUnavailable:
@@ -58,13 +57,15 @@ class TopicCheck:
 
     def _find_split_stream(self, partitions: Sequence[OwnedPartition]) -> None:
         views = {p.id: p.streams() for p in partitions}
-        homes = islice(
-            cycle(views), self._next_home, self._next_home + min(len(views), _HOMES_SAMPLED)
+        sources = islice(
+            cycle(views),
+            self._next_sampled,
+            self._next_sampled + min(len(views), _PARTITIONS_SAMPLED),
         )
-        self._next_home = (self._next_home + _HOMES_SAMPLED) % len(views)
-        sampled = [(s, home) for home in homes for s in views[home].newest(_IDS_SAMPLED)]
+        self._next_sampled = (self._next_sampled + _PARTITIONS_SAMPLED) % len(views)
+        sampled = [(s, source) for source in sources for s in views[source].newest(_IDS_SAMPLED)]
         for other, view in views.items():
-            for stream, home in sampled:
-                if home != other and home.topic == other.topic and stream in view:
-                    self._reporter.stream_is_split(stream, (home.number, other.number))
+            for stream, source in sampled:
+                if source != other and source.topic == other.topic and stream in view:
+                    self._reporter.stream_is_split(stream, (source.number, other.number))
                     return

@@ -5,11 +5,9 @@ group protocols read patterns differently. So the worker subscribes to names.
 """
 
 import logging
-import time
-from concurrent.futures import Future
 
 from okaff_service.records import PartitionId
-from okaff_service.runtime.background import on_a_thread
+from okaff_service.runtime.background import PeriodicTask, on_a_thread
 from okaff_service.runtime.delivery.ports import LogUnavailable, Topic
 from okaff_service.runtime.kafka.settings import Inputs
 from okaff_service.runtime.kafka.topics import Topics, describe_each, input_names
@@ -27,8 +25,7 @@ class Discovery:
     def __init__(self, inputs: Inputs, topics: Topics) -> None:
         self._inputs = inputs
         self._topics = topics
-        self._looked_at = 0.0
-        self._looking: Future[_Found] | None = None
+        self._task = PeriodicTask[_Found](LOOK_EVERY_S)
         self._partitions_at_start: dict[str, int] | None = None
         # By name, the topics to read, and why each of the others cannot be.
         self.usable: dict[str, Topic] = {}
@@ -38,20 +35,16 @@ class Discovery:
     def names(self) -> list[str]:
         return list(self.usable)
 
-    def look(self) -> None:
+    def refresh(self) -> None:
         """Blocks. Raises `LogUnavailable`."""
-        self._looking, self._looked_at = None, time.monotonic()
+        self._task.postpone()
         self._take(self._find())
 
-    def keep_looking(self) -> bool:
+    def poll(self) -> bool:
         """Never blocks. Returns whether there is a new answer. The reader reports a lost broker."""
-        if self._looking is None:
-            if time.monotonic() - self._looked_at >= LOOK_EVERY_S:
-                self._looking = on_a_thread("topics", self._find)
+        self._task.start_if_due(lambda: on_a_thread("topics", self._find))
+        if (looked := self._task.take_finished()) is None:
             return False
-        if not self._looking.done():
-            return False
-        looked, self._looking, self._looked_at = self._looking, None, time.monotonic()
         try:
             self._take(looked.result())
         except LogUnavailable:

@@ -44,7 +44,7 @@ class KafkaLog(KafkaReader, KafkaLookup, KafkaWriter):
             self._member.subscribe(listener, self._discovery.names)
 
     def poll(self, timeout_s: float) -> dict[PartitionId, Fetched]:
-        refreshed = self._member.subscribed and self._discovery.keep_looking()
+        refreshed = self._member.subscribed and self._discovery.poll()
         if refreshed:
             self._warn_of_compaction()
         if self._member.subscribed:
@@ -78,7 +78,7 @@ class KafkaLog(KafkaReader, KafkaLookup, KafkaWriter):
                 self._topics.ensure(name, settings.partitions)
             except PartitionsUnavailable as error:
                 refusals.append(str(error))
-        self._discovery.look()
+        self._discovery.refresh()
         if why := self._discovery.why_none():
             raise LogUnavailable(refusals[0] if refusals else why)
 
