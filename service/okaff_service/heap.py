@@ -12,19 +12,21 @@ from okaff_core.engine.tiles import TILE_BYTES
 from okaff_service.runtime.delivery.ports import BATCH_RECORDS, Clock
 
 TRIM_EVERY_S = 5.0
+"""The seconds between returns of freed memory. Each costs time, as does using that memory again."""
 
 
 def keep_freed_memory() -> None:
-    """glibc keeps twice the largest block that it has seen freed, and returns the rest.
+    """Allocate and free one large block, so that glibc keeps the detector's scratch memory.
 
-    Were that less than the detector needs for a tile, every tile would fault its pages in anew.
+    glibc keeps up to twice the largest block that it has seen freed, and returns the rest. Were
+    that less than the detector needs for a tile, every tile would fault its pages in anew.
     """
     np.empty(2 * TILE_BYTES, np.uint8)
 
 
 @contextmanager
 def seldom_collecting() -> Iterator[None]:
-    """Keep the garbage collector from searching each batch, whose objects all go by themselves.
+    """Keep the garbage collector from searching each batch, which reference counting frees.
 
     By default it would soon search the whole heap as well, and stall for tens of milliseconds.
     """
@@ -39,7 +41,7 @@ def seldom_collecting() -> Iterator[None]:
 
 
 class Trimmer:
-    """glibc keeps what a backlog or a growing bank has freed, until it is asked to give it back."""
+    """Gives freed memory back to the system. glibc would keep what a backlog has used."""
 
     def __init__(self, clock: Clock) -> None:
         library = ctypes.CDLL(None) if sys.platform == "linux" else None

@@ -1,4 +1,4 @@
-"""Wire a worker to Kafka, the disk, the clock and its sidecar."""
+"""Wire a worker to Kafka, the disk and the clock, and to its API, metrics and alerts."""
 
 import logging
 import secrets
@@ -38,7 +38,7 @@ logger = logging.getLogger(__name__)
 
 
 class _ServedWorker(Worker):
-    """A worker that does the process's chores between its steps."""
+    """A worker that updates the page's history, and frees memory, after each step."""
 
     def __init__(self, ports: Ports, settings: Settings, owner: str, metrics: Metrics) -> None:
         super().__init__(ports, settings, settings.pipeline_configs(), owner, metrics)

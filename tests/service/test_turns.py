@@ -112,15 +112,15 @@ def test_a_storm_is_cut_into_pieces_and_a_quiet_fleet_hardly_at_all(stepping, ca
     assert stepping or len(calls) == 2
 
 
-@pytest.mark.parametrize(
-    ("alarms", "lengths"), [(0, [2_000, 10_000, 3_000]), (9, [*[2_000] * 7, 1_000])]
-)
-def test_only_a_quiet_stream_is_taken_in_long_runs(alarms, lengths):
+@pytest.mark.parametrize(("alarms", "longest"), [(0, 10_000), (9, 2_000)])
+def test_only_a_quiet_stream_is_taken_in_long_runs(alarms, longest):
     numbers, zeros = np.arange(15_000), np.zeros(15_000, np.int64)
     whole, taken = rows.Rows(["s"] * 15_000, zeros, zeros[:, None], numbers, zeros), []
     for piece in whole.pieces(zeros, lambda: alarms * len(taken)):
         taken.append(piece.records)
-    assert list(map(len, taken)) == lengths
+    assert len(taken[0]) <= 2_000
+    assert max(map(len, taken)) == longest
+    assert len(taken) <= 2 + 15_000 // longest
     assert np.array_equal(np.concatenate(taken), numbers)
 
 

@@ -153,9 +153,9 @@ class Judge:
     def _saw_commit(self, log, positions):
         process = self._processes[log]
         for (_, number), position in positions.items():
-            marker = OffsetMetadata.parse(position.metadata)
-            stretches, lineage = self._stretches[number], marker.lineage
-            config = {held.fingerprint(): held for held in process.configs}.get(marker.settings)
+            metadata = OffsetMetadata.parse(position.metadata)
+            stretches, lineage = self._stretches[number], metadata.lineage
+            config = {held.fingerprint(): held for held in process.configs}.get(metadata.settings)
             assert config is not None, "committed under settings that the worker never had"
             last = stretches[-1] if stretches else None
             assert not last or position.offset >= last.end, "the committed offset went back"
@@ -181,10 +181,10 @@ class Judge:
     def _check_tally(self, number):
         """A wrong one would later be taken for a gap."""
         position = self._cluster.partitions[number].position
-        tally = OffsetMetadata.parse(position.metadata).tally
-        read = range(tally.since_offset, position.offset)
+        count = OffsetMetadata.parse(position.metadata).tally
+        read = range(count.since_offset, position.offset)
         records = self._cluster.partitions[number].records
-        assert tally.records == sum(record[0] in read for record in records), "a wrong tally"
+        assert count.records == sum(record[0] in read for record in records), "a wrong count"
 
     def _is_excused(self, process, number, last):
         for name in process.files_at_restore[number] & process.store.files.keys():

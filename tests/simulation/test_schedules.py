@@ -110,7 +110,7 @@ def commit_a_command_that_could_not_be_saved(patch):
     patch.setattr(Reconfigurer, "_run_commands", lambda *arguments: obey(*arguments) or True)
 
 
-def amend_a_state_that_is_ahead_of_its_commit(patch):
+def change_a_state_that_is_ahead_of_its_commit(patch):
     def at_once(worker, partitions):
         for partition in partitions:
             if worker.partitions.get(partition.id) is partition:
@@ -130,7 +130,7 @@ def amend_a_state_that_is_ahead_of_its_commit(patch):
         use_a_restore_from_an_earlier_assignment,
         answer_a_command_before_its_commit,
         commit_a_command_that_could_not_be_saved,
-        amend_a_state_that_is_ahead_of_its_commit,
+        change_a_state_that_is_ahead_of_its_commit,
     ],
 )
 @pytest.mark.long

@@ -16,8 +16,8 @@ from typing import Any, Generic, TypeVar, TypeVarTuple
 Result = TypeVar("Result")
 Arguments = TypeVarTuple("Arguments")
 
-# How long a process that is stopping waits for the jobs that are left. They only tidy up.
 _LAST_JOBS_S = 2.0
+"""A stopping process waits this many seconds for the jobs that are left, which only tidy up."""
 
 
 def on_a_thread(

@@ -1,5 +1,7 @@
-"""How many partitions the group should be watching. No worker's own series shows one that has
-no owner, as when the broker keeps it for a member that has gone.
+"""The metric of how many partitions the group should be watching.
+
+No worker's own series shows a partition that has no owner, as when the broker keeps it for a member
+that has gone.
 """
 
 from collections.abc import Callable, Iterator

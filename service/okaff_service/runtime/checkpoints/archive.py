@@ -27,6 +27,7 @@ from okaff_service.runtime.checkpoints.store import CheckpointName, CheckpointSt
 logger = logging.getLogger(__name__)
 
 FILES_KEPT = 3
+"""The sound files kept of a lineage, so that a damaged one costs only a longer replay."""
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,7 @@ class Archive:
         self._topic_names: dict[str, str | None] = {}  # by id
 
     def names(self, origin: Origin) -> list[CheckpointName]:
-        """With any from the time when the topic had no id, and went by its name."""
+        """The partition's files, with any from when the topic had no id and went by its name."""
         folders = dict.fromkeys([origin.topic_id, origin.topic])
         return [name for folder in folders for name in self._store.names(folder, origin.partition)]
 
@@ -87,8 +88,8 @@ class Archive:
     def save(self, checkpoint: Checkpoint, is_intact: Callable[[], bool] = lambda: True) -> int:
         """Write a file, drop its lineage's surplus ones, and return its size in bytes.
 
-        Arrays that are only borrowed may change once `is_intact` is false. If that is after the
-        checksum has been taken, even a crash can leave no worse than a damaged file.
+        Arrays that were not copied may change once `is_intact` is false, so the file is then
+        deleted. If a crash prevents that, its checksum shows any change made during the write.
         """
         name = _name_of(checkpoint, self._new_id())
         pieces = encode(checkpoint)
@@ -111,7 +112,7 @@ class Archive:
         self.discard(name for name in self.names(origin) if name.lineage_id in lineage_ids)
 
     def _topic_name(self, topic_id: str) -> str | None:
-        """A folder goes by its topic's id, so only a file can say. The answer never changes."""
+        """Read the topic's name from one of its files, since the folder has only the id."""
         if topic_id not in self._topic_names:
             numbers = self._store.partitions(topic_id)
             for name in (name for n in numbers for name in self._store.names(topic_id, n)):

@@ -68,7 +68,8 @@ class Lineage:
 class RecordCount:
     """How many records a state has read from an offset on.
 
-    Offsets cannot show that compaction has branch a replay: transactions leave holes too.
+    It shows when compaction has removed records from a replay. Offsets cannot, since transactions
+    leave holes too.
     """
 
     since_offset: int
@@ -95,7 +96,7 @@ def encode(checkpoint: Checkpoint) -> list[memoryview]:
     """The file's bytes in pieces, most of them views of the snapshot."""
     arrays = checkpoint.snapshot.arrays
     lineage = asdict(checkpoint.lineage)
-    # In a rolling upgrade, an earlier release would take one more field of the lineage for damage.
+    # The root is stored beside the lineage, whose own fields are the same in every version.
     root = lineage.pop("root")
     header = json.dumps(
         {

@@ -29,7 +29,7 @@ class TopicFolder:
 
 
 def topic_folders(state_dir: Path, group_id: str) -> list[TopicFolder]:
-    """Those that hold a worker's files. Follows no link. Raises OSError if one cannot be read."""
+    """The folders with a worker's files. Follows no link. Raises OSError if one is unreadable."""
     found = map(_read_folder, _subfolders(group_folder(state_dir, group_id)))
     return [folder for folder in found if folder.files]
 

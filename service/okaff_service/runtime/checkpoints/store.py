@@ -11,8 +11,12 @@ from typing import BinaryIO, Protocol, Self
 from urllib.parse import quote, unquote
 
 _FILE_NAME = re.compile(r"([0-9a-z]+)-([0-9]{20})-([0-9a-z]+)\.ckpt")
+
 _ABANDONED_AFTER_S = 3_600
+"""A temporary file that is this many seconds old was left by a writer that was killed."""
+
 _CACHED_BYTES = 8 << 20
+"""The most bytes of a file that are written between two syncs, and so sit in the page cache."""
 
 
 @dataclass(frozen=True)

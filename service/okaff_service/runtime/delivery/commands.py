@@ -1,4 +1,4 @@
-"""An operator's commands, on their way from any thread to the worker's, and their answers."""
+"""Carry operators' commands from any thread to the worker's, and their answers back."""
 
 from collections.abc import Mapping
 from concurrent.futures import Future
@@ -12,6 +12,8 @@ from okaff_service.runtime.delivery.ports import Clock
 from okaff_service.runtime.delivery.reporter import Reporter
 
 ANSWER_WITHIN_S = 20.0
+"""A command with no commit after this many seconds fails, so that its caller is not left waiting.
+"""
 
 
 class CommandFailed(Exception):
@@ -40,14 +42,14 @@ class QueuedCommand:
 
 
 class CommandQueue:
-    """Any thread may `submit`. The rest is for the worker's."""
+    """Any thread may call `submit`. Only the worker's thread may call the other methods."""
 
     def __init__(self, clock: Clock, reporter: Reporter) -> None:
         self._clock = clock
         self._reporter = reporter
         self._inbox: SimpleQueue[QueuedCommand] = SimpleQueue()
         self._waiting: list[QueuedCommand] = []
-        # Applied and saved, each to a state whose lineage no commit has named yet.
+        # These are applied and saved, but no commit has yet named the lineage that holds them.
         self._unconfirmed: list[tuple[QueuedCommand, Applied, OwnedPartition]] = []
 
     def submit(self, partition_id: PartitionId, action: Action, stream: str) -> Future[Applied]:
@@ -59,7 +61,7 @@ class CommandQueue:
         return {command.partition_id for command in self._waiting}
 
     def take(self, partition_id: PartitionId) -> list[QueuedCommand]:
-        """In the order given. They can no longer be cancelled, and each must be answered."""
+        """Remove a partition's commands, oldest first. Each must now be answered, not cancelled."""
         own = [command for command in self._waiting if command.partition_id == partition_id]
         self._waiting = [command for command in self._waiting if command not in own]
         return [command for command in own if command.answer.set_running_or_notify_cancel()]

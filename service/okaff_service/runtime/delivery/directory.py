@@ -10,14 +10,19 @@ from okaff_service.runtime.delivery.metadata import OffsetMetadata
 from okaff_service.runtime.delivery.ports import Clock, LogUnavailable, Position, Topic
 
 FRESH_FOR_S = 0.5
-# Without Kafka nothing changes hands, and each attempt makes a request wait out a time-out.
+"""An answer is reused for this many seconds, so that a burst of requests asks Kafka once."""
+
 RETRY_AFTER_S = 10.0
+"""After a failure the last answer is reused for this many seconds.
+
+Without Kafka no partition moves, and each attempt makes a request wait out a time-out.
+"""
 
 
 @dataclass(frozen=True)
 class Owners:
     topics: list[Topic]
-    # Whoever may commit the group's offsets chooses these, so they are not to be trusted.
+    # Anyone who may commit the group's offsets can set these addresses, so they are not trusted.
     urls: dict[PartitionId, str]
 
     @property

@@ -1,4 +1,4 @@
-"""The note stored with each committed offset."""
+"""The JSON that is stored as the metadata of each committed offset."""
 
 from typing import Self
 
@@ -8,16 +8,22 @@ from okaff_service.runtime.checkpoints.format import Lineage, RecordCount
 
 
 class OffsetMetadata(BaseModel, frozen=True):
-    """Says which state the offset belongs to. Unknown fields are ignored, so it can grow."""
+    """Says which state the offset belongs to.
+
+    The field names are stored in Kafka and must not change. Unknown fields are ignored, and those
+    with a default are missing from what earlier releases stored.
+    """
 
     topic_id: str
     lineage: Lineage
     settings: str  # the config's fingerprint
     owner: str  # the HTTP address of the worker that committed
-    tally: RecordCount | None = None  # earlier releases kept none
-    # By phase, the offset from which no such alarm has been published. Earlier releases kept none.
+    # How many records the state had read, by which a replay sees that some have been removed.
+    tally: RecordCount | None = None
+    # By phase, the offset from which no such alarm has been published.
     quiet_from: dict[str, int] | None = None
-    # Everything sent before this time has been read. A next owner that lags judges silence by it.
+    # Everything sent before this time has been read. The next owner judges silence by it until it
+    # has caught up.
     heard_until_ms: int | None = None
     # Everything below the offset had arrived by this time, which dates what a next owner replays.
     arrived_by_ms: int | None = None

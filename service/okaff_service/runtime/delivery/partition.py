@@ -23,19 +23,27 @@ from okaff_service.runtime.delivery.metadata import OffsetMetadata
 from okaff_service.runtime.delivery.ports import BATCH_RECORDS, Fetched, Position
 from okaff_service.runtime.delivery.processing.watermarks import WatermarkTracker
 
-# In a storm there are thousands, and a commit follows every batch.
 UPDATE_EVERY_S = 0.25
-# Under load, commit after commit may come in the middle of a batch, when nothing can be posted.
+"""The least seconds between updates of the episodes, since in a storm there are thousands to list.
+"""
+
 OVERDUE_AFTER_S = 1.0
+"""Episodes that trail the commits by this many seconds force a commit at the end of a batch.
+
+Under load, commit after commit may come in the middle of a batch, when they cannot be updated.
+"""
 
 
 @dataclass
 class CommittedEpisodes:
-    """Any thread may read its lists."""
+    """A partition's open episodes as of a commit, which any thread may read.
 
-    # Those that the records decide. Silence is added by whoever looks, since it needs the time.
+    The state itself is often ahead of the commit, and holds episodes that may never be published.
+    """
+
+    # The episodes that records have opened. Silence depends on the time, so each reader adds it.
     decided: Sequence[OpenEpisode] = ()
-    # All of them, from before a command, until a commit has confirmed that.
+    # While a command awaits its commit, readers get this full list from before the command.
     frozen: Sequence[OpenEpisode] | None = None
     _updated_for: tuple[str, int] = ("", 0)
     _updated_at: float = -inf
@@ -56,19 +64,21 @@ class CommittedEpisodes:
 
 @dataclass
 class ActiveBatch:
-    """A batch of which the state has taken only a part."""
+    """A batch that has been decoded, and that the state has taken in only in part."""
 
     records: list[Record]
     pieces: Work
     outcome: Outcome
     worked_s: float = 0.0
-    update: Update | None = None  # the call that its next piece will make
-    pooled: bool = False  # that call is a pool's to make
+    # The call of the detector that its next piece will make, and whether a `SharedPass` will make
+    # that call for it.
+    update: Update | None = None
+    in_shared_pass: bool = False
 
 
 @dataclass
 class Gap:
-    """The time that a state has no records of, in ms since 1970."""
+    """The stretch of time whose records are missing from the log, in ms since 1970."""
 
     from_ms: float
     until_ms: float | None = None  # the timestamp of the first record after it, once that has come
@@ -237,11 +247,13 @@ class OwnedPartition:
 
         Raises `DecoderUnavailable`, and then the state has not changed.
         """
-        records = self.waiting_records[: 2 * BATCH_RECORDS]  # a poll, and what had gathered
+        # A batch may take one full poll, and as much again that was already waiting.
+        records = self.waiting_records[: 2 * BATCH_RECORDS]
         if self.replaying:
             del records[bisect_left(records, self.committed_offset, key=itemgetter(0)) :]
         if records and self.fetch.waiting:
-            self.fetch.behind_at_ms = records[0][1]  # in case it gets stuck here
+            # If decoding fails, the metrics show that the partition has read up to this time.
+            self.fetch.behind_at_ms = records[0][1]
             decoded, outcome = self.processor.decode(records, most_bytes), Outcome()
             del records[decoded.records :]
             self.fetch.waiting.drop(decoded.records)
@@ -253,8 +265,9 @@ class OwnedPartition:
 
     def advance(self, batch: ActiveBatch) -> None:
         """Do one piece of the batch. With the last, its records count as read."""
-        pooled, batch.pooled = batch.pooled, False
-        with nullcontext() if pooled else self.lock:  # the pool holds it
+        in_shared_pass, batch.in_shared_pass = batch.in_shared_pass, False
+        # After a shared pass, the lock is held already.
+        with nullcontext() if in_shared_pass else self.lock:
             for update in batch.pieces:
                 batch.update = update
                 return
@@ -302,18 +315,18 @@ class OwnedPartition:
             self.episodes.update(self.streams(), self.lineage.id, self.next_offset, now)
 
     def episodes_await_commit(self, now: float) -> bool:
-        """Whether its board has missed a commit, and another just now would let it catch up."""
+        """Whether the episodes have missed a commit, and another now would let them catch up."""
         return self.batch is None and self.episodes.is_overdue(self.committed_offset, now)
 
     def open_episodes(self) -> list[OpenEpisode]:
-        """Those on the board, and the silent streams. Any thread may ask."""
+        """The committed episodes, and the silent streams. Any thread may ask."""
         with self.lock:
             if (frozen := self.episodes.frozen) is not None:
                 return list(frozen)
             return self.streams().open_episodes(self.tracker.watermark, list(self.episodes.decided))
 
     def checkpoint(self, copy: Copy = np.copy) -> Checkpoint:
-        """A copy of the state, labelled with how far it has read, which in replay is below Y."""
+        """A copy of the state, labelled with the offset that it has read to, even in a replay."""
         with self.lock:
             snapshot = take_snapshot(self.processor, copy)
         place = self.processor.origin.topic_id, self.id.number, self.lineage, self.next_offset

@@ -9,8 +9,8 @@ from okaff_service.records import Origin, PartitionId, Record, total_memory_byte
 
 Clock = Callable[[], float]  # seconds, never going back
 
-# The most that one poll brings. A bank is cheapest with many readings of each stream at once.
 BATCH_RECORDS = 20_000
+"""The most records that one poll brings. Detection is cheapest with many readings at once."""
 
 
 class LogUnavailable(Exception):
@@ -35,7 +35,7 @@ class CommitRefused(Exception):
 
 @dataclass(frozen=True)
 class Position:
-    """A group's offset in a partition, and the note that is stored with it."""
+    """A group's offset in a partition, and the metadata that is stored with it."""
 
     offset: int
     metadata: str
@@ -51,7 +51,7 @@ class Topic:
     name: str
     id: str
     partitions: int
-    # It came to match a pattern while the worker was running, so all its records are owed.
+    # It came to match a pattern while the worker was running, so it is read from its start.
     appeared: bool = False
     leaderless: frozenset[int] = frozenset()
 
@@ -60,7 +60,10 @@ class Topic:
         return self.id != self.name
 
     def may_be(self, topic_id: str) -> bool:
-        """Only two real ids tell topics apart: upgraded brokers give an old topic its first."""
+        """Whether state that was saved under `topic_id` may be this topic's.
+
+        Only two real ids tell topics apart, since upgraded brokers give an old topic its first.
+        """
         return not self.has_id or topic_id in (self.id, self.name)
 
     def origin(self, number: int) -> Origin:
@@ -75,7 +78,8 @@ class Fetched:
     """What one poll brought for one partition."""
 
     records: list[Record] = field(default_factory=list)
-    # Where the log ended, if this poll reached its end. Markers may lie after the last record.
+    # Where the log ended, if this poll reached its end. Transaction markers take up offsets, so
+    # this may be more than one past the last record.
     end_offset: int | None = None
     # The next offset is no longer in the log, and fetching has stopped.
     out_of_range: bool = False
@@ -83,7 +87,8 @@ class Fetched:
     error: str | None = None
     # Where the log ended at the latest fetch, if that is known. Only metrics use it.
     high_offset: int = 0
-    # How many of the records have been measured, and their size. Most never are.
+    # How many of the records have been measured, and their size. Measuring costs time, so it is
+    # done only on demand, and once for each record.
     _measured: tuple[int, int] = field(default=(0, 0), compare=False, repr=False)
 
     def size_bytes(self) -> int:
@@ -97,7 +102,7 @@ class Fetched:
         self._measured = 0, 0
 
     def extend(self, later: "Fetched") -> None:
-        """Become what one poll would have brought in place of the two."""
+        """Add a later poll's result, as if one poll had brought both."""
         self.records += later.records
         if later.records or later.end_offset is not None:
             self.end_offset = later.end_offset
@@ -107,7 +112,7 @@ class Fetched:
 
 
 class RebalanceListener(Protocol):
-    """Hears of rebalances, from inside `Log.poll`. The lists are changes, and may be empty."""
+    """Is called from inside `Log.poll`. The lists are changes, and may be empty."""
 
     def on_assigned(self, partitions: Sequence[PartitionId]) -> None: ...
     def on_revoked(self, partitions: Sequence[PartitionId]) -> None: ...

@@ -18,8 +18,10 @@ from okaff_service.runtime.delivery.ports import Clock
 logger = logging.getLogger(__name__)
 
 _QUIET_S = 60.0
-# These stay true until a setting changes.
+"""The least seconds between two warnings on one subject, so that bad input cannot flood the log."""
+
 _SAID_ONCE = ("clock", "angle")
+"""Notices on these subjects stay true until a setting changes, so each is logged once a topic."""
 
 
 class Reporter:

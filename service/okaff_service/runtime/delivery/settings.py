@@ -1,4 +1,4 @@
-"""How a worker commits, and where and how often it saves its state."""
+"""How a worker commits, where and how often it saves its state, and how much it takes on."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -30,23 +30,25 @@ class DeliverySettings(SettingsGroup):
 
 @dataclass(frozen=True)
 class Limits:
-    # No piece of work begins later after a poll, except the first. A full batch of ordinary
+    """Bounds on what a worker takes on at once. None of them changes a result."""
+
+    # No piece of work but the first begins later than this after a poll. A full batch of ordinary
     # records takes less, so an ordinary backlog is never left waiting.
     work_s: float = 0.5
-    # Of the messages in a batch, unless the first alone is larger.
+    # The most bytes of messages in a batch, unless the first message alone is larger.
     batch_bytes: int = 4 << 20
-    # Of the fetched records that all partitions have yet to begin.
+    # The most bytes of fetched records, over all partitions, that are not yet in a batch.
     waiting_bytes: int = 32 << 20
-    # A batch that outlasts its turn keeps its readings in memory. While there are so many of
-    # those, only a partition with little waiting may begin another.
+    # A batch that is unfinished at a poll keeps its readings in memory. While there are this many,
+    # only a partition with at most `small_backlog_bytes` waiting may begin another.
     unfinished_batches: int = 2
     small_backlog_bytes: int = 256 << 10
     # A larger state is not copied for a checkpoint. Its partition waits for the write instead.
     copy_bytes: int = 128 << 20
 
 
-# By the topic's name. Any thread may ask, and often.
 ConfigByTopic = Callable[[str], PipelineConfig]
+"""Gives the current config for a topic's name. Any thread may call it, so it must be cheap."""
 
 
 def for_every_topic(config: PipelineConfig | ConfigByTopic) -> ConfigByTopic:

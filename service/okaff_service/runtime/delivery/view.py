@@ -90,7 +90,9 @@ class PartitionView:
         if saved_offset is None:
             saved_offset = partition.lineage.first_offset
         behind_at_ms: float | None = partition.fetch.behind_at_ms
-        if behind_at_ms is not None:  # a sensor's wrong clock must neither show a lag nor hide one
+        # The timestamp is kept within what the broker's answers show, so that a sensor's wrong
+        # clock can neither show a lag nor hide one.
+        if behind_at_ms is not None:
             tracker = partition.tracker
             behind_at_ms = min(max(behind_at_ms, tracker.watermark.now_ms), tracker.arrived_by_ms())
         return Progress(
@@ -113,7 +115,7 @@ class PartitionView:
         on_readings: Callable[[StreamsView, list[str], Floats, Floats], None],
         on_alarm: Callable[[StreamsView, AlarmEvent], None],
     ) -> None:
-        """Become the processor's taps. They are called with the partition's lock held."""
+        """Have these called, under the partition's lock, for each batch's readings and alarms."""
         processor = self._partition.processor
         processor.tap = partial(on_readings, self._streams)
         processor.alarm_tap = partial(on_alarm, self._streams)
@@ -141,7 +143,10 @@ def live_partitions(worker: WatchedWorker) -> list[PartitionView]:
 
 
 def free_first(partitions: Iterable[PartitionView]) -> Iterator[PartitionView]:
-    """In the worker's own order, a viewer would trail it and wait for each partition's batch."""
+    """Yield the partitions, each time choosing one that is not locked if there is one.
+
+    A reader that went in the worker's own order would trail it, and wait for every batch.
+    """
     left = list(partitions)
     while left:
         yield left.pop(next((i for i, partition in enumerate(left) if not partition.busy), 0))

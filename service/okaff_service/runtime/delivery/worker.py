@@ -1,11 +1,12 @@
 """The worker: one loop that keeps state, offsets and published events in step.
 
-1. Process records in bounded turns, and hold the events of each finished batch.
+1. Process records in bounded pieces, and hold the events of each finished batch.
 2. Commit the events with the offsets: promptly if there are events, else about once a second.
 3. Checkpoint a partition only when nothing of it is uncommitted.
-4. On assignment, load a checkpoint aside, and replay to the committed offset without publishing.
+4. On assignment, load a checkpoint in the background, and replay to the committed offset without
+   publishing.
 5. On revocation commit and checkpoint. Then, and on loss, forget the partition entirely.
-6. Apply new settings and commands as `amender.py` says.
+6. Apply new settings and commands as `committing/reconfigurer.py` says.
 7. Delete other lineages' files only after a commit of our own.
 
 It starts no thread and touches the world only through its ports, so a test can step it.
@@ -50,9 +51,13 @@ from okaff_service.runtime.delivery.view import PartitionView
 logger = logging.getLogger(__name__)
 
 DECODE_AGAIN_AFTER_S = 2.0
-# A worker that starts is not ready until it has restored all its partitions, or has tried for so
-# long. A rolling restart thus waits out passing faults, such as a transaction that was left open.
+"""A partition whose records cannot be fetched or decoded is paused for this many seconds."""
+
 STARTING_S = 30.0
+"""A new worker is not ready until it has restored all its partitions, or tried for this long.
+
+A rolling restart thus waits out passing faults, such as a transaction that was left open.
+"""
 
 
 @dataclass(frozen=True)
@@ -119,7 +124,8 @@ class Worker:
 
         # Every assigned partition; None until its state is loaded.
         self.partitions: dict[PartitionId, OwnedPartition | None] = {}
-        # Those on which the detector has raised. Only they pay for being ready for it.
+        # The partitions on which the detector has raised an exception. Only these copy each stream
+        # before its readings so as to survive another, since copying is slow.
         self._guarded: set[PartitionId] = set()
         self._stepped_at = ports.clock()
         self._connected = False
@@ -191,7 +197,8 @@ class Worker:
             return "; ".join(filter(None, reasons))
         if not self._joined:
             return "joining the consumer group"
-        # A partition that is newer than the worker had no owner that a restart could wait for.
+        # A partition that was created after this worker started does not hold up a rolling restart,
+        # since no earlier worker was watching it.
         behind = [key for key, p in assigned.items() if not (p and p.claimed) and key not in stuck]
         behind = sorted(key for key in behind if not self._log.has_appeared(key))
         return f"restoring partitions {self._listed(behind)}" if behind else None
@@ -259,7 +266,7 @@ class Worker:
                 partition.processor.guarded = key in self._guarded
                 self.partitions[key] = partition
                 self._log.fetch_from(key, partition.next_offset)
-                # After a gap it waits for the first fetch, which shows when the gap ended.
+                # After a gap, going live waits for the first fetch, which shows when the gap ended.
                 if partition.next_offset == partition.committed_offset and not partition.replay.gap:
                     self._go_live(partition)
             elif failure := self._loader.failures.get(key):
@@ -282,7 +289,7 @@ class Worker:
             partition.advance_watermark(now_ms)
 
     def _pause(self, partition: OwnedPartition, reason: str) -> None:
-        """Its state has not moved, so fetching from `next_offset` brings the same records again."""
+        """Drop the waiting records. The state has not read them, so they are fetched again."""
         self._log.stop_fetching(partition.id)
         partition.fetch.waiting = partition.fetch.refetch_from = None
         partition.fetch.paused_until = self._clock() + DECODE_AGAIN_AFTER_S
@@ -290,6 +297,7 @@ class Worker:
         self.reporter.warn("paused", partition.fetch.stuck_because)
 
     def _guard(self, partition: OwnedPartition) -> None:
+        """Restore the partition, in the mode that rejects a record on which the detector fails."""
         logger.exception("%s: the detector failed, so it is restored", partition.id)
         self._guarded.add(partition.id)
         self._unload([partition.id])
@@ -304,6 +312,7 @@ class Worker:
                 self._log.fetch_from(partition.id, partition.next_offset)
 
     def _go_live(self, partition: OwnedPartition) -> None:
+        """End the replay: from here on, the partition's events are published."""
         expected, branch = partition.replay.expected_count, partition.replay.lineage_if_compacted
         if expected is not None and branch is not None and partition.record_count != expected:
             self.reporter.replay_lacked_records(partition, expected)
@@ -330,7 +339,8 @@ class Worker:
         elif ending == "overflowing":
             self._unload(partition.id for partition in moved)
         elif ending == "unknown":
-            # Only the log knows what happened. Reconnecting settles it; restoring reads it.
+            # Only Kafka knows whether the commit took effect. Connecting again ends the open
+            # transaction, and the restore then reads which offsets were committed.
             self._connected = False
             self._unload(list(self.partitions))
         for key in self._committer.gone:
@@ -339,7 +349,7 @@ class Worker:
         self._show_committed()
 
     def _show_committed(self) -> None:
-        """Episodes come first, so that whoever has a command's answer sees its effect."""
+        """Update the episodes before answering commands, so that an answer's effect is visible."""
         now = self._clock()
         for partition in self.loaded():
             partition.update_episodes(now)
@@ -365,6 +375,7 @@ class Worker:
             self._unload(partition.id for partition in committed)
 
     def _unload(self, partitions: Iterable[PartitionId]) -> None:
+        """Drop their state but keep them assigned, so that the next step restores them."""
         for key in partitions:
             if self.partitions.get(key) is not None:
                 self.partitions[key] = None

@@ -18,11 +18,23 @@ from okaff_service.runtime.kafka.settings import ClusterSettings
 logger = logging.getLogger(__name__)
 
 REQUEST_TIMEOUT_S = 5.0
+"""The most seconds that one request to Kafka may block its caller."""
+
 _TRANSACTION_TIMEOUT_MS = 20_000
-_BATCH_BYTES = 1_000_000  # librdkafka's default
-# About 9 s of them. Only an event that runs out of retries is reported with the broker's reason.
+"""The broker aborts a dead worker's transaction after this long. Until then its readers wait."""
+
+_BATCH_BYTES = 1_000_000
+"""librdkafka's default for `batch.size`."""
+
 _EVENT_RETRIES = 15
+"""These retries take about 9 s, and so end before the message times out.
+
+Only an event that runs out of retries is reported with the broker's reason.
+"""
+
 _SYSLOG_INFO = 6
+"""The `log_level` at which librdkafka says that a broker has hung up."""
+
 _SECRET_PROPERTY = re.compile(r"password|passphrase|secret|pem$|config$")
 
 Client = TypeVar("Client")
@@ -36,7 +48,8 @@ class _LogForwarder(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         self._forward(
             record.getMessage().rpartition("]: ")[2]
-        )  # less the names of client and thread
+            # The line begins with the names of the client and the thread, which are dropped.
+        )
 
 
 class Clients:
@@ -70,7 +83,7 @@ class Clients:
     def consumer(
         self, group_id: str, *, committed_only: bool = True, large_fetches: bool = False
     ) -> Consumer:
-        """Each fetch has a cost, so a `large_fetches` one lets a trickle gather at the broker."""
+        """With `large_fetches`, the broker lets a trickle gather, since each fetch has a cost."""
         tuning: dict[str, Any] = {
             "fetch.queue.backoff.ms": 10,
             "fetch.wait.max.ms": 100,
@@ -122,7 +135,7 @@ class Clients:
         return self._make(Producer, tuning, fixed, overrides)
 
     def admin(self) -> AdminClient:
-        """The first client to connect. A port that hangs up on it shows in its log alone."""
+        """It is the first client to connect, and only its log shows a port that hangs up."""
         log = logging.Logger("librdkafka")
         log.addHandler(_LogForwarder(self._on_log))
         debugging = "debug" in self._passed_through()

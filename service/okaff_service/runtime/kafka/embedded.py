@@ -9,8 +9,8 @@ from confluent_kafka import Producer
 from okaff_service.runtime.delivery.ports import Topic
 from okaff_service.runtime.kafka.clients import REQUEST_TIMEOUT_S, unavailable_on_error
 
-# Its clients need this, or each fetch waits out its whole time.
 CLIENT_PROPERTIES = {"fetch.wait.max.ms": "10"}
+"""The mock holds a fetch for its whole wait even if records come, so its clients wait little."""
 
 
 class EmbeddedBroker:

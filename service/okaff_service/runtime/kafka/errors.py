@@ -69,5 +69,5 @@ def cause_of(error: KafkaError, protocol: str) -> str | None:
 
 
 def shows_broker_down(text: str) -> bool:
-    """A broker also hangs up as it stops, and this shows that no setting was to blame."""
+    """Whether the broker is simply down. It hangs up as it stops, with no setting to blame."""
     return "Connection refused" in text

@@ -24,6 +24,8 @@ from okaff_service.runtime.kafka.topics import ClusterTopics
 logger = logging.getLogger(__name__)
 
 _GIVE_UP_AFTER_S = 30.0
+"""A broker that sends nothing for this many seconds is reported as unreachable."""
+
 _EVENT = TypeAdapter[AlarmEvent | SilenceEvent](AlarmEvent | SilenceEvent)
 
 
@@ -49,7 +51,7 @@ class AlarmFollower:
         return not self._unfinished
 
     def lost_until(self) -> datetime | None:
-        """Kafka has deleted alarms that were published before then. Ask once it has caught up."""
+        """The time before which Kafka has deleted alarms, if it has. Ask once `caught_up`."""
         topic, ends = self._clients.settings.alarm_topic, []
         for number, first_at in self._first_at.items():
             try:
@@ -86,6 +88,6 @@ class AlarmFollower:
 
 
 def _published_at(message: Message) -> datetime:
-    """The end of a partition has no time of its own: it is now."""
+    """The message's timestamp. A notice of a partition's end has none, and is dated now."""
     _, timestamp_ms = message.timestamp()
     return to_datetime(timestamp_ms) if timestamp_ms > 0 else datetime.now(UTC)

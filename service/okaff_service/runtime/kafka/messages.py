@@ -1,4 +1,4 @@
-"""A Kafka message as a record, which holds all that its headers mean to us."""
+"""Turn a Kafka message into a record, with what its headers say folded in."""
 
 import gc
 from functools import partial

@@ -9,7 +9,9 @@ from okaff_service.errors import ServiceError, UsageError
 logger = logging.getLogger(__name__)
 
 PROPERTIES = {"security.protocol": "SASL_SSL", "sasl.mechanism": "OAUTHBEARER"}
+
 _RETRY_AFTER_S = 10.0
+"""While tokens cannot be signed, a client asks for another within this many seconds."""
 
 
 class MskTokens:

@@ -15,7 +15,9 @@ from okaff_service.ingest.formats.protobuf import built_in
 
 _IMPORT = re.compile(r"""import\s*(?:public|weak)?\s*["']([^"']+)""")
 _SOURCE = "okaff-registry-schema.proto"
+
 _TIMEOUT_S = 10
+"""The most seconds that the compiler may take, since the poll loop waits for it."""
 
 
 class BadProto(Exception):

@@ -14,6 +14,7 @@ from okaff_service.runtime.kafka.messages import record_of
 from okaff_service.runtime.kafka.topics import ClusterTopics, input_names
 
 MOST_BYTES = 64 << 20
+"""A sample stops at about this many bytes, so that large messages cannot exhaust the memory."""
 
 
 def sample(
@@ -38,7 +39,7 @@ def sample(
 
 
 def _newest(consumer: Consumer, keys: list[PartitionId], count: int) -> dict[PartitionId, range]:
-    """What the short partitions leave of their shares goes to the others."""
+    """The offsets to read, shared equally. What short partitions cannot fill goes to the others."""
     with unavailable_on_error("read the topic's first and last offsets"):
         spans = {
             key: range(*consumer.get_watermark_offsets(TopicPartition(*key), REQUEST_TIMEOUT_S))

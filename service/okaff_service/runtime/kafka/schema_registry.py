@@ -20,11 +20,20 @@ from okaff_service.errors import UsageError
 from okaff_service.ingest import Cause, DecoderUnavailable, RegistrySettings, Rejected, Schema
 
 _TIMEOUT_S = 2.0
-# An id that was unknown is asked about again after this long.
+"""The most seconds that a request may take. It is short because the poll loop waits for it."""
+
 _UNKNOWN_FOR_S = 10.0
+"""An unknown id is asked about again after this many seconds, and not for every message."""
+
 _UNKNOWN_IDS_KEPT = 10_000
+"""The most unknown ids that are remembered, since bad input can hold any number of them."""
+
 _LARGEST_ID = 2**31 - 1
+"""A registry's ids are signed 32-bit integers, so a larger one is not asked about."""
+
 _SCHEMA_NOT_FOUND = 40403
+"""The registry's own error code for an id that it does not have."""
+
 _BASE64 = re.compile(r"[A-Za-z0-9+/=\r\n]*")
 
 
@@ -152,7 +161,8 @@ class Registry:
         else:
             if not _lacks_descriptor(found):
                 return found
-            self._client.clear_caches()  # They do not tell one form from another.
+            # The client's caches do not tell the serialized form from the text.
+            self._client.clear_caches()
         return get(fmt=None)
 
 

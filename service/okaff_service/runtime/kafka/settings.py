@@ -18,6 +18,8 @@ _COMMA = re.compile(r",(?!\d*\})")
 
 @dataclass(frozen=True)
 class Inputs:
+    """Which topics are input: some by name, and others by pattern."""
+
     names: tuple[str, ...]
     patterns: tuple[re.Pattern[str], ...]
     outputs: Collection[str]

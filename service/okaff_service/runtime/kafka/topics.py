@@ -28,7 +28,7 @@ class Topics(Protocol):
 
 
 def input_names(inputs: Inputs, topics: Topics) -> list[str]:
-    """The cluster is listed only for a pattern."""
+    """The input topics' names. The cluster's topics are listed only if there is a pattern."""
     return inputs.among(topics.names() if inputs.patterns else ())
 
 
@@ -91,7 +91,7 @@ class ClusterTopics:
         return topic
 
     def names(self) -> list[str]:
-        """Of every topic that this user may see."""
+        """The names of all the topics that this user may see."""
         return list(self._list())
 
     def describe_all(self) -> list[Topic]:

@@ -1,4 +1,4 @@
-"""Decide when to commit, and keep the partitions' books once a commit has ended."""
+"""Decide when to commit, record the outcome in the partitions, and say why commits are failing."""
 
 from collections.abc import Collection, Iterable, Sequence
 from typing import Literal
@@ -12,15 +12,16 @@ from okaff_service.runtime.delivery.reporter import Reporter
 from okaff_service.runtime.delivery.restoring.loader import RETRY_AFTER_S
 
 _REASONS = {"aborted": "the last commit was refused", "unknown": "the last commit got no answer"}
-# Any rebalance may refuse a commit or two, so that is a fault only once it has lasted this long.
+
 _REBALANCE_S = 5.0
+"""Any rebalance may refuse a commit or two, so that is a fault only after this many seconds."""
 
 
 class CommitFailure:
-    """Any thread may read `reason`.
+    """Why commits are failing. Any thread may read `reason`.
 
-    A restore is followed by a commit with no events. That it succeeds does not show that the
-    fault has passed.
+    The reason stays until the offsets that failed have been committed. A restore is followed by a
+    commit with no events, whose success does not show that the fault has passed.
     """
 
     def __init__(self, clock: Clock) -> None:
@@ -47,12 +48,13 @@ class CommitFailure:
             self.reason = None
 
     def _goal(self, partition: OwnedPartition) -> int:
-        """A log that has been recreated or cut may never reach the offset."""
+        """The offset to commit before the fault is over. A recreated or cut log may end sooner."""
         return min(self._uncommitted.get(partition.id, 0), partition.fetch.end_offset)
 
 
-# If commits keep failing, held events are dropped past this many; replay makes them again.
 MAX_PENDING_EVENTS = 10_000
+"""If commits keep failing, held events are dropped past this many. A replay makes them again."""
+
 
 Ending = Literal["committed", "aborted", "overflowing", "unknown"]
 
@@ -79,7 +81,7 @@ class Committer:
         self.gone: Collection[PartitionId] = ()
 
     def is_due(self, partitions: Sequence[OwnedPartition], *, awaited: bool) -> bool:
-        """`awaited` says that a checkpoint or an amendment needs it."""
+        """`awaited` says that a checkpoint, a command, new settings or a restore needs a commit."""
         if self._was_refused:
             return self._scheduler.since_commit_s() >= RETRY_AFTER_S
         moved = [partition for partition in partitions if partition.needs_commit]

@@ -9,6 +9,7 @@ from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.ports import CommitRefused, LogUnavailable, Position, Writer
 
 _ATTEMPTS = 3
+"""A call that gets no answer is made this many times before the commit's outcome is unknown."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +66,7 @@ COMMITS: dict[str, Commit] = {
 
 
 def _abort(log: Writer) -> Literal["aborted", "unknown"]:
-    """Why an abort fails is of no interest beside why it was needed."""
+    """An abort's own error is dropped, since the cause of the refusal is the one to report."""
     try:
         _repeat(log.abort_transaction)
     except (LogUnavailable, CommitRefused):

@@ -39,13 +39,13 @@ class Reconfigurer:
     new_id: Callable[[], str]
 
     def wanted(self, partitions: Iterable[OwnedPartition]) -> list[OwnedPartition]:
-        """Those that can be amended once they are committed. Those with commands come first."""
+        """The partitions to change once they are committed. Those with commands come first."""
         asked = self.queue.wanted()
         due = [p for p in partitions if (p.outdated or p.id in asked) and p.is_between_batches]
         return sorted((p for p in due if not p.replaying), key=lambda p: p.id not in asked)
 
     def apply_changes(self, partition: OwnedPartition) -> bool:
-        """Returns False if the state has been spoilt, and must be restored."""
+        """Returns False if a failed command has left the state unusable, so it must be restored."""
         if partition.outdated:
             self.adopt_settings(partition)
             return True
@@ -59,7 +59,8 @@ class Reconfigurer:
     def after_replay(self, partition: OwnedPartition) -> None:
         """Take up the worker's settings, and save a state that was carried over a gap."""
         if not partition.lineage_committed and not partition.lineage.inherited:
-            # It began under the settings of a moment ago, and needs a commit to branch from.
+            # A new lineage must be committed before another can branch from it. So any change of
+            # settings since the restore began is taken up later, as after a reload.
             partition.outdated = True
             return
         restored_as = partition.lineage

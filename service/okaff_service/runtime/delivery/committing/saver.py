@@ -19,19 +19,31 @@ from okaff_service.runtime.delivery.reporter import Reporter
 from okaff_service.runtime.delivery.settings import DeliverySettings, Limits
 
 _PREPARED_PER_STEP_BYTES = 4 << 20
+"""The bytes of memory touched in one step of the worker, few enough not to delay detection."""
+
 _ALIGNMENT_BYTES = 64
+"""Each copied array starts at a multiple of a cache line's size, which suits every NumPy type."""
 
 
 class CopySpace:
+    """Memory for a checkpoint's copy of the state, made ready ahead of the copy.
+
+    The system hands out new memory a page at a time, on its first use. On a virtual machine that
+    can take far longer than the copy itself, and detection would stand still for all of it at once.
+    """
+
     def __init__(self) -> None:
         self._memory = np.empty(0, np.uint8)
         self._ready_bytes = self._used_bytes = 0
 
     def prepare(self, size_bytes: int) -> bool:
-        """Ready a little more. True once all is. Earlier copies must no longer be in use."""
+        """Touch a little more memory, and return whether all is ready.
+
+        Earlier copies must no longer be in use.
+        """
         size_bytes = max(size_bytes, self._used_bytes)
         if size_bytes > len(self._memory):
-            # The room to grow costs nothing until it is made ready.
+            # The extra quarter is room to grow, and costs nothing until it is touched.
             self._memory, self._ready_bytes = np.empty(size_bytes * 5 // 4, np.uint8), 0
         if self._ready_bytes < size_bytes:
             end = min(self._ready_bytes + _PREPARED_PER_STEP_BYTES, size_bytes)
@@ -51,13 +63,14 @@ class CopySpace:
         return copy
 
 
-# How long detection waits for the disk when it must. Past that, the next owner replays more.
 WAIT_S = 15.0
-# Partitions take their turns over this share of the interval. Saved in one burst, they would
-# take the processor from detection for long enough to delay alarms.
+"""The most seconds that detection waits for the disk. Past that, the next owner replays more."""
+
 _SPREAD = 0.75
-# A file has a fixed cost. So with more partitions than this, each one's turn comes less often.
+"""Checkpoints are spread over this share of the interval, since one burst would delay alarms."""
+
 _FILES_AN_INTERVAL = 20
+"""A file has a fixed cost, so with more partitions than this each is saved less often."""
 
 
 @dataclass(frozen=True)
@@ -65,7 +78,7 @@ class _Write:
     partition: OwnedPartition
     began_at: float
     saved: Future[bool]
-    # Set if the state that it borrows is wanted back before it has ended. It then fails.
+    # It is set when the worker stops waiting and may change the state. The write then fails.
     cancelled: Event
 
 
@@ -95,7 +108,7 @@ class Saver:
         self._space = CopySpace()
 
     def next_due(self, partitions: Sequence[OwnedPartition]) -> OwnedPartition | None:
-        """The changed partition that has waited longest, if its turn has come."""
+        """The changed partition that has waited longest, if a checkpoint is due."""
         if not self._is_idle() or not partitions:
             return None
         now = self._clock()
@@ -104,17 +117,21 @@ class Saver:
         if chosen is None or now - self._tried_at[chosen.id] < self._interval_s:
             return None
         state_bytes = chosen.processor.state.size_bytes()
-        # A write is paid for in advance, so that no stretch of time has more than its share.
+        # The wait for a write's bytes comes before it, so that the rate is never exceeded.
         costs_s = max(state_bytes, chosen.files.saved_bytes) / self._bytes_per_s
         spacing_s = _SPREAD * self._interval_s / min(len(partitions), _FILES_AN_INTERVAL)
         if now - self._last_tried_at < max(costs_s, spacing_s):
             return None
-        return chosen if self._borrows(chosen) or self._space.prepare(state_bytes) else None
+        return (
+            chosen
+            if self._is_too_large_to_copy(chosen) or self._space.prepare(state_bytes)
+            else None
+        )
 
     def save_in_background(self, partition: OwnedPartition) -> None:
         """Call only with what `next_due` has just returned."""
-        partition.files.writing_in_place = self._borrows(partition)
-        self._writing = self._submit(partition, borrow=partition.files.writing_in_place)
+        partition.files.writing_in_place = self._is_too_large_to_copy(partition)
+        self._writing = self._submit(partition, in_place=partition.files.writing_in_place)
 
     def save_and_wait(self, partitions: Iterable[OwnedPartition]) -> bool:
         """Returns whether all were saved.
@@ -125,7 +142,7 @@ class Saver:
             return False
         deadline, all_saved = self._clock() + WAIT_S, True
         for partition in partitions:
-            write = self._submit(partition, borrow=True)
+            write = self._submit(partition, in_place=True)
             try:
                 all_saved &= write.saved.result(max(deadline - self._clock(), 0))
             except TimeoutError:
@@ -134,9 +151,10 @@ class Saver:
         return all_saved
 
     def discard_other_lineages(self, partition: OwnedPartition) -> None:
-        """Call only after a commit: it proves that the files listed before it were left behind.
+        """Delete the files of lineages that are no longer in force.
 
-        Until the lineage has a file of its own, those of its ancestors are all that a crash leaves.
+        Call it only after a commit, which proves that this worker's lineage has replaced them.
+        Until that has a file of its own, those of its ancestors are all that a crash would leave.
         """
         if partition.files.saved_offset is None:
             return
@@ -152,7 +170,7 @@ class Saver:
             job = partial(self._archive.discard_lineages, partition.processor.origin, superseded)
             self._executor.submit(self._discard, job)
 
-    def _borrows(self, partition: OwnedPartition) -> bool:
+    def _is_too_large_to_copy(self, partition: OwnedPartition) -> bool:
         return partition.processor.state.size_bytes() > self._most_copied_bytes
 
     def _is_idle(self) -> bool:
@@ -172,9 +190,9 @@ class Saver:
         self._overdue = write.saved
         self._reporter.warn("slow disk", f"checkpoints were not written within {WAIT_S:.0f} s")
 
-    def _submit(self, partition: OwnedPartition, *, borrow: bool) -> _Write:
+    def _submit(self, partition: OwnedPartition, *, in_place: bool) -> _Write:
         began_at = self._last_tried_at = self._tried_at[partition.id] = self._clock()
-        checkpoint = partition.checkpoint((lambda array: array) if borrow else self._space.copy)
+        checkpoint = partition.checkpoint((lambda array: array) if in_place else self._space.copy)
         self._reporter.state_copied(self._clock() - began_at)
         cancelled = Event()
         saved = self._executor.submit(self._write, partition, checkpoint, cancelled)

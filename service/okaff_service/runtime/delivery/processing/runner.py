@@ -1,4 +1,7 @@
-"""A round of turns: each partition's batches, piece by piece, until records or time run out."""
+"""Work through the scheduled partitions' batches, piece by piece, until records or time run out.
+
+The detector's fixed cost is most of a small batch's, so small batches share one pass of it.
+"""
 
 import logging
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -19,17 +22,27 @@ from okaff_service.runtime.delivery.settings import ConfigByTopic, Limits
 
 logger = logging.getLogger(__name__)
 
-# Lodging copies all the state, while detection waits. So it is done seldom, and not for more.
-_SHARE_STORAGE_EVERY_S, _MOST_SHARED_BYTES = 10.0, 128 << 20
-# Otherwise a pass copies its streams in and out. For more channels than this, that costs as much
-# as a pass of their own.
+_SHARE_STORAGE_EVERY_S = 10.0
+"""The seconds between moves of the banks into shared storage, for which detection must wait."""
+
+_MOST_SHARED_BYTES = 128 << 20
+"""The most bytes of state that are moved into shared storage, which bounds that wait."""
+
 _MOST_COPIED_CHANNELS = 600
-# A pass is one piece of work, and so is bounded as those are.
-_FULL_CHANNELS, _FULL_VALUES = 3_000, 30_000
+"""A bank outside shared storage joins a pass only with at most this many channels.
+
+Its streams are copied in and out, and for more that costs as much as a pass of its own.
+"""
+
+_FULL_CHANNELS = 3_000
+"""A pass runs once it has this many channels, since it is one piece of work and must be short."""
+
+_FULL_VALUES = 30_000
+"""A pass also runs once it has this many values, for the same reason."""
 
 
 class SharedPass:
-    """The partitions that wait for a pass. Nothing else may happen to them meanwhile."""
+    """Partitions that wait to share a call of the detector. Nothing else may change them."""
 
     def __init__(self) -> None:
         self._members: list[tuple[OwnedPartition, Update]] = []
@@ -44,7 +57,10 @@ class SharedPass:
         return self._channels >= _FULL_CHANNELS or self._values >= _FULL_VALUES
 
     def share_storage(self, partitions: Sequence[OwnedPartition], now: float) -> None:
-        """Call it with all that are loaded, while none waits here."""
+        """Move the banks into shared storage if that is due. Pass every loaded partition.
+
+        No partition may be waiting in the pass.
+        """
         if now - self._storage_shared_at >= _SHARE_STORAGE_EVERY_S:
             self._storage_shared_at = now
             with _locked(partitions):
@@ -52,7 +68,7 @@ class SharedPass:
                 lodge_together(banks, _MOST_SHARED_BYTES)
 
     def add(self, partition: OwnedPartition) -> bool:
-        """Whether its next piece is a call of the detector that now waits here."""
+        """Add the partition if its next piece is a small call of the detector, and say so."""
         batch = partition.batch
         if batch is None or (update := batch.update) is None:
             return False
@@ -63,12 +79,15 @@ class SharedPass:
         self._members.append((partition, update))
         self._channels += channels
         self._values += update.values.size
-        batch.pooled = True
+        batch.in_shared_pass = True
         return True
 
     @contextmanager
     def run(self) -> Iterator[list[OwnedPartition]]:
-        """Make the calls. Nobody sees the members until each has done its piece, in the block."""
+        """Call the detector for all members, and yield them with their locks held.
+
+        Each must finish its piece inside the block, so that no reader sees it half updated.
+        """
         members, self._members, self._channels, self._values = self._members, [], 0, 0
         with _locked(partition for partition, _ in members):
             try:
@@ -88,7 +107,7 @@ def _locked(partitions: Iterable[OwnedPartition]) -> Iterator[None]:
         yield
 
 
-Step = Callable[[OwnedPartition], None]
+_PartitionCall = Callable[[OwnedPartition], None]
 
 
 @dataclass
@@ -98,9 +117,9 @@ class BatchRunner:
     limits: Limits
     reporter: Reporter
     configs: ConfigByTopic
-    go_live: Step  # called when a replay reaches the committed offset
+    go_live: _PartitionCall  # called when a replay reaches the committed offset
     pause: Callable[[OwnedPartition, str], None]  # when records cannot be had or decoded for now
-    guard: Step  # when the detector has raised
+    guard: _PartitionCall  # when the detector has raised
     _shared_pass: SharedPass = field(default_factory=SharedPass)
 
     def run(self, partitions: Sequence[OwnedPartition]) -> None:
@@ -123,7 +142,7 @@ class BatchRunner:
                 if self._goes_on(partition, one_batch=True):
                     self._attempt(self._work, partition)
 
-    def _attempt(self, step: Step, partition: OwnedPartition) -> bool:
+    def _attempt(self, step: _PartitionCall, partition: OwnedPartition) -> bool:
         try:
             step(partition)
         except DecoderUnavailable as error:
@@ -135,7 +154,8 @@ class BatchRunner:
         return False
 
     def _work(self, partition: OwnedPartition) -> None:
-        # A checkpoint needs a turn that ends between two batches.
+        # A batch that is left from an earlier round is not followed by another. A checkpoint needs
+        # a round that ends between two batches, and might otherwise never get one.
         one_batch = partition.batch is not None
         self._do_piece(partition)
         while self._goes_on(partition, one_batch=one_batch):
@@ -170,8 +190,9 @@ class BatchRunner:
             self.reporter.check_decoding(topic, self.configs(topic), batch.records)
 
     def _note_progress(self, partition: OwnedPartition, fetched: Fetched) -> None:
-        """Between batches: go live at the committed offset, and pass the markers at the end."""
-        # Markers and compaction leave holes, so the record just below that offset may never come.
+        """Between batches, go live at the committed offset, and skip to the log's end if there."""
+        # Transaction markers and compaction leave holes, so the record just below the committed
+        # offset may never come.
         upcoming = fetched.records[0][0] if fetched.records else fetched.end_offset or 0
         goal = partition.committed_offset
         if partition.replaying and max(partition.next_offset, upcoming) >= goal:

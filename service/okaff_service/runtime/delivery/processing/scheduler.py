@@ -1,13 +1,14 @@
-"""How long to wait for records, whose to process next, and how soon to commit.
+"""Decide how long to wait for records, which partitions work next, and how soon to commit.
 
 A batch and a commit each have a fixed cost. A worker that keeps up pays them often, so that alarms
 are prompt. One that is behind pays them seldom, since its alarms are waiting on the backlog.
 
-BatchRunner are therefore rationed. The ration grows with the load, so that fixed costs take a small
-share of the core at rest, and are the same for a reading on many partitions as on few.
+Batches are therefore paid for from a budget, which is a token bucket. It fills with time and with
+the records that arrive, so that fixed costs take a small share of a processor at rest, and are the
+same for a reading on many partitions as on few.
 
-A busy worker also polls and commits between its partitions' turns. Otherwise a reading would wait
-for one whole round of them to be fetched, and its alarm for another to be committed.
+A round is the work between two polls. A busy worker keeps its rounds short. Otherwise a reading
+would wait for every partition's batch before it was fetched, and again before its alarm's commit.
 """
 
 from bisect import bisect_right
@@ -20,32 +21,53 @@ from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.ports import BATCH_RECORDS, Clock, Fetched, Reader
 from okaff_service.runtime.delivery.settings import Limits
 
-# A partition's records gather for this long, and other work meanwhile counts towards it.
 POLL_EVERY_S = 0.02
-# No further turn begins this long after a poll.
+"""A partition's records gather for this many seconds. Work on others meanwhile counts towards it.
+"""
+
 ROUND_S = 0.01
-# After so long with every poll full, events are committed only this often.
+"""No further partition joins a round this many seconds after the poll, so that commits are prompt.
+"""
+
 BEHIND_AFTER_S = 0.5
-# The ration of turns: so many a second, and one more for so many records. A backlog's alarms are
-# late anyway, so its batches are larger.
+"""After this many seconds of full polls the worker is behind, and commits events only this often.
+"""
+
 BATCHES_PER_S = 12
+"""The budget gains this many batches a second, however little there is to read."""
+
 RECORDS_PER_BATCH = 400
+"""The budget gains one more batch for this many records, so that it grows with the load."""
+
 RECORDS_PER_BATCH_BEHIND = 4_000
+"""The same for a worker that is behind. Its alarms are late anyway, so its batches are larger."""
+
 _MAX_BUDGET = 20
-# BatchRunner cost less side by side, so the ration is spent on up to so many at once.
+"""The most batches that the budget holds, which bounds the burst after a quiet spell."""
+
 _BATCHES_TOGETHER = 8
-# A poll has a cost too. So it is this long while records trickle in, and must wait in any case.
+"""Small batches are cheaper in one shared pass, so the budget is saved up for this many at once."""
+
 _SLOW_POLL_S = 0.1
-# Ration or none, a partition has a turn this often.
+"""The seconds that a poll lasts while records trickle in and must wait for the budget anyway."""
+
 LONGEST_WAIT_S = 2.0
-# BatchRunner are free while this share of the room for waiting records is taken, or it would overflow.
+"""A partition works after this many seconds even with no budget, which bounds an alarm's delay."""
+
 _CROWDED = 0.75
-# A few of a poll's places go to notices, such as the end of a partition.
+"""Once this share of the room for waiting records is taken, batches need no budget."""
+
 _FULL_RECORDS = 0.99 * BATCH_RECORDS
-# While full polls bring a partition so many, its records gather until they are ample.
-_BACKLOG_RECORDS, _LARGE_BATCH_RECORDS = 0.1 * BATCH_RECORDS, 0.75 * BATCH_RECORDS
-# librdkafka counts whole milliseconds, so a poll may end this much too soon.
+"""A poll with this many records is full. A few places go to notices, such as a partition's end."""
+
+_BACKLOG_RECORDS = 0.1 * BATCH_RECORDS
+"""A partition that gets this many records from a full poll has a backlog."""
+
+_LARGE_BATCH_RECORDS = 0.75 * BATCH_RECORDS
+"""A backlog's records gather over several polls until there are this many."""
+
 _EARLY_S = 0.001
+"""librdkafka counts whole milliseconds, so a poll may end this many seconds too soon."""
 
 
 class Scheduler:
@@ -55,7 +77,8 @@ class Scheduler:
         self._commit_interval_s = commit_interval_s
         self._polled_at = self._caught_up_at = clock()
         self._commit_tried_at = -inf
-        self._waiting_bytes: int | None = None  # in this round of turns, once it is needed
+        # The bytes waiting in this round, which are measured only once they are needed.
+        self._waiting_bytes: int | None = None
         self._budget: float = _MAX_BUDGET
         self._is_trickle = False
         self._backlog: Mapping[PartitionId, int] = {}  # what the last poll brought, if it was full
@@ -86,15 +109,18 @@ class Scheduler:
         """Those that are to work before the next poll, longest waiting first."""
         ready = (p for p in partitions if _can_work(p) and not self._is_filling_up(p))
         queue = sorted(ready, key=lambda p: p.scheduled_at)
-        # Otherwise a backlog would pile up, and be fetched twice.
+        # With a whole poll's worth waiting, the round goes on for as long as it may. Otherwise the
+        # backlog would pile up until it was dropped, and be fetched twice.
         all_now = sum(len(p.waiting_records) for p in queue) >= _FULL_RECORDS
         self._waiting_bytes, covered = None, self._budget_covers(queue)
-        first = True  # the poll has waited for it
-        pooling = False  # the one before waits for others to share its pass
+        # The first partition is always due, since the poll's time-out was set for it.
+        first = True
+        # While a partition waits in a shared pass, the next is let in to share that.
+        sharing = False
         for partition in queue:
             gathered = self._polled_at - partition.scheduled_at >= POLL_EVERY_S - _EARLY_S
             due = first or (
-                self.has_time() if all_now or pooling else gathered and self._is_early()
+                self.has_time() if all_now or sharing else gathered and self._is_early()
             )
             # One that will soon be overdue joins a round that is under way.
             waited_s = self._polled_at - partition.scheduled_at
@@ -109,7 +135,7 @@ class Scheduler:
                 self._budget = max(self._budget - bool(partition.waiting_records), 0)
                 partition.scheduled_at, first = self._polled_at, False
                 yield partition
-                pooling = partition.batch is not None and partition.batch.pooled
+                sharing = partition.batch is not None and partition.batch.in_shared_pass
 
     def has_time(self) -> bool:
         """Whether another piece of work may begin before the next poll."""
@@ -123,7 +149,7 @@ class Scheduler:
         return self._polled_at - self._caught_up_at >= BEHIND_AFTER_S
 
     def _is_filling_up(self, partition: OwnedPartition) -> bool:
-        """A poll cuts a backlog anywhere, and the two parts are far cheaper as one batch."""
+        """Whether to wait for more of a backlog, since one large batch is far cheaper than two."""
         return (
             self._backlog.get(partition.id, 0) >= _BACKLOG_RECORDS
             and partition.batch is None
@@ -172,19 +198,23 @@ class Scheduler:
 
 
 def _is_unfinished(partition: OwnedPartition) -> bool:
-    return partition.batch is not None and not partition.batch.pooled
+    return partition.batch is not None and not partition.batch.in_shared_pass
 
 
 def _can_work(partition: OwnedPartition) -> bool:
     return partition.has_work and not partition.files.writing_in_place
 
 
-# Fetching starts again while this much of a share is left, so that there is no wait for it.
 _RESUME_SHARE = 0.25
+"""Fetching resumes while this part of a partition's share is left, so that it never runs dry."""
 
 
 def throttle(log: Reader, partitions: Sequence[OwnedPartition], most_bytes: int) -> None:
-    """Afterwards, at most `most_bytes` and a record for each partition are waiting."""
+    """Stop fetching for partitions whose records come faster than they are processed.
+
+    The worker goes on polling, so other partitions' records are not held up behind theirs.
+    Afterwards, at most `most_bytes` and a record for each partition are waiting.
+    """
     sizes = [partition.waiting_bytes() for partition in partitions]
     share = most_bytes / max(len(sizes) - sizes.count(0), 1)
     crowded = sum(sizes) > most_bytes

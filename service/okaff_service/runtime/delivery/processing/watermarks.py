@@ -18,6 +18,8 @@ from okaff_service.runtime.background import PeriodicTask
 from okaff_service.runtime.delivery.ports import Clock, LogUnavailable, Lookup
 
 ASK_EVERY_S = 0.5
+"""The seconds between questions to the broker, and so the step by which a watermark moves."""
+
 
 _SLOW_ANSWER_S = 2.0
 """An answer that takes longer shows that the broker was away meanwhile."""
@@ -34,6 +36,7 @@ _LONGEST_DOUBT_MS = 15 * 3_600_000
 record is older than this is believed to have been quiet, and not to have slow clocks."""
 
 _PENDING_END_OFFSETS = 64
+"""The most end offsets kept for a lagging partition. Beyond that each replaces the newest."""
 
 
 class _EndOffset(NamedTuple):

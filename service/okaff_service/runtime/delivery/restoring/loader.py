@@ -11,14 +11,21 @@ from okaff_service.runtime.delivery.ports import Clock, LogUnavailable, Lookup
 from okaff_service.runtime.delivery.restoring.restorer import Restorer
 
 RETRY_AFTER_S = 0.5
-# Each restore holds a file's bytes beside the state made from them, so few begin together.
+"""The seconds before a failed restore, connection or commit is tried again."""
+
 RESTORES_AT_ONCE = 4
-# One that has run this long no longer counts among those, so that hung ones stop no other.
+"""Few restores run together, since each holds a file's bytes beside the state made from them."""
+
 _COUNTED_FOR_S = 5.0
-# One that has run this long is reported as stuck. Kafka's calls time out sooner.
+"""After this many seconds a restore no longer counts as running, so that hung ones stop no other.
+"""
+
 STUCK_AFTER_S = 15.0
-# A partition that has failed a commit waits so long, since each try delays the others' alarms.
+"""After this many seconds a restore is blamed on the disk, since Kafka's calls time out sooner."""
+
 _HELD_BACK_S = 10.0
+"""A partition that made a commit fail waits this many seconds, as each try delays others' alarms.
+"""
 
 
 class _Restore(NamedTuple):
@@ -42,7 +49,7 @@ class Loader:
         self.failures: dict[PartitionId, str] = {}
 
     def load(self, partition: PartitionId) -> OwnedPartition | None:
-        """Ask again until it gives the partition."""
+        """Start or check on the partition's restore. Returns None until that has succeeded."""
         now = self._clock()
         if partition not in self._running:
             if now < self._retry_at.get(partition, -inf) or not self._has_room(now):
@@ -64,7 +71,7 @@ class Loader:
         except (LogUnavailable, OSError) as error:
             self.failures[partition] = f"cannot restore {partition} yet: {error}"
             return None
-        # Only a fetch can show that what held it back has passed.
+        # A partition that was held back stays in trouble until a fetch from it succeeds.
         restored.fetch.stuck_because = self._held_back.pop(partition, None)
         self.failures.pop(partition, None)
         return restored
@@ -74,7 +81,7 @@ class Loader:
         self._retry_at[partition] = self._clock() + _HELD_BACK_S
 
     def forget(self, partitions: Iterable[PartitionId]) -> None:
-        """A restore that outlives its assignment read an offset that may since have moved."""
+        """Drop any running restore too, since another owner may move the offset that it read."""
         for partition in partitions:
             if running := self._running.pop(partition, None):
                 running.result.cancel()

@@ -38,16 +38,21 @@ _PHASES: tuple[str, ...] = get_args(Phase)
 
 @dataclass(frozen=True)
 class _Situation:
+    """What Kafka and the state folder say about the partition that is being restored."""
+
     origin: Origin
     config: PipelineConfig
     topic: Topic
-    low: int
-    high: int
+    low: int  # the first offset still in the log
+    high: int  # the offset after the log's last record
     files: list[CheckpointName]
 
     @property
     def own_files(self) -> list[CheckpointName]:
-        """With no metadata to say so, files from before the topic had an id may be another's."""
+        """The files under the topic's present id.
+
+        Those from before it had an id may be another topic's, unless offset metadata names them.
+        """
         return [name for name in self.files if name.topic_id == self.origin.topic_id]
 
     def may_be_recreated(self, offset: int) -> bool:
@@ -124,7 +129,10 @@ class Restorer:
         return self._new_lineage(situation, start, start)
 
     def _after_reset(self, situation: _Situation, start: int) -> OwnedPartition:
-        """A state that has read past `start` would take the same readings twice."""
+        """Restore after an operator has set the offset.
+
+        A state that has read past `start` would take the same readings twice, so it is not used.
+        """
         why = "its offset was set from outside"
         moved_back = any(name.next_offset > start for name in situation.own_files)
         if not moved_back and (loaded := self._load_newest(situation, situation.own_files)):
@@ -140,7 +148,7 @@ class Restorer:
         )
 
     def _was_added(self, situation: _Situation) -> bool:
-        """Whether the group is older than the partition, and so owes it every record."""
+        """Whether the partition was added after the group began, and so is read from its start."""
         topic, number = situation.origin.partition_id
         first = self.log.committed(PartitionId(topic, 0)) if number else None
         metadata = OffsetMetadata.parse(first.metadata) if first else None
@@ -176,7 +184,8 @@ class Restorer:
         start = min(max(loaded.next_offset, situation.low), situation.high)
         publish_from = min(max(committed, start), situation.high)
         partition = self._over_gap(situation, loaded, start, publish_from, why, metadata)
-        if committed > situation.high:  # what is missing comes after the replay, and not before it
+        # The missing records come after the replay, and not before it.
+        if committed > situation.high:
             partition.replay.gap = Gap(_known_until_ms(loaded, metadata), inf)
         return partition
 
@@ -184,7 +193,8 @@ class Restorer:
         self, situation: _Situation, metadata: OffsetMetadata, committed: int
     ) -> OwnedPartition:
         lineage = metadata.lineage
-        first = min(lineage.first_offset, committed)  # a log that lost its end took the offset back
+        # If the log once lost its end, the committed offset may lie before the lineage's first.
+        first = min(lineage.first_offset, committed)
         if committed > situation.high:
             why = f"the committed offset {committed} lies past the log's end"
         elif first < situation.low:
@@ -231,7 +241,7 @@ class Restorer:
         why: str,
         metadata: OffsetMetadata | None = None,
     ) -> OwnedPartition:
-        """The state of the checkpoint reads on at `start`."""
+        """Keep the checkpoint's state, and skip to `start` as a new branch of its lineage."""
         situation.warn(
             f"{why}; going on from the checkpoint at {loaded.next_offset}, "
             f"reading from {start}, and publishing from {publish_from}"
@@ -293,6 +303,7 @@ def _resume(
     if_compacted: Lineage | None = None,
     metadata: OffsetMetadata | None = None,
 ) -> OwnedPartition:
+    """A partition that has the loaded state, and will replay from there to `committed`."""
     record_count, expected = loaded.record_count, metadata.tally if metadata else None
     if expected is not None and loaded.next_offset <= expected.since_offset:
         record_count = RecordCount(expected.since_offset)
@@ -300,7 +311,8 @@ def _resume(
     in_place = loaded.topic_id == situation.origin.topic_id
     published = metadata.quiet_from or {} if metadata else {}
     quiet_from = {phase: min(published.get(phase, committed), committed) for phase in _PHASES}
-    # An ancestor's state lacks a command or new settings, which may have been meant to quiet it.
+    # Only the committed lineage's own state may publish what a replay raises. An ancestor's state
+    # lacks a command or new settings, which may have been meant to stop those very alarms.
     is_own = metadata is not None and metadata.lineage.id == loaded.lineage.id
     return OwnedPartition(
         loaded.processor,

@@ -1,4 +1,4 @@
-"""Look now and then for what no single record shows: a recreated topic, or a stream split up."""
+"""Check now and then for a topic that was recreated, and for a stream on several partitions."""
 
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -17,9 +17,13 @@ from okaff_service.runtime.delivery.ports import (
 from okaff_service.runtime.delivery.reporter import Reporter
 
 LOOK_EVERY_S = 10.0
-# Messages without a key spread every stream over every partition, so a few ids are enough.
+"""The seconds between checks, and so about the longest that a recreated topic goes unnoticed."""
+
 _IDS_SAMPLED = 20
+"""Stream ids sampled from a partition. A few will do, as unkeyed messages spread every stream."""
+
 _PARTITIONS_SAMPLED = 6
+"""Partitions sampled in one check. They are taken in rotation, to bound the cost of a check."""
 
 
 class TopicCheck:

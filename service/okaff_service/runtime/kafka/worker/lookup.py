@@ -20,9 +20,12 @@ from okaff_service.runtime.delivery.ports import LogUnavailable, Position, Topic
 from okaff_service.runtime.kafka.clients import REQUEST_TIMEOUT_S, Clients, unavailable_on_error
 from okaff_service.runtime.kafka.topics import Topics, describe_each, input_names
 
-# Once one broker has answered, others are waited for only this long. Three such waits must stay
-# below the two seconds after which a worker takes a slow answer for an outage.
 _STRAGGLER_S = 0.5
+"""Once one broker has answered, the others are waited for only this many seconds.
+
+Three such waits must stay below the two seconds after which a slow answer counts as an outage.
+"""
+
 
 Answer = TypeVar("Answer")
 
@@ -35,7 +38,8 @@ class KafkaLookup:
         self._leaders: dict[PartitionId, int] = {}  # the brokers' ids
 
     def topic(self, name: str) -> Topic:
-        self._consumer.poll(0)  # or its news of lost connections piles up
+        # Without a poll, the client's reports of lost connections would pile up.
+        self._consumer.poll(0)
         return self._topics.describe(name)
 
     def committed(self, partition: PartitionId) -> Position | None:
@@ -50,9 +54,9 @@ class KafkaLookup:
             return self._consumer.get_watermark_offsets(asked, timeout=REQUEST_TIMEOUT_S)
 
     def ends(self, partitions: Sequence[PartitionId]) -> dict[PartitionId, int]:
-        """librdkafka fails a whole call for one partition, and waits for any that has no leader.
+        """Ask each leader separately, and only about the partitions that it is known to lead.
 
-        So each leader is asked apart, and only about the partitions that it is known to lead.
+        librdkafka fails a whole call for one partition, and waits for any that has no leader.
         """
         with unavailable_on_error("read the partitions' last offsets"):
             self._end_offset_consumer.poll(0)

@@ -1,8 +1,8 @@
-"""A consumer's place in its group, and the rebalances that the worker hears of.
+"""A consumer's place in its group, and the rebalances that the worker is told of.
 
-If the group drops a member while a rebalance waits for it to poll, librdkafka 2.16 reports no
-loss. It joins again under a new member id and keeps its partitions, which others have meanwhile
-moved on. So partitions count as ours only under the member id that they were assigned to.
+If the group drops a member while a rebalance waits for it to poll, librdkafka 2.16 reports no loss.
+It joins again under a new member id and keeps its partitions, in which others have meanwhile read
+on. So partitions count as ours only under the member id that they were assigned to.
 """
 
 import logging
@@ -20,13 +20,18 @@ from okaff_service.runtime.kafka.clients import Clients
 
 logger = logging.getLogger(__name__)
 
-# The group's metadata begins with a tag of seven bytes and the member's generation.
 _GENERATION = struct.Struct("=7xi")
-# An assignment that came with the generation is announced well within this.
+"""The group's metadata begins with a tag of seven bytes and the member's generation."""
+
 _ASSIGNED_WITHIN_S = 1.0
-# A broker that denies the group may still be loading it. Meanwhile it gives stale offsets, and
-# what it records of a new member can keep it from ever loading the group again.
+"""A member that has joined and been told of no partitions for this many seconds has none."""
+
 GROUP_LOADS_WITHIN_S = 60.0
+"""The seconds to wait before joining again, after a broker says that the group does not exist.
+
+It may still be loading the group. Meanwhile it gives stale offsets, and what it records of a new
+member can keep it from ever loading the group again.
+"""
 
 
 class Membership:
@@ -37,7 +42,7 @@ class Membership:
         self._listener: RebalanceListener | None = None
         self.topics: list[str] = []
         self._member_id: str | None = None
-        # The consumer holds partitions that are not ours, so only a new one can be believed.
+        # The consumer holds partitions that are not ours, so it must be replaced.
         self._stale = False
         self._announced = False  # the listener has heard of an assignment since the last loss
         self._joined_at: float | None = None
@@ -115,8 +120,9 @@ class Membership:
     def _on_assign(
         self, listener: RebalanceListener, consumer: Consumer, new: list[TopicPartition]
     ) -> None:
-        # Parked until the worker knows where to start. The offset must be a number: librdkafka
-        # looks up "the end" in the background, and may jump there even after a seek.
+        # The partitions are paused until the worker knows where to start. The offset must be a
+        # number: librdkafka looks up "the end" in the background, and may jump there even after a
+        # seek.
         for partition in new:
             partition.offset = 0
         consumer.incremental_assign(new)

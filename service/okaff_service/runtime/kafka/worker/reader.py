@@ -19,7 +19,11 @@ from okaff_service.runtime.kafka.worker.membership import Membership
 logger = logging.getLogger(__name__)
 
 _PROBE_AFTER_S = 3.0
+"""After this many seconds with nothing fetched, the broker is asked whether it is still there."""
+
 _ERROR_SHOWN_S = 10.0
+"""A consumer's error keeps the worker unready for this many seconds, as nothing reports its end."""
+
 _OUT_OF_RANGE = (KafkaError._AUTO_OFFSET_RESET, KafkaError.OFFSET_OUT_OF_RANGE)
 _OF_ONE_TOPIC = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError.TOPIC_AUTHORIZATION_FAILED)
 
@@ -83,7 +87,7 @@ class KafkaReader:
         self._member.consumer.close()
 
     def _high_offset(self, partition: PartitionId) -> int:
-        """Every fetch brings it along, so this asks the broker nothing."""
+        """The log's end as of the latest fetch, which is known without asking the broker."""
         asked = TopicPartition(*partition)
         try:
             return max(self._member.consumer.get_watermark_offsets(asked, cached=True)[1], 0)
@@ -143,7 +147,7 @@ class KafkaReader:
             self._error = (text, time.monotonic())
 
     def _check_connection(self) -> None:
-        """A quiet topic and a lost broker look alike, and librdkafka does not always tell."""
+        """Probe a quiet broker, since librdkafka does not always report one that is lost."""
         quiet = time.monotonic() - self._heard_at >= _PROBE_AFTER_S
         if not self._member.topics or not (quiet or self._outage):
             return

@@ -11,10 +11,11 @@ from okaff_service.events import AlarmEvent, Event, Excerpt, RejectEvent
 
 logger = logging.getLogger(__name__)
 
-# After the first refusal, batches are no larger than those of Kafka's own producer.
 _SMALL_BATCH_BYTES = 16_384
-# An operator may raise a limit, and only a longer event can find that out.
+"""After the first refusal, batches are no larger than those of Kafka's own producer."""
+
 _LIMIT_KEPT_S = 600.0
+"""A learned limit is dropped after this many seconds, since an operator may have raised it."""
 
 
 class SizeLimits:
@@ -47,7 +48,7 @@ class SizeLimits:
 
 
 def _halved(event: Event) -> Event:
-    """Less the second half of what it can spare: its lesser channels, or what it quotes."""
+    """The event without the lesser half of its channels, or with half of its longer excerpt."""
     if isinstance(event, AlarmEvent):
         kept = event.channels[: (len(event.channels) + 1) // 2]
         return event.model_copy(update={"channels": kept})
@@ -60,5 +61,6 @@ def _halved(event: Event) -> Event:
 
 
 def _first_half(excerpt: Excerpt) -> Excerpt:
-    kept = len(excerpt.data) // 8 * 4  # base64 comes in fours
+    # Base64 can be cut only at a multiple of four characters.
+    kept = len(excerpt.data) // 8 * 4
     return excerpt.model_copy(update={"data": excerpt.data[:kept]})

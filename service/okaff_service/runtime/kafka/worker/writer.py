@@ -21,12 +21,16 @@ from okaff_service.runtime.kafka.worker.membership import Membership
 from okaff_service.runtime.kafka.worker.sizes import SizeLimits
 
 TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
-# These follow from another failure, or from an abort.
+
 _PURGED = (KafkaError._PURGE_QUEUE, KafkaError._PURGE_INFLIGHT)
+"""These errors follow from another failure or from an abort, so they never name the cause."""
 
 
 class DeliveryReports:
-    """A delivery callback. It holds no producer, which could then never be freed."""
+    """A delivery callback that collects what the broker said about one commit's events.
+
+    It must not refer to the producer, which could then never be freed.
+    """
 
     def __init__(self) -> None:
         self.all_delivered = True
@@ -44,21 +48,26 @@ class DeliveryReports:
             self.too_large_bytes[topic] = max(self.too_large_bytes.get(topic, 0), len(message))
 
 
-# Refusals that are the group's doing. After any other, librdkafka's producer may never recover.
 _REBALANCING = (
     KafkaError.ILLEGAL_GENERATION,
     KafkaError.UNKNOWN_MEMBER_ID,
     KafkaError.REBALANCE_IN_PROGRESS,
 )
-# A new producer would fence the worker that fenced this one. `_FATAL` may stand for any of these.
+"""Refusals that a rebalance causes. After any other, librdkafka's producer may never recover."""
+
 _FENCED = (
     KafkaError._FENCED,
     KafkaError.PRODUCER_FENCED,
     KafkaError.INVALID_PRODUCER_EPOCH,
     KafkaError._FATAL,
 )
-# Offsets that have not been taken after this long may be those of a topic that has been deleted.
+"""After these the worker exits, since a new producer would fence the worker that fenced this one.
+
+`_FATAL` may stand for any of the others.
+"""
+
 _OFFSETS_TAKEN_S = 0.5
+"""Offsets that have not been taken after this many seconds may be those of a deleted topic."""
 
 
 class KafkaWriter:
@@ -170,7 +179,10 @@ class KafkaWriter:
         return CommitRefused(explain(error), gone=self._gone(partitions))
 
     def _give_up_if_gone(self, sending: Future[None], partitions: Collection[PartitionId]) -> None:
-        """librdkafka retries a missing partition until its time is up, while all others wait."""
+        """Abandon the transaction if one of its partitions is missing or forbidden.
+
+        librdkafka would retry that partition until its time was up, while all the others waited.
+        """
         if wait([sending], _OFFSETS_TAKEN_S).done:
             failure = sending.exception()
             gone = _forbidden(failure.args[0], partitions) if failure else []
@@ -191,7 +203,10 @@ class KafkaWriter:
         return sorted(set(partitions) - existing)
 
     def _check_membership(self) -> None:
-        """The broker takes offsets from any member, and in a transaction from no member at all."""
+        """Refuse to commit for partitions that the group may have given to another worker.
+
+        The broker would not: it takes offsets from any member, and in a transaction from anyone.
+        """
         if not self._member.is_same_member():
             raise CommitRefused("the group has dropped this worker")
 
@@ -203,7 +218,7 @@ class KafkaWriter:
 
     @contextmanager
     def _first_cause(self) -> Iterator[None]:
-        """Once a producer has failed, some calls say only "Erroneous state" or "Fatal error"."""
+        """Raise the error that first failed the producer, where a call says only that it has."""
         try:
             yield
         except KafkaException as raised:
