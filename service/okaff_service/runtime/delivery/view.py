@@ -129,7 +129,7 @@ class WatchedWorker(Protocol):
     def command(self, partition: PartitionId, action: Action, stream: str) -> Future[Applied]:
         """Resolves once it would survive a crash, or fails with a `CommandFailed`.
 
-        If `cancel` succeeds, it has not batch and never will.
+        If `cancel` succeeds, it has not begun and never will.
         """
         ...
 

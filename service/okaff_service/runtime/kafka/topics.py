@@ -79,7 +79,7 @@ class ClusterTopics:
                 ) from None
         else:
             logger.info("created the topic %s", name)
-        # The brokers forward of a new topic a moment after the controller has answered.
+        # The brokers hear of a new topic a moment after the controller has answered.
         deadline = time.monotonic() + REQUEST_TIMEOUT_S
         while self._find(name) is None and time.monotonic() < deadline:
             time.sleep(0.05)

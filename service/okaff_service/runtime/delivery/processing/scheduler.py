@@ -22,14 +22,20 @@ from okaff_service.runtime.delivery.ports import BATCH_RECORDS, Clock, Fetched, 
 from okaff_service.runtime.delivery.settings import Limits
 
 POLL_EVERY_S = 0.02
+"""A partition's records gather for this many seconds, including any spent on other work."""
+
 """A partition's records gather for this many seconds. Work on others meanwhile counts towards it.
 """
 
 ROUND_S = 0.01
+"""No partition joins a round this many seconds after the poll, so that commits are prompt."""
+
 """No further partition joins a round this many seconds after the poll, so that commits are prompt.
 """
 
 BEHIND_AFTER_S = 0.5
+"""After this many seconds of full polls the worker is behind, and commits only this often."""
+
 """After this many seconds of full polls the worker is behind, and commits events only this often.
 """
 
@@ -106,7 +112,10 @@ class Scheduler:
         self._is_trickle = by_records < by_time
 
     def schedule(self, partitions: Sequence[OwnedPartition]) -> Iterator[OwnedPartition]:
-        """Those that are to work before the next poll, longest waiting first."""
+        """Yield the partitions that work in this round, longest waiting first.
+
+        The caller does each one's work before it asks for the next, since that depends on the time.
+        """
         ready = (p for p in partitions if _can_work(p) and not self._is_filling_up(p))
         queue = sorted(ready, key=lambda p: p.scheduled_at)
         # With a whole poll's worth waiting, the round goes on for as long as it may. Otherwise the

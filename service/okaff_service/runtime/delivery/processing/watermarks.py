@@ -99,7 +99,7 @@ class WatermarkTracker:
         """If nobody was watching, the log may only seem to have been quiet since its newest record.
 
         Records that came meanwhile may all be dated by slow clocks. An outage that the worker found
-        at its start may have batch at any time. Either way the quiet time counts as an outage.
+        at its start may have begun at any time. Either way the quiet time counts as an outage.
         """
         before_ms, until_ms = self.watermark.now_ms, end.asked_at_ms
         has_grown = end.offset > self.watermark.end_offset
