@@ -12,8 +12,7 @@ from okaff_service.runtime.delivery.ports import Clock
 from okaff_service.runtime.delivery.reporter import Reporter
 
 ANSWER_WITHIN_S = 20.0
-"""A command with no commit after this many seconds fails, so that its caller is not left waiting.
-"""
+"""A command with no commit after this many seconds fails, so its caller gets an answer."""
 
 
 class CommandFailed(Exception):

@@ -24,8 +24,7 @@ from okaff_service.runtime.delivery.ports import BATCH_RECORDS, Fetched, Positio
 from okaff_service.runtime.delivery.processing.watermarks import WatermarkTracker
 
 UPDATE_EVERY_S = 0.25
-"""The least seconds between updates of the episodes, since in a storm there are thousands to list.
-"""
+"""The least seconds between updates of the episodes, since a storm has thousands to list."""
 
 OVERDUE_AFTER_S = 1.0
 """Episodes that trail the commits by this many seconds force a commit at the end of a batch.

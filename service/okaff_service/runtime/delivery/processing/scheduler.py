@@ -24,20 +24,14 @@ from okaff_service.runtime.delivery.settings import Limits
 POLL_EVERY_S = 0.02
 """A partition's records gather for this many seconds, including any spent on other work."""
 
-"""A partition's records gather for this many seconds. Work on others meanwhile counts towards it.
-"""
 
 ROUND_S = 0.01
 """No partition joins a round this many seconds after the poll, so that commits are prompt."""
 
-"""No further partition joins a round this many seconds after the poll, so that commits are prompt.
-"""
 
 BEHIND_AFTER_S = 0.5
 """After this many seconds of full polls the worker is behind, and commits only this often."""
 
-"""After this many seconds of full polls the worker is behind, and commits events only this often.
-"""
 
 BATCHES_PER_S = 12
 """The budget gains this many batches a second, however little there is to read."""

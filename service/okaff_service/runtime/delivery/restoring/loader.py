@@ -17,15 +17,13 @@ RESTORES_AT_ONCE = 4
 """Few restores run together, since each holds a file's bytes beside the state made from them."""
 
 _COUNTED_FOR_S = 5.0
-"""After this many seconds a restore no longer counts as running, so that hung ones stop no other.
-"""
+"""After this many seconds a restore is not counted, so that hung ones stop no other."""
 
 STUCK_AFTER_S = 15.0
 """After this many seconds a restore is blamed on the disk, since Kafka's calls time out sooner."""
 
 _HELD_BACK_S = 10.0
-"""A partition that made a commit fail waits this many seconds, as each try delays others' alarms.
-"""
+"""A partition that failed a commit waits this many seconds, since each try delays the others."""
 
 
 class _Restore(NamedTuple):

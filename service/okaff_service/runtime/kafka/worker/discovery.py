@@ -15,8 +15,7 @@ from okaff_service.runtime.kafka.topics import Topics, describe_each, input_name
 logger = logging.getLogger(__name__)
 
 LOOK_EVERY_S = 5.0
-"""The seconds between listings, and so about the longest that a new or lost topic goes unnoticed.
-"""
+"""The seconds between listings, and so about how long a new or lost topic goes unnoticed."""
 
 
 _Found = tuple[dict[str, Topic], dict[str, str]]
