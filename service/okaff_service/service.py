@@ -1,4 +1,4 @@
-"""Wire a worker to Kafka, the disk, the clock and its sidecar."""
+"""Wire a worker to Kafka, the disk and the clock, and to its API, metrics and alerts."""
 
 import logging
 import secrets
@@ -23,22 +23,22 @@ from okaff_service.outputs.api.server import HttpServer
 from okaff_service.outputs.metrics.collector import WorkerCollector
 from okaff_service.outputs.metrics.input_partitions import InputPartitions
 from okaff_service.outputs.page.history_store import HistoryStore
+from okaff_service.runtime.background import OneThread, ThreadPerJob, on_a_thread
 from okaff_service.runtime.checkpoints.store import FolderStore
 from okaff_service.runtime.delivery.directory import Directory
 from okaff_service.runtime.delivery.view import live_partitions
 from okaff_service.runtime.delivery.worker import Ports, Worker
-from okaff_service.runtime.kafka.aside import OneThread, ThreadPerJob, on_a_thread
 from okaff_service.runtime.kafka.clients import Clients
-from okaff_service.runtime.kafka.log import KafkaLog
-from okaff_service.runtime.kafka.lookup import KafkaOwners
 from okaff_service.runtime.kafka.topics import ClusterTopics, Topics, count_partitions
+from okaff_service.runtime.kafka.worker.log import KafkaLog
+from okaff_service.runtime.kafka.worker.lookup import KafkaOwners
 from okaff_service.settings import Settings
 
 logger = logging.getLogger(__name__)
 
 
 class _ServedWorker(Worker):
-    """A worker that does the process's chores between its steps."""
+    """A worker that updates the page's history, and frees memory, after each step."""
 
     def __init__(self, ports: Ports, settings: Settings, owner: str, metrics: Metrics) -> None:
         super().__init__(ports, settings, settings.pipeline_configs(), owner, metrics)

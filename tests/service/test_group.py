@@ -12,7 +12,7 @@ import pytest
 from okaff_service.outputs.api.access.addresses import is_worker_url
 from okaff_service.outputs.api.remote import client as peer_client
 from okaff_service.outputs.api.server import HttpServer
-from okaff_service.runtime.delivery.marker import Marker
+from okaff_service.runtime.delivery.metadata import OffsetMetadata
 from tests.support.api import app_of, client_of
 from tests.support.memory import Partition
 from tests.support.readings import QUICK, START_MS, plant_messages
@@ -264,4 +264,7 @@ def test_an_idle_partition_is_claimed_by_its_new_owner(world):
     end = world.cluster.partitions[1].high
     name_as_owner(world, "http://new-owner")
     position = world.cluster.partitions[1].position
-    assert (position.offset, Marker.parse(position.metadata).owner) == (end, "http://new-owner")
+    assert (position.offset, OffsetMetadata.parse(position.metadata).owner) == (
+        end,
+        "http://new-owner",
+    )

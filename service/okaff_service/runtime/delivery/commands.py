@@ -1,4 +1,4 @@
-"""An operator's commands, on their way from any thread to the worker's, and their answers."""
+"""Carry operators' commands from any thread to the worker's, and their answers back."""
 
 from collections.abc import Mapping
 from concurrent.futures import Future
@@ -12,6 +12,7 @@ from okaff_service.runtime.delivery.ports import Clock
 from okaff_service.runtime.delivery.reporter import Reporter
 
 ANSWER_WITHIN_S = 20.0
+"""A command with no commit after this many seconds fails, so its caller gets an answer."""
 
 
 class CommandFailed(Exception):
@@ -31,7 +32,7 @@ class InDoubt(CommandFailed):
 
 
 @dataclass(eq=False)
-class Command:
+class QueuedCommand:
     partition_id: PartitionId
     action: Action
     stream: str
@@ -39,32 +40,34 @@ class Command:
     answer: Future[Applied] = field(default_factory=Future)
 
 
-class Desk:
-    """Any thread may `submit`. The rest is for the worker's."""
+class CommandQueue:
+    """Any thread may call `submit`. Only the worker's thread may call the other methods."""
 
     def __init__(self, clock: Clock, reporter: Reporter) -> None:
         self._clock = clock
         self._reporter = reporter
-        self._inbox: SimpleQueue[Command] = SimpleQueue()
-        self._waiting: list[Command] = []
-        # Applied and saved, each to a state whose lineage no commit has named yet.
-        self._unconfirmed: list[tuple[Command, Applied, OwnedPartition]] = []
+        self._inbox: SimpleQueue[QueuedCommand] = SimpleQueue()
+        self._waiting: list[QueuedCommand] = []
+        # These are applied and saved, but no commit has yet named the lineage that holds them.
+        self._unconfirmed: list[tuple[QueuedCommand, Applied, OwnedPartition]] = []
 
     def submit(self, partition_id: PartitionId, action: Action, stream: str) -> Future[Applied]:
-        command = Command(partition_id, action, stream, self._clock())
+        command = QueuedCommand(partition_id, action, stream, self._clock())
         self._inbox.put(command)
         return command.answer
 
     def wanted(self) -> set[PartitionId]:
         return {command.partition_id for command in self._waiting}
 
-    def take(self, partition_id: PartitionId) -> list[Command]:
-        """In the order given. They can no longer be cancelled, and each must be answered."""
+    def take(self, partition_id: PartitionId) -> list[QueuedCommand]:
+        """Remove a partition's commands, oldest first. Each must now be answered, not cancelled."""
         own = [command for command in self._waiting if command.partition_id == partition_id]
         self._waiting = [command for command in self._waiting if command not in own]
         return [command for command in own if command.answer.set_running_or_notify_cancel()]
 
-    def await_commit(self, command: Command, applied: Applied, partition: OwnedPartition) -> None:
+    def await_commit(
+        self, command: QueuedCommand, applied: Applied, partition: OwnedPartition
+    ) -> None:
         self._unconfirmed.append((command, applied, partition))
 
     def review(self, assigned: Mapping[PartitionId, OwnedPartition | None]) -> None:
@@ -86,22 +89,22 @@ class Desk:
             else:
                 self.await_commit(command, applied, partition)
 
-    def succeed(self, command: Command, applied: Applied) -> None:
+    def succeed(self, command: QueuedCommand, applied: Applied) -> None:
         outcome = "applied" if applied.changed else "unchanged"
         self._report(command, outcome, applied.detail)
         command.answer.set_result(applied)
 
-    def fail(self, command: Command, failure: CommandFailed) -> None:
+    def fail(self, command: QueuedCommand, failure: CommandFailed) -> None:
         self._report(command, "failed", str(failure))
         command.answer.set_exception(failure)
 
-    def _report(self, command: Command, outcome: str, detail: str) -> None:
+    def _report(self, command: QueuedCommand, outcome: str, detail: str) -> None:
         self._reporter.command_ended(
             command.partition_id, command.action, command.stream, outcome, detail
         )
 
     def _obstacle(
-        self, command: Command, assigned: Mapping[PartitionId, OwnedPartition | None]
+        self, command: QueuedCommand, assigned: Mapping[PartitionId, OwnedPartition | None]
     ) -> str | None:
         key = command.partition_id
         if key not in assigned:
@@ -110,5 +113,5 @@ class Desk:
             return f"{key} is being restored"
         return f"{key} could not be committed in time" if self._is_overdue(command) else None
 
-    def _is_overdue(self, command: Command) -> bool:
+    def _is_overdue(self, command: QueuedCommand) -> bool:
         return self._clock() - command.given_at >= ANSWER_WITHIN_S

@@ -6,18 +6,23 @@ from math import inf
 from threading import Lock
 
 from okaff_service.records import PartitionId
-from okaff_service.runtime.delivery.marker import Marker
+from okaff_service.runtime.delivery.metadata import OffsetMetadata
 from okaff_service.runtime.delivery.ports import Clock, LogUnavailable, Position, Topic
 
 FRESH_FOR_S = 0.5
-# Without Kafka nothing changes hands, and each attempt makes a request wait out a time-out.
+"""An answer is reused for this many seconds, so that a burst of requests asks Kafka once."""
+
 RETRY_AFTER_S = 10.0
+"""After a failure the last answer is reused for this many seconds.
+
+Without Kafka no partition moves, and each attempt makes a request wait out a time-out.
+"""
 
 
 @dataclass(frozen=True)
 class Owners:
     topics: list[Topic]
-    # Whoever may commit the group's offsets chooses these, so they are not to be trusted.
+    # Anyone who may commit the group's offsets can set these addresses, so they are not trusted.
     urls: dict[PartitionId, str]
 
     @property
@@ -60,6 +65,6 @@ class Directory:
             self._failure = str(error)
             self._read_again_at = self._clock() + (RETRY_AFTER_S if self._owners else FRESH_FOR_S)
             return
-        markers = {p: Marker.parse(found.metadata) for p, found in positions.items()}
-        self._owners = Owners(topics, {p: marker.owner for p, marker in markers.items() if marker})
+        parsed = {p: OffsetMetadata.parse(found.metadata) for p, found in positions.items()}
+        self._owners = Owners(topics, {p: found.owner for p, found in parsed.items() if found})
         self._read_again_at = self._clock() + FRESH_FOR_S

@@ -36,9 +36,9 @@ class PartitionView:
         self._streams = partition.processor.view()
         self.id = partition.id
         self.topic_id = partition.processor.origin.topic_id
-        self.gap_from_offset = partition.gap_from_offset
-        self.previous_owner = partition.previous_owner
-        self.news_from_offset = partition.news_from_offset
+        self.gap_from_offset = partition.takeover.gap_from_offset
+        self.previous_owner = partition.takeover.previous_owner
+        self.news_from_offset = partition.takeover.news_from_offset
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, PartitionView) and other._partition is self._partition
@@ -63,7 +63,7 @@ class PartitionView:
     @property
     def paused(self) -> bool:
         """Its next records cannot be fetched or decoded for now."""
-        return self._partition.stuck_because is not None
+        return self._partition.fetch.stuck_because is not None
 
     @property
     def busy(self) -> bool:
@@ -86,20 +86,22 @@ class PartitionView:
 
     def progress(self) -> Progress:
         partition = self._partition
-        read_to, saved_offset = partition.next_offset, partition.saved_offset
+        read_to, saved_offset = partition.next_offset, partition.files.saved_offset
         if saved_offset is None:
             saved_offset = partition.lineage.first_offset
-        behind_at_ms: float | None = partition.behind_at_ms
-        if behind_at_ms is not None:  # a sensor's wrong clock must neither show a lag nor hide one
+        behind_at_ms: float | None = partition.fetch.behind_at_ms
+        # The timestamp is kept within what the broker's answers show, so that a sensor's wrong
+        # clock can neither show a lag nor hide one.
+        if behind_at_ms is not None:
             tracker = partition.tracker
             behind_at_ms = min(max(behind_at_ms, tracker.watermark.now_ms), tracker.arrived_by_ms())
         return Progress(
-            lag_records=max(partition.end_offset - read_to, 0),
+            lag_records=max(partition.fetch.end_offset - read_to, 0),
             replay_records=0 if self.live else max(partition.committed_offset - read_to, 0),
             unsaved_records=max(read_to - saved_offset, 0),
             behind_at_ms=behind_at_ms,
-            saved_at_s=partition.saved_at_s,
-            saved_bytes=partition.saved_bytes,
+            saved_at_s=partition.files.saved_at_s,
+            saved_bytes=partition.files.saved_bytes,
         )
 
     @contextmanager
@@ -113,7 +115,7 @@ class PartitionView:
         on_readings: Callable[[StreamsView, list[str], Floats, Floats], None],
         on_alarm: Callable[[StreamsView, AlarmEvent], None],
     ) -> None:
-        """Become the processor's taps. They are called with the partition's lock held."""
+        """Have these called, under the partition's lock, for each batch's readings and alarms."""
         processor = self._partition.processor
         processor.tap = partial(on_readings, self._streams)
         processor.alarm_tap = partial(on_alarm, self._streams)
@@ -141,7 +143,10 @@ def live_partitions(worker: WatchedWorker) -> list[PartitionView]:
 
 
 def free_first(partitions: Iterable[PartitionView]) -> Iterator[PartitionView]:
-    """In the worker's own order, a viewer would trail it and wait for each partition's batch."""
+    """Yield the partitions, each time choosing one that is not locked if there is one.
+
+    A reader that went in the worker's own order would trail it, and wait for every batch.
+    """
     left = list(partitions)
     while left:
         yield left.pop(next((i for i, partition in enumerate(left) if not partition.busy), 0))

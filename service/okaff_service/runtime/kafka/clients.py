@@ -12,29 +12,44 @@ from confluent_kafka.admin import AdminClient
 from okaff_service.errors import ServiceError, UsageError
 from okaff_service.runtime.delivery.ports import BATCH_RECORDS, LogUnavailable
 from okaff_service.runtime.kafka import msk
-from okaff_service.runtime.kafka.causes import cause_in_text, cause_of, explain, shows_broker_down
+from okaff_service.runtime.kafka.errors import cause_in_text, cause_of, explain, shows_broker_down
 from okaff_service.runtime.kafka.settings import ClusterSettings
 
 logger = logging.getLogger(__name__)
 
 REQUEST_TIMEOUT_S = 5.0
+"""The most seconds that one request to Kafka may block its caller."""
+
 _TRANSACTION_TIMEOUT_MS = 20_000
-_BATCH_BYTES = 1_000_000  # librdkafka's default
-# About 9 s of them. Only an event that runs out of retries is reported with the broker's reason.
+"""The broker aborts a dead worker's transaction after this long. Until then its readers wait."""
+
+_BATCH_BYTES = 1_000_000
+"""librdkafka's default for `batch.size`."""
+
 _EVENT_RETRIES = 15
+"""These retries take about 9 s, and so end before the message times out.
+
+Only an event that runs out of retries is reported with the broker's reason.
+"""
+
 _SYSLOG_INFO = 6
+"""The `log_level` at which librdkafka says that a broker has hung up."""
+
 _SECRET_PROPERTY = re.compile(r"password|passphrase|secret|pem$|config$")
 
 Client = TypeVar("Client")
 
 
-class _Overhearing(logging.Handler):
-    def __init__(self, hear: Callable[[str], None]) -> None:
+class _LogForwarder(logging.Handler):
+    def __init__(self, forward: Callable[[str], None]) -> None:
         super().__init__()
-        self._hear = hear
+        self._forward = forward
 
     def emit(self, record: logging.LogRecord) -> None:
-        self._hear(record.getMessage().rpartition("]: ")[2])  # less the names of client and thread
+        self._forward(
+            record.getMessage().rpartition("]: ")[2]
+            # The line begins with the names of the client and the thread, which are dropped.
+        )
 
 
 class Clients:
@@ -66,9 +81,9 @@ class Clients:
         return self._passed_through().get("group.protocol") == "consumer"
 
     def consumer(
-        self, group_id: str, *, committed_only: bool = True, thrifty: bool = False
+        self, group_id: str, *, committed_only: bool = True, large_fetches: bool = False
     ) -> Consumer:
-        """Each fetch has a cost, so a `thrifty` one lets a trickle gather at the broker."""
+        """With `large_fetches`, the broker lets a trickle gather, since each fetch has a cost."""
         tuning: dict[str, Any] = {
             "fetch.queue.backoff.ms": 10,
             "fetch.wait.max.ms": 100,
@@ -77,7 +92,7 @@ class Clients:
             # This is how soon added partitions are noticed. The default is five minutes.
             "topic.metadata.refresh.interval.ms": 30_000,
         }
-        if thrifty:
+        if large_fetches:
             tuning |= {"fetch.min.bytes": 16_384, "fetch.wait.max.ms": 50}
         # Under the newer protocol the broker decides these, and librdkafka refuses them.
         if not self.broker_assigns:
@@ -120,9 +135,9 @@ class Clients:
         return self._make(Producer, tuning, fixed, overrides)
 
     def admin(self) -> AdminClient:
-        """The first client to connect. A port that hangs up on it shows in its log alone."""
+        """It is the first client to connect, and only its log shows a port that hangs up."""
         log = logging.Logger("librdkafka")
-        log.addHandler(_Overhearing(self._on_log))
+        log.addHandler(_LogForwarder(self._on_log))
         debugging = "debug" in self._passed_through()
         tuning = {} if debugging else {"logger": log, "log_level": _SYSLOG_INFO}
         return self._make(AdminClient, tuning, {})

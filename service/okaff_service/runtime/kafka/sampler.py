@@ -8,12 +8,13 @@ from confluent_kafka import Consumer, KafkaError, TopicPartition
 from okaff_service.errors import ServiceError
 from okaff_service.records import PartitionId, Record, memory_bytes
 from okaff_service.runtime.delivery.ports import BATCH_RECORDS
-from okaff_service.runtime.kafka.causes import explain
 from okaff_service.runtime.kafka.clients import REQUEST_TIMEOUT_S, Clients, unavailable_on_error
+from okaff_service.runtime.kafka.errors import explain
 from okaff_service.runtime.kafka.messages import record_of
 from okaff_service.runtime.kafka.topics import ClusterTopics, input_names
 
 MOST_BYTES = 64 << 20
+"""A sample stops at about this many bytes, so that large messages cannot exhaust the memory."""
 
 
 def sample(
@@ -38,7 +39,7 @@ def sample(
 
 
 def _newest(consumer: Consumer, keys: list[PartitionId], count: int) -> dict[PartitionId, range]:
-    """What the short partitions leave of their shares goes to the others."""
+    """The offsets to read, shared equally. What short partitions cannot fill goes to the others."""
     with unavailable_on_error("read the topic's first and last offsets"):
         spans = {
             key: range(*consumer.get_watermark_offsets(TopicPartition(*key), REQUEST_TIMEOUT_S))

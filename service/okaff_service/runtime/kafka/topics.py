@@ -9,9 +9,9 @@ from confluent_kafka import KafkaError, KafkaException, TopicCollection
 from confluent_kafka.admin import ConfigResource, NewTopic, ResourceType, TopicMetadata  # type: ignore[attr-defined]
 
 from okaff_service.runtime.delivery.ports import LogUnavailable, PartitionsUnavailable, Topic
-from okaff_service.runtime.kafka.causes import explain
 from okaff_service.runtime.kafka.clients import REQUEST_TIMEOUT_S, Clients
-from okaff_service.runtime.kafka.inputs import Inputs
+from okaff_service.runtime.kafka.errors import explain
+from okaff_service.runtime.kafka.settings import Inputs
 
 logger = logging.getLogger(__name__)
 
@@ -28,7 +28,7 @@ class Topics(Protocol):
 
 
 def input_names(inputs: Inputs, topics: Topics) -> list[str]:
-    """The cluster is listed only for a pattern."""
+    """The input topics' names. The cluster's topics are listed only if there is a pattern."""
     return inputs.among(topics.names() if inputs.patterns else ())
 
 
@@ -91,7 +91,7 @@ class ClusterTopics:
         return topic
 
     def names(self) -> list[str]:
-        """Of every topic that this user may see."""
+        """The names of all the topics that this user may see."""
         return list(self._list())
 
     def describe_all(self) -> list[Topic]:

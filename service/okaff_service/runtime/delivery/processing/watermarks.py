@@ -7,16 +7,19 @@ offset. Its watermark then stands still, and so none of that makes a sensor sile
 
 from collections import deque
 from collections.abc import Iterable, Mapping
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor
 from dataclasses import replace
 from math import inf
 from typing import NamedTuple
 
 from okaff_service.pipeline.silence.watermark import Outage, Watermark, merged_outages
 from okaff_service.records import PartitionId
+from okaff_service.runtime.background import PeriodicTask
 from okaff_service.runtime.delivery.ports import Clock, LogUnavailable, Lookup
 
 ASK_EVERY_S = 0.5
+"""The seconds between questions to the broker, and so the step by which a watermark moves."""
+
 
 _SLOW_ANSWER_S = 2.0
 """An answer that takes longer shows that the broker was away meanwhile."""
@@ -33,6 +36,7 @@ _LONGEST_DOUBT_MS = 15 * 3_600_000
 record is older than this is believed to have been quiet, and not to have slow clocks."""
 
 _PENDING_END_OFFSETS = 64
+"""The most end offsets kept for a lagging partition. Beyond that each replaces the newest."""
 
 
 class _EndOffset(NamedTuple):
@@ -119,10 +123,8 @@ class EndOffsetPoller:
     def __init__(self, log: Lookup, executor: Executor, clock: Clock, wall_clock: Clock) -> None:
         self._log = log
         self._executor = executor
-        self._clock = clock
         self._wall_clock = wall_clock
-        self._asking: Future[_Answer] | None = None
-        self._asked_at = -inf
+        self._task = PeriodicTask[_Answer](ASK_EVERY_S, clock)
         self._answered_at_ms = wall_clock() * 1e3
         self._is_away = False
         # They are kept for partitions that are assigned later, too.
@@ -132,14 +134,12 @@ class EndOffsetPoller:
         self, assigned: Mapping[PartitionId, WatermarkTracker | None], reachable: bool
     ) -> None:
         """`reachable` stands in for the broker's answer while there is nothing to ask about."""
-        if self._asking is None and self._clock() - self._asked_at >= ASK_EVERY_S:
-            self._asked_at = self._clock()
-            if assigned:
-                self._asking = self._executor.submit(self._ask, list(assigned))
-            else:
-                self._take(_Answer(self._wall_clock() * 1e3, {} if reachable else None), {})
-        if self._asking is not None and self._asking.done():
-            asked, self._asking = self._asking, None
+        if assigned:
+            self._task.start_if_due(lambda: self._executor.submit(self._ask, list(assigned)))
+        elif self._task.is_due():
+            self._task.postpone()
+            self._take(_Answer(self._wall_clock() * 1e3, {} if reachable else None), {})
+        if asked := self._task.take_finished():
             self._take(asked.result(), assigned)
 
     def _ask(self, partitions: list[PartitionId]) -> _Answer:

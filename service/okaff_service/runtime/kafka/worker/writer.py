@@ -7,35 +7,67 @@ from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from math import inf
 
-from confluent_kafka import KafkaError, KafkaException, TopicPartition
+from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from okaff_service.errors import ServiceError
 from okaff_service.events import Event, headers_of, key_of
 from okaff_service.records import PartitionId
+from okaff_service.runtime.background import on_a_thread
 from okaff_service.runtime.delivery.ports import CommitRefused, LogUnavailable, Position
-from okaff_service.runtime.kafka.aside import on_a_thread
-from okaff_service.runtime.kafka.causes import explain
 from okaff_service.runtime.kafka.clients import REQUEST_TIMEOUT_S, Clients, unavailable_on_error
-from okaff_service.runtime.kafka.membership import Membership
-from okaff_service.runtime.kafka.receipts import TOO_LARGE, Receipts
-from okaff_service.runtime.kafka.sizes import SizeLimits
+from okaff_service.runtime.kafka.errors import explain
 from okaff_service.runtime.kafka.topics import Topics, describe_each
+from okaff_service.runtime.kafka.worker.membership import Membership
+from okaff_service.runtime.kafka.worker.sizes import SizeLimits
 
-# Refusals that are the group's doing. After any other, librdkafka's producer may never recover.
+TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
+
+_PURGED = (KafkaError._PURGE_QUEUE, KafkaError._PURGE_INFLIGHT)
+"""These errors follow from another failure or from an abort, so they never name the cause."""
+
+
+class DeliveryReports:
+    """A delivery callback that collects what the broker said about one commit's events.
+
+    It must not refer to the producer, which could then never be freed.
+    """
+
+    def __init__(self) -> None:
+        self.all_delivered = True
+        self.refusal: str | None = None  # the first, in words
+        self.too_large_bytes: dict[str, int] = {}  # by topic, the largest event refused for size
+
+    def __call__(self, error: KafkaError | None, message: Message) -> None:
+        if error is None:
+            return
+        topic = message.topic() or ""
+        self.all_delivered = False
+        if self.refusal is None and error.code() not in _PURGED:
+            self.refusal = f"cannot write to {topic}: {explain(error)}"
+        if error.code() in TOO_LARGE:
+            self.too_large_bytes[topic] = max(self.too_large_bytes.get(topic, 0), len(message))
+
+
 _REBALANCING = (
     KafkaError.ILLEGAL_GENERATION,
     KafkaError.UNKNOWN_MEMBER_ID,
     KafkaError.REBALANCE_IN_PROGRESS,
 )
-# A new producer would fence the worker that fenced this one. `_FATAL` may stand for any of these.
+"""Refusals that a rebalance causes. After any other, librdkafka's producer may never recover."""
+
 _FENCED = (
     KafkaError._FENCED,
     KafkaError.PRODUCER_FENCED,
     KafkaError.INVALID_PRODUCER_EPOCH,
     KafkaError._FATAL,
 )
-# Offsets that have not been taken after this long may be those of a topic that has been deleted.
+"""After these the worker exits, since a new producer would fence the worker that fenced this one.
+
+`_FATAL` may stand for any of the others.
+"""
+
 _OFFSETS_TAKEN_S = 0.5
+"""Offsets that have not been taken after this many seconds may be those of a deleted topic."""
 
 
 class KafkaWriter:
@@ -50,7 +82,7 @@ class KafkaWriter:
         self._transactional_id = transactional_id
         self._producer = clients.event_producer(transactional_id, None)
         self._limits = SizeLimits(clients.batch_bytes, time.monotonic)
-        self._receipts = Receipts()
+        self._reports = DeliveryReports()
         self._producer_used = False
         self._producer_failed = False
         self._outages_before_producer = 0
@@ -80,7 +112,7 @@ class KafkaWriter:
     def publish(self, events: Sequence[Event]) -> None:
         if self._transactional_id is None and self._producer_failed:
             self.start_producer()
-        self._receipts = Receipts()
+        self._reports = DeliveryReports()
         with self._commit_errors(), self._first_cause():
             for event in events:
                 self._produce(event)
@@ -125,10 +157,10 @@ class KafkaWriter:
         with self._commit_errors():
             if self._producer.flush(REQUEST_TIMEOUT_S):
                 raise LogUnavailable("Kafka has not acknowledged the events")
-        if not self._receipts.all_delivered:
+        if not self._reports.all_delivered:
             self._producer_failed = True
             raise CommitRefused(
-                self._receipts.refusal or "events were dropped before they were sent"
+                self._reports.refusal or "events were dropped before they were sent"
             )
 
     def commit_offsets(self, positions: Mapping[PartitionId, Position]) -> None:
@@ -147,7 +179,10 @@ class KafkaWriter:
         return CommitRefused(explain(error), gone=self._gone(partitions))
 
     def _give_up_if_gone(self, sending: Future[None], partitions: Collection[PartitionId]) -> None:
-        """librdkafka retries a missing partition until its time is up, while all others wait."""
+        """Abandon the transaction if one of its partitions is missing or forbidden.
+
+        librdkafka would retry that partition until its time was up, while all the others waited.
+        """
         if wait([sending], _OFFSETS_TAKEN_S).done:
             failure = sending.exception()
             gone = _forbidden(failure.args[0], partitions) if failure else []
@@ -168,19 +203,22 @@ class KafkaWriter:
         return sorted(set(partitions) - existing)
 
     def _check_membership(self) -> None:
-        """The broker takes offsets from any member, and in a transaction from no member at all."""
-        if not self._member.is_unbroken():
+        """Refuse to commit for partitions that the group may have given to another worker.
+
+        The broker would not: it takes offsets from any member, and in a transaction from anyone.
+        """
+        if not self._member.is_same_member():
             raise CommitRefused("the group has dropped this worker")
 
     def _learn_limits(self) -> None:
         batch_bytes = self._limits.batch_bytes
-        for topic, event_bytes in self._receipts.too_large_bytes.items():
+        for topic, event_bytes in self._reports.too_large_bytes.items():
             self._limits.refused(topic, event_bytes, alone=event_bytes > batch_bytes)
-        self._receipts = Receipts()
+        self._reports = DeliveryReports()
 
     @contextmanager
     def _first_cause(self) -> Iterator[None]:
-        """Once a producer has failed, some calls say only "Erroneous state" or "Fatal error"."""
+        """Raise the error that first failed the producer, where a call says only that it has."""
         try:
             yield
         except KafkaException as raised:
@@ -208,7 +246,7 @@ class KafkaWriter:
             rebalancing = error.code() in _REBALANCING
             self._producer_failed |= not rebalancing
             # A failed commit may say only that some events were not delivered.
-            reason = self._receipts.refusal or explain(error)
+            reason = self._reports.refusal or explain(error)
             raise CommitRefused(reason, rebalancing=rebalancing) from None
 
     def _produce(self, event: Event) -> None:
@@ -219,7 +257,7 @@ class KafkaWriter:
         while time.monotonic() < deadline:
             try:
                 return self._producer.produce(
-                    topic, value, key, headers=headers, on_delivery=self._receipts
+                    topic, value, key, headers=headers, on_delivery=self._reports
                 )
             except BufferError:
                 self._producer.poll(0.1)

@@ -11,15 +11,19 @@ from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 from okaff_service.errors import ServiceError
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.ports import BATCH_RECORDS, Fetched
-from okaff_service.runtime.kafka.causes import explain
 from okaff_service.runtime.kafka.clients import REQUEST_TIMEOUT_S, Clients
-from okaff_service.runtime.kafka.membership import Membership
+from okaff_service.runtime.kafka.errors import explain
 from okaff_service.runtime.kafka.messages import record_of
+from okaff_service.runtime.kafka.worker.membership import Membership
 
 logger = logging.getLogger(__name__)
 
 _PROBE_AFTER_S = 3.0
+"""After this many seconds with nothing fetched, the broker is asked whether it is still there."""
+
 _ERROR_SHOWN_S = 10.0
+"""A consumer's error keeps the worker unready for this many seconds, as nothing reports its end."""
+
 _OUT_OF_RANGE = (KafkaError._AUTO_OFFSET_RESET, KafkaError.OFFSET_OUT_OF_RANGE)
 _OF_ONE_TOPIC = (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError.TOPIC_AUTHORIZATION_FAILED)
 
@@ -43,7 +47,7 @@ class KafkaReader:
         self._error: tuple[str, float] | None = None
 
     def poll(self, timeout_s: float) -> dict[PartitionId, Fetched]:
-        self._watch_connection()
+        self._check_connection()
         self._seek()
         fetches: _Fetches = defaultdict(Fetched)
         for message in self._member.consumer.consume(BATCH_RECORDS, timeout_s):
@@ -83,7 +87,7 @@ class KafkaReader:
         self._member.consumer.close()
 
     def _high_offset(self, partition: PartitionId) -> int:
-        """Every fetch brings it along, so this asks the broker nothing."""
+        """The log's end as of the latest fetch, which is known without asking the broker."""
         asked = TopicPartition(*partition)
         try:
             return max(self._member.consumer.get_watermark_offsets(asked, cached=True)[1], 0)
@@ -142,8 +146,8 @@ class KafkaReader:
                 logger.warning("%s", text)
             self._error = (text, time.monotonic())
 
-    def _watch_connection(self) -> None:
-        """A quiet topic and a lost broker look alike, and librdkafka does not always tell."""
+    def _check_connection(self) -> None:
+        """Probe a quiet broker, since librdkafka does not always report one that is lost."""
         quiet = time.monotonic() - self._heard_at >= _PROBE_AFTER_S
         if not self._member.topics or not (quiet or self._outage):
             return

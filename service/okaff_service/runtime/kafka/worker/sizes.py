@@ -11,10 +11,11 @@ from okaff_service.events import AlarmEvent, Event, Excerpt, RejectEvent
 
 logger = logging.getLogger(__name__)
 
-# After the first refusal, batches are no larger than those of Kafka's own producer.
 _SMALL_BATCH_BYTES = 16_384
-# An operator may raise a limit, and only a longer event can find that out.
-_BELIEVED_FOR_S = 600.0
+"""After the first refusal, batches are no larger than those of Kafka's own producer."""
+
+_LIMIT_KEPT_S = 600.0
+"""A learned limit is dropped after this many seconds, since an operator may have raised it."""
 
 
 class SizeLimits:
@@ -29,7 +30,7 @@ class SizeLimits:
             limit = min(event_bytes // 2, self._limit(topic) or event_bytes)
             if self._limit(topic) is None:
                 logger.warning("%s refused an event of %d bytes: shortening", topic, event_bytes)
-            self._event_bytes[topic] = limit, self._clock() + _BELIEVED_FOR_S
+            self._event_bytes[topic] = limit, self._clock() + _LIMIT_KEPT_S
         else:
             self.batch_bytes = max(min(self.batch_bytes // 2, _SMALL_BATCH_BYTES), 1)
             logger.info("%s refused a batch: sending %d bytes at a time", topic, self.batch_bytes)
@@ -47,7 +48,7 @@ class SizeLimits:
 
 
 def _halved(event: Event) -> Event:
-    """Less the second half of what it can spare: its lesser channels, or what it quotes."""
+    """The event without the lesser half of its channels, or with half of its longer excerpt."""
     if isinstance(event, AlarmEvent):
         kept = event.channels[: (len(event.channels) + 1) // 2]
         return event.model_copy(update={"channels": kept})
@@ -60,5 +61,6 @@ def _halved(event: Event) -> Event:
 
 
 def _first_half(excerpt: Excerpt) -> Excerpt:
-    kept = len(excerpt.data) // 8 * 4  # base64 comes in fours
+    # Base64 can be cut only at a multiple of four characters.
+    kept = len(excerpt.data) // 8 * 4
     return excerpt.model_copy(update={"data": excerpt.data[:kept]})
