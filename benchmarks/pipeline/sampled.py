@@ -22,13 +22,13 @@ INTERVAL_S = 0.002
 REPORT_PREFIX = "stages: "
 # The first that matches any frame counts, since the history and checkpoints call the core too.
 STAGES = {
-    "commit": ("okaff_service/delivery/commit", "Worker._commit:"),
-    "checkpoints: copying": ("okaff_service/delivery/saver",),
-    "the page's history": ("okaff_service/page/",),
+    "commit": ("committing/committer.py", "Worker._commit:"),
+    "checkpoints: copying": ("committing/saver.py",),
+    "the page's history": ("outputs/page/",),
     "detect": ("okaff_core/",),
-    "decode": ("okaff_service/decoding/", "PartitionProcessor.decode:"),
-    "prepare": ("okaff_service/preparing/",),
-    "consume": ("okaff_service/kafka/",),
+    "decode": ("okaff_service/ingest/", "PartitionProcessor.decode:"),
+    "prepare": ("pipeline/transforms/channels.py",),
+    "consume": ("runtime/kafka/",),
     "routing and bookkeeping": ("",),
 }
 COLLECTING = "garbage collection"

@@ -87,7 +87,7 @@ DEFAULT = Variant()
 CAUTIOUS = Variant(replace(_TIMED, arl=100 * (_TIMED.arl or 0)))
 WITHOUT = {
     "the calendar": _patched(Patch(CalibratedRule, "_keep_calendar", lambda *_: None)),
-    "the ladder and the fence": _patched(
+    "the range tests": _patched(
         Patch(MultiScaleRange, "review", _silenced(MultiScaleRange.review)),
         # Nor does it second a quick finding.
         Patch(MultiScaleRange, "strayed", lambda self, level, caution: np.zeros_like(level)),
@@ -97,7 +97,7 @@ WITHOUT = {
         Patch(DutyCycle, "established", property(lambda self: np.zeros(self.side.shape, np.bool_)))
     ),
     "the standstill test": _patched(Patch(Standstill, "review", _silenced(Standstill.review))),
-    "the judge": _patched(
+    "the false-alarm gate": _patched(
         Patch(FalseAlarmGate, "believed", lambda self, result, away, arl: result.candidate.named)
     ),
     "all quick tests": _patched(
@@ -106,6 +106,6 @@ WITHOUT = {
         Patch(Repeats, "set_limit", _no_repeat_limit),
     ),
     "OKAFF's kernel tests": _patched(_never_rising(KernelCusums)),
-    "idle spells": _patched(Patch(ReviewSchedule, "relax", lambda *_: None)),
+    "idling": _patched(Patch(ReviewSchedule, "relax", lambda *_: None)),
     "adaptive λ": Variant(replace(_TIMED, step_size=0)),
 }

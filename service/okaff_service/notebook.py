@@ -83,9 +83,9 @@ def _settings(given: dict[str, Any], config: str | PathLike[str] | None) -> Sett
 def _alarms(
     frame: "DataFrame", settings: Settings, options: FileOptions, remarks: Remarks
 ) -> list[AlarmEvent]:
-    from okaff_service.ingest.files.frame import FrameReader
+    from okaff_service.ingest.files.frame import DataFrameReader
 
-    reader = FrameReader(frame, settings, remarks)
+    reader = DataFrameReader(frame, settings, remarks)
     settings = settings.model_copy(update={"time_field": reader.time_field})
     timed, records = look_for_times(reader.records(settings, options), settings)
     preview = Preview(settings, timed, remarks)

@@ -53,7 +53,7 @@ def lost_correlation():
 
 FOUND_ONLY_WITH = {
     "the calendar": lost_pattern,
-    "the ladder and the fence": wave_leaving_its_range,
+    "the range tests": wave_leaving_its_range,
     "duty cycles": pump_left_on,
     "the standstill test": frozen_wave,
     "all quick tests": small_step,
@@ -62,7 +62,7 @@ FOUND_ONLY_WITH = {
 
 
 def test_every_ablation_is_tested():
-    assert {*FOUND_ONLY_WITH, "the judge", "idle spells", "adaptive λ"} == set(WITHOUT)
+    assert {*FOUND_ONLY_WITH, "the false-alarm gate", "idling", "adaptive λ"} == set(WITHOUT)
 
 
 @pytest.mark.parametrize("part", FOUND_ONLY_WITH)
@@ -78,7 +78,7 @@ def test_a_fault_is_missed_or_late_without_the_part_that_finds_it(part):
 
 def test_without_the_judge_a_healthy_wave_alarms():
     signal = series(slow_wave())
-    assert len(WITHOUT["the judge"]([signal])[0]) > len(DEFAULT([signal])[0])
+    assert len(WITHOUT["the false-alarm gate"]([signal])[0]) > len(DEFAULT([signal])[0])
 
 
 def test_without_idle_spells_every_block_is_reviewed():
@@ -87,7 +87,7 @@ def test_without_idle_spells_every_block_is_reviewed():
             bank.update([0] * 1_600, np.random.default_rng(0).normal(size=1_600))
         return bank.to_arrays()["usual_reviews"].item()
 
-    assert reviews(DEFAULT) < reviews(WITHOUT["idle spells"]) == 1_600 // 32
+    assert reviews(DEFAULT) < reviews(WITHOUT["idling"]) == 1_600 // 32
 
 
 def test_without_adaptation_the_forgetting_factor_stays_where_it_began():

@@ -9,7 +9,7 @@ from tempfile import TemporaryDirectory
 
 from okaff_service.cli.demo_sources import Feed
 from okaff_service.cli.demo_sources.plant import Plant
-from okaff_service.cli.demo_sources.replay import Replay
+from okaff_service.cli.demo_sources.replay import FileReplay
 from okaff_service.cli.demo_sources.utilities import LITRES
 from okaff_service.cli.flags import (
     add_duration_flag,
@@ -67,7 +67,7 @@ def run(arguments: Namespace) -> None:
         if chosen.counters is None:  # a guess would be announced with a warning
             chosen = chosen.model_copy(update={"counters": (LITRES,)})
     else:
-        feed = replay = Replay(file_reader(arguments, chosen, note), chosen)
+        feed = replay = FileReplay(file_reader(arguments, chosen, note), chosen)
         chosen = chosen if replay.timed else chosen.untimed()
     http = _listen(chosen)
     broker = EmbeddedBroker()

@@ -89,7 +89,7 @@ class CoreSettings(SettingsGroup):
         return Config(**inherited | given)
 
 
-class Table(SettingsGroup):
+class SettingsTable(SettingsGroup):
     heading: ClassVar[str]
 
     @model_validator(mode="before")
@@ -102,7 +102,7 @@ class Table(SettingsGroup):
         return table
 
 
-class StreamSettings(CoreSettings, RoleSettings, Table):
+class StreamSettings(CoreSettings, RoleSettings, SettingsTable):
     """One `[[streams]]` table. What it leaves unset is taken from the top of the file."""
 
     heading = "streams"
@@ -118,7 +118,7 @@ class StreamSettings(CoreSettings, RoleSettings, Table):
     silent_after_s: NonNegativeFloat | None = None
 
 
-class MaintenanceSettings(Table):
+class MaintenanceSettings(SettingsTable):
     """One `[[maintenance]]` table."""
 
     heading = "maintenance"

@@ -9,14 +9,14 @@ from okaff_core.arrays import Flags, Floats, Ints
 from okaff_service.channel_roles import Role
 from okaff_service.events import AlarmEvent
 from okaff_service.pipeline.alerts.book import RecentAlarm
-from okaff_service.pipeline.alerts.episodes import EpisodeKind, OpenEpisode
+from okaff_service.pipeline.alerts.episodes import EpisodeKind, ListedEpisode
 from okaff_service.pipeline.alerts.withheld import WHYS, Why
 from okaff_service.pipeline.part import Names
 from okaff_service.pipeline.silence.watermark import Watermark
 from okaff_service.pipeline.state import PartitionState
 from okaff_service.records import NO_TIMESTAMP
 
-__all__ = ["EpisodeKind", "Figures", "OpenEpisode", "RecentAlarm", "StreamsView", "Watermark"]
+__all__ = ["EpisodeKind", "Figures", "ListedEpisode", "RecentAlarm", "StreamsView", "Watermark"]
 
 
 @dataclass(frozen=True)
@@ -85,13 +85,13 @@ class StreamsView:
         opening = alert["opening"] if alert and alert["index"] == episode.index else None
         return opening["id"] if opening else None
 
-    def decided_episodes(self) -> list[OpenEpisode]:
+    def decided_episodes(self) -> list[ListedEpisode]:
         """The open ones that the records alone decide: published changes, and dead channels."""
         return self._state.silent_channels.open_episodes() + self._state.alerts.open_episodes()
 
     def open_episodes(
-        self, watermark: Watermark, decided: Iterable[OpenEpisode] | None = None
-    ) -> list[OpenEpisode]:
+        self, watermark: Watermark, decided: Iterable[ListedEpisode] | None = None
+    ) -> list[ListedEpisode]:
         """With the streams that are silent by then, whose dead channels go without saying.
 
         `decided` stands in for `decided_episodes()`.

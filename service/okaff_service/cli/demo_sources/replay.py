@@ -12,7 +12,7 @@ _BYTES_AT_ONCE = 50_000
 """Rows are sent this many bytes at a time, since the embedded broker drops old records."""
 
 
-class Replay:
+class FileReplay:
     def __init__(self, file: FileReader, settings: DecodingSettings | None = None) -> None:
         self.timed, records = look_for_times(file.records(), settings or DecodingSettings())
         # Read now, so that a bad file is reported before anything starts.

@@ -22,7 +22,7 @@ _LEAST_EPOCH_S = 1e9
 NamedColumn = tuple[str, pd.Series]
 
 
-class FrameReader:
+class DataFrameReader:
     """`time_field` is the column or level of the index that is known to hold the time."""
 
     def __init__(self, frame: pd.DataFrame, settings: DecodingSettings, remarks: Remarks) -> None:

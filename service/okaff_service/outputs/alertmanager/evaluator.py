@@ -23,7 +23,7 @@ from okaff_service.outputs.alertmanager.lifecycle import (
 from okaff_service.outputs.alertmanager.settings import AlertingSettings
 from okaff_service.outputs.page.address import stream_address
 from okaff_service.pipeline.silence.intervals import OVERDUE_FACTOR
-from okaff_service.pipeline.view import OpenEpisode, RecentAlarm, StreamsView, Watermark
+from okaff_service.pipeline.view import ListedEpisode, RecentAlarm, StreamsView, Watermark
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.view import PartitionView, WatchedWorker, live_partitions
 
@@ -37,7 +37,7 @@ class _Cache:
 
     partition: PartitionView
     restore_id: str = field(default_factory=lambda: secrets.token_hex(8))
-    alerts: dict[OpenEpisode, ActiveAlert] = field(default_factory=dict)
+    alerts: dict[ListedEpisode, ActiveAlert] = field(default_factory=dict)
     alarms: dict[RecentAlarm, AlarmEvent] = field(default_factory=dict)
     recoveries: list[RecoveredChange] = field(default_factory=list)
 
@@ -134,7 +134,7 @@ class StateEvaluator:
             gap_from_offset=partition.gap_from_offset,
         )
 
-    def _renamed(self, streams: StreamsView, episodes: list[OpenEpisode]) -> dict[str, list[str]]:
+    def _renamed(self, streams: StreamsView, episodes: list[ListedEpisode]) -> dict[str, list[str]]:
         renamed = defaultdict(list)
         for stream in sorted({episode.stream for episode in episodes if episode.kind == "silent"}):
             if (former_id := streams.former_id(stream)) is not None:
@@ -155,7 +155,7 @@ class StateEvaluator:
             if first is last or last.phase != "recovered":
                 continue
             _, worst = alarms[-2]
-            episode = OpenEpisode(
+            episode = ListedEpisode(
                 stream,
                 first.channels[0].kind,
                 worst.severity,
@@ -168,7 +168,7 @@ class StateEvaluator:
             alert = self._alert(cache.partition, episode, onset=None)
             cache.recoveries.append(RecoveredChange(alert, last.source.offset, lasted_s))
 
-    def _onset(self, episode: OpenEpisode, streams: StreamsView) -> tuple[int, int] | None:
+    def _onset(self, episode: ListedEpisode, streams: StreamsView) -> tuple[int, int] | None:
         """The seconds in which the condition may have begun.
 
         A stream fell silent some time between its last reading and when the next was due.
@@ -182,7 +182,7 @@ class StateEvaluator:
         return int(since_s), ceil(since_s + span_s)
 
     def _alert(
-        self, partition: PartitionView, episode: OpenEpisode, onset: tuple[int, int] | None
+        self, partition: PartitionView, episode: ListedEpisode, onset: tuple[int, int] | None
     ) -> ActiveAlert:
         labels = self._id_labels.of(episode.stream) | {
             "alertname": "SensorSilent" if episode.kind == "silent" else "SensorChanged",

@@ -16,7 +16,7 @@ from okaff_core.results import SEVERITIES
 from okaff_service.metrics import FORGETTING_BOUNDS, Scraped
 from okaff_service.outputs.metrics.selection import Selection
 from okaff_service.outputs.metrics.settings import ScrapeSettings
-from okaff_service.pipeline.view import EpisodeKind, OpenEpisode, StreamsView
+from okaff_service.pipeline.view import EpisodeKind, ListedEpisode, StreamsView
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.ports import Clock
 from okaff_service.runtime.delivery.view import PartitionView, WatchedWorker, free_first
@@ -109,7 +109,7 @@ class WorkerCollector(Collector):
             scraped.forgetting.add_metric([f"{bound:g}"], int(np.count_nonzero(fleet <= bound)))
 
 
-def _urgency(episode: OpenEpisode) -> tuple[int, float, str]:
+def _urgency(episode: ListedEpisode) -> tuple[int, float, str]:
     return -SEVERITIES.index(episode.severity), -abs(episode.size or 0), episode.stream
 
 

@@ -1,4 +1,4 @@
-"""The readings around each recent alarm, which the API gives as `alarm_window`."""
+"""The readings around each recent alarm, which the API gives as `lead_up`."""
 
 from collections import OrderedDict
 from collections.abc import Sequence

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from okaff_core.results import Kind
 from okaff_service.events import AlarmEvent
-from okaff_service.pipeline.alerts.episodes import Alert, EpisodeCache, OpenEpisode
+from okaff_service.pipeline.alerts.episodes import Alert, EpisodeCache, ListedEpisode
 from okaff_service.pipeline.part import Part
 from okaff_service.pipeline.silence.watermark import Watermark
 from okaff_service.pipeline.streams.registry import Streams
@@ -83,7 +83,7 @@ class Alerts(Part):
         text = self._last_alarm.get(stream)
         return AlarmEvent.model_validate_json(text) if text else None
 
-    def open_episodes(self) -> list[OpenEpisode]:
+    def open_episodes(self) -> list[ListedEpisode]:
         return self._listed.made(_as_episode, self._firing())
 
     def relearn(self, stream: str, channels: Collection[str]) -> None:
@@ -121,9 +121,9 @@ class Alerts(Part):
                     yield self._last_alarm[stream], opening["kind"], opening["time_ms"]
 
 
-def _as_episode(latest: str, kind: Kind, since_ms: float | None) -> OpenEpisode:
+def _as_episode(latest: str, kind: Kind, since_ms: float | None) -> ListedEpisode:
     alarm = AlarmEvent.model_validate_json(latest)
-    return OpenEpisode(
+    return ListedEpisode(
         stream=alarm.stream,
         kind=kind,
         severity=alarm.severity,

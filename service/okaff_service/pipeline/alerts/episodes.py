@@ -44,7 +44,7 @@ class Alert(TypedDict):
     patterned: list[str]  # channels that left a cycle, and so have no one normal level
 
 
-class OpenEpisode(NamedTuple):
+class ListedEpisode(NamedTuple):
     """Something that is wrong now. A stream may have two: a change and a silence."""
 
     stream: str
@@ -62,11 +62,11 @@ class EpisodeCache:
     """Episodes are listed several times a second and seldom change, so the last list is reused."""
 
     def __init__(self) -> None:
-        self._made: dict[tuple[Any, ...], OpenEpisode] = {}
+        self._made: dict[tuple[Any, ...], ListedEpisode] = {}
 
     def made(
-        self, make: Callable[..., OpenEpisode], arguments: Iterable[tuple[Any, ...]]
-    ) -> list[OpenEpisode]:
+        self, make: Callable[..., ListedEpisode], arguments: Iterable[tuple[Any, ...]]
+    ) -> list[ListedEpisode]:
         made = self._made = {own: self._made.get(own) or make(*own) for own in arguments}
         return list(made.values())
 

@@ -14,7 +14,7 @@ import numpy as np
 from okaff_core.arrays import Flags, Ints
 from okaff_core.engine.grouping import Grouping
 from okaff_service.ingest.shapes.known import may_be_item_path
-from okaff_service.pipeline.alerts.episodes import EpisodeCache, OpenEpisode
+from okaff_service.pipeline.alerts.episodes import EpisodeCache, ListedEpisode
 from okaff_service.pipeline.part import Names, Part
 from okaff_service.pipeline.profiles import Profiles
 from okaff_service.pipeline.rows import Position, Rows
@@ -109,7 +109,7 @@ class SilentChannels(Part):
             if gaps:
                 self._gaps[stream] = {name: own.saved() for name, own in gaps.items()}
 
-    def open_episodes(self) -> list[OpenEpisode]:
+    def open_episodes(self) -> list[ListedEpisode]:
         silences = self._silences.items()
         found = ((stream, s["id"], s["since_ms"], *s["channels"]) for stream, s in silences)
         return self._listed.made(as_episode, found)

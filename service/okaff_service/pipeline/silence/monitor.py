@@ -12,7 +12,7 @@ import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints
 from okaff_core.engine.grouping import Grouping
-from okaff_service.pipeline.alerts.episodes import EpisodeCache, OpenEpisode
+from okaff_service.pipeline.alerts.episodes import EpisodeCache, ListedEpisode
 from okaff_service.pipeline.part import Part
 from okaff_service.pipeline.profiles import Profiles
 from okaff_service.pipeline.rows import Rows
@@ -124,7 +124,7 @@ class SilenceMonitor(Part):
         """When to tell people that each one's latest reading came."""
         return watermark.shown_ms(self._seen_offset.by_slot[slots], self.seen_ms.by_slot[slots])
 
-    def open_episodes(self, watermark: Watermark) -> list[OpenEpisode]:
+    def open_episodes(self, watermark: Watermark) -> list[ListedEpisode]:
         return self._listed.made(as_episode, self._silences(watermark))
 
     def was_evicted(self, stream: str) -> bool:

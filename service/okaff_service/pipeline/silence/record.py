@@ -7,7 +7,7 @@ from typing import TypedDict
 from okaff_core.results import Phase, Severity
 from okaff_service.events import SilenceEvent, event_id, source_of
 from okaff_service.ingest.times import to_datetime
-from okaff_service.pipeline.alerts.episodes import OpenEpisode
+from okaff_service.pipeline.alerts.episodes import ListedEpisode
 from okaff_service.pipeline.rows import Position
 from okaff_service.records import NO_TIMESTAMP, Origin, Record
 
@@ -24,10 +24,10 @@ class Silence(TypedDict):
 
 def as_episode(
     stream: str, opening: str | None, since_ms: float | None, *channels: str
-) -> OpenEpisode:
+) -> ListedEpisode:
     summary = _went_silent(Silence(id=opening, since_ms=since_ms, channels=list(channels)))
     listed = channels[:_CHANNELS_LISTED]
-    return OpenEpisode(stream, "silent", SEVERITY, summary, opening, since_ms, channels=listed)
+    return ListedEpisode(stream, "silent", SEVERITY, summary, opening, since_ms, channels=listed)
 
 
 @dataclass

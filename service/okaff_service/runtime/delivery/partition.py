@@ -15,7 +15,7 @@ from okaff_core.engine.pool import Update
 from okaff_service.events import AlarmEvent, Event, RejectEvent
 from okaff_service.pipeline import Outcome, PartitionProcessor, Work, take_snapshot
 from okaff_service.pipeline.snapshot import Copy
-from okaff_service.pipeline.view import OpenEpisode, StreamsView
+from okaff_service.pipeline.view import ListedEpisode, StreamsView
 from okaff_service.records import PartitionId, Record
 from okaff_service.runtime.checkpoints.format import Checkpoint, Lineage, RecordCount
 from okaff_service.runtime.checkpoints.store import CheckpointName
@@ -41,9 +41,9 @@ class CommittedEpisodes:
     """
 
     # The episodes that records have opened. Silence depends on the time, so each reader adds it.
-    decided: Sequence[OpenEpisode] = ()
+    decided: Sequence[ListedEpisode] = ()
     # While a command awaits its commit, readers get this full list from before the command.
-    frozen: Sequence[OpenEpisode] | None = None
+    frozen: Sequence[ListedEpisode] | None = None
     _updated_for: tuple[str, int] = ("", 0)
     _updated_at: float = -inf
 
@@ -317,7 +317,7 @@ class OwnedPartition:
         """Whether the episodes have missed a commit, and another now would let them catch up."""
         return self.batch is None and self.episodes.is_overdue(self.committed_offset, now)
 
-    def open_episodes(self) -> list[OpenEpisode]:
+    def open_episodes(self) -> list[ListedEpisode]:
         """The committed episodes, and the silent streams. Any thread may ask."""
         with self.lock:
             if (frozen := self.episodes.frozen) is not None:

@@ -10,7 +10,7 @@ from typing import Protocol
 from okaff_core.arrays import Floats
 from okaff_service.events import AlarmEvent
 from okaff_service.pipeline import Action, Applied
-from okaff_service.pipeline.view import OpenEpisode, StreamsView, Watermark
+from okaff_service.pipeline.view import ListedEpisode, StreamsView, Watermark
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.partition import OwnedPartition
 
@@ -80,7 +80,7 @@ class PartitionView:
         """The time by which to judge whether its streams are silent."""
         return self._partition.tracker.watermark if self.live else Watermark()
 
-    def episodes(self) -> list[OpenEpisode]:
+    def episodes(self) -> list[ListedEpisode]:
         """The open ones as committed, and the silent streams. It takes the partition's lock."""
         return self._partition.open_episodes() if self.live else []
 

@@ -8,7 +8,7 @@ from okaff_core.results import SEVERITIES, Severity
 from okaff_service.ingest.times import to_datetime
 from okaff_service.outputs.api.local.search import folded
 from okaff_service.outputs.api.models import EpisodeQuery, EpisodeSummary
-from okaff_service.pipeline.view import OpenEpisode
+from okaff_service.pipeline.view import ListedEpisode
 from okaff_service.records import PartitionId
 
 _Rank = tuple[int, float, float, str, PartitionId, str]
@@ -32,7 +32,7 @@ def _urgency(
 
 
 def select(
-    episodes: Iterable[tuple[PartitionId, OpenEpisode]], query: EpisodeQuery
+    episodes: Iterable[tuple[PartitionId, ListedEpisode]], query: EpisodeQuery
 ) -> tuple[list[EpisodeSummary], int]:
     """The first `offset` + `limit` that match, and the number of all that match."""
     part = folded(query.search).strip()
@@ -48,7 +48,7 @@ def select(
     return [summary(partition, episode) for *_, partition, _, episode in first], len(ranked)
 
 
-def summary(partition: PartitionId, episode: OpenEpisode) -> EpisodeSummary:
+def summary(partition: PartitionId, episode: ListedEpisode) -> EpisodeSummary:
     return EpisodeSummary(
         stream=episode.stream,
         topic=partition.topic,
