@@ -153,7 +153,8 @@ def lose_the_open_episodes_in_a_restore(patch):
 
     def forgetful(*arguments, **named):
         partition = honest(*arguments, **named)
-        partition.processor.streams.episodes.clear()
+        for stream in partition.streams().ids():
+            partition.processor.state.alerts.put(stream, None)
         return partition
 
     patch.setattr(Restorer, "restore", forgetful)
