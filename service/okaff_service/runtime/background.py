@@ -47,10 +47,13 @@ class PeriodicTask(Generic[Result]):
     def is_due(self) -> bool:
         return self._running is None and self._clock() - self._started_at >= self._interval_s
 
-    def start_if_due(self, start: Callable[[], Future[Result]]) -> None:
-        if self.is_due():
-            self._started_at = self._clock()
-            self._running = start()
+    def start_if_due(self, start: Callable[[], Future[Result]]) -> bool:
+        """Returns whether it has called `start`."""
+        if not self.is_due():
+            return False
+        self._started_at = self._clock()
+        self._running = start()
+        return True
 
     def take_finished(self) -> Future[Result] | None:
         """The call that has ended, with its result or its exception. Each is given only once."""

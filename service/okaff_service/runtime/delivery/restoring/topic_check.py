@@ -39,9 +39,8 @@ class TopicCheck:
 
     def outdated(self, partitions: Sequence[OwnedPartition]) -> list[PartitionId]:
         """The partitions whose state was made under an id that their topic no longer has."""
-        if partitions and self._task.is_due():
-            names = {partition.id.topic for partition in partitions}
-            self._task.start_if_due(lambda: self._executor.submit(self._topic_ids, names))
+        names = {partition.id.topic for partition in partitions}
+        if names and self._task.start_if_due(lambda: self._executor.submit(self._topic_ids, names)):
             self._find_split_stream(partitions)
         if (asked := self._task.take_finished()) is None:
             return []
