@@ -66,7 +66,9 @@ def test_the_plant_is_watched_and_its_lag_is_shown(kafka_node, tmp_path):
             (partition,) = step_until(worker.loaded, "the partition")
             # Only a fetch can bring news of these: the restore asked before they were sent.
             deployment.produce([(b"late", b"1")] * 12_000)
-            step_until(lambda: partition.end_offset == sent + 12_000, "the new end of the log")
+            step_until(
+                lambda: partition.fetch.end_offset == sent + 12_000, "the new end of the log"
+            )
             step_until(lambda: partition.committed_offset == sent + 12_000, "the last commit")
             assert worker.problem() is None
         assert "north/pump" in deployment.published()

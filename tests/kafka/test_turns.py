@@ -55,7 +55,8 @@ def test_throttling_and_a_detector_bug_lose_and_repeat_nothing(deployment, monke
     def step():
         for _ in range(20):
             worker.step()
-            throttled.update((p.id, p.refetch_from) for p in worker.loaded() if p.refetch_from)
+            refetches = ((p.id, p.fetch.refetch_from) for p in worker.loaded())
+            throttled.update(refetch for refetch in refetches if refetch[1])
         return sum(partition.committed_offset for partition in worker.loaded())
 
     with detector_bug():

@@ -74,8 +74,7 @@ def test_search_heeds_no_case_accent_or_outer_space(world, search):
 def test_a_silent_stream_has_no_score_and_comes_last_by_nearness(world):
     client = client_of(world)
     assert ids(client.get("/streams?sort=score"))[:2] == ["line 0/pump", "line 1/pump"]
-    world.now_s += 1_000
-    world.step(2)
+    world.wait(1_000)
     by_score = client.get("/streams?sort=score").json()["streams"]
     assert [(s["status"], s["score"]) for s in by_score[-2:]] == [("silent", 0)] * 2
     assert ids(client.get("/streams?status=silent")) == ["line 0/pump", "line 1/pump"]
@@ -85,10 +84,9 @@ def test_a_silent_stream_has_no_score_and_comes_last_by_nearness(world):
 
 
 def test_a_worker_that_lags_makes_no_stream_silent(world):
-    world.partition.append([(b"new", b"1")] * 3)
+    world.partition.append([(b"new", b"1")] * 1_000)
     world.batch_records = 1
-    world.now_s += 1_000
-    world.step(2)
+    world.wait(1_000)
     assert ids(client_of(world).get("/streams?status=silent")) == []
 
 

@@ -149,14 +149,13 @@ def test_a_worker_that_starts_while_kafka_is_away_resolves_no_silence():
 
     world.partition.append([(b"pump", b"1")])
     world.settle()
-    world.now_s += 1_000
-    world.step(2)
+    world.wait(1_000)
     assert told() == ["open"]
     world.faults["connect"] = ["timeout"]
     world.start()
     world.settle()
     world.step(60)
-    assert (listed(client_of(world)), told()) == ([], ["open"])
+    assert (listed(client_of(world)), told()) == (["pump"], ["open"])
     world.partition.append([(b"pump", b"1")], timestamp_ms=int(world.wall_s() * 1e3))
     world.settle()
     assert told() == ["resolved"]

@@ -58,6 +58,27 @@ def test_a_stream_learns_how_long_it_may_go_unheard(seconds, limit):
     assert limit_s(list(seconds)) == limit
 
 
+YEARS = 10 * 365 * 24 * HOUR
+
+
+@pytest.mark.parametrize(
+    "seconds",
+    [
+        [YEARS, *range(0, 300, 10)],
+        [*range(0, 600, 60), 600 + 48 * HOUR, *range(600, 3_000, 10)],
+        # Its clock starts in the past at each boot, and is then set.
+        [s - YEARS * (s % 400 < 150) for s in range(0, 1_200, 10)],
+    ],
+)
+def test_a_clock_that_was_wrong_for_a_while_does_not_spoil_the_timeout(seconds):
+    records = [(n, at(second), b"s", b"1") for n, second in enumerate(seconds)]
+    processor, _ = after(records)
+    assert processor.state.silence.timeouts_ms(np.array([0])).tolist() == [30_000]
+    assert state_of(in_pieces(records, config_from(), 0, sizes=(1, 3, 20))[0]) == state_of(
+        processor
+    )
+
+
 def test_a_backfill_does_not_make_an_hourly_sensor_look_quick():
     records = log_of(sent("s", range(0, 50 * HOUR, HOUR)))
     processor, _ = after([(n, at(50 * HOUR + n), key, value) for n, _, key, value in records])
@@ -305,3 +326,26 @@ def test_an_opc_ua_writer_that_sends_only_keep_alives_is_alive_until_they_stop(f
 )
 def test_neither_a_bad_status_nor_metadata_keeps_a_writer_alive(message):
     assert ("plc/1", "silent") in kinds_at(after(opc_ua_log(message))[0], 400)
+
+
+def with_keep_alives(payloads):
+    """None stands for a keep-alive."""
+    messages = ({"DataSetWriterId": 1} | ({"Payload": one} if one else {}) for one in payloads)
+    return [(n, at(n), b"plc", json.dumps(one).encode()) for n, one in enumerate(messages)]
+
+
+def test_keep_alives_make_a_writer_a_sensor_but_are_no_values_of_its_channels():
+    payloads = [{"flow": 1, "fault": 7}, *[None] * 40]
+    assert kinds_at(after(with_keep_alives(payloads))[0], 100) == [("plc/1", "silent")]
+    payloads += [{"flow": n % 5} for n in range(20)]
+    assert kinds_at(after(with_keep_alives(payloads))[0], 61) == []
+
+
+def test_keep_alives_between_readings_do_not_hide_a_change_that_grows_past_min_change():
+    levels = np.r_[np.zeros(600), np.minimum(4 + 0.02 * np.arange(700), 16)]
+    payloads = [
+        {"flow": v} for v in (levels + np.random.default_rng(0).normal(size=1_300)).tolist()
+    ]
+    mixed = [one for payload in payloads for one in (payload, None)]
+    alone, between = (after(with_keep_alives(some), min_change=12)[1] for some in (payloads, mixed))
+    assert [event.index for event in between] == [event.index for event in alone] != []

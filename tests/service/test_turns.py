@@ -14,6 +14,7 @@ from okaff_service.ingest.decoder import MOST_VALUES
 from okaff_service.pipeline import Outcome, PartitionProcessor, rows
 from okaff_service.pipeline.routing import VALUES_QUEUED
 from okaff_service.pipeline.rows import READINGS_OF_A_STREAM_A_PIECE
+from okaff_service.pipeline.silence.watermark import Watermark
 from okaff_service.pipeline.view import StreamsView
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.ports import BATCH_RECORDS
@@ -80,7 +81,7 @@ def test_one_message_is_worked_in_bounded_pieces_with_the_same_result(lines, cal
     for _ in processor.work(records, processor.decode(records), outcome):
         assert len(calls) == pieces
         pieces += 1
-        shown = {key for figures in view.figures() for key in figures.overview.keys}
+        shown = {key for figures in view.figures(Watermark()) for key in figures.overview.keys}
         assert shown == {stream for stream in view.ids() if stream in view}
     assert pieces >= 3
     for keys, values in calls:

@@ -2,11 +2,13 @@
 
 from dataclasses import replace
 from string import ascii_letters
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 
 from okaff_service.pipeline.silence.watermark import WINDOW_SHARE, Watermark
+from okaff_service.runtime.delivery.processing import watermarks
 from okaff_service.settings import Settings
 from tests.support.memory import partition_id
 from tests.support.world import World
@@ -96,6 +98,12 @@ def history(world, seconds, every_s, *streams):
         send(world, *streams)
 
 
+def watch(world, seconds):
+    """As `run` with no readings, but in long steps that count as watched all the same."""
+    with patch.object(watermarks, "_UNWATCHED_MS", 700_000):
+        return run(world, seconds, step_s=600)
+
+
 def silent_now(world):
     return {e.stream: e for e in world.worker.views()[partition_id(0)].episodes()}
 
@@ -141,7 +149,31 @@ def test_slow_clocks_page_nobody_when_a_new_group_reads_their_history(streams, e
     history(world, 20 * every_s, every_s, *streams)
     world.start()
     assert run(world, 20) == set()
-    assert run(world, 5 * HOUR, step_s=600) == set(streams)
+    assert watch(world, 5 * HOUR) == set(streams)
+
+
+def test_slow_clocks_page_nobody_though_the_last_record_is_dated_rightly():
+    world, slow = World(), [f"{letter}-600" for letter in ascii_letters[:20]]
+    history(world, 20 * 60, 60, *slow)
+    send(world, "pump")
+    world.start()
+    assert run(world, 60) | run(world, 300, *slow, step_s=4) == set()
+
+
+@pytest.mark.parametrize("restarts", [True, False])
+def test_a_broker_that_was_down_while_no_worker_watched_makes_no_sensor_silent(world, restarts):
+    world.now_s += 300
+    if restarts:
+        world.start()
+    assert run(world, SILENT_AFTER_S - 2) == set()
+    assert run(world, 30, "pump") == {"valve"}
+
+
+def test_a_partition_that_is_wholly_silent_stays_so_through_restarts(world):
+    assert run(world, 30) == {"pump", "valve"}
+    for _ in range(2):
+        world.start()
+        assert run(world, 2) == {"pump", "valve"}
 
 
 def test_a_first_reading_from_a_slow_clock_is_no_silence():
@@ -185,7 +217,7 @@ def test_a_lone_slow_sensor_stays_silent_over_a_restart():
         world.now_s += HOUR
         world.step(3)
         run(world, 0.5, "meter")
-    assert run(world, 4 * HOUR, step_s=600) == {"meter"}
+    assert watch(world, 4 * HOUR) == {"meter"}
     world.start()
     assert run(world, 2) == {"meter"}
 
@@ -195,8 +227,8 @@ def test_a_partition_that_the_broker_cannot_answer_for_has_an_outage_of_its_own(
     world.cluster.partitions[1].append([(b"other", b"1")], round(world.wall_s() * 1e3))
     run(world, 3, "pump")
     ends = world.log.ends
-    with monkeypatch.context() as patch:
-        patch.setattr(world.log, "ends", lambda keys: ends([partition_id(1)]))
+    with monkeypatch.context() as patched:
+        patched.setattr(world.log, "ends", lambda keys: ends([partition_id(1)]))
         assert run(world, 30) == set()
         assert [e.stream for e in world.worker.views()[partition_id(1)].episodes()] == ["other"]
     assert run(world, 30) == set()  # its producers have yet to find it

@@ -1,7 +1,9 @@
 """Wait for a condition, never for a fixed time."""
 
+import random
 import socket
 import time
+from itertools import islice
 
 
 def eventually(probe, what, timeout_s=60):
@@ -15,8 +17,14 @@ def eventually(probe, what, timeout_s=60):
 
 
 def free_ports(count):
-    sockets = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
-    ports = [held.getsockname()[1] for held in sockets]
-    for held in sockets:
-        held.close()
-    return ports
+    """Below the ephemeral range, from which any client could take one before its server starts."""
+    candidates = random.SystemRandom().sample(range(10_000, 32_768), 100 + count)
+    return list(islice(filter(_is_free, candidates), count))
+
+
+def _is_free(port):
+    try:
+        socket.create_server(("127.0.0.1", port)).close()
+    except OSError:
+        return False
+    return True

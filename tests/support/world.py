@@ -59,6 +59,13 @@ class World:
                 log.batch_records = self.batch_records
                 worker.step()
 
+    def wait(self, seconds):
+        """In steps so short that the workers count the time as watched."""
+        until_s = self.now_s + seconds
+        while self.now_s < until_s:
+            self.now_s += 4
+            self.step()
+
     def settle(self):
         """Step until everything in the log is committed."""
         for _ in range(300):

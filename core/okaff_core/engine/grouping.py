@@ -70,10 +70,10 @@ class Grouping:
         within: Ints = counts - self.each(counts[self.starts])
         return within
 
-    def count_on(self, column: NDArray[Any]) -> Ints:
-        """By reading, how many its stream has had before it. The column keeps the count."""
-        counts: Ints = self.ranks() + self.each(column[self.group_slots])
-        column[self.group_slots] = counts[self.lasts] + 1
+    def count_on(self, column: NDArray[Any], marked: Flags) -> Ints:
+        """By reading, how many marked ones its stream had before it. The column keeps the count."""
+        counts: Ints = self.count_before(marked) + self.each(column[self.group_slots])
+        self.keep_last(counts + marked, column)
         return counts
 
     def count_up(self, column: NDArray[Any], marked: Flags, most: int) -> None:

@@ -148,7 +148,7 @@ class Batch:
         wanted = is_reading
         if maintenance := state.streams.profiles.maintenance:
             wanted = is_reading & ~maintenance.holds(rows.streams, rows.times_ms)
-        rechecks = self._take_in(profile, rows, slots, wanted)
+        rechecks = self._take_in(profile, rows, slots, is_reading, wanted)
         if profile.uses_times and is_stamped.any():
             rows.times_ms[is_stamped] = state.timestamps.in_order(
                 slots[is_stamped], rows.times_ms[is_stamped], rows.values[is_stamped]
@@ -173,16 +173,20 @@ class Batch:
         rows.times_ms[undated] = np.where(stamped, timestamps_ms, np.nan)[undated]
         return stamped
 
-    def _take_in(self, profile: Profile, rows: Rows, slots: Ints, wanted: Flags) -> Flags:
+    def _take_in(
+        self, profile: Profile, rows: Rows, slots: Ints, is_reading: Flags, wanted: Flags
+    ) -> Flags:
         """Show the rows to the parts that follow every reading, `wanted` by the detector or not.
 
         Returns the rows after which to recheck their streams' unpublished episodes.
         """
         state, groups = self.state, Grouping(slots)
-        counts = groups.count_on(state.streams.readings.by_slot)
+        are_readings = is_reading[groups.rows]
+        counts = groups.count_on(state.streams.readings.by_slot, are_readings)
+        messages = counts + state.silence.count_keep_alives(groups, ~are_readings)
         history = self._backfill.among(rows.records, rows.times_ms) if self._backfill else None
         resumed = state.silence.take_in(
-            rows, groups, counts, self._columns, history, self.deadlines
+            rows, groups, messages, self._columns, history, self.deadlines
         )
         state.eviction.heard(groups.group_slots)
         backward = state.timestamps.count_backward(groups, rows.times_ms[groups.rows])
@@ -200,7 +204,7 @@ class Batch:
             rechecks |= counts % READINGS_A_RECHECK == READINGS_A_RECHECK - 1
         if resumed is not None and profile.has_episodes:
             rechecks |= resumed
-        return rechecks
+        return rechecks & is_reading
 
     def _parts(
         self, rows: Rows, slots: Ints, wanted: Flags, rechecks: Flags

@@ -3,7 +3,7 @@
 import secrets
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from datetime import datetime
 from math import ceil, inf
 
@@ -99,10 +99,8 @@ class StateEvaluator:
         partition = cache.partition
         # The watermark is read first, so that the episodes are judged up to its time at least.
         watermark = partition.watermark()
-        overdue = []
-        if watermark.outages:
-            with partition.streams() as streams:
-                overdue = streams.open_episodes(replace(watermark, outages=()), decided=())
+        with partition.streams() as streams:
+            overdue = streams.open_episodes(watermark.without_doubts(), decided=())
         episodes = partition.episodes()
         offset = partition.committed_offset
         with partition.streams() as streams:

@@ -32,15 +32,19 @@ _WAITS_TO_TRUST = 8
 _READINGS_OF_A_STOPPED_CLOCK = 100
 """A stream with so many readings and no pause between them has a clock that stands still."""
 
-_LONGEST_PAUSE_S = (2**31 - 1) // MEMORY_FACTOR  # so that the estimator's numbers fit 32 bits
+_LONGEST_PAUSE_S = 366 * 86_400
+"""A clock that moves further at once has been set, and its sensor has not paused."""
+
+_FAR_BEHIND_S = 86_400
+_READINGS_BEHIND = 8
+"""If so many readings in a row are that far behind a stream's newest time, that time was wrong."""
+
 _CLOCK_BITS = 32
 
 
 class Cadences:
     def __init__(self, table: StreamTable) -> None:
-        # The newest time on each clock, or 0.
-        self._sent_s = table.column("newest_sent_s", "I", 0)
-        self._dated_s = table.column("newest_dated_s", "I", 0)
+        self._sent, self._dated = _Clock(table, "sent"), _Clock(table, "dated")
         # The pauses on either clock, and on Kafka's. They count only as far as they matter.
         self._pauses = table.column("pauses", "b", 0)
         self._waits = table.column("waits", "b", 0)
@@ -50,7 +54,7 @@ class Cadences:
         self._estimator = {f.name: table.column(f"pause_{f.name}_s", "i", v) for f, v in initial}
 
     def forget(self, stream: str) -> None:
-        counts = self._sent_s, self._dated_s, self._pauses, self._waits
+        counts = *self._sent.columns, *self._dated.columns, self._pauses, self._waits
         for column in (*counts, *self._estimator.values()):
             column.clear(stream)
 
@@ -66,9 +70,9 @@ class Cadences:
 
         Given the stream's count after each reading, it returns the timeout that holds from then on.
         """
-        sent_s = _advance(groups, self._sent_s.by_slot, timestamps_ms)
-        dated_s = _advance(groups, self._dated_s.by_slot, times_ms)
-        pauses_s = np.minimum(np.maximum(sent_s, dated_s), _LONGEST_PAUSE_S)
+        sent_s = self._sent.advance(groups, timestamps_ms)
+        dated_s = self._dated.advance(groups, times_ms)
+        pauses_s = np.maximum(sent_s, dated_s)
         counts = (self._pauses.by_slot, pauses_s > 0), (self._waits.by_slot, sent_s > 0)
         timeouts_s = None
         if readings is None:
@@ -122,18 +126,47 @@ class Cadences:
         return regular
 
 
-def _advance(groups: Grouping, newest_s: Array, times_ms: Array) -> Ints:
-    """By reading, how far it moves its stream's clock. An unknown time does not."""
-    times_s = np.minimum(np.fmax(times_ms, 0) / 1_000, 2**_CLOCK_BITS - 1).astype(np.int64)
-    before_s = groups.previous(times_s, newest_s)
-    if (times_s < before_s).any():
-        # With the slot in the high bits, one running maximum serves all streams.
-        apart = groups.slots << _CLOCK_BITS
-        times_s = np.maximum.accumulate(np.maximum(times_s, before_s) + apart) - apart
-        before_s = groups.previous(times_s, newest_s)
-    groups.keep_last(times_s, newest_s)
-    moves_s: Ints = (times_s - before_s) * (before_s > 0)
-    return moves_s
+class _Clock:
+    """For each stream, the newest of one kind of time, in whole seconds; 0 if it has had none."""
+
+    def __init__(self, table: StreamTable, kind: str) -> None:
+        self.columns = (
+            table.column(f"newest_{kind}_s", "I", 0),
+            table.column(f"behind_{kind}", "b", 0),
+        )
+
+    def advance(self, groups: Grouping, times_ms: Array) -> Ints:
+        """By reading, how far it moves its stream's clock. An unknown time does not."""
+        newest_s, behind = (column.by_slot for column in self.columns)
+        given_s = np.minimum(np.fmax(times_ms, 0) / 1_000, 2**_CLOCK_BITS - 1).astype(np.int64)
+        times_s, before_s = given_s, groups.previous(given_s, newest_s)
+        if (given_s < before_s).any() or behind[groups.group_slots].any():
+            # With the slot in the high bits, one running maximum serves all streams.
+            apart = groups.slots << _CLOCK_BITS
+            times_s = np.maximum.accumulate(np.maximum(given_s, before_s) + apart) - apart
+            is_far_behind = (given_s > 0) & (given_s < times_s - _FAR_BEHIND_S)
+            in_doubt = (groups.total(is_far_behind) > 0) | (behind[groups.group_slots] > 0)
+            for group in in_doubt.nonzero()[0].tolist():
+                span, slot = groups.span(group), groups.group_slots[group]
+                own = int(newest_s[slot]), int(behind[slot]), given_s[span].tolist()
+                times_s[span], behind[slot] = _newest_times(*own)
+            before_s = groups.previous(times_s, newest_s)
+        groups.keep_last(times_s, newest_s)
+        moves_s = times_s - before_s
+        pauses_s: Ints = moves_s * ((before_s > 0) & (moves_s > 0) & (moves_s <= _LONGEST_PAUSE_S))
+        return pauses_s
+
+
+def _newest_times(newest_s: int, behind: int, times_s: list[int]) -> tuple[list[int], int]:
+    """The clock after each of one stream's times, and how many in a row are then far behind it."""
+    clock_s = []
+    for time_s in times_s:
+        if time_s:
+            behind = behind + 1 if time_s < newest_s - _FAR_BEHIND_S else 0
+            if time_s > newest_s or behind == _READINGS_BEHIND:
+                newest_s, behind = time_s, 0
+        clock_s.append(newest_s)
+    return clock_s, behind
 
 
 def _timeouts_s(readings: Ints, *numbers: Ints) -> Floats:

@@ -47,6 +47,7 @@ class SilenceMonitor(Part):
         self._nearby_ms = table.column("nearby_ms", "q", NO_TIMESTAMP)
         # 1 if it is not to be missed until it has sent a live reading.
         self._excused = table.column("excused", "b", 0)
+        self._keep_alives = table.column("keep_alives", "q", 0)
         self._cadences = Cadences(table)
         self._deadlines = Deadlines(table)
         # Streams that were evicted while silent, oldest first, each with its profile's number.
@@ -58,6 +59,13 @@ class SilenceMonitor(Part):
         maintenance = self._streams.profiles.maintenance
         return DeadlineCheck(self._deadlines, self.seen_ms, maintenance, ticks, events)
 
+    def count_keep_alives(self, groups: Grouping, are_keep_alives: Flags) -> Ints | int:
+        """By reading, how many its stream had before it. For silence, they count as readings."""
+        column = self._keep_alives.by_slot
+        if not are_keep_alives.any() and not column[groups.group_slots].any():
+            return 0
+        return groups.count_on(column, are_keep_alives)
+
     def take_in(
         self,
         rows: Rows,
@@ -67,9 +75,10 @@ class SilenceMonitor(Part):
         history: Flags | None,
         check: DeadlineCheck | None,
     ) -> Flags | None:
-        """`counts` has, by reading, how many its stream had before it. `history` is by row.
+        """`counts` has, by reading, how many its stream had before it, with keep-alives.
 
-        Returns, by row, the live readings of streams that were excused until then; None for none.
+        `history` is by row. Returns, by row, the live readings of streams that were excused until
+        then, or None if there are none.
         """
         sources = rows.records[groups.rows]
         timestamps_ms, times_ms = records.timestamps_ms[sources], rows.times_ms[groups.rows]
@@ -94,7 +103,7 @@ class SilenceMonitor(Part):
 
     def timeouts_ms(self, slots: Ints) -> Floats:
         """How long each may go unheard after its latest reading; inf for ever."""
-        readings = self._streams.readings.by_slot[slots]
+        readings = self._readings(slots)
         timeouts_ms = self._over_learned(
             slots, readings, self._cadences.timeouts_s(slots, readings)
         )
@@ -138,7 +147,7 @@ class SilenceMonitor(Part):
             if stream in self._eviction.newcomers or self._excused[stream]:
                 return
             slots = self._table.slots_of([stream])
-            learned_s = self._cadences.timeouts_s(slots, self._streams.readings.by_slot[slots])
+            learned_s = self._cadences.timeouts_s(slots, self._readings(slots))
             if learned_s[0] == inf or seen_ms == NO_TIMESTAMP:
                 return
             silence = Silence(id=None, since_ms=seen_ms, channels=[])
@@ -195,6 +204,10 @@ class SilenceMonitor(Part):
         self._deadlines.uptime = Uptime(**saved["uptime"])
         self._evicted = {stream: (silence, number) for stream, silence, number in saved["lost"]}
 
+    def _readings(self, slots: Ints) -> Ints:
+        readings: Ints = self._streams.readings.by_slot[slots] + self._keep_alives.by_slot[slots]
+        return readings
+
     def _over_learned(self, slots: Ints, readings: Ints, learned_s: Floats) -> Floats:
         """The timeouts in ms: by `silent_after_s` where that is set, and else those learned."""
         learned_s[self._eviction.newcomers.are_unproven(slots, readings)] = inf
@@ -228,5 +241,5 @@ class SilenceMonitor(Part):
             for stream, (silence, number) in self._evicted.items():
                 self._evicted[stream] = silence | {"id": None}, number
         slots = self._table.slots_of(watched)
-        slots = slots[streams.readings.by_slot[slots] > 1]
+        slots = slots[self._readings(slots) > 1]
         self._deadlines.restart(slots, self.timeouts_ms(slots))

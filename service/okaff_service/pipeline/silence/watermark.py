@@ -22,8 +22,12 @@ a few hundred, and a sensor with a wrong clock is missed at most this share of i
 NO_OFFSET = -1
 """The offset of a stream's latest record, if that was read before offsets were kept."""
 
+LONGEST_DOUBT_MS = 15 * 3_600_000
+"""A clock that is set to the wrong time zone can be 14 hours behind. If nobody saw a record arrive,
+a timestamp that is older than this is believed, and a newer one may be that of a live sensor."""
+
 _LEAST_WATCH_MS = 3_000
-"""After a wide window, a quick sensor gets so long to show that it is only dated wrongly."""
+"""Even a sensor whose timestamp is believed gets so long to show that it is only dated wrongly."""
 
 _NEARLY_RIGHT_MS = 5_000
 """A producer may hold a record back for so long, and healthy clocks differ by less."""
@@ -44,6 +48,11 @@ class Watermark:
     # Rows of (end offset, from_ms, until_ms), for the records from the row before up to that
     # offset. None if nobody watched the records arrive, as in a file, so their timestamps must do.
     windows: Floats | None = None
+    has_doubts: bool = True
+
+    def without_doubts(self) -> Self:
+        """It finds the silences that an outage or a slow clock might explain, too."""
+        return replace(self, outages=(), has_doubts=False)
 
     def now_for(self, arrived_ms: Floats) -> Floats:
         """The time by which to judge streams last heard then: now, less the outages since."""
@@ -57,13 +66,17 @@ class Watermark:
 
         For a stream with that timeout, a window lasts at least `WINDOW_SHARE` of it. Joining
         windows can then only move the answer back, so it never ends a silence. A record that is
-        too new to judge by gives inf.
+        too new to judge by gives inf, as does one whose sensor has not been watched for long enough
+        since its window.
         """
         from_ms, until_ms = self._windows_of(offsets)
-        is_new = (self.now_ms - until_ms < np.minimum(timeouts_ms, _LEAST_WATCH_MS)) & (
-            until_ms < inf
-        )
-        from_ms[is_new] = inf
+        if self.has_doubts:
+            # Half its timeout is longer than a live sensor's usual pause.
+            is_doubted = stamped_ms > until_ms - LONGEST_DOUBT_MS
+            wait_ms = np.where(
+                is_doubted, timeouts_ms / 2, np.minimum(timeouts_ms, _LEAST_WATCH_MS)
+            )
+            from_ms[(self.now_ms - until_ms < wait_ms) & (until_ms < inf)] = inf
         until_ms = np.maximum(until_ms, from_ms + WINDOW_SHARE * timeouts_ms)
         return np.where((from_ms <= stamped_ms) & (stamped_ms <= until_ms), stamped_ms, until_ms)
 

@@ -34,7 +34,7 @@ class Streams(Part):
         self.banks: dict[BankKey, Bank] = {}
         self.channels: dict[str, Names] = {}
         self.channel_count = 0
-        # Keep-alives and readings in maintenance count too, though no bank sees them.
+        # Those in maintenance count too, though no bank sees them.
         self.readings = table.column("readings", "q", 0)
         self.profile_numbers = table.column("profile", "i", 0)
         # The same numbers where they are not 0, since most partitions then need look up none.

@@ -191,6 +191,10 @@ class OwnedPartition:
         return not self.replaying and (not named or self.next_offset > self.committed_offset)
 
     @property
+    def is_in_next_commit(self) -> bool:
+        return self.needs_commit or (bool(self.streams()) and self.tracker.awaits_commit())
+
+    @property
     def needs_checkpoint(self) -> bool:
         return self.lineage_committed and self.next_offset != self.files.saved_offset
 
@@ -306,6 +310,7 @@ class OwnedPartition:
     def mark_committed(self) -> None:
         self.committed_offset = self.next_offset
         self.claimed = self.lineage_committed = True
+        self.tracker.mark_committed()
 
     def update_episodes(self, now: float) -> None:
         """Does nothing while the state is not the committed one."""

@@ -318,6 +318,8 @@ class Worker:
             self.reporter.replay_lacked_records(partition, expected)
             partition.begin_lineage(branch)
         partition.close_gap(self._wall_clock() * 1e3)
+        # A commit may come at once, and must pass on what the last owner knew of the time.
+        partition.advance_watermark(self._wall_clock() * 1e3)
         partition.update_episodes(self._clock())
         self._reconfigurer.after_replay(partition)
         partition.replaying = False
@@ -329,7 +331,7 @@ class Worker:
         )
 
     def _commit(self) -> None:
-        moved = [partition for partition in self.loaded() if partition.needs_commit]
+        moved = [partition for partition in self.loaded() if partition.is_in_next_commit]
         ending = self._committer.commit(moved)
         if ending == "committed":
             for partition in moved:

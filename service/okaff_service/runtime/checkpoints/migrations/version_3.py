@@ -62,6 +62,9 @@ def count_newcomers(snapshot: Snapshot) -> Snapshot:
         # A sensor from version 2 has had more readings than its own count of them says.
         counted = np.where((counts == 8) & (readings < 8), 0, counts)
         arrays[f"facts/{label}/newcomer_readings"] = counted.astype(np.int8)
+        if Profiles(PipelineConfig.from_dict(data["settings"]))[profile].silent_after_s is None:
+            deadline = f"facts/{label}/deadline_ms"  # A newcomer's silence is not published.
+            arrays[deadline] = np.where(counts < 8, np.inf, arrays.get(deadline, np.inf))
         data["newcomers_seen_again"] += compress(
             bank_keys(arrays, label), (counts > 1) & (counts < 8)
         )

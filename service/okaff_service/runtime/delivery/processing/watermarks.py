@@ -12,7 +12,12 @@ from dataclasses import replace
 from math import inf
 from typing import NamedTuple
 
-from okaff_service.pipeline.silence.watermark import Outage, Watermark, merged_outages
+from okaff_service.pipeline.silence.watermark import (
+    LONGEST_DOUBT_MS,
+    Outage,
+    Watermark,
+    merged_outages,
+)
 from okaff_service.records import PartitionId
 from okaff_service.runtime.background import PeriodicTask
 from okaff_service.runtime.delivery.ports import Clock, LogUnavailable, Lookup
@@ -31,9 +36,9 @@ outage is taken to go on for as long again as it lasted, within these bounds."""
 _UNWATCHED_MS = 5_000
 """Between two end offsets that are further apart than this, nobody was watching the log."""
 
-_LONGEST_DOUBT_MS = 15 * 3_600_000
-"""A clock that is set to the wrong time zone can be 14 hours behind. A partition whose newest
-record is older than this is believed to have been quiet, and not to have slow clocks."""
+_COMMIT_EVERY_MS = 10_000
+"""A partition that gets no records is still committed this often, so that the next owner can tell
+the time in which it was quiet from the time in which nobody watched it."""
 
 _PENDING_END_OFFSETS = 64
 """The most end offsets kept for a lagging partition. Beyond that each replaces the newest."""
@@ -43,6 +48,7 @@ class _EndOffset(NamedTuple):
     offset: int
     asked_at_ms: float  # every record that was sent before this time lies below the offset
     arrived_by_ms: float  # every record below the offset had arrived by this time
+    is_inherited: bool = False  # from the last owner, which was watching until then
 
 
 class WatermarkTracker:
@@ -54,12 +60,13 @@ class WatermarkTracker:
         self._next_offset = 0
         self._read_at_ms = inf  # when the state reached that offset
         self._unanswered_since_ms: float | None = None
+        self._committed_ms = inf  # the watermark that the latest commit stored
 
     def inherit(self, committed: int, read_until_ms: int | None, arrived_by_ms: int | None) -> None:
         """Take over what the last owner knew at its commit, for when the replay gets there."""
         if read_until_ms is not None:
             now_ms = max(read_until_ms, self.watermark.now_ms)
-            self._pending.append(_EndOffset(committed, now_ms, arrived_by_ms or now_ms))
+            self._pending.append(_EndOffset(committed, now_ms, arrived_by_ms or now_ms, True))
 
     def answered(self, end_offset: int, asked_at_ms: float, outages: Iterable[Outage]) -> None:
         if self._unanswered_since_ms is not None:
@@ -89,6 +96,12 @@ class WatermarkTracker:
         """A time by which all that the state has read had arrived; inf if none is known."""
         return min(self._read_at_ms, self._pending[0].arrived_by_ms if self._pending else inf)
 
+    def mark_committed(self) -> None:
+        self._committed_ms = self.watermark.now_ms
+
+    def awaits_commit(self) -> bool:
+        return self.watermark.now_ms > self._committed_ms + _COMMIT_EVERY_MS
+
     def to_save(self) -> Watermark:
         """With a window for the records that were read after the latest end offset was asked."""
         if self._next_offset <= self.watermark.end_offset:
@@ -98,18 +111,17 @@ class WatermarkTracker:
     def _in_doubt(self, end: _EndOffset, newest_ms: float) -> list[Outage]:
         """If nobody was watching, the log may only seem to have been quiet since its newest record.
 
-        Records that came meanwhile may all be dated by slow clocks. An outage that the worker found
-        at its start may have begun at any time. Either way the quiet time counts as an outage.
+        The broker may have been down, or records that came meanwhile may all be dated by slow
+        clocks. So the quiet time counts as an outage.
         """
-        before_ms, until_ms = self.watermark.now_ms, end.asked_at_ms
+        before_ms, until_ms = self.watermark.now_ms, min(end.asked_at_ms, end.arrived_by_ms)
         has_grown = end.offset > self.watermark.end_offset
-        was_cut_off = any(back_ms > before_ms for _, back_ms in self.watermark.outages)
-        if until_ms - before_ms <= _UNWATCHED_MS or not (has_grown or was_cut_off):
+        if until_ms - before_ms <= _UNWATCHED_MS or (end.is_inherited and not has_grown):
             return []
         if has_grown and newest_ms < before_ms:  # the records arrived later than they say
             return [(before_ms, until_ms)]
         from_ms = max(before_ms, newest_ms) if has_grown else before_ms
-        return [(from_ms, until_ms)] if 0 < until_ms - from_ms < _LONGEST_DOUBT_MS else []
+        return [(from_ms, until_ms)] if 0 < until_ms - from_ms < LONGEST_DOUBT_MS else []
 
 
 class _Answer(NamedTuple):
