@@ -16,7 +16,7 @@ from okaff_service.runtime.delivery.worker import Worker
 from tests.simulation.run import play
 from tests.simulation.traffic import DEFAULT_RULE, rule_of
 
-SEEDS = range(300)
+SEEDS = range(500)
 
 
 @pytest.mark.long

@@ -3,11 +3,13 @@
 import logging
 import time
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import Protocol
 
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
 from confluent_kafka.admin import ConfigResource, NewTopic, ResourceType, TopicMetadata  # type: ignore[attr-defined]
 
+from okaff_service.errors import UsageError
 from okaff_service.runtime.delivery.ports import LogUnavailable, PartitionsUnavailable, Topic
 from okaff_service.runtime.kafka.clients import REQUEST_TIMEOUT_S, Clients
 from okaff_service.runtime.kafka.errors import explain
@@ -50,6 +52,8 @@ def describe_each(topics: Topics, names: Iterable[str]) -> tuple[dict[str, Topic
 
 
 class ClusterTopics:
+    """Each call keeps hold of the client that it began with, as another thread may replace it."""
+
     def __init__(self, clients: Clients) -> None:
         self._clients = clients
         self._admin = clients.admin()
@@ -67,9 +71,9 @@ class ClusterTopics:
     def ensure(self, name: str, partitions: int = 1) -> None:
         if self.partitions(name) is not None:
             return
-        request = NewTopic(name, num_partitions=partitions)
+        admin, request = self._admin, NewTopic(name, num_partitions=partitions)
         try:
-            self._admin.create_topics([request], request_timeout=REQUEST_TIMEOUT_S)[name].result()
+            admin.create_topics([request], request_timeout=REQUEST_TIMEOUT_S)[name].result()
         except KafkaException as raised:
             error = raised.args[0]
             if error.code() != KafkaError.TOPIC_ALREADY_EXISTS:
@@ -99,8 +103,8 @@ class ClusterTopics:
 
     def is_compacted(self, name: str) -> bool:
         """False too if the broker will not say: asking takes a permission of its own."""
-        asked = ConfigResource(ResourceType.TOPIC, name)
-        answers = self._admin.describe_configs([asked], request_timeout=REQUEST_TIMEOUT_S)
+        admin, asked = self._admin, ConfigResource(ResourceType.TOPIC, name)
+        answers = admin.describe_configs([asked], request_timeout=REQUEST_TIMEOUT_S)
         try:
             policy = answers[asked].result().get("cleanup.policy")
         except KafkaException:
@@ -111,14 +115,19 @@ class ClusterTopics:
         try:
             return self._admin.list_topics(timeout=REQUEST_TIMEOUT_S).topics
         except KafkaException:
-            self._admin.poll(0)
-            raise LogUnavailable(self._clients.unreachable()) from None
+            raise self._no_answer() from None
+
+    def _no_answer(self) -> LogUnavailable:
+        """librdkafka keeps asking a frozen broker for minutes, but a new client asks another."""
+        self._admin.poll(0)  # lets the client say why
+        with suppress(UsageError):  # a token for the new client could not be signed
+            self._admin = self._clients.admin()
+        return LogUnavailable(self._clients.unreachable())
 
     def _find(self, name: str) -> Topic | None:
+        admin = self._admin
         # Unlike `list_topics`, this neither lists a whole cluster nor makes a broker create one.
-        answers = self._admin.describe_topics(
-            TopicCollection([name]), request_timeout=REQUEST_TIMEOUT_S
-        )
+        answers = admin.describe_topics(TopicCollection([name]), request_timeout=REQUEST_TIMEOUT_S)
         try:
             found = answers[name].result()
         except KafkaException as raised:
@@ -126,12 +135,11 @@ class ClusterTopics:
             if error.code() == KafkaError.UNKNOWN_TOPIC_OR_PART:
                 return None
             if error.code() in _NO_ANSWER:
-                self._admin.poll(0)  # lets the client say why
-                raise LogUnavailable(self._clients.unreachable()) from None
+                raise self._no_answer() from None
             is_own = error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED
             kind = PartitionsUnavailable if is_own else LogUnavailable
             raise kind(f"cannot use the topic {name}: {explain(error)}") from None
-        self._admin.poll(0)
+        admin.poll(0)
         self._clients.mark_reachable()
         uuid = found.topic_id
         halves = (uuid.get_most_significant_bits(), uuid.get_least_significant_bits())
