@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks import tables
 
-RELEASE = "58a6e4b"
+RELEASE = "d6554d2"
 REPOSITORY = Path(__file__).parents[2]
 ROWS = 1_000_000
 
