@@ -17,7 +17,6 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor, Future
 from dataclasses import dataclass, field
-from itertools import groupby
 from math import inf
 from operator import itemgetter
 
@@ -36,6 +35,7 @@ from okaff_service.runtime.delivery.ports import Clock, Log, LogUnavailable
 from okaff_service.runtime.delivery.processing.runner import BatchRunner
 from okaff_service.runtime.delivery.processing.scheduler import Scheduler, throttle
 from okaff_service.runtime.delivery.processing.watermarks import EndOffsetPoller
+from okaff_service.runtime.delivery.readiness import Readiness
 from okaff_service.runtime.delivery.reporter import Reporter
 from okaff_service.runtime.delivery.restoring.loader import RETRY_AFTER_S, Loader
 from okaff_service.runtime.delivery.restoring.restorer import Restorer
@@ -52,12 +52,6 @@ logger = logging.getLogger(__name__)
 
 DECODE_AGAIN_AFTER_S = 2.0
 """A partition whose records cannot be fetched or decoded is paused for this many seconds."""
-
-STARTING_S = 30.0
-"""A new worker is not ready until it has restored all its partitions, or tried for this long.
-
-A rolling restart thus waits out passing faults, such as a transaction that was left open.
-"""
 
 
 @dataclass(frozen=True)
@@ -121,6 +115,7 @@ class Worker:
             ports.clock,
             self.reporter,
         )
+        self._readiness = Readiness(ports.log, self._loader, self._committer.failure, ports.clock)
 
         # Every assigned partition; None until its state is loaded.
         self.partitions: dict[PartitionId, OwnedPartition | None] = {}
@@ -129,9 +124,6 @@ class Worker:
         self._guarded: set[PartitionId] = set()
         self._stepped_at = ports.clock()
         self._connected = False
-        self._joined = False
-        self._starting_until = inf
-        self._cannot_connect: str | None = None
         self._connect_at = -inf
 
     def step(self) -> None:
@@ -183,48 +175,19 @@ class Worker:
         return self._clock() - self._stepped_at
 
     def problem(self) -> str | None:
-        """Why the worker is not ready, or None if it is.
-
-        A partition's own trouble counts only while the worker starts, or if it has no other.
-        """
-        assigned, stuck = self.partitions.copy(), self._stuck()
-        has_no_other = stuck.keys() >= assigned.keys()
-        is_starting = self._clock() < self._starting_until
-        failures = [self._log.problem(), self._cannot_connect]
-        failures += stuck.values() if has_no_other or is_starting else ()
-        reasons = next(filter(None, failures), None), self._committer.failure.reason
-        if any(reasons):
-            return "; ".join(filter(None, reasons))
-        if not self._joined:
-            return "joining the consumer group"
-        # A partition that was created after this worker started does not hold up a rolling restart,
-        # since no earlier worker was watching it.
-        behind = [key for key, p in assigned.items() if not (p and p.claimed) and key not in stuck]
-        behind = sorted(key for key in behind if not self._log.has_appeared(key))
-        return f"restoring partitions {self._listed(behind)}" if behind else None
+        """Why the worker is not ready, or None if it is."""
+        return self._readiness.problem(self.partitions.copy())
 
     def troubles(self) -> list[str]:
         """Why some topics or partitions are not watched, though the worker may be ready."""
-        return [*self._log.unusable_topics(), *(why for _, why in sorted(self._stuck().items()))]
-
-    def _stuck(self) -> dict[PartitionId, str]:
-        paused = {p.id: why for p in self.loaded() if (why := p.fetch.stuck_because)}
-        return self._loader.failures.copy() | paused
-
-    def _listed(self, partitions: list[PartitionId]) -> str:
-        """The topics are named if the worker has several."""
-        several = len({key.topic for key in self.partitions.copy()}) > 1
-        return ", ".join(
-            f"{[key.number for key in keys]}{f' of {topic}' * several}"
-            for topic, keys in groupby(partitions, itemgetter(0))
-        )
+        return self._readiness.troubles(self.partitions.copy())
 
     def on_assigned(self, partitions: Sequence[PartitionId]) -> None:
         for key in partitions:
             self.partitions[key] = None
-        self._joined = True
+        self._readiness.joined = True
         if partitions:
-            self._starting_until = min(self._starting_until, self._clock() + STARTING_S)
+            self._readiness.begin_start_up()
         self.reporter.partitions_moved("assigned", len(partitions))
 
     def on_revoked(self, partitions: Sequence[PartitionId]) -> None:
@@ -235,7 +198,7 @@ class Worker:
         self.reporter.partitions_moved("revoked", len(partitions))
 
     def on_lost(self, partitions: Sequence[PartitionId]) -> None:
-        self._joined = False
+        self._readiness.joined = False
         self._forget(partitions)
         self.reporter.partitions_moved("lost", len(partitions))
 
@@ -248,12 +211,12 @@ class Worker:
         try:
             self._log.connect(self)
         except LogUnavailable as error:
-            self._cannot_connect = str(error)
-            self.reporter.warn("connect", self._cannot_connect)
+            self._readiness.cannot_connect = str(error)
+            self.reporter.warn("connect", str(error))
             self._connect_at = self._clock() + RETRY_AFTER_S
         else:
             self._connected = True
-            self._cannot_connect = None
+            self._readiness.cannot_connect = None
 
     def _restore(self) -> None:
         if not self._connected:
@@ -337,7 +300,7 @@ class Worker:
             for partition in moved:
                 self._saver.discard_other_lineages(partition)
             if moved and all(p and p.claimed for p in self.partitions.values()):
-                self._starting_until = -inf
+                self._readiness.end_start_up()
         elif ending == "overflowing":
             self._unload(partition.id for partition in moved)
         elif ending == "unknown":
