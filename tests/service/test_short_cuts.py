@@ -10,8 +10,7 @@ import pytest
 from okaff_service.ingest import Decoder, DecodingSettings
 from okaff_service.ingest.files import FileReader
 from okaff_service.ingest.files.tables import table
-from okaff_service.ingest.files.tables.numbers import NumberColumn
-from okaff_service.ingest.files.tables.time_column import TimeColumn
+from okaff_service.ingest.time_reader import TimeReader
 
 BERLIN = "Europe/Berlin"
 FORMS = [
@@ -22,7 +21,10 @@ FORMS = [
     ("%Y/%m/%d %H:%M:%S", "+08:00"),
     ("%d-%b-%Y %H:%M", None),
 ]
-ODD_CELLS = ["", "n/a", "inf", "1_0", "x", "1e999", "5 °C", "٣", "1 000"]
+ODD_CELLS = dict.fromkeys(["", "n/a", "inf", "1_0", "x", "1e999", "5 °C"]) | {
+    "٣": 3,
+    "1 000": 1_000,
+}
 
 
 def times(form, count=600):
@@ -32,20 +34,20 @@ def times(form, count=600):
     return [moment.astimezone(ZoneInfo(BERLIN)).strftime(form) for moment in moments]
 
 
-def spy(monkeypatch, kind):
-    taken, short_cut = [], kind.read_plain
-    monkeypatch.setattr(kind, "read_plain", lambda *a: taken.append(short_cut(*a)) or taken[-1])
-    return taken
-
-
 @pytest.mark.parametrize(("seed", "form"), list(enumerate(FORMS)))
 def test_a_table_reads_alike_by_column_and_by_cell(tmp_path, monkeypatch, seed, form):
     chance, lines = random.Random(seed), ["time;id;a %s;b"]
+    expected = {}
     for time in times(form[0]):
         cells = [time, chance.choice(['p,"1', "q"]), f"{chance.gauss():.2f}", str(len(lines))]
+        numbers = {"a %s": float(cells[2]), "b": float(cells[3])}
         cells[2] = cells[2].replace(".", ".,"[seed % 2])
         if chance.random() < 0.03:
-            cells[chance.choice((0, 2, 2, 3))] = chance.choice(ODD_CELLS)
+            place, cell = chance.choice((0, 2, 2, 3)), chance.choice(list(ODD_CELLS))
+            cells[place] = cell
+            numbers |= {lines[0].split(";")[place]: ODD_CELLS[cell]} if place else {}
+        if cells[0] in ("", "n/a", "inf") or cells[0] not in ODD_CELLS:
+            expected[len(lines) + 1] = {name: v for name, v in numbers.items() if v is not None}
         lines.append(";".join(cells))
     (path := tmp_path / "t.csv").write_text("\n".join(lines), encoding="utf-8")
     settings = DecodingSettings(id_field="id", timezone=form[1])
@@ -55,12 +57,15 @@ def test_a_table_reads_alike_by_column_and_by_cell(tmp_path, monkeypatch, seed, 
         readings = [(line, decode(key, value, 0)) for line, _, key, value in file.records()]
         return readings, file.remarks.unreadable_rows, file.remarks.unreadable_cells
 
-    monkeypatch.setattr(table, "_CELLS_AT_ONCE", 100)
-    taken = [spy(monkeypatch, kind) for kind in (TimeColumn, NumberColumn)]
+    taken, short_cut = [], TimeReader.read_ordinary_dates
+    monkeypatch.setattr(table, "_SAMPLE_ROWS", 25)
+    monkeypatch.setattr(
+        TimeReader, "read_ordinary_dates", lambda *a: taken.append(short_cut(*a)) or taken[-1]
+    )
     in_bulk = read()
-    assert all(0 < each.count(None) < len(each) / 2 for each in taken)
-    for kind in (TimeColumn, NumberColumn):
-        monkeypatch.setattr(kind, "read_plain", lambda *_: None)
+    assert 0 < sum(times_ms is None for times_ms in taken) < len(taken) / 2
+    assert {line: dict(zip(*own[0][2:], strict=True)) for line, own in in_bulk[0]} == expected
+    monkeypatch.setattr(TimeReader, "read_ordinary_dates", lambda *_: None)
     assert in_bulk == read()
 
 

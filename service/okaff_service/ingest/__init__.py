@@ -1,8 +1,14 @@
 """Turn one message into readings, or into a reject with a cause. No I/O and no memory."""
 
 from okaff_service.ingest.decoder import Decoder
-from okaff_service.ingest.formats.schemas import Schema, SchemaSource
-from okaff_service.ingest.readings import Cause, DecoderUnavailable, Reading, Rejected
+from okaff_service.ingest.readings import (
+    Cause,
+    DecoderUnavailable,
+    Reading,
+    Rejected,
+    Schema,
+    SchemaSource,
+)
 from okaff_service.ingest.settings import ChannelChoice, DecodingSettings, RegistrySettings
 
 __all__ = [

@@ -1,47 +1,38 @@
 """Read many parsed messages with the same fields at once, a field at a time.
 
-This is only a fast path. It gives exactly what `Documents.read` would, and
-leaves to that whatever is out of the ordinary: envelopes, items, rejects, states, times that are in
-doubt, and split or absent channels.
+This is only a fast path. It gives exactly what `MessageReader` would, and leaves to that whatever
+is out of the ordinary: envelopes, items, rejects, states, times that are in doubt, and split or
+absent channels.
 """
 
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from itertools import compress
 from operator import itemgetter
-from typing import Any, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from okaff_core.arrays import Floats, Ints
-from okaff_service.ingest.ambiguous import Repeated
 from okaff_service.ingest.blocks import Block
-from okaff_service.ingest.dates import all_in_ms, time_parser
-from okaff_service.ingest.documents import ENVELOPE_MARKS
-from okaff_service.ingest.fields import FieldReader, number_from
-from okaff_service.ingest.keys import KeyReader, name_from
-from okaff_service.ingest.readings import MAX_DEPTH, MAX_NAME_LENGTH, Rejected
-from okaff_service.ingest.settings import DecodingSettings
+from okaff_service.ingest.fields import FieldReader
+from okaff_service.ingest.message_reader import ENVELOPE_MARKS
+from okaff_service.ingest.readings import MAX_DEPTH, MAX_NAME_LENGTH, Rejected, id_from, number_from
 from okaff_service.ingest.shapes.finder import ShapeFinder
 from okaff_service.ingest.shapes.one_metric import named_blocks
-from okaff_service.ingest.times import counts_to_ms, may_be_days
 
 FEWEST_ROWS = 16
 """Fewer messages than this are quicker to read one by one."""
 
-_NUMBERS = {int, float}
-
-Columns = Mapping[str, Sequence[Any]]  # by the dotted path of the field
+Columns = dict[str, Sequence[Any]]  # by the dotted path of the field
 
 
 class _Unlike(Exception):
     """The documents differ in their fields, or must be read one by one."""
 
 
-@dataclass(frozen=True)
-class Parsed:
+class Parsed(NamedTuple):
     """Messages as parallel columns."""
 
     records: Ints  # their numbers in the batch
@@ -49,118 +40,68 @@ class Parsed:
     keys: Sequence[bytes | None]
     documents: Sequence[Any]
 
-    def take(self, rows: list[int]) -> Self:
-        columns = self.timestamps_ms, self.keys, self.documents
-        return type(self)(self.records[rows], *(_take(column, rows) for column in columns))
-
 
 class ColumnReader:
-    def __init__(
-        self, settings: DecodingSettings, fields: FieldReader, keys: KeyReader, shapes: ShapeFinder
-    ) -> None:
-        self._shapes = shapes
-        self._zone, self._date_order = settings.zone(), settings.date_order
-        self._parse_time_ms = time_parser(self._zone)
-        self._id_fields = settings.id_fields()
-        self._max_channels = settings.max_channels
-        self._fields = fields
-        self._keys = keys
+    def __init__(self, fields: FieldReader, shapes: ShapeFinder) -> None:
+        self._fields, self._shapes = fields, shapes
 
     def read(self, parsed: Parsed) -> list[Block]:
         """The readings of the ordinary messages."""
-        with suppress(_Unlike):
+        try:
             return self._read_alike(parsed)
-        blocks = []
-        for rows in _groups(map(_outline, parsed.documents)).values():
-            if FEWEST_ROWS <= len(rows) < len(parsed.documents):
-                with suppress(_Unlike):
-                    blocks += self._read_alike(parsed.take(rows))
+        except (_Unlike, Rejected):
+            return self._read_groups(parsed, map(_outline, parsed.documents))
+
+    def _read_groups(self, parsed: Parsed, labels: Iterable[Hashable]) -> list[Block]:
+        """Try again with the messages of each label."""
+        groups, blocks = defaultdict(list), []
+        for row, label in enumerate(labels):
+            groups[label].append(row)
+        for rows in groups.values():
+            if FEWEST_ROWS <= len(rows) < len(parsed.records):
+                others: Any = (list(map(column.__getitem__, rows)) for column in parsed[1:])
+                blocks += self.read(Parsed(parsed.records[rows], *others))
         return blocks
 
     def _read_alike(self, parsed: Parsed) -> list[Block]:
+        fields, shapes, first = self._fields, self._shapes, parsed.documents[0]
         # One document speaks for all, as `_columns` goes on to check that they have its fields.
-        if self._shapes.may_find(parsed.documents[0]) and any(
-            map(self._shapes.find, parsed.documents, parsed.keys)
-        ):
+        if shapes.may_find(first) and any(map(shapes.find, parsed.documents, parsed.keys)):
             raise _Unlike
         columns = _columns(parsed.documents)
-        streams = self._streams(columns, parsed.keys)
-        blocks = []
-        for choice, rows in self._by_choice(streams):
-            if rows is None:
-                blocks += self._blocks(parsed, columns, streams, choice)
-            else:
-                own = {name: _take(column, rows) for name, column in columns.items()}
-                blocks += self._blocks(parsed.take(rows), own, _take(streams, rows), choice)
-        return blocks
-
-    def _streams(self, columns: Columns, keys: Sequence[bytes | None]) -> list[str]:
-        """Empty for a message that names no stream in the same way as the rest."""
-        if not self._id_fields or not all(name in columns for name in self._id_fields):
-            streams = self._keys.streams(keys)
+        if fields.id_fields and all(name in columns for name in fields.id_fields):
+            streams = list(map(id_from, zip(*(columns[n] for n in fields.id_fields), strict=True)))
         else:
-            ids: list[Any] = [map(name_from, columns[name]) for name in self._id_fields]
-            streams = ["" if None in parts else "/".join(parts) for parts in zip(*ids, strict=True)]
-        if max(map(len, streams)) > MAX_NAME_LENGTH:
-            return [stream if len(stream) <= MAX_NAME_LENGTH else "" for stream in streams]
-        return streams
+            streams = list(map(fields.keys.stream_if_plain, parsed.keys))
+        choices = list(map(fields.patterns.first, streams)) if fields.patterns else [0]
+        if len(set(choices)) > 1:
+            return self._read_groups(parsed, choices)
+        time_name, candidates, states = fields.roles(tuple(columns), choices[0])
+        if states or fields.choices[choices[0]].split_channels:
+            return []
 
-    def _by_choice(self, streams: list[str]) -> Iterator[tuple[int, list[int] | None]]:
-        """The named rows under each choice of channels. None stands for all rows."""
-        patterns = self._fields.patterns
-        if patterns is None and all(streams):
-            yield 0, None
-            return
-        choices = ((patterns.first(s) if patterns else 0) if s else None for s in streams)
-        for choice, rows in _groups(choices).items():
-            if choice is not None and len(rows) >= FEWEST_ROWS:
-                yield choice, rows if len(rows) < len(streams) else None
-
-    def _blocks(
-        self, parsed: Parsed, columns: Columns, streams: list[str], choice: int
-    ) -> list[Block]:
-        if self._fields.choices[choice].split_channels:
-            return []
-        try:
-            time_name, candidates, states = self._fields.roles(tuple(columns), choice)
-        except Rejected:
-            return []
-        if states:
-            return []
         numbers = {name: _numbers(columns[name]) for name in candidates}
         names = tuple(name for name in candidates if np.isfinite(numbers[name]).any())
-        if not 0 < len(names) <= self._max_channels:
+        if not 0 < len(names) <= fields.settings.max_channels:
             return []
         values = np.column_stack([numbers[name] for name in names])
         if time_name is None:
             times_ms: Floats = np.array(parsed.timestamps_ms, np.float64)
         else:
-            times_ms = self._times_ms(columns[time_name])
-            times_ms[may_be_days(times_ms)] = np.nan
-        whole = np.isfinite(values).all(axis=1) & np.isfinite(times_ms)
+            times_ms = fields.times.read_all(columns[time_name], time_name)
+        lengths = np.fromiter(map(len, streams), int, len(streams))
+        is_named = (lengths > 0) & (lengths <= MAX_NAME_LENGTH)
+        whole = np.isfinite(values).all(axis=1) & np.isfinite(times_ms) & is_named
         block = Block(names, parsed.records, streams, times_ms, values).where(whole)
-        if (found := self._shapes.metric_fields(parsed.documents[0])) and found[0] in columns:
+        if (found := shapes.metric_fields(first)) and found[0] in columns:
             return list(named_blocks(block, found[1], list(compress(columns[found[0]], whole))))
         return [block] if block.streams else []
-
-    def _times_ms(self, column: Sequence[Any]) -> Floats:
-        """NaN where there is no usual time, or two."""
-        kinds, times_ms = set(map(type, column)), None
-        if kinds <= _NUMBERS:
-            with suppress(OverflowError):
-                times_ms = counts_to_ms(np.fromiter(column, np.float64, len(column)))
-        elif kinds == {str}:
-            times_ms = all_in_ms(column, self._date_order, self._zone)
-        if times_ms is not None:
-            return times_ms
-        times = map(self._parse_time_ms, column)
-        return np.array([None if type(time) is Repeated else time for time in times], np.float64)
 
 
 def _columns(documents: Sequence[Any]) -> Columns:
     """Each field's values, under its dotted path. Raises `_Unlike`."""
     first = documents[0]
-    columns: dict[str, Sequence[Any]] = {}
+    columns: Columns = {}
     if type(first) is dict:
         if not ENVELOPE_MARKS.isdisjoint(first):
             raise _Unlike
@@ -172,9 +113,7 @@ def _columns(documents: Sequence[Any]) -> Columns:
     return columns
 
 
-def _flatten(
-    column: Sequence[Any], path: str | None, depth: int, flat: dict[str, Sequence[Any]]
-) -> None:
+def _flatten(column: Sequence[Any], path: str | None, depth: int, flat: Columns) -> None:
     kinds = set(map(type, column))
     if path is not None and kinds.isdisjoint((dict, list)):
         if flat.setdefault(path, column) is not column:
@@ -196,7 +135,7 @@ def _flatten(
 def _numbers(column: Sequence[Any]) -> Floats:
     """Not finite where `number_from` finds no number."""
     kinds = set(map(type, column))
-    if kinds <= _NUMBERS:
+    if kinds <= {int, float}:
         with suppress(OverflowError):
             return np.fromiter(column, np.float64, len(column))
     if kinds == {str}:  # text is slow to parse, so each distinct one is parsed once
@@ -209,14 +148,3 @@ def _outline(document: Any) -> Hashable:
     if type(document) is dict:
         return tuple(document)
     return len(document) if type(document) is list else None
-
-
-def _groups(labels: Iterable[Any]) -> dict[Any, list[int]]:
-    rows = defaultdict(list)
-    for row, label in enumerate(labels):
-        rows[label].append(row)
-    return rows
-
-
-def _take(column: Sequence[Any], rows: list[int]) -> list[Any]:
-    return list(map(column.__getitem__, rows))

@@ -1,4 +1,4 @@
-"""Dates and times as spreadsheets and people write them.
+"""Dates, times and zones as spreadsheets and people write them.
 
 dateutil will not do: it fills what a date lacks from today's, so a replay would disagree, and it
 reads `21.5` as a date.
@@ -6,22 +6,12 @@ reads `21.5` as a date.
 
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
-from contextlib import suppress
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta, timezone, tzinfo
+from zoneinfo import ZoneInfo, available_timezones
 
-from okaff_core.arrays import Floats
-from okaff_service.ingest.ambiguous import DayOrCount, Repeated
-from okaff_service.ingest.times import (
-    COMPACT_TIMES,
-    at_clock,
-    from_digits,
-    from_iso,
-    iso_to_ms,
-    parse_time_ms,
-    to_ms,
-)
-from okaff_service.ingest.zones import instants, steady_offset_ms
+from okaff_service.ingest.times import at_clock, from_iso
+from okaff_service.setting_types import suggestion
 
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _ZONE_HOURS = {
@@ -77,136 +67,12 @@ _YEAR_AFTER_CLOCK = re.compile(
 # In characters. JavaScript's dates, which spell the zone's name out, reach about 80.
 _LONGEST_DATE = 100
 _DAY_AND_CLOCK = re.compile(r"^(\S{6,11}) (\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)$", re.MULTILINE)
-_OF_A_DAY = re.compile(r"(?<!up)dat|day")
-_SPREADSHEET_EPOCH = datetime(1899, 12, 30)
-
-ORDERS = ("dmy", "mdy")
-
-
-def parse_date(cell: str, order: str | None, zone: tzinfo | None = None) -> datetime | None:
-    """A date, a time of day, or both; never a bare number. `order` settles 01/02/2024."""
-    return next(iter(meanings(cell, order, zone)), None)
+_OFFSET = re.compile(r"(?:UTC|GMT)? ?([-+])(2[0-3]|[01]?\d)(?::?([0-5]\d))?", re.IGNORECASE)
+_ZONE_IN_A_HEADING = re.compile(rf"\b(?:UTC|GMT)\b(?:{_OFFSET.pattern}\b)?", re.IGNORECASE)
+_ORDERS = ("dmy", "mdy")
 
 
-def as_written(cell: str, order: str | None) -> datetime | None:
-    """The cell's date and time, with a zone only if the cell gives one."""
-    return _written(cell, order)[0]
-
-
-def meanings(cell: str, order: str | None, zone: tzinfo | None) -> list[datetime]:
-    """The `instants` that the cell may mean. One that names no zone is in `zone`, or in UTC."""
-    moment, zone_name = _written(cell, order)
-    if moment is None:
-        return []
-    if moment.tzinfo is not None:
-        return [moment]
-    if zone is None:
-        return [] if zone_name else [moment.replace(tzinfo=UTC)]
-    if not zone_name:
-        return instants(moment, zone)
-    both = (moment.replace(tzinfo=zone, fold=fold) for fold in (0, 1))
-    named = [local for local in both if local.tzname() == zone_name]
-    return [local.replace(tzinfo=timezone(local.utcoffset() or timedelta())) for local in named[:1]]
-
-
-def time_parser(zone: tzinfo | None) -> Callable[[object], float | None]:
-    """A `parse_time_ms` that takes a time which names no zone to be in `zone`."""
-    if zone is None:
-        return parse_time_ms
-
-    def parse(value: object) -> float | None:
-        time_ms = parse_time_ms(value)
-        if time_ms is not None and (local := _without_zone(value)):
-            return first_ms(instants(local, zone))
-        return time_ms
-
-    return parse
-
-
-def all_in_ms(cells: Sequence[str], order: str | None, zone: tzinfo | None) -> Floats | None:
-    """A short cut to the `meanings` of many cells, if they are ordinary and have one each."""
-    if (found := iso_to_ms(cells) or iso_to_ms(_as_iso(cells, order))) is None:
-        return None
-    times_ms, zoned = found
-    if zoned or zone is None:
-        return times_ms
-    offset_ms = steady_offset_ms(zone, times_ms.min(), times_ms.max())
-    # A sum of fractions may round otherwise than the exact one.
-    return None if offset_ms is None or (times_ms % 1).any() else times_ms - offset_ms
-
-
-def _as_iso(cells: Sequence[str], order: str | None) -> list[str]:
-    """Rewrite cells such as `14.11.2023 22:13` as ISO 8601. Empty unless all are of that form."""
-    text = "\n".join(cells)
-    parts = _DAY_AND_CLOCK.findall(text) if text.count("\n") < len(cells) else []
-    if len(parts) < len(cells):
-        return []
-    try:
-        days = {day: _day(day.lower(), order) for day in dict(parts) if day.isascii()}
-        written = {text: f"{day.date()}T" for text, day in days.items() if day}
-        return [written[day] + clock for day, clock in parts]
-    except (ValueError, KeyError):
-        return []
-
-
-def first_ms(moments: list[datetime]) -> float:
-    return to_ms(moments[0]) if len(moments) == 1 else Repeated.of(*map(to_ms, moments))
-
-
-def day_or_count(field: str, value: object, count_ms: float, zone: tzinfo | None) -> float:
-    """Read a count in the range of YYYYMMDD. It is surely a day as text or in a date field."""
-    if type(value) is not int and not (type(value) is str and value.isdigit()):
-        return count_ms
-    try:
-        day_ms = to_ms(from_digits(int(value)).replace(tzinfo=zone))
-    except ValueError:
-        return count_ms
-    is_sure = type(value) is str or _OF_A_DAY.search(field.lower())
-    return day_ms if is_sure else DayOrCount.of(day_ms, count_ms)
-
-
-def local_zone_name(cell: str) -> str | None:
-    """Such as CST: a name in the cell that only the `timezone` setting can explain."""
-    return _written(cell, ORDERS[0])[1] or _written(cell, ORDERS[1])[1]
-
-
-def is_time_of_day(cell: str) -> bool:
-    return len(cell) <= _LONGEST_DATE and _CLOCK.match(cell.lower()) is not None
-
-
-def is_date(cell: str) -> bool:
-    return any(_written(cell, order)[0] for order in ORDERS)
-
-
-def order_shown_by(cell: str) -> str | None:
-    """The one order in which the cell is a date, if there is just one."""
-    fitting = [order for order in ORDERS if _written(cell, order)[0]]
-    return fitting[0] if len(fitting) == 1 else None
-
-
-def needs_order(cell: str) -> bool:
-    return _written(cell, None)[0] is None and is_date(cell)
-
-
-def from_serial(days: float) -> datetime:
-    """A spreadsheet's count of days. It holds no more than milliseconds."""
-    return _SPREADSHEET_EPOCH + timedelta(milliseconds=round(days * 86_400_000))
-
-
-def _without_zone(value: object) -> datetime | None:
-    """The local time in a value that `parse_time_ms` reads. A count since 1970 has none."""
-    if isinstance(value, str | int | float):
-        try:
-            count = float(value)
-        except ValueError:
-            value = from_iso(str(value).strip())
-        else:
-            with suppress(ValueError):
-                return from_digits(count) if COMPACT_TIMES[0] <= count <= COMPACT_TIMES[1] else None
-    return value if isinstance(value, datetime) and value.tzinfo is None else None
-
-
-def _written(cell: str, order: str | None) -> tuple[datetime | None, str | None]:
+def as_written(cell: str, order: str | None) -> tuple[datetime | None, str | None]:
     """The moment, with a zone only if the cell settles it; and any of `_LOCAL_ZONES` in it."""
     if len(cell) > _LONGEST_DATE:
         return None, None
@@ -224,6 +90,68 @@ def _written(cell: str, order: str | None) -> tuple[datetime | None, str | None]
         return _at_time(day, clock, is_dated=bool(day_text)), local_zone
     except (ValueError, OverflowError):
         return None, None
+
+
+def as_iso(cells: Sequence[str], order: str | None) -> list[str]:
+    """Rewrite cells such as `14.11.2023 22:13` as ISO 8601. Empty unless all are of that form."""
+    text = "\n".join(cells)
+    parts = _DAY_AND_CLOCK.findall(text) if text.count("\n") < len(cells) else []
+    if len(parts) < len(cells):
+        return []
+    try:
+        days = {day: _day(day.lower(), order) for day in dict(parts) if day.isascii()}
+        written = {text: f"{day.date()}T" for text, day in days.items() if day}
+        return [written[day] + clock for day, clock in parts]
+    except (ValueError, KeyError):
+        return []
+
+
+def local_zone_name(cell: str) -> str | None:
+    """Such as CST: a name in the cell that only the `timezone` setting can explain."""
+    return as_written(cell, "dmy")[1] or as_written(cell, "mdy")[1]
+
+
+def is_time_of_day(cell: str) -> bool:
+    return len(cell) <= _LONGEST_DATE and _CLOCK.match(cell.lower()) is not None
+
+
+def is_date(cell: str) -> bool:
+    return any(as_written(cell, order)[0] for order in _ORDERS)
+
+
+def order_shown_by(cell: str) -> str | None:
+    """The one order in which the cell is a date, if there is just one."""
+    fitting = [order for order in _ORDERS if as_written(cell, order)[0]]
+    return fitting[0] if len(fitting) == 1 else None
+
+
+def needs_order(cell: str) -> bool:
+    return as_written(cell, None)[0] is None and is_date(cell)
+
+
+def zone_named(name: str) -> tzinfo:
+    """Such as Europe/Berlin or -08:00. Raises ValueError if there is none."""
+    if offset := _OFFSET.fullmatch(name):
+        return _fixed_zone(offset)
+    try:
+        # A replay on another machine must agree, so the machine's own zone will not do.
+        if name != "localtime":
+            return ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        pass
+    near = suggestion(name, sorted(available_timezones() - {"localtime"}))
+    raise ValueError(f"there is no zone {name!r}{near}; give one such as Europe/Berlin or +08:00")
+
+
+def zone_in_heading(heading: str) -> tzinfo | None:
+    """As in `Date Time, GMT-08:00` or `time_utc`."""
+    found = _ZONE_IN_A_HEADING.search(heading.replace("_", " "))
+    return None if found is None else _fixed_zone(found) if found[1] else UTC
+
+
+def _fixed_zone(offset: re.Match[str]) -> tzinfo:
+    size = timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0))
+    return timezone(-size if offset[1] == "-" else size)
 
 
 def _day(text: str, order: str | None) -> datetime | None:

@@ -1,6 +1,5 @@
-"""Choose a message's format, and hold every format to the same limits."""
+"""Decode a message, or a batch of them within bounds on memory."""
 
-import struct
 from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Sequence
@@ -12,22 +11,18 @@ import numpy as np
 
 from okaff_service.ingest.blocks import Block, Decoded
 from okaff_service.ingest.columns import FEWEST_ROWS, ColumnReader, Parsed
-from okaff_service.ingest.documents import Documents
-from okaff_service.ingest.fields import FieldObserver, FieldReader
+from okaff_service.ingest.fields import FieldReader, Trace
 from okaff_service.ingest.formats.frames import FrameReader
-from okaff_service.ingest.formats.influx import line_points, looks_like_line_protocol
-from okaff_service.ingest.formats.json_text import parse_each, parse_json
-from okaff_service.ingest.formats.schemas import SchemaSource
+from okaff_service.ingest.formats.json_text import parse_if_plain
 from okaff_service.ingest.keys import KeyReader
-from okaff_service.ingest.readings import Cause, KeepAlive, Reading, Rejected
+from okaff_service.ingest.message_reader import MessageReader
+from okaff_service.ingest.readings import KeepAlive, Reading, Rejected, SchemaSource
 from okaff_service.ingest.settings import ChannelChoice, DecodingSettings
 from okaff_service.ingest.shapes.finder import ShapeFinder
-from okaff_service.ingest.shapes.items import ItemReader
 from okaff_service.ingest.times import NO_OWN_TIME_MS
 from okaff_service.records import Record
 
 _NAMES = itemgetter(2)  # of a reading
-_OPENS_JSON = frozenset(b"{[")
 
 _PARSED_AT_ONCE = 2_000
 """Only so many messages are held parsed at once, since they then take far more memory."""
@@ -59,57 +54,34 @@ class Decoder:
         settings: DecodingSettings,
         choices: Sequence[tuple[str, ChannelChoice]] = (),
         schemas: SchemaSource | None = None,
-        observer: FieldObserver | None = None,
     ) -> None:
-        self._frames = FrameReader(schemas)
-        keys = KeyReader(self._frames)
-        fields = self._fields = FieldReader(settings, choices, keys)
-        fields.observer = observer
+        frames = FrameReader(schemas)
+        fields = self._fields = FieldReader(settings, choices, KeyReader(frames))
         shapes = ShapeFinder(settings, fields)
-        items = ItemReader(settings, fields, keys)
-        self._format = settings.message_format
-        self._documents = Documents(fields, shapes, items, envelopes=self._format != "json")
-        self._columns = ColumnReader(settings, fields, keys, shapes)
-        self._max_bytes = settings.max_message_bytes
+        self._messages = MessageReader(frames, fields, shapes)
+        self._columns = ColumnReader(fields, shapes)
+        self._may_be_json = settings.message_format in ("auto", "json")
+        self._small_bytes = min(settings.max_message_bytes, _SMALL_BYTES)
 
     def decode(self, key: bytes | None, value: bytes | None, timestamp_ms: int) -> list[Reading]:
         """The message's readings: none for a tombstone or a delete.
 
         Raises `Rejected`, or `DecoderUnavailable` if a schema cannot be fetched just now.
         """
-        return [reading for reading in self._parse(key, value, timestamp_ms) if reading[2]]
+        return list(filter(_NAMES, self._messages.read(value, key, timestamp_ms)))
 
-    def _parse(self, key: bytes | None, value: bytes | None, timestamp_ms: int) -> list[Reading]:
-        """As `decode`, but with each keep-alive as a reading that has no channels."""
-        if value is None:
-            return []
-        if len(value) > self._max_bytes:
-            raise Rejected(
-                Cause.TOO_LARGE,
-                f"the message has {len(value)} bytes; max_message_bytes is {self._max_bytes}",
-            )
-        if self._format == "java-double":
-            self._fields.report_form("Java doubles")
-            return self._fields.read({"value": _java_double(value)}, key, timestamp_ms)
-        must_guess = self._format == "auto" and value and value[0] not in _OPENS_JSON
-        if must_guess and value[0] == 0:
-            self._fields.report_form("Schema Registry frames")
-            return self._documents.read(self._frames.document(value), key, timestamp_ms)
-        if self._format == "influx" or (must_guess and looks_like_line_protocol(value)):
-            self._fields.report_form("line protocol", is_of_items=True)
-            return self._fields.read_points(line_points(value), timestamp_ms)
-        return self._parse_json(key, value, timestamp_ms)
+    def examine(self, key: bytes | None, value: bytes | None) -> tuple[list[Reading], Trace]:
+        """The readings, or none for a reject, and how the message was read.
 
-    def _parse_json(self, key: bytes | None, value: bytes, timestamp_ms: int) -> list[Reading]:
-        """One document, or else one object a line, as Telegraf writes them."""
+        A reading with no time of its own has `NO_OWN_TIME_MS`. Raises only `DecoderUnavailable`.
+        """
+        trace = self._fields.trace = Trace()
         try:
-            document = parse_json(value)
+            return self.decode(key, value, NO_OWN_TIME_MS), trace
         except Rejected:
-            lines = [line.strip() for line in value.splitlines() if line.strip()]
-            if len(lines) < 2 or not all(line[:1] + line[-1:] == b"{}" for line in lines):
-                raise
-            return self._documents.read_each(map(parse_json, lines), key, timestamp_ms)
-        return self._documents.read(document, key, timestamp_ms)
+            return [], trace
+        finally:
+            self._fields.trace = None
 
     def decode_all(
         self, records: Sequence[Record], most_bytes: int | None = None, *, stamp: bool = True
@@ -145,9 +117,9 @@ class Decoder:
         """Return the records that make blocks, and put the others into `decoded`."""
         blocks, documents = [], [None] * len(records)
         timestamps_ms = [r[1] for r in records] if stamp else [NO_OWN_TIME_MS] * len(records)
-        if self._format in ("auto", "json") and len(records) >= FEWEST_ROWS:
-            keys, values = (list(map(itemgetter(i), records)) for i in (2, 3))
-            documents = parse_each(values, min(self._max_bytes, _SMALL_BYTES))
+        if self._may_be_json and len(records) >= FEWEST_ROWS:
+            keys = list(map(itemgetter(2), records))
+            documents = [parse_if_plain(record[3], self._small_bytes) for record in records]
             if documents.count(None) < len(documents):
                 numbers = np.arange(first, first + len(records))
                 blocks = self._columns.read(Parsed(numbers, timestamps_ms, keys, documents))
@@ -158,9 +130,9 @@ class Decoder:
             timestamp_ms, (_, _, key, value) = timestamps_ms[row], records[row]
             try:
                 if documents[row] is None:
-                    readings = self._parse(key, value, timestamp_ms)
+                    readings = self._messages.read(value, key, timestamp_ms)
                 else:
-                    readings = self._documents.read(documents[row], key, timestamp_ms)
+                    readings = self._messages.read_document(documents[row], key, timestamp_ms)
             except Rejected as rejected:
                 # Its traceback would hold this frame, and with it the batch, in a cycle.
                 decoded.rejects[first + row] = Rejected(rejected.cause, rejected.detail)
@@ -177,14 +149,6 @@ class Decoder:
             else:
                 decoded.skipped.append(first + row)
         return blocks
-
-
-def _java_double(value: bytes) -> float:
-    """Kafka's `DoubleSerializer` writes eight big-endian bytes."""
-    if len(value) != 8:
-        detail = f"a Java double has 8 bytes, and the message has {len(value)}"
-        raise Rejected(Cause.MALFORMED, detail)
-    return float(struct.unpack(">d", value)[0])
 
 
 def _fitting(records: Sequence[Record], most_bytes: float) -> tuple[Sequence[Record], int]:

@@ -1,7 +1,11 @@
 """The contract between message formats and the rest of the service."""
 
+from collections.abc import Iterable
+from dataclasses import dataclass
 from enum import StrEnum
-from typing import NamedTuple
+from math import isfinite
+from typing import Any, NamedTuple, Protocol
+from uuid import UUID
 
 Names = tuple[str, ...]
 
@@ -61,6 +65,30 @@ class DecoderUnavailable(Exception):
     """A Schema Registry did not answer. The message may be sound, so try it again later."""
 
 
+@dataclass(frozen=True)
+class Schema:
+    """`text` is JSON, or for Protobuf a file descriptor in base64."""
+
+    kind: str  # AVRO, JSON or PROTOBUF
+    text: str
+    # (name, text) of all that it refers to, each after those that it refers to in turn.
+    references: tuple[tuple[str, str], ...] = ()
+
+
+class SchemaSource(Protocol):
+    """What the decoder needs of a Schema Registry."""
+
+    def schema(self, schema_id: int | UUID) -> Schema | None:
+        """None if there is none. May block, or raise `Rejected` or `DecoderUnavailable`."""
+
+
+def checked_id(stream: str) -> str:
+    if len(stream) > MAX_NAME_LENGTH:
+        detail = f"the stream id has {len(stream)} characters; the limit is {MAX_NAME_LENGTH}"
+        raise Rejected(Cause.NAME_TOO_LONG, detail)
+    return stream
+
+
 def too_deep() -> Rejected:
     return Rejected(Cause.TOO_DEEP, f"the message is nested over {MAX_DEPTH} levels deep")
 
@@ -73,3 +101,27 @@ def as_text(value: bytes) -> str:
         raise Rejected(
             Cause.NOT_UTF8, f"the message is not UTF-8 text at byte {bad.start}{hint}"
         ) from None
+
+
+def name_from(value: Any) -> str:
+    """A value as a name or a part of an id. Empty if it cannot be one."""
+    if type(value) is float and value.is_integer():
+        value = int(value)
+    return str(value) if type(value) in (str, int, float, UUID) else ""
+
+
+def id_from(values: Iterable[Any]) -> str:
+    """The id that several values make together. Empty if any of them is no name."""
+    parts = list(map(name_from, values))
+    return "/".join(parts) if all(parts) else ""
+
+
+def number_from(value: Any) -> float | None:
+    kind = type(value)
+    if value is None or kind is bool or kind is bytes or (kind is str and "_" in value):
+        return None  # Python alone reads true and b"1" as 1, and "1_0" as 10.
+    try:
+        number = float(value)
+    except (ValueError, OverflowError, TypeError):
+        return None
+    return number if isfinite(number) else None

@@ -1,13 +1,13 @@
 """Which fields of a message mean what, how large it may be, and where its schemas are."""
 
 from dataclasses import dataclass
-from datetime import tzinfo
 from pathlib import Path
 from typing import Literal
 
 from pydantic import PositiveInt, SecretStr, field_validator
 
-from okaff_service.ingest.zones import zone_named
+from okaff_service.ingest.dates import zone_named
+from okaff_service.ingest.time_reader import TimeReader
 from okaff_service.setting_types import NameList, SettingsGroup
 
 
@@ -66,8 +66,9 @@ class DecodingSettings(SettingsGroup):
             zone_named(name)
         return name
 
-    def zone(self) -> tzinfo | None:
-        return None if self.timezone is None else zone_named(self.timezone)
+    def time_reader(self) -> TimeReader:
+        zone = None if self.timezone is None else zone_named(self.timezone)
+        return TimeReader(zone, self.date_order)
 
     def id_fields(self) -> tuple[str, ...]:
         return tuple(filter(None, map(str.strip, (self.id_field or "").split(","))))

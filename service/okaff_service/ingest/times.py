@@ -1,4 +1,4 @@
-"""Times as people write them, to and from milliseconds since 1970 in UTC."""
+"""Times as programs write them (ISO 8601 and counts), to and from milliseconds since 1970."""
 
 import re
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ from operator import itemgetter, sub, truediv
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats
+from okaff_core.arrays import Floats
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _PLAIN_EPOCH = datetime(1970, 1, 1)
@@ -32,27 +32,32 @@ _OVERFULL_OFFSET = re.compile(r"[6-9]\d$(?:(?<=[-+]\d{4})|(?<=[-+]\d\d:\d\d))", 
 _ISO_CLOCK = re.compile(r"(?<=\d[T ])(\d\d):?(\d\d)(?::?(\d\d(?:[.,]\d+)?))?(?=$|[-+Z])")
 
 
-def parse_time_ms(value: object) -> float | None:
-    """Read ISO 8601 (UTC if it has no zone) or a count of s, ms, µs or ns; None if neither."""
+def parse_time(value: object) -> datetime | float | None:
+    """The moment in ISO 8601 or YYYYMMDDhhmmss; or, as ms, a count of s, ms, µs or ns."""
     if type(value) is int or type(value) is float:
         return _from_count(value)
-    if isinstance(value, datetime):
-        return to_ms(value)
     if not isinstance(value, str):
-        return None
+        return value if isinstance(value, datetime) else None
     if ":" not in value:
         with suppress(ValueError):
             return _from_count(float(value))
-    moment = from_iso(value.strip())
-    return None if moment is None else to_ms(moment)
+    return from_iso(value.strip())
 
 
-def counts_to_ms(counts: Floats) -> Floats | None:
-    """`parse_time_ms` for an array. None unless all are s or ms, as finer units lose digits."""
-    sizes = np.abs(counts)
-    if not (sizes < COMPACT_TIMES[0]).all():
-        return None
-    return np.where(sizes < _SECONDS_BELOW, counts * 1e3, counts)
+def parse_time_ms(value: object) -> float | None:
+    """As `parse_time`, with a moment that names no zone taken to be in UTC."""
+    return to_ms(time) if isinstance(time := parse_time(value), datetime) else time
+
+
+def counts_to_ms(values: Sequence[float]) -> Floats | None:
+    """`parse_time_ms` for many numbers. None if any may be a date, or is finer than ms."""
+    with suppress(OverflowError):
+        counts = np.fromiter(values, np.float64, len(values))
+        sizes = np.abs(counts)
+        may_be_days = (COMPACT_DAYS[0] <= counts) & (counts <= COMPACT_DAYS[1])
+        if (sizes < COMPACT_TIMES[0]).all() and not may_be_days.any():
+            return np.where(sizes < _SECONDS_BELOW, counts * 1e3, counts)
+    return None
 
 
 def iso_to_ms(texts: Sequence[str]) -> tuple[Floats, bool] | None:
@@ -70,18 +75,9 @@ def iso_to_ms(texts: Sequence[str]) -> tuple[Floats, bool] | None:
         return None
 
 
-def are_plainly_ms(times_ms: Floats) -> bool:
-    """Whether these, written as counts, would be read back as they are."""
-    return bool(((times_ms >= _SECONDS_BELOW) & (times_ms < COMPACT_TIMES[0])).all())
-
-
-def may_be_days(times_ms: Floats) -> Flags:
-    """Which of these, read as seconds, may have been YYYYMMDD."""
-    maybe: Flags = (COMPACT_DAYS[0] * 1e3 <= times_ms) & (times_ms <= COMPACT_DAYS[1] * 1e3)
-    if maybe.any():
-        months, days = np.divmod(times_ms[maybe] / 1e3 % 10_000, 100)
-        maybe[maybe] = (months <= 12) & (days <= 31)
-    return maybe
+def as_field(time_ms: float) -> float | datetime:
+    """The time as a message can hold it: a count, unless that would be read in another unit."""
+    return time_ms if _SECONDS_BELOW <= time_ms < COMPACT_TIMES[0] else to_datetime(time_ms)
 
 
 def from_digits(count: float) -> datetime:
@@ -134,13 +130,13 @@ def to_datetime(time_ms: float) -> datetime:
     return _EPOCH + timedelta(milliseconds=min(max(time_ms, _EARLIEST_MS), _LATEST_MS))
 
 
-def _from_count(count: float) -> float | None:
+def _from_count(count: float) -> datetime | float | None:
     size = abs(count)
     if size < _SECONDS_BELOW:
         return count * 1e3
     if COMPACT_TIMES[0] <= count <= COMPACT_TIMES[1]:
         try:
-            return to_ms(from_digits(count))
+            return from_digits(count)
         except ValueError:
             return None
     if size < _MILLISECONDS_BELOW:

@@ -9,7 +9,7 @@ import numpy as np
 
 from okaff_service.ingest import DecodingSettings
 from okaff_service.ingest.dates import is_date, is_time_of_day
-from okaff_service.ingest.fields import number_from
+from okaff_service.ingest.readings import number_from
 from okaff_service.ingest.roles import is_like_an_id, matches, why_no_channel
 from okaff_service.ingest.times import parse_time_ms
 from okaff_service.inspection.signs import Sign, signs_in

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from okaff_service.ingest.dates import is_date, local_zone_name, needs_order
-from okaff_service.ingest.fields import number_from
-from okaff_service.ingest.formats import debezium
+from okaff_service.ingest.formats.connect import DEBEZIUM_INSERT
+from okaff_service.ingest.readings import number_from
 from okaff_service.ingest.roles import is_like_an_id
 from okaff_service.ingest.shapes.known import NAMED_LIST
 from okaff_service.inspection.survey import Seen, Survey
@@ -69,7 +69,7 @@ def _longest_first(survey: Survey) -> Iterator[tuple[str, list[Seen]]]:
 def _row_keys(survey: Survey) -> Iterator[Sign]:
     """Two inserts never share a primary key, so those are all streams of one reading."""
     seen = survey.all_seen()
-    inserts = [s for s in seen if s.form.endswith(debezium.INSERT) or s.fields.get("__op") == "c"]
+    inserts = [s for s in seen if s.form.endswith(DEBEZIUM_INSERT) or s.fields.get("__op") == "c"]
     if len(inserts) < _FEWEST_INSERTS or len(survey.streams) < len(seen):
         return
     column = next((n for n in inserts[0].fields if is_like_an_id(n) and n.lower() != "id"), None)

@@ -3,7 +3,7 @@
 from collections import Counter, defaultdict
 from typing import Any, NamedTuple
 
-from okaff_service.ingest import Decoder, Reading, Rejected
+from okaff_service.ingest import Decoder, Reading
 from okaff_service.ingest.roles import Roles, why_no_channel
 from okaff_service.ingest.times import NO_OWN_TIME_MS
 from okaff_service.pipeline import PipelineConfig
@@ -33,54 +33,37 @@ class Survey:
         self.doubled: Counter[tuple[str, str]] = Counter()  # messages, by stream and channel
         self.unwatched: Counter[str] = Counter()  # how often each such field of an item changed
         self._unwatched_last: dict[tuple[str, str, str], float] = {}
-        self._decoder = Decoder(config.decoding, Profiles(config).choices(), config.schemas, self)
-        self._observed: list[tuple[str, dict[str, Any], Roles]] = []
-        self._forms: dict[str, None] = {}
-        self._is_of_items = False
+        self._decoder = Decoder(config.decoding, Profiles(config).choices(), config.schemas)
         self._fields_left = _MOST_FIELDS
 
     def add(self, record: Record) -> None:
         """Raises `DecoderUnavailable`."""
-        self._observed, self._forms, self._is_of_items = [], {}, False
-        try:
-            readings = self._decoder.decode(record[2], record[3], NO_OWN_TIME_MS)
-        except Rejected:
-            readings = []
-        form = ", ".join(self._forms) or "JSON"
+        readings, trace = self._decoder.examine(record[2], record[3])
+        form = ", ".join(dict.fromkeys(trace.forms)) or "JSON"
         self.forms.update([form] if readings else [])
-        if self._is_of_items:
+        if trace.is_of_items:
             self.doubled.update(_doubled(readings))
+        for stream, item, name, value in trace.unwatched:
+            if self._fields_left > 0 and not why_no_channel(name):
+                before = self._unwatched_last.get((stream, item, name), value)
+                self.unwatched[name] += before != value
+                self._unwatched_last[stream, item, name] = value
         own: list[Reading | None] = list(readings)
-        if len(own) != len(self._observed):  # channels were split, or some parts had none
-            own = [readings[0] if readings else None] * len(self._observed)
-        for (stream, fields, roles), reading in zip(self._observed, own, strict=True):
+        if len(own) != len(trace.fields):  # channels were split, or some parts had none
+            own = [readings[0] if readings else None] * len(trace.fields)
+        for (stream, fields, roles), reading in zip(trace.fields, own, strict=True):
             if self._fields_left <= 0:
                 return
             self._fields_left -= 1 + len(fields)
-            if reading and not self._is_of_items and not fields.keys() >= set(reading[2]):
+            if reading and not trace.is_of_items and not fields.keys() >= set(reading[2]):
                 stream = reading[0]  # The decoder has since named it by its metric.
             time_ms = None if reading is None or reading[1] == NO_OWN_TIME_MS else reading[1]
             self.streams[stream].append(
-                Seen(fields, roles, form, time_ms, reading is not None, self._is_of_items)
+                Seen(fields, roles, form, time_ms, reading is not None, trace.is_of_items)
             )
 
     def all_seen(self) -> list[Seen]:
         return [seen for own in self.streams.values() for seen in own]
-
-    def on_form(self, form: str, is_of_items: bool = False) -> None:
-        self._forms[form] = None
-        self._is_of_items |= is_of_items
-
-    def on_fields(self, stream: str, fields: dict[str, Any], roles: Roles) -> None:
-        self._observed.append((stream, fields, roles))
-
-    def on_unwatched(self, stream: str, item: str, numbers: dict[str, float]) -> None:
-        for name, value in numbers.items():
-            if self._fields_left > 0 and not why_no_channel(name):
-                self.unwatched[name] += (
-                    self._unwatched_last.get((stream, item, name), value) != value
-                )
-                self._unwatched_last[stream, item, name] = value
 
 
 def _doubled(readings: list[Reading]) -> list[tuple[str, str]]:

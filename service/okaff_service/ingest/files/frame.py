@@ -8,8 +8,8 @@ import pandas as pd
 from okaff_service.ingest import DecodingSettings
 from okaff_service.ingest.files.options import FileOptions, Remarks, Unreadable
 from okaff_service.ingest.files.row_times import oldest_first
-from okaff_service.ingest.files.tables.cells import typed_rows
-from okaff_service.ingest.files.tables.layout import Header, column_names
+from okaff_service.ingest.files.tables.header import column_names
+from okaff_service.ingest.files.tables.rows import typed_rows
 from okaff_service.ingest.files.tables.table import TableReader
 from okaff_service.ingest.roles import usual_time_name
 from okaff_service.records import Record
@@ -35,12 +35,10 @@ class DataFrameReader:
         """As `FileReader.records`, with the row's position as its offset. Raises `Unreadable`."""
         if not self._columns:
             raise Unreadable("it has no columns")
-        header = Header(column_names([name for name, _ in self._columns]), 0)
-        table = TableReader(typed_rows(self._rows(), 0), settings, options, self._remarks, header)
+        names = column_names([name for name, _ in self._columns])
+        table = TableReader(typed_rows(self._rows(), 0), settings, options, self._remarks, names)
         key = None if settings.id_fields() else self._remarks.name.encode()
-        messages = oldest_first(table.messages(key), settings, self._remarks.say)
-        for count, (position, _, value) in enumerate(messages):
-            yield position, count * 1_000, key, value
+        return oldest_first(table.messages(key), settings, self._remarks.say)
 
     def _from_index(
         self, index: pd.Index, own: list[NamedColumn], settings: DecodingSettings

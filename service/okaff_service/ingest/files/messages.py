@@ -7,14 +7,14 @@ from contextlib import suppress
 from itertools import islice
 
 from okaff_service.ingest import Decoder, DecodingSettings, Rejected
-from okaff_service.ingest.dates import local_zone_name, needs_order, parse_date
+from okaff_service.ingest.dates import is_time_of_day, local_zone_name, needs_order
 from okaff_service.ingest.files.options import Unreadable
 from okaff_service.ingest.files.tables.time_column import unsettled_order, unsettled_zone
 from okaff_service.ingest.files.text import LONGEST_LINE
 from okaff_service.ingest.formats.json_text import parse_json
 from okaff_service.ingest.roles import usual_time_name
 from okaff_service.ingest.shapes.known import KEPWARE
-from okaff_service.ingest.times import NO_OWN_TIME_MS, parse_time_ms
+from okaff_service.ingest.times import NO_OWN_TIME_MS
 from okaff_service.setting_types import suggestion
 
 TIME_FIELD = "Time field"
@@ -67,9 +67,7 @@ def _about_time(number: int, message: bytes, settings: DecodingSettings) -> str 
         time = str(fields[name])
         if settings.date_order is None and needs_order(time):
             raise unsettled_order(number, time)
-        readable = parse_time_ms(time) is not None or parse_date(
-            time, settings.date_order, settings.zone()
-        )
+        readable = settings.time_reader().read(time) is not None or is_time_of_day(time)
         if not readable and local_zone_name(time):
             raise unsettled_zone(number, time)
         if KEPWARE.fits(fields) and not settings.time_field:

@@ -1,11 +1,11 @@
 """What the user says about a file, and what the reader says back."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from importlib import import_module
-from operator import itemgetter
 from types import ModuleType
+
+Message = tuple[int, bytes | None, bytes]  # (line number, key, value)
 
 DECIMAL_MARKS = {"point": ".", "comma": ","}
 _PROBLEMS_SHOWN = 5
@@ -34,7 +34,6 @@ class Remarks:
     row_word: str = "line"
     is_table: bool = False
     suggested: dict[str, dict[str, str | list[str]]] = field(default_factory=dict)  # by the reason
-    _held: list[tuple[int, str]] | None = None
 
     def bad_row(self, line: int, text: str) -> None:
         self.unreadable_rows += 1
@@ -46,23 +45,8 @@ class Remarks:
         if self.unreadable_cells <= _PROBLEMS_SHOWN:
             self._tell(line, f"{cell[:60]!r} in {column} is not a number")
 
-    @contextmanager
-    def in_order(self) -> Iterator[None]:
-        """Problems that are found meanwhile are told at the end, in the order of their lines."""
-        held: list[tuple[int, str]] = []
-        self._held = held
-        try:
-            yield
-        finally:
-            self._held = None
-            for problem in sorted(held, key=itemgetter(0)):
-                self._tell(*problem)
-
     def _tell(self, line: int, text: str) -> None:
-        if self._held is None:
-            self.say(f"{self.name}, {self.row_word} {line}: {text}")
-        else:
-            self._held.append((line, text))
+        self.say(f"{self.name}, {self.row_word} {line}: {text}")
 
 
 class Unreadable(Exception):

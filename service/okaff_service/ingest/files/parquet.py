@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from okaff_service.ingest.files.options import Unreadable, import_extra
-from okaff_service.ingest.files.tables.cells import typed_rows
-from okaff_service.ingest.files.tables.layout import Header, Row, column_names
+from okaff_service.ingest.files.tables.header import column_names
+from okaff_service.ingest.files.tables.rows import Row, typed_rows
 
 _CELLS_AT_ONCE = 200_000
 """Rows are converted about this many cells at a time, which bounds the memory."""
@@ -26,10 +26,10 @@ _MONTHS = ("JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT",
 _WEEKDAYS = ("SUN", "MON", "TUE", "WED", "THU", "FRI", "SAT")
 
 
-def parquet_rows(file: IO[bytes]) -> tuple[Header, Iterator[Row]]:
-    """Rows are numbered from 1."""
+def parquet_rows(file: IO[bytes]) -> tuple[list[str], Iterator[Row]]:
+    """The columns' names, and the rows, which are numbered from 1."""
     values = _values(file)
-    return Header(column_names(list(next(values))), 0), typed_rows(values, 1)
+    return column_names(list(next(values))), typed_rows(values, 1)
 
 
 def _values(file: IO[bytes]) -> Iterator[tuple[Any, ...]]:

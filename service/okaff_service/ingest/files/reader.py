@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, nullcontext
 from dataclasses import replace
-from itertools import chain, count
+from itertools import chain
 from pathlib import Path
 from shutil import copyfileobj
 from tempfile import TemporaryFile
@@ -18,12 +18,12 @@ from okaff_service.ingest.files.messages import (
     message_lines,
     with_readable_times,
 )
-from okaff_service.ingest.files.options import FileOptions, Remarks, Unreadable
+from okaff_service.ingest.files.options import FileOptions, Message, Remarks, Unreadable
 from okaff_service.ingest.files.parquet import parquet_rows
 from okaff_service.ingest.files.row_times import oldest_first
 from okaff_service.ingest.files.tables.flux import flux_messages, is_flux
-from okaff_service.ingest.files.tables.layout import delimited_rows, find_delimiter
-from okaff_service.ingest.files.tables.table import Message, TableReader
+from okaff_service.ingest.files.tables.rows import delimited_rows, find_delimiter
+from okaff_service.ingest.files.tables.table import TableReader
 from okaff_service.ingest.files.text import LONGEST_LINE, Content
 from okaff_service.ingest.files.workbook import workbook_rows
 from okaff_service.records import Record
@@ -79,9 +79,7 @@ class FileReader:
                 opened = nullcontext(sys.stdin.buffer) if self._is_stdin else self._path.open("rb")
                 file = closing.enter_context(opened)
                 messages = self._messages(Content(file, on_read), closing)
-                messages = oldest_first(messages, self._settings, self.remarks.say)
-                for timestamp_ms, (line_number, key, value) in zip(count(0, 1_000), messages):
-                    yield line_number, timestamp_ms, key, value
+                yield from oldest_first(messages, self._settings, self.remarks.say)
         except Unreadable as error:
             raise UsageError(f"cannot read {self._path}: {error}") from None
         except BrokenPipeError:
@@ -100,14 +98,13 @@ class FileReader:
         copyfileobj(content.stream, copy)
         self.remarks.row_word = "row"
         if is_workbook:
-            header, rows = None, workbook_rows(copy, self._options.sheet, self.remarks.say)
+            names, rows = None, workbook_rows(copy, self._options.sheet, self.remarks.say)
         elif self._options.header_row is not None:
             raise Unreadable("a Parquet file names its own columns; leave out --header-row")
         else:
-            header, rows = parquet_rows(copy)
-        return TableReader(rows, self._settings, self._options, self.remarks, header).messages(
-            self._key
-        )
+            names, rows = parquet_rows(copy)
+        table = TableReader(rows, self._settings, self._options, self.remarks, names)
+        return table.messages(self._key)
 
     def _text_messages(self, rest: Iterator[str]) -> Iterator[Message]:
         if header_row := self._options.header_row:

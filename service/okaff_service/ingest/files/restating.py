@@ -5,8 +5,7 @@ from typing import Any
 from pydantic_core import to_json
 
 from okaff_service.ingest import Reading
-from okaff_service.ingest.ambiguous import BOOLEANS, Repeated, State
-from okaff_service.ingest.instants import of_repeated
+from okaff_service.ingest.ambiguous import BOOLEANS, Repeated, State, of_repeated
 from okaff_service.ingest.times import to_datetime
 
 

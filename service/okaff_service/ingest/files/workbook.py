@@ -7,9 +7,8 @@ from typing import IO, Any
 from zipfile import BadZipFile
 
 from okaff_service.ingest.files.options import Unreadable, import_extra
-from okaff_service.ingest.files.tables.cells import typed_rows
-from okaff_service.ingest.files.tables.layout import Row
 from okaff_service.ingest.files.tables.numbers import is_number
+from okaff_service.ingest.files.tables.rows import Row, typed_rows
 
 _ROWS_JUDGED = 200
 """Sheets are compared by this many rows, so that a large workbook is not read twice."""

@@ -6,8 +6,13 @@ from typing import Any
 
 from fastavro import parse_schema, schemaless_reader
 
-from okaff_service.ingest.formats.connect import TIME_UNITS_MS, decimal_from, moment_from
-from okaff_service.ingest.formats.schemas import Schema
+from okaff_service.ingest.formats.connect import (
+    TIME_UNITS_MS,
+    VARIABLE_DECIMAL,
+    decimal_from,
+    moment_from,
+)
+from okaff_service.ingest.readings import Schema
 
 # fastavro reads the other logical types of time itself.
 _UNITS_MS = TIME_UNITS_MS | {"timestamp-nanos": 1e-6, "local-timestamp-nanos": 1e-6}
@@ -19,10 +24,10 @@ class AvroReader:
         for _, text in schema.references:
             parse_schema(json.loads(text), named)
         self._schema = parse_schema(json.loads(schema.text), named)
-        self._has_variable_decimals = "io.debezium.data.VariableScaleDecimal" in named
         _check_bounded(self._schema, named)
         texts = [schema.text, *(text for _, text in schema.references)]
-        self._has_counted_times = any(mark in text for mark in _UNITS_MS for text in texts)
+        has_times = any(mark in text for mark in _UNITS_MS for text in texts)
+        self._has_connect_types = has_times or VARIABLE_DECIMAL in named
         self._named = named
 
     def read(self, body: bytes) -> Any:
@@ -30,12 +35,10 @@ class AvroReader:
         document = schemaless_reader(stream, self._schema, None)
         if stream.tell() < len(body):
             raise ValueError("bytes are left over")
-        if self._has_counted_times:
-            document = self._with_times(document, self._schema)
-        return _with_decimals(document) if self._has_variable_decimals else document
+        return self._typed(document, self._schema) if self._has_connect_types else document
 
-    def _with_times(self, value: Any, schema: Any) -> Any:
-        """Turn the whole numbers that the schema marks as times into moments."""
+    def _typed(self, value: Any, schema: Any) -> Any:
+        """Turn what the schema marks as times and decimals into moments and numbers."""
         for option in schema if type(schema) is list else [schema]:
             kind: Any = self._named.get(option) if type(option) is str else option
             match kind, value:
@@ -43,23 +46,17 @@ class AvroReader:
                     for mark in map(str, (kind.get("connect.name"), kind.get("logicalType"))):
                         if mark in _UNITS_MS:
                             return moment_from(value, _UNITS_MS[mark])
+                case {"name": name}, {"value": bytes(digits)} if name == VARIABLE_DECIMAL:
+                    return decimal_from(digits, value["scale"])
                 case {"type": "record", "fields": fields}, dict():
                     kinds = {field["name"]: field["type"] for field in fields}
                     if kinds.keys() == value.keys():
-                        return {name: self._with_times(v, kinds[name]) for name, v in value.items()}
+                        return {name: self._typed(v, kinds[name]) for name, v in value.items()}
                 case {"type": "map", "values": inner}, dict():
-                    return {name: self._with_times(v, inner) for name, v in value.items()}
+                    return {name: self._typed(v, inner) for name, v in value.items()}
                 case {"type": "array", "items": inner}, list():
-                    return [self._with_times(item, inner) for item in value]
+                    return [self._typed(item, inner) for item in value]
         return value
-
-
-def _with_decimals(value: Any) -> Any:
-    if type(value) is not dict:
-        return value
-    if value.keys() == {"scale", "value"} and type(value["value"]) is bytes:
-        return decimal_from(value["value"], value["scale"])
-    return {name: _with_decimals(item) for name, item in value.items()}
 
 
 def _check_bounded(schema: Any, named: dict[str, Any]) -> None:

@@ -1,14 +1,19 @@
-"""Kafka Connect's JSON envelope: `{"schema": ..., "payload": ...}`."""
+"""Kafka Connect's envelopes: `{"schema": ..., "payload": ...}`, and Debezium's change events."""
 
 from base64 import b64decode
 from datetime import datetime
 from typing import Any
 
-from okaff_service.ingest.readings import MAX_DEPTH
-from okaff_service.ingest.times import to_datetime
+from okaff_service.ingest.formats.json_text import parse_json
+from okaff_service.ingest.readings import MAX_DEPTH, name_from
+from okaff_service.ingest.times import parse_time_ms, to_datetime
 
+DEBEZIUM_INSERT = "Debezium inserts"
+# Create, update and snapshot read. Deletes, truncations and log messages carry no row.
+_WITH_ROW = ("c", "u", "r")
+_WITHOUT_ROW = ("d", "t", "m")
 _DECIMAL = "org.apache.kafka.connect.data.Decimal"
-_VARIABLE_DECIMAL = "io.debezium.data.VariableScaleDecimal"
+VARIABLE_DECIMAL = "io.debezium.data.VariableScaleDecimal"
 # Whole numbers that count time. Left as numbers, they would be watched as channels.
 # A time of day has no unit here, as it cannot date a reading.
 TIME_UNITS_MS = {
@@ -33,6 +38,32 @@ def unwrap(document: Any) -> Any:
     return _typed(document["payload"], document["schema"], 0)
 
 
+def is_change(document: Any) -> bool:
+    if type(document) is not dict:
+        return False
+    if document.get("__deleted") in ("true", True):  # flattened by ExtractNewRecordState
+        return True
+    operation = document.get("op")
+    if operation in _WITH_ROW:
+        return "after" in document
+    return operation in _WITHOUT_ROW and ("before" in document or "source" in document)
+
+
+def open_change(
+    change: dict[str, Any], key: bytes | None, timestamp_ms: int
+) -> tuple[dict[str, Any] | None, float, str]:
+    """The row after the change, if any; and its time and stream, should it name none itself."""
+    row = change.get("after") if change.get("op") in _WITH_ROW else None
+    if type(row) is str:  # MongoDB's connector sends the document as text
+        row = parse_json(row.encode())
+    if type(row) is not dict:
+        return None, timestamp_ms, ""
+    source = change.get("source")
+    changed_ms = parse_time_ms(source.get("ts_ms")) if type(source) is dict else None
+    stream = "" if key else name_from(row.get("id"))
+    return row, timestamp_ms if changed_ms is None else changed_ms, stream
+
+
 def _typed(value: Any, schema: Any, depth: int) -> Any:
     if value is None or type(schema) is not dict or depth > MAX_DEPTH:
         return value
@@ -40,7 +71,7 @@ def _typed(value: Any, schema: Any, depth: int) -> Any:
     try:
         if name == _DECIMAL and type(value) is str:
             return decimal_from(value, schema["parameters"]["scale"])
-        if name == _VARIABLE_DECIMAL:
+        if name == VARIABLE_DECIMAL:
             return decimal_from(value["value"], value["scale"])
         if name in TIME_UNITS_MS and type(value) is int:
             return moment_from(value, TIME_UNITS_MS[name])

@@ -9,19 +9,16 @@ FF FF FF FF and a GUID     ours, for a GUID that came in a header; no schema has
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, Literal, NamedTuple
 from uuid import UUID
 
 from okaff_service.ingest.formats.json_text import parse_json
-from okaff_service.ingest.formats.schemas import Schema, SchemaSource
-from okaff_service.ingest.readings import Cause, Rejected, too_deep
+from okaff_service.ingest.readings import Cause, Rejected, SchemaSource, too_deep
 
 _LONG_ID = bytes(6)  # the zero byte, and the top of any id below 16 million
 _GUID = b"\0\xff\xff\xff\xff"
 _CONFLUENT_GUID = b"\1"  # how a header that holds a GUID begins
-
-BodyReader = Callable[[bytes], Any]
 
 
 class Frame(NamedTuple):
@@ -68,13 +65,12 @@ def _plain_json(body: bytes) -> Any:
 
 class FrameReader:
     def __init__(self, schemas: SchemaSource | None) -> None:
-        self._schemas = schemas
-        self._reader = lru_cache(maxsize=1_000)(self._new_reader)
+        self._reader = None if schemas is None else lru_cache(1_000)(partial(_body_reader, schemas))
 
     def document(self, framed: bytes) -> Any:
         """Raises `Rejected` or `DecoderUnavailable`."""
         schema_id, body, can_be_looked_up = frame = _split(framed)
-        if self._schemas is None or not can_be_looked_up:
+        if self._reader is None or not can_be_looked_up:
             return _without_schema(frame)
         read = self._reader(schema_id)
         try:
@@ -88,32 +84,28 @@ class FrameReader:
                 Cause.MALFORMED, f"the message does not fit schema {schema_id}: {error!r:.200}"
             ) from None
 
-    def _new_reader(self, schema_id: int | UUID) -> BodyReader:
-        schema = self._schemas.schema(schema_id) if self._schemas else None
-        if schema is None:
-            raise Rejected(Cause.UNKNOWN_SCHEMA, f"the registry has no schema {schema_id}")
-        try:
-            return _reader_for(schema)
-        except Exception as error:
-            raise Rejected(
-                Cause.UNKNOWN_SCHEMA, f"schema {schema_id} cannot be used: {error!r:.200}"
-            ) from None
 
+def _body_reader(schemas: SchemaSource, schema_id: int | UUID) -> Callable[[bytes], Any]:
+    if (schema := schemas.schema(schema_id)) is None:
+        raise Rejected(Cause.UNKNOWN_SCHEMA, f"the registry has no schema {schema_id}")
+    try:
+        # The readers are imported here because their libraries are an extra.
+        match schema.kind:
+            case "AVRO":
+                from okaff_service.ingest.formats.avro import AvroReader
 
-def _reader_for(schema: Schema) -> BodyReader:
-    # Imported here because their libraries are an extra.
-    match schema.kind:
-        case "AVRO":
-            from okaff_service.ingest.formats.avro import AvroReader
+                return AvroReader(schema).read
+            case "PROTOBUF":
+                from okaff_service.ingest.formats.protobuf import ProtobufReader
 
-            return AvroReader(schema).read
-        case "PROTOBUF":
-            from okaff_service.ingest.formats.protobuf import ProtobufReader
-
-            return ProtobufReader(schema).read
-        case "JSON":
-            return parse_json
-    raise ValueError(f"its type is {schema.kind}")
+                return ProtobufReader(schema).read
+            case "JSON":
+                return parse_json
+        raise ValueError(f"its type is {schema.kind}")
+    except Exception as error:
+        raise Rejected(
+            Cause.UNKNOWN_SCHEMA, f"schema {schema_id} cannot be used: {error!r:.200}"
+        ) from None
 
 
 def _without_schema(frame: Frame) -> Any:

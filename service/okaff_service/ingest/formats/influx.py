@@ -1,10 +1,12 @@
-"""Influx line protocol: `measurement[,tag=value...] field=value[,field=value...] [time]`."""
+"""Influx's points, as line protocol and as Telegraf's JSON.
+
+A line is `measurement[,tag=value...] field=value[,field=value...] [time]`.
+"""
 
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
-from okaff_service.ingest.formats.points import Point
 from okaff_service.ingest.readings import Cause, Rejected, as_text
 from okaff_service.ingest.times import parse_time_ms
 
@@ -27,6 +29,49 @@ _FIELD = re.compile(rf"({_NAME})=(?:({_NUMBER})|({_TEXT})|({_OTHER})),?", _FLAGS
 _BLANKS_AND_COMMENTS = re.compile(r"(?:[ \t\r\n]++|#[^\n]*+)*+")
 _ESCAPE = re.compile(r'\\([,= "\\])')
 _OPENING = re.compile(rb'(?:\xef\xbb\xbf)?+\s*+(?:#|[^{\["\s][^ \n]*+ [^=\n]*+=)')
+_SEPARATORS = re.compile(r"[,=]")
+_TELEGRAF_FIELDS = frozenset(("name", "tags", "fields", "timestamp"))
+
+
+class Point(NamedTuple):
+    measurement: str
+    tags: dict[str, str]
+    fields: dict[str, Any]
+    time_ms: float | None
+
+
+def series_id(measurement: str, tags: dict[str, str]) -> str:
+    """Such as `pump,id=p1,site=north`: the same in either format and any order of tags."""
+    pairs = (f"{_escaped(name)}={_escaped(tag)}" for name, tag in sorted(tags.items()))
+    return ",".join((_escaped(measurement), *pairs))
+
+
+def telegraf_points(document: Any) -> list[Point] | None:
+    """Read one metric, or a batch under `metrics`. None if the document is not Telegraf's."""
+    if type(document) is not dict:
+        return None
+    metrics = document["metrics"] if document.keys() == {"metrics"} else [document]
+    if type(metrics) is not list or not all(map(_is_metric, metrics)):
+        return None
+    return [
+        Point(
+            metric["name"],
+            {name: str(tag) for name, tag in (metric.get("tags") or {}).items()},
+            metric["fields"],
+            parse_time_ms(metric.get("timestamp")),
+        )
+        for metric in metrics
+    ]
+
+
+def _is_metric(metric: Any) -> bool:
+    return (
+        type(metric) is dict
+        and _TELEGRAF_FIELDS.issuperset(metric)
+        and type(metric.get("name")) is str
+        and type(metric.get("fields")) is dict
+        and type(metric.get("tags") or {}) is dict
+    )
 
 
 def looks_like_line_protocol(value: bytes) -> bool:
@@ -73,3 +118,7 @@ def _value(number: str, quoted: str, other: str) -> Any:
 
 def _unescaped(text: str) -> str:
     return _ESCAPE.sub(r"\1", text) if "\\" in text else text
+
+
+def _escaped(text: str) -> str:
+    return _SEPARATORS.sub(r"\\\g<0>", text)

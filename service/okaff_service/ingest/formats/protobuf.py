@@ -11,8 +11,7 @@ from google.protobuf.message import Message
 from google.protobuf.message_factory import GetMessageClass
 
 from okaff_service.ingest.formats.connect import decimal_from
-from okaff_service.ingest.formats.schemas import Schema
-from okaff_service.ingest.readings import MAX_DEPTH, too_deep
+from okaff_service.ingest.readings import MAX_DEPTH, Schema, too_deep
 from okaff_service.ingest.times import to_datetime
 
 # Folders that a schema may import from without the registry holding them, and their packages.

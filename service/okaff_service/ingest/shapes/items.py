@@ -1,15 +1,22 @@
 """Read a message's items by name, as its shape describes them."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cache, reduce
+from functools import cached_property, reduce
 from typing import Any
 
-from okaff_service.ingest.fields import FieldReader, id_too_long, number_from, readings_of_each
-from okaff_service.ingest.formats.points import Point
-from okaff_service.ingest.keys import KeyReader, name_from
-from okaff_service.ingest.readings import MAX_NAME_LENGTH, PADDING, Cause, Reading, Rejected
-from okaff_service.ingest.settings import DecodingSettings
+from okaff_service.ingest.fields import FieldReader, readings_of_each
+from okaff_service.ingest.formats.influx import series_id
+from okaff_service.ingest.readings import (
+    MAX_NAME_LENGTH,
+    PADDING,
+    Cause,
+    Reading,
+    Rejected,
+    checked_id,
+    id_from,
+    name_from,
+    number_from,
+)
 from okaff_service.ingest.shapes.labels import labels_of
 from okaff_service.ingest.shapes.shape import (
     LONGEST_WORD,
@@ -52,19 +59,18 @@ class _Row:
 
 
 class ItemReader:
-    def __init__(self, settings: DecodingSettings, fields: FieldReader, keys: KeyReader) -> None:
-        self._id_fields = settings.id_fields()
-        self._own_time = (settings.time_field,) if settings.time_field else ()
-        self._time_name = settings.time_field or "ts"
-        self._fields = fields
-        self._stream_from_key = keys.stream
+    """Reads one message."""
 
-    def read(
-        self, shape: Shape, document: Any, key: bytes | None, timestamp_ms: int
-    ) -> list[Reading]:
+    def __init__(self, fields: FieldReader, shape: Shape, document: Any, key: bytes | None) -> None:
+        self._fields, self._shape, self._key = fields, shape, key
+        self._document = shape.resolve(document) if shape.resolve else document
+        self._own_time = tuple(filter(None, [fields.settings.time_field]))
+        self._labels: dict[int, dict[str, str]] = {}
+        self._key_stream = ""
+
+    def read(self, timestamp_ms: int) -> list[Reading]:
         """No readings if the message is only a status, or all its items are absent."""
-        document = shape.resolve(document) if shape.resolve else document
-        rows = self._rows(shape, document, key)
+        shape, document, rows = self._shape, self._document, self._rows()
         if not rows and shape.promise and get(document, shape.promise):
             where = ".".join(shape.items[0])
             raise Rejected(
@@ -72,45 +78,36 @@ class ItemReader:
                 f"the message has {shape.promise} but no {where}: have its sender decode it",
             )
         readings = readings_of_each(rows, lambda row: self._read_row(row, timestamp_ms))
-        if not readings and shape.name and _has_no_value_field(shape, document):
+        if not readings and shape.name and self._has_no_value_field():
             raise Rejected(Cause.NO_CHANNELS, f"no item has the field {shape.value[0]!r}")
         for scopes in shape.keep_alives(document) if shape.keep_alives else ():
-            if not shape.is_bad(scopes) and (source := self._source(shape, scopes, key, {}, False)):
-                own_ms = parse_time_ms(_short(self._time(shape, scopes, set())))
+            if not shape.is_bad(scopes) and (source := self._source(scopes, needed=False)):
+                own_ms = parse_time_ms(_short(self._time(scopes)))
                 readings.append((source, own_ms or float(timestamp_ms), (), []))
         return readings
 
-    def _rows(self, shape: Shape, document: Any, key: bytes | None) -> list[_Row]:
-        rows: list[_Row] = []
+    def _rows(self) -> list[_Row]:
+        shape, rows = self._shape, list[_Row]()
         shared: dict[tuple[str, object], _Row] = {}  # by stream, and by what dates the items
-        labels: dict[int, dict[str, str]] = {}
-        sources: dict[bytes | None, str] = {}
-        is_flat = shape.items == ((),) and type(document) is dict
-        rest = self._rest(shape, document, is_flat)
-        outer = _outside_lists(shape, document)
-        places = cache(lambda: self._places(shape, document))
-        for given, scopes in shape.walk(document):
+        is_flat = shape.items == ((),) and type(self._document) is dict
+        rest = self._rest(is_flat)
+        for given, scopes in shape.walk(self._document):
             if (is_bad := shape.is_bad(scopes)) and shape.alone == "always":
                 continue
-            channels = _channels(shape, given, scopes, places)
-            if is_bad:
-                channels = [(name, None) for name, _ in channels]
-            own_time = first(scopes[:1], (*self._own_time, *shape.time))
-            time = self._time(shape, scopes, outer)
+            channels = [(n, None if is_bad else v) for n, v in self._channels(given, scopes)]
+            time = self._time(scopes)
             if shape.labels:
                 name, value = channels[0]
-                series = Point(name, labels_of(shape, scopes, labels), {}, None).stream()
-                stream = _joined(self._named(scopes), series)
-                rows.append(_Row(stream, time, [("value", value)], alone=True))
+                series = series_id(name, labels_of(shape, scopes, self._labels))
+                rows.append(_Row(_joined(self._id(scopes), series), time, [("value", value)], True))
                 continue
-            source = self._source(shape, scopes, key, sources)
-            if (
-                (observer := self._fields.observer)
-                and shape.alone == "if dated"
-                and not (given or is_bad)
-            ):
-                observer.on_unwatched(source, channels[0][0], self._unwatched(shape, scopes[0]))
-            if shape.alone == "always" or (shape.alone == "if dated" and own_time is not None):
+            source, is_alone = self._source(scopes), shape.alone == "always"
+            if shape.alone == "if dated":
+                is_alone = first(scopes[:1], (*self._own_time, *shape.time)) is not None
+                if self._fields.trace and not (given or is_bad):
+                    others = self._unwatched(scopes[0]).items()
+                    self._fields.trace.unwatched += [(source, channels[0][0], *o) for o in others]
+            if is_alone:
                 beside = rest if is_flat else {}
                 rows += [_Row(_joined(source, c[0]), time, [c], True, beside) for c in channels]
                 continue
@@ -122,30 +119,64 @@ class ItemReader:
             shared[place].time = _later(shared[place].time, time)
             shared[place].items += channels
         if rest and rows and not is_flat:
-            source = self._source(shape, (document,), key, sources, needed=False)
+            source = self._source((self._document,), needed=False)
             rows += self._share(rest, source, list(shared.values()))
         return rows
 
-    def _places(self, shape: Shape, document: Any) -> dict[int, str]:
+    def _channels(self, given: str | None, scopes: Scopes) -> list[_Channel]:
+        """The channels of one item. `given` is its name, if it is a field of an object."""
+        shape, item = self._shape, scopes[0]
+        if not shape.value:
+            taken = (*shape.time, *shape.quality) if shape.rest else ()
+            return [(name, value) for name, value in item.items() if name not in taken]
+        for holder in shape.value:
+            if (value := get(item, holder)) is not None:
+                break
+        if given is not None:
+            # Anything but a wrapper is the value itself, such as a number or a structure.
+            wraps = value is not None or first((item,), (*shape.quality, *shape.time)) is not None
+            return [(given, value if wraps or shape.unwrap else item)]
+        name = first(scopes, shape.name)
+        if type(name) is list and type(value) is list and len(name) == len(value) > 0:
+            return [(_name(shape, own), one) for own, one in zip(name, value, strict=True)]
+        if name in (None, "") and shape.names_by_place:
+            return [(self._places.get(id(item), "")[:MAX_NAME_LENGTH] + holder, value)]
+        return [(_name(shape, name), value)]
+
+    @cached_property
+    def _places(self) -> dict[int, str]:
         """By the `id` of each listed item, the start of its fields' paths, such as `tags.0.`."""
-        if type(document) is not list:
-            lists = {".".join(path): reduce(get, path, document) for path in shape.items}
-        elif self._fields.is_batch(document):
-            return {}
+        if type(document := self._document) is not list:
+            lists = {".".join(path): reduce(get, path, document) for path in self._shape.items}
         else:
-            lists = {"values": document}
+            lists = {} if self._fields.is_batch(document) else {"values": document}
         return {id(item): f"{at}.{n}." for at, own in lists.items() for n, item in enumerate(own)}
 
-    def _unwatched(self, shape: Shape, item: dict[str, Any]) -> dict[str, float]:
+    @cached_property
+    def _outside_lists(self) -> set[int]:
+        """The `id` of each object on the way from the top of the message to a list of items."""
+        found = set()
+        for path in self._shape.items:
+            node = self._document
+            for step in path:
+                if type(node) is not dict:
+                    break
+                found.add(id(node))
+                node = node.get(step)
+        return found
+
+    def _unwatched(self, item: dict[str, Any]) -> dict[str, float]:
+        shape = self._shape
         roles = (*shape.name, *shape.value, *shape.time, *(shape.quality if shape.good else ()))
-        used = {*map(root_of, roles), *self._own_time, *self._id_fields}
+        used = {*map(root_of, roles), *self._own_time, *self._fields.id_fields}
         return {n: v for n, v in item.items() if n not in used and type(v) in (int, float)}
 
-    def _time(self, shape: Shape, scopes: Scopes, outer: set[int]) -> Any:
-        """The value that dates an item. `outer` is as `_outside_lists` gives it."""
+    def _time(self, scopes: Scopes) -> Any:
+        """The value that dates an item."""
+        shape = self._shape
         if shape.rest:
             # The nearest time counts. One in the rest of the message is left to `_share`.
-            near = (scopes[0], *(scope for scope in scopes[1:] if id(scope) not in outer))
+            near = (scopes[0], *(s for s in scopes[1:] if id(s) not in self._outside_lists))
             times = (first((scope,), (*self._own_time, *shape.time)) for scope in near)
             return next((time for time in times if time is not None), None)
         if (chosen := first(scopes, self._own_time)) is not None:
@@ -167,67 +198,55 @@ class ItemReader:
                 row.time = time
         return [_Row(source, None, [], False, rest)] if source and not own else []
 
-    def _rest(self, shape: Shape, document: Any, is_flat: bool) -> dict[str, Any]:
+    def _rest(self, is_flat: bool) -> dict[str, Any]:
         """The message's fields other than its items, if the shape watches those too."""
-        if not shape.rest or type(document) is not dict:
+        if not (shape := self._shape).rest or type(self._document) is not dict:
             return {}
         taken = (*shape.name, *shape.value, *shape.quality, *shape.time) if is_flat else ()
         nested = paths(*(name for name in taken if "." in name))
-        rest = reduce(without, nested if is_flat else shape.items, document) or {}
+        rest = reduce(without, nested if is_flat else shape.items, self._document) or {}
         return {name: v for name, v in rest.items() if v is not None and name not in taken}
 
-    def _named(self, scopes: Scopes) -> str:
+    def _id(self, scopes: Scopes) -> str:
         """The id that `id_field` gives, or an empty text."""
-        parts = [name_from(first(scopes, (name,))) for name in self._id_fields]
-        return "" if None in parts else _joined(*filter(None, parts))
+        return checked_id(id_from(first(scopes, (name,)) for name in self._fields.id_fields))
 
-    def _source(
-        self,
-        shape: Shape,
-        scopes: Scopes,
-        key: bytes | None,
-        by_key: dict[bytes | None, str],
-        needed: bool = True,
-    ) -> str:
+    def _source(self, scopes: Scopes, needed: bool = True) -> str:
         """The device, which is the whole id unless an item is watched alone."""
+        shape, id_fields = self._shape, self._fields.id_fields
         parts = [first(scopes, names) for names in shape.source]
-        if self._id_fields and (named := self._named(scopes)):
+        if id_fields and (named := self._id(scopes)):
             # Several sources in one message stay apart.
             own = parts[1:] if shape.name or shape.value else []
-            is_told = any(name in self._id_fields for part in shape.source[1:] for name in part)
+            is_told = any(name in id_fields for part in shape.source[1:] for name in part)
             return named if is_told else _joined(named, *map(name_from, own))
         if not parts or parts[0] is None:
-            if key not in by_key:
-                must = needed and (shape.needs_key or (parts and parts.count(None) == len(parts)))
-                by_key[key] = self._stream_from_key(key) if key or must else ""
-            parts[:1] = [by_key[key] or None]
-        return _checked("/".join(name_from(part) or "" for part in parts if part is not None))
+            must = needed and (shape.needs_key or (parts and parts.count(None) == len(parts)))
+            # The key is read only once, since it may be long and the items many.
+            if not self._key_stream and (self._key or must):
+                self._key_stream = self._fields.keys.stream(self._key)
+            parts[:1] = [self._key_stream or None]
+        return checked_id("/".join(name_from(part) for part in parts if part is not None))
 
     def _read_row(self, row: _Row, timestamp_ms: int) -> list[Reading]:
         items, time = row.named_items(), row.time
         fields = row.beside | items
         if time is not None:
-            fields[self._time_name] = time[:LONGEST_WORD] if type(time) is str else time
+            time_name = self._fields.settings.time_field or "ts"
+            fields[time_name] = time[:LONGEST_WORD] if type(time) is str else time
         dotted = frozenset(name for name in items if "." in name)
         try:
-            return self._fields.read(fields, None, timestamp_ms, None, row.stream or None, dotted)
+            return self._fields.read(fields, None, timestamp_ms, named=row.stream, items=dotted)
         except Rejected as rejected:
             if rejected.cause == Cause.NO_CHANNELS and _is_no_mistake(row):
                 return []
             raise
 
-
-def _outside_lists(shape: Shape, document: Any) -> set[int]:
-    """The `id` of each object on the way from the top of the message to a list of items."""
-    found = set()
-    for path in shape.items:
-        node = document
-        for step in path:
-            if type(node) is not dict:
-                break
-            found.add(id(node))
-            node = node.get(step)
-    return found
+    def _has_no_value_field(self) -> bool:
+        """A misspelt `item_value` must not pass for items that are absent."""
+        shape, roots = self._shape, set(map(root_of, self._shape.value))
+        items = [at[0] for name, at in shape.walk(self._document) if not (name or shape.is_bad(at))]
+        return bool(items) and all(type(item) is dict and roots.isdisjoint(item) for item in items)
 
 
 def _is_set(time: Any) -> bool:
@@ -257,38 +276,8 @@ def _is_no_mistake(row: _Row) -> bool:
     return row.alone and (type(last) is float or number_from(last) is not None)
 
 
-def _has_no_value_field(shape: Shape, document: Any) -> bool:
-    """A misspelt `item_value` must not pass for items that are absent."""
-    roots = set(map(root_of, shape.value))
-    items = [at[0] for given, at in shape.walk(document) if not (given or shape.is_bad(at))]
-    return bool(items) and all(type(item) is dict and roots.isdisjoint(item) for item in items)
-
-
-def _channels(
-    shape: Shape, given: str | None, scopes: Scopes, places: Callable[[], dict[int, str]]
-) -> list[_Channel]:
-    """The channels of one item. `given` is its name, if it is a field of an object."""
-    item = scopes[0]
-    if not shape.value:
-        taken = (*shape.time, *shape.quality) if shape.rest else ()
-        return [(name, value) for name, value in item.items() if name not in taken]
-    for holder in shape.value:
-        if (value := get(item, holder)) is not None:
-            break
-    if given is not None:
-        # Anything but a wrapper is the value itself, such as a number or a structure.
-        wraps = value is not None or first((item,), (*shape.quality, *shape.time)) is not None
-        return [(given, value if wraps or shape.unwrap else item)]
-    name = first(scopes, shape.name)
-    if type(name) is list and type(value) is list and len(name) == len(value) > 0:
-        return [(_name(shape, own), one) for own, one in zip(name, value, strict=True)]
-    if name in (None, "") and shape.names_by_place:
-        return [(places().get(id(item), "")[:MAX_NAME_LENGTH] + holder, value)]
-    return [(_name(shape, name), value)]
-
-
 def _name(shape: Shape, name: Any) -> str:
-    if (text := name_from(name)) is None:
+    if not (text := name_from(name)):
         raise Rejected(
             Cause.MALFORMED, f"an item needs a name for each value in its field {shape.name[0]!r}"
         )
@@ -297,11 +286,5 @@ def _name(shape: Shape, name: Any) -> str:
     return text.strip(PADDING) or text
 
 
-def _joined(*parts: str | None) -> str:
-    return _checked("/".join(filter(None, parts)))
-
-
-def _checked(stream: str) -> str:
-    if len(stream) > MAX_NAME_LENGTH:
-        raise id_too_long(stream)
-    return stream
+def _joined(*parts: str) -> str:
+    return checked_id("/".join(filter(None, parts)))

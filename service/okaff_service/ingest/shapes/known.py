@@ -1,9 +1,16 @@
 """The shapes that are recognised with no setting."""
 
+from base64 import b64decode
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any
 
-from okaff_service.ingest.shapes import chirpstack, opc_ua, otlp, senml
+from okaff_service.ingest.formats.json_text import parse_json
+from okaff_service.ingest.shapes import labels, opc_ua, senml
 from okaff_service.ingest.shapes.shape import Shape, paths
+
+_EUI_IN_BASE64 = 12
+"""An EUI's eight bytes take so many characters in base64, and 16 in hexadecimal."""
 
 METRIC_NAMES = (
     *("metric", "metric_name", "metricName", "tag_name", "tagName", "measurement"),
@@ -100,14 +107,14 @@ _OTLP = Shape(
     time=("timeUnixNano",),
     quality=("flags",),
     bad_bits=1,  # no recorded value
-    labels=("resource.attributes", otlp.SCOPE_LABELS, "attributes"),
+    labels=("resource.attributes", labels.SCOPE_LABELS, "attributes"),
     # Of a resource, these are long, or change with an upgrade, and tell no two series apart.
     not_labels=(
         *("telemetry.", "os.", "host.cpu.", "service.version"),
         *("process.command", "process.runtime.", "process.executable.path"),
     ),
     not_lists=("host.ip", "host.mac", "container.", "aws.log."),
-    resolve=otlp.resolve,
+    resolve=labels.with_scope_labels,
 )
 _THINGS_STACK = Shape(
     "The Things Stack",
@@ -125,6 +132,19 @@ _CHIRPSTACK = Shape(
     time=("time",),
     source=(("deviceInfo.devEui",),),
 )
+
+
+def _as_older_chirpstack(event: dict[str, Any]) -> dict[str, Any]:
+    """ChirpStack 3's Protobuf JSON sends the decoded object as text, and the EUI in base64."""
+    event = dict(event)
+    if type(text := event.get("objectJSON")) is str and text:
+        event["object"] = parse_json(text.encode())
+    if len(event["devEUI"]) == _EUI_IN_BASE64:
+        with suppress(ValueError):
+            event["devEUI"] = b64decode(event["devEUI"], validate=True).hex()
+    return event
+
+
 _CHIRPSTACK_3 = Shape(
     "ChirpStack 3",
     marks={"devEUI": str, "applicationID": str},
@@ -132,7 +152,7 @@ _CHIRPSTACK_3 = Shape(
     promise="data",
     time=("publishedAt",),
     source=(("devEUI",),),
-    resolve=chirpstack.resolve,
+    resolve=_as_older_chirpstack,
 )
 _HOME_ASSISTANT = Shape(
     "Home Assistant",

@@ -8,8 +8,10 @@ from zlib import crc32
 from okaff_service.ingest.readings import Names
 from okaff_service.ingest.shapes.shape import Scopes, Shape, first, get
 
-LONGEST_LABEL = 40
+_LONGEST_LABEL = 40
 """A list, an object or a scope's name of more characters is shortened, to fit into an id."""
+
+SCOPE_LABELS = "scopeLabels"
 
 
 def labels_of(shape: Shape, scopes: Scopes, seen: dict[int, dict[str, str]]) -> dict[str, str]:
@@ -24,7 +26,38 @@ def labels_of(shape: Shape, scopes: Scopes, seen: dict[int, dict[str, str]]) -> 
     return labels
 
 
-def checksum(text: str) -> str:
+def with_scope_labels(document: dict[str, Any]) -> dict[str, Any]:
+    """Add labels for OTLP's instrumentation scope, which is part of a series' identity."""
+    return document | {"resourceMetrics": list(map(_resource, document["resourceMetrics"]))}
+
+
+def _resource(resource: Any) -> Any:
+    if type(groups := get(resource, "scopeMetrics")) is not list:
+        return resource
+    labelled = [
+        g | {SCOPE_LABELS: _scope_labels(g.get("scope"))} if type(g) is dict else g for g in groups
+    ]
+    return resource | {"scopeMetrics": labelled}
+
+
+def _scope_labels(scope: Any) -> list[dict[str, Any]]:
+    """Its version and schema are left out, or each upgrade would begin new streams."""
+    name, attributes = get(scope, "name"), get(scope, "attributes")
+    labels = [{"key": "otel.scope", "value": _short(name)}] if type(name) is str else []
+    for attribute in attributes if type(attributes) is list else ():
+        if type(key := get(attribute, "key")) is str:
+            labels.append(attribute | {"key": f"otel.scope.{key}"})
+    return labels
+
+
+def _short(name: str) -> str:
+    """The Collector's are import paths of over 100 characters, and an id has little room."""
+    if len(name) <= _LONGEST_LABEL:
+        return name
+    return name[-_LONGEST_LABEL:].rpartition("/")[2] + _checksum(name)
+
+
+def _checksum(text: str) -> str:
     """What tells apart the labels that are too long to write out."""
     return f"~{crc32(text.encode(errors='replace')):08x}"
 
@@ -37,7 +70,7 @@ def _texts(labels: Any, not_labels: Names, not_lists: Names) -> Iterator[tuple[s
             yield label, str(value)
         elif not label.startswith(not_lists) and (plain := _plain(value)):
             text = json.dumps(plain, sort_keys=True, separators=(" ", ":"))
-            yield label, text if len(text) <= LONGEST_LABEL else checksum(text)
+            yield label, text if len(text) <= _LONGEST_LABEL else _checksum(text)
 
 
 def _entries(labels: Any) -> Iterable[tuple[Any, Any]]:

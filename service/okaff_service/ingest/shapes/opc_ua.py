@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from okaff_service.ingest.fields import number_from
+from okaff_service.ingest.readings import number_from
 
 _HEADER = frozenset(("Payload", "DataSetWriterId", "DataSetWriterName", "MessageType"))
 _KEEP_ALIVE = (_HEADER - {"Payload"}).union(

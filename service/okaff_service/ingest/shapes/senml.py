@@ -5,8 +5,7 @@ from collections.abc import Iterator
 from operator import itemgetter
 from typing import Any
 
-from okaff_service.ingest.fields import number_from
-from okaff_service.ingest.readings import MAX_NAME_LENGTH, Cause, Rejected
+from okaff_service.ingest.readings import MAX_NAME_LENGTH, Cause, Rejected, number_from
 
 _BASES = ("bn", "bt", "bu", "bv", "bs")
 _LABELS = frozenset((*_BASES, "bver", "n", "u", "v", "vs", "vb", "vd", "s", "t", "ut", "ct"))

@@ -9,9 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from okaff_service.ingest.ambiguous import BOOLEANS, DayOrCount, Repeated, State
+from okaff_service.ingest.ambiguous import (
+    BOOLEANS,
+    DayOrCount,
+    Repeated,
+    State,
+    of_day_or_count,
+    of_repeated,
+)
 from okaff_service.ingest.blocks import Decoded
-from okaff_service.ingest.instants import of_day_or_count, of_repeated
 from okaff_service.ingest.readings import Reading
 from okaff_service.pipeline.ambiguity.instances import Instance, InstanceRouter
 from okaff_service.pipeline.part import Part

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from datetime import timedelta
 from itertools import accumulate, pairwise
 
-from okaff_service.ingest.dates import is_time_of_day, parse_date
-from okaff_service.ingest.times import to_ms
+from okaff_service.ingest.dates import is_time_of_day
+from okaff_service.ingest.time_reader import TimeReader
 
 _DAY_S = 86_400
 _UNITS_S = {"ms": 1e-3, "s": 1, "sec": 1, "second": 1, "min": 60, "minute": 60}
@@ -43,8 +43,8 @@ class DayPart:
             if seconds > _DAY_S and not self.is_elapsed:
                 return None
             seconds += days * _DAY_S
-        elif is_time_of_day(cell) and (clock := parse_date(f"1970-01-01 {cell}", None)):
-            seconds = to_ms(clock) / 1e3
+        elif is_time_of_day(cell) and (ms := TimeReader().read(f"1970-01-01 {cell}")) is not None:
+            seconds = ms / 1e3
         elif (found := _AMOUNT.fullmatch(cell)) and (unit_s := _UNITS_S.get(found[2], self.unit_s)):
             seconds = float(found[1].replace(",", ".")) * unit_s
         else:

@@ -6,10 +6,9 @@ from typing import Any
 from pydantic_core import to_json
 
 from okaff_service.ingest import DecodingSettings
-from okaff_service.ingest.files.options import Remarks, Unreadable
-from okaff_service.ingest.files.tables.layout import Row
-from okaff_service.ingest.files.tables.table import Message
-from okaff_service.ingest.formats.points import Point
+from okaff_service.ingest.files.options import Message, Remarks, Unreadable
+from okaff_service.ingest.files.tables.rows import Row
+from okaff_service.ingest.formats.influx import series_id
 
 _ANNOTATIONS = ("#group", "#datatype", "#default")
 _HEADER = ["", "result", "table"]
@@ -62,5 +61,5 @@ def flux_messages(
 
 def _series(row: dict[str, str], tags: list[str]) -> str:
     measurement = row.get("_measurement") or f"table {row['table']}"
-    stream = Point(measurement, {name: row[name] for name in tags if row[name]}, {}, None).stream()
+    stream = series_id(measurement, {name: row[name] for name in tags if row[name]})
     return f"{stream}/{row['_field']}" if "_field" in row else stream

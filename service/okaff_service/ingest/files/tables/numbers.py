@@ -3,10 +3,10 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Sequence
 from math import isfinite
+from statistics import mode
 
-from okaff_service.ingest.files.options import Unreadable
+from okaff_service.ingest.files.options import FileOptions, Unreadable
 
 # What stands in a cell that has no value.
 _NOTHING = re.compile(r"|[-–—?.]+|n/?a|nan|nat|null|none|nil|missing|\\n|[-+]?inf(inity)?|#.*")
@@ -38,45 +38,25 @@ def count_numbers(cells: list[str]) -> int:
     return units.pop("", 0) + max(units.values(), default=0)
 
 
-def decimal_marks(cells: Iterable[str]) -> Counter[str]:
-    """How many cells can be read with one mark only."""
-    found = (_values_by_mark(_parts(cell)[0]) for cell in cells)
-    return Counter(mark for by_mark in found if len(by_mark) == 1 for mark in by_mark)
-
-
 class NumberColumn:
     """Reads one column. `mark` is its decimal mark, if that is known yet."""
 
-    def __init__(self, name: str, sample: list[str], mark: str | None, delimiter: str) -> None:
+    def __init__(
+        self, name: str, sample: list[str], mark: str | None, delimiter: str | None
+    ) -> None:
         self.name, self.mark, self._delimiter = name, mark, delimiter
         parts = [_parts(cell) for cell in sample if is_number(cell)]
         # One unit only: 900 mV and 1.1 V must not become 900 and 1.1.
-        self._unit = Counter(unit for _, unit in parts).most_common(1)[0][0] if parts else ""
+        self._unit = mode(unit for _, unit in parts) if parts else ""
         self._has_whole_numbers = any(digits.lstrip("-+").isdigit() for digits, _ in parts)
-
-    def read_plain(self, cells: Sequence[str]) -> list[float | None] | None:
-        """A short cut to `read`, if each cell is empty or plainly a number."""
-        text = "\n".join(cells)
-        if self.mark is None:
-            if any(map(text.__contains__, ".,")):
-                return None
-        elif _OTHER_MARK[self.mark] in text:
-            return None
-        if text.count("\n") >= len(cells) or "_" in text or not text.isascii():
-            return None
-        if self.mark == ",":
-            cells = text.replace(",", ".").split("\n")
-        try:
-            numbers = [float(cell) if cell else None for cell in cells]
-        except ValueError:
-            return None
-        return numbers if isfinite(sum(filter(None, numbers))) else None
 
     def read(self, cell: str) -> float | None:
         """None if the cell is no number. Raises `Unreadable` if it could be either of two."""
-        if self.mark == "." and "_" not in cell:
+        plain = cell.replace(",", ".") if self.mark == "," else cell
+        # Most cells are plainly numbers, which `float` reads many times as fast.
+        if "_" not in cell and (self.mark == "." or "." not in cell):
             try:
-                return number if isfinite(number := float(cell)) else None
+                return number if isfinite(number := float(plain)) else None
             except ValueError:
                 pass
         digits, unit = _parts(cell)
@@ -100,6 +80,22 @@ class NumberColumn:
             f"{digits!r} in {self.name} may be {min(by_mark.values()):g} or "
             f"{max(by_mark.values()):g}; say which with --decimal point or --decimal comma"
         )
+
+
+def number_columns(
+    samples: dict[int, tuple[str, list[str]]], options: FileOptions
+) -> dict[int, NumberColumn]:
+    """A reader for each name and its cells. One that shows no decimal mark takes the others'."""
+    marks = {}
+    for place, (_, cells) in samples.items():
+        found = (_values_by_mark(_parts(cell)[0]) for cell in cells)
+        if shown := [mark for by_mark in found if len(by_mark) == 1 for mark in by_mark]:
+            marks[place] = mode(shown)
+    shared = mode(marks.values()) if len(set(marks.values())) == 1 else None
+    return {
+        p: NumberColumn(name, cells, options.decimal or marks.get(p, shared), options.delimiter)
+        for p, (name, cells) in samples.items()
+    }
 
 
 def _parts(cell: str) -> tuple[str, str]:

@@ -1,159 +1,165 @@
-"""Read a table's time column, whose spelling is settled once for the whole file."""
+"""Read a table's times, whose spelling is settled once for the whole file."""
 
-import json
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from datetime import UTC, datetime, timedelta, tzinfo
-from itertools import chain
-from tempfile import SpooledTemporaryFile
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import replace
+from datetime import datetime, timedelta
+from itertools import chain, repeat
 
-from okaff_service.ingest.ambiguous import Repeated
+from okaff_service.ingest.ambiguous import Repeated, of_repeated
 from okaff_service.ingest.dates import (
-    all_in_ms,
     as_written,
-    first_ms,
-    from_serial,
     is_time_of_day,
     local_zone_name,
-    meanings,
     needs_order,
     order_shown_by,
+    zone_in_heading,
 )
 from okaff_service.ingest.files.options import Unreadable
-from okaff_service.ingest.files.tables.layout import Row
-from okaff_service.ingest.files.tables.numbers import NumberColumn, is_number
-from okaff_service.ingest.instants import of_repeated
+from okaff_service.ingest.files.row_times import spooled
+from okaff_service.ingest.files.tables.columns import Columns
+from okaff_service.ingest.files.tables.numbers import NumberColumn, is_nothing, is_number
+from okaff_service.ingest.files.tables.rows import Row
+from okaff_service.ingest.time_reader import TimeReader
 from okaff_service.ingest.times import (
+    COMPACT_DAYS,
     COMPACT_TIMES,
-    are_plainly_ms,
+    as_field,
     from_digits,
     parse_time_ms,
 )
-from okaff_service.ingest.zones import instants
 
 _SERIAL_DAYS = (25_569, 73_051)
 """The years 1970 to 2100, as a spreadsheet counts days."""
-_SPOOLED_BYTES = 2**22
-"""Rows that are read ahead stay in memory up to this size, and then go to a temporary file."""
-_DAY = timedelta(days=1)
+_SPREADSHEET_EPOCH = datetime(1899, 12, 30)
+_DAY_MS = 86_400_000
 
 
 class TimeColumn:
+    """The time may be in two columns. `sample` and `numbers` are those of the first."""
+
     def __init__(
-        self, name: str, sample: list[str], numbers: NumberColumn, zone: tzinfo | None
+        self, columns: Columns, sample: list[str], numbers: NumberColumn, times: TimeReader
     ) -> None:
-        self.zone = zone
-        self._latest: dict[Hashable, tuple[float, float]] = {}  # time and step, in ms
-        self._latest_clock: dict[Hashable, tuple[int, datetime]] = {}  # midnights, and time
-        self.order: str | None = None
-        self._numbers = numbers
-        self._from_number: Callable[[float], datetime | float] = float
-        self.spelling = ""
+        self._places, self._day_part, self._numbers = columns.time, columns.day_part, numbers
+        zone = zone_in_heading(" ".join(columns.names[p] for p in columns.time))
+        self.times = replace(times, zone=zone or times.zone)
         counts = [n for cell in sample if is_number(cell) and (n := numbers.read(cell)) is not None]
         self._is_count = 2 * len(counts) > len(sample)
         self._has_no_days = bool(sample) and is_time_of_day(sample[0])
-        if self._is_count:
-            self._judge_counts(name.lower(), min(counts), max(counts), counts)
+        self.spelling, self._to_date = _spelling(numbers.name, counts if self._is_count else [])
+        self._last_day = ""
+        self._latest: dict[Hashable, tuple[float, float]] = {}  # time and step, in ms
+        self._latest_clock: dict[Hashable, tuple[int, float]] = {}  # midnights, and time in ms
 
-    def read_plain(self, cells: Sequence[str]) -> list[Any] | None:
-        """A short cut to `read`, as counts, if each cell is an ordinary time."""
-        if not self._is_count:
-            times_ms = all_in_ms(cells, self.order, self.zone)
-            if times_ms is None or not are_plainly_ms(times_ms):
-                return None
-            # Whole numbers are far quicker to write and to parse.
-            return list((times_ms if (times_ms % 1).any() else times_ms.astype(int)).tolist())
-        counts: list[Any] | None = None if self.spelling else self._numbers.read_plain(cells)
-        if counts is None or None in counts or parse_time_ms(max(map(abs, counts))) is None:
-            return None
-        return counts
+    def text(self, cells: list[str]) -> str:
+        return " ".join([cells[p] for p in self._places if p < len(cells)]).strip()
 
-    def read(self, line: int, cell: str, stream: Hashable) -> datetime | float | None:
-        if not self._is_count:
-            if found := meanings(cell, self.order, self.zone):
-                if self._has_no_days and is_time_of_day(cell):
-                    return self._on_its_day(found[0], stream)
-                return self._next_of(found, stream)
-            if local_zone_name(cell):
-                raise unsettled_zone(line, cell)
+    def settle_order(self, sample: list[Row], rest: Iterator[Row]) -> Iterator[Row]:
+        """Find whether the day or the month comes first. Returns all the rows, from the start."""
+        rows, place = chain(sample, rest), self._places[0]
+
+        def date_in(row: Row) -> str:
+            return "".join(row[1][place : place + 1])
+
+        doubtful = next((row for row in sample if needs_order(date_in(row))), None)
+        if self.times.order or doubtful is None:
+            return rows
+
+        def until_it_shows() -> Iterator[Row]:
+            last_day = None
+            for row in rows:
+                yield row
+                if (date := date_in(row))[:10] != last_day and (order := order_shown_by(date)):
+                    self.times = replace(self.times, order=order)
+                    return
+                last_day = date[:10]
+            raise unsettled_order(doubtful[0], date_in(doubtful))
+
+        # A file of one reading a second may take a million rows to reach the 13th.
+        return chain(spooled(until_it_shows()), rows)
+
+    def read_ordinary(self, rows: list[Row]) -> Iterator[datetime | float | None]:
+        """A short cut to `read`, if all the rows have ordinary dates. Otherwise None for each."""
+        if self._is_count or self._day_part:
+            return repeat(None)
+        times_ms = self.times.read_ordinary_dates([self.text(cells) for _, cells in rows])
+        if times_ms is None:
+            return repeat(None)
+        self._last_day = rows[-1][1][self._places[0]]
+        return map(as_field, times_ms.tolist())
+
+    def read(self, line: int, cells: list[str], stream: Hashable) -> datetime | float | None:
+        """The row's time as a message would hold it, or None."""
+        day = self._places[0]
+        # A column of dates may have each only once, beside the day's first time.
+        if len(self._places) == 2 and cells[self._places[1]]:
+            cells[day] = self._last_day = cells[day] or self._last_day
+        text = self.text(cells)
+        if self._is_count and not self._to_date and not self._day_part:
+            count = self._numbers.read(text)  # The decoder finds its unit.
+            return None if parse_time_ms(count) is None else count
+        if self._is_count or self._day_part:
+            time_ms = self._from_parts(cells)
+        elif (time_ms := self.times.read_date(text)) is None and local_zone_name(text):
+            raise unsettled_zone(line, text)
+        if time_ms is None:
             return None
-        count = self._numbers.read(cell)
-        if count is None or parse_time_ms(count) is None:
-            return None
+        if self._has_no_days and is_time_of_day(text):
+            return as_field(self._on_its_day(time_ms, stream))
+        return as_field(self._next_of(time_ms, stream))
+
+    def _from_parts(self, cells: list[str]) -> float | None:
+        """From a day that may be a number, and any time since its midnight."""
+        day, part = cells[self._places[0]], self._day_part
+        clock = cells[part.place] if part else ""
+        since = part.read(clock) if part and not is_nothing(clock) else timedelta()
         try:
-            time = self._from_number(count)
-        except (ValueError, OverflowError):
-            return None
-        if isinstance(time, datetime):
-            return self._next_of(instants(time, self.zone or UTC), stream)
-        return time
-
-    def read_after(self, line: int, day: str, part: timedelta, stream: Hashable) -> datetime | None:
-        """The time that is `part` after the day's midnight, in local time."""
-        try:
-            if self._is_count:
-                count = self._numbers.read(day)
-                midnight = None if count is None else self._from_number(count)
+            if not self._is_count:
+                start = as_written(day, self.times.order)[0]
+            elif self._to_date and (count := self._numbers.read(day)) is not None:
+                start = self._to_date(count)
             else:
-                midnight = as_written(day, self.order)
-            if not isinstance(midnight, datetime):
                 return None
-            time = midnight + part
-            return time if time.tzinfo else self._next_of(instants(time, self.zone or UTC), stream)
+            return None if start is None or since is None else self.times.instant(start + since)
         except (ValueError, OverflowError):
             return None
 
-    def _next_of(self, moments: list[datetime], stream: Hashable) -> datetime:
-        """The one instant that the stream's next local time means, of its one or two."""
-        if self.zone is None:
-            return moments[0]
-        time_ms = earlier_ms = first_ms(moments)
+    def _next_of(self, time_ms: float, stream: Hashable) -> float:
+        """In the hour that repeats, the instant that follows from the stream's earlier rows."""
+        if self.times.zone is None:
+            return time_ms
         last_ms, step_ms = self._latest.get(stream, (time_ms, 0.0))
         if type(time_ms) is Repeated:
             time_ms = of_repeated(time_ms, last_ms, None, step_ms)
         self._latest[stream] = time_ms, time_ms - last_ms if time_ms > last_ms else step_ms
-        return moments[0 if time_ms == earlier_ms else 1]
+        return time_ms
 
-    def _on_its_day(self, clock: datetime, stream: Hashable) -> datetime:
+    def _on_its_day(self, clock_ms: float, stream: Hashable) -> float:
         """A clock that goes back by over half a day has passed midnight."""
-        days, before = self._latest_clock.get(stream, (0, clock))
-        days += before - clock > _DAY / 2
-        self._latest_clock[stream] = days, clock
-        return clock + days * _DAY
-
-    def _judge_counts(self, name: str, least: float, most: float, counts: list[float]) -> None:
-        whole, of_dates = all(map(float.is_integer, counts)), "dat" in name
-        if whole and (of_dates or "year" in name) and 1_000 <= least <= most <= 2_200:
-            self.spelling, self._from_number = "years", lambda year: datetime(int(year), 1, 1)
-        elif whole and of_dates and 19_000_101 <= least <= most <= 22_001_231:
-            self.spelling, self._from_number = "YYYYMMDD", from_digits
-        elif whole and COMPACT_TIMES[0] <= least <= most <= COMPACT_TIMES[1]:
-            self.spelling, self._from_number = "YYYYMMDDhhmmss", from_digits
-        elif _SERIAL_DAYS[0] <= least <= most <= _SERIAL_DAYS[1] and (of_dates or not whole):
-            self.spelling, self._from_number = "a spreadsheet's days", from_serial
+        days, before_ms = self._latest_clock.get(stream, (0, clock_ms))
+        days += before_ms - clock_ms > _DAY_MS / 2
+        self._latest_clock[stream] = days, clock_ms
+        return clock_ms + days * _DAY_MS
 
 
-def settle_order(
-    sample: list[Row], rest: Iterator[Row], time_of: Callable[[list[str]], str]
-) -> tuple[str | None, Iterator[Row]]:
-    """Whether the day or the month comes first, and all the rows, from the start.
+def _spelling(name: str, counts: list[float]) -> tuple[str, Callable[[float], datetime] | None]:
+    """If a column's numbers are dates: how they are spelt, and what reads one."""
+    least, most = min(counts, default=0), max(counts, default=0)
+    whole, of_dates = all(map(float.is_integer, counts)), "dat" in name.lower()
+    if whole and (of_dates or "year" in name.lower()) and 1_000 <= least <= most <= 2_200:
+        return "years", lambda year: datetime(int(year), 1, 1)
+    if whole and of_dates and COMPACT_DAYS[0] <= least <= most <= COMPACT_DAYS[1]:
+        return "YYYYMMDD", from_digits
+    if whole and COMPACT_TIMES[0] <= least <= most <= COMPACT_TIMES[1]:
+        return "YYYYMMDDhhmmss", from_digits
+    if _SERIAL_DAYS[0] <= least <= most <= _SERIAL_DAYS[1] and (of_dates or not whole):
+        return "a spreadsheet's days", _from_serial
+    return "", None
 
-    A file of one reading a second may take a million rows to reach the 13th, so the rows that
-    are looked through wait on disk.
-    """
-    doubtful = next((row for row in sample if needs_order(time_of(row[1]))), None)
-    if doubtful is None:
-        return None, chain(sample, rest)
-    spool = SpooledTemporaryFile(_SPOOLED_BYTES, "w+")  # noqa: SIM115 (`_replayed` closes it)
-    last_day = None
-    for row in chain(sample, rest):
-        spool.write(json.dumps(row) + "\n")
-        cell = time_of(row[1])
-        if cell[:10] != last_day and (order := order_shown_by(cell)):
-            return order, chain(_replayed(spool), (r for r in sample if r[0] > row[0]), rest)
-        last_day = cell[:10]
-    spool.close()
-    raise unsettled_order(doubtful[0], time_of(doubtful[1]))
+
+def _from_serial(days: float) -> datetime:
+    """A spreadsheet's count of days holds no more than milliseconds."""
+    return _SPREADSHEET_EPOCH + timedelta(milliseconds=round(days * _DAY_MS))
 
 
 def unsettled_order(line: int, date: str) -> Unreadable:
@@ -168,11 +174,3 @@ def unsettled_zone(line: int, date: str) -> Unreadable:
         f"line {line}: {date!r} needs a zone in which that date has {local_zone_name(date)}; "
         "name it with --timezone, as in --timezone America/Chicago"
     )
-
-
-def _replayed(spool: "SpooledTemporaryFile[str]") -> Iterator[Row]:
-    with spool:
-        spool.seek(0)
-        for line in spool:
-            number, cells = json.loads(line)
-            yield number, cells
