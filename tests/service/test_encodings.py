@@ -14,12 +14,13 @@ from xopen import xopen
 
 from okaff_service.errors import UsageError
 from okaff_service.ingest import DecodingSettings
-from okaff_service.ingest.files import FileOptions, FileReader
+from okaff_service.ingest.files import FileOptions, FileReader, text
 
 ENCODINGS = ["cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 NAMES = [
     *("Kühler", "Temp °C", "PM µg/m³", "Preis €", "Größe", "m²", "Température d’entrée"),
     *("débit à l’arrêt", "ŒUVRE ÉTÉ", "Flöde på väg", "Særlig høj", "Å", "presión año"),
+    *("café°", "Humidité°C", "CAFÉ °C", "clé™", "°", "µ", "±5°", "«CAFÉ»", "PRESSÃO", "kW·h"),
 ]
 TABLE = "flow\n" + "".join(f"{n}.5\n" for n in range(5_000))
 
@@ -39,6 +40,18 @@ def test_a_file_of_three_lines_keeps_its_western_names(tmp_path, encoding, endin
             (b"a", {name: 1.5, "b": 3}),
             (b"a", {name: 2.5, "b": 4}),
         ]
+
+
+@pytest.mark.parametrize("encoding", ENCODINGS)
+def test_a_western_name_may_be_the_last_bytes_of_a_file(tmp_path, encoding):
+    for name in NAMES:
+        content, settings = f"flow,id\n1.5,{name}".encode(encoding), DecodingSettings(id_field="id")
+        assert messages(tmp_path / "a.csv", content, settings)[0][1]["id"] == name
+
+
+@pytest.mark.parametrize("name", ["kΩ", "ΔT", "CO₂", "℃", "NIŠ", "Pumpe№1", "CAFÉ°", "Fuß²", "温"])
+def test_a_short_name_in_utf_8_is_never_taken_for_windows_1252(tmp_path, name):
+    assert messages(tmp_path / "a.csv", f"{name}\n1.5\n".encode()) == [(b"a", {name: 1.5})]
 
 
 @pytest.mark.parametrize("encoding", ENCODINGS)
@@ -62,6 +75,13 @@ def test_a_long_note_in_utf_8_is_read_wherever_its_letters_fall(tmp_path, letter
         note = "x" + "é" * start + " é" * (start % 2) + letter * 600
         content, settings = f"note,flow\n{note},1.5\n".encode(), DecodingSettings(states="note")
         assert messages(tmp_path / "a.csv", content, settings)[0][1]["note"] == note
+
+
+def test_a_line_that_is_read_in_pieces_keeps_each_letter_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr(text, "LONGEST_LINE", 10)
+    items = [{"unit": "°C" + "温" * (n % 7), "flow": n} for n in range(3_000)]
+    content = json.dumps(items, ensure_ascii=False).encode()
+    assert [one for _, one in messages(tmp_path / "a.json", content)] == items
 
 
 @pytest.mark.parametrize("padding", [b"\x1a", b"\0" * 4])

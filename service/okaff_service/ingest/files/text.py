@@ -19,8 +19,8 @@ _CHUNK_SIZE = 8_192
 _WIDE_ENCODINGS = ("utf-16", "utf-16-le", "utf-16-be", "utf-32")
 _NARROW_ENCODINGS = ("utf-8", "utf-8-sig", "cp1252")
 """Given every encoding to choose from, chardet takes a short header with `°C` for Urdu."""
-_BEYOND_ASCII = re.compile(rb"[^\t\n -~]+")
-"""Only these bytes show a line's encoding. Most rows have the same, so the answer is kept."""
+_ASCII_TEXT = re.compile(rb"[\t\n -~]+")
+"""Only the other bytes show a line's encoding. Most rows have the same, so the answer is kept."""
 _EVIDENCE_BYTES = 1_024
 """So many of those decide, which bounds the time and memory that a long line takes."""
 
@@ -72,6 +72,11 @@ class Content:
         text = io.TextIOWrapper(self.stream, encoding or "latin-1")
         try:
             while chunk := text.read(_CHUNK_SIZE) + text.readline(LONGEST_LINE):
+                # A piece of a long line runs on to an ASCII byte, so as not to end within a letter.
+                end = chunk[-1]
+                while not end[-1].isascii() and len(end) < _CHUNK_SIZE and (more := text.read(1)):
+                    end += more
+                chunk += end[1:]
                 lines = io.StringIO(chunk).readlines()
                 if not chunk.isascii():
                     if encoding is None:
@@ -88,7 +93,8 @@ class Content:
 
 def _decoded(line: str) -> str:
     data = line.encode("latin-1")
-    return data.decode(_encoding_of(b" ".join(_BEYOND_ASCII.findall(data))[:_EVIDENCE_BYTES]))
+    # Without a space after it, `é°` in Windows-1252 would pass for UTF-8 that was cut off.
+    return data.decode(_encoding_of(_ASCII_TEXT.sub(b" ", data + b" ")[:_EVIDENCE_BYTES]))
 
 
 @lru_cache(maxsize=1_024)
