@@ -7,6 +7,7 @@ import random
 import pytest
 
 from okaff_service.ingest import ChannelChoice, Decoder, DecodingSettings, Rejected
+from okaff_service.ingest.times import NO_OWN_TIME_MS
 from okaff_service.pipeline import PartitionProcessor
 from okaff_service.pipeline.routing import Router
 from tests.service.processing import config_from, in_pieces, state_of
@@ -74,7 +75,7 @@ def messy_records(chance, shapes, count, oddity):
 
 def alone(decoder, record):
     try:
-        return decoder.decode(record[2], record[3], record[1])
+        return decoder.decode(record[2], record[3], NO_OWN_TIME_MS)
     except Rejected as rejected:
         return rejected.cause, rejected.detail
 

@@ -9,7 +9,7 @@ import pytest
 
 from okaff_service.errors import UsageError
 from okaff_service.ingest import Decoder, DecodingSettings
-from okaff_service.ingest.files import FileOptions, FileReader, read_records
+from okaff_service.ingest.files import FileOptions, FileReader
 from okaff_service.ingest.files.messages import json_items
 from okaff_service.ingest.files.text import Content
 
@@ -203,7 +203,7 @@ def test_messages_with_no_time_are_remarked_on(read, notes, message, time_field,
 
 def test_one_bad_line_does_not_turn_line_protocol_into_a_table(tmp_path):
     (tmp_path / "export.txt").write_text("an export\np v=1 1\np v=2 2")
-    values = [value for *_, value in read_records(tmp_path / "export.txt")]
+    values = [value for *_, value in FileReader(tmp_path / "export.txt").records()]
     assert values == [b"an export", b"p v=1 1", b"p v=2 2"]
 
 

@@ -8,6 +8,7 @@ from contextlib import suppress
 import pytest
 
 from okaff_service.ingest import Decoder, DecodingSettings, Rejected
+from okaff_service.ingest.times import NO_OWN_TIME_MS
 from tests.service.test_shapes import (
     BAD,
     CHIRPSTACK,
@@ -242,7 +243,7 @@ def test_many_alike_are_not_taken_for_plain_json(case):
     value, decoder = json.dumps(MESSAGES[case][0]).encode(), Decoder(DecodingSettings())
     decoded = decoder.decode_all([(n, KAFKA_MS, b"k", value) for n in range(40)])
     assert decoded.blocks == []
-    assert decoded.singles.get(39, []) == decoder.decode(b"k", value, KAFKA_MS)
+    assert decoded.singles.get(39, []) == decoder.decode(b"k", value, NO_OWN_TIME_MS)
 
 
 def test_plain_events_are_still_read_the_quick_way():

@@ -143,8 +143,8 @@ class NoPandas:
             raise ModuleNotFoundError(name)
 
 sys.meta_path.insert(0, NoPandas())
-from okaff_service.ingest.files import read_records
-print(next(read_records(Path(sys.argv[1])))[3].decode())
+from okaff_service.ingest.files import FileReader
+print(next(FileReader(Path(sys.argv[1])).records())[3].decode())
 """
 
 

@@ -10,7 +10,7 @@ from collections.abc import Hashable, Iterable, Sequence
 from contextlib import suppress
 from itertools import compress
 from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -21,10 +21,12 @@ from okaff_service.ingest.message_reader import ENVELOPE_MARKS
 from okaff_service.ingest.readings import MAX_DEPTH, MAX_NAME_LENGTH, Rejected, id_from, number_from
 from okaff_service.ingest.shapes.finder import ShapeFinder
 from okaff_service.ingest.shapes.one_metric import named_blocks
+from okaff_service.ingest.times import NO_OWN_TIME_MS
 
 FEWEST_ROWS = 16
 """Fewer messages than this are quicker to read one by one."""
 
+Keys = list[bytes | None]
 Columns = dict[str, Sequence[Any]]  # by the dotted path of the field
 
 
@@ -32,69 +34,71 @@ class _Unlike(Exception):
     """The documents differ in their fields, or must be read one by one."""
 
 
-class Parsed(NamedTuple):
-    """Messages as parallel columns."""
-
-    records: Ints  # their numbers in the batch
-    timestamps_ms: Sequence[int]
-    keys: Sequence[bytes | None]
-    documents: Sequence[Any]
-
-
 class ColumnReader:
     def __init__(self, fields: FieldReader, shapes: ShapeFinder) -> None:
         self._fields, self._shapes = fields, shapes
 
-    def read(self, parsed: Parsed) -> list[Block]:
-        """The readings of the ordinary messages."""
-        try:
-            return self._read_alike(parsed)
-        except (_Unlike, Rejected):
-            return self._read_groups(parsed, map(_outline, parsed.documents))
-
-    def _read_groups(self, parsed: Parsed, labels: Iterable[Hashable]) -> list[Block]:
-        """Try again with the messages of each label."""
-        groups, blocks = defaultdict(list), []
-        for row, label in enumerate(labels):
-            groups[label].append(row)
-        for rows in groups.values():
-            if FEWEST_ROWS <= len(rows) < len(parsed.records):
-                others: Any = (list(map(column.__getitem__, rows)) for column in parsed[1:])
-                blocks += self.read(Parsed(parsed.records[rows], *others))
+    def read(self, records: Ints, keys: Keys, documents: list[Any]) -> list[Block]:
+        """The readings of the ordinary messages. `records` are their numbers in the batch."""
+        with suppress(_Unlike):
+            return self._read_alike(records, keys, documents)
+        blocks = []
+        for rows in _groups(map(_outline, documents)).values():
+            if len(rows) < len(records):
+                with suppress(_Unlike):
+                    own = _take(keys, rows), _take(documents, rows)
+                    blocks += self._read_alike(records[rows], *own)
         return blocks
 
-    def _read_alike(self, parsed: Parsed) -> list[Block]:
-        fields, shapes, first = self._fields, self._shapes, parsed.documents[0]
+    def _read_alike(self, records: Ints, keys: Keys, documents: list[Any]) -> list[Block]:
+        fields, shapes = self._fields, self._shapes
         # One document speaks for all, as `_columns` goes on to check that they have its fields.
-        if shapes.may_find(first) and any(map(shapes.find, parsed.documents, parsed.keys)):
+        if shapes.may_find(documents[0]) and any(map(shapes.find, documents, keys)):
             raise _Unlike
-        columns = _columns(parsed.documents)
+        columns, metric = _columns(documents), shapes.metric_fields(documents[0])
         if fields.id_fields and all(name in columns for name in fields.id_fields):
             streams = list(map(id_from, zip(*(columns[n] for n in fields.id_fields), strict=True)))
         else:
-            streams = list(map(fields.keys.stream_if_plain, parsed.keys))
-        choices = list(map(fields.patterns.first, streams)) if fields.patterns else [0]
-        if len(set(choices)) > 1:
-            return self._read_groups(parsed, choices)
-        time_name, candidates, states = fields.roles(tuple(columns), choices[0])
-        if states or fields.choices[choices[0]].split_channels:
-            return []
+            streams = fields.keys.plain_streams(keys)
+        if fields.patterns is None:
+            return self._blocks(records, columns, streams, 0, metric)
+        blocks = []
+        for choice, rows in _groups(map(fields.patterns.first, streams)).items():
+            own: Columns = {name: _take(column, rows) for name, column in columns.items()}
+            blocks += self._blocks(records[rows], own, _take(streams, rows), choice, metric)
+        return blocks
 
+    def _blocks(
+        self,
+        records: Ints,
+        columns: Columns,
+        streams: list[str],
+        choice: int,
+        metric: tuple[str, str] | None,
+    ) -> list[Block]:
+        """`metric` is the fields of a metric's name and value, if the messages have them."""
+        fields = self._fields
+        try:
+            time_name, candidates, states = fields.roles(tuple(columns), choice)
+        except Rejected:
+            return []
+        if states or fields.choices[choice].split_channels:
+            return []
         numbers = {name: _numbers(columns[name]) for name in candidates}
         names = tuple(name for name in candidates if np.isfinite(numbers[name]).any())
         if not 0 < len(names) <= fields.settings.max_channels:
             return []
         values = np.column_stack([numbers[name] for name in names])
         if time_name is None:
-            times_ms: Floats = np.array(parsed.timestamps_ms, np.float64)
+            times_ms: Floats = np.full(len(records), NO_OWN_TIME_MS, np.float64)
         else:
             times_ms = fields.times.read_all(columns[time_name], time_name)
-        lengths = np.fromiter(map(len, streams), int, len(streams))
-        is_named = (lengths > 0) & (lengths <= MAX_NAME_LENGTH)
-        whole = np.isfinite(values).all(axis=1) & np.isfinite(times_ms) & is_named
-        block = Block(names, parsed.records, streams, times_ms, values).where(whole)
-        if (found := shapes.metric_fields(first)) and found[0] in columns:
-            return list(named_blocks(block, found[1], list(compress(columns[found[0]], whole))))
+        whole = np.isfinite(values).all(axis=1) & np.isfinite(times_ms)
+        if not all(streams) or max(map(len, streams)) > MAX_NAME_LENGTH:
+            whole &= [0 < len(stream) <= MAX_NAME_LENGTH for stream in streams]
+        block = Block(names, records, streams, times_ms, values).where(whole)
+        if metric and metric[0] in columns:
+            return list(named_blocks(block, metric[1], list(compress(columns[metric[0]], whole))))
         return [block] if block.streams else []
 
 
@@ -148,3 +152,15 @@ def _outline(document: Any) -> Hashable:
     if type(document) is dict:
         return tuple(document)
     return len(document) if type(document) is list else None
+
+
+def _groups(labels: Iterable[Any]) -> dict[Any, list[int]]:
+    """The rows of each label that has enough of them."""
+    groups = defaultdict(list)
+    for row, label in enumerate(labels):
+        groups[label].append(row)
+    return {label: rows for label, rows in groups.items() if len(rows) >= FEWEST_ROWS}
+
+
+def _take(column: Sequence[Any], rows: list[int]) -> list[Any]:
+    return list(map(column.__getitem__, rows))

@@ -10,10 +10,10 @@ from operator import itemgetter
 import numpy as np
 
 from okaff_service.ingest.blocks import Block, Decoded
-from okaff_service.ingest.columns import FEWEST_ROWS, ColumnReader, Parsed
+from okaff_service.ingest.columns import FEWEST_ROWS, ColumnReader
 from okaff_service.ingest.fields import FieldReader, Trace
 from okaff_service.ingest.formats.frames import FrameReader
-from okaff_service.ingest.formats.json_text import parse_if_plain
+from okaff_service.ingest.formats.json_text import parse_each
 from okaff_service.ingest.keys import KeyReader
 from okaff_service.ingest.message_reader import MessageReader
 from okaff_service.ingest.readings import KeepAlive, Reading, Rejected, SchemaSource
@@ -57,7 +57,7 @@ class Decoder:
     ) -> None:
         frames = FrameReader(schemas)
         fields = self._fields = FieldReader(settings, choices, KeyReader(frames))
-        shapes = ShapeFinder(settings, fields)
+        shapes = ShapeFinder(fields)
         self._messages = MessageReader(frames, fields, shapes)
         self._columns = ColumnReader(fields, shapes)
         self._may_be_json = settings.message_format in ("auto", "json")
@@ -83,14 +83,12 @@ class Decoder:
         finally:
             self._fields.trace = None
 
-    def decode_all(
-        self, records: Sequence[Record], most_bytes: int | None = None, *, stamp: bool = True
-    ) -> Decoded:
+    def decode_all(self, records: Sequence[Record], most_bytes: int | None = None) -> Decoded:
         """What `decode` makes of each record. Raises only `DecoderUnavailable`.
 
         With `most_bytes` it takes one record at least, and stops at that size or after about
-        `MOST_VALUES`. `Decoded.records` says how far it got. Without `stamp`, a reading that has no
-        time of its own gets `NO_OWN_TIME_MS` in place of its record's timestamp.
+        `MOST_VALUES`. `Decoded.records` says how far it got. A reading that has no time of its
+        own gets `NO_OWN_TIME_MS`.
         """
         decoded, alike = Decoded(), defaultdict(list)
         bytes_left, values_left = (inf, inf) if most_bytes is None else (most_bytes, MOST_VALUES)
@@ -101,7 +99,7 @@ class Decoder:
             if first and size_bytes > bytes_left:
                 break
             singles_before = len(decoded.singles)
-            for block in self._decode_some(some, first, decoded, stamp):
+            for block in self._decode_some(some, first, decoded):
                 alike[block.names].append(block)
                 values_left -= block.values.size
             new = islice(reversed(decoded.singles.values()), len(decoded.singles) - singles_before)
@@ -111,28 +109,24 @@ class Decoder:
         decoded.blocks = list(map(Block.joined, alike.values()))
         return decoded
 
-    def _decode_some(
-        self, records: Sequence[Record], first: int, decoded: Decoded, stamp: bool
-    ) -> list[Block]:
+    def _decode_some(self, records: Sequence[Record], first: int, decoded: Decoded) -> list[Block]:
         """Return the records that make blocks, and put the others into `decoded`."""
         blocks, documents = [], [None] * len(records)
-        timestamps_ms = [r[1] for r in records] if stamp else [NO_OWN_TIME_MS] * len(records)
         if self._may_be_json and len(records) >= FEWEST_ROWS:
-            keys = list(map(itemgetter(2), records))
-            documents = [parse_if_plain(record[3], self._small_bytes) for record in records]
+            documents = parse_each(list(map(itemgetter(3), records)), self._small_bytes)
             if documents.count(None) < len(documents):
                 numbers = np.arange(first, first + len(records))
-                blocks = self._columns.read(Parsed(numbers, timestamps_ms, keys, documents))
+                blocks = self._columns.read(numbers, list(map(itemgetter(2), records)), documents)
         left = np.ones(len(records), bool)
         for block in blocks:
             left[block.records - first] = False
         for row in np.flatnonzero(left).tolist():
-            timestamp_ms, (_, _, key, value) = timestamps_ms[row], records[row]
+            _, _, key, value = records[row]
             try:
                 if documents[row] is None:
-                    readings = self._messages.read(value, key, timestamp_ms)
+                    readings = self._messages.read(value, key, NO_OWN_TIME_MS)
                 else:
-                    readings = self._messages.read_document(documents[row], key, timestamp_ms)
+                    readings = self._messages.read_document(documents[row], key, NO_OWN_TIME_MS)
             except Rejected as rejected:
                 # Its traceback would hold this frame, and with it the batch, in a cycle.
                 decoded.rejects[first + row] = Rejected(rejected.cause, rejected.detail)

@@ -1,5 +1,9 @@
 """Turn a Kafka key into a stream id."""
 
+from contextlib import suppress
+from operator import itemgetter
+from typing import Any
+
 from okaff_service.ingest.formats import connect
 from okaff_service.ingest.formats.frames import FrameReader
 from okaff_service.ingest.formats.json_text import parse_json
@@ -29,8 +33,14 @@ class KeyReader:
                 Cause.NOT_UTF8, "the key is not UTF-8 text: set id_field to name the stream"
             ) from None
 
-    def stream_if_plain(self, key: bytes | None) -> str:
-        """Empty where `stream` would reject the key, or ask a registry."""
+    def plain_streams(self, keys: list[Any]) -> list[str]:
+        """The stream of each key, or an empty text where `stream` rejects it or asks a registry."""
+        with suppress(TypeError, IndexError, UnicodeDecodeError):  # null, empty, or not text
+            if _OPENS_STRUCTURE.isdisjoint(map(itemgetter(0), keys)):
+                return list(map(bytes.decode, keys))
+        return list(map(self._stream_if_plain, keys))
+
+    def _stream_if_plain(self, key: bytes | None) -> str:
         try:
             return "" if key and _is_framed(key) else self.stream(key)
         except Rejected:

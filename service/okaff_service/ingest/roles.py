@@ -21,20 +21,14 @@ _LIKE_AN_ID = (
     *("sensor", "device", "machine", "stream", "tag", "host", "name", "key", "metric", "variable"),
     *("sensorname", "devicename", "station", "stationid", "meterid", "assetid", "serialnumber"),
 )
-_MESSAGE_NAMES = ("messageid", "msgid", "uuid", "seq", "seqno", "seqnum", "sequence")
-_COUNT_NAMES = (
-    "sequencenumber",
-    "fcnt",
-    "fcntup",
-    "fport",
-    "framecounter",
-    "recordnumber",
-    "recno",
+_BOOKKEEPING_NAMES = (
+    *("messageid", "msgid", "uuid", "seq", "seqno", "seqnum", "sequence", "sequencenumber"),
+    *("fcnt", "fcntup", "fport", "framecounter", "recordnumber", "recno"),
 )
 _NOT_CHANNELS = {
     **dict.fromkeys(TIME_NAMES, "another time"),
     **dict.fromkeys(ID_NAMES, "an id"),
-    **dict.fromkeys((*_MESSAGE_NAMES, *_COUNT_NAMES), "bookkeeping"),
+    **dict.fromkeys(_BOOKKEEPING_NAMES, "bookkeeping"),
 }
 # What Debezium's ExtractNewRecordState can add to a row.
 _LOG_POSITION = re.compile(
@@ -43,6 +37,9 @@ _LOG_POSITION = re.compile(
 )
 # MongoDB's extended JSON wraps a value in its type, as in {"_id": {"$numberLong": "7"}}.
 _MONGO_TYPE = re.compile(r"\.\$(number(Long|Int|Double|Decimal)|oid)$")
+
+_MOST_STATES = 8
+"""A text field with more distinct values than this is not suggested as a state."""
 
 
 class Roles(NamedTuple):
@@ -102,6 +99,11 @@ def why_no_channel(name: str) -> str | None:
 
 def is_like_an_id(name: str) -> bool:
     return _plain_leaf(name) in _LIKE_AN_ID
+
+
+def may_be_state(name: str, texts: list[str]) -> bool:
+    """Whether a field holds a few names, each many times, and these are not those of sensors."""
+    return len(set(texts)) <= min(_MOST_STATES, len(texts) / 4) and not is_like_an_id(name)
 
 
 def matches(name: str, patterns: Iterable[str]) -> bool:

@@ -77,7 +77,9 @@ def iso_to_ms(texts: Sequence[str]) -> tuple[Floats, bool] | None:
 
 def as_field(time_ms: float) -> float | datetime:
     """The time as a message can hold it: a count, unless that would be read in another unit."""
-    return time_ms if _SECONDS_BELOW <= time_ms < COMPACT_TIMES[0] else to_datetime(time_ms)
+    if not _SECONDS_BELOW <= time_ms < COMPACT_TIMES[0]:
+        return to_datetime(time_ms)
+    return time_ms if time_ms % 1 else int(time_ms)  # Whole numbers are quicker to write and parse.
 
 
 def from_digits(count: float) -> datetime:

@@ -10,14 +10,11 @@ import numpy as np
 from okaff_service.ingest import DecodingSettings
 from okaff_service.ingest.dates import is_date, is_time_of_day
 from okaff_service.ingest.readings import number_from
-from okaff_service.ingest.roles import is_like_an_id, matches, why_no_channel
+from okaff_service.ingest.roles import matches, may_be_state, why_no_channel
 from okaff_service.ingest.times import parse_time_ms
 from okaff_service.inspection.signs import Sign, signs_in
 from okaff_service.inspection.survey import Seen, Survey
 from okaff_service.pipeline.transforms.angles import looks_like_angle
-
-_MOST_STATES = 8
-"""A text field with more distinct values than this is not suggested as a state."""
 
 _OF_A_TIME = re.compile(r"(?i:time|date|stamp)|(_at|At|_ts|Ts)$|^t$")
 
@@ -87,9 +84,9 @@ class Advice:
         values = self._values[name]
         if all(type(value) is bool for value in values):
             return True
-        if is_like_an_id(name) or not all(type(value) is str for value in values):
+        if not all(type(value) is str for value in values):
             return False
-        return len(set(values)) <= min(_MOST_STATES, len(values) / 4) and any(
+        return may_be_state(name, values) and any(
             len({repr(seen.fields[name]) for seen in own if name in seen.fields}) > 1
             for own in self._survey.streams.values()
         )

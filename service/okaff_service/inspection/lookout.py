@@ -1,7 +1,7 @@
 """Survey a topic while it is read, at next to no cost."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import compress
 from operator import itemgetter
 
@@ -37,54 +37,44 @@ class Lookout:
         self.config = config
         self._told: set[str] = set()
         self._records = self._next_at = 0
-        self._sample: _Sample | None = None
+        self._survey: Survey | None = None
+        self._wanted: Counter[bytes | None] = Counter()  # how many more records, by key
+        self._passed = self._taken = self._size_bytes = 0  # since the survey began
 
     def see(self, records: Sequence[Record]) -> list[Sign]:
         if self._records >= self._next_at:
-            self._sample = _Sample(Survey(self.config))
+            self._survey, self._wanted = Survey(self.config), Counter()
+            self._passed = self._taken = self._size_bytes = 0
             self._next_at = _RARER_BY * (self._records + _RECORDS_A_SURVEY)
         self._records += len(records)
-        if (sample := self._sample) is None:
+        if (survey := self._survey) is None:
             return []
+        before = self._taken
         try:
-            is_due = sample.take_from(records)
+            for record in self._chosen(records):
+                self._size_bytes += memory_bytes(record)
+                if self._size_bytes <= _BYTES_A_SURVEY:
+                    self._taken += 1
+                    survey.add(record)
         except DecoderUnavailable:
             return []
-        if sample.is_over():
-            self._sample = None
-        elif not is_due:
-            return []
-        signs = [sign for sign in signs_in(sample.survey) if sign.subject not in self._told]
+        is_whole = self._passed >= _OPENING_RECORDS and not self._wanted
+        if is_whole or self._passed >= _RECORDS_A_SURVEY or self._size_bytes > _BYTES_A_SURVEY:
+            self._survey = None
+        elif self._taken // FEWEST_READINGS == before // FEWEST_READINGS:
+            return []  # It has not grown enough to be judged again.
+        signs = [sign for sign in signs_in(survey) if sign.subject not in self._told]
         self._told.update(sign.subject for sign in signs)
         return signs
 
-
-class _Sample:
-    def __init__(self, survey: Survey) -> None:
-        self.survey = survey
-        self._wanted: Counter[bytes | None] = Counter()
-        self._passed = self._taken = self._size_bytes = 0
-
-    def is_over(self) -> bool:
-        is_whole = self._passed >= _OPENING_RECORDS and not self._wanted
-        return is_whole or self._passed >= _RECORDS_A_SURVEY or self._size_bytes > _BYTES_A_SURVEY
-
-    def take_from(self, records: Sequence[Record]) -> bool:
-        """Whether it has grown enough to be judged again."""
-        before, opening = self._taken, max(_OPENING_RECORDS - self._passed, 0)
+    def _chosen(self, records: Sequence[Record]) -> Iterator[Record]:
+        opening = max(_OPENING_RECORDS - self._passed, 0)
         self._passed += len(records)
         for record in records[:opening]:
             if len(self._wanted) < _KEYS_FOLLOWED:
                 self._wanted[record[2]] = _RECORDS_A_KEY
-            self._take(record)
+            yield record
         rest = records[opening:]
         for record in compress(rest, map(self._wanted.__contains__, map(itemgetter(2), rest))):
             self._wanted -= Counter([record[2]])
-            self._take(record)
-        return self._taken // FEWEST_READINGS > before // FEWEST_READINGS
-
-    def _take(self, record: Record) -> None:
-        self._size_bytes += memory_bytes(record)
-        if self._size_bytes <= _BYTES_A_SURVEY:
-            self._taken += 1
-            self.survey.add(record)
+            yield record

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from itertools import islice, pairwise
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,16 +55,12 @@ def signs_in(survey: Survey) -> list[Sign]:
     found = {
         sign.subject: sign for sign in (*_row_keys(survey), *_doubled(survey), *_unwatched(survey))
     }
-    for stream, seen in islice(_longest_first(survey), _STREAMS_JUDGED):
+    longest_first = sorted(survey.streams.items(), key=lambda item: -len(item[1]))
+    read = ((stream, [one for one in seen if one.is_read]) for stream, seen in longest_first)
+    for stream, seen in islice(filter(itemgetter(1), read), _STREAMS_JUDGED):
         for sign in (*_unread_time(stream, seen), *_mixture(stream, seen, survey)):
             found.setdefault(sign.subject, sign)
     return list(found.values())
-
-
-def _longest_first(survey: Survey) -> Iterator[tuple[str, list[Seen]]]:
-    for stream, seen in sorted(survey.streams.items(), key=lambda item: -len(item[1])):
-        if read := [one for one in seen if one.is_read]:
-            yield stream, read
 
 
 def _row_keys(survey: Survey) -> Iterator[Sign]:

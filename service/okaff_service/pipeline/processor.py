@@ -64,7 +64,7 @@ class PartitionProcessor:
 
         With `most_bytes` it may stop early, as `Decoder.decode_all` does.
         """
-        return self._decoder.decode_all(records, most_bytes, stamp=False)
+        return self._decoder.decode_all(records, most_bytes)
 
     def work(self, records: Sequence[Record], decoded: Decoded, outcome: Outcome) -> Work:
         """The second half, in bounded pieces. `outcome` is complete once they run out.

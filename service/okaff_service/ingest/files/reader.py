@@ -135,10 +135,6 @@ def uncompressed_name(name: str) -> Path:
     return path.with_suffix("") if path.suffix.lower() in _COMPRESSED_ENDINGS else path
 
 
-def read_records(path: Path, settings: DecodingSettings | None = None) -> Iterator[Record]:
-    return FileReader(path, settings).records()
-
-
 def _opening(lines: Iterator[str]) -> list[str]:
     opening, filled, size = [], 0, 0
     for line in lines:

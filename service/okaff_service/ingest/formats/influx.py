@@ -26,7 +26,7 @@ _LINE = re.compile(
 )
 _TAG = re.compile(rf",({_NAME})=({_NAME})")
 _FIELD = re.compile(rf"({_NAME})=(?:({_NUMBER})|({_TEXT})|({_OTHER})),?", _FLAGS)
-_BLANKS_AND_COMMENTS = re.compile(r"(?:[ \t\r\n]++|#[^\n]*+)*+")
+_NEXT_LINE = re.compile(r"(?:[ \t\r\n]++|#[^\n]*+)*+(?!\Z)")  # past blanks and comments
 _ESCAPE = re.compile(r'\\([,= "\\])')
 _OPENING = re.compile(rb'(?:\xef\xbb\xbf)?+\s*+(?:#|[^{\["\s][^ \n]*+ [^=\n]*+=)')
 _SEPARATORS = re.compile(r"[,=]")
@@ -82,10 +82,9 @@ def line_points(value: bytes) -> Iterator[Point]:
     """One bad line rejects the whole message, so that a corrected copy can be sent again."""
     text = as_text(value)
     place = 0
-    while (place := _skip_blanks(text, place)) < len(text):
-        line = _LINE.match(text, place)
-        if line is None:
-            number = text.count("\n", 0, place) + 1
+    while start := _NEXT_LINE.match(text, place):
+        if (line := _LINE.match(text, start.end())) is None:
+            number = text.count("\n", 0, start.end()) + 1
             raise Rejected(
                 Cause.MALFORMED,
                 f"line {number} of the message is not Influx line protocol, "
@@ -99,11 +98,6 @@ def line_points(value: bytes) -> Iterator[Point]:
             parse_time_ms(int(time)) if time else None,
         )
         place = line.end()
-
-
-def _skip_blanks(text: str, place: int) -> int:
-    blanks = _BLANKS_AND_COMMENTS.match(text, place)
-    return blanks.end() if blanks else place
 
 
 def _value(number: str, quoted: str, other: str) -> Any:

@@ -1,5 +1,6 @@
 """Tell which shape a parsed message has, if any."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -36,41 +37,42 @@ _Lists = list[tuple[Path, list[Any]]]
 class ShapeFinder:
     """A message has no shape if `include`, `exclude` or `id_field` already names paths in it."""
 
-    def __init__(self, settings: DecodingSettings, fields: FieldReader) -> None:
-        choices, self._is_batch = fields.choices, fields.is_batch
+    def __init__(self, fields: FieldReader) -> None:
+        self._fields, settings, choices = fields, fields.settings, fields.choices
         self._guesses = settings.message_format != "json"
-        self._id_fields = settings.id_fields()
         self._included = {root_of(name) for choice in choices for name in choice.include}
         self._picked = self._included | {root_of(n) for choice in choices for n in choice.exclude}
+
+        # The shapes that `items` asks for: one of named values, and one of whole readings.
         self._list = _with_settings(NAMED_LIST, settings)
         self._chosen = self._records = None
         if settings.items:
             self._chosen = replace(self._list, items=paths(settings.items), names_by_place=False)
             if not (settings.item_name or settings.item_value or settings.items.endswith("*")):
-                records = _with_settings(RECORDS, settings)
-                self._records = replace(records, items=self._chosen.items)
-        self._finds_lists = self._guesses or bool(settings.item_name)
+                self._records = replace(_with_settings(RECORDS, settings), items=self._chosen.items)
+
         # Kepware's mark is a field that plain messages have too, so it is sought among the lists.
-        has_kepware = self._guesses and not self._names_streams(KEPWARE)
-        self._kepware = replace(KEPWARE, good=self._list.good) if has_kepware else None
+        self._kepware = replace(KEPWARE, good=self._list.good) if self._is_sought(KEPWARE) else None
+        self._finds_lists = self._guesses or bool(settings.item_name)
         names = (*self._list.name, *KEPWARE.name) if self._finds_lists else ()
-        self._list_names = frozenset(map(root_of, names))
-        self._value_names = frozenset(map(root_of, self._list.value))
+        self._list_names, self._value_names = _roots(names), _roots(self._list.value)
+
+        # A message of one metric is read as an item if `item_name` is set, or else if `include` or
+        # `exclude` may name its metric. Otherwise it is plain JSON, which `one_metric.py` renames.
         self._one = _with_settings(ONE_METRIC, settings)
-        one_names = () if self._names_streams(self._one) else self._one.name
-        # Without `item_name`, such a message is an item only if include or exclude asks for that.
-        self._picks = None if settings.item_name else choices[0]
-        guessed = one_names if self._guesses and self._picks else ()
-        self._metric_names = frozenset(guessed)
-        if self._picks:
-            one_names = guessed if self._picks.include or self._picks.exclude else ()
-        self._one_names = frozenset(map(root_of, one_names))
+        self._has_item_name = bool(settings.item_name)
+        names = self._one.name if self._is_sought(self._one, self._has_item_name) else ()
+        self._metric_names = frozenset(() if settings.item_name else names)
+        self._one_names = _roots(
+            names if settings.item_name or settings.include or settings.exclude else ()
+        )
         # A plain message's quality counts only if a setting asks, since it may mean anything.
         has_quality = settings.item_quality or settings.good_quality
-        self._qualities = frozenset(map(root_of, self._one.quality if has_quality else ()))
-        known = [shape for shape in KNOWN if self._guesses and not self._names_streams(shape)]
-        self._known = [(frozenset(map(root_of, shape.marks)), shape) for shape in known]
-        marks = (root_of(next(iter(shape.marks))) for shape in known)
+        self._qualities = _roots(self._one.quality if has_quality else ())
+
+        self._known = [(_roots(shape.marks), shape) for shape in KNOWN if self._is_sought(shape)]
+        # A plain message has none of these fields, and so is let through after one check.
+        marks = (root_of(next(iter(shape.marks))) for _, shape in self._known)
         self._marks = self._one_names.union(self._qualities, marks)
 
     def may_find(self, document: Any) -> bool:
@@ -120,22 +122,21 @@ class ShapeFinder:
         return replace(self._list, items=found) if 0 < len(found) <= _MOST_LISTS else None
 
     def _of_list(self, items: list[Any], key: bytes | None) -> Shape | None:
-        if "values" in self._picked or first((items[0],), self._id_fields) is not None:
+        if "values" in self._picked or first((items[0],), self._fields.id_fields) is not None:
             return None
         if self._guesses and senml.is_pack(items):
             return SENML if self._included.isdisjoint(SENML.value) else None
         if not self._finds_lists or not self._are_named(items):
             return None
-        of_metrics = self._picks and first((items[0],), METRIC_NAMES) is not None
-        if of_metrics and self._is_batch(items):
+        of_metrics = not self._has_item_name and first((items[0],), METRIC_NAMES) is not None
+        if of_metrics and self._fields.is_batch(items):
             return None  # each is a plain message of one metric
         if not self._included.isdisjoint(self._list.value):
             return None
         if any(shape.fits(items[0]) for _, shape in self._known):
             return None  # a batch of those
-        is_one_stream = all(_ends_with(key, first((item,), self._list.name)) for item in items)
-        if is_one_stream:
-            return None
+        if all(_ends_with(key, first((item,), self._list.name)) for item in items):
+            return None  # the key names their one metric
         return replace(self._list, alone="always") if of_metrics else self._list
 
     def _lists(self, document: dict[str, Any], path: Path) -> _Lists:
@@ -170,11 +171,11 @@ class ShapeFinder:
         if self._one_names.isdisjoint(document) or not self._included.isdisjoint(self._one.value):
             return False
         name = first((document,), self._one.name)
-        if not self._has_value(document) or not _is_name(name) or _ends_with(key, name):
+        if not (self._has_value(document) and type(name) is str and name) or _ends_with(key, name):
             return False
-        if self._picks is None or matches(name, self._picks.exclude):
+        include, exclude = self._fields.settings.include, self._fields.settings.exclude
+        if self._has_item_name or matches(name, exclude):
             return True
-        include = self._picks.include
         return bool(include) and not any(
             field in self._included or matches(field, include) for field in document
         )
@@ -182,12 +183,12 @@ class ShapeFinder:
     def _is_bad_value(self, document: dict[str, Any]) -> bool:
         return bool(self._qualities) and self._has_value(document) and self._one.is_bad((document,))
 
-    def _names_streams(self, shape: Shape) -> bool:
-        """Whether `id_field` already tells the shape's series apart."""
+    def _is_sought(self, shape: Shape, is_asked_for: bool = False) -> bool:
+        """A shape is not looked for if `id_field` already tells its series apart."""
         own = {*shape.name, *shape.labels}
         if shape.name:
             own.update(name for part in shape.source[1:] for name in part)
-        return not own.isdisjoint(self._id_fields)
+        return (self._guesses or is_asked_for) and own.isdisjoint(self._fields.id_fields)
 
     def _is_picked_apart(self, document: dict[str, Any], shape: Shape) -> bool:
         keeps_names = shape.items == ((),) and (shape.labels or not shape.name)
@@ -213,8 +214,8 @@ def _opens_with_object(value: Any) -> bool:
     return type(value) is list and bool(value) and type(value[0]) is dict
 
 
-def _is_name(name: Any) -> bool:
-    return type(name) is str and name != ""
+def _roots(names: Iterable[str]) -> frozenset[str]:
+    return frozenset(map(root_of, names))
 
 
 def _ends_with(key: bytes | None, name: str) -> bool:

@@ -10,15 +10,19 @@ from okaff_service.ingest.dates import is_date, is_time_of_day
 from okaff_service.ingest.files.options import Unreadable
 from okaff_service.ingest.files.tables.day_parts import DayPart, are_day_numbers, are_days, day_part
 from okaff_service.ingest.files.tables.numbers import count_numbers
-from okaff_service.ingest.roles import is_like_an_id, matches, plain_name, usual_time_name
+from okaff_service.ingest.roles import (
+    is_like_an_id,
+    matches,
+    may_be_state,
+    plain_name,
+    usual_time_name,
+)
 from okaff_service.setting_types import suggestion
 
 _ROW_NUMBER = re.compile(r"unnamed\d+|index|row|rownumber|record(number|no)?|#")
 _TIME_WORD = re.compile(
     r"(ts|time|timestamp|date|zeit|datum|elapsed)(\s*[\[(].*|[ _](utc|local|s|ms))?|year", re.I
 )
-_MOST_STATES = 8
-"""A text column with more distinct values than this is not suggested as a state."""
 _BOOLEANS = {"true": True, "false": False}
 _CELLS_JUDGED = 100
 """A column's type is judged by about this many cells, spread over the sample."""
@@ -93,10 +97,8 @@ def state_in(cell: str) -> bool | str | None:
 
 
 def likely_states(columns: Columns, cells: list[list[str]]) -> list[str]:
-    few = (
-        p for p in columns.texts if 1 < len(set(cells[p])) <= min(_MOST_STATES, len(cells[p]) / 4)
-    )
-    return [columns.names[p] for p in few if not is_like_an_id(columns.names[p])]
+    changing = (p for p in columns.texts if len(set(cells[p])) > 1)
+    return [columns.names[p] for p in changing if may_be_state(columns.names[p], cells[p])]
 
 
 def likely_id(columns: Columns, rows: list[list[str]], cells: list[list[str]]) -> str | None:

@@ -95,19 +95,21 @@ class TableReader:
                         self._remarks.bad_row(line, self._too_wide(cells))
                         continue
                     cells += [""] * (width - len(cells))
-                ids = {self._columns.names[p]: tidy_name(cells[p]) for p in self._columns.ids}
+                fields: dict[str, Any] = {}
+                for place in self._columns.ids:
+                    fields[self._columns.names[place]] = tidy_name(cells[place])
                 if own is None and self._time:
-                    own = self._time.read(line, cells, tuple(ids.values()))
+                    own = self._time.read(line, cells, tuple(fields.values()))
                 if own is None and self._is_no_reading(line, cells):
                     continue
                 # A row with no time of its own has that of the row above, as in a merged cell.
                 time = time if own is None else own
-                yield line, key, to_json(self._fields(line, cells, ids, time))
+                self._add_channels(fields, line, cells)
+                if self._time:
+                    fields[self._time_name] = time
+                yield line, key, to_json(fields)
 
-    def _fields(
-        self, line: int, cells: list[str], ids: dict[str, str], time: Any
-    ) -> dict[str, Any]:
-        fields: dict[str, Any] = ids
+    def _add_channels(self, fields: dict[str, Any], line: int, cells: list[str]) -> None:
         for place in self._columns.states:
             fields[self._columns.names[place]] = state_in(cells[place])
         for place, column in self._numbers:
@@ -117,9 +119,6 @@ class TableReader:
                 raise Unreadable(f"line {line}: {error}") from None
             if number is None and not is_nothing(cells[place]):
                 self._remarks.bad_cell(line, column.name, cells[place])
-        if self._time:
-            fields[self._time_name] = time
-        return fields
 
     def _is_no_reading(self, line: int, cells: list[str]) -> bool:
         if cells == self._header or cells[0].startswith("# ") or _RULE.fullmatch("".join(cells)):

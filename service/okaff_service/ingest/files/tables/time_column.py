@@ -25,7 +25,7 @@ from okaff_service.ingest.times import (
     COMPACT_TIMES,
     as_field,
     from_digits,
-    parse_time_ms,
+    parse_time,
 )
 
 _SERIAL_DAYS = (25_569, 73_051)
@@ -52,16 +52,14 @@ class TimeColumn:
         self._latest_clock: dict[Hashable, tuple[int, float]] = {}  # midnights, and time in ms
 
     def text(self, cells: list[str]) -> str:
+        if len(self._places) == 1:
+            return self._day_in(cells)
         return " ".join([cells[p] for p in self._places if p < len(cells)]).strip()
 
     def settle_order(self, sample: list[Row], rest: Iterator[Row]) -> Iterator[Row]:
         """Find whether the day or the month comes first. Returns all the rows, from the start."""
-        rows, place = chain(sample, rest), self._places[0]
-
-        def date_in(row: Row) -> str:
-            return "".join(row[1][place : place + 1])
-
-        doubtful = next((row for row in sample if needs_order(date_in(row))), None)
+        rows = chain(sample, rest)
+        doubtful = next((row for row in sample if needs_order(self._day_in(row[1]))), None)
         if self.times.order or doubtful is None:
             return rows
 
@@ -69,11 +67,13 @@ class TimeColumn:
             last_day = None
             for row in rows:
                 yield row
-                if (date := date_in(row))[:10] != last_day and (order := order_shown_by(date)):
+                if (date := self._day_in(row[1]))[:10] != last_day and (
+                    order := order_shown_by(date)
+                ):
                     self.times = replace(self.times, order=order)
                     return
                 last_day = date[:10]
-            raise unsettled_order(doubtful[0], date_in(doubtful))
+            raise unsettled_order(doubtful[0], self._day_in(doubtful[1]))
 
         # A file of one reading a second may take a million rows to reach the 13th.
         return chain(spooled(until_it_shows()), rows)
@@ -85,19 +85,19 @@ class TimeColumn:
         times_ms = self.times.read_ordinary_dates([self.text(cells) for _, cells in rows])
         if times_ms is None:
             return repeat(None)
-        self._last_day = rows[-1][1][self._places[0]]
+        self._last_day = self._day_in(rows[-1][1])
         return map(as_field, times_ms.tolist())
 
     def read(self, line: int, cells: list[str], stream: Hashable) -> datetime | float | None:
         """The row's time as a message would hold it, or None."""
         day = self._places[0]
+        if self._is_count and not self._to_date and not self._day_part:
+            count = self._numbers.read(cells[day])  # The decoder finds its unit.
+            return None if parse_time(count) is None else count
         # A column of dates may have each only once, beside the day's first time.
         if len(self._places) == 2 and cells[self._places[1]]:
             cells[day] = self._last_day = cells[day] or self._last_day
         text = self.text(cells)
-        if self._is_count and not self._to_date and not self._day_part:
-            count = self._numbers.read(text)  # The decoder finds its unit.
-            return None if parse_time_ms(count) is None else count
         if self._is_count or self._day_part:
             time_ms = self._from_parts(cells)
         elif (time_ms := self.times.read_date(text)) is None and local_zone_name(text):
@@ -107,6 +107,9 @@ class TimeColumn:
         if self._has_no_days and is_time_of_day(text):
             return as_field(self._on_its_day(time_ms, stream))
         return as_field(self._next_of(time_ms, stream))
+
+    def _day_in(self, cells: list[str]) -> str:
+        return cells[place] if (place := self._places[0]) < len(cells) else ""
 
     def _from_parts(self, cells: list[str]) -> float | None:
         """From a day that may be a number, and any time since its midnight."""
