@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from okaff_core import Bank
-from okaff_service.outputs.page import alarm_windows
+from okaff_service.outputs.page import history_store
 from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.pipeline import PipelineConfig, WatchSettings
 from okaff_service.runtime.delivery.view import live_partitions
@@ -178,7 +178,7 @@ def test_what_is_expected_is_the_normal_from_before_an_open_episode():
 
 
 def test_the_oldest_lead_ups_give_way(monkeypatch):
-    monkeypatch.setattr(alarm_windows, "MAX_BYTES", 20_000)
+    monkeypatch.setattr(history_store, "ALARMS_BYTES", 20_000)
     watched = Watched(1, config=QUICK)
     watched.send(plant_messages(streams=1, length=400, period=25))
     alarms = watched.world.cluster.events

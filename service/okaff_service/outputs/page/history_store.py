@@ -2,23 +2,26 @@
 
 While there is room, any stream gets a buffer. After that, a stream that is viewed or that alarms
 evicts the one that was wanted longest ago. An alarm never evicts a stream that is on a screen.
+
+Each alarm keeps an excerpt of the readings around it. In a backlog, one batch may hold more of a
+stream's readings than the detector or a buffer does, so the latest batches are kept too.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import partial
-from itertools import repeat
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from itertools import pairwise, repeat
 from math import inf
 from threading import Lock
 
 import numpy as np
+from cachetools import FIFOCache
 
 from okaff_core.arrays import Floats
 from okaff_service.events import AlarmEvent
-from okaff_service.outputs.page.alarm_windows import AlarmWindow, AlarmWindows
-from okaff_service.outputs.page.recent_batches import RecentBatches
 from okaff_service.outputs.page.stream_buffer import LENGTH, StreamBuffer
-from okaff_service.outputs.page.window import Window, window_of
+from okaff_service.outputs.page.window import Excerpt, Window
 from okaff_service.pipeline.view import StreamsView
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.ports import Clock
@@ -34,63 +37,65 @@ FASTEST_SAMPLING_S = 0.05
 """No stream is sampled more often than this, however few are on a screen."""
 NEW_BUFFERS_PER_S = 20
 """Alarms start buffers at this rate at most. In a storm, more would only evict each other."""
+ALARMS_BYTES = 16 << 20
+"""The excerpts of all a worker's alarms may take this much memory."""
+BATCHES_BYTES = 8 << 20
+"""The batches of all a worker's partitions may take this much memory. The newest always stays."""
+_BYTES_PER_ITEM = 1_000
+"""A rough allowance for the Python objects of one batch or one excerpt."""
+_BYTES_PER_ID = 200
+"""A rough allowance for the stream id of a batch's row, and its entry in the batch's index."""
 _HELD_READINGS = 96
 """A detector holds at least so many of a stream's readings."""
+_FEW_READINGS = 16
+"""If a batch has no more of a stream's readings than this, the detector still holds enough."""
+
+# A token for a partition, which holds for as long as none of its batches has been missed. The
+# partition's listeners hold this instead of the partition, or they would keep it from being freed.
+_Source = object
 
 
 @dataclass(frozen=True)
 class HistoryCopy:
-    """A copy of what is kept of one stream."""
+    """A copy of what is kept of one stream. `tests` and `samples` are as in `StreamBuffer`."""
 
     latest: Window
     lead_up: tuple[AlarmEvent, Window] | None
     tests: list[str]
-    samples: Floats  # as `StreamBuffer.samples` gives them
+    samples: Floats
 
 
 @dataclass
-class _PartitionHistory:
-    """One partition's buffers. The partition's taps refer to this, so it must not refer back."""
+class _KeptBatch:
+    source: _Source
+    streams: list[str]
+    rows: Floats  # as in an `Excerpt`
 
-    batches: RecentBatches
-    buffers: dict[str, StreamBuffer] = field(default_factory=dict)
-    source: object = field(default_factory=object)
+    @cached_property
+    def positions(self) -> dict[str, list[int]]:
+        positions = defaultdict(list)
+        for position, stream in enumerate(self.streams):
+            positions[stream].append(position)
+        return positions
 
-    def latest(self, view: StreamsView, stream: str) -> Floats:
-        """As many of the stream's latest readings as can be had without its buffer."""
-        held = np.column_stack(view.recent_readings(stream))
-        # Earlier batches may hold a counter's totals, from before it was watched as a rate.
-        earlier = LENGTH if set(view.roles(stream)) <= {"level", "angle"} else 0
-        recent = self.batches.readings(self.source, stream, held.shape[1] - 1, earlier)
-        # The earlier ones may be from before the stream was forgotten and begun again.
-        return recent[-view.count(stream) :] if len(recent) > len(held) else held
+    def split(self, wanted: list[str]) -> Iterator[tuple[str, Floats]]:
+        """The rows of each of these streams that has any. It is far cheaper than `positions`."""
+        numbers = {stream: number for number, stream in enumerate(wanted, 1)}
+        owners = np.fromiter(map(numbers.get, self.streams, repeat(0)), np.int16)
+        rows, ends = self.rows[owners.argsort(kind="stable")], np.bincount(owners).cumsum().tolist()
+        for stream, (start, end) in zip(wanted, pairwise(ends), strict=False):
+            if start < end:
+                yield stream, rows[start:end]
 
-    def before_alarm(self, view: StreamsView, stream: str) -> Floats:
-        """As `latest`, or the readings that counted if a repeated or late one cuts that short."""
-        latest = self.latest(view, stream)
-        if len(latest) >= _HELD_READINGS:
-            return latest
-        counted = np.column_stack(view.counted_readings(stream, _HELD_READINGS))
-        return max(latest, counted[np.isfinite(counted[:, 1:]).any(axis=1)], key=len)
+    def size_bytes(self) -> int:
+        size_bytes = _BYTES_PER_ITEM + self.rows.nbytes + _BYTES_PER_ID * len(self.streams)
+        return min(size_bytes, BATCHES_BYTES)
 
-    def sampled(self, view: StreamsView, stream: str, now_s: float) -> StreamBuffer | None:
-        """The stream's buffer with a new sample, or None if it has none that still fits it."""
-        buffer = self.buffers.get(stream)
-        if buffer is None or buffer.names != view.channels(stream):
-            return None
-        state = view.state(stream)
-        if not buffer.continues_to(state):
-            return None
-        buffer.sample(state)
-        buffer.sampled_at = now_s
-        return buffer
 
-    def begin(self, view: StreamsView, stream: str, first: Sequence[str] = ()) -> StreamBuffer:
-        buffer = StreamBuffer(view, stream, self.latest(view, stream), first)
-        if old := self.buffers.get(stream):
-            buffer.wanted_at, buffer.viewed_at = old.wanted_at, old.viewed_at
-        self.buffers[stream] = buffer
-        return buffer
+def _bytes_when_full(kept: tuple[str, Excerpt]) -> int:
+    alarm_json, excerpt = kept
+    cells = max(excerpt.stop - excerpt.first_index, 0) * excerpt.rows.shape[1]
+    return min(_BYTES_PER_ITEM + len(alarm_json) + cells * excerpt.rows.itemsize, ALARMS_BYTES)
 
 
 class HistoryStore:
@@ -100,119 +105,97 @@ class HistoryStore:
         self._capacity = capacity
         self._clock = clock
         self._lock = Lock()
-        self._partitions: dict[PartitionId, PartitionView] = {}
-        self._histories: dict[PartitionId, _PartitionHistory] = {}
-        self._batches = RecentBatches()
-        self._alarm_windows = AlarmWindows()
+        self._sources: dict[PartitionId, tuple[PartitionView, _Source]] = {}
+        self._buffers: dict[tuple[_Source, str], StreamBuffer] = {}
+        # The batches go by their numbers, and each alarm's JSON and excerpt by the alarm's id.
+        self._batches = FIFOCache[int, _KeptBatch](BATCHES_BYTES, _KeptBatch.size_bytes)
+        self._alarms = FIFOCache[str, tuple[str, Excerpt]](ALARMS_BYTES, _bytes_when_full)
+        self._batch_number = 0
         self._next_buffer_at_s = -inf
 
     def __len__(self) -> int:
-        return sum(len(history.buffers) for history in self._histories.values())
+        return len(self._buffers)
 
     def follow(self, partitions: Sequence[PartitionView]) -> None:
-        """Listen to these, and forget all others. Call it between batches."""
+        """Listen to these, and forget all others and the evicted streams. Call between batches."""
         with self._lock:
-            self._histories = {partition.id: self._listen(partition) for partition in partitions}
-            self._partitions = {partition.id: partition for partition in partitions}
-            for partition in partitions:
-                buffers = self._histories[partition.id].buffers
-                for evicted in [stream for stream in buffers if stream not in partition]:
-                    del buffers[evicted]
+            followed = {self._listen(partition): partition for partition in partitions}
+            self._sources = {one.id: (one, source) for source, one in followed.items()}
+            for source, stream in list(self._buffers):
+                if stream not in followed.get(source, ()):
+                    del self._buffers[source, stream]
 
     def view(
         self, partition: PartitionView, view: StreamsView, stream: str, alarm: str | None = None
     ) -> HistoryCopy:
         """Copy the stream's history, and keep it from now on. `alarm` names a window to add."""
         with self._lock:
-            history = self._histories[partition.id] = self._listen(partition)
-            buffer = history.sampled(view, stream, self._clock()) or history.begin(view, stream)
-            buffer.wanted_at = buffer.viewed_at = self._clock()
-            self._evict(sparing_viewed=False)
-            readings = buffer.readings()
-            latest = window_of(
-                view, stream, buffer.count - len(readings), buffer.channels, readings
-            )
-            lead_up = None if alarm is None else self._alarm_windows.find(view, stream, alarm)
-            return HistoryCopy(latest, lead_up, buffer.tests, buffer.samples())
+            buffer = self._sampled(self._listen(partition), view, stream)
+            buffer.wanted_at_s = buffer.viewed_at_s = self._clock()
+            self._evict(spared_since_s=inf)
+            lead_up = None
+            if alarm in self._alarms:
+                alarm_json, excerpt = self._alarms[alarm]
+                if (event := AlarmEvent.model_validate_json(alarm_json)).stream == stream:
+                    lead_up = event, excerpt.alarm_window(view, event)
+            latest = buffer.readings.window(view, stream)
+            return HistoryCopy(latest, lead_up, buffer.tests, buffer.samples)
 
-    def _listen(self, partition: PartitionView) -> _PartitionHistory:
-        history = self._histories.get(partition.id)
-        if history is None or self._partitions[partition.id] != partition:
-            history, self._partitions[partition.id] = _PartitionHistory(self._batches), partition
+    def _listen(self, partition: PartitionView) -> _Source:
+        known, source = self._sources.get(partition.id, (None, None))
+        if known != partition:
+            self._sources[partition.id] = partition, (source := _Source())
             if self._capacity:
-                partition.listen(
-                    partial(self._on_readings, history), partial(self._on_alarm, history)
-                )
-        return history
+                partition.listen(partial(self._on_batch, source), partial(self._on_alarm, source))
+        return source
 
-    def _on_readings(
-        self,
-        history: _PartitionHistory,
-        view: StreamsView,
-        streams: list[str],
-        times_ms: Floats,
-        values: Floats,
+    def _on_batch(
+        self, source: _Source, view: StreamsView, streams: list[str], times: Floats, values: Floats
     ) -> None:
         with self._lock:
-            self._batches.add(history.source, streams, times_ms, values)
-            kept = len(self)
-            if history.buffers:
-                self._extend(history, view, streams, times_ms, values)
-            if kept < self._capacity:
-                others = [s for s in dict.fromkeys(streams) if s not in history.buffers]
-                for stream in others[: self._capacity - kept]:
-                    history.begin(view, stream)
+            batch = _KeptBatch(source, streams, np.column_stack([times, values]))
+            self._batch_number += 1
+            self._batches[self._batch_number] = batch
+            self._extend_buffers(batch, view)
+            if room := max(self._capacity - len(self), 0):
+                others = [s for s in batch.positions if (source, s) not in self._buffers]
+                for stream in others[:room]:
+                    self._begin(source, view, stream)
 
-    def _extend(
-        self,
-        history: _PartitionHistory,
-        view: StreamsView,
-        streams: list[str],
-        times_ms: Floats,
-        values: Floats,
-    ) -> None:
-        buffered, now_s = list(history.buffers), self._clock()
-        on_screen_since = now_s - ON_SCREEN_FOR_S
-        views = (
-            buffer.viewed_at for f in self._histories.values() for buffer in f.buffers.values()
-        )
-        on_screen = sum(at > on_screen_since for at in views)
+    def _extend_buffers(self, batch: _KeptBatch, view: StreamsView) -> None:
+        now_s = self._clock()
+        on_screen_since_s = now_s - ON_SCREEN_FOR_S
+        on_screen = sum(one.viewed_at_s > on_screen_since_s for one in self._buffers.values())
         often_s = max(on_screen / ON_SCREEN_SAMPLES_PER_S, FASTEST_SAMPLING_S)
         seldom_s = len(self) / BACKGROUND_SAMPLES_PER_S
-        numbers = dict(zip(buffered, range(len(buffered)), strict=True))
-        owners = np.fromiter(map(numbers.get, streams, repeat(-1)), np.int64, len(streams))
-        rows = np.flatnonzero(owners >= 0)
-        rows = rows[np.argsort(owners[rows], kind="stable")]
-        readings, start = np.column_stack([times_ms[rows], values[rows]]), 0
-        for stream, size in zip(buffered, np.bincount(owners[rows]).tolist(), strict=False):
-            if not size:
-                continue
-            buffer = history.buffers[stream]
-            start += size
-            if buffer.names != view.channels(stream):
-                history.begin(view, stream)
-                continue
-            buffer.watch_as(view.roles(stream))
-            buffer.add(readings[start - size : start])
-            due_s = often_s if buffer.viewed_at > on_screen_since else seldom_s
-            if now_s - buffer.sampled_at >= due_s and not history.sampled(view, stream, now_s):
-                history.begin(view, stream)
+        source = batch.source
+        for stream, rows in batch.split([s for own, s in self._buffers if own is source]):
+            buffer = self._buffers[source, stream]
+            due_s = often_s if buffer.viewed_at_s > on_screen_since_s else seldom_s
+            if not buffer.add(view, rows):
+                self._begin(source, view, stream)
+            elif now_s - buffer.sampled_at_s >= due_s:
+                self._sampled(source, view, stream)
 
-    def _on_alarm(self, history: _PartitionHistory, view: StreamsView, alarm: AlarmEvent) -> None:
+    def _on_alarm(self, source: _Source, view: StreamsView, alarm: AlarmEvent) -> None:
         stream, changed = alarm.stream, [channel.name for channel in alarm.channels]
         with self._lock:
-            now_s, before = self._clock(), history.before_alarm(view, stream)
-            if stream not in history.buffers and not self._may_begin_for_alarm(now_s):
-                window = AlarmWindow(alarm, view.channels(stream), before, view.count(stream))
-                self._alarm_windows.keep(alarm.id, window)
-                return
-            buffer = history.sampled(view, stream, now_s)
-            if buffer is None or not set(changed[:1]) <= set(buffer.channels):
-                buffer = history.begin(view, stream, changed)
-            buffer.mark(alarm)
-            self._alarm_windows.keep(alarm.id, buffer.alarm_window(alarm, before))
-            buffer.wanted_at = now_s
-            self._evict(sparing_viewed=True)
+            now_s, before = self._clock(), self._latest(source, view, stream)
+            if len(before.rows) < _HELD_READINGS:
+                # A repeated or late reading cuts those short, but not the readings that counted.
+                counted = np.column_stack(view.counted_readings(stream, _HELD_READINGS))
+                counted = counted[np.isfinite(counted[:, 1:]).any(axis=1)]
+                before = _ending_now(view, stream, max(before.rows, counted, key=len))
+            if (source, stream) in self._buffers or self._may_begin_for_alarm(now_s):
+                buffer = self._sampled(source, view, stream, changed)
+                excerpt = max(buffer.readings, before, key=lambda e: len(e.rows)).around(alarm)
+                buffer.followers.append(excerpt)
+                buffer.mark(alarm)
+                buffer.wanted_at_s = now_s
+                self._evict(spared_since_s=now_s - ON_SCREEN_FOR_S)
+            else:
+                excerpt = before.around(alarm)
+            self._alarms[alarm.id] = alarm.model_dump_json(), excerpt
 
     def _may_begin_for_alarm(self, now_s: float) -> bool:
         """A rate limit of `NEW_BUFFERS_PER_S`, which allows a burst of one second's worth."""
@@ -221,17 +204,56 @@ class HistoryStore:
         self._next_buffer_at_s = max(self._next_buffer_at_s, now_s - 1) + 1 / NEW_BUFFERS_PER_S
         return True
 
-    def _evict(self, sparing_viewed: bool) -> None:
-        spared_since = self._clock() - ON_SCREEN_FOR_S
+    def _sampled(
+        self, source: _Source, view: StreamsView, stream: str, first: Sequence[str] = ()
+    ) -> StreamBuffer:
+        """The stream's buffer with a new sample. It is begun again unless it still fits."""
+        buffer = self._buffers.get((source, stream))
+        if buffer and set(first[:1]) <= set(buffer.readings.channels) and buffer.sample(view):
+            buffer.sampled_at_s = self._clock()
+            return buffer
+        return self._begin(source, view, stream, first)
+
+    def _begin(
+        self, source: _Source, view: StreamsView, stream: str, first: Sequence[str] = ()
+    ) -> StreamBuffer:
+        buffer = StreamBuffer(view, stream, self._latest(source, view, stream), first)
+        if old := self._buffers.get((source, stream)):
+            buffer.wanted_at_s, buffer.viewed_at_s = old.wanted_at_s, old.viewed_at_s
+        self._buffers[source, stream] = buffer
+        return buffer
+
+    def _latest(self, source: _Source, view: StreamsView, stream: str) -> Excerpt:
+        """The readings that the detector holds, or those of the latest batches if they are more."""
+        held = np.column_stack(view.recent_readings(stream))
+        # Earlier batches may hold a counter's totals, from before it was watched as a rate.
+        earlier = LENGTH if set(view.roles(stream)) <= {"level", "angle"} else 0
+        found: list[Floats] = []
+        for number in range(self._batch_number, self._batch_number - len(self._batches), -1):
+            batch = self._batches[number]
+            positions = batch.positions.get(stream, []) if batch.source is source else []
+            if not found and len(positions) <= _FEW_READINGS:
+                break
+            if positions:
+                if batch.rows.shape[1] != held.shape[1]:
+                    break
+                found.append(batch.rows[positions])
+                if sum(map(len, found[1:])) >= earlier:
+                    break
+        recent = np.concatenate([held[:0], *reversed(found)])
+        # The earlier ones may be from before the stream was forgotten and begun again.
+        return _ending_now(view, stream, max(held, recent[-view.count(stream) :], key=len))
+
+    def _evict(self, spared_since_s: float) -> None:
+        """Streams that have been viewed since then go last."""
+
+        def worth(key: tuple[_Source, str]) -> tuple[bool, float, str]:
+            buffer, (_, stream) = self._buffers[key], key
+            return buffer.viewed_at_s > spared_since_s, buffer.wanted_at_s, stream
+
         while len(self) > self._capacity:
-            *_, partition_id, stream = min(
-                (
-                    sparing_viewed and buffer.viewed_at > spared_since,
-                    buffer.wanted_at,
-                    partition_id,
-                    stream,
-                )
-                for partition_id, history in self._histories.items()
-                for stream, buffer in history.buffers.items()
-            )
-            del self._histories[partition_id].buffers[stream]
+            del self._buffers[min(self._buffers, key=worth)]
+
+
+def _ending_now(view: StreamsView, stream: str, rows: Floats) -> Excerpt:
+    return Excerpt(view.count(stream) - len(rows), view.channels(stream), rows)
