@@ -11,7 +11,7 @@ from okaff_service.ingest.files.options import DECIMAL_MARKS, FileOptions, Remar
 from okaff_service.ingest.files.row_times import look_for_times
 from okaff_service.ingest.files.tables.table import SEVERAL_SENSORS
 from okaff_service.outputs.preview.alarm_rows import ALARM_COLUMNS, alarm_row
-from okaff_service.outputs.preview.preview import OUT_OF_ORDER, Preview, take_batch
+from okaff_service.outputs.preview.preview import OUT_OF_ORDER, Preview
 from okaff_service.settings import Settings, load_settings
 
 if TYPE_CHECKING:
@@ -89,9 +89,8 @@ def _alarms(
     settings = settings.model_copy(update={"time_field": reader.time_field})
     timed, records = look_for_times(reader.records(settings, options), settings)
     preview = Preview(settings, timed, remarks)
-    alarms: list[AlarmEvent] = []
-    while batch := take_batch(records, preview.batch_rows()):
-        alarms += [e for e in preview.process(batch).events if isinstance(e, AlarmEvent)]
+    events = (event for _, outcome in preview.run(records) for event in outcome.events)
+    alarms = [event for event in events if isinstance(event, AlarmEvent)]
     if not preview.totals["readings"]:
         raise Unreadable("it has no readings")
     for text in preview.closing_notes():

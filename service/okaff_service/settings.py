@@ -1,20 +1,19 @@
 """All the settings: from flags first, then OKAFF_ variables, then a TOML file.
 
-Each feature declares its own group in its `settings` module. This module only joins them.
+Each feature declares its own group in its `settings` module, and this module joins them.
 """
 
 import tomllib
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from difflib import get_close_matches
 from pathlib import Path
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 from pydantic import ValidationError, model_validator
 from pydantic_settings import BaseSettings, EnvSettingsSource, SettingsConfigDict, SettingsError
 
 from okaff_service.errors import UsageError
 from okaff_service.ingest import DecodingSettings, RegistrySettings
-from okaff_service.log_settings import LogSettings
 from okaff_service.outputs.alertmanager.settings import AlertingSettings
 from okaff_service.outputs.api.settings import ApiSettings
 from okaff_service.outputs.metrics.settings import ScrapeSettings
@@ -26,6 +25,13 @@ from okaff_service.setting_types import Patterns, SettingsGroup, suggestion
 
 # What decides the results. These may differ by topic, and change while a worker runs.
 PIPELINE_SETTINGS = frozenset({*DecodingSettings.model_fields, *DetectorSettings.model_fields})
+
+
+class LogSettings(SettingsGroup):
+    """Logs"""
+
+    log_format: Literal["text", "json"] = "text"
+    """Lines for a person, or one JSON object a line. Both go to standard error."""
 
 
 class TopicSettings(SettingsGroup, extra="allow"):
@@ -47,16 +53,17 @@ class TopicSettings(SettingsGroup, extra="allow"):
 
 
 class Settings(
-    AlertingSettings,
-    ApiSettings,
+    # A command's help lists the groups in this order.
     ClusterSettings,
-    DecodingSettings,
-    DeliverySettings,
-    DetectorSettings,
     GroupSettings,
+    DecodingSettings,
+    RegistrySettings,
+    DetectorSettings,
+    DeliverySettings,
+    ApiSettings,
+    AlertingSettings,
     LogSettings,
     ScrapeSettings,
-    RegistrySettings,
 ):
     topics: tuple[TopicSettings, ...] = ()
     """Settings for the input topics whose names match a pattern. The first match counts."""

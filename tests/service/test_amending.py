@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import pytest
 
-from okaff_service.cli.serve import Reloader
+from okaff_service.cli.serve import reload_settings
 from okaff_service.runtime.delivery.commands import InDoubt, NotApplied, UnknownStream
 from okaff_service.settings import load_settings
 from tests.support.halfway import lineage
@@ -130,11 +130,12 @@ def test_a_command_that_changes_nothing_begins_no_lineage(calm):
 @pytest.fixture
 def reload(calm, tmp_path):
     path = tmp_path / "okaff.toml"
-    reloader = Reloader(calm.worker, load_settings({}), lambda: load_settings({}, path))
+    in_force = load_settings({})
 
     def reload(text):
+        nonlocal in_force
         path.write_bytes(text)
-        reloader.reload()
+        in_force = reload_settings(calm.worker, in_force, lambda: load_settings({}, path))
         calm.step(2)
 
     return reload

@@ -9,7 +9,7 @@ from confluent_kafka import Message
 from prometheus_client.parser import text_string_to_metric_families
 
 from okaff_service.cli.alarms import alarm_filter
-from okaff_service.cli.terminal import print_alarm
+from okaff_service.cli.printing import print_alarm
 from okaff_service.events import RejectEvent
 from okaff_service.inspection.inspection import Inspection
 from okaff_service.outputs.alertmanager.evaluator import StateEvaluator

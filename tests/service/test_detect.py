@@ -2,6 +2,7 @@ import csv
 import io
 import json
 import random
+from itertools import accumulate
 from unittest.mock import Mock
 
 import pytest
@@ -85,6 +86,31 @@ def test_a_stream_that_is_learning_again_is_not_said_to_have_ended_in_its_warm_u
     _, output, notes = detect(content, "--min-change", "50")
     assert (output, "Withheld: 1 min_change." in notes) == ("", True)
     assert "could not alarm" not in notes
+
+
+@pytest.mark.parametrize(("idle", "too_short"), [(10, True), (300, False)])
+def test_nor_is_one_that_is_found_to_be_a_counter_after_its_warm_up(detect, idle, too_short):
+    chance = random.Random(0)
+    totals = accumulate([0] * idle + [chance.gauss(12, 1) for _ in range(40)], initial=500)
+    rows = (f"{1_700_000_000 + 60 * n},{total}" for n, total in enumerate(totals))
+    _, _, notes = detect("\n".join(["time,energy_total", *rows]), "--min-change", "1e9")
+    assert "watched as a rate" in notes
+    assert ("could not alarm" in notes) == too_short
+
+
+def test_each_line_is_in_line_with_its_heading_whatever_the_ids_length(detect):
+    def rows(*ids):
+        return [f"{name},{fields['ts']},{fields['flow']}" for fields in ROWS for name in ids]
+
+    early, late = rows("a", "north/pump/left"), rows("south/compressor/left")
+    _, output, _ = detect("\n".join(["id,ts,flow", *early, *rows(*"bcde"), *late]), "--key", "id")
+    columns = []
+    for line in output.splitlines():
+        if line.startswith("detected"):
+            columns.append(line.index("change"))
+        else:
+            assert line.index("flow fell") == columns[-1]
+    assert (len(output.splitlines()), columns) == (9, [38, 44])
 
 
 def test_an_unreadable_row_is_named_and_the_rest_are_read(detect):

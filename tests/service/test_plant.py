@@ -2,9 +2,14 @@ import json
 
 import pytest
 
-from okaff_service.cli.demo_sources.building import STREAM, Building
-from okaff_service.cli.demo_sources.plant import Plant
-from okaff_service.cli.demo_sources.utilities import CHILLER, WATER_METER, WEATHER_MAST
+from okaff_service.cli.plant import (
+    CHILLER,
+    OFFICE_METER,
+    WATER_METER,
+    WEATHER_MAST,
+    Building,
+    Plant,
+)
 from tests.support.readings import START_MS, as_records, uninterrupted
 
 START_S = START_MS / 1e3
@@ -35,9 +40,9 @@ def test_the_utilities_show_a_lasting_fault_a_leak_and_a_silence():
 @pytest.mark.parametrize("day", [0, 3.4])
 def test_the_meters_one_odd_night_is_told_against_its_daily_cycle(day):
     start_s = START_S + day * 86_400
-    building = Building(start_s, seed=0)
+    building = Building(start_s)
     opened, *_, recovered = uninterrupted(as_records(building.take(start_s + 3_600)))
-    assert (opened.stream, opened.channels[0].kind) == (STREAM, "level_up")
+    assert (opened.stream, opened.channels[0].kind) == (OFFICE_METER, "level_up")
     assert 0 < opened.detected_at.timestamp() - building.fault_s < 12 * 3_600
     assert "was expected at that time" in opened.summary
     assert (recovered.phase, recovered.episode) == ("recovered", opened.id)

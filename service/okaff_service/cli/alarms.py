@@ -8,13 +8,8 @@ from contextlib import closing
 from datetime import UTC, datetime, timedelta
 
 from okaff_service.cli.flags import add_settings, settings_from
-from okaff_service.cli.terminal import (
-    add_format_flag,
-    detected_at,
-    note,
-    print_alarm,
-    watch_for_stop,
-)
+from okaff_service.cli.printing import add_format_flag, detected_at, print_alarm
+from okaff_service.cli.terminal import note, watch_for_stop
 from okaff_service.errors import UsageError
 from okaff_service.events import AlarmEvent, SilenceEvent
 from okaff_service.runtime.kafka.clients import Clients

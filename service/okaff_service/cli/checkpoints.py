@@ -6,6 +6,7 @@ from collections import Counter
 from dataclasses import asdict
 from pathlib import Path
 
+from okaff_service.cli.printing import add_format_flag
 from okaff_service.cli.terminal import note, printable
 from okaff_service.errors import ServiceError, UsageError
 from okaff_service.runtime.checkpoints.inspection import FileStatus, find_files, inspect_file
@@ -17,12 +18,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "folder", type=Path, metavar="DIR", help="A state folder, or any folder or file in one."
     )
-    parser.add_argument(
-        "--format",
-        choices=("table", "jsonl"),
-        default="table",
-        help="A readable line or a JSON object for each file. Default: table.",
-    )
+    add_format_flag(parser, item="file")
 
 
 def run(arguments: Namespace) -> None:

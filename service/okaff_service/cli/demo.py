@@ -2,15 +2,12 @@
 
 import time
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import closing
+from itertools import chain, count
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from okaff_service.cli.demo_sources import Feed
-from okaff_service.cli.demo_sources.plant import Plant
-from okaff_service.cli.demo_sources.replay import FileReplay
-from okaff_service.cli.demo_sources.utilities import LITRES
 from okaff_service.cli.flags import (
     add_duration_flag,
     add_file_flags,
@@ -18,20 +15,17 @@ from okaff_service.cli.flags import (
     file_reader,
     file_settings_from,
 )
-from okaff_service.cli.terminal import (
-    add_format_flag,
-    note,
-    print_alarm,
-    use_log_format,
-    watch_for_stop,
-)
-from okaff_service.errors import ServiceError
+from okaff_service.cli.plant import LITRES, KeyAndValue, Plant
+from okaff_service.cli.printing import add_format_flag, print_alarm
+from okaff_service.cli.terminal import note, use_log_format, watch_for_stop
+from okaff_service.errors import ServiceError, UsageError
 from okaff_service.ingest import DecodingSettings
-from okaff_service.log_settings import LogSettings
+from okaff_service.ingest.files.row_times import look_for_times
 from okaff_service.outputs.alertmanager.settings import AlertingSettings
 from okaff_service.outputs.api.server import HttpServer
 from okaff_service.outputs.api.settings import ApiSettings
 from okaff_service.outputs.metrics.settings import ScrapeSettings
+from okaff_service.outputs.preview.preview import take_batch
 from okaff_service.pipeline import DetectorSettings
 from okaff_service.runtime.delivery.worker import Worker
 from okaff_service.runtime.kafka.clients import Clients
@@ -39,7 +33,13 @@ from okaff_service.runtime.kafka.embedded import CLIENT_PROPERTIES, EmbeddedBrok
 from okaff_service.runtime.kafka.follower import AlarmFollower
 from okaff_service.runtime.kafka.sender import Sender
 from okaff_service.service import running_worker
-from okaff_service.settings import Settings
+from okaff_service.settings import LogSettings, Settings
+
+_BYTES_AT_ONCE = 50_000
+"""A file's rows are sent this many bytes at a time, since the embedded broker drops old records."""
+
+# The messages to send, a few at a time.
+Feed = Iterator[list[KeyAndValue]]
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -54,21 +54,13 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    deadline = time.monotonic() + arguments.duration
-    stop_requested = watch_for_stop()
+    stop_requested = watch_for_stop(arguments.duration)
     # Only the flag counts. A URL from a variable or a file would page a real site's on-call.
     chosen = file_settings_from(
         arguments, alertmanager_url=getattr(arguments, "alertmanager_url", ())
     )
     use_log_format(chosen.log_format)
-    feed: Feed
-    if arguments.file is None:
-        feed = Plant(time.time())
-        if chosen.counters is None:  # a guess would be announced with a warning
-            chosen = chosen.model_copy(update={"counters": (LITRES,)})
-    else:
-        feed = replay = FileReplay(file_reader(arguments, chosen, note), chosen)
-        chosen = chosen if replay.timed else chosen.untimed()
+    chosen, feed = _replay(arguments, chosen) if arguments.file else _simulation(chosen)
     http = _listen(chosen)
     broker = EmbeddedBroker()
     for topic in (chosen.input_topic, chosen.alarm_topic):
@@ -81,13 +73,25 @@ def run(arguments: Namespace) -> None:
         note(f"Broker  {broker.address}, topics {settings.input_topic} and {settings.alarm_topic}")
         note(f"Watching {arguments.file or 'a simulated plant'}. Times are UTC. Ctrl-C stops.")
         with running_worker(settings, http, broker, open_commands=True) as worker:
-            _show(
-                worker,
-                Clients(settings),
-                feed,
-                arguments.format,
-                lambda: stop_requested() or time.monotonic() >= deadline,
-            )
+            _show(worker, Clients(settings), feed, arguments.format, stop_requested)
+
+
+def _simulation(settings: Settings) -> tuple[Settings, Feed]:
+    if settings.counters is None:  # a guess would be announced with a warning
+        settings = settings.model_copy(update={"counters": (LITRES,)})
+    plant = Plant(time.time())
+    return settings, (plant.take(time.time()) for _ in count())
+
+
+def _replay(arguments: Namespace, settings: Settings) -> tuple[Settings, Feed]:
+    file = file_reader(arguments, settings, note)
+    timed, records = look_for_times(file.records(), settings)
+    batches = iter(lambda: take_batch(records, _BYTES_AT_ONCE, _BYTES_AT_ONCE), [])
+    # Read now, so that a bad file is reported before anything starts.
+    if (first := next(batches, None)) is None:
+        raise UsageError(f"{file.name} has no rows")
+    feed = ([record[2:] for record in batch] for batch in chain([first], batches))
+    return settings if timed else settings.untimed(), feed
 
 
 def _show(
@@ -98,14 +102,13 @@ def _show(
     with closing(AlarmFollower(clients, from_beginning=True)) as follower:
         while not done():
             worker.step()
-            alarms = follower.poll(0)
-            for alarm in alarms:
+            for alarm in follower.poll(0):
                 print_alarm(alarm, output_format)
             # The broker forgets old records, so nothing is sent until the last batch has been read.
             if worker.problem() or sum(p.next_offset for p in worker.loaded()) < sender.delivered:
                 continue
-            if not feed.finished:
-                for key, value in feed.take(time.time()):
+            if (messages := next(feed, None)) is not None:
+                for key, value in messages:
                     # With no key at all, one stream's rows would be scattered over the partitions.
                     sender.send(key or b"", value)
                 sender.flush()

@@ -2,37 +2,27 @@
 
 import json
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import ExitStack, closing
+from itertools import tee
 from pathlib import Path
-from tempfile import TemporaryFile
 
 from okaff_service.cli.flags import add_file_flags, add_settings, file_reader, file_settings_from
-from okaff_service.cli.terminal import (
-    AlarmPrinter,
-    add_format_flag,
-    csv_line,
-    note,
-    printable,
-    progress_bar,
-)
+from okaff_service.cli.printing import AlarmPrinter, add_format_flag, csv_line
+from okaff_service.cli.terminal import note, printable, progress_bar
 from okaff_service.errors import UsageError
-from okaff_service.events import AlarmEvent, Event
+from okaff_service.events import AlarmEvent
 from okaff_service.heap import seldom_collecting
 from okaff_service.ingest import DecodingSettings
-from okaff_service.ingest.files import FileReader
 from okaff_service.ingest.files.options import Remarks
 from okaff_service.ingest.files.row_times import look_for_times
-from okaff_service.outputs.preview.preview import Preview, rounded, take_batch
+from okaff_service.outputs.preview.preview import Preview, rounded
 from okaff_service.outputs.report import Recording, render_page
-from okaff_service.pipeline import DetectorSettings, Outcome
-from okaff_service.pipeline.alerts.withheld import WithheldFinding
+from okaff_service.pipeline import DetectorSettings
 from okaff_service.records import Record
 from okaff_service.settings import Settings
 
 _HEADINGS = ("arl", "alarms", "episodes", "streams that alarm", "alarms a stream-day", "noisiest")
-
-Figures = dict[str, float | str | None]
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -42,7 +32,7 @@ def configure(parser: ArgumentParser) -> None:
         metavar="FILE",
         help="CSV, TSV, JSON, line protocol, Parquet or .xlsx, compressed or not; - for stdin.",
     )
-    add_format_flag(parser, with_csv=True)
+    add_format_flag(parser, "csv")
     parser.add_argument(
         "--report", type=Path, metavar="HTML", help="Also write a page of charts and alarms."
     )
@@ -66,12 +56,9 @@ def configure(parser: ArgumentParser) -> None:
 def run(arguments: Namespace) -> None:
     # A file has no Kafka timestamps by which a stream could be idle.
     choices = [file_settings_from(arguments, evict_after_s=0, **arl) for arl in _arls(arguments)]
-    settings = choices[0]
-    if len(choices) > 1:
-        if arguments.report or arguments.show_withheld:
-            raise UsageError("--report and --show-withheld need one value of --arl")
-        _compare(file_reader(arguments, settings, note), choices, arguments.format)
-        return
+    settings, comparing = choices[0], len(choices) > 1
+    if comparing and (arguments.report or arguments.show_withheld):
+        raise UsageError("--report and --show-withheld need one value of --arl")
     if arguments.report:
         _check_report_path(arguments.report, arguments.file)
     notes: list[str] = []
@@ -81,25 +68,27 @@ def run(arguments: Namespace) -> None:
             notes.append(text)
             note(text)
 
-    file = file_reader(arguments, settings, say)
-    printer = AlarmPrinter(arguments.format)
+    file, recording = file_reader(arguments, settings, say), None
     with seldom_collecting(), ExitStack() as stack:
         with progress_bar(file.size_bytes()) as advance:
             timed, records = look_for_times(file.records(advance), settings)
             preview = Preview(settings, timed, file.remarks)
-            recording = None
+            # Every run finds the same bad rows, so only the first tells of them.
+            others = [Preview(c, timed, Remarks(file.name, lambda _: None)) for c in choices[1:]]
             if arguments.report:
-                recording = Recording(preview.processor, stack.enter_context(TemporaryFile()))
-            while batch := take_batch(records, (recording or preview).batch_rows()):
-                outcome = preview.process(batch)
-                _print(batch, outcome, printer, arguments.show_withheld)
-                if recording:
-                    recording.keep_alarms(outcome)
+                recording = stack.enter_context(closing(Recording(preview.processor)))
+            if comparing:
+                _run_together([preview, *others], records)
+            else:
+                _print_alarms(preview, records, recording, arguments)
         if not preview.totals["readings"]:
             raise UsageError(f"{arguments.file} has no readings")
-        printer.finish()
+        if comparing:
+            note(f"With arl {settings.arl:,.15g}:")
         for line in preview.closing_notes():
             say(line)
+        if comparing:
+            _print_comparison(choices, [preview, *others], arguments.format)
         if recording:
             _write_report(arguments.report, render_page(recording, file.name, notes))
 
@@ -115,23 +104,24 @@ def _arls(arguments: Namespace) -> list[dict[str, str]]:
     return [{"arl": value} for value in dict.fromkeys(values)]
 
 
-def _print(batch: list[Record], outcome: Outcome, printer: AlarmPrinter, withheld: bool) -> None:
-    lines: list[Event | WithheldFinding] = [
-        *outcome.events,
-        *(outcome.withheld if withheld else ()),
-    ]
-    if withheld:
-        lines.sort(
-            key=lambda line: (
-                line.offset if isinstance(line, WithheldFinding) else line.source.offset
-            ),
-            reverse=batch[0][0] > batch[-1][0],  # The file is read from its end.
-        )
-    for event in lines:
-        if isinstance(event, WithheldFinding):
-            printer.print_withheld(event)
-        elif isinstance(event, AlarmEvent):
-            printer.print(event)
+def _print_alarms(
+    preview: Preview, records: Iterator[Record], recording: Recording | None, arguments: Namespace
+) -> None:
+    printer = AlarmPrinter(arguments.format, preview.processor.view().ids)
+    for batch, outcome in preview.run(records, recording.batch_rows if recording else None):
+        alarms = [event for event in outcome.events if isinstance(event, AlarmEvent)]
+        lines = [*alarms, *(outcome.withheld if arguments.show_withheld else ())]
+        if arguments.show_withheld:
+            lines.sort(
+                key=lambda one: one.source.offset if isinstance(one, AlarmEvent) else one.offset,
+                reverse=batch[0][0] > batch[-1][0],  # The file is read from its end.
+            )
+        for line in lines:
+            printer.print(line)
+        if recording:
+            recording.keep_alarms(alarms)
+    if preview.totals["readings"]:
+        printer.finish()
 
 
 def _check_report_path(report: Path, source: Path) -> None:
@@ -151,50 +141,35 @@ def _write_report(path: Path, page: str) -> None:
     note(f"Wrote {path}")
 
 
-def _compare(file: FileReader, choices: Sequence[Settings], output_format: str) -> None:
-    """Print a row for each value of `--arl`. The file may be a pipe, so it is read only once."""
-    with progress_bar(file.size_bytes()) as advance:
-        timed, records = look_for_times(file.records(advance), choices[0])
-        # Every run finds the same bad rows, so only the first tells of them.
-        remarks = [file.remarks, *(Remarks(file.name, lambda _: None) for _ in choices[1:])]
-        previews = [Preview(c, timed, r) for c, r in zip(choices, remarks, strict=True)]
-        while batch := take_batch(records, previews[0].batch_rows()):
-            for preview in previews:
-                preview.process(batch)
-    if not previews[0].totals["readings"]:
-        raise UsageError(f"{file.name} has no readings")
-    note(f"With arl {choices[0].arl:,.15g}:")
-    for text in previews[0].closing_notes():
-        note(text)
+def _run_together(previews: list[Preview], records: Iterator[Record]) -> None:
+    """The file may be a pipe, so it is read only once, and the runs take each batch in turn."""
+    for _ in zip(*map(Preview.run, previews, tee(records, len(previews))), strict=True):
+        continue
+
+
+def _print_comparison(choices: list[Settings], previews: list[Preview], output_format: str) -> None:
     if own := [table.match for table in choices[0].streams if table.arl is not None]:
         note(f"These streams keep the arl of their [[streams]] table: {', '.join(own)}")
-    rows = [_figures(c, preview) for c, preview in zip(choices, previews, strict=True)]
+    rows = [
+        {
+            "arl": settings.arl,
+            "alarms": preview.alarms.total(),
+            "episodes": preview.totals["episodes"],
+            "streams_with_alarms": len(preview.alarms),
+            "alarms_per_stream_day": preview.alarms_per_stream_day(),
+            "noisiest_stream": next(iter(preview.noisiest()), None),
+        }
+        for settings, preview in zip(choices, previews, strict=True)
+    ]
     if output_format == "jsonl":
         lines = [json.dumps(row) for row in rows]
     elif output_format == "csv":
         lines = [csv_line(rows[0]), *(csv_line(row.values()) for row in rows)]
     else:
-        lines = list(_table(rows))
+        cells = [_HEADINGS, *(tuple(map(_cell, row.values())) for row in rows)]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ["  ".join([*map(str.rjust, numbers, widths), name]) for *numbers, name in cells]
     print(*lines, sep="\n", flush=True)
-
-
-def _figures(settings: Settings, preview: Preview) -> Figures:
-    counts = preview.counts
-    return {
-        "arl": settings.arl,
-        "alarms": counts.alarms.total(),
-        "episodes": counts.episodes,
-        "streams_with_alarms": len(counts.alarms),
-        "alarms_per_stream_day": counts.per_stream_day(),
-        "noisiest_stream": next((name for name, _ in counts.noisiest(1)), None),
-    }
-
-
-def _table(rows: list[Figures]) -> Iterator[str]:
-    cells = [list(_HEADINGS), *(list(map(_cell, row.values())) for row in rows)]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for *numbers, name in cells:
-        yield "  ".join([*map(str.rjust, numbers, widths), name])
 
 
 def _cell(value: float | str | None) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection
 from contextlib import suppress
 from math import inf
 from pathlib import Path
-from typing import Any, Literal, get_args, get_origin
+from typing import Any, Literal, cast, get_args, get_origin
 
 from pydantic.fields import FieldInfo
 
@@ -27,8 +27,13 @@ _TOML_ONLY = ("streams", "maintenance")
 
 
 def add_settings(
-    parser: ArgumentParser, *groups: type[SettingsGroup], without: Collection[str] = ()
+    parser: ArgumentParser,
+    *groups: type[SettingsGroup],
+    only: Collection[str] = (),
+    without: Collection[str] = (),
 ) -> None:
+    """A flag for each setting of these groups, or else of every group, in a section for each."""
+    wanted = set(only or Settings.model_fields) - {*without, *_TOML_ONLY}
     parser.epilog = "A setting such as --id-field can also be OKAFF_ID_FIELD, or id_field in TOML."
     parser.add_argument(
         "--config",
@@ -37,10 +42,10 @@ def add_settings(
         default=os.environ.get("OKAFF_CONFIG") or None,
         help="TOML file of settings.",
     )
-    for group in groups:
+    for group in groups or cast(tuple[type[SettingsGroup], ...], Settings.__bases__):
         section = parser.add_argument_group(group.__doc__)
         for name, field in group.model_fields.items():
-            if name not in without and name not in _TOML_ONLY:
+            if name in wanted:
                 flags = [*_SHORT_FLAGS.get(name, []), "--" + name.replace("_", "-")]
                 section.add_argument(
                     *flags,

@@ -13,8 +13,8 @@ from okaff_service.cli.flags import (
     settings_from,
 )
 from okaff_service.cli.terminal import printable
-from okaff_service.errors import ServiceError, UsageError
-from okaff_service.ingest import DecoderUnavailable, DecodingSettings, RegistrySettings
+from okaff_service.errors import UsageError
+from okaff_service.ingest import DecodingSettings, RegistrySettings
 from okaff_service.ingest.files.messages import TIME_FIELD
 from okaff_service.ingest.files.reader import uncompressed_name
 from okaff_service.ingest.files.row_times import look_for_times
@@ -54,11 +54,8 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    try:
-        for line in _of_file(arguments) if _is_file(arguments.source) else _of_topics(arguments):
-            print(printable(line))
-    except DecoderUnavailable as error:
-        raise ServiceError(str(error)) from None
+    for line in _of_file(arguments) if _is_file(arguments.source) else _of_topics(arguments):
+        print(printable(line))
 
 
 def _is_file(source: str | None) -> bool:

@@ -12,6 +12,7 @@ from importlib.metadata import version
 from okaff_service.cli.terminal import note, start_logging
 from okaff_service.errors import ServiceError, UsageError
 from okaff_service.heap import keep_freed_memory
+from okaff_service.ingest import DecoderUnavailable
 from okaff_service.runtime.delivery.ports import LogUnavailable
 
 # Modules of this package, each with `configure(parser)` and `run(arguments)`, and a docstring that
@@ -54,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     keep_freed_memory()
     try:
         arguments.run(arguments)
-    except (UsageError, ServiceError, LogUnavailable) as error:
+    except (UsageError, ServiceError, LogUnavailable, DecoderUnavailable) as error:
         note(f"okaff: {error}", logging.ERROR)
         return 2 if isinstance(error, UsageError) else 1
     except KeyboardInterrupt:

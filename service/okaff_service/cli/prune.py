@@ -7,9 +7,7 @@ from okaff_service.cli.flags import add_settings, seconds, settings_from
 from okaff_service.cli.terminal import note, printable
 from okaff_service.errors import ServiceError, UsageError
 from okaff_service.runtime.checkpoints.leftovers import TopicFolder, topic_folders
-from okaff_service.runtime.delivery.settings import DeliverySettings
 from okaff_service.runtime.kafka.clients import Clients
-from okaff_service.runtime.kafka.settings import ClusterSettings, GroupSettings
 from okaff_service.runtime.kafka.topics import ClusterTopics
 
 _USED = {"bootstrap_servers", "kafka", "msk_iam_region", "group_id", "state_dir"}
@@ -24,9 +22,7 @@ def configure(parser: ArgumentParser) -> None:
         metavar="S",
         help="Keep a folder that was written to in the last S seconds. Default: a day.",
     )
-    groups = (ClusterSettings, GroupSettings, DeliverySettings)
-    unused = {name for group in groups for name in group.model_fields} - _USED
-    add_settings(parser, *groups, without=unused)
+    add_settings(parser, only=_USED)
 
 
 def run(arguments: Namespace) -> None:

@@ -9,16 +9,8 @@ from collections.abc import Callable
 from okaff_service.cli.flags import add_settings, settings_from
 from okaff_service.cli.terminal import use_log_format, watch_for_stop
 from okaff_service.errors import UsageError
-from okaff_service.ingest import DecodingSettings, RegistrySettings
-from okaff_service.log_settings import LogSettings
-from okaff_service.outputs.alertmanager.settings import AlertingSettings
 from okaff_service.outputs.api.server import HttpServer
-from okaff_service.outputs.api.settings import ApiSettings
-from okaff_service.outputs.metrics.settings import ScrapeSettings
-from okaff_service.pipeline import DetectorSettings
-from okaff_service.runtime.delivery.settings import DeliverySettings
 from okaff_service.runtime.delivery.worker import Worker
-from okaff_service.runtime.kafka.settings import ClusterSettings, GroupSettings
 from okaff_service.service import running_worker
 from okaff_service.settings import PIPELINE_SETTINGS, Settings, unknown_variables
 
@@ -29,23 +21,13 @@ _RELOADABLE = PIPELINE_SETTINGS | {"topics"}
 
 def configure(parser: ArgumentParser) -> None:
     parser.set_defaults(verbosity=logging.INFO)
-    add_settings(
-        parser,
-        ClusterSettings,
-        GroupSettings,
-        DecodingSettings,
-        RegistrySettings,
-        DetectorSettings,
-        DeliverySettings,
-        ApiSettings,
-        AlertingSettings,
-        LogSettings,
-        ScrapeSettings,
-    )
+    add_settings(parser)
 
 
 def run(arguments: Namespace) -> None:
-    reload_requested = watch_for_hangup()
+    hangups: list[int] = []
+    if hasattr(signal, "SIGHUP"):
+        signal.signal(signal.SIGHUP, lambda number, _: hangups.append(number))
     settings = settings_from(arguments)
     use_log_format(settings.log_format)
     for remark in unknown_variables(os.environ):
@@ -53,54 +35,31 @@ def run(arguments: Namespace) -> None:
     stop_requested = watch_for_stop()
     http = HttpServer(settings.http_host, settings.http_port, settings.local_only)
     with running_worker(settings, http) as worker:
-        reloader = Reloader(worker, settings, lambda: settings_from(arguments))
         while not stop_requested():
-            if reload_requested():
-                reloader.reload()
+            if hangups:
+                hangups.clear()
+                settings = reload_settings(worker, settings, lambda: settings_from(arguments))
             worker.step()
 
 
-class Reloader:
-    """Gives a running worker the settings as they now stand, or leaves it the old ones.
+def reload_settings(worker: Worker, in_force: Settings, load: Callable[[], Settings]) -> Settings:
+    """Give a worker the settings as they now stand, or leave it the old. Returns those it then has.
 
     Call it between the worker's steps. Only names are logged, since values may be secret.
     """
-
-    def __init__(self, worker: Worker, settings: Settings, load: Callable[[], Settings]) -> None:
-        self._worker = worker
-        self._in_force = settings
-        self._load = load
-
-    def reload(self) -> None:
-        try:
-            loaded = self._load()
-            changed = [name for name, value in loaded if value != getattr(self._in_force, name)]
-            live = {name: getattr(loaded, name) for name in changed if name in _RELOADABLE}
-            settings = self._in_force.model_copy(update=live)
-            configs = settings.pipeline_configs()
-        except UsageError as error:
-            logger.error("the settings were not reloaded, and the old ones stay: %s", error)
-            self._worker.reporter.reload_ended(applied=False)
-            return
-        if live:
-            self._worker.reload(configs)
-        self._in_force = settings
-        self._worker.reporter.reload_ended(applied=True)
-        logger.info("reloaded the settings; changed: %s", ", ".join(sorted(live)) or "none")
-        if fixed := sorted(set(changed) - _RELOADABLE):
-            logger.warning("these settings change only with a restart: %s", ", ".join(fixed))
-
-
-def watch_for_hangup() -> Callable[[], bool]:
-    """Note SIGHUP instead of dying of it. Each call says whether one has come since the last."""
-    received: list[int] = []
-
-    def came() -> bool:
-        if not received:
-            return False
-        received.clear()
-        return True
-
-    if hasattr(signal, "SIGHUP"):
-        signal.signal(signal.SIGHUP, lambda number, _: received.append(number))
-    return came
+    try:
+        changed = {name: value for name, value in load() if value != getattr(in_force, name)}
+        live = {name: value for name, value in changed.items() if name in _RELOADABLE}
+        settings = in_force.model_copy(update=live)
+        configs = settings.pipeline_configs()
+    except UsageError as error:
+        logger.error("the settings were not reloaded, and the old ones stay: %s", error)
+        worker.reporter.reload_ended(applied=False)
+        return in_force
+    if live:
+        worker.reload(configs)
+    worker.reporter.reload_ended(applied=True)
+    logger.info("reloaded the settings; changed: %s", ", ".join(sorted(live)) or "none")
+    if fixed := sorted(changed.keys() - _RELOADABLE):
+        logger.warning("these settings change only with a restart: %s", ", ".join(fixed))
+    return settings

@@ -3,8 +3,8 @@
 import time
 from argparse import ArgumentParser, Namespace
 
-from okaff_service.cli.demo_sources.plant import TICK_S, Plant
 from okaff_service.cli.flags import add_duration_flag, add_settings, topic_settings_from
+from okaff_service.cli.plant import TICK_S, Plant
 from okaff_service.cli.terminal import note, watch_for_stop
 from okaff_service.runtime.kafka.clients import Clients
 from okaff_service.runtime.kafka.sender import Sender
@@ -19,13 +19,12 @@ def configure(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace) -> None:
     settings = topic_settings_from(arguments)
-    stop_requested = watch_for_stop()
+    stop_requested = watch_for_stop(arguments.duration)
     clients = Clients(settings)
     ClusterTopics(clients).ensure(settings.input_topic, settings.partitions)
     note(f"Sending a simulated plant to {settings.input_topic}. Ctrl-C stops.")
     sender, plant = Sender(clients), Plant(time.time())
-    deadline = time.monotonic() + arguments.duration
-    while not stop_requested() and time.monotonic() < deadline:
+    while not stop_requested():
         for key, value in plant.take(time.time()):
             sender.send(key, value)
         time.sleep(TICK_S)

@@ -13,7 +13,6 @@ from okaff_service.errors import ServiceError, UsageError
 from okaff_service.outputs.api.access.addresses import is_worker_url
 from okaff_service.outputs.api.models import Command, CommandResult, Problem
 from okaff_service.outputs.api.remote.commands import COMMAND_WITHIN_S
-from okaff_service.outputs.api.settings import ApiSettings
 from okaff_service.settings import Settings
 
 _STREAM_STATUSES = (404, 409, 503)
@@ -26,7 +25,7 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--url", help="Any worker of the group. Default: the one that listens on this machine."
     )
-    add_settings(parser, ApiSettings, without=set(ApiSettings.model_fields) - {"http_port"})
+    add_settings(parser, only=["http_port"])
     parser.epilog = "The token is OKAFF_HTTP_TOKEN, or http_token in the file."
 
 

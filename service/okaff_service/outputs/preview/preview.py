@@ -1,10 +1,8 @@
 """Take a file's records through a processor, and keep the tally of what came of them."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator
-from itertools import islice
-
-import numpy as np
+from collections.abc import Callable, Iterator
+from itertools import compress, islice
 
 from okaff_core.arrays import Floats
 from okaff_service.events import AlarmEvent, RejectEvent
@@ -12,6 +10,7 @@ from okaff_service.ingest.files.options import Remarks
 from okaff_service.inspection import Lookout
 from okaff_service.pipeline import DetectorSettings, Outcome, PartitionProcessor, PipelineConfig
 from okaff_service.pipeline.alerts.withheld import WHYS
+from okaff_service.pipeline.view import StreamsView
 from okaff_service.records import Origin, Record
 
 OUT_OF_ORDER = "Readings dated no later than the one before"
@@ -21,35 +20,43 @@ _BATCH_BYTES = 2**21
 """A batch of long rows ends sooner, at this size, to bound the memory."""
 _CHANNELS_SHOWN = 20
 """The closing notes name this many channels, and count the rest."""
-_SILENT_SHOWN = 5
-"""They describe this many streams that end with a silent channel, and count the rest."""
-_DAY_MS = 86_400_000
 _STREAMS_SHOWN = 5
-"""They name this many of the streams that alarm most."""
+"""They name this many of the streams that alarm most, and of those with a silent channel."""
+_DAY_MS = 86_400_000
 
 
 class Preview:
-    """`timed` says whether the rows have times of their own."""
+    """One run over a file. `timed` says whether the rows have times of their own."""
 
     def __init__(self, settings: DetectorSettings, timed: bool, remarks: Remarks) -> None:
         config = PipelineConfig.from_settings(settings if timed else settings.untimed())
         self.processor = PartitionProcessor(Origin(remarks.name, remarks.name, 0), config)
+        self.processor.tap = self._note_times if timed else None
         self.totals: Counter[str] = Counter()
-        self.counts = AlarmCounts(timed)
-        self.processor.tap = self.counts.see
+        self.alarms: Counter[str] = Counter()  # by stream
+        self._first_ms: dict[str, float] = {}
+        self._newest_ms: dict[str, float] = {}
         self._remarks = remarks
         self._lookout = Lookout(config)
 
-    def batch_rows(self) -> int:
+    def run(
+        self, records: Iterator[Record], batch_rows: Callable[[], int] | None = None
+    ) -> Iterator[tuple[list[Record], Outcome]]:
+        """Each batch, with what came of it."""
+        while batch := take_batch(records, (batch_rows or self._batch_rows)()):
+            yield batch, self._process(batch)
+
+    def _batch_rows(self) -> int:
         """Batches start small, since a new stream's first batch is processed row by row."""
         return min(max(4 * self.totals["readings"], _BATCH_ROWS[0]), _BATCH_ROWS[1])
 
-    def process(self, batch: list[Record]) -> Outcome:
+    def _process(self, batch: list[Record]) -> Outcome:
         outcome, totals = self.processor.process(batch), self.totals
         totals.update(f"withheld {trace.why}" for trace in outcome.withheld)
         for event in outcome.events:
             if isinstance(event, AlarmEvent):
-                self.counts.count(event)
+                self.alarms[event.stream] += 1
+                totals["episodes"] += event.episode == event.id
             elif isinstance(event, RejectEvent):
                 self._remarks.bad_row(event.source.offset, event.detail)
         for subject, text in outcome.notices:
@@ -68,6 +75,23 @@ class Preview:
         )
         return outcome
 
+    def _note_times(self, streams: list[str], times_ms: Floats, _values: Floats) -> None:
+        for stream, time_ms in zip(streams, times_ms.tolist(), strict=True):
+            if stream not in self._first_ms:
+                self._first_ms[stream] = self._newest_ms[stream] = time_ms
+            elif time_ms > self._newest_ms[stream]:
+                self._newest_ms[stream] = time_ms
+
+    def stream_days(self) -> float:
+        """Each stream's run from its first reading to its newest. Rows with no times have none."""
+        return sum(self._newest_ms[s] - first for s, first in self._first_ms.items()) / _DAY_MS
+
+    def alarms_per_stream_day(self) -> float | None:
+        return self.alarms.total() / days if (days := self.stream_days()) else None
+
+    def noisiest(self) -> list[str]:
+        return sorted(self.alarms, key=lambda name: (-self.alarms[name], name))[:_STREAMS_SHOWN]
+
     def closing_notes(self) -> Iterator[str]:
         streams, totals = self.processor.view(), self.totals
         names = sorted(set().union(*set(map(streams.channels, streams.ids()))))
@@ -76,16 +100,9 @@ class Preview:
         yield (
             f"Streams: {len(streams)}. Readings: {totals['readings']}. "
             f"Unreadable rows: {self._remarks.unreadable_rows}. "
-            f"Alarms: {self.counts.alarms.total()}."
+            f"Alarms: {self.alarms.total()}."
         )
-        too_short = sum(
-            not (monitoring or restarted or streams.last_alarm(key))
-            for overview in streams.overviews()
-            for key, monitoring, restarted in zip(
-                overview.keys, overview.monitoring, overview.restarted, strict=True
-            )
-        )
-        backward = totals["backward"]
+        backward, too_short = totals["backward"], _count_never_monitored(streams)
         figures = {
             "Cells that are not numbers, taken as empty": self._remarks.unreadable_cells,
             "Alarms held back by kinds or min_change": totals["suppressed"],
@@ -97,20 +114,37 @@ class Preview:
         if reasons := [f"{count} {why}" for why in WHYS if (count := totals[f"withheld {why}"])]:
             yield f"Withheld: {', '.join(reasons)}. --show-withheld lists them."
         silent = [episode for episode in streams.decided_episodes() if episode.kind == "silent"]
-        yield from (f"At the end, in {one.stream}: {one.summary}" for one in silent[:_SILENT_SHOWN])
-        if len(silent) > _SILENT_SHOWN:
-            yield f"More streams that end with a silent channel: {len(silent) - _SILENT_SHOWN}."
+        for episode in silent[:_STREAMS_SHOWN]:
+            yield f"At the end, in {episode.stream}: {episode.summary}"
+        if len(silent) > _STREAMS_SHOWN:
+            yield f"More streams that end with a silent channel: {len(silent) - _STREAMS_SHOWN}."
         if totals["readings"] == 1 and len(names) > _CHANNELS_SHOWN:
             yield "The whole file is one reading. If it is JSON, give just the array of its rows."
         if 2 * (backward - totals["withheld copy"]) > totals["readings"]:
             yield (
                 "If rows are out of order, sort the file. If sensors share it, add --key COLUMN."
             )
-        if (rate := self.counts.per_stream_day()) is not None:
-            days = rounded(self.counts.stream_days())
+        if (rate := self.alarms_per_stream_day()) is not None:
+            days = rounded(self.stream_days())
             yield f"Alarms a stream-day: {rounded(rate)}, over {days} stream-days."
-        if len(streams) > 1 and (noisiest := self.counts.noisiest()):
-            yield f"Noisiest streams: {', '.join(f'{name} ({n})' for name, n in noisiest)}"
+        if len(streams) > 1 and self.alarms:
+            noisiest = ", ".join(f"{name} ({self.alarms[name]})" for name in self.noisiest())
+            yield f"Noisiest streams: {noisiest}"
+
+
+def _count_never_monitored(streams: StreamsView) -> int:
+    """The streams that are in their first warm-up, and not just learning again."""
+    total = 0
+    for bank in streams.overviews():
+        warming = ~(bank.monitoring | bank.restarted)
+        total += int(warming.sum())
+        if warming.any():
+            # A stream also begins afresh when it is found to be a counter, or to be none. Only its
+            # count of readings then shows that it had warmed up before.
+            needed = streams.state(bank.keys[warming.argmax()]).warmup_needed
+            for state in map(streams.state, compress(bank.keys, warming & (bank.count >= needed))):
+                total -= state.count - state.warmup_seen - sum(state.withheld.values()) >= needed
+    return total
 
 
 def take_batch(
@@ -122,48 +156,6 @@ def take_batch(
         if (size_bytes := size_bytes + len(record[3] or b"")) >= most_bytes:
             break
     return batch
-
-
-class AlarmCounts:
-    """How often a file's streams alarm.
-
-    A stream's days run from its first reading to its newest. Rows with no times have no days.
-    """
-
-    def __init__(self, timed: bool) -> None:
-        self.alarms: Counter[str] = Counter()
-        self.episodes = 0
-        self._timed = timed
-        self._first_ms: dict[str, float] = {}
-        self._newest_ms: dict[str, float] = {}
-
-    def see(self, streams: list[str], times_ms: Floats, _values: Floats) -> None:
-        """Note the times of a batch's readings. It is called as the processor's `tap`."""
-        if not self._timed:
-            return
-        first_ms, newest_ms = self._first_ms, self._newest_ms
-        seen: Iterable[tuple[str, float]] = zip(streams, times_ms.tolist(), strict=True)
-        if streams.count(streams[0]) == len(streams):
-            seen = (streams[0], float(times_ms[0])), (streams[0], float(np.fmax.reduce(times_ms)))
-        for stream, time_ms in seen:
-            if stream not in first_ms:
-                first_ms[stream] = newest_ms[stream] = time_ms
-            elif time_ms > newest_ms[stream]:
-                newest_ms[stream] = time_ms
-
-    def count(self, alarm: AlarmEvent) -> None:
-        self.alarms[alarm.stream] += 1
-        self.episodes += alarm.episode == alarm.id
-
-    def stream_days(self) -> float:
-        return sum(self._newest_ms[s] - first for s, first in self._first_ms.items()) / _DAY_MS
-
-    def per_stream_day(self) -> float | None:
-        days = self.stream_days()
-        return self.alarms.total() / days if days else None
-
-    def noisiest(self, count: int = _STREAMS_SHOWN) -> list[tuple[str, int]]:
-        return sorted(self.alarms.items(), key=lambda item: (-item[1], item[0]))[:count]
 
 
 def rounded(number: float) -> str:

@@ -51,8 +51,9 @@ def _streams(recording: Recording) -> list[dict[str, Any]]:
     charts = sum(min(recording.width(stream), MAX_CHANNELS) for stream in drawn)
     buckets = min(_MAX_BUCKETS, max(_BUCKETS_PER_PAGE // charts, 200))
     series = {stream: BucketedSeries(counts[stream], alarms[stream], buckets) for stream in drawn}
-    for segment in recording.segments(set(drawn)):
-        series[segment.stream].add(segment)
+    for segment in recording.segments():
+        if segment.stream in series:
+            series[segment.stream].add(segment)
     return [
         {
             "id": stream,
