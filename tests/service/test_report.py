@@ -108,6 +108,26 @@ def test_a_browser_draws_the_charts_and_shows_names_as_text(written, folder, tab
     assert "<img" not in body
 
 
+def test_the_charts_zoom_together_and_the_pointer_reads_them(written, folder, tab):
+    def spans():
+        scales = "ChartSet.all.flatMap((set) => set.charts).map(({ plot }) => plot.scales.x)"
+        tab.evaluate("new Promise((drawn) => setTimeout(drawn, 20))")
+        return [(round(x["min"]), round(x["max"])) for x in tab.evaluate(scales)]
+
+    tab.goto((folder / "r.html").as_uri())
+    assert spans() == [(0, 399)] * 4
+    plot = tab.locator(".u-over").first
+    box = plot.bounding_box()
+    start, end = ({"x": box["width"] * n / 399, "y": 50} for n in (200, 350))
+    plot.drag_to(plot, source_position=start, target_position=end)
+    assert spans() == [pytest.approx((200, 350), abs=1)] * 4
+    plot.hover()
+    readout = re.compile(r"^-?\d.*, expected -[23].* to [23].* at 1970-01-01 00:04:3\d$")
+    expect(tab.locator("figcaption small").first).to_have_text(readout)
+    tab.get_by_role("button", name="Show all readings").click()
+    assert spans() == [(0, 399)] * 4
+
+
 def test_a_constant_sensor_does_not_hang_the_browser(tmp_path, tab):
     report(tmp_path, ["volts", *["230"] * 260])
     tab.goto((tmp_path / "r.html").as_uri())
@@ -131,10 +151,10 @@ def test_a_chosen_alarm_and_a_chosen_stream_are_the_ones_in_view(tmp_path, tab):
     tab.go_back()
     expect(tab.locator("#stream option:checked")).to_have_text("one (1 alarm)")
     expect(tab.locator("#alarm-list strong")).to_contain_text(["a rose"])
-    expect(tab.locator(".chart h3 span").first).to_have_text("a")
+    expect(tab.locator("figcaption b").first).to_have_text("a")
     tab.go_back()
     expect(tab.locator("#stream option:checked")).to_have_text("two (3 alarms)")
-    chart = tab.locator(".chart").filter(has=tab.get_by_text("h", exact=True))
+    chart = tab.locator("figure").filter(has=tab.get_by_text("h", exact=True))
     expect(chart).not_to_be_in_viewport()
     tab.get_by_role("button", name="h rose").click()
     expect(chart).to_be_in_viewport(ratio=1)

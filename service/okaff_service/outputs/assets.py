@@ -9,7 +9,9 @@ from importlib.resources import files
 
 def script_with_charts(*paths: str) -> str:
     licence = _read("vendor/uplot/LICENSE")
-    return f"/*\n{licence}*/\n{_read('vendor/uplot/uPlot.iife.min.js', 'base.js', *paths)}"
+    return (
+        f"/*\n{licence}*/\n{_read('vendor/uplot/uPlot.iife.min.js', 'base.js', 'chart.js', *paths)}"
+    )
 
 
 def style_with_charts(*paths: str) -> str:

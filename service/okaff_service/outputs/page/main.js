@@ -112,9 +112,6 @@ document.addEventListener("visibilitychange", () => {
   if (Date.now() - session.heardAt > LONGEST_REST_MS + STALE_AFTER_MS) lose("Connecting", null);
   refresh();
 });
-matchMedia("(prefers-color-scheme: dark)").addEventListener("change", () => {
-  for (const { charts } of ChartSet.all) for (const chart of charts) chart.plot.redraw(false);
-});
 addEventListener("hashchange", () => navigate());
 token.load();
 navigate();

@@ -1,16 +1,4 @@
-// Put text and numbers on the page. Nothing here or elsewhere parses a string as HTML.
-
-function element(tag, className, ...children) {
-  const made = document.createElement(tag);
-  if (className) made.className = className;
-  made.append(...children);
-  return made;
-}
-
-/** Leaves equal text alone, so that a selection survives and a screen reader does not repeat it. */
-function setText(node, text) {
-  if (node.textContent !== text) node.textContent = text;
-}
+// Words for counts and ages on the live page.
 
 /** Shows the text, or hides the node if there is none. */
 function say(node, text) {
