@@ -1,9 +1,6 @@
 """What the service reads, whether from Kafka or from a file."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import chain
-from operator import itemgetter
 from typing import NamedTuple
 
 # (offset, timestamp_ms, key, value). A bare tuple, because there is one for every message.
@@ -23,12 +20,6 @@ class LearnOnly(tuple[int, int, bytes | None, bytes | None]):
 def memory_bytes(record: Record) -> int:
     """About what it takes, with the objects that hold it."""
     return _OBJECTS_BYTES + len(record[2] or b"") + len(record[3] or b"")
-
-
-def total_memory_bytes(records: Sequence[Record]) -> int:
-    """The sum of `memory_bytes`, several times as fast."""
-    texts = chain(map(itemgetter(2), records), map(itemgetter(3), records))
-    return _OBJECTS_BYTES * len(records) + sum(map(len, filter(None, texts)))
 
 
 class PartitionId(NamedTuple):

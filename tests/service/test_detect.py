@@ -98,19 +98,21 @@ def test_nor_is_one_that_is_found_to_be_a_counter_after_its_warm_up(detect, idle
     assert ("could not alarm" in notes) == too_short
 
 
-def test_each_line_is_in_line_with_its_heading_whatever_the_ids_length(detect):
+def test_each_line_is_in_line_with_its_heading_whatever_the_ids_length(detect, tmp_path):
     def rows(*ids):
         return [f"{name},{fields['ts']},{fields['flow']}" for fields in ROWS for name in ids]
 
     early, late = rows("a", "north/pump/left"), rows("south/compressor/left")
-    _, output, _ = detect("\n".join(["id,ts,flow", *early, *rows(*"bcde"), *late]), "--key", "id")
+    # A report makes the batches small, so the longest id comes after the first alarm is printed.
+    flags = "--key", "id", "--report", str(tmp_path / "r.html")
+    _, output, _ = detect("\n".join(["id,ts,flow", *early, *late]), *flags)
     columns = []
     for line in output.splitlines():
         if line.startswith("detected"):
             columns.append(line.index("change"))
         else:
             assert line.index("flow fell") == columns[-1]
-    assert (len(output.splitlines()), columns) == (9, [38, 44])
+    assert (len(output.splitlines()), columns) == (5, [38, 44])
 
 
 def test_an_unreadable_row_is_named_and_the_rest_are_read(detect):

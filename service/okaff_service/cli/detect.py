@@ -108,7 +108,8 @@ def _print_alarms(
     preview: Preview, records: Iterator[Record], recording: Recording | None, arguments: Namespace
 ) -> None:
     printer = AlarmPrinter(arguments.format, preview.processor.view().ids)
-    for batch, outcome in preview.run(records, recording.batch_rows if recording else None):
+    batches = preview.run(records, recording.batch_rows) if recording else preview.run(records)
+    for batch, outcome in batches:
         alarms = [event for event in outcome.events if isinstance(event, AlarmEvent)]
         lines = [*alarms, *(outcome.withheld if arguments.show_withheld else ())]
         if arguments.show_withheld:

@@ -55,7 +55,8 @@ class Plant:
     """Seeded: the same readings on every run, apart from their times."""
 
     def __init__(self, start_s: float) -> None:
-        self._random, self._utility_random = map(np.random.default_rng, (0, [0, 2]))
+        self._random = np.random.default_rng(0)
+        self._utility_random = np.random.default_rng([0, 2])
         self._first_tick_s = start_s - _HISTORY_TICKS * TICK_S
         self._tick = 0
         self._sensors = {

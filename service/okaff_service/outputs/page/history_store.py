@@ -134,7 +134,7 @@ class HistoryStore:
             buffer.wanted_at_s = buffer.viewed_at_s = self._clock()
             self._evict(spared_since_s=inf)
             lead_up = None
-            if alarm in self._alarms:
+            if alarm is not None and alarm in self._alarms:
                 alarm_json, excerpt = self._alarms[alarm]
                 if (event := AlarmEvent.model_validate_json(alarm_json)).stream == stream:
                     lead_up = event, excerpt.alarm_window(view, event)

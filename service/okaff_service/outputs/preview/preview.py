@@ -14,8 +14,8 @@ from okaff_service.pipeline.view import StreamsView
 from okaff_service.records import Origin, Record
 
 OUT_OF_ORDER = "Readings dated no later than the one before"
-_BATCH_ROWS = (500, 32_000)
-"""The smallest and the largest batch, in rows. Larger batches are quicker per row."""
+_BATCH_ROWS = 32_000
+"""A batch has so many rows, since large batches are quicker per row."""
 _BATCH_BYTES = 2**21
 """A batch of long rows ends sooner, at this size, to bound the memory."""
 _CHANNELS_SHOWN = 20
@@ -40,15 +40,11 @@ class Preview:
         self._lookout = Lookout(config)
 
     def run(
-        self, records: Iterator[Record], batch_rows: Callable[[], int] | None = None
+        self, records: Iterator[Record], batch_rows: Callable[[], int] = lambda: _BATCH_ROWS
     ) -> Iterator[tuple[list[Record], Outcome]]:
         """Each batch, with what came of it."""
-        while batch := take_batch(records, (batch_rows or self._batch_rows)()):
+        while batch := take_batch(records, batch_rows()):
             yield batch, self._process(batch)
-
-    def _batch_rows(self) -> int:
-        """Batches start small, since a new stream's first batch is processed row by row."""
-        return min(max(4 * self.totals["readings"], _BATCH_ROWS[0]), _BATCH_ROWS[1])
 
     def _process(self, batch: list[Record]) -> Outcome:
         outcome, totals = self.processor.process(batch), self.totals

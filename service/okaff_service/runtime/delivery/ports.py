@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Protocol
 
 from okaff_service.events import Event
-from okaff_service.records import Origin, PartitionId, Record, total_memory_bytes
+from okaff_service.records import Origin, PartitionId, Record, memory_bytes
 
 Clock = Callable[[], float]  # seconds, never going back
 
@@ -93,7 +93,7 @@ class Fetched:
 
     def size_bytes(self) -> int:
         count, size_bytes = self._measured
-        size_bytes += total_memory_bytes(self.records[count:])
+        size_bytes += sum(map(memory_bytes, self.records[count:]))
         self._measured = len(self.records), size_bytes
         return size_bytes
 
