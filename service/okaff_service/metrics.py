@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from importlib.metadata import version
+from itertools import product
 from typing import get_args
 
 from prometheus_client import (
@@ -10,11 +11,9 @@ from prometheus_client import (
     Gauge,
     Histogram,
     Info,
-    Metric,
     ProcessCollector,
     disable_created_metrics,
 )
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily
 
 from okaff_core import KINDS, REASONS
 from okaff_service.ingest import Cause
@@ -24,9 +23,6 @@ _SECONDS = (0.001, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 1.0, 5.0, 30.0)
 """Histogram buckets for the worker's own steps, from a small batch to a time-out of Kafka's."""
 _LATENCY_SECONDS = (0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0, 300.0, 3600.0)
 """Histogram buckets for an alarm's delay, which in a backlog can reach an hour."""
-MOVES = ("assigned", "revoked", "lost")
-FORGETTING_BOUNDS = (0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995, 1.0)
-"""Buckets of the forgetting factor. They are finest near 1, where calm streams are."""
 
 
 class Metrics:
@@ -47,14 +43,13 @@ class Metrics:
         self.backward_times = self._counter(
             "backward_times", "Readings dated no later than their stream's previous one."
         )
-        self.alarms = self._counter_by("alarms", "Alarms published.", "kind", KINDS)
-        self.rejects = self._counter_by("rejects", "Rejects published.", "cause", Cause)
+        self.alarms = self._counter("alarms", "Alarms published.", kind=KINDS)
+        self.rejects = self._counter("rejects", "Rejects published.", cause=Cause)
         self.suppressed = self._counter("suppressed_alarms", "Alarms that settings held back.")
-        self.withheld = self._counter_by(
+        self.withheld = self._counter(
             "withheld",
             "Readings that were left out, and changes that were not published.",
-            "reason",
-            (*REASONS, *get_args(Filter)),
+            reason=(*REASONS, *get_args(Filter)),
         )
         self.latency_seconds = Histogram(
             "okaff_alarm_latency_seconds",
@@ -64,15 +59,17 @@ class Metrics:
         )
         self.batch_seconds = self._timer("batch", "Time to decode and detect one batch.")
 
-        self.commits = self._counter_by(
-            "commits", "Commits tried.", "outcome", ("committed", "aborted", "unknown")
+        self.commits = self._counter(
+            "commits", "Commits tried.", outcome=("committed", "aborted", "unknown")
         )
         self.commit_seconds = self._timer("commit", "Time to commit events and offsets.")
         self.gaps = self._counter("state_gaps", "Times a partition's state could not be rebuilt.")
         self.replayed = self._counter("replayed_records", "Records read again to rebuild state.")
         self.rebalances = self._counter("rebalances", "Assignments received from the group.")
-        self.moves = self._counter_by(
-            "partition_moves", "Partitions gained or given up.", "change", MOVES
+        self.moves = self._counter(
+            "partition_moves",
+            "Partitions gained or given up.",
+            change=("assigned", "revoked", "lost"),
         )
 
         self.checkpoints = self._counter("checkpoints", "Checkpoints written.")
@@ -83,54 +80,42 @@ class Metrics:
             "checkpoint_copy", "Time that a checkpoint stops detection."
         )
 
-        self.commands = Counter(
-            "okaff_commands_total",
+        self.commands = self._counter(
+            "commands",
             "Operators' commands.",
-            ["action", "outcome"],
-            registry=self.registry,
+            action=("accept", "reset"),
+            outcome=("applied", "unchanged", "failed"),
         )
-        for action in ("accept", "reset"):
-            for outcome in ("applied", "unchanged", "failed"):
-                self.commands.labels(action, outcome)
-        self.reloads = self._counter_by(
-            "reloads", "Reloads of the settings.", "outcome", ("applied", "refused")
+        self.reloads = self._counter(
+            "reloads", "Reloads of the settings.", outcome=("applied", "refused")
         )
-        self.reload_ok = Gauge(
-            "okaff_last_reload_successful",
-            "0 while the latest reload was refused.",
-            registry=self.registry,
+        self.reload_ok = self._gauge(
+            "last_reload_successful", "0 while the latest reload was refused."
         )
         self.reload_ok.set(1)
 
-        self.alertmanager_calls = Counter(
-            "okaff_alertmanager_calls_total",
+        self.alertmanager_calls = self._counter(
+            "alertmanager_calls",
             "Requests to an Alertmanager.",
-            ["alertmanager", "call", "outcome"],
-            registry=self.registry,
+            alertmanager=(),
+            call=(),
+            outcome=(),
         )
-        self.unsent_alerts = Gauge(
-            "okaff_alertmanager_unsent_alerts",
+        self.unsent_alerts = self._gauge(
+            "alertmanager_unsent_alerts",
             "Alerts that an Alertmanager has yet to take.",
-            ["alertmanager"],
-            registry=self.registry,
+            "alertmanager",
         )
 
-        # The route /metrics sets these two at each scrape.
-        self.streams = Gauge(
-            "okaff_streams", "Streams on this worker.", ["status"], registry=self.registry
-        )
-        self.partitions = Gauge(
-            "okaff_partitions", "Partitions on this worker.", ["phase"], registry=self.registry
-        )
-
-    def _counter(self, name: str, text: str) -> Counter:
-        return Counter(f"okaff_{name}_total", text, registry=self.registry)
-
-    def _counter_by(self, name: str, text: str, label: str, values: Iterable[str]) -> Counter:
-        counter = Counter(f"okaff_{name}_total", text, [label], registry=self.registry)
-        for value in values:
-            counter.labels(value)
+    def _counter(self, name: str, text: str, **labels: Iterable[str]) -> Counter:
+        """A series starts at zero for each combination of the labels' values."""
+        counter = Counter(f"okaff_{name}_total", text, list(labels), registry=self.registry)
+        for values in product(*labels.values()) if labels else ():
+            counter.labels(*values)
         return counter
+
+    def _gauge(self, name: str, text: str, *labels: str) -> Gauge:
+        return Gauge(f"okaff_{name}", text, labels, registry=self.registry)
 
     def _timer(self, name: str, text: str) -> Histogram:
         return Histogram(
@@ -138,64 +123,30 @@ class Metrics:
         )
 
 
-class Scraped:
-    """The series of one scrape, which `WorkerCollector` fills from the worker's state.
-
-    The label `topic` comes last, so that a worker with one topic can leave it out by giving no
-    value.
-    """
-
-    def __init__(self) -> None:
-        self.families: list[Metric] = []
-        self.ready = self._gauge("ready", "1 if the readiness probe succeeds.")
-        self.forgetting = self._gauge(
-            "forgetting_factor_streams", "Warmed-up streams with at most this factor.", "up_to"
-        )
-        self.episodes = self._gauge("open_episodes", "Episodes that are open.", "kind", "severity")
-        self.episode_since = self._gauge(
-            "episode_start_timestamp_seconds",
-            "When one of the worst open episodes began; 0 if that is not known.",
-            *("stream", "kind", "severity", "topic"),
-        )
-
-        self.lag = self._partition("lag_records", "Offsets in the log that are not yet read.")
-        self.paused = self._partition("paused", "1 while its records cannot be fetched or decoded.")
-        self.read_until = self._partition(
-            "read_timestamp_seconds", "Kafka timestamp reached; the present at the log's end."
-        )
-        self.to_replay = self._partition("replay_records", "Offsets left to replay.")
-        self.unsaved = self._partition("unsaved_records", "Offsets read since the checkpoint.")
-        self.saved_at = self._partition(
-            "checkpoint_timestamp_seconds", "When the state was last saved or restored."
-        )
-        self.saved_bytes = self._partition(
-            "checkpoint_bytes", "Size of the last checkpoint written since the restore."
-        )
-
-        self.stream_readings = CounterMetricFamily(
-            "okaff_stream_readings", "Readings in the stream's life.", labels=["stream", "topic"]
-        )
-        self.families.append(self.stream_readings)
-        self.stream_monitoring = self._stream("monitoring", "1 once warmed up, else 0.")
-        self.stream_statistic = self._stream("statistic", "The detector's statistic.")
-        self.stream_forgetting = self._stream("forgetting_factor", "The forgetting factor.")
-        self.stream_score = self._stream("score", "Nearness to an alarm, where 1 fires.")
-        self.stream_seen_at = self._stream(
-            "last_reading_timestamp_seconds", "Kafka timestamp of the latest reading."
-        )
-        self.stream_alarm_at = self._stream(
-            "last_alarm_timestamp_seconds", "Time of the latest alarm's reading; 0 if none."
-        )
-        self.test_value = self._stream("test_value", "A test's current value.", "test")
-        self.test_limit = self._stream("test_limit", "Where a test fires.", "test", "side")
-
-    def _partition(self, name: str, text: str) -> GaugeMetricFamily:
-        return self._gauge(f"partition_{name}", text, "partition", "topic")
-
-    def _stream(self, name: str, text: str, *labels: str) -> GaugeMetricFamily:
-        return self._gauge(f"stream_{name}", text, "stream", *labels, "topic")
-
-    def _gauge(self, name: str, text: str, *labels: str) -> GaugeMetricFamily:
-        family = GaugeMetricFamily(f"okaff_{name}", text, labels=labels)
-        self.families.append(family)
-        return family
+SCRAPED = {
+    "ready": "1 if the readiness probe succeeds.",
+    "streams": "Streams on this worker.",
+    "partitions": "Partitions on this worker.",
+    "forgetting_factor_streams": "Warmed-up streams with at most this factor.",
+    "open_episodes": "Episodes that are open.",
+    "episode_start_timestamp_seconds": (
+        "When one of the worst open episodes began; 0 if that is not known."
+    ),
+    "partition_lag_records": "Offsets in the log that are not yet read.",
+    "partition_paused": "1 while its records cannot be fetched or decoded.",
+    "partition_read_timestamp_seconds": "Kafka timestamp reached; the present at the log's end.",
+    "partition_replay_records": "Offsets left to replay.",
+    "partition_unsaved_records": "Offsets read since the checkpoint.",
+    "partition_checkpoint_timestamp_seconds": "When the state was last saved or restored.",
+    "partition_checkpoint_bytes": "Size of the last checkpoint written since the restore.",
+    "stream_readings_total": "Readings in the stream's life.",
+    "stream_monitoring": "1 once warmed up, else 0.",
+    "stream_statistic": "The detector's statistic.",
+    "stream_forgetting_factor": "The forgetting factor.",
+    "stream_score": "Nearness to an alarm, where 1 fires.",
+    "stream_last_reading_timestamp_seconds": "Kafka timestamp of the latest reading.",
+    "stream_last_alarm_timestamp_seconds": "Time of the latest alarm's reading; 0 if none.",
+    "stream_test_value": "A test's current value.",
+    "stream_test_limit": "Where a test fires.",
+}
+"""The metrics that `WorkerCollector` reads from the worker's state, by name after `okaff_`."""

@@ -10,15 +10,13 @@ from functools import partial
 
 from okaff_service.heap import Trimmer, seldom_collecting
 from okaff_service.metrics import Metrics
-from okaff_service.outputs.alertmanager.evaluator import StateEvaluator
 from okaff_service.outputs.alertmanager.notifier import sending_alerts
 from okaff_service.outputs.alertmanager.store import AlertStore
 from okaff_service.outputs.alertmanager.worker_alerts import WorkerAlerts
 from okaff_service.outputs.api.access.addresses import host_of
 from okaff_service.outputs.api.app import create_app
-from okaff_service.outputs.api.local.worker_view import WorkerView
-from okaff_service.outputs.api.remote.client import PeerClient
-from okaff_service.outputs.api.remote.fan_out import FanOut
+from okaff_service.outputs.api.group import Group
+from okaff_service.outputs.api.peer_client import PeerClient
 from okaff_service.outputs.api.server import HttpServer
 from okaff_service.outputs.metrics.collector import WorkerCollector
 from okaff_service.outputs.metrics.input_partitions import InputPartitions
@@ -44,10 +42,15 @@ class _ServedWorker(Worker):
         super().__init__(ports, settings, settings.pipeline_configs(), owner, metrics)
         self.history_store = HistoryStore(settings.history_streams, ports.clock)
         self._trimmer = Trimmer(ports.clock)
+        self._sends_alerts = bool(settings.alertmanager_url)
 
     def step(self) -> None:
         super().step()
-        self.history_store.follow(live_partitions(self))
+        partitions = live_partitions(self)
+        self.history_store.follow(partitions)
+        if not self._sends_alerts:
+            for partition in partitions:
+                partition.take_alarms()  # or they would wait for a reader, and take up memory
         self._trimmer.trim_if_due()
 
 
@@ -83,21 +86,28 @@ def running_worker(
         ask = partial(on_a_thread, "partitions", count_partitions, inputs, topics)
         metrics.registry.register(InputPartitions(ask))
         alerts = WorkerAlerts(
-            StateEvaluator(worker, settings, settings.group_id, owner),
+            worker,
             AlertStore(settings.state_dir, settings.group_id),
             lambda topic: on_a_thread("partitions", topics.describe, topic),
             settings,
+            settings.group_id,
             owner,
             time.time,
         )
-        view = WorkerView(worker, settings.group_id, time.time, worker.history_store, alerts)
-        fan_out = FanOut(directory, PeerClient(settings))
+        group = Group(settings.group_id, worker, directory, PeerClient(settings), time.time)
         own_names = [settings.http_host, host_of(owner), host_of(settings.page_url or "")]
         token, names = settings.http_token, own_names if settings.local_only else None
         app = create_app(
-            worker, view, fan_out, worker.reporter, metrics, token, open_commands, names
+            group,
+            worker.history_store,
+            alerts,
+            worker.reporter,
+            metrics,
+            token,
+            open_commands,
+            names,
         )
-        with http.serving(app), sending_alerts(settings, settings.group_id, alerts, metrics):
+        with http.serving(app), sending_alerts(alerts, metrics):
             logger.info("worker %s of group %s: API at %s", worker_id, settings.group_id, http.url)
             if settings.http_open and token is None:
                 logger.info("http_open is set, so whoever can reach the API can read it")

@@ -6,9 +6,9 @@ import logging
 import time
 from base64 import b64encode
 from concurrent.futures import Future
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from threading import Event
-from unittest.mock import ANY
+from unittest.mock import ANY, MagicMock
 
 import pytest
 
@@ -17,11 +17,11 @@ from okaff_service.metrics import Metrics
 from okaff_service.outputs.alertmanager import store
 from okaff_service.outputs.alertmanager.client import Alertmanager, base_urls, tls_context
 from okaff_service.outputs.alertmanager.labels import IdLabels
-from okaff_service.outputs.alertmanager.lifecycle import ActiveAlert, Evaluation
 from okaff_service.outputs.alertmanager.notifier import Notifier, sending_alerts
 from okaff_service.outputs.alertmanager.settings import AlertingSettings
 from okaff_service.outputs.alertmanager.store import AlertStore
 from okaff_service.outputs.alertmanager.worker_alerts import WorkerAlerts
+from okaff_service.pipeline.view import ListedEpisode, StreamsView, Watermark
 from okaff_service.records import PartitionId
 from okaff_service.runtime.checkpoints.inspection import find_files
 from okaff_service.runtime.checkpoints.leftovers import topic_folders
@@ -37,29 +37,43 @@ SECRET = "s3cret-" * 5
 
 
 def alert(stream="pump", kind="level_up"):
-    labels = {"alertname": "SensorChanged", "stream": stream, "kind": kind, "severity": "major"}
-    labels |= {"consumer_group": GROUP, "topic": HOME.topic, "partition": "0"}
-    return ActiveAlert(
-        HOME, tuple(sorted(labels.items())), {"summary": "It rose."}, "http://127.0.0.1/"
-    )
+    return ListedEpisode(stream, kind, "major", "It rose.", id=None, since_ms=None)
 
 
 class Shown:
-    """A state that shows whatever the test says."""
+    """A worker, and its one partition, whose state shows whatever the test says."""
+
+    id, live, idle_s, watermark_s = HOME, True, 0, float("inf")
+    topic_id, lineage_root, previous_owner = "", "", None
+    committed_offset, news_from_offset, gap_from_offset = 0, 0, None
 
     def __init__(self, *alerts):
-        self.alerts, self.watermark_s, self.live, self.rest = alerts, float("inf"), True, {}
+        self.alerts = alerts
 
-    def evaluate(self):
-        evaluation = Evaluation({a.labels: a for a in self.alerts}, self.watermark_s, **self.rest)
-        return {HOME: evaluation} if self.live else {}
+    def views(self):
+        return {HOME: self}
 
-    def heard_since(self, group, time_s):
-        return True
+    def since_last_step_s(self):
+        return self.idle_s
+
+    def watermark(self):
+        return Watermark(self.watermark_s * 1e3)
+
+    def episodes(self):
+        return list(self.alerts)
+
+    def take_alarms(self):
+        return []
+
+    def streams(self):
+        return nullcontext(MagicMock(StreamsView, former_id=lambda _: None))
 
 
 def alerts_of(shown, folder, settings, now_s=time.time):
-    return WorkerAlerts(shown, AlertStore(folder, GROUP), lambda _: Future(), settings, "", now_s)
+    store = AlertStore(folder, GROUP)
+    return WorkerAlerts(
+        shown, store, lambda _: Future(), settings, GROUP, "http://127.0.0.1", now_s
+    )
 
 
 class Sender:
@@ -72,7 +86,7 @@ class Sender:
         self.url, self.metrics, self.shown = url, Metrics(), Shown()
         client = client or Alertmanager(url, settings, tls_context(settings), now_s)
         alerts = alerts_of(self.shown, folder, settings, now_s)
-        self._notifier = Notifier(client, settings, GROUP, alerts, self.metrics, now_s)
+        self._notifier = Notifier(client, alerts, self.metrics)
 
     def deliver(self, *alerts):
         self.shown.alerts = alerts
@@ -122,6 +136,15 @@ def test_a_partition_that_has_moved_resolves_nothing(told):
     assert told(100) == []
 
 
+def test_a_stalled_worker_sends_nothing_since_its_partitions_may_have_moved(told):
+    told(0, alert("a"), alert("b"))
+    told.sender.shown.idle_s = 60
+    assert told(100, alert("a"), alert("c")) == []
+    told.sender.shown.idle_s = 0
+    assert told(130, alert("a")) == [("a", "firing"), ("b", "resolved")]
+    assert len(told.manager.incidents()) == 1
+
+
 def test_an_alert_whose_answers_are_lost_is_resolved_and_does_not_fire_again(told):
     told.manager.answers_posts = False
     assert told(0, alert()) == [("pump", "firing")]
@@ -141,10 +164,10 @@ def test_a_new_owner_that_lags_does_not_end_a_silence_that_it_has_yet_to_see(tol
 
 def test_a_state_that_skipped_the_start_of_a_fault_does_not_resolve_it(told):
     for offset, alerts in {10: [alert("seen")], 30: [alert("seen"), alert("skipped")]}.items():
-        told.sender.shown.rest = {"offset": offset}
+        told.sender.shown.committed_offset = offset
         told(offset, *alerts)
     told.restart()
-    told.sender.shown.rest = {"offset": 40, "gap_from_offset": 20, "restore_id": "next"}
+    told.sender.shown.committed_offset, told.sender.shown.gap_from_offset = 40, 20
     assert told(100) == [("skipped", "firing"), ("seen", "resolved")]
     assert "can no longer tell" in told.manager.summaries()["skipped"]
 
@@ -259,11 +282,16 @@ def test_one_that_hangs_holds_up_neither_another_nor_the_workers_stop(tmp_path):
         urls = [cleanup.enter_context(serving(answer)) for answer in (hang, take)]
         cleanup.callback(release.set)
         settings = AlertingSettings(alertmanager_url=",".join(urls), alertmanager_timeout_s=600)
-        with sending_alerts(
-            settings, GROUP, alerts_of(Shown(alert()), tmp_path, settings), Metrics()
-        ):
+        with sending_alerts(alerts_of(Shown(alert()), tmp_path, settings), Metrics()):
             eventually(lambda: posts, "the alert", timeout_s=30)
-    assert posts[0]["labels"] == dict(alert().labels) | {"incident": ANY}
+    labels = {
+        "alertname": "SensorChanged",
+        "stream": "pump",
+        "kind": "level_up",
+        "severity": "major",
+    }
+    labels |= {"consumer_group": GROUP, "topic": HOME.topic, "partition": "0", "incident": ANY}
+    assert posts[0]["labels"] == labels
 
 
 def test_a_slow_one_times_out(caplog, tmp_path):
@@ -278,7 +306,7 @@ def test_the_next_owner_resolves_what_ended_meanwhile_even_with_a_wrong_clock(tm
     odd = alert('温度 "a\\b"\n')
     with real_alertmanager(tmp_path) as manager:
         Sender(manager.url, tmp_path / "one").deliver(odd, alert("ended"))
-        (before,) = manager.alerts(**dict(odd.labels))
+        (before,) = manager.alerts(stream=odd.stream, consumer_group=GROUP)
         assert len(manager.alerts()) == 2
         Sender(manager.url, tmp_path / "two", now_s=lambda: time.time() + 7_200).deliver(odd)
         (after,) = eventually(lambda: len(found := manager.alerts()) == 1 and found, "the end")

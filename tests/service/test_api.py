@@ -7,10 +7,9 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from okaff_service.events import AlarmEvent
 from okaff_service.ingest.times import to_datetime
-from okaff_service.outputs.api.local.alarms import AlarmIndex
-from okaff_service.outputs.api.models import AlarmQuery
+from okaff_service.outputs.metrics.collector import WorkerCollector
+from okaff_service.outputs.metrics.settings import ScrapeSettings
 from okaff_service.pipeline.alerts import book
-from okaff_service.pipeline.view import RecentAlarm
 from tests.support.api import client_of
 from tests.support.readings import START_MS, plant_messages
 from tests.support.world import World
@@ -129,16 +128,12 @@ def test_one_producers_fast_clock_does_not_silence_the_other_streams(world):
     assert ids(client_of(world).get("/streams?status=silent")) == []
 
 
-def test_asking_again_parses_only_the_alarms_that_are_shown(world, monkeypatch):
-    alarm = world.cluster.events[0]
-    texts = [alarm.model_copy(update={"id": f"{n:04}"}).model_dump_json() for n in range(3_000)]
-    kept = [RecentAlarm(START_MS, alarm.stream, text) for text in texts]
-    index, query = AlarmIndex(), AlarmQuery(limit=2)
-    index.latest(kept, query)
-    parse = Mock(wraps=AlarmEvent.model_validate_json)
+def test_only_the_alarms_that_are_shown_are_parsed(world, monkeypatch):
+    client, parse = client_of(world), Mock(wraps=AlarmEvent.model_validate_json)
+    everything = client.get("/alarms").json()["alarms"]
     monkeypatch.setattr(AlarmEvent, "model_validate_json", parse)
-    assert [alarm.id for _, alarm in index.latest(kept, query)] == ["2999", "2998"]
-    assert parse.call_count == 2
+    assert client.get("/alarms?limit=1").json()["alarms"] == everything[:1] != everything
+    assert parse.call_count == 1
 
 
 def test_alarms_come_latest_first_and_outlive_a_restart(world):
@@ -181,6 +176,7 @@ def test_a_bad_item_of_a_list_is_blamed_on_its_parameter(world):
 
 
 def test_metrics_count_what_happened(world):
+    world.metrics.registry.register(WorkerCollector(world.worker, ScrapeSettings(), world.wall_s))
     families = text_string_to_metric_families(client_of(world).get("/metrics").text)
     samples = [sample for family in families for sample in family.samples]
 

@@ -9,14 +9,12 @@ import numpy as np
 import pytest
 
 from okaff_service.cli.main import main
-from okaff_service.outputs.alertmanager.evaluator import StateEvaluator
-from okaff_service.outputs.alertmanager.lifecycle import reconcile
-from okaff_service.outputs.alertmanager.settings import AlertingSettings
 from okaff_service.outputs.api.server import HttpServer
 from okaff_service.outputs.metrics.collector import WorkerCollector
 from okaff_service.outputs.metrics.settings import ScrapeSettings
 from okaff_service.settings import Settings
 from tests.support.api import app_of, client_of
+from tests.support.paging import evaluated
 from tests.support.readings import START_MS
 from tests.support.waiting import eventually
 from tests.support.world import World
@@ -122,9 +120,8 @@ def test_the_gauges_and_the_alerts_agree_with_the_list(world):
         assert bool(world.metric(name, stream=episode["stream"], **labels)) == (place == 0)
     assert world.metric("okaff_open_episodes", kind="silent", severity="major") == 0
 
-    settings = AlertingSettings(id_labels="{site}/*", page_url="https://example.com/okaff")
-    alerts = StateEvaluator(world.worker, settings, "group", "http://127.0.0.1:1")
-    sent = {dict(k)["stream"]: a for s in alerts.evaluate().values() for k, a in s.alerts.items()}
+    alerts = evaluated(world, id_labels="{site}/*", page_url="https://example.com/okaff")
+    sent = {alert.stream: alert for alert in alerts}
     assert {s: a.annotations["summary"] for s, a in sent.items()} == {
         episode["stream"]: episode["summary"] for episode in episodes
     }
@@ -133,18 +130,13 @@ def test_the_gauges_and_the_alerts_agree_with_the_list(world):
         sent["north/fan"].generator_url
         == "https://example.com/okaff/#stream=north%2Ffan&topic=readings"
     )
-    world.now_s += 60  # it may have lost its partitions meanwhile
-    assert alerts.evaluate() == {}
 
 
 def test_a_worker_that_starts_while_kafka_is_away_resolves_no_silence():
     world, known = new_world(), []
 
     def told():
-        alerts = StateEvaluator(world.worker, AlertingSettings(), "group", "http://127.0.0.1:1")
-        (evaluation,) = alerts.evaluate().values()
-        reviewed, news = reconcile(known, evaluation, 0, world.wall_s())
-        known[:] = reviewed + news
+        known[:] = evaluated(world, known)
         return ["resolved" if alert.ended else "open" for alert in known]
 
     world.partition.append([(b"pump", b"1")])

@@ -9,8 +9,8 @@ from urllib.parse import quote
 import httpx
 import pytest
 
+from okaff_service.outputs.api import peer_client
 from okaff_service.outputs.api.access.addresses import is_worker_url
-from okaff_service.outputs.api.remote import client as peer_client
 from okaff_service.outputs.api.server import HttpServer
 from okaff_service.runtime.delivery.metadata import OffsetMetadata
 from tests.support.api import app_of, client_of
@@ -91,7 +91,8 @@ def test_another_groups_worker_at_an_old_address_is_not_believed(world, cleanup)
 
 
 class Stranger(BaseHTTPRequestHandler):
-    def do_GET(self):
+    def do_POST(self):
+        self.rfile.read(int(self.headers["content-length"]))
         manner = self.path.split("/")[1]
         self.server.asked.append(manner)
         self.send_response(302 if manner == "redirect" else 200)

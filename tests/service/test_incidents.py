@@ -12,6 +12,7 @@ from datetime import UTC, datetime, timedelta
 import pytest
 
 from okaff_service.outputs.alertmanager.incidents import naming_delay_s
+from okaff_service.pipeline.alerts.book import RECENT_ALARMS
 from okaff_service.runtime.checkpoints.format import Lineage, decode, encode
 from okaff_service.runtime.delivery.ports import LogUnavailable
 from tests.support.alertmanager import real_alertmanager
@@ -43,7 +44,7 @@ def kill(sensors):
 
 def command(plant, action, stream, name="worker"):
     worker = plant.running[name][0]
-    client = client_of(plant, worker=worker, lost_alerts=plant.alerts[name], http_token=TOKEN)
+    client = client_of(plant, worker=worker, alerts=plant.alerts[name], http_token=TOKEN)
     client.headers["authorization"] = f"Bearer {TOKEN}"
     with ThreadPoolExecutor(1) as thread:
         answer = thread.submit(client.post, "/commands", json={"action": action, "stream": stream})
@@ -194,6 +195,40 @@ def test_an_episode_that_came_and_went_during_an_outage_is_still_told_once(plant
     assert first["annotations"]["summary"].startswith("This has already ended: flow rose")
     assert resolved["at"] - first["at"] > timedelta(minutes=1)  # the longest group_wait
     assert (manager.incidents(), manager.held) == ([{pump.stream}], {})
+
+
+def test_every_episode_within_a_backlog_is_told_however_many_alarms_follow(tmp_path):
+    plant = Plant(tmp_path, partitions=1, silent_after_s=0)
+    pumps = [plant.sensor(f"north/gw/{n}", learned=WARM) for n in range(RECENT_ALARMS // 2 + 20)]
+    plant.run(10)
+    plant.kill()
+    for level in (CRITICAL, 100):
+        for pump in pumps:
+            pump.levels = {"flow": level}
+        plant.run(100, step_s=100)
+    plant.start()
+    plant.settle()
+    assert sum(event.phase == "recovered" for event in plant.cluster.events) == len(pumps)
+    plant.run(5)
+    summaries = plant.manager.summaries()
+    assert set(summaries) == streams(pumps)
+    assert all(text.startswith("This has already ended: flow") for text in summaries.values())
+    plant.run(100, step_s=20)
+    assert (plant.manager.resolved(), plant.manager.held) == (streams(pumps), {})
+
+
+def test_an_episode_that_its_worker_published_but_never_sent_is_told_by_the_next(plant):
+    pump = plant.sensor("north/gw/pump", learned=WARM)
+    plant.run(10)
+    plant.kill()
+    for level in (CRITICAL, 100):
+        pump.levels = {"flow": level}
+        plant.run(200)
+    for _ in range(2):
+        plant.start()
+        plant.settle()
+    plant.run(5)
+    assert plant.manager.summaries()[pump.stream].startswith("This has already ended: flow rose")
 
 
 def test_a_new_group_does_not_page_for_the_history_in_its_topic(plant):

@@ -4,10 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from okaff_service.outputs.alertmanager.evaluator import StateEvaluator
-from okaff_service.outputs.alertmanager.lifecycle import reconcile
-from okaff_service.outputs.alertmanager.settings import AlertingSettings
-from tests.support.paging import Plant
+from tests.support.paging import Plant, evaluated
 
 OLD, NEW = "north/gw/pump", "north/gw/pump/flow"
 
@@ -24,22 +21,14 @@ class Upgraded:
         self._plant = plant
         (partition,) = plant.worker.loaded()
         partition.processor.streams.renamed_from.update(former_ids)
-        self._evaluator = StateEvaluator(
-            plant.worker, AlertingSettings(), "group", "http://127.0.0.1:1"
-        )
-        first, *_ = self._evaluate().alerts.values()
+        first, *_ = evaluated(plant)
         labels = tuple(sorted((first.label | {"stream": OLD}).items()))
         self.alerts = [replace(first, labels=labels, lineage_root="", raised_s=plant.wall_s())]
-
-    def _evaluate(self):
-        (evaluation,) = self._evaluator.evaluate().values()
-        return evaluation
 
     def after(self, seconds):
         """Each alert's stream, and whether it fires."""
         self._plant.run(seconds)
-        known, new = reconcile(self.alerts, self._evaluate(), 0, self._plant.wall_s())
-        self.alerts = known + new
+        self.alerts = evaluated(self._plant, self.alerts)
         return [(alert.label["stream"], not alert.ended) for alert in self.alerts]
 
 

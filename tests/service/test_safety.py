@@ -7,6 +7,7 @@ import socket
 import subprocess
 import sys
 from contextlib import ExitStack, closing
+from functools import partial
 from unittest.mock import Mock
 
 import httpx
@@ -57,6 +58,11 @@ def peer(world):
         yield start
 
 
+def ask_as_peer(client, name, parameters=None, headers=None):
+    request = {"partitions": [["readings", 0]], "parameters": parameters or {}}
+    return client.post(f"/peer/{name}", json=request, headers=headers)
+
+
 @pytest.mark.parametrize(
     "header", [None, "Bearer", f"Bearer {TOKEN}x", f"Basic {TOKEN}", b"Bearer \xff"]
 )
@@ -64,12 +70,14 @@ def test_the_token_guards_all_but_the_probes(world, header):
     client = client_of(world, http_token=TOKEN)
     guarded = ["/", "/docs", "/openapi.json", "/streams", "/streams/line 0/pump", "/alarms"]
     guarded += ["/metrics", "/episodes", "/commands", "/history?stream=line 0/pump"]
-    shared = ("streams", "stream", "history", "alarms", "episodes", "locations")
-    guarded += [f"/peer/{name}?partitions=readings:0" for name in shared]
+    calls = [partial(client.get, path) for path in guarded]
+    calls += [partial(ask_as_peer, client, name) for name in ("streams", "alarms", "episodes")]
+    calls += [partial(ask_as_peer, client, name, {"stream": "a"}) for name in ("stream", "history")]
+    calls += [partial(ask_as_peer, client, "locations", "a")]
     headers = {"Authorization": header} if header else {}
-    for path in guarded:
-        refused, allowed = client.get(path, headers=headers), client.get(path, headers=BEARER)
-        assert (refused.json()["status"], allowed.status_code) == (401, 200), path
+    for call in calls:
+        refused, allowed = call(headers=headers), call(headers=BEARER)
+        assert (refused.json()["status"], allowed.status_code) == (401, 200), call
         assert refused.headers["content-type"] == "application/problem+json"
         assert refused.headers["www-authenticate"].startswith("Bearer")
         assert TOKEN not in refused.text + allowed.text
@@ -126,12 +134,13 @@ def test_a_name_for_loopback_is_advertised_as_the_address_that_peers_trust(bind)
 def test_a_site_that_points_its_name_at_loopback_reads_nothing(world):
     client = client_of(world)
     paths = ["/", "/streams", "/streams/line 0/pump", "/alarms", "/episodes", "/metrics"]
-    for path in [*paths, "/history?stream=line 0/pump", "/peer/streams?partitions=readings:0"]:
+    calls = [partial(client.get, path) for path in [*paths, "/history?stream=line 0/pump"]]
+    for call in [*calls, partial(ask_as_peer, client, "streams")]:
         for host in ("site.example:8000", "localhost.site.example", "127.0.0.1.example", "", "["):
-            refused = client.get(path, headers={"host": host})
-            assert (refused.status_code, "pump" in refused.text) == (403, False), (path, host)
+            refused = call(headers={"host": host})
+            assert (refused.status_code, "pump" in refused.text) == (403, False), (call, host)
         for host in ("127.0.0.1:8000", "LOCALHOST:9", "[::1]:8000", socket.gethostname()):
-            assert client.get(path, headers={"host": host}).status_code == 200, (path, host)
+            assert call(headers={"host": host}).status_code == 200, (call, host)
     assert client.get("/readyz", headers={"host": "site.example"}).status_code == 200
 
 
@@ -178,7 +187,7 @@ def test_trusted_workers_call_each_other_with_the_token(world, peer, theirs):
 def test_being_named_in_kafka_earns_no_token(world, peer, token, trusted, heard):
     listener, received = FastAPI(), []
 
-    @listener.get("/peer/streams")
+    @listener.post("/peer/streams")
     def listen(request: Request):
         received.append(request.headers.get("authorization"))
 
@@ -211,13 +220,13 @@ def test_a_bad_token_or_pattern_is_refused_without_repeating_it(name, value):
     assert "quince" not in str(raised.value)
 
 
-@pytest.mark.parametrize("path", ["/streams", "/alarms", "/peer/streams", "/peer/alarms"])
-def test_page_sizes_are_capped(world, path):
-    answers = [
-        client_of(world).get(f"{path}?partitions=readings:0&limit={n}") for n in (1_000, 1_001)
-    ]
-    assert [answer.status_code for answer in answers] == [200, 422]
-    assert "limit" in answers[1].json()["detail"]
+@pytest.mark.parametrize("name", ["streams", "alarms"])
+def test_page_sizes_are_capped(world, name):
+    client, limits = client_of(world), (1_000, 1_001)
+    answers = [client.get(f"/{name}?limit={n}") for n in limits]
+    answers += [ask_as_peer(client, name, {"limit": n}) for n in limits]
+    assert [answer.status_code for answer in answers] == [200, 422] * 2
+    assert all("limit" in answer.json()["detail"] for answer in answers[1::2])
 
 
 def test_the_top_of_the_ranking_is_the_same_whatever_the_page_size(world):

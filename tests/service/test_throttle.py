@@ -6,6 +6,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from okaff_service.outputs.api.access import throttle as module
 from okaff_service.outputs.api.access.throttle import BURST_S, Throttle
 
 
@@ -25,7 +26,12 @@ def test_endless_requests_get_their_fraction_and_one_after_a_rest_does_not_wait(
         await asyncio.gather(*(throttle.run(work) for _ in range(count)))
 
     monkeypatch.setattr(asyncio, "sleep", sleep)
-    throttle = Throttle(0.1, lambda: clocks.now_s, lambda: getattr(thread, "used_s", 0))
+    time = SimpleNamespace(
+        monotonic=lambda: clocks.now_s, thread_time=lambda: getattr(thread, "used_s", 0)
+    )
+    monkeypatch.setattr(module, "time", time)
+    monkeypatch.setattr(module, "CPU_FRACTION", 0.1)
+    throttle = Throttle()
     with asyncio.Runner() as runner:
         runner.run(ask(200))
         assert clocks.used_s - BURST_S == pytest.approx(0.1 * clocks.now_s, abs=0.06)

@@ -1,11 +1,15 @@
 """The HTTP API of a worker in a `World`."""
 
+from pathlib import Path
+
 from fastapi.testclient import TestClient
 
+from okaff_service.outputs.alertmanager.settings import AlertingSettings
+from okaff_service.outputs.alertmanager.store import AlertStore
+from okaff_service.outputs.alertmanager.worker_alerts import WorkerAlerts
 from okaff_service.outputs.api.app import create_app
-from okaff_service.outputs.api.local.worker_view import WorkerView
-from okaff_service.outputs.api.remote.client import PeerClient
-from okaff_service.outputs.api.remote.fan_out import FanOut
+from okaff_service.outputs.api.group import Group
+from okaff_service.outputs.api.peer_client import PeerClient
 from okaff_service.outputs.api.settings import ApiSettings
 from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.runtime.delivery.directory import Directory
@@ -19,7 +23,7 @@ def app_of(
     group="group",
     history_store=None,
     open_commands=False,
-    lost_alerts=None,
+    alerts=None,
     **given,
 ):
     def read_offsets():
@@ -32,10 +36,13 @@ def app_of(
     settings = ApiSettings(**{"peer_timeout_s": 30} | given)
     if history_store is None:
         history_store = HistoryStore(settings.history_streams, lambda: world.now_s)
-    view = WorkerView(worker, group, lambda: now_s, history_store, lost_alerts)
+    if alerts is None:  # with no Alertmanager, it never touches its folder
+        store = AlertStore(Path("unused"), group)
+        alerts = WorkerAlerts(worker, store, None, AlertingSettings(), group, "", world.wall_s)
     directory = Directory(read_offsets, lambda: world.now_s)
-    fan_out, token = FanOut(directory, PeerClient(settings)), settings.http_token
-    return create_app(worker, view, fan_out, worker.reporter, world.metrics, token, open_commands)
+    workers = Group(group, worker, directory, PeerClient(settings), lambda: now_s)
+    reporter, token = worker.reporter, settings.http_token
+    return create_app(workers, history_store, alerts, reporter, world.metrics, token, open_commands)
 
 
 def client_of(world, **options):

@@ -9,13 +9,15 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from okaff_service.outputs.alertmanager.client import Alertmanager, CallFailed, tls_context
-from okaff_service.outputs.alertmanager.evaluator import StateEvaluator
+from okaff_service.outputs.alertmanager.client import Alertmanager, tls_context
+from okaff_service.outputs.alertmanager.evaluator import Evaluator
 from okaff_service.outputs.alertmanager.notifier import Notifier
 from okaff_service.outputs.alertmanager.settings import AlertingSettings
 from okaff_service.outputs.alertmanager.store import AlertStore
 from okaff_service.outputs.alertmanager.worker_alerts import WorkerAlerts
+from okaff_service.outputs.http_call import CallFailed
 from okaff_service.runtime.delivery.ports import LogUnavailable
+from okaff_service.runtime.delivery.view import live_partitions
 from okaff_service.settings import Settings
 from tests.support.alertmanager import GROUP_WAIT_S
 from tests.support.waiting import eventually
@@ -59,6 +61,20 @@ class MemoryAlertmanager(Alertmanager):
         return {a["labels"]["stream"]: a["annotations"]["summary"] for a in self.held.values()}
 
 
+def evaluated(world, known=(), **settings):
+    """The known alerts as a new owner of the world's partitions would leave them, and new ones."""
+    alerts, new = {alert.labels: alert for alert in known}, []
+    for partition in live_partitions(world.worker):
+        evaluator = Evaluator(
+            partition, AlertingSettings(**settings), "group", "http://127.0.0.1:1"
+        )
+        own = [alert for alert in known if alert.partition == partition.id]
+        evaluation = evaluator.evaluate(own, partition.committed_offset, world.wall_s())
+        alerts |= {alert.labels: alert for alert in evaluation.changed}
+        new += evaluation.new
+    return [*alerts.values(), *new]
+
+
 @dataclass
 class Sensor:
     stream: str
@@ -95,23 +111,24 @@ class Plant(World):
         short = {"alertmanager_group_wait_s": GROUP_WAIT_S, "alertmanager_resend_s": 1}
         urls = [manager.url for manager in ([self.real] if self.real else self.managers)]
         settings = AlertingSettings(
-            alertmanager_url=urls, id_labels=id_labels, **(short if self.real else {})
+            alertmanager_url=urls,
+            id_labels=id_labels,
+            page_url="http://127.0.0.1:1",
+            **(short if self.real else {}),
         )
         self.alerts[name] = alerts = WorkerAlerts(
-            StateEvaluator(worker, settings, "group", "http://127.0.0.1:1"),
+            worker,
             AlertStore(self.folder / "state" / volume, "group"),
             self._ask,
             settings,
+            "group",
             name,
             self.wall_s,
         )
         clients = self.managers
         if self.real:
             clients = [Alertmanager(self.real.url, settings, tls_context(settings), time.time)]
-        self._notifiers[name] = [
-            Notifier(client, settings, "group", alerts, self.metrics, self.wall_s)
-            for client in clients
-        ]
+        self._notifiers[name] = [Notifier(client, alerts, self.metrics) for client in clients]
         return worker
 
     def kill(self, name="worker"):

@@ -11,8 +11,8 @@ from okaff_service.cli.flags import add_settings, settings_from
 from okaff_service.cli.terminal import note, printable
 from okaff_service.errors import ServiceError, UsageError
 from okaff_service.outputs.api.access.addresses import is_worker_url
+from okaff_service.outputs.api.commands import COMMAND_WITHIN_S
 from okaff_service.outputs.api.models import Command, CommandResult, Problem
-from okaff_service.outputs.api.remote.commands import COMMAND_WITHIN_S
 from okaff_service.outputs.api.settings import ApiSettings
 from okaff_service.settings import Settings
 

@@ -1,6 +1,5 @@
-"""One Alertmanager's API v2. A call follows no redirect or proxy, and has bounded time and size."""
+"""One Alertmanager's API v2."""
 
-import asyncio
 import json
 import ssl
 from base64 import b64encode
@@ -8,15 +7,15 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
-from typing import Any
+from typing import Any, NamedTuple
 
 import httpx
 from pydantic import AwareDatetime, BaseModel, TypeAdapter
 
 from okaff_service.errors import UsageError
-from okaff_service.outputs.alertmanager.lifecycle import ActiveAlert
-from okaff_service.outputs.alertmanager.resend import PostableAlert
+from okaff_service.outputs.alertmanager.alert import ActiveAlert
 from okaff_service.outputs.alertmanager.settings import AlertingSettings
+from okaff_service.outputs.http_call import CallFailed, call
 from okaff_service.records import PartitionId
 
 MAX_ANSWER_BYTES = 64 * 2**20
@@ -27,8 +26,13 @@ _LOST_PREFIX = "The worker lost its state, and can no longer tell whether this g
 _ENDED_PREFIX = "This has already ended: "
 
 
-class CallFailed(Exception):
-    """The message ends a sentence about the Alertmanager. It never quotes the answer."""
+class PostableAlert(NamedTuple):
+    """An alert as Alertmanager holds it, which is until `ends_s`."""
+
+    alert: ActiveAlert
+    starts_s: float
+    ends_s: float
+    resolves: bool = False
 
 
 class _GettableAlert(BaseModel):
@@ -81,7 +85,7 @@ class Alertmanager:
         self._tls = tls
         self._now_s = now_s
         self._ahead_s = 0.0
-        self._headers = {"accept-encoding": "identity", "content-type": "application/json"}
+        self._headers = {}
         if settings.alertmanager_token:
             token = settings.alertmanager_token.get_secret_value()
             self._headers["authorization"] = f"Bearer {token}"
@@ -147,23 +151,18 @@ class Alertmanager:
         return moment.isoformat(timespec="milliseconds")
 
     async def _call(self, method: str, **request: Any) -> bytearray:
-        client = httpx.AsyncClient(
-            verify=self._tls, trust_env=False, timeout=None, headers=self._headers
+        return await call(
+            method,
+            self.url + _ROUTE,
+            headers=self._headers,
+            tls=self._tls,
+            timeout_s=self._timeout_s,
+            max_bytes=MAX_ANSWER_BYTES,
+            check=self._read_headers,
+            **request,
         )
-        try:
-            # httpx's own time-outs start again with every byte that arrives.
-            async with (
-                asyncio.timeout(self._timeout_s),
-                client,
-                client.stream(method, self.url + _ROUTE, **request) as response,
-            ):
-                return await self._body(response)
-        except TimeoutError:
-            raise CallFailed(f"did not answer within {self._timeout_s:g} s") from None
-        except (httpx.HTTPError, httpx.InvalidURL, OSError) as error:
-            raise CallFailed(_why(error)) from None
 
-    async def _body(self, response: httpx.Response) -> bytearray:
+    def _read_headers(self, response: httpx.Response) -> None:
         with suppress(ValueError):
             # The Date header is rounded down to a second, so a time that is converted by it is
             # never in Alertmanager's future.
@@ -173,12 +172,6 @@ class Alertmanager:
             unauthorised = response.status_code in (httpx.codes.UNAUTHORIZED, httpx.codes.FORBIDDEN)
             hint = "; check alertmanager_auth or alertmanager_token" if unauthorised else ""
             raise CallFailed(f"answered with status {response.status_code}{hint}")
-        body = bytearray()
-        async for chunk in response.aiter_raw():
-            body += chunk
-            if len(body) > MAX_ANSWER_BYTES:
-                raise CallFailed("sent too large an answer")
-        return body
 
 
 def _annotations(postable: PostableAlert) -> dict[str, str]:
@@ -200,14 +193,3 @@ def _annotations(postable: PostableAlert) -> dict[str, str]:
 def _quoted(text: str) -> str:
     escaped = text.replace("\\", "\\\\").replace('"', '\\"').replace("\n", "\\n")
     return f'"{escaped}"'
-
-
-def _why(error: BaseException) -> str:
-    cause: BaseException | None = error
-    while cause is not None:
-        if isinstance(cause, ssl.SSLCertVerificationError):
-            return f"has a certificate that is not trusted ({cause.verify_message})"
-        if isinstance(cause, ssl.SSLError):
-            return f"cannot agree on TLS ({cause.reason})"
-        cause = cause.__cause__ or cause.__context__
-    return "cannot be reached"

@@ -1,170 +1,176 @@
-"""Read from the state of a worker's partitions which alerts should be firing."""
+"""Decide from one partition's committed state when its alerts begin and end.
 
-import secrets
+1. An alert's labels never change, since Alertmanager would take it for another alert.
+2. So a condition that gets worse gains one more alert. All its alerts end together, when it does.
+3. Only the state that raised an alert can say that its condition is over. If that state is lost,
+   the alert fires until an operator ends it or, for a silence, until its sensor sends again.
+4. A stream that an upgrade renames keeps its alerts, with the former id in their labels.
+5. A change that opens and ends between two evaluations, as in a backlog, still gets its alert.
+"""
+
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from datetime import datetime
 from math import ceil, inf
+from typing import NamedTuple
 
 import numpy as np
 
+from okaff_core.results import SEVERITIES
 from okaff_service.events import AlarmEvent
 from okaff_service.ingest.times import to_datetime
-from okaff_service.outputs.alertmanager.incidents import GroupLabels
+from okaff_service.outputs.alertmanager.alert import ActiveAlert, Condition
 from okaff_service.outputs.alertmanager.labels import IdLabels
-from okaff_service.outputs.alertmanager.lifecycle import (
-    ActiveAlert,
-    Condition,
-    Evaluation,
-    Labels,
-    RecoveredChange,
-)
 from okaff_service.outputs.alertmanager.settings import AlertingSettings
 from okaff_service.outputs.page.address import stream_address
 from okaff_service.pipeline.silence.intervals import OVERDUE_FACTOR
-from okaff_service.pipeline.view import ListedEpisode, RecentAlarm, StreamsView, Watermark
-from okaff_service.records import PartitionId
-from okaff_service.runtime.delivery.view import PartitionView, WatchedWorker, live_partitions
+from okaff_service.pipeline.view import ListedEpisode, StreamsView
+from okaff_service.runtime.delivery.view import PartitionView
 
-_STALLED_AFTER_S = 10.0
-"""A worker that has not polled for so long may have lost its partitions without knowing it."""
+_RANKS: dict[str, int] = {severity: rank for rank, severity in enumerate(SEVERITIES)}
 
 
-@dataclass
-class _Cache:
-    """The results of a partition's last evaluation, most of which still hold at the next."""
-
-    partition: PartitionView
-    restore_id: str = field(default_factory=lambda: secrets.token_hex(8))
-    alerts: dict[ListedEpisode, ActiveAlert] = field(default_factory=dict)
-    alarms: dict[RecentAlarm, AlarmEvent] = field(default_factory=dict)
-    recoveries: list[RecoveredChange] = field(default_factory=list)
+class Evaluation(NamedTuple):
+    changed: list[ActiveAlert]  # the known alerts that have changed, as they now are
+    new: list[ActiveAlert]  # these still lack the label `incident`
+    offset: int  # every recovery below it is accounted for
 
 
-class StateEvaluator:
-    """Any thread may call it, but only one at a time."""
+class _Recovery(NamedTuple):
+    alert: ActiveAlert  # as the change was at its worst
+    offset: int  # of the record that ended it
+    lasted_s: float  # by its records' Kafka timestamps
+
+
+class Evaluator:
+    """It serves one restore of one partition. Any thread may call it, but only one at a time."""
 
     def __init__(
-        self, worker: WatchedWorker, settings: AlertingSettings, group: str, own_url: str
+        self, partition: PartitionView, settings: AlertingSettings, group: str, own_url: str
     ) -> None:
-        self._worker = worker
+        self.partition = partition
         self._group = group
         self._id_labels = IdLabels(settings.id_labels)
         self._page_url = settings.page_url or own_url
         # Changes that are noticed within so many seconds of each other count as beginning together.
         self._onset_span_s = 2 * settings.alertmanager_group_wait_s
-        self._caches: dict[PartitionId, _Cache] = {}
+        # The alerts of the last evaluation's episodes, most of which are the same at the next.
+        self._alerts: dict[ListedEpisode, ActiveAlert] = {}
+        # By stream, the change that its alarms last opened, and the Kafka timestamp of that.
+        self._changes: dict[str, tuple[ListedEpisode, float]] = {}
+        self._recoveries: dict[Condition, _Recovery] = {}
+        # The last owner may have stopped before it saw its latest alarms.
+        with partition.streams() as streams:
+            kept = streams.recent_alarms()
+        alarms = [(k.raised_ms or 0, AlarmEvent.model_validate_json(k.text)) for k in kept]
+        self._follow((ms, a) for ms, a in alarms if a.source.offset < partition.news_from_offset)
 
-    def evaluate(self) -> dict[PartitionId, Evaluation]:
-        """A partition that is left out keeps its alerts as they are, for its next owner."""
-        if self._worker.since_last_step_s() > _STALLED_AFTER_S:
-            return {}
-        before, self._caches = self._caches, {}
-        for partition in live_partitions(self._worker):
-            cache = before.get(partition.id)
-            is_same = cache is not None and cache.partition == partition
-            self._caches[partition.id] = cache if cache and is_same else _Cache(partition)
-        return {key: self._evaluation(cache) for key, cache in self._caches.items()}
-
-    def heard_since(self, group: GroupLabels, time_s: float) -> bool:
-        """Whether any of this worker's streams in that alert group has sent since then."""
-        name = {"alertname": group.alertname}
-        for partition in live_partitions(self._worker):
-            ids = partition.stream_ids()
-            there = [s for s in ids if GroupLabels.of(self._id_labels.of(s) | name) == group]
-            with partition.streams() as streams:
-                known = [stream for stream in there if streams.knows(stream)]
-                if known and streams.heard_ms(known, partition.watermark()).max() > time_s * 1e3:
-                    return True
-        return False
-
-    def sent_again(self, silences: Sequence[ActiveAlert]) -> set[Labels]:
-        """The labels of the silences whose sensors are back, on any partition of their topic."""
-        back = set()
-        for partition in live_partitions(self._worker):
-            topic = partition.id.topic
-            here = [
-                a
-                for a in silences
-                if a.partition.topic == topic and a.condition.stream in partition
-            ]
-            if here:
-                with partition.streams() as streams:
-                    watermark = partition.watermark()
-                    back |= {alert.labels for alert in here if _is_back(streams, watermark, alert)}
-        return back
-
-    def _evaluation(self, cache: _Cache) -> Evaluation:
-        partition = cache.partition
+    def evaluate(self, known: Iterable[ActiveAlert], from_offset: int, now_s: float) -> Evaluation:
+        """Compare the known alerts with the state, and with the recoveries from that offset on."""
+        partition = self.partition
         # The watermark is read first, so that the episodes are judged up to its time at least.
         watermark = partition.watermark()
         with partition.streams() as streams:
+            # These include silences that an outage of the broker might explain. Such a silence
+            # raises no alert, but ends none either.
             overdue = streams.open_episodes(watermark.without_doubts(), decided=())
         episodes = partition.episodes()
         offset = partition.committed_offset
         with partition.streams() as streams:
-            kept = streams.recent_alarms()
-            renamed = self._renamed(streams, [*episodes, *overdue])
-            onsets = {e: self._onset(e, streams) for e in episodes if e not in cache.alerts}
-        cache.alerts = {
-            episode: cache.alerts.get(episode) or self._alert(partition, episode, onsets[episode])
-            for episode in episodes
-        }
-        if kept != list(cache.alarms):
-            self._find_recoveries(cache, kept)
+            renamed = _renamed(streams, [*episodes, *overdue])
+            onsets = {e: self._onset(e, streams) for e in episodes if e not in self._alerts}
+        self._alerts = {e: self._alerts.get(e) or self._alert(e, onsets[e]) for e in episodes}
+        active = {alert.condition: alert for alert in self._alerts.values()}
+        silent = {e.stream for e in overdue} | {c.id for c in active if c.type == "silent stream"}
+
+        self._follow(partition.take_alarms())
+        self._recoveries = {c: r for c, r in self._recoveries.items() if r.offset >= from_offset}
         # The list of episodes lags a commit by a moment. A recovery is held back while its episode
         # is still listed, or the alert would end and then be raised again.
-        listed = {alert.condition for alert in cache.alerts.values()}
-        offset = min([offset, *(r.offset for r in cache.recoveries if r.alert.condition in listed)])
-        return Evaluation(
-            {alert.labels: alert for alert in cache.alerts.values()},
-            watermark.now_ms / 1e3,
-            {Condition(episode.stream, "silent stream") for episode in overdue},
-            topic_id=partition.topic_id,
-            lineage_root=partition.lineage_root,
-            offset=offset,
-            recoveries=[recovery for recovery in cache.recoveries if recovery.offset < offset],
-            renamed=renamed,
-            restore_id=cache.restore_id,
-            previous_owner=partition.previous_owner,
-            news_from_offset=partition.news_from_offset,
-            gap_from_offset=partition.gap_from_offset,
-        )
+        offset = min([offset, *(r.offset for c, r in self._recoveries.items() if c in active)])
+        recovered = {c: r for c, r in self._recoveries.items() if r.offset < offset}
 
-    def _renamed(self, streams: StreamsView, episodes: list[ListedEpisode]) -> dict[str, list[str]]:
-        renamed = defaultdict(list)
-        for stream in sorted({episode.stream for episode in episodes if episode.kind == "silent"}):
-            if (former_id := streams.former_id(stream)) is not None:
-                renamed[former_id].append(stream)
-        return dict(renamed)
-
-    def _find_recoveries(self, cache: _Cache, kept: list[RecentAlarm]) -> None:
-        """Rebuild, from the recent alarms, the alert that each ended change had at its worst."""
-        cache.alarms = {
-            k: cache.alarms.get(k) or AlarmEvent.model_validate_json(k.text) for k in kept
-        }
-        by_episode = defaultdict(list)
-        for own, alarm in cache.alarms.items():
-            by_episode[alarm.stream, alarm.episode].append((own.raised_ms, alarm))
-        cache.recoveries = []
-        for (stream, episode_id), alarms in by_episode.items():
-            (opened_ms, first), (ended_ms, last) = alarms[0], alarms[-1]
-            if first is last or last.phase != "recovered":
-                continue
-            _, worst = alarms[-2]
-            episode = ListedEpisode(
-                stream,
-                first.channels[0].kind,
-                worst.severity,
-                worst.summary,
-                episode_id,
-                since_ms=first.detected_at.timestamp() * 1e3 if first.dated else None,
-                channels=tuple(change.name for change in worst.channels),
+        def reviewed(alert: ActiveAlert, conditions: list[Condition]) -> ActiveAlert:
+            if latest := next(filter(None, map(active.get, conditions)), None):
+                return _updated(alert, latest)
+            if recovery := recovered.get(alert.condition):
+                return alert.end(now_s, recovery.lasted_s)
+            if alert.lineage_root not in ("", partition.lineage_root):
+                if alert.sent_again:
+                    return alert.end(now_s)
+                is_marked = alert.lost and alert.confirmed
+                return alert if is_marked else replace(alert, lost=True, confirmed=True)
+            # While a whole stream is silent, its silent channels are not listed, but are not back.
+            may_be_silent = alert.condition.type != "change" and (
+                watermark.now_ms / 1e3 < alert.raised_s or any(c.id in silent for c in conditions)
             )
-            lasted_s = (ended_ms - opened_ms) / 1e3 if opened_ms and ended_ms else 0.0
-            alert = self._alert(cache.partition, episode, onset=None)
-            cache.recoveries.append(RecoveredChange(alert, last.source.offset, lasted_s))
+            return alert if may_be_silent or offset < alert.raised_offset else alert.end(now_s)
+
+        changed, earlier = [], defaultdict(list)
+        for alert in (alert for alert in known if not alert.ended):
+            conditions = [own := alert.condition]
+            if own not in active:  # if it is, a new stream may have taken the former id of another
+                conditions += [own._replace(id=stream) for stream in renamed.get(own.id, ())]
+            for condition in conditions:
+                earlier[condition].append(alert)
+            if (after := reviewed(alert, conditions)) is not alert:
+                changed.append(after)
+
+        new = []
+        for condition, alert in (active | {c: r.alert for c, r in recovered.items()}).items():
+            if condition not in earlier or _is_worse(alert, earlier[condition]):
+                raised = _raised(alert, condition in earlier, offset, now_s)
+                recovery = recovered.get(condition)
+                new.append(raised.end(now_s, recovery.lasted_s) if recovery else raised)
+        return Evaluation(changed, new, offset)
+
+    def is_back(self, silence: ActiveAlert) -> bool:
+        """Whether what an alert says is silent has sent to this partition since.
+
+        A new state may read the records from before the silence again. Those do not count.
+        """
+        stream = silence.stream
+        if stream not in self.partition:  # this needs no lock, and rules out most partitions
+            return False
+        watermark = self.partition.watermark()
+        with self.partition.streams() as streams:
+            if stream not in streams:
+                return False
+            # The latest records may have no arrival time yet. They came after the watermark.
+            heard_s = min(float(streams.heard_ms([stream], watermark)[0]), watermark.now_ms) / 1e3
+            names, (_, values) = streams.channels(stream), streams.recent_readings(stream)
+        if silence.channels:
+            present = {names[column] for column in np.isfinite(values[-1:]).nonzero()[1]}
+            return heard_s >= silence.raised_s and silence.channels <= present
+        try:
+            # The annotation is rounded down to a second.
+            return heard_s >= datetime.fromisoformat(silence.annotations["since"]).timestamp() + 1
+        except (KeyError, ValueError):
+            return heard_s >= silence.raised_s
+
+    def _follow(self, alarms: Iterable[tuple[float, AlarmEvent]]) -> None:
+        """Find the recoveries among alarms, each after its Kafka timestamp, in the log's order."""
+        for raised_ms, alarm in alarms:
+            change, opened_ms = self._changes.pop(alarm.stream, (None, raised_ms))
+            if change is None or change.id != alarm.episode:
+                if alarm.phase == "recovered":
+                    continue
+                since_ms = alarm.detected_at.timestamp() * 1e3 if alarm.dated else None
+                kind, opened_ms = alarm.channels[0].kind, raised_ms
+                change = ListedEpisode(alarm.stream, kind, "minor", "", alarm.episode, since_ms)
+            if alarm.phase == "recovered":
+                lasted_s = (raised_ms - opened_ms) / 1e3 if min(raised_ms, opened_ms) > 0 else 0.0
+                alert = self._alert(change, onset=None)
+                self._recoveries[alert.condition] = _Recovery(alert, alarm.source.offset, lasted_s)
+            else:
+                names = tuple(channel.name for channel in alarm.channels)
+                worst = change._replace(
+                    severity=alarm.severity, summary=alarm.summary, channels=names
+                )
+                self._changes[alarm.stream] = worst, opened_ms
+        # An evicted stream's change ends with no alarm.
+        self._changes = {s: own for s, own in self._changes.items() if s in self.partition}
 
     def _onset(self, episode: ListedEpisode, streams: StreamsView) -> tuple[int, int] | None:
         """The seconds in which the condition may have begun.
@@ -179,9 +185,8 @@ class StateEvaluator:
             span_s = limit_s / OVERDUE_FACTOR if 0 < limit_s < inf else 0.0
         return int(since_s), ceil(since_s + span_s)
 
-    def _alert(
-        self, partition: PartitionView, episode: ListedEpisode, onset: tuple[int, int] | None
-    ) -> ActiveAlert:
+    def _alert(self, episode: ListedEpisode, onset: tuple[int, int] | None) -> ActiveAlert:
+        partition, since_ms = self.partition, episode.since_ms
         labels = self._id_labels.of(episode.stream) | {
             "alertname": "SensorSilent" if episode.kind == "silent" else "SensorChanged",
             "stream": episode.stream,
@@ -191,7 +196,6 @@ class StateEvaluator:
             "partition": str(partition.id.number),
             "consumer_group": self._group,
         }
-        since_ms = episode.since_ms
         annotations = {
             "summary": episode.summary,
             "episode": episode.id,
@@ -209,23 +213,51 @@ class StateEvaluator:
         )
 
 
-def _is_back(streams: StreamsView, watermark: Watermark, silence: ActiveAlert) -> bool:
-    """A new state may read the records from before the silence again. Those do not count."""
-    stream = silence.condition.stream
-    if stream not in streams:
-        return False
-    # The latest records may have no arrival time yet. They came after the watermark.
-    heard_s = min(float(streams.heard_ms([stream], watermark)[0]), watermark.now_ms) / 1e3
-    if not silence.channels:
-        try:
-            # The annotation is rounded down to a second.
-            last_s = datetime.fromisoformat(silence.annotations["since"]).timestamp() + 1
-        except (KeyError, ValueError):
-            last_s = silence.raised_s
-        return heard_s >= last_s
-    if heard_s < silence.raised_s:
-        return False
-    _, values = streams.recent_readings(stream)
-    has_value = np.count_nonzero(np.isfinite(values[-1:]), axis=0)
-    names = streams.channels(stream)
-    return silence.channels <= {name for name, has in zip(names, has_value, strict=True) if has}
+def _renamed(streams: StreamsView, episodes: list[ListedEpisode]) -> dict[str, list[str]]:
+    """By former id, the present ids of the silent streams that an upgrade has renamed."""
+    renamed = defaultdict(list)
+    for stream in sorted({episode.stream for episode in episodes if episode.kind == "silent"}):
+        if (former_id := streams.former_id(stream)) is not None:
+            renamed[former_id].append(stream)
+    return renamed
+
+
+def _raised(alert: ActiveAlert, is_worsening: bool, offset: int, now_s: float) -> ActiveAlert:
+    onset = alert.onset
+    if onset and is_worsening:
+        # This alert is about the worsening, so its onset is now and not the episode's.
+        onset = int(now_s), int(now_s) + onset[1] - onset[0]
+    return replace(
+        alert,
+        onset=onset,
+        raised_s=now_s,
+        raised_offset=offset,
+        raised_channels=alert.channels,
+        confirmed=True,
+    )
+
+
+def _updated(alert: ActiveAlert, latest: ActiveAlert) -> ActiveAlert:
+    """The alert with the latest annotations, and its own labels. If they agree, the same object."""
+    content = alert.annotations, alert.generator_url, alert.lineage_root
+    is_same = content == (latest.annotations, latest.generator_url, latest.lineage_root)
+    if is_same and alert.confirmed and not alert.lost:
+        return alert
+    return replace(
+        latest,
+        labels=alert.labels,
+        onset=alert.onset,
+        raised_s=alert.raised_s,
+        raised_offset=alert.raised_offset if alert.lineage_root == latest.lineage_root else 0,
+        raised_channels=alert.raised_channels or alert.channels,
+        confirmed=True,
+    )
+
+
+def _is_worse(latest: ActiveAlert, earlier: Sequence[ActiveAlert]) -> bool:
+    """Whether a condition is worse than any of its `earlier` alerts says."""
+    if latest.condition.type == "silent channels":
+        alerted = (alert.raised_channels or alert.channels for alert in earlier)
+        return bool(latest.channels.difference(*alerted))
+    rank = _RANKS[latest.label["severity"]]
+    return all(rank > _RANKS.get(alert.label["severity"], 0) for alert in earlier)

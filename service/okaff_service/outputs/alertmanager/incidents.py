@@ -18,7 +18,7 @@ from datetime import UTC, datetime
 from functools import cache
 from typing import NamedTuple
 
-from okaff_service.outputs.alertmanager.lifecycle import ActiveAlert
+from okaff_service.outputs.alertmanager.alert import ActiveAlert
 
 ALERTS_OF_ONE_CAUSE = 10
 """So many alerts that have one signature and begin together are taken to have one cause."""

@@ -12,8 +12,8 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import Future
 
-from okaff_service.outputs.alertmanager.resend import PostableAlert
-from okaff_service.outputs.alertmanager.store import AlertStore
+from okaff_service.outputs.alertmanager.client import PostableAlert
+from okaff_service.outputs.alertmanager.store import AlertStore, PartitionAlerts
 from okaff_service.records import PartitionId
 from okaff_service.runtime.background import PeriodicTask
 from okaff_service.runtime.delivery.ports import Topic
@@ -46,23 +46,23 @@ class RemovedPartitions:
             for name, topic_id in topic_ids.items()
             if (topic := self._latest_description(name)) and topic.id == topic_id
         }
-        notices = defaultdict(list)
-        for notice in listed:
-            notices[notice.alert.partition].append(notice)
+        posted = defaultdict(list)
+        for postable in listed:
+            posted[postable.alert.partition].append(postable)
 
         missed = {}
-        for partition in {*notices, *self._store.partitions()} if topics else ():
+        for partition in {*posted, *self._store.partitions()} if topics else ():
             topic = topics.get(partition.topic)
             if topic is None or partition.number < topic.partitions:
                 continue
             if partition in self.found:  # so it is this worker that repeats its alerts
                 missed[partition] = self._missed[partition]
                 continue
-            saved = self._store.load(partition)
-            alerts = [*(n.alert for n in notices[partition]), *(saved.alerts if saved else ())]
+            saved = self._store.load(partition) or PartitionAlerts()
+            alerts = [*(p.alert for p in posted[partition]), *saved.alerts.values()]
             if topic.has_id and any(alert.topic_id == topic.id for alert in alerts):
                 continue
-            expires_s = max((notice.ends_s for notice in notices[partition]), default=0.0)
+            expires_s = max((postable.ends_s for postable in posted[partition]), default=0.0)
             before = self._missed.get(partition)
             unrepeated = before is not None and expires_s <= before[1] + _JITTER_S
             missed[partition] = before if before and unrepeated else (now_s, expires_s)

@@ -5,47 +5,56 @@ alerts' labels do, and so outlast a topic that is recreated. No folder of checkp
 `@alerts`. A failure is logged and never raised, for paging must go on without the disk.
 """
 
-import json
 import logging
 import os
 import re
 import secrets
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from contextlib import suppress
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
 from hashlib import sha256
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import TypeAdapter
 
-from okaff_service.outputs.alertmanager.lifecycle import ActiveAlert
+from okaff_service.outputs.alertmanager.alert import ActiveAlert, Labels
 from okaff_service.records import PartitionId
 from okaff_service.runtime.background import on_a_thread
 from okaff_service.runtime.checkpoints.store import group_folder
 
 logger = logging.getLogger(__name__)
 
-# A disk that hangs delays alerts by this many seconds, once.
 _DISK_WITHIN_S = 5.0
+"""A disk that hangs delays alerts by this many seconds, once."""
 _REGISTRATION_KEPT_S = 366 * 86_400
 """Pods come and go, so a worker's file in `workers/` is removed a year after it last started."""
 _Result = TypeVar("_Result")
 
 
-@dataclass(frozen=True)
-class SavedAlerts:
-    # Which restore of the partition it was written under.
-    restore_id: str
-    # The state that the alerts were last compared with, and the offset that it had reached.
-    lineage_root: str
-    offset: int
-    alerts: Sequence[ActiveAlert]
+@dataclass
+class PartitionAlerts:
+    # The state that the alerts were last compared with, and the offset below which its recoveries
+    # have been dealt with.
+    lineage_root: str = ""
+    offset: int = 0
+    alerts: dict[Labels, ActiveAlert] = field(default_factory=dict)
+    unsaved: bool = True
+
+    def put(self, alerts: Iterable[ActiveAlert]) -> None:
+        for alert in alerts:
+            self.alerts[alert.labels], self.unsaved = alert, True
+
+    def remove(self, alerts: Iterable[ActiveAlert]) -> None:
+        for alert in alerts:
+            del self.alerts[alert.labels]
+            self.unsaved = True
 
 
-_SAVED = TypeAdapter(SavedAlerts)
+_FILE = TypeAdapter(tuple[str, int, list[ActiveAlert]])
+"""A file holds the `lineage_root`, the `offset` and the alerts."""
 
 
 class AlertStore:
@@ -74,12 +83,13 @@ class AlertStore:
         """Whether the worker at this address keeps its alerts in this folder too."""
         return bool(self._attempt("read", self._registration_of(owner).exists))
 
-    def load(self, partition: PartitionId) -> SavedAlerts | None:
+    def load(self, partition: PartitionId) -> PartitionAlerts | None:
         path = self._path(partition)
 
-        def read() -> SavedAlerts | None:
+        def read() -> PartitionAlerts | None:
             try:
-                return _SAVED.validate_json(path.read_bytes())
+                root, offset, alerts = _FILE.validate_json(path.read_bytes())
+                return PartitionAlerts(root, offset, {alert.labels: alert for alert in alerts})
             except FileNotFoundError:
                 return None
             except ValueError:
@@ -88,18 +98,17 @@ class AlertStore:
 
         return self._attempt("read", read)
 
-    def save(self, partition: PartitionId, saved: SavedAlerts) -> bool:
+    def save(self, partition: PartitionId, saved: PartitionAlerts) -> bool:
         """Returns whether the file is on disk. A crash leaves the old one or the new."""
-        path, names = self._path(partition), [field.name for field in fields(ActiveAlert)]
-        alerts = [{name: getattr(alert, name) for name in names} for alert in saved.alerts]
-        text = json.dumps(vars(saved) | {"alerts": alerts}, default=sorted)
+        path = self._path(partition)
+        text = _FILE.dump_json((saved.lineage_root, saved.offset, list(saved.alerts.values())))
 
         def write() -> bool:
             self._folder.mkdir(parents=True, exist_ok=True)
             for abandoned in self._folder.glob(f"{path.stem}+*.tmp"):
                 abandoned.unlink(missing_ok=True)
             temporary = self._folder / f"{path.stem}+{secrets.token_hex(4)}.tmp"
-            with temporary.open("x") as file:
+            with temporary.open("xb") as file:
                 file.write(text)
                 file.flush()
                 os.fsync(file.fileno())
@@ -112,14 +121,8 @@ class AlertStore:
         self._attempt("delete", lambda: self._path(partition).unlink(missing_ok=True))
 
     def partitions(self) -> list[PartitionId]:
-        def names() -> list[str]:
-            with suppress(FileNotFoundError):
-                return [path.name for path in self._folder.iterdir()]
-            return []
-
-        found = (
-            re.fullmatch(r"(.+)-([0-9]+)\.json", n) for n in self._attempt("list", names) or ()
-        )
+        files = self._attempt("list", lambda: list(self._folder.glob("*.json"))) or ()
+        found = (re.fullmatch(r"(.+)-([0-9]+)", file.stem) for file in files)
         return [PartitionId(name[1], int(name[2])) for name in found if name]
 
     def _path(self, partition: PartitionId) -> Path:

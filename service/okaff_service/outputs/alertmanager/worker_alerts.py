@@ -5,75 +5,35 @@ the last owner wrote, and from Alertmanager. It saves each change before it send
 a rebalance pages nobody, and all Alertmanagers are given the same labels.
 """
 
-from collections import defaultdict
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent.futures import Future
-from dataclasses import dataclass, field, replace
-from math import inf
+from dataclasses import replace
 from threading import Lock
-from typing import Protocol
 
-from okaff_service.outputs.alertmanager.client import base_urls
+from okaff_service.outputs.alertmanager.alert import ActiveAlert, Labels
+from okaff_service.outputs.alertmanager.client import PostableAlert, base_urls
+from okaff_service.outputs.alertmanager.evaluator import Evaluator
 from okaff_service.outputs.alertmanager.incidents import GroupLabels, with_incidents
-from okaff_service.outputs.alertmanager.lifecycle import (
-    ActiveAlert,
-    Evaluation,
-    Labels,
-    after_gap,
-    reconcile,
-)
+from okaff_service.outputs.alertmanager.labels import IdLabels
 from okaff_service.outputs.alertmanager.removed import RemovedPartitions
-from okaff_service.outputs.alertmanager.resend import PostableAlert
 from okaff_service.outputs.alertmanager.settings import AlertingSettings
-from okaff_service.outputs.alertmanager.store import AlertStore, SavedAlerts
+from okaff_service.outputs.alertmanager.store import AlertStore, PartitionAlerts
 from okaff_service.records import PartitionId
-from okaff_service.runtime.delivery.ports import Topic
+from okaff_service.runtime.delivery.ports import Clock, Topic
+from okaff_service.runtime.delivery.view import PartitionView, WatchedWorker, live_partitions
 
 MAX_ENDED_ALERTS = 10_000
 """While no Alertmanager answers, a partition keeps so many ended alerts: the longest-lasting."""
-_REMOVED = Evaluation({}, inf, restore_id="removed")
-"""The evaluation of a partition that no longer exists. Compare with `is`."""
+_STALLED_AFTER_S = 10.0
+"""A worker that has not polled for so long may have lost its partitions without knowing it."""
+_SKIPPED = "skipped"
+"""The `lineage_root` of an alert that was raised in records that the present state never read.
 
+No lineage has this id, so the alert counts as one of a lost state.
+"""
 
-class Evaluator(Protocol):
-    """What `StateEvaluator` does, so that a test can stand in for a worker's state."""
-
-    def evaluate(self) -> Mapping[PartitionId, Evaluation]: ...
-    def heard_since(self, group: GroupLabels, time_s: float) -> bool: ...
-    def sent_again(self, silences: Sequence[ActiveAlert]) -> set[Labels]: ...
-
-
-@dataclass(frozen=True)
-class Listing:
-    """One Alertmanager's alerts of the whole consumer group. They are None if the call failed."""
-
-    url: str
-    asked_at_s: float
-    postables: Mapping[Labels, PostableAlert] | None
-
-
-@dataclass(frozen=True)
-class Reconciled:
-    alerts: Mapping[PartitionId, Sequence[ActiveAlert]]
-    # There are alerts to raise or to take over, which cannot be done without a listing.
-    needs_listing: bool
-    # Other workers' silences from a lost state, marked to tell their owners that the sensor is back
-    # and now sends to this worker.
-    for_others: list[PostableAlert]
-
-
-@dataclass
-class _PartitionAlerts:
-    restore_id: str
-    lineage_root: str
-    offset: int  # recoveries below it have been dealt with
-    alerts: dict[Labels, ActiveAlert] = field(default_factory=dict)
-    unsaved: bool = True
-
-    def put(self, alerts: Iterable[ActiveAlert]) -> None:
-        for alert in alerts:
-            if self.alerts.get(alert.labels) is not alert:
-                self.alerts[alert.labels], self.unsaved = alert, True
+Listing = Mapping[Labels, PostableAlert]
+"""One Alertmanager's alerts of the whole consumer group."""
 
 
 class WorkerAlerts:
@@ -81,61 +41,69 @@ class WorkerAlerts:
 
     def __init__(
         self,
-        evaluator: Evaluator,
+        worker: WatchedWorker,
         store: AlertStore,
         describe: Callable[[str], Future[Topic]],
         settings: AlertingSettings,
+        group: str,
         owner: str,
-        now_s: Callable[[], float],
+        now_s: Clock,
     ) -> None:
-        self._evaluator = evaluator
+        self.settings, self.group, self.now_s = settings, group, now_s
+        # How many times a partition's alerts have been loaded. Each calls for a new listing.
+        self.takeovers = 0
+        self._worker = worker
         self._store = store
+        self._owner = owner
         self._removed = RemovedPartitions(describe, store, settings.alertmanager_settle_s())
-        self._group_wait_s = settings.alertmanager_group_wait_s
-        self._now_s = now_s
         self._answering = set(base_urls(settings))
-        self._owned: dict[PartitionId, _PartitionAlerts] = {}
+        self._evaluators: dict[PartitionId, Evaluator] = {}
+        # Those of the live partitions, and of removed ones, which have no evaluator.
+        self._owned: dict[PartitionId, PartitionAlerts] = {}
         self._lock = Lock()
         if self._answering:
             store.register(owner)
 
-    def reconcile(self, listing: Listing | None = None) -> Reconciled:
-        """Bring the alerts up to date, and save them.
+    def current(self) -> list[ActiveAlert]:
+        """A stalled worker has none to send, since they may be another worker's by now."""
+        with self._lock:
+            return [] if self._is_stalled() else self._all()
 
-        A new alert's incident depends on the other workers' alerts. So without a listing, a
-        partition that has new alerts is left as it is.
+    def update(self) -> bool:
+        """Bring the alerts up to date and save them. Returns whether there are new ones to raise.
+
+        A new alert's incident depends on the other workers' alerts. So a partition that has new
+        alerts is left as it is until `update_with` brings a listing.
         """
         with self._lock:
-            listing = self._usable(listing)
-            listed = (listing and listing.postables) or {}
-            evaluations = self._evaluate(listing)
-            if listing:
-                self._take_over(evaluations, listed)
-            for_others = self._note_sent_again(listed)
-            needs_listing, new_alerts, now_s = (
-                len(self._owned) < len(evaluations),
-                [],
-                self._now_s(),
-            )
-            for partition, owned in self._owned.items():
-                evaluation = evaluations[partition]
-                if evaluation is _REMOVED:
-                    owned.put([a.end(now_s) for a in owned.alerts.values() if not a.ended])
-                    continue
-                reviewed, new_here = reconcile(
-                    owned.alerts.values(), evaluation, owned.offset, now_s
-                )
-                if new_here and not listing:
-                    needs_listing = True
-                    continue
-                owned.put(reviewed)
-                owned.offset = max(owned.offset, evaluation.offset)
-                new_alerts += new_here
-            if listing and new_alerts:
-                self._raise(new_alerts, listed, listing.asked_at_s)
+            if self._is_stalled():
+                return False
+            self._follow_partitions()
+            self._note_sent_again({})
+            has_new = bool(self._evaluate(may_raise=False))
             self._save()
-            alerts = {key: list(owned.alerts.values()) for key, owned in self._owned.items()}
-            return Reconciled(alerts, needs_listing, for_others)
+            return has_new
+
+    def update_with(self, url: str, listed: Listing | None, at_s: float) -> list[PostableAlert]:
+        """As `update`, with what the Alertmanager at `url` listed then, or None if that failed.
+
+        It returns alerts to post for other workers: see `_note_sent_again`.
+        """
+        with self._lock:
+            self._answering = self._answering - {url} if listed is None else self._answering | {url}
+            # A failed listing is used only if no Alertmanager answers, so that alerts still fire.
+            if self._is_stalled() or (listed is None and self._answering):
+                return []
+            if listed is not None:
+                self._removed.check(self._first_partitions(), listed.values(), self.now_s())
+            listed = listed or {}
+            self._follow_partitions()
+            self._adopt(listed)
+            for_others = self._note_sent_again(listed)
+            if new_alerts := self._evaluate(may_raise=True):
+                self._raise(new_alerts, listed, at_s)
+            self._save()
+            return for_others
 
     def resolving(self, alerts: Iterable[ActiveAlert]) -> None:
         """Record that these are about to be resolved.
@@ -153,60 +121,82 @@ class WorkerAlerts:
         """Drop ended alerts whose resolution has been passed on."""
         with self._lock:
             for owned, alert in self._still_ended(alerts):
-                del owned.alerts[alert.labels]
-                owned.unsaved = True
+                owned.remove([alert])
             self._save()
 
     def has_lost(self, partition: PartitionId, stream: str) -> bool:
+        """Whether the stream has alerts from a state that is lost. The new one may lack it."""
         return bool(self._lost(partition, stream))
 
     def end_lost(self, partition: PartitionId, stream: str) -> bool:
         """End the stream's alerts from a lost state, and return whether that is saved."""
         with self._lock:
-            if (owned := self._owned.get(partition)) is None:
+            if self._is_stalled() or (owned := self._owned.get(partition)) is None:
                 return False
-            owned.put(alert.end(self._now_s()) for alert in self._lost(partition, stream))
+            owned.put(alert.end(self.now_s()) for alert in self._lost(partition, stream))
             self._save()
             return not owned.unsaved
 
     def _lost(self, partition: PartitionId, stream: str) -> list[ActiveAlert]:
         owned = self._owned.get(partition)
         alerts = owned.alerts.copy().values() if owned else ()
-        return [a for a in alerts if a.lost and not a.ended and a.condition.stream == stream]
+        return [
+            alert for alert in alerts if alert.lost and not alert.ended and alert.stream == stream
+        ]
 
-    def _usable(self, listing: Listing | None) -> Listing | None:
-        """A failed listing is used only if no Alertmanager answers, so that alerts still fire."""
-        if listing is None:
-            return None
-        if listing.postables is not None:
-            self._answering.add(listing.url)
-            return listing
-        self._answering.discard(listing.url)
-        return None if self._answering else listing
+    def _is_stalled(self) -> bool:
+        return self._worker.since_last_step_s() > _STALLED_AFTER_S
 
-    def _evaluate(self, listing: Listing | None) -> dict[PartitionId, Evaluation]:
-        """It also drops the alerts of partitions that have left, or have been restored since."""
-        evaluations = dict(self._evaluator.evaluate())
-        topic_ids = {key.topic: own.topic_id for key, own in evaluations.items() if key.number == 0}
-        if listing and listing.postables is not None:
-            self._removed.check(topic_ids, listing.postables.values(), self._now_s())
-        removed = {key: _REMOVED for key in self._removed.found if key.topic in topic_ids}
-        evaluations = removed | evaluations
-        self._owned = {
-            key: owned
-            for key, owned in self._owned.items()
-            if key in evaluations and evaluations[key].restore_id == owned.restore_id
-        }
-        return evaluations
+    def _all(self) -> list[ActiveAlert]:
+        return [alert for owned in self._owned.values() for alert in owned.alerts.values()]
 
-    def _take_over(
-        self, evaluations: Mapping[PartitionId, Evaluation], listed: Mapping[Labels, PostableAlert]
-    ) -> None:
-        """Load the files of newly owned partitions, and adopt alerts that only Alertmanager has."""
-        loaded = {
-            key: self._load(key, evaluations[key]) for key in evaluations.keys() - self._owned
-        }
-        self._owned = self._owned | loaded
+    def _first_partitions(self) -> dict[str, str]:
+        """By name, the ids of the topics whose partition 0 is live here."""
+        return {p.id.topic: p.topic_id for p in live_partitions(self._worker) if p.id.number == 0}
+
+    def _follow_partitions(self) -> None:
+        """Load the alerts of partitions that are new or restored. Leave others to their owners."""
+        evaluators, owned, topics = {}, {}, self._first_partitions()
+        for partition in live_partitions(self._worker):
+            key, before = partition.id, self._evaluators.get(partition.id)
+            if before and before.partition == partition:
+                evaluators[key], owned[key] = before, self._owned[key]
+            else:
+                evaluators[key] = Evaluator(partition, self.settings, self.group, self._owner)
+                owned[key] = self._take_over(partition)
+                self.takeovers += 1
+        for key in self._removed.found - owned.keys():
+            if key.topic in topics:
+                owned[key] = self._owned.get(key) or self._store.load(key) or PartitionAlerts()
+        self._evaluators, self._owned = evaluators, owned
+
+    def _take_over(self, partition: PartitionView) -> PartitionAlerts:
+        root, last_owner = partition.lineage_root, partition.previous_owner
+        owned = PartitionAlerts(root, partition.news_from_offset)
+        if (saved := self._store.load(partition.id)) is None:
+            return owned
+        if last_owner is None or self._store.is_shared_with(last_owner):
+            owned.put(saved.alerts.values())
+            if saved.lineage_root == root:
+                owned.offset = saved.offset
+        else:
+            # A worker with a folder of its own has had the partition since, and may have resolved
+            # any of these. To send one as firing again would page for a fault that is long over.
+            owned.put(
+                replace(alert, confirmed=False, min_firing_s=0.0 if alert.ended else None)
+                for alert in saved.alerts.values()
+                if alert.lineage_root == root
+            )
+        if (gap_offset := partition.gap_from_offset) is not None:
+            owned.offset = min(owned.offset, partition.news_from_offset)
+            for alert in list(owned.alerts.values()):
+                own_root = _SKIPPED if alert.raised_offset > gap_offset else alert.lineage_root
+                # The offset is forgotten, since offsets go back when a log is truncated.
+                owned.put([replace(alert, lineage_root=own_root, raised_offset=0)])
+        return owned
+
+    def _adopt(self, listed: Listing) -> None:
+        """Take the alerts that only Alertmanager has, and other workers' word that one is back."""
         for labels, postable in listed.items():
             if owned := self._owned.get(postable.alert.partition):
                 if (own := owned.alerts.get(labels)) is None:
@@ -214,90 +204,81 @@ class WorkerAlerts:
                 elif postable.alert.sent_again and own.lost and not own.sent_again:
                     owned.put([replace(own, sent_again=True)])
 
-    def _load(self, partition: PartitionId, evaluation: Evaluation) -> _PartitionAlerts:
-        owned = _PartitionAlerts(
-            evaluation.restore_id, evaluation.lineage_root, evaluation.news_from_offset
-        )
-        if (saved := self._store.load(partition)) is None:
-            return owned
-        last_owner, is_ours = evaluation.previous_owner, saved.restore_id == evaluation.restore_id
-        if is_ours or last_owner is None or self._store.is_shared_with(last_owner):
-            owned.put(saved.alerts)
-            if saved.lineage_root == evaluation.lineage_root:
-                owned.offset = saved.offset
-        else:
-            # A worker with a folder of its own has had the partition since, and may have resolved
-            # any of these. To send one as firing again would page for a fault that is long over.
-            owned.put(
-                replace(alert, confirmed=False, min_firing_s=0.0 if alert.ended else None)
-                for alert in saved.alerts
-                if alert.lineage_root == evaluation.lineage_root
-            )
-        if evaluation.gap_from_offset is not None and not is_ours:
-            owned.put([after_gap(a, evaluation.gap_from_offset) for a in owned.alerts.values()])
-            owned.offset = min(owned.offset, evaluation.news_from_offset)
-        return owned
-
-    def _note_sent_again(self, listed: Mapping[Labels, PostableAlert]) -> list[PostableAlert]:
+    def _note_sent_again(self, listed: Listing) -> list[PostableAlert]:
         """Mark the silences of a lost state whose sensors are back. Return those of other workers.
 
         A recreated topic may have put the stream on another partition, and so on another worker.
         """
-        own = [alert for owned in self._owned.values() for alert in owned.alerts.values()]
-        others = [n.alert for n in listed.values() if n.alert.partition not in self._owned]
-        silences = [
-            alert
-            for alert in (*own, *others)
-            if alert.lost
-            and not (alert.ended or alert.sent_again)
-            and alert.condition.type != "change"
-        ]
-        heard = self._evaluator.sent_again(silences) if silences else set()
+        others = [p.alert for p in listed.values() if p.alert.partition not in self._owned]
         for_others = []
-        for alert in (replace(a, sent_again=True) for a in silences if a.labels in heard):
-            if owned := self._owned.get(alert.partition):
-                owned.put([alert])
-            else:
-                for_others.append(replace(listed[alert.labels], alert=alert))
+        for alert in (*self._all(), *others):
+            if (
+                not alert.lost
+                or alert.ended
+                or alert.sent_again
+                or alert.condition.type == "change"
+            ):
+                continue
+            if any(
+                key.topic == alert.partition.topic and evaluator.is_back(alert)
+                for key, evaluator in self._evaluators.items()
+            ):
+                marked = replace(alert, sent_again=True)
+                if owned := self._owned.get(alert.partition):
+                    owned.put([marked])
+                else:
+                    for_others.append(listed[alert.labels]._replace(alert=marked))
         return for_others
 
-    def _raise(
-        self, new_alerts: list[ActiveAlert], listed: Mapping[Labels, PostableAlert], at_s: float
-    ) -> None:
-        known = {labels: postable.alert for labels, postable in listed.items()}
-        for owned in self._owned.values():
-            known |= owned.alerts
+    def _evaluate(self, may_raise: bool) -> list[ActiveAlert]:
+        """Update the known alerts, and return the new ones."""
+        new_alerts, now_s = [], self.now_s()
+        for key, owned in self._owned.items():
+            if (evaluator := self._evaluators.get(key)) is None:
+                owned.put([alert.end(now_s) for alert in owned.alerts.values() if not alert.ended])
+                continue
+            changed, new, offset = evaluator.evaluate(owned.alerts.values(), owned.offset, now_s)
+            new_alerts += new
+            if may_raise or not new:
+                owned.put(changed)
+                owned.offset = max(owned.offset, offset)
+        return new_alerts
+
+    def _raise(self, new_alerts: list[ActiveAlert], listed: Listing, at_s: float) -> None:
+        known = {a.labels: a for a in (*(p.alert for p in listed.values()), *self._all())}
         firing = [alert for alert in known.values() if not alert.ended]
-        by_partition = defaultdict(list)
-        for alert in with_incidents(
-            new_alerts, firing, at_s, self._group_wait_s, self._evaluator.heard_since
-        ):
-            by_partition[alert.partition].append(alert)
-        for partition, raised in by_partition.items():
-            owned = self._owned[partition]
-            owned.put(raised)
+        wait_s = self.settings.alertmanager_group_wait_s
+        for alert in with_incidents(new_alerts, firing, at_s, wait_s, self._heard_since):
+            self._owned[alert.partition].put([alert])
+        for owned in self._owned.values():
             ended = [alert for alert in owned.alerts.values() if alert.ended]
-            for alert in sorted(ended, key=lambda alert: alert.min_firing_s or 0)[
-                :-MAX_ENDED_ALERTS
-            ]:
-                del owned.alerts[alert.labels]
+            ended.sort(key=lambda alert: alert.min_firing_s or 0)
+            owned.remove(ended[:-MAX_ENDED_ALERTS])
+
+    def _heard_since(self, group: GroupLabels, time_s: float) -> bool:
+        """Whether any of this worker's streams in that alert group has sent since then."""
+        id_labels, name = IdLabels(self.settings.id_labels), {"alertname": group.alertname}
+        for partition in live_partitions(self._worker):
+            ids = partition.stream_ids()
+            there = [s for s in ids if GroupLabels.of(id_labels.of(s) | name) == group]
+            with partition.streams() as streams:
+                known = [stream for stream in there if streams.knows(stream)]
+                if known and streams.heard_ms(known, partition.watermark()).max() > time_s * 1e3:
+                    return True
+        return False
 
     def _still_ended(
         self, alerts: Iterable[ActiveAlert]
-    ) -> Iterable[tuple[_PartitionAlerts, ActiveAlert]]:
+    ) -> Iterator[tuple[PartitionAlerts, ActiveAlert]]:
         for alert in alerts:
             owned = self._owned.get(alert.partition)
             if owned and (own := owned.alerts.get(alert.labels)) and own.ended:
                 yield owned, own
 
     def _save(self) -> None:
-        for partition, owned in self._owned.items():
-            if not owned.unsaved:
-                continue
-            if owned.restore_id == _REMOVED.restore_id and not owned.alerts:
-                self._store.delete(partition)
+        for key, owned in self._owned.items() if not self._is_stalled() else ():
+            if owned.unsaved and (owned.alerts or key in self._evaluators):
+                owned.unsaved = not self._store.save(key, owned)
+            elif owned.unsaved:
+                self._store.delete(key)
                 owned.unsaved = False
-                continue
-            alerts = list(owned.alerts.values())
-            saved = SavedAlerts(owned.restore_id, owned.lineage_root, owned.offset, alerts)
-            owned.unsaved = not self._store.save(partition, saved)

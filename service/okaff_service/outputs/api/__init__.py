@@ -1,5 +1,5 @@
 """The HTTP API. No other package imports `fastapi`.
 
-A request passes the checks in `access/` and reaches `routes.py`. `local/` answers for this worker's
-partitions, and `remote/` adds the answers of the other workers.
+A request passes the checks in `access/` and reaches `routes.py`. Each module in `queries/` says
+how one worker answers a query and how answers are merged, and `group.py` asks the workers.
 """

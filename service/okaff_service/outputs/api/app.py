@@ -9,28 +9,21 @@ from fastapi.responses import HTMLResponse
 from pydantic import SecretStr
 
 from okaff_service.metrics import Metrics
+from okaff_service.outputs.alertmanager.worker_alerts import WorkerAlerts
 from okaff_service.outputs.api.access.middleware import PROBES, HostMiddleware, TokenMiddleware
-from okaff_service.outputs.api.access.throttle import Throttle
-from okaff_service.outputs.api.local.worker_view import WorkerView
+from okaff_service.outputs.api.commands import CommandRouter
+from okaff_service.outputs.api.group import Group
 from okaff_service.outputs.api.problems import answer_errors_as_problems, documented
-from okaff_service.outputs.api.remote.commands import CommandRouter
-from okaff_service.outputs.api.remote.fan_out import FanOut
-from okaff_service.outputs.api.remote.group_view import GroupView
-from okaff_service.outputs.api.routes import (
-    command_routes,
-    health_routes,
-    peer_routes,
-    stream_routes,
-)
+from okaff_service.outputs.api.routes import command_routes, health_routes, stream_routes
 from okaff_service.outputs.page.document import page_document
+from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.runtime.delivery.reporter import Reporter
-from okaff_service.runtime.delivery.view import WatchedWorker
 
 
 def create_app(
-    worker: WatchedWorker,
-    view: WorkerView,
-    fan_out: FanOut,
+    group: Group,
+    history_store: HistoryStore,
+    alerts: WorkerAlerts,
     reporter: Reporter,
     metrics: Metrics,
     token: SecretStr | None,
@@ -49,11 +42,10 @@ def create_app(
         redoc_url=None,
     )
     answer_errors_as_problems(app)
-    throttle, commands = Throttle(), CommandRouter(worker, view, fan_out)
-    app.include_router(stream_routes(GroupView(view, fan_out, throttle, reporter)))
-    app.include_router(peer_routes(view, throttle))
-    app.include_router(command_routes(commands, token is not None, open_commands))
-    app.include_router(health_routes(worker, view, metrics))
+    commands = CommandRouter(group, alerts)
+    app.include_router(stream_routes(group, history_store, reporter))
+    app.include_router(command_routes(group, commands, token is not None, open_commands))
+    app.include_router(health_routes(group.worker, metrics))
 
     @app.get("/", include_in_schema=False)
     def home() -> HTMLResponse:

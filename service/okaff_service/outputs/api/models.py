@@ -14,6 +14,7 @@ from okaff_service.pipeline.view import EpisodeKind
 Status = Literal["warming", "monitoring", "silent"]
 STATUSES: tuple[Status, ...] = get_args(Status)
 EPISODE_KINDS: tuple[EpisodeKind, ...] = get_args(EpisodeKind)
+LONG_AGO = datetime.min.replace(tzinfo=UTC)
 Moment = Annotated[datetime, AfterValidator(lambda at: at if at.tzinfo else at.replace(tzinfo=UTC))]
 
 

@@ -1,16 +1,17 @@
 """The API's routes. A route's docstring is its description in /openapi.json."""
 
-from typing import Annotated, get_args
+from typing import Annotated, Any, get_args
 
-from fastapi import APIRouter, Depends, HTTPException, Query, Request, Response
+from fastapi import APIRouter, Depends, HTTPException, Request, Response
+from fastapi import Query as InUrl
 from fastapi.responses import PlainTextResponse
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from starlette.convertors import PathConvertor, register_url_convertor
 
 from okaff_service.metrics import Metrics
 from okaff_service.outputs.api.access.middleware import refuse_other_sites
-from okaff_service.outputs.api.access.throttle import Throttle
-from okaff_service.outputs.api.local.worker_view import WorkerView
+from okaff_service.outputs.api.commands import CommandRouter, PeerCommand, PeerCommandResult
+from okaff_service.outputs.api.group import Group, PeerRequest, Query
 from okaff_service.outputs.api.models import (
     Actions,
     AlarmList,
@@ -26,17 +27,11 @@ from okaff_service.outputs.api.models import (
     StreamPage,
     StreamQuery,
 )
-from okaff_service.outputs.api.peer_protocol import (
-    AnyDetail,
-    Partial,
-    PeerCommand,
-    PeerCommandResult,
-    PeerQuery,
-)
 from okaff_service.outputs.api.problems import documented
-from okaff_service.outputs.api.remote.commands import CommandRouter
-from okaff_service.outputs.api.remote.group_view import GroupView
+from okaff_service.outputs.api.queries import alarms, detail, episodes, history, streams
+from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.pipeline import Action
+from okaff_service.runtime.delivery.reporter import Reporter
 from okaff_service.runtime.delivery.view import WatchedWorker
 
 STALLED_AFTER_S = 120.0
@@ -50,47 +45,62 @@ class _AnyText(PathConvertor):
 register_url_convertor("text", _AnyText())
 
 
-def stream_routes(group: GroupView) -> APIRouter:
-    router = APIRouter(responses=documented(422, 503))
+def stream_routes(group: Group, history_store: HistoryStore, reporter: Reporter) -> APIRouter:
+    router, history_query = (
+        APIRouter(responses=documented(422, 503)),
+        history.query_of(history_store),
+    )
+    for query in (streams.QUERY, detail.QUERY, history_query, episodes.QUERY, alarms.QUERY):
+        _add_peer_route(router, group, query)
 
     @router.get("/streams")
-    async def list_streams(query: Annotated[StreamQuery, Query()]) -> StreamPage:
+    async def list_streams(query: Annotated[StreamQuery, InUrl()]) -> StreamPage:
         """The streams that the group is watching."""
-        return await group.streams(query)
+        page = streams.merge(await group.ask(streams.QUERY, query, query.topic), query)
+        streams.warn_of_splits(page.streams, reporter)
+        return page
 
     @router.get("/streams/{id:text}", responses=documented(404))
     async def show_stream(id: str, topic: str | None = None) -> StreamDetail:
         """One stream's state, whichever worker has it. The id may hold slashes."""
-        return _found(await group.stream(id, topic), id)
+        lookup = detail.Lookup(stream=id, topic=topic)
+        return await detail.find(group, detail.QUERY, lookup, reporter)
 
     @router.get("/history", responses=documented(404))
     async def show_history(
         stream: str, topic: str | None = None, alarm: str | None = None
     ) -> StreamHistory:
         """A stream's state with its latest readings. Asking makes the worker keep more of them."""
-        return _found(await group.history(stream, topic, alarm), stream)
+        lookup = detail.Lookup(stream=stream, topic=topic, alarm=alarm)
+        return await detail.find(group, history_query, lookup, reporter)
 
     @router.get("/episodes")
-    async def list_episodes(query: Annotated[EpisodeQuery, Query()]) -> EpisodePage:
+    async def list_episodes(query: Annotated[EpisodeQuery, InUrl()]) -> EpisodePage:
         """What is wrong now: the group's open episodes, worst first."""
-        return await group.episodes(query)
+        return episodes.merge(await group.ask(episodes.QUERY, query, query.topic), query)
 
     @router.get("/alarms")
-    async def list_alarms(query: Annotated[AlarmQuery, Query()]) -> AlarmList:
+    async def list_alarms(query: Annotated[AlarmQuery, InUrl()]) -> AlarmList:
         """The group's recent alarms. The alarm topic has them all."""
-        return await group.alarms(query)
+        return alarms.merge(await group.ask(alarms.QUERY, query, query.topic), query)
 
     return router
 
 
-def _found(detail: AnyDetail | None, stream: str) -> AnyDetail:
-    if detail is None:
-        raise HTTPException(404, f"no stream has the id {stream!r}")
-    return detail
+def _add_peer_route(router: APIRouter, group: Group, query: Query[Any, Any]) -> None:
+    """Let other workers ask the query. This route calls no further worker, so no call can loop."""
+
+    @router.post(f"/peer/{query.name}", include_in_schema=False)
+    async def answer_peer(request: PeerRequest[query.parameters]) -> Response:  # type: ignore[name-defined]
+        answer = await group.answer(query, request.parameters, lambda p: p in request.partitions)
+        return Response(answer.model_dump_json(), media_type="application/json")
 
 
-def command_routes(commands: CommandRouter, has_token: bool, open_commands: bool) -> APIRouter:
+def command_routes(
+    group: Group, commands: CommandRouter, has_token: bool, open_commands: bool
+) -> APIRouter:
     router, allowed = APIRouter(), has_token or open_commands
+    _add_peer_route(router, group, commands.locations)
 
     async def check_allowed(request: Request) -> None:
         if not allowed:
@@ -116,7 +126,7 @@ def command_routes(commands: CommandRouter, has_token: bool, open_commands: bool
     return router
 
 
-def health_routes(worker: WatchedWorker, view: WorkerView, metrics: Metrics) -> APIRouter:
+def health_routes(worker: WatchedWorker, metrics: Metrics) -> APIRouter:
     router = APIRouter()
 
     @router.get("/livez", responses=documented(503))
@@ -137,64 +147,6 @@ def health_routes(worker: WatchedWorker, view: WorkerView, metrics: Metrics) -> 
     @router.get("/metrics", response_class=PlainTextResponse)
     def scrape() -> Response:
         """Metrics in Prometheus's text format."""
-        for status, count in view.count_streams().items():
-            metrics.streams.labels(status).set(count)
-        for phase, count in view.count_partitions().items():
-            metrics.partitions.labels(phase).set(count)
         return Response(generate_latest(metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
     return router
-
-
-class _PeerStreamsQuery(StreamQuery, PeerQuery):
-    pass
-
-
-class _PeerEpisodesQuery(EpisodeQuery, PeerQuery):
-    pass
-
-
-class _PeerAlarmsQuery(AlarmQuery, PeerQuery):
-    pass
-
-
-# The id is a parameter and not part of the path, where a client would remove any "/../" in it.
-class _PeerStreamQuery(PeerQuery):
-    id: str = ""
-    alarm: str | None = None
-
-
-def peer_routes(view: WorkerView, throttle: Throttle) -> APIRouter:
-    """What workers call on each other. These never call a further worker, so no call can loop."""
-    router = APIRouter(prefix="/peer", include_in_schema=False)
-
-    @router.get("/streams")
-    async def streams(query: Annotated[_PeerStreamsQuery, Query()]) -> Response:
-        return _json(await throttle.run(view.streams, query, query.scope()))
-
-    @router.get("/stream")
-    async def stream(query: Annotated[_PeerStreamQuery, Query()]) -> Response:
-        return _json(await throttle.run(view.stream, query.id, query.scope()))
-
-    @router.get("/history")
-    async def history(query: Annotated[_PeerStreamQuery, Query()]) -> Response:
-        return _json(await throttle.run(view.history, query.id, query.scope(), query.alarm))
-
-    @router.get("/episodes")
-    async def episodes(query: Annotated[_PeerEpisodesQuery, Query()]) -> Response:
-        return _json(await throttle.run(view.episodes, query, query.scope()))
-
-    @router.get("/alarms")
-    async def alarms(query: Annotated[_PeerAlarmsQuery, Query()]) -> Response:
-        return _json(await throttle.run(view.alarms, query, query.scope()))
-
-    # A command needs this, and should not wait behind readers of the page, so it is not throttled.
-    @router.get("/locations")
-    def locations(query: Annotated[_PeerStreamQuery, Query()]) -> Response:
-        return _json(view.locations(query.id, query.scope()))
-
-    return router
-
-
-def _json(partial: Partial) -> Response:
-    return Response(partial.model_dump_json(), media_type="application/json")

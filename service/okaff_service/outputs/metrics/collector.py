@@ -1,25 +1,28 @@
 """Read a running worker at each scrape, so that a series goes when its partition or stream does."""
 
 import heapq
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Iterator
-from itertools import chain, islice, product
+from itertools import chain, product
 from threading import Lock
 from typing import get_args
 
-import numpy as np
 from prometheus_client import Metric
 from prometheus_client.registry import Collector
 
-from okaff_core.arrays import Floats
 from okaff_core.results import SEVERITIES
-from okaff_service.metrics import FORGETTING_BOUNDS, Scraped
+from okaff_service.metrics import SCRAPED
 from okaff_service.outputs.metrics.selection import Selection
 from okaff_service.outputs.metrics.settings import ScrapeSettings
 from okaff_service.pipeline.view import EpisodeKind, ListedEpisode, StreamsView
-from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.ports import Clock
 from okaff_service.runtime.delivery.view import PartitionView, WatchedWorker, free_first
+
+FORGETTING_BOUNDS = (0.5, 0.8, 0.9, 0.95, 0.98, 0.99, 0.995, 1.0)
+"""Buckets of the forgetting factor. They are finest near 1, where calm streams are."""
+
+_Sample = tuple[str, dict[str, str], float | None]
+"""A name in `SCRAPED`, the labels, and the value. With no value there is no series."""
 
 
 class WorkerCollector(Collector):
@@ -40,93 +43,112 @@ class WorkerCollector(Collector):
         self._one_at_a_time = Lock()
 
     def collect(self) -> Iterator[Metric]:
-        scraped = Scraped()
-        scraped.ready.add_metric([], self._worker.problem() is None)
-        partitions = [partition for partition in self._worker.views().values() if partition]
-        for partition in partitions:
-            self._add_progress(scraped, partition)
-        live = [partition for partition in partitions if partition.live]
-        self._add_episodes(scraped, live)
+        families = {}
+        for name, text in SCRAPED.items():
+            kind = "counter" if name.endswith("_total") else "gauge"
+            families[name] = Metric(f"okaff_{name.removesuffix('_total')}", text, kind)
         with self._one_at_a_time:
-            self._add_streams(scraped, live)
-        return iter(scraped.families)
+            for name, labels, value in self._samples():
+                if not self._several_topics:
+                    labels.pop("topic", None)
+                if value is not None:
+                    families[name].add_sample(f"okaff_{name}", labels, value)
+        return iter(families.values())
 
-    def _topic(self, partition: PartitionId) -> list[str]:
-        return [partition.topic] if self._several_topics else []
+    def _samples(self) -> Iterator[_Sample]:
+        yield "ready", {}, self._worker.problem() is None
+        assigned = self._worker.views().values()
+        loaded = [partition for partition in assigned if partition]
+        live = [partition for partition in loaded if partition.live]
+        yield "partitions", {"phase": "loading"}, len(assigned) - len(loaded)
+        yield "partitions", {"phase": "replaying"}, len(loaded) - len(live)
+        yield "partitions", {"phase": "live"}, len(live)
+        for partition in loaded:
+            yield from self._of_partition(partition)
+        yield from self._of_episodes(live)
+        yield from self._of_streams(live)
 
-    def _add_progress(self, scraped: Scraped, partition: PartitionView) -> None:
-        label, progress = (
-            [str(partition.id.number), *self._topic(partition.id)],
-            partition.progress(),
-        )
-        scraped.lag.add_metric(label, progress.lag_records)
-        scraped.paused.add_metric(label, partition.paused)
-        scraped.to_replay.add_metric(label, progress.replay_records)
-        behind_at_ms = progress.behind_at_ms
-        if behind_at_ms is not None and behind_at_ms > 0:
-            scraped.read_until.add_metric(label, behind_at_ms / 1e3)
-        elif behind_at_ms is None and partition.live:
-            scraped.read_until.add_metric(label, self._now_s())
-        scraped.unsaved.add_metric(label, progress.unsaved_records)
-        scraped.saved_at.add_metric(label, progress.saved_at_s)
-        scraped.saved_bytes.add_metric(label, progress.saved_bytes)
+    def _of_partition(self, partition: PartitionView) -> Iterator[_Sample]:
+        progress = partition.progress()
+        if progress.behind_at_ms is None:
+            read_until_s = self._now_s() if partition.live else None
+        else:
+            read_until_s = progress.behind_at_ms / 1e3 if progress.behind_at_ms > 0 else None
+        labels = {"partition": str(partition.id.number), "topic": partition.id.topic}
+        yield "partition_lag_records", labels, progress.lag_records
+        yield "partition_paused", labels, partition.paused
+        yield "partition_read_timestamp_seconds", labels, read_until_s
+        yield "partition_replay_records", labels, progress.replay_records
+        yield "partition_unsaved_records", labels, progress.unsaved_records
+        yield "partition_checkpoint_timestamp_seconds", labels, progress.saved_at_s
+        yield "partition_checkpoint_bytes", labels, progress.saved_bytes
 
-    def _add_episodes(self, scraped: Scraped, partitions: list[PartitionView]) -> None:
-        located = [(p.id, episode) for p in free_first(partitions) for episode in p.episodes()]
+    def _of_episodes(self, partitions: list[PartitionView]) -> Iterator[_Sample]:
+        located = [
+            (p.id.topic, episode) for p in free_first(partitions) for episode in p.episodes()
+        ]
         counts = Counter((episode.kind, episode.severity) for _, episode in located)
-        for labels in product(get_args(EpisodeKind), SEVERITIES):
-            scraped.episodes.add_metric(labels, counts[labels])
+        for kind, severity in product(get_args(EpisodeKind), SEVERITIES):
+            yield "open_episodes", {"kind": kind, "severity": severity}, counts[kind, severity]
         worst = heapq.nsmallest(self._limit, located, key=lambda entry: _urgency(entry[1]))
         # They are keyed by their labels, since Prometheus refuses a repeated series, and an id that
         # is on two partitions may have the same episode twice.
-        starts = {(e.stream, e.kind, e.severity, *self._topic(p)): e.since_ms for p, e in worst}
-        for names, since_ms in starts.items():
-            scraped.episode_since.add_metric(names, (since_ms or 0) / 1e3)
+        starts = {(e.stream, e.kind, e.severity, topic): e.since_ms for topic, e in worst}
+        for values, since_ms in starts.items():
+            labels = dict(zip(("stream", "kind", "severity", "topic"), values, strict=True))
+            yield "episode_start_timestamp_seconds", labels, (since_ms or 0) / 1e3
 
-    def _add_streams(self, scraped: Scraped, partitions: list[PartitionView]) -> None:
+    def _of_streams(self, partitions: list[PartitionView]) -> Iterator[_Sample]:
         selection = self._selection
         for stream in selection.chosen:
             if not any(stream in partition for partition in partitions):
                 selection.drop(stream)
         if not selection.settled:
             selection.search(list(chain.from_iterable(p.stream_ids() for p in partitions)))
-
         # An id that is on two partitions of a topic is shown once, or its series would repeat.
-        locations = {(s, p.id.topic): p.id for s in selection.chosen for p in partitions if s in p}
-        shown: defaultdict[PartitionId, list[str]] = defaultdict(list)
-        for (stream, _), location in islice(locations.items(), self._limit):
-            shown[location].append(stream)
-        factors: list[Floats] = [np.empty(0)]
+        places = {(s, p.id.topic): p.id for s in selection.chosen for p in partitions if s in p}
+        shown = [(stream, place) for (stream, _), place in places.items()][: self._limit]
+
+        banks = []
         for partition in free_first(partitions):
+            watermark = partition.watermark()
             with partition.streams() as streams:
-                overviews = list(streams.overviews())
-                for stream in shown[partition.id]:
-                    if stream in streams:  # it may have been evicted just now
-                        _add_stream(scraped, streams, stream, self._topic(partition.id))
-            factors += [overview.forgetting_factor[overview.monitoring] for overview in overviews]
-        fleet = np.concatenate(factors)
+                banks += streams.figures(watermark)
+                for stream, place in shown:
+                    if place == partition.id and stream in streams:  # it may just have been evicted
+                        yield from _of_stream(streams, stream, place.topic)
+        silent = sum(bank.silent.sum() for bank in banks)
+        monitoring = sum((bank.overview.monitoring & ~bank.silent).sum() for bank in banks)
+        total = sum(len(bank.silent) for bank in banks)
+        yield "streams", {"status": "warming"}, total - monitoring - silent
+        yield "streams", {"status": "monitoring"}, monitoring
+        yield "streams", {"status": "silent"}, silent
+        factors = [bank.overview.forgetting_factor[bank.overview.monitoring] for bank in banks]
         for bound in FORGETTING_BOUNDS:
-            scraped.forgetting.add_metric([f"{bound:g}"], int(np.count_nonzero(fleet <= bound)))
+            count = sum((own <= bound).sum() for own in factors)
+            yield "forgetting_factor_streams", {"up_to": f"{bound:g}"}, count
 
 
 def _urgency(episode: ListedEpisode) -> tuple[int, float, str]:
     return -SEVERITIES.index(episode.severity), -abs(episode.size or 0), episode.stream
 
 
-def _add_stream(scraped: Scraped, streams: StreamsView, stream: str, topic: list[str]) -> None:
-    state, label = streams.state(stream), [stream, *topic]
-    scraped.stream_readings.add_metric(label, state.count)
-    scraped.stream_monitoring.add_metric(label, state.status == "monitoring")
-    scraped.stream_statistic.add_metric(label, state.statistic)
-    scraped.stream_forgetting.add_metric(label, state.forgetting_factor)
-    scraped.stream_score.add_metric(label, state.score)
-    if (seen_ms := streams.seen_ms(stream)) is not None:
-        scraped.stream_seen_at.add_metric(label, seen_ms / 1e3)
-    alarm = streams.last_alarm(stream)
-    alarm_at_s = alarm.detected_at.timestamp() if alarm else 0
-    scraped.stream_alarm_at.add_metric(label, alarm_at_s)
+def _of_stream(streams: StreamsView, stream: str, topic: str) -> Iterator[_Sample]:
+    state, labels = streams.state(stream), {"stream": stream, "topic": topic}
+    seen_ms, alarm = streams.seen_ms(stream), streams.last_alarm(stream)
+    yield "stream_readings_total", labels, state.count
+    yield "stream_monitoring", labels, state.status == "monitoring"
+    yield "stream_statistic", labels, state.statistic
+    yield "stream_forgetting_factor", labels, state.forgetting_factor
+    yield "stream_score", labels, state.score
+    yield "stream_last_reading_timestamp_seconds", labels, seen_ms and seen_ms / 1e3
+    yield (
+        "stream_last_alarm_timestamp_seconds",
+        labels,
+        alarm.detected_at.timestamp() if alarm else 0,
+    )
     for test in state.thresholds:
-        scraped.test_value.add_metric([stream, test.name, *topic], test.value)
-        for side, limit in (("lower", test.lower), ("upper", test.upper)):
-            if limit is not None:
-                scraped.test_limit.add_metric([stream, test.name, side, *topic], limit)
+        of_test = labels | {"test": test.name}
+        yield "stream_test_value", of_test, test.value
+        yield "stream_test_limit", of_test | {"side": "lower"}, test.lower
+        yield "stream_test_limit", of_test | {"side": "upper"}, test.upper

@@ -1,6 +1,7 @@
 """A partition that this worker owns, and how far its state, commits and files have got."""
 
 from bisect import bisect_left
+from collections import deque
 from collections.abc import Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
@@ -31,6 +32,9 @@ OVERDUE_AFTER_S = 1.0
 
 Under load, commit after commit may come in the middle of a batch, when they cannot be updated.
 """
+
+MAX_UNREAD_ALARMS = 20_000
+"""The Alertmanager output takes a partition's alarms every few seconds. So many can wait for it."""
 
 
 @dataclass
@@ -167,6 +171,10 @@ class OwnedPartition:
     # The events that await a commit, and the Kafka timestamp of the record behind each alarm.
     pending: list[Event] = field(default_factory=list)
     pending_since_ms: list[int] = field(default_factory=list)
+    # The alarms that `PartitionView.take_alarms` has yet to give, each after that timestamp.
+    unread_alarms: deque[tuple[int, AlarmEvent]] = field(
+        default_factory=lambda: deque(maxlen=MAX_UNREAD_ALARMS)
+    )
 
     replay: Replay = field(default_factory=Replay)
     fetch: FetchState = field(default_factory=FetchState)
@@ -288,6 +296,7 @@ class OwnedPartition:
             if isinstance(event, AlarmEvent):
                 place = bisect_left(records, event.source.offset, key=itemgetter(0))
                 self.pending_since_ms.append(records[place][1])
+                self.unread_alarms.append((records[place][1], event))
 
     def advance_watermark(self, now_ms: float) -> None:
         newest_ms = max(self.processor.state.clock.recent_ms)

@@ -84,6 +84,11 @@ class PartitionView:
         """The open ones as committed, and the silent streams. It takes the partition's lock."""
         return self._partition.open_episodes() if self.live else []
 
+    def take_alarms(self) -> list[tuple[int, AlarmEvent]]:
+        """Those raised since the last call, committed or not, each after its Kafka timestamp."""
+        unread = self._partition.unread_alarms
+        return [unread.popleft() for _ in range(len(unread))]
+
     def progress(self) -> Progress:
         partition = self._partition
         read_to, saved_offset = partition.next_offset, partition.files.saved_offset

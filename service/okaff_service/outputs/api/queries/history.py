@@ -1,9 +1,10 @@
-"""Turn a stream's recent history into the response of /history."""
+"""/history: a stream's detail, with the recent readings that the page's store has kept."""
 
 from math import isfinite
 
 from okaff_core.arrays import Floats
 from okaff_service.channel_roles import Role, shown
+from okaff_service.outputs.api.group import Query
 from okaff_service.outputs.api.models import (
     ChannelSeries,
     LeadUp,
@@ -13,14 +14,31 @@ from okaff_service.outputs.api.models import (
     StreamHistory,
     TestSeries,
 )
-from okaff_service.outputs.page.history_store import HistoryCopy
+from okaff_service.outputs.api.queries.detail import Lookup, on_each_partition
+from okaff_service.outputs.page.history_store import HistoryCopy, HistoryStore
 from okaff_service.outputs.page.window import Window
+from okaff_service.runtime.delivery.view import PartitionView
 
 _SAMPLE_DECIMALS = 6
 """The detector's figures are only plotted, so more decimals would just lengthen the response."""
 
 
-def history_of(detail: StreamDetail, history: HistoryCopy) -> StreamHistory:
+def query_of(store: HistoryStore) -> Query[Lookup, list[StreamHistory]]:
+    def answer(partitions: list[PartitionView], lookup: Lookup) -> list[StreamHistory]:
+        copies = on_each_partition(
+            partitions,
+            lookup.stream,
+            lambda detail, part, view: (
+                detail,
+                store.view(part, view, lookup.stream, lookup.alarm),
+            ),
+        )
+        return [_history(detail, history) for detail, history in copies]
+
+    return Query("history", Lookup, list[StreamHistory], answer)
+
+
+def _history(detail: StreamDetail, history: HistoryCopy) -> StreamHistory:
     roles = dict(zip(detail.channels, detail.watched_as, strict=True))
     lead_up = None
     if history.lead_up is not None:

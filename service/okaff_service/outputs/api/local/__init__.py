@@ -1,1 +1,0 @@
-"""Answers from this worker's own partitions."""

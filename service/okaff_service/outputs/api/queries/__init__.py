@@ -1,0 +1,1 @@
+"""For each query, how a worker answers from its own partitions and how the answers are merged."""

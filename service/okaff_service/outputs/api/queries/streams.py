@@ -1,0 +1,145 @@
+"""/streams: count, filter and rank streams. A worker does that on arrays, with a row for each."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from functools import lru_cache
+from itertools import chain
+from math import inf
+from typing import NamedTuple
+
+import numpy as np
+
+from okaff_core.arrays import Ints
+from okaff_service.events import Contract
+from okaff_service.ingest.times import to_datetime
+from okaff_service.outputs.api.group import Answers, Query
+from okaff_service.outputs.api.models import (
+    STATUSES,
+    Status,
+    StreamPage,
+    StreamQuery,
+    StreamSummary,
+)
+from okaff_service.outputs.api.queries.search import folded
+from okaff_service.records import NO_TIMESTAMP
+from okaff_service.runtime.delivery.reporter import Reporter
+from okaff_service.runtime.delivery.view import PartitionView, free_first
+
+
+class _StreamRow(NamedTuple):
+    """A light `StreamSummary`, since a late page needs thousands. Rows sort by id and place."""
+
+    id: str
+    topic: str
+    partition: int
+    status: Status
+    readings: int
+    statistic: float
+    forgetting_factor: float
+    score: float
+    seen_ms: int
+
+
+class _StreamsPartial(Contract):
+    rows: list[_StreamRow]
+    """The first `offset` + `limit` that match."""
+    total: int
+    statuses: dict[Status, int]
+
+
+def _answer(partitions: list[PartitionView], query: StreamQuery) -> _StreamsPartial:
+    located = []
+    for partition in free_first(partitions):
+        # The watermark is read first, so that the figures include every reading up to it.
+        watermark = partition.watermark()
+        with partition.streams() as streams:
+            located += [(partition.id, bank) for bank in streams.figures(watermark)]
+    if not located:
+        return _StreamsPartial(rows=[], total=0, statuses={})
+    places, banks = zip(*sorted(located, key=lambda entry: entry[0]), strict=True)
+    ids = tuple(chain.from_iterable(bank.overview.keys for bank in banks))
+    bank_of = np.repeat(np.arange(len(banks)), [len(bank.silent) for bank in banks])
+    silent = np.concatenate([bank.silent for bank in banks])
+    monitoring = np.concatenate([bank.overview.monitoring for bank in banks])
+    scores = np.where(silent, 0.0, np.concatenate([bank.overview.score for bank in banks]))
+    # Each is an index into STATUSES.
+    statuses = np.select([silent, monitoring], [2, 1], 0)
+
+    wanted = np.ones(len(ids), bool)
+    if query.status is not None:
+        wanted &= statuses == STATUSES.index(query.status)
+    if query.after is not None:
+        wanted &= np.array([stream > query.after for stream in ids], bool)
+    if part := folded(query.search).strip():
+        wanted &= np.array([part in text for text in _all_folded(ids)], bool)
+    rows = _by_id(ids)
+    rows = rows[wanted[rows]]
+    if query.sort == "score":
+        rows = rows[np.argsort(np.where(silent, inf, -scores)[rows], kind="stable")]
+    rows = rows[: query.end]
+
+    figures = zip(
+        np.array(STATUSES)[statuses[rows]].tolist(),
+        np.concatenate([bank.overview.count for bank in banks])[rows].tolist(),
+        np.concatenate([bank.overview.statistic for bank in banks])[rows].tolist(),
+        np.concatenate([bank.overview.forgetting_factor for bank in banks])[rows].tolist(),
+        scores[rows].tolist(),
+        np.concatenate([bank.seen_ms for bank in banks])[rows].tolist(),
+        strict=True,
+    )
+    return _StreamsPartial.model_construct(
+        rows=[
+            _StreamRow(ids[row], *places[bank], *own)
+            for row, bank, own in zip(rows.tolist(), bank_of[rows].tolist(), figures, strict=True)
+        ],
+        total=int(wanted.sum()),
+        statuses=dict(zip(STATUSES, np.bincount(statuses).tolist(), strict=False)),
+    )
+
+
+# Sorting and folding many ids is slow and the ids seldom change, so the last results are reused.
+@lru_cache(maxsize=1)
+def _by_id(ids: tuple[str, ...]) -> Ints:
+    """The rows, sorted by id. Equal ids stay in the order of their partitions."""
+    return np.array(sorted(range(len(ids)), key=ids.__getitem__), dtype=np.int64)
+
+
+@lru_cache(maxsize=1)
+def _all_folded(ids: tuple[str, ...]) -> list[str]:
+    return list(map(folded, ids))
+
+
+QUERY = Query("streams", StreamQuery, _StreamsPartial, _answer)
+
+
+def merge(answers: Answers[_StreamsPartial], query: StreamQuery) -> StreamPage:
+    rows = sorted(row for partial in answers.partials for row in partial.rows)
+    if query.sort == "score":
+        rows.sort(key=lambda row: inf if row.status == "silent" else -row.score)
+    statuses = sum((Counter(partial.statuses) for partial in answers.partials), Counter[Status]())
+    return StreamPage(
+        streams=[
+            StreamSummary(
+                **row._asdict(),
+                count=row.readings,
+                last_seen_at=None if row.seen_ms == NO_TIMESTAMP else to_datetime(row.seen_ms),
+            )
+            for row in rows[query.offset : query.end]
+        ],
+        total=sum(partial.total for partial in answers.partials),
+        statuses={status: statuses[status] for status in STATUSES},
+        offset=query.offset,
+        limit=query.limit,
+        **dict(answers.completeness()),
+    )
+
+
+def warn_of_splits(streams: Iterable[StreamSummary], reporter: Reporter) -> None:
+    """One id on two partitions of a topic means that its messages are not keyed by stream."""
+    by_stream = defaultdict(list)
+    for stream in streams:
+        by_stream[stream.topic, stream.id].append(stream.partition)
+    for (_, name), partitions in by_stream.items():
+        if len(partitions) > 1:
+            reporter.stream_is_split(name, partitions)
+            return

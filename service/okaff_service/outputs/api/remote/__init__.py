@@ -1,1 +1,0 @@
-"""Answers and commands for the whole consumer group, which involve the other workers."""
