@@ -127,6 +127,7 @@ SCRAPED = {
     "ready": "1 if the readiness probe succeeds.",
     "streams": "Streams on this worker.",
     "partitions": "Partitions on this worker.",
+    "input_partitions": "Partitions of all input topics.",
     "forgetting_factor_streams": "Warmed-up streams with at most this factor.",
     "open_episodes": "Episodes that are open.",
     "episode_start_timestamp_seconds": (

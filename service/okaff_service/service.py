@@ -19,7 +19,6 @@ from okaff_service.outputs.api.group import Group
 from okaff_service.outputs.api.peer_client import PeerClient
 from okaff_service.outputs.api.server import HttpServer
 from okaff_service.outputs.metrics.collector import WorkerCollector
-from okaff_service.outputs.metrics.input_partitions import InputPartitions
 from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.runtime.background import OneThread, ThreadPerJob, on_a_thread
 from okaff_service.runtime.checkpoints.store import FolderStore
@@ -82,9 +81,8 @@ def running_worker(
         worker = _ServedWorker(ports, settings, owner, metrics)
         inputs = settings.inputs()
         several_topics = bool(inputs.patterns) or len(inputs.names) > 1
-        metrics.registry.register(WorkerCollector(worker, settings, time.time, several_topics))
         ask = partial(on_a_thread, "partitions", count_partitions, inputs, topics)
-        metrics.registry.register(InputPartitions(ask))
+        metrics.registry.register(WorkerCollector(worker, settings, time.time, ask, several_topics))
         alerts = WorkerAlerts(
             worker,
             AlertStore(settings.state_dir, settings.group_id),

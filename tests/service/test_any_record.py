@@ -12,15 +12,13 @@ from okaff_service.cli.alarms import alarm_filter
 from okaff_service.cli.terminal import print_alarm
 from okaff_service.events import RejectEvent
 from okaff_service.inspection.inspection import Inspection
-from okaff_service.outputs.metrics.collector import WorkerCollector
-from okaff_service.outputs.metrics.settings import ScrapeSettings
 from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.pipeline import PartitionProcessor, restore_processor, take_snapshot
 from okaff_service.runtime.checkpoints.format import Checkpoint, Lineage, decode, encode
 from okaff_service.runtime.delivery.view import live_partitions
 from okaff_service.runtime.kafka.messages import record_of
 from tests.service.processing import config_from, in_pieces
-from tests.support.api import client_of
+from tests.support.api import client_of, watch
 from tests.support.otlp import message
 from tests.support.paging import evaluated
 from tests.support.readings import ORIGIN, START_MS
@@ -136,7 +134,7 @@ def test_a_worker_goes_on_and_its_answers_metrics_and_alerts_are_sound(seed):
     for path, query in asked:
         answer = client.get(path, params=query or None)
         assert (answer.status_code, bool(strictly(answer.text))) == (200, True)
-    world.metrics.registry.register(WorkerCollector(world.worker, ScrapeSettings(), world.wall_s))
+    watch(world)
     assert list(text_string_to_metric_families(client.get("/metrics").text))
     alerts = evaluated(world)
     assert len(alerts) == client.get("/episodes").json()["total"]

@@ -7,10 +7,8 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from okaff_service.events import AlarmEvent
 from okaff_service.ingest.times import to_datetime
-from okaff_service.outputs.metrics.collector import WorkerCollector
-from okaff_service.outputs.metrics.settings import ScrapeSettings
 from okaff_service.pipeline.alerts import book
-from tests.support.api import client_of
+from tests.support.api import client_of, watch
 from tests.support.readings import START_MS, plant_messages
 from tests.support.world import World
 
@@ -176,7 +174,7 @@ def test_a_bad_item_of_a_list_is_blamed_on_its_parameter(world):
 
 
 def test_metrics_count_what_happened(world):
-    world.metrics.registry.register(WorkerCollector(world.worker, ScrapeSettings(), world.wall_s))
+    watch(world)
     families = text_string_to_metric_families(client_of(world).get("/metrics").text)
     samples = [sample for family in families for sample in family.samples]
 

@@ -10,10 +10,8 @@ import pytest
 
 from okaff_service.cli.main import main
 from okaff_service.outputs.api.server import HttpServer
-from okaff_service.outputs.metrics.collector import WorkerCollector
-from okaff_service.outputs.metrics.settings import ScrapeSettings
 from okaff_service.settings import Settings
-from tests.support.api import app_of, client_of
+from tests.support.api import app_of, client_of, watch
 from tests.support.paging import evaluated
 from tests.support.readings import START_MS
 from tests.support.waiting import eventually
@@ -110,8 +108,7 @@ def test_episodes_are_worst_first_paged_and_filtered_whoever_has_them(world, ser
 
 
 def test_the_gauges_and_the_alerts_agree_with_the_list(world):
-    settings = ScrapeSettings(max_metric_streams=1)
-    world.metrics.registry.register(WorkerCollector(world.worker, settings, world.wall_s))
+    watch(world, max_metric_streams=1)
     episodes = client_of(world).get("/episodes").json()["episodes"]
     for place, episode in enumerate(episodes):
         labels = {name: episode[name] for name in ("kind", "severity")}

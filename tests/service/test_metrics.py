@@ -9,21 +9,12 @@ from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from okaff_service.outputs.metrics import selection
-from okaff_service.outputs.metrics.collector import WorkerCollector
-from okaff_service.outputs.metrics.input_partitions import InputPartitions
 from okaff_service.outputs.metrics.selection import Selection
-from okaff_service.outputs.metrics.settings import ScrapeSettings
 from okaff_service.runtime.delivery.ports import LogUnavailable
 from okaff_service.settings import Settings
+from tests.support.api import watch
 from tests.support.readings import START_MS, as_records, plant_messages, uninterrupted
 from tests.support.world import World
-
-
-def watch(world, **settings):
-    several = len({key.topic for key in world.cluster.ids()}) > 1
-    collector = WorkerCollector(world.worker, ScrapeSettings(**settings), world.wall_s, several)
-    world.metrics.registry.register(collector)
-    return world
 
 
 def of_partition(world, name):
@@ -211,23 +202,22 @@ def test_a_chosen_stream_keeps_its_place_until_it_leaves():
 
 def test_a_scrape_has_the_last_count_of_the_inputs_partitions_and_never_waits_for_one():
     questions = [Future() for _ in range(4)]
-    collector = InputPartitions(iter(questions).__next__)
+    world = watch(World(), iter(questions).__next__)
 
     def scraped():
-        return [sample.value for family in collector.collect() for sample in family.samples]
+        return world.metric("okaff_input_partitions")
 
-    assert [scraped() for _ in range(5)] == [[]] * 5
+    assert [scraped() for _ in range(5)] == [None] * 5
     questions[0].set_result(6)
-    assert scraped() == [6]
+    assert scraped() == 6
     questions[1].set_exception(LogUnavailable("no broker"))
-    assert scraped() == [6]
+    assert scraped() == 6
     questions[2].set_result(8)
-    assert scraped() == [8]
+    assert scraped() == 8
 
 
 def test_the_manual_lists_exactly_the_metrics():
     registry = watch(World()).metrics.registry
-    registry.register(InputPartitions(Future))
     text = generate_latest(registry).decode()
     manual = (Path(__file__).parents[2] / "docs/metrics.md").read_text(encoding="utf-8")
     assert set(re.findall(r"`(okaff_\w+)", manual)) == set(re.findall(r"# TYPE (okaff_\w+)", text))

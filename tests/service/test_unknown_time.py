@@ -2,11 +2,9 @@
 
 import pytest
 
-from okaff_service.outputs.metrics.collector import WorkerCollector
-from okaff_service.outputs.metrics.settings import ScrapeSettings
 from okaff_service.pipeline import PartitionProcessor, PipelineConfig
 from tests.service.processing import in_pieces, state_of
-from tests.support.api import client_of
+from tests.support.api import client_of, watch
 from tests.support.readings import ORIGIN, START_MS, plant_messages, undated_messages
 from tests.support.world import World
 
@@ -44,7 +42,7 @@ def test_the_stream_is_neither_silent_nor_dated(path):
     world = World()
     world.partition.append([(b"pump", b"1")], timestamp_ms=-1)
     world.settle()
-    world.metrics.registry.register(WorkerCollector(world.worker, ScrapeSettings(), world.wall_s))
+    watch(world)
     answer = client_of(world).get(path)
     (shown,) = answer.json().get("streams", [answer.json()])
     assert (shown["status"], shown["last_seen_at"]) == ("warming", None)

@@ -1,5 +1,6 @@
 """The HTTP API of a worker in a `World`."""
 
+from concurrent.futures import Future
 from pathlib import Path
 
 from fastapi.testclient import TestClient
@@ -11,6 +12,8 @@ from okaff_service.outputs.api.app import create_app
 from okaff_service.outputs.api.group import Group
 from okaff_service.outputs.api.peer_client import PeerClient
 from okaff_service.outputs.api.settings import ApiSettings
+from okaff_service.outputs.metrics.collector import WorkerCollector
+from okaff_service.outputs.metrics.settings import ScrapeSettings
 from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.runtime.delivery.directory import Directory
 from tests.support.readings import START_MS
@@ -43,6 +46,15 @@ def app_of(
     workers = Group(group, worker, directory, PeerClient(settings), lambda: now_s)
     reporter, token = worker.reporter, settings.http_token
     return create_app(workers, history_store, alerts, reporter, world.metrics, token, open_commands)
+
+
+def watch(world, count_inputs=Future, **settings):
+    """Add the metrics that are read from the worker's state at each scrape."""
+    several = len({key.topic for key in world.cluster.ids()}) > 1
+    settings = ScrapeSettings(**settings)
+    collector = WorkerCollector(world.worker, settings, world.wall_s, count_inputs, several)
+    world.metrics.registry.register(collector)
+    return world
 
 
 def client_of(world, **options):

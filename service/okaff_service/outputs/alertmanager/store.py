@@ -101,7 +101,7 @@ class AlertStore:
     def save(self, partition: PartitionId, saved: PartitionAlerts) -> bool:
         """Returns whether the file is on disk. A crash leaves the old one or the new."""
         path = self._path(partition)
-        text = _FILE.dump_json((saved.lineage_root, saved.offset, list(saved.alerts.values())))
+        content = saved.lineage_root, saved.offset, list(saved.alerts.values())
 
         def write() -> bool:
             self._folder.mkdir(parents=True, exist_ok=True)
@@ -109,7 +109,7 @@ class AlertStore:
                 abandoned.unlink(missing_ok=True)
             temporary = self._folder / f"{path.stem}+{secrets.token_hex(4)}.tmp"
             with temporary.open("xb") as file:
-                file.write(text)
+                file.write(_FILE.dump_json(content))
                 file.flush()
                 os.fsync(file.fileno())
             temporary.replace(path)

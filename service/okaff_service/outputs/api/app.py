@@ -1,21 +1,26 @@
 """Put the API's routes and access checks together."""
 
 from collections.abc import Collection
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
 from fastapi import FastAPI
-from fastapi.responses import HTMLResponse
 from pydantic import SecretStr
 
 from okaff_service.metrics import Metrics
 from okaff_service.outputs.alertmanager.worker_alerts import WorkerAlerts
-from okaff_service.outputs.api.access.middleware import PROBES, HostMiddleware, TokenMiddleware
+from okaff_service.outputs.api.access.middleware import (
+    PROBES,
+    AccessMiddleware,
+    page_response,
+    require_own_host,
+    require_token,
+)
 from okaff_service.outputs.api.commands import CommandRouter
 from okaff_service.outputs.api.group import Group
 from okaff_service.outputs.api.problems import answer_errors_as_problems, documented
 from okaff_service.outputs.api.routes import command_routes, health_routes, stream_routes
-from okaff_service.outputs.page.document import page_document
 from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.runtime.delivery.reporter import Reporter
 
@@ -46,22 +51,13 @@ def create_app(
     app.include_router(stream_routes(group, history_store, reporter))
     app.include_router(command_routes(group, commands, token is not None, open_commands))
     app.include_router(health_routes(group.worker, metrics))
-
-    @app.get("/", include_in_schema=False)
-    def home() -> HTMLResponse:
-        return _page(200)
-
+    app.get("/", include_in_schema=False)(lambda: page_response(200))
     if token is not None:
-        app.add_middleware(TokenMiddleware, token=token, sign_in=_page)
+        app.add_middleware(AccessMiddleware, refusal=partial(require_token, token))
         _document_token(app.openapi())
     elif host_names is not None:
-        app.add_middleware(HostMiddleware, names=host_names)
+        app.add_middleware(AccessMiddleware, refusal=partial(require_own_host, host_names))
     return app
-
-
-def _page(status: int) -> HTMLResponse:
-    html, policy = page_document()
-    return HTMLResponse(html, status, {"Content-Security-Policy": policy})
 
 
 def _document_token(spec: dict[str, Any]) -> None:

@@ -2,7 +2,8 @@
 
 import heapq
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from itertools import chain, product
 from threading import Lock
 from typing import get_args
@@ -15,6 +16,7 @@ from okaff_service.metrics import SCRAPED
 from okaff_service.outputs.metrics.selection import Selection
 from okaff_service.outputs.metrics.settings import ScrapeSettings
 from okaff_service.pipeline.view import EpisodeKind, ListedEpisode, StreamsView
+from okaff_service.runtime.background import PeriodicTask
 from okaff_service.runtime.delivery.ports import Clock
 from okaff_service.runtime.delivery.view import PartitionView, WatchedWorker, free_first
 
@@ -26,20 +28,27 @@ _Sample = tuple[str, dict[str, str], float | None]
 
 
 class WorkerCollector(Collector):
-    """Any thread may collect. Series name their topic only if there may be `several_topics`."""
+    """Any thread may collect. Series name their topic only if there may be `several_topics`.
+
+    `count_inputs` asks Kafka how many partitions the group should be watching, since no worker's
+    own series shows one that has no owner. A scrape has the latest answer, and never waits for it.
+    """
 
     def __init__(
         self,
         worker: WatchedWorker,
         settings: ScrapeSettings,
         now_s: Clock,
-        several_topics: bool = False,
+        count_inputs: Callable[[], Future[int]],
+        several_topics: bool,
     ) -> None:
         self._several_topics = several_topics
         self._limit = settings.max_metric_streams
         self._worker = worker
         self._now_s = now_s
         self._selection = Selection(settings.metric_streams, settings.max_metric_streams)
+        self._count_inputs, self._counting = count_inputs, PeriodicTask[int]()
+        self._input_partitions: int | None = None
         self._one_at_a_time = Lock()
 
     def collect(self) -> Iterator[Metric]:
@@ -57,6 +66,10 @@ class WorkerCollector(Collector):
 
     def _samples(self) -> Iterator[_Sample]:
         yield "ready", {}, self._worker.problem() is None
+        if (counted := self._counting.take_finished()) and counted.exception() is None:
+            self._input_partitions = counted.result()
+        self._counting.start_if_due(self._count_inputs)
+        yield "input_partitions", {}, self._input_partitions
         assigned = self._worker.views().values()
         loaded = [partition for partition in assigned if partition]
         live = [partition for partition in loaded if partition.live]

@@ -1,6 +1,7 @@
 """/streams: count, filter and rank streams. A worker does that on arrays, with a row for each."""
 
-from collections import Counter, defaultdict
+from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Iterable
 from functools import lru_cache
 from itertools import chain
@@ -65,21 +66,22 @@ def _answer(partitions: list[PartitionView], query: StreamQuery) -> _StreamsPart
     # Each is an index into STATUSES.
     statuses = np.select([silent, monitoring], [2, 1], 0)
 
-    wanted = np.ones(len(ids), bool)
-    if query.status is not None:
-        wanted &= statuses == STATUSES.index(query.status)
-    if query.after is not None:
-        wanted &= np.array([stream > query.after for stream in ids], bool)
-    if part := folded(query.search).strip():
-        wanted &= np.array([part in text for text in _all_folded(ids)], bool)
     rows = _by_id(ids)
-    rows = rows[wanted[rows]]
+    if query.after is not None:
+        rows = rows[bisect_right(rows, query.after, key=ids.__getitem__) :]
+    if query.status is not None:
+        rows = rows[statuses[rows] == STATUSES.index(query.status)]
+    if part := folded(query.search).strip():
+        rows = rows[np.array([part in text for text in _all_folded(ids)], bool)[rows]]
     if query.sort == "score":
         rows = rows[np.argsort(np.where(silent, inf, -scores)[rows], kind="stable")]
-    rows = rows[: query.end]
+    total, rows = len(rows), rows[: query.end]
 
-    figures = zip(
-        np.array(STATUSES)[statuses[rows]].tolist(),
+    columns = zip(
+        map(ids.__getitem__, rows.tolist()),
+        np.array([place.topic for place in places], object)[bank_of[rows]].tolist(),
+        np.array([place.number for place in places])[bank_of[rows]].tolist(),
+        np.array(STATUSES, object)[statuses[rows]].tolist(),
         np.concatenate([bank.overview.count for bank in banks])[rows].tolist(),
         np.concatenate([bank.overview.statistic for bank in banks])[rows].tolist(),
         np.concatenate([bank.overview.forgetting_factor for bank in banks])[rows].tolist(),
@@ -88,11 +90,8 @@ def _answer(partitions: list[PartitionView], query: StreamQuery) -> _StreamsPart
         strict=True,
     )
     return _StreamsPartial.model_construct(
-        rows=[
-            _StreamRow(ids[row], *places[bank], *own)
-            for row, bank, own in zip(rows.tolist(), bank_of[rows].tolist(), figures, strict=True)
-        ],
-        total=int(wanted.sum()),
+        rows=list(map(_StreamRow._make, columns)),
+        total=total,
         statuses=dict(zip(STATUSES, np.bincount(statuses).tolist(), strict=False)),
     )
 
@@ -116,7 +115,6 @@ def merge(answers: Answers[_StreamsPartial], query: StreamQuery) -> StreamPage:
     rows = sorted(row for partial in answers.partials for row in partial.rows)
     if query.sort == "score":
         rows.sort(key=lambda row: inf if row.status == "silent" else -row.score)
-    statuses = sum((Counter(partial.statuses) for partial in answers.partials), Counter[Status]())
     return StreamPage(
         streams=[
             StreamSummary(
@@ -127,7 +125,7 @@ def merge(answers: Answers[_StreamsPartial], query: StreamQuery) -> StreamPage:
             for row in rows[query.offset : query.end]
         ],
         total=sum(partial.total for partial in answers.partials),
-        statuses={status: statuses[status] for status in STATUSES},
+        statuses={s: sum(p.statuses.get(s, 0) for p in answers.partials) for s in STATUSES},
         offset=query.offset,
         limit=query.limit,
         **dict(answers.completeness()),
