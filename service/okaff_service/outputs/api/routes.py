@@ -63,7 +63,7 @@ def stream_routes(group: Group, history_store: HistoryStore, reporter: Reporter)
     @router.get("/streams/{id:text}", responses=documented(404))
     async def show_stream(id: str, topic: str | None = None) -> StreamDetail:
         """One stream's state, whichever worker has it. The id may hold slashes."""
-        lookup = detail.Lookup(stream=id, topic=topic)
+        lookup = detail.StreamLookup(stream=id, topic=topic)
         return await detail.find(group, detail.QUERY, lookup, reporter)
 
     @router.get("/history", responses=documented(404))
@@ -71,7 +71,7 @@ def stream_routes(group: Group, history_store: HistoryStore, reporter: Reporter)
         stream: str, topic: str | None = None, alarm: str | None = None
     ) -> StreamHistory:
         """A stream's state with its latest readings. Asking makes the worker keep more of them."""
-        lookup = detail.Lookup(stream=stream, topic=topic, alarm=alarm)
+        lookup = detail.StreamLookup(stream=stream, topic=topic, alarm=alarm)
         return await detail.find(group, history_query, lookup, reporter)
 
     @router.get("/episodes")

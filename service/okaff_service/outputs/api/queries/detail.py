@@ -29,7 +29,7 @@ _Detail = TypeVar("_Detail", bound=StreamDetail)
 _Copy = TypeVar("_Copy")
 
 
-class Lookup(Contract):
+class StreamLookup(Contract):
     stream: str
     topic: str | None = None
     alarm: str | None = None
@@ -52,15 +52,18 @@ def on_each_partition(
     return copies
 
 
-def _answer(partitions: list[PartitionView], lookup: Lookup) -> list[StreamDetail]:
+def _answer(partitions: list[PartitionView], lookup: StreamLookup) -> list[StreamDetail]:
     return on_each_partition(partitions, lookup.stream, lambda detail, *_: detail)
 
 
-QUERY = Query("stream", Lookup, list[StreamDetail], _answer)
+QUERY = Query("stream", StreamLookup, list[StreamDetail], _answer)
 
 
 async def find(
-    group: Group, query: Query[Lookup, list[_Detail]], lookup: Lookup, reporter: Reporter
+    group: Group,
+    query: Query[StreamLookup, list[_Detail]],
+    lookup: StreamLookup,
+    reporter: Reporter,
 ) -> _Detail:
     """If the id is on several partitions, the stream that was heard last. Raises if on none."""
     own = await group.answer(query, lookup, lambda p: lookup.topic in (None, p.topic))

@@ -14,7 +14,7 @@ from okaff_service.outputs.api.models import (
     StreamHistory,
     TestSeries,
 )
-from okaff_service.outputs.api.queries.detail import Lookup, on_each_partition
+from okaff_service.outputs.api.queries.detail import StreamLookup, on_each_partition
 from okaff_service.outputs.page.history_store import HistoryCopy, HistoryStore
 from okaff_service.outputs.page.window import Window
 from okaff_service.runtime.delivery.view import PartitionView
@@ -23,8 +23,8 @@ _SAMPLE_DECIMALS = 6
 """The detector's figures are only plotted, so more decimals would just lengthen the response."""
 
 
-def query_of(store: HistoryStore) -> Query[Lookup, list[StreamHistory]]:
-    def answer(partitions: list[PartitionView], lookup: Lookup) -> list[StreamHistory]:
+def query_of(store: HistoryStore) -> Query[StreamLookup, list[StreamHistory]]:
+    def answer(partitions: list[PartitionView], lookup: StreamLookup) -> list[StreamHistory]:
         copies = on_each_partition(
             partitions,
             lookup.stream,
@@ -35,7 +35,7 @@ def query_of(store: HistoryStore) -> Query[Lookup, list[StreamHistory]]:
         )
         return [_history(detail, history) for detail, history in copies]
 
-    return Query("history", Lookup, list[StreamHistory], answer)
+    return Query("history", StreamLookup, list[StreamHistory], answer)
 
 
 def _history(detail: StreamDetail, history: HistoryCopy) -> StreamHistory:
