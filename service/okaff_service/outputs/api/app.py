@@ -1,36 +1,34 @@
 """Put the API's routes and access checks together."""
 
 from collections.abc import Collection
+from functools import partial
 from importlib.metadata import version
 from typing import Any
 
 from fastapi import FastAPI
-from fastapi.responses import HTMLResponse
 from pydantic import SecretStr
 
 from okaff_service.metrics import Metrics
-from okaff_service.outputs.api.access.middleware import PROBES, HostMiddleware, TokenMiddleware
-from okaff_service.outputs.api.access.throttle import Throttle
-from okaff_service.outputs.api.local.worker_view import WorkerView
-from okaff_service.outputs.api.problems import answer_errors_as_problems, documented
-from okaff_service.outputs.api.remote.commands import CommandRouter
-from okaff_service.outputs.api.remote.fan_out import FanOut
-from okaff_service.outputs.api.remote.group_view import GroupView
-from okaff_service.outputs.api.routes import (
-    command_routes,
-    health_routes,
-    peer_routes,
-    stream_routes,
+from okaff_service.outputs.alertmanager.worker_alerts import WorkerAlerts
+from okaff_service.outputs.api.access.middleware import (
+    PROBES,
+    AccessMiddleware,
+    page_response,
+    require_own_host,
+    require_token,
 )
-from okaff_service.outputs.page.document import page_document
+from okaff_service.outputs.api.commands import CommandRouter
+from okaff_service.outputs.api.group import Group
+from okaff_service.outputs.api.problems import answer_errors_as_problems, documented
+from okaff_service.outputs.api.routes import command_routes, health_routes, stream_routes
+from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.runtime.delivery.reporter import Reporter
-from okaff_service.runtime.delivery.view import WatchedWorker
 
 
 def create_app(
-    worker: WatchedWorker,
-    view: WorkerView,
-    fan_out: FanOut,
+    group: Group,
+    history_store: HistoryStore,
+    alerts: WorkerAlerts,
     reporter: Reporter,
     metrics: Metrics,
     token: SecretStr | None,
@@ -49,27 +47,17 @@ def create_app(
         redoc_url=None,
     )
     answer_errors_as_problems(app)
-    throttle, commands = Throttle(), CommandRouter(worker, view, fan_out)
-    app.include_router(stream_routes(GroupView(view, fan_out, throttle, reporter)))
-    app.include_router(peer_routes(view, throttle))
-    app.include_router(command_routes(commands, token is not None, open_commands))
-    app.include_router(health_routes(worker, view, metrics))
-
-    @app.get("/", include_in_schema=False)
-    def home() -> HTMLResponse:
-        return _page(200)
-
+    commands = CommandRouter(group, alerts)
+    app.include_router(stream_routes(group, history_store, reporter))
+    app.include_router(command_routes(group, commands, token is not None, open_commands))
+    app.include_router(health_routes(group.worker, metrics))
+    app.get("/", include_in_schema=False)(lambda: page_response(200))
     if token is not None:
-        app.add_middleware(TokenMiddleware, token=token, sign_in=_page)
+        app.add_middleware(AccessMiddleware, refusal=partial(require_token, token))
         _document_token(app.openapi())
     elif host_names is not None:
-        app.add_middleware(HostMiddleware, names=host_names)
+        app.add_middleware(AccessMiddleware, refusal=partial(require_own_host, host_names))
     return app
-
-
-def _page(status: int) -> HTMLResponse:
-    html, policy = page_document()
-    return HTMLResponse(html, status, {"Content-Security-Policy": policy})
 
 
 def _document_token(spec: dict[str, Any]) -> None:
