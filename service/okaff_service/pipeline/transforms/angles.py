@@ -7,8 +7,9 @@ the side by which it came. Nothing in this depends on where north is.
 
 import numpy as np
 
-from okaff_core.arrays import Floats
-from okaff_service.pipeline.transforms.series import ChannelReadings, earlier
+from okaff_core.arrays import Array, Floats
+from okaff_core.engine.grouping import Grouping
+from okaff_service.pipeline.transforms.cells import carry_forward
 
 _NEAR = 90
 """Within so many degrees of the channel's first direction, each direction has one number."""
@@ -20,21 +21,19 @@ _AT_NORTH = 30
 """Such a jump falls short of a whole turn by so many degrees at most."""
 
 
-def unwrapped(series: ChannelReadings) -> Floats:
-    """Each entry, give or take whole turns."""
-    firsts = series.values[np.minimum(series.heads + 1, series.lasts)]
-    np.copyto(series["bearing"], firsts, where=np.isnan(series["bearing"]))
-    bearings = series["bearing"][series.owners]
-    offsets = _shortest(series.values % 360 - bearings % 360)
-    far, before = np.abs(offsets) > _NEAR, earlier(offsets)
+def unwrapped(cells: Array, groups: Grouping, values: Floats) -> Floats:
+    """Each value, give or take whole turns. They are by reading, with a group for each cell."""
+    is_new = np.isnan(cells["bearing"][groups.group_slots])
+    cells["bearing"][groups.group_slots[is_new]] = values[groups.starts[is_new]]
+    bearings, within = cells["bearing"][groups.slots] % 360, values % 360
+    offsets = _shortest(within - bearings)
+    before = _shortest(groups.follow(values, cells["value"]) % 360 - bearings)
+    far, was_far = np.abs(offsets) > _NEAR, np.abs(before) > _NEAR
     ways = np.sign(before + _shortest(offsets - before))
-    ways[series.heads] = series["way"]
-    ways = ways[series.latest(far & ~earlier(far))]
-    series["way"][:], series["value"][:] = ways[series.lasts], series.values[series.lasts]
+    ways = carry_forward(groups, ways, far & ~was_far, cells["way"])
     offsets += 360 * ways * (far & (offsets * ways < 0))
     # Whole turns are added to the reading itself, so that it keeps its digits.
-    within = series.values % 360
-    turned: Floats = within + 360 * np.round((bearings % 360 + offsets - within) / 360)
+    turned: Floats = within + 360 * np.round((bearings + offsets - within) / 360)
     return turned
 
 

@@ -6,7 +6,8 @@ from operator import attrgetter
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats
+from okaff_core.arrays import Array, Flags, Floats
+from okaff_core.engine.grouping import Grouping
 from okaff_service.channel_roles import LEVEL
 
 # The values of `Cell.status`, which says what has been decided about a channel.
@@ -66,13 +67,20 @@ class Cell:
     bearing: float = nan  # an angle's first
 
 
-NAMES = tuple(field.name for field in fields(Cell))
-AT = {name: place for place, name in enumerate(NAMES)}
-numbers_of = attrgetter(*NAMES)
+_NAMES = [field.name for field in fields(Cell)]
+numbers_of = attrgetter(*_NAMES)
+_RECORD = np.dtype([(name, np.float64) for name in _NAMES])
 PLAIN = np.array(numbers_of(Cell()))
 
 
-def is_resting(cells: Floats) -> Flags:
-    """Whether each is of an undecided channel that has had one value at most."""
-    flags: Flags = (cells[..., AT["status"]] == UNDECIDED) & (cells[..., AT["readings"]] <= 1)
-    return flags
+def by_name(numbers: Floats) -> Array:
+    """A view of cells (..., numbers) as one row of records, with the fields of `Cell`."""
+    return numbers.view(_RECORD).reshape(-1)
+
+
+def carry_forward(groups: Grouping, values: Floats, marked: Flags, column: Floats) -> Floats:
+    """By reading, its group's latest marked value. `column` keeps that from batch to batch."""
+    latest = np.maximum.accumulate(np.where(marked, np.arange(len(marked)), -1))
+    carried = np.where(latest >= groups.each(groups.starts), values[latest], column[groups.slots])
+    groups.keep_last(carried, column)
+    return carried

@@ -1,12 +1,12 @@
 """One partition's counters and angles: what the detector is given in place of their values."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from okaff_core.arrays import Array, Floats
+from okaff_core.arrays import Array, Floats, Ints
 from okaff_core.engine.grouping import Grouping
 from okaff_core.state.table import Field, Table
 from okaff_service.channel_roles import ANGLE, LEVEL, ROLES, Role
@@ -14,7 +14,6 @@ from okaff_service.pipeline.part import Names, Part
 from okaff_service.pipeline.streams.registry import Streams
 from okaff_service.pipeline.transforms.angles import unwrapped
 from okaff_service.pipeline.transforms.cells import (
-    AT,
     FINAL_LEVEL,
     GUESSED_COUNTER,
     NAMED_ANGLE,
@@ -23,20 +22,15 @@ from okaff_service.pipeline.transforms.cells import (
     TOTAL_AT_RESET,
     UNDECIDED,
     Cell,
-    is_resting,
+    by_name,
     numbers_of,
 )
 from okaff_service.pipeline.transforms.counter_guess import rises_needed
 from okaff_service.pipeline.transforms.counters import rates
-from okaff_service.pipeline.transforms.series import ChannelReadings
 from okaff_service.pipeline.transforms.settings import RoleChoice
 
-_STATUS, _ROLE, _VALUE = AT["status"], AT["role"], AT["value"]
-_FIRST_NUMBERS = AT["readings"] + 1  # they tell whether a channel needs any work
 
-
-@dataclass(frozen=True)
-class RoleChange:
+class RoleChange(NamedTuple):
     """From one reading on, the detector is given something else of a channel."""
 
     row: int
@@ -62,7 +56,7 @@ class Transforms(Part):
         width = len(self._streams.channels[stream])
         if (cells := self._cells(stream, width)) is None:
             return (ROLES[LEVEL],) * width
-        return tuple(ROLES[int(number)] for number in cells[:, _ROLE].tolist())
+        return tuple(ROLES[int(number)] for number in by_name(cells)["role"].tolist())
 
     def added(self, stream: str) -> None:
         names, choice = self._streams.channels[stream], self._streams.profile_of(stream).roles
@@ -80,24 +74,18 @@ class Transforms(Part):
         known = dict.fromkeys(old_names, PLAIN)
         if kept is not None:
             known.update(zip(old_names, kept, strict=True))
-        cells, afresh = np.empty((len(names), len(PLAIN))), []
+        cells, afresh = first_cells(names, choice), []
         for place, name in enumerate(names):
-            cell = known.get(name)
-            if cell is not None and (
-                choice is old_choice or choice.told(name) == old_choice.told(name)
-            ):
-                cells[place] = cell
-            elif (
-                cell is not None
-                and cell[_STATUS] == GUESSED_COUNTER
-                and choice.told(name) == "counter"
-            ):
-                cells[place], cells[place, _STATUS] = cell, NAMED_COUNTER  # the guess is confirmed
-            else:
-                cells[place] = _new_cell(name, choice)
-                was_level = cell is not None and cell[_ROLE] == LEVEL
-                if cell is not None and not (was_level and choice.told(name) in (None, "level")):
-                    afresh.append(name)
+            if name not in known:
+                continue
+            (old,), told = by_name(known[name]), choice.told(name)
+            if told == old_choice.told(name):
+                cells[place] = known[name]
+            elif told == "counter" and old["status"] == GUESSED_COUNTER:
+                cells[place] = known[name]
+                by_name(cells)["status"][place] = NAMED_COUNTER
+            elif old["role"] != LEVEL or told in ("counter", "angle"):
+                afresh.append(name)
         self._drop(stream, len(old_names))
         self._keep(stream, cells)
         return afresh
@@ -112,44 +100,41 @@ class Transforms(Part):
         width = values.shape[1]
         if (table := self._tables.get(width)) is None:
             return values, []
-        slots = table.slots_of(streams, missing=-1)
-        if not len(rows := np.flatnonzero(slots >= 0)):
+        cells = by_name(table["cells"])
+        rows, columns, slots = _to_transform(cells, table.slots_of(streams, missing=-1), values)
+        if not len(rows):
             return values, []
-        groups = Grouping(slots[rows])
-        rows, slots, firsts = rows[groups.rows], groups.group_slots, groups.starts
-        counts = groups.ends - firsts
-        cells = table["cells"][slots, :, :_FIRST_NUMBERS]
-        same = values[rows] == cells[..., _VALUE].repeat(counts, axis=0)
-        still = is_resting(cells) & np.logical_and.reduceat(same, firsts)
-        if not (statuses := np.where(still, FINAL_LEVEL, cells[..., _STATUS])).any():
-            return values, []
-
-        given, switches = values.copy(), []
+        given, statuses = values.copy(), cells["status"][slots]
         is_angle, is_total = statuses == NAMED_ANGLE, statuses == TOTAL_AT_RESET
-        if is_total.any():
-            given[rows] = np.where(is_total.repeat(counts, axis=0), np.nan, values[rows])
-        for wanted in (is_angle, ~is_angle & ~is_total & (statuses != FINAL_LEVEL)):
-            if not wanted.any():
-                continue
-            series = ChannelReadings.of(table["cells"], slots, wanted, rows, counts, values)
-            with np.errstate(all="ignore"):
-                entries, roles = (
-                    (unwrapped(series), []) if wanted is is_angle else rates(series, times_ms)
-                )
-            read = np.flatnonzero(series.rows >= 0)
-            given[series.rows[read], series.columns[series.owners[read]]] = entries[read]
-            switches += [_switch(series, streams, entry, role) for entry, role in roles]
-            self._store(table, series, {switch.stream for switch in switches})
-        return given, sorted(switches, key=lambda switch: (switch.row, switch.column))
+        given[rows[is_total], columns[is_total]] = np.nan
+        if is_angle.any():
+            groups = Grouping(slots[is_angle])
+            at = rows[is_angle][groups.rows], columns[is_angle][groups.rows]
+            given[at] = unwrapped(cells, groups, values[at])
+        if not (may_count := ~is_angle & ~is_total).any():
+            return given, []
+
+        groups = Grouping(slots[may_count])
+        at = rows, columns = rows[may_count][groups.rows], columns[may_count][groups.rows]
+        with np.errstate(all="ignore"):
+            given[at], roles = rates(cells, groups, rows, values[at], times_ms[rows])
+        changes = []
+        for n in np.flatnonzero(roles != groups.previous(roles, cells["role"])).tolist():
+            row, role = int(rows[n]), ROLES[int(roles[n])]
+            guessed = bool(cells["status"][groups.slots[n]] != NAMED_COUNTER)
+            changes.append(RoleChange(row, streams[row], int(columns[n]), role, guessed))
+        self._clear_settled(table, groups.group_slots, {change.stream for change in changes})
+        return given, sorted(changes)
 
     def switch(self, change: RoleChange) -> None:
         table = self._tables[len(self._streams.channels[change.stream])]
-        table["cells"][table.slots[change.stream], change.column, _ROLE] = ROLES.index(change.role)
+        cells = by_name(table["cells"][table.slots[change.stream]])
+        cells["role"][change.column] = ROLES.index(change.role)
 
     def tidy(self, stream: str) -> None:
         """Let go of a stream that has only plain levels left. Its switches must all be made."""
         cells = self._cells(stream, len(self._streams.channels[stream]))
-        if cells is not None and not cells[:, _STATUS].any():
+        if cells is not None and not by_name(cells)["status"].any():
             self.forget(stream)
 
     def save_cells(self, streams: Sequence[str], width: int) -> dict[str, Array]:
@@ -170,7 +155,7 @@ class Transforms(Part):
         return cells
 
     def _keep(self, stream: str, cells: Floats) -> None:
-        if cells[:, _STATUS].any():
+        if by_name(cells)["status"].any():
             if len(cells) not in self._tables:
                 self._tables[len(cells)] = _table_for(len(cells))
             self._tables[len(cells)].add([stream])
@@ -183,15 +168,28 @@ class Transforms(Part):
             if not table.size:
                 del self._tables[width]
 
-    def _store(self, table: Table, series: ChannelReadings, switching: set[str]) -> None:
-        # What a channel was doing when it settled depends on the batch, so none of it is kept.
-        settled = series["status"] == FINAL_LEVEL
-        ended = settled | (series["status"] == TOTAL_AT_RESET)
-        series.cells[ended, _ROLE + 1 :] = PLAIN[_ROLE + 1 :]
-        table["cells"][series.slots, series.columns] = series.cells
-        for stream in dict.fromkeys(map(table.keys.__getitem__, series.slots[settled].tolist())):
+    def _clear_settled(self, table: Table, slots: Ints, switching: set[str]) -> None:
+        """Keep only the status and role of those cells about which nothing is left to decide."""
+        statuses = by_name(table["cells"])["status"][slots]
+        settled = slots[(statuses == FINAL_LEVEL) | (statuses == TOTAL_AT_RESET)]
+        owners, columns = np.divmod(settled, table["cells"].shape[1])
+        table["cells"][owners, columns, 2:] = PLAIN[2:]
+        for stream in dict.fromkeys(map(table.keys.__getitem__, owners.tolist())):
             if stream not in switching:
                 self.tidy(stream)
+
+
+def _to_transform(cells: Array, stream_slots: Ints, values: Floats) -> tuple[Ints, Ints, Ints]:
+    """The row, column and cell of each value, but for plain levels and channels still constant."""
+    rows, width = np.flatnonzero(stream_slots >= 0), values.shape[1]
+    slots, values = stream_slots[rows, None] * width + np.arange(width), values[rows]
+    statuses, is_present = cells["status"][slots], ~np.isnan(values)
+    is_constant = (statuses == UNDECIDED) & (cells["readings"][slots] <= 1)
+    is_constant &= values == cells["value"][slots]
+    has_work = np.zeros(len(cells), np.bool_)
+    has_work[slots[is_present & (statuses != FINAL_LEVEL) & ~is_constant]] = True
+    places, columns = (is_present & has_work[slots]).nonzero()
+    return rows[places], columns, slots[places, columns]
 
 
 def first_cells(names: Names, choice: RoleChoice) -> Floats:
@@ -201,12 +199,6 @@ def first_cells(names: Names, choice: RoleChoice) -> Floats:
 
 def _table_for(width: int) -> Table:
     return Table({"cells": Field((width, len(PLAIN)))})
-
-
-def _switch(series: ChannelReadings, streams: Sequence[str], entry: int, role: int) -> RoleChange:
-    row, channel = int(series.rows[entry]), series.owners[entry]
-    guessed = bool(series["status"][channel] != NAMED_COUNTER)
-    return RoleChange(row, streams[row], int(series.columns[channel]), ROLES[role], guessed)
 
 
 @lru_cache(maxsize=1_024)

@@ -1,22 +1,22 @@
-"""Decide, reading by reading, whether one channel is a counter, and where it was reset.
+"""Decide, reading by reading, whether a channel is a counter, and where it was reset."""
 
-It sees a channel only while there is something to decide: in its first readings, while it is
-undecided and moves, and around a fall. For any other reading it would do nothing.
-"""
-
-from dataclasses import dataclass, field
+from collections.abc import Iterable
 from math import isnan, nan
 
-from okaff_service.channel_roles import LEVEL, PER_HOUR, PER_READING, PER_SECOND
-from okaff_service.pipeline.transforms import counter_guess
+from okaff_service.channel_roles import LEVEL, PER_HOUR, PER_READING, PER_SECOND, PERIOD_TOTAL
 from okaff_service.pipeline.transforms.cells import (
     FINAL_LEVEL,
     GUESSED_COUNTER,
     NAMED_COUNTER,
     RISING,
+    TOTAL_AT_RESET,
     UNDECIDED,
     Cell,
 )
+from okaff_service.pipeline.transforms.counter_guess import MOST_STRIDES, proves_counter
+
+# The verdicts on a value. The detector gets its rate or level, nothing, or what it got last time.
+USABLE, BLANK, STALE = range(3)
 
 LEAST_INTERVAL_MS = 2.0
 """Readings closer than this were sent in a burst, and their times say nothing of a rate."""
@@ -45,94 +45,114 @@ _MOST_DOUBT = 3
 _RISES_A_DOUBT = 8
 """So many rises cancel one such fall."""
 
+_MOST_LATE = 16
+"""After so many values in a row that are both older and lower, the clock has been reset with the
+count. Each repeats the last rate meanwhile, and one more would look like a stuck sensor."""
 
-@dataclass
-class CounterClassifier:
-    """An *entry* is a place in the `ChannelReadings` that are being classified."""
+_TOTAL_TOLERANCE = 0.1
+"""A period's total may exceed the counter's last reading by this share, for it also holds what was
+counted between that reading and the reset."""
 
-    cell: Cell
-    blanks: list[int] = field(default_factory=list)  # entries of which the detector gets nothing
-    roles: list[tuple[int, int]] = field(default_factory=list)  # from which entry on
-    resets: list[int] = field(default_factory=list)
 
-    def take(
-        self,
-        entry: int,
-        before: float,
-        value: float,
-        time_ms: float,
-        interval_ms: float,
-        readings: float,
-        rises: float,
-    ) -> None:
-        """`readings` and `rises` count this one too."""
-        cell = self.cell
-        if 1 < readings <= FIRST_INTERVALS + 1:
-            self._learn_interval(entry, interval_ms, readings > FIRST_INTERVALS)
-        if value < before:
-            self._fall(entry, before, value, rises)
-        elif value > before:
-            self._rise(entry, value, value - before, time_ms, readings, rises)
-        if cell.pause:
-            cell.pause -= 1
-            self.blanks.append(entry)
+def take_reading(entries: Iterable[tuple[int, Cell, float, float]]) -> list[list[float]]:
+    """Take one reading, as its row, a cell, a value and a time for each of some channels.
 
-    def _learn_interval(self, entry: int, interval_ms: float, is_last: bool) -> None:
-        cell = self.cell
-        if interval_ms > LEAST_INTERVAL_MS:
-            cell.interval_ms += interval_ms
-        elif not interval_ms < 0:
-            cell.untimed += 1
-        if not is_last:
-            return
-        cell.interval_ms /= max(FIRST_INTERVALS - cell.untimed, 1)
-        if 4 * cell.untimed > FIRST_INTERVALS:
-            cell.rate_role = PER_READING
-        else:
-            cell.rate_role = PER_SECOND if cell.interval_ms < _HOURLY_FROM_MS else PER_HOUR
-        if cell.status == NAMED_COUNTER:
-            self._become(entry, NAMED_COUNTER)
+    Returns for each the value and time to measure a rate from, its role now, and a verdict.
+    """
+    results, first_moves, reset_from = [], [], []
+    for _, cell, value, time_ms in entries:
+        before, before_ms = cell.value, cell.time_ms
+        is_unmoved = cell.status == UNDECIDED and not cell.rises and cell.fell_after < 0
+        verdict = _take(cell, value, time_ms)
+        results.append([before, before_ms, cell.role, verdict])
+        if is_unmoved and abs(cell.value - before) > 0:
+            first_moves.append((cell, results[-1]))
+        elif _is_reset(before, cell.value) and cell.status != FINAL_LEVEL:
+            reset_from += [before] if cell.rises >= _RISES_A_RESET else []
+    # A channel such as "yesterday" first moves when a counter is reset, to what that had reached.
+    for cell, result in first_moves:
+        if any(abs(cell.value - total) <= _TOTAL_TOLERANCE * total for total in reset_from):
+            cell.status = TOTAL_AT_RESET
+            cell.role = result[2] = PERIOD_TOTAL
+    return results
 
-    def _fall(self, entry: int, before: float, value: float, rises: float) -> None:
-        cell = self.cell
-        run, is_reset = rises - cell.fell_after, before > 0 and value <= before / 2
-        cell.fell_after, cell.peak, cell.pause = rises, before, 0
-        cell.rose_at, cell.gathered = nan, 0
-        if cell.status == GUESSED_COUNTER:
-            cell.doubt = max(cell.doubt - run / _RISES_A_DOUBT, 0) + (not is_reset)
-            if cell.doubt > _MOST_DOUBT:
-                self._become(entry, FINAL_LEVEL)
-        elif cell.status != NAMED_COUNTER:
-            if not is_reset or run < _RISES_A_RESET:
-                cell.status = FINAL_LEVEL
-            elif min(run, rises) >= _RISES_FOR_PROOF:
-                cell.pause = _PAUSE
-        if is_reset and cell.status != FINAL_LEVEL and rises >= _RISES_A_RESET:
-            self.resets.append(entry)
 
-    def _rise(
-        self, entry: int, value: float, step: float, time_ms: float, readings: float, rises: float
-    ) -> None:
-        cell = self.cell
-        # A meter that reads 0 for a moment has not counted its whole total again.
-        is_back, cell.peak = value >= cell.peak, nan
-        if cell.status in (GUESSED_COUNTER, NAMED_COUNTER):
-            if is_back:
-                self.blanks.append(entry)
-        elif cell.pause:
-            if is_back:
-                cell.pause = 0
-            elif rises - cell.fell_after >= _RISES_TO_COUNT_ON:
-                self._become(entry, GUESSED_COUNTER)
-        elif cell.status == UNDECIDED and cell.rate_role != LEVEL and not is_back:
-            at, interval = (
-                (readings, 1.0) if cell.rate_role == PER_READING else (time_ms, cell.interval_ms)
-            )
-            if not isnan(at) and counter_guess.proves_counter(cell, value, step, at, interval):
-                self._become(entry, GUESSED_COUNTER)
-            elif cell.strides >= counter_guess.MOST_STRIDES:
-                cell.status = RISING
+def _take(cell: Cell, value: float, time_ms: float) -> int:
+    before, interval_ms = cell.value, time_ms - cell.time_ms
+    if cell.status in (FINAL_LEVEL, TOTAL_AT_RESET):
+        return USABLE
+    # Until a channel first moves, only its value is kept, so that a constant costs nothing.
+    is_constant = cell.status == UNDECIDED and cell.readings <= 1
+    if value == before and (is_constant or interval_ms == 0):
+        return STALE
+    # If the count is higher, it was the time before that was wrong.
+    if interval_ms < 0 and value <= before and cell.late_run < _MOST_LATE:
+        cell.late_run += 1
+        return STALE
+    cell.value, cell.time_ms = value, nan if is_constant and not cell.readings else time_ms
+    cell.readings, cell.late_run = cell.readings + 1, 0
+    if 1 < cell.readings <= FIRST_INTERVALS + 1:
+        _learn_interval(cell, interval_ms)
+    # A meter that reads 0 for a moment has not counted its whole total again.
+    is_back = value > before and value >= cell.peak
+    if value < before:
+        _fall(cell, before)
+    elif value > before:
+        _rise(cell, value - before, is_back)
+    if cell.pause:
+        cell.pause -= 1
+        return BLANK
+    # A counter by the settings has no unit until its interval is known.
+    is_blank = cell.status == NAMED_COUNTER if cell.role == LEVEL else is_back
+    return BLANK if is_blank else USABLE
 
-    def _become(self, entry: int, status: int) -> None:
-        self.cell.status, self.cell.pause = status, 0
-        self.roles.append((entry, LEVEL if status == FINAL_LEVEL else int(self.cell.rate_role)))
+
+def _learn_interval(cell: Cell, interval_ms: float) -> None:
+    if interval_ms > LEAST_INTERVAL_MS:
+        cell.interval_ms += interval_ms
+    elif not interval_ms < 0:
+        cell.untimed += 1
+    if cell.readings <= FIRST_INTERVALS:
+        return
+    cell.interval_ms /= max(FIRST_INTERVALS - cell.untimed, 1)
+    if 4 * cell.untimed > FIRST_INTERVALS:
+        cell.rate_role = PER_READING
+    else:
+        cell.rate_role = PER_SECOND if cell.interval_ms < _HOURLY_FROM_MS else PER_HOUR
+    if cell.status == NAMED_COUNTER:
+        cell.role = cell.rate_role
+
+
+def _is_reset(before: float, value: float) -> bool:
+    return before > 0 and value <= before / 2
+
+
+def _fall(cell: Cell, before: float) -> None:
+    run, is_reset = cell.rises - cell.fell_after, _is_reset(before, cell.value)
+    cell.fell_after, cell.peak, cell.pause = cell.rises, before, 0
+    cell.rose_at, cell.gathered = nan, 0
+    if cell.status == GUESSED_COUNTER:
+        cell.doubt = max(cell.doubt - run / _RISES_A_DOUBT, 0) + (not is_reset)
+        if cell.doubt > _MOST_DOUBT:
+            cell.status, cell.role = FINAL_LEVEL, LEVEL
+    elif cell.status != NAMED_COUNTER:
+        if not is_reset or run < _RISES_A_RESET:
+            cell.status = FINAL_LEVEL
+        elif min(run, cell.rises) >= _RISES_FOR_PROOF:
+            cell.pause = _PAUSE
+
+
+def _rise(cell: Cell, step: float, is_back: bool) -> None:
+    cell.rises, cell.peak, is_proven = cell.rises + 1, nan, False
+    if is_back:
+        cell.pause = 0
+    elif cell.pause:
+        is_proven = cell.rises - cell.fell_after >= _RISES_TO_COUNT_ON
+    elif cell.status == UNDECIDED and cell.rate_role != LEVEL:
+        is_timed = cell.rate_role != PER_READING
+        at, interval = (cell.time_ms, cell.interval_ms) if is_timed else (cell.readings, 1.0)
+        is_proven = not isnan(at) and proves_counter(cell, cell.value, step, at, interval)
+        if cell.strides >= MOST_STRIDES:
+            cell.status = RISING
+    if is_proven:
+        cell.status, cell.role, cell.pause = GUESSED_COUNTER, cell.rate_role, 0

@@ -1,164 +1,92 @@
-"""The rates of counters, and the levels of channels that may yet turn out to be counters."""
+"""The rates of counters, and the levels of channels that may yet turn out to be counters.
 
-from collections import defaultdict
-from dataclasses import dataclass
+`counter_rule.py` takes one reading at a time. Most batches give it nothing to decide, and those
+channels are moved on as arrays. Each array is by reading, with a group for each cell.
+"""
+
+from itertools import groupby
+from operator import itemgetter
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints
+from okaff_core.arrays import Array, Flags, Floats, Ints
+from okaff_core.engine.grouping import Grouping
 from okaff_service.channel_roles import LEVEL, PER_HOUR, PER_READING, PERIOD_TOTAL
-from okaff_service.pipeline.transforms.cells import (
-    FINAL_LEVEL,
-    NAMED_COUNTER,
-    TOTAL_AT_RESET,
-    UNDECIDED,
-    Cell,
-    is_resting,
-    numbers_of,
-)
+from okaff_service.pipeline.transforms.cells import UNDECIDED, Cell, carry_forward, numbers_of
 from okaff_service.pipeline.transforms.counter_rule import (
+    BLANK,
     FIRST_INTERVALS,
     LEAST_INTERVAL_MS,
-    CounterClassifier,
+    STALE,
+    take_reading,
 )
-from okaff_service.pipeline.transforms.series import ChannelReadings, earlier
-
-_MOST_LATE = 16
-"""After so many late readings in a row, it is the clock that has been set back."""
-
-_ENTRIES_A_PIECE = 64
-"""Readings are classified so many at a time, since the first few settle most channels."""
-
-_TOTAL_TOLERANCE = 0.1
-"""A period's total may exceed the counter's last reading by this share, for it also holds what was
-counted between that reading and the reset."""
 
 # By a value's binary exponent, the power of ten that keeps 13 digits of it, and all whole ones.
 _SCALES = np.array([float(10 ** max(14 - len(str(2**exponent)), 0)) for exponent in range(48)])
 
 
-@dataclass(frozen=True)
-class _Moves:
-    """Each entry beside the last before it that was neither late nor a copy."""
+def rates(
+    cells: Array, groups: Grouping, rows: Ints, values: Floats, times_ms: Floats
+) -> tuple[Floats, Floats]:
+    """What the detector is given of each value, and the channel's role from that value on."""
+    before = groups.previous(values, cells["value"])
+    before_ms = groups.previous(times_ms, cells["time_ms"])
+    roles, verdicts = cells["role"][groups.slots], np.zeros(len(values))
+    is_in_order = ~(times_ms < before_ms) & ((times_ms != before_ms) | (values != before))
+    rises = groups.total(values > before)
+    unsure = groups.total((values < before) | ~is_in_order) > 0
+    unsure |= _is_deciding(cells, groups.group_slots, rises > 0)
 
-    fresh: Flags  # it is neither, nor a head
-    before: Floats
-    values: Floats
-    times_ms: Floats
-    intervals_ms: Floats
-    readings: Floats  # the channel's counts so far
-    rises: Floats
+    slots, lasts = groups.group_slots[~unsure], groups.lasts[~unsure]
+    cells["value"][slots], cells["time_ms"][slots] = values[lasts], times_ms[lasts]
+    cells["readings"][slots] += (groups.ends - groups.starts)[~unsure]
+    cells["rises"][slots] += rises[~unsure]
+    if unsure.any():
+        at = np.flatnonzero(groups.each(unsure))
+        at = at[np.argsort(groups.rows[at])]
+        found = _one_by_one(cells, rows[at], groups.slots[at], values[at], times_ms[at])
+        before[at], before_ms[at], roles[at], verdicts[at] = found.T
 
-
-def rates(series: ChannelReadings, times_ms: Floats) -> tuple[Floats, list[tuple[int, int]]]:
-    """What the detector is given of each entry, and the entries at which a role changes to what."""
-    values, times_ms = series.values, times_ms[series.rows]
-    times_ms[series.heads] = series["time_ms"]
-    # Until a channel first moves, only its value is kept, so that a constant costs nothing.
-    repeats = values == earlier(values)
-    first_moves = series.latest(~repeats & ~np.isnan(earlier(values)))
-    resting = is_resting(series.cells)[series.owners] & (first_moves == series.heads[series.owners])
-    times_ms[resting] = np.nan
-    fresh = _fresh(series, times_ms) & ~(resting & repeats)
-    latest = series.latest(fresh)
-    previous = earlier(latest)
-    before, intervals_ms = values[previous], times_ms - times_ms[previous]
-    rose, fell = fresh & (values > before), fresh & (values < before)
-    unsure = (series["readings"] <= FIRST_INTERVALS) | (series["pause"] > 0) | series.has(fell)
-    unsure |= series.has(rose) & ((series["status"] == UNDECIDED) | ~np.isnan(series["peak"]))
-    unmoved = (series["status"] == UNDECIDED) & (series["rises"] == 0) & (series["fell_after"] < 0)
-    counts = series.count_on("readings", fresh), series.count_on("rises", rose)
-    moves = _Moves(fresh, before, values, times_ms, intervals_ms, *counts)
-
-    roles = series["role"][series.owners]
-    classifier = _classify(series, np.flatnonzero(unsure), moves)
-    if classifier.resets and unmoved.any():
-        _find_totals(series, classifier, moves, (rose | fell) & unmoved[series.owners])
-    for entry, role in classifier.roles:
-        roles[entry : series.lasts[series.owners[entry]] + 1] = role
-    given = np.where(roles == LEVEL, values, _rates(moves, roles))
-    # A counter by the settings has no unit until its interval is known.
-    given[(roles == LEVEL) & (series["status"] == NAMED_COUNTER)[series.owners]] = np.nan
-    given[classifier.blanks], given[series.heads] = np.nan, series["given"]
-
+    given = np.where(roles == LEVEL, values, _rates(values, before, times_ms - before_ms, roles))
+    given[verdicts == BLANK] = np.nan
     # A copy must stay one, and a late reading must keep a value, for the detector to count them.
-    given, newest = given[latest], latest[series.lasts]
-    series["value"][:], series["time_ms"][:] = values[newest], times_ms[newest]
-    series["given"][:] = given[series.lasts]
-    return np.where((roles == LEVEL) & ~np.isnan(given), values, given), classifier.roles
+    given = carry_forward(groups, given, verdicts != STALE, cells["given"])
+    return np.where((roles == LEVEL) & ~np.isnan(given), values, given), roles
 
 
-def _rates(moves: _Moves, roles: Floats) -> Floats:
+def _is_deciding(cells: Array, slots: Ints, has_risen: Flags) -> Flags:
+    """Whether the rule must see each channel's readings, though they are in order and none fell."""
+    deciding: Flags = cells["readings"][slots] <= FIRST_INTERVALS
+    deciding |= (cells["pause"][slots] > 0) | (cells["late_run"][slots] > 0)
+    heeds_a_rise = (cells["status"][slots] == UNDECIDED) | ~np.isnan(cells["peak"][slots])
+    deciding |= has_risen & heeds_a_rise
+    return deciding
+
+
+def _one_by_one(cells: Array, rows: Ints, slots: Ints, values: Floats, times_ms: Floats) -> Floats:
+    """Take the values through the rule, in the order of their rows. Returns its results."""
+    used = np.unique(slots)
+    own = {
+        slot: Cell(*each) for slot, each in zip(used.tolist(), cells[used].tolist(), strict=True)
+    }
+    owners = map(own.__getitem__, slots.tolist())
+    entries = zip(rows.tolist(), owners, values.tolist(), times_ms.tolist(), strict=True)
+    found = []
+    for _, reading in groupby(entries, itemgetter(0)):
+        found += take_reading(reading)
+    roles = cells["role"][used]  # They change only when the detector has got that far.
+    cells[used] = list(map(numbers_of, own.values()))
+    cells["role"][used] = roles
+    return np.array(found)
+
+
+def _rates(values: Floats, before: Floats, intervals_ms: Floats, roles: Floats) -> Floats:
     """NaN at a reset or a wrap, since what was counted across it is not known."""
     # Equal steps must give equal rates, or the detector would learn the subtraction's error.
-    scales = _SCALES[np.clip(np.frexp(moves.values)[1], 0, len(_SCALES) - 1)]
-    steps = moves.values - moves.before
+    scales = _SCALES[np.clip(np.frexp(values)[1], 0, len(_SCALES) - 1)]
+    steps = values - before
     np.copyto(steps, np.rint(steps * scales) / scales, where=steps * scales > 1)
     units_ms = np.where(roles == PER_HOUR, 3_600_000.0, 1_000.0)
-    timed = np.where(moves.intervals_ms > LEAST_INTERVAL_MS, units_ms / moves.intervals_ms, np.nan)
+    timed = np.where(intervals_ms > LEAST_INTERVAL_MS, units_ms / intervals_ms, np.nan)
     rates = steps * np.where(roles == PER_READING, 1.0, timed)
     return np.where((rates >= 0) & (rates < np.inf) & (roles != PERIOD_TOTAL), rates, np.nan)
-
-
-def _fresh(series: ChannelReadings, times_ms: Floats) -> Flags:
-    values, before_ms = series.values, earlier(times_ms)
-    fresh: Flags = (times_ms != before_ms) | (values != earlier(values))
-    backward = times_ms < before_ms
-    fresh[series.heads] = backward[series.heads] = False
-    for channel in np.flatnonzero(series.has(backward) | (series["late_run"] > 0)).tolist():
-        span, head = series.span(channel), series.heads[channel]
-        newest, run, flags = (times_ms[head], values[head]), series["late_run"][channel], []
-        for reading in zip(times_ms[span].tolist(), values[span].tolist(), strict=True):
-            # If the count is higher, it was the time before that was wrong.
-            is_late = reading[0] < newest[0] and reading[1] <= newest[1] and run < _MOST_LATE
-            flags.append(not is_late and not (reading[0] == newest[0] and reading[1] == newest[1]))
-            newest, run = (reading, 0) if flags[-1] else (newest, run + is_late)
-        fresh[span], series["late_run"][channel] = flags, run
-    return fresh
-
-
-def _find_totals(
-    series: ChannelReadings, classifier: CounterClassifier, moves: _Moves, candidates: Flags
-) -> None:
-    """Find channels such as "yesterday", whose first move is to what a counter was reset from."""
-    entries = np.flatnonzero(candidates)
-    firsts = entries[np.diff(series.owners[entries], prepend=-1) != 0]
-    resets = defaultdict(list)
-    for reset in classifier.resets:
-        resets[series.rows[reset]].append(reset)
-    totals: set[int] = set()
-    for entry in firsts[np.argsort(series.rows[firsts], kind="stable")].tolist():
-        own = series.owners[entry]
-        others = [r for r in resets[series.rows[entry]] if series.owners[r] not in (own, *totals)]
-        if np.isclose(moves.values[entry], moves.before[others], _TOTAL_TOLERANCE, 0).any():
-            totals.add(own)
-            classifier.roles = [each for each in classifier.roles if series.owners[each[0]] != own]
-            classifier.roles.append((entry, PERIOD_TOTAL))
-            series["status"][own] = TOTAL_AT_RESET
-
-
-def _classify(series: ChannelReadings, channels: Ints, moves: _Moves) -> CounterClassifier:
-    classifier = CounterClassifier(Cell())
-    if not len(channels):
-        return classifier
-    wanted = np.zeros(len(series.cells), np.bool_)
-    wanted[channels] = True
-    entries = np.flatnonzero(moves.fresh & wanted[series.owners])
-    columns = moves.before, moves.values, moves.times_ms, moves.intervals_ms
-    table = np.column_stack([c[entries] for c in (*columns, moves.readings, moves.rises)])
-    ends = np.searchsorted(entries, series.lasts[channels], "right").tolist()
-    cells, start = [], 0
-    for numbers, end in zip(series.cells[channels].tolist(), ends, strict=True):
-        cell = classifier.cell = Cell(*numbers)
-        for first in range(start, end, _ENTRIES_A_PIECE):
-            piece = slice(first, min(first + _ENTRIES_A_PIECE, end))
-            for entry, move in zip(entries[piece].tolist(), table[piece].tolist(), strict=True):
-                if cell.status == FINAL_LEVEL:
-                    break
-                classifier.take(entry, *move)
-            if cell.status == FINAL_LEVEL:
-                break
-        cells.append(numbers_of(cell))
-        start = end
-    series.cells[channels] = cells
-    return classifier
