@@ -76,12 +76,6 @@ class Grouping:
         self.keep_last(counts + marked, column)
         return counts
 
-    def count_up(self, column: NDArray[Any], marked: Flags, most: int) -> None:
-        """Add the marked readings to each stream's count, which stops at `most`."""
-        counts = column[self.group_slots]
-        if counts.min() < most:
-            column[self.group_slots] = np.minimum(counts + self.total(marked), most)
-
     def by_row(self, by_reading: NDArray[Any]) -> NDArray[Any]:
         values = np.empty_like(by_reading)
         values[self.rows] = by_reading

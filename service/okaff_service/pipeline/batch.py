@@ -202,7 +202,7 @@ class Batch:
         rechecks = np.zeros(len(rows), np.bool_)
         if profile.needs_rechecks:
             rechecks |= counts % READINGS_A_RECHECK == READINGS_A_RECHECK - 1
-        if resumed is not None and profile.has_episodes:
+        if profile.has_episodes:
             rechecks |= resumed
         return rechecks & is_reading
 

@@ -5,7 +5,7 @@ So neither a gateway that uploads in bursts nor a backfill looks quicker than it
 clock counts whole seconds and only forward, which makes any split into batches exact.
 """
 
-from dataclasses import fields
+from dataclasses import asdict
 from math import inf
 
 import numpy as np
@@ -23,8 +23,10 @@ LEAST_PAUSE_S = 10
 """Networks and producers hold messages up for seconds, however quick the sensor is."""
 
 _PAUSES_TO_JUDGE = 4
+"""A stream's usual pause is known once it has paused so often."""
+
 _UNKNOWN_TIMEOUT_S = 25 * 3_600
-"""Until a stream has paused `_PAUSES_TO_JUDGE` times, it might report only once a day."""
+"""Until then it might report only once a day."""
 
 _WAITS_TO_TRUST = 8
 """Until it has paused so often by the Kafka timestamps, one long pause may well be its way."""
@@ -39,7 +41,8 @@ _FAR_BEHIND_S = 86_400
 _READINGS_BEHIND = 8
 """If so many readings in a row are that far behind a stream's newest time, that time was wrong."""
 
-_CLOCK_BITS = 32
+_LAST_SECOND = 2**32 - 1
+"""The latest time that a clock's column can hold."""
 
 
 class Cadences:
@@ -48,10 +51,10 @@ class Cadences:
         # The pauses on either clock, and on Kafka's. They count only as far as they matter.
         self._pauses = table.column("pauses", "b", 0)
         self._waits = table.column("waits", "b", 0)
-        initial = zip(
-            fields(IntervalEstimator), IntervalEstimator(LEAST_PAUSE_S).numbers(), strict=True
-        )
-        self._estimator = {f.name: table.column(f"pause_{f.name}_s", "i", v) for f, v in initial}
+        self._estimator = {
+            name: table.column(f"pause_{name}_s", "i", initial)
+            for name, initial in asdict(IntervalEstimator(LEAST_PAUSE_S)).items()
+        }
 
     def forget(self, stream: str) -> None:
         counts = *self._sent.columns, *self._dated.columns, self._pauses, self._waits
@@ -64,49 +67,35 @@ class Cadences:
         return _timeouts_s(readings, *(column.by_slot[slots] for column in columns))
 
     def learn(
-        self, groups: Grouping, timestamps_ms: Ints, times_ms: Floats, readings: Ints | None = None
-    ) -> Floats | None:
-        """All arrays are by reading.
-
-        Given the stream's count after each reading, it returns the timeout that holds from then on.
-        """
+        self, groups: Grouping, timestamps_ms: Ints, times_ms: Floats, readings: Ints
+    ) -> Floats:
+        """By reading, the timeout that holds from then on, when its stream has had `readings`."""
         sent_s = self._sent.advance(groups, timestamps_ms)
-        dated_s = self._dated.advance(groups, times_ms)
-        pauses_s = np.maximum(sent_s, dated_s)
-        counts = (self._pauses.by_slot, pauses_s > 0), (self._waits.by_slot, sent_s > 0)
-        timeouts_s = None
-        if readings is None:
-            self._estimate(groups, pauses_s, None)
-        else:
-            known = np.stack([self._estimator[n].by_slot[groups.slots] for n in ("usual", "odd")])
-            self._estimate(groups, pauses_s, known)
-            made = (had[groups.slots] + groups.count_before(new) + new for had, new in counts)
-            timeouts_s = _timeouts_s(readings, *known, *made)
-        groups.count_up(*counts[0], _PAUSES_TO_JUDGE)
-        groups.count_up(*counts[1], _WAITS_TO_TRUST)
-        return timeouts_s
+        pauses_s = np.maximum(sent_s, self._dated.advance(groups, times_ms))
+        pauses = _count(groups, self._pauses.by_slot, pauses_s > 0, _PAUSES_TO_JUDGE)
+        waits = _count(groups, self._waits.by_slot, sent_s > 0, _WAITS_TO_TRUST)
+        return _timeouts_s(readings, *self._estimate(groups, pauses_s), pauses, waits)
 
-    def _estimate(self, groups: Grouping, pauses_s: Ints, after: Ints | None) -> None:
-        """`after` is (2, readings), and takes the usual and the odd pause after each reading."""
+    def _estimate(self, groups: Grouping, pauses_s: Ints) -> tuple[Ints, Ints]:
+        """The usual and the odd pause after each reading."""
+        usual_s, odd_s = (self._estimator[name].by_slot[groups.slots] for name in ("usual", "odd"))
+        is_irregular = ~self._confirm_regular(groups, pauses_s)
+        if not is_irregular.any():
+            return usual_s, odd_s
         columns = [column.by_slot for column in self._estimator.values()]
-        irregular = (~self._confirm_regular(groups, pauses_s)).nonzero()[0]
-        if not len(irregular):
-            return
-        slots, learned = groups.group_slots[irregular], []
+        slots, at = groups.group_slots[is_irregular], np.flatnonzero(groups.each(is_irregular))
         estimators = map(IntervalEstimator, *(column[slots].tolist() for column in columns))
-        spans = map(slice, groups.starts[irregular].tolist(), groups.ends[irregular].tolist())
-        for estimator, span in zip(estimators, spans, strict=True):
-            known = []
-            for pause_s in pauses_s[span].tolist():
-                if pause_s:
-                    estimator.learn(pause_s, LEAST_PAUSE_S)
-                if after is not None:
-                    known.append((estimator.usual, estimator.odd))
-            learned.append(estimator.numbers())
-            if after is not None:
-                after[:, span] = np.array(known).T
+        own, after = dict(zip(slots.tolist(), estimators, strict=True)), []
+        for slot, pause_s in zip(groups.slots[at].tolist(), pauses_s[at].tolist(), strict=True):
+            estimator = own[slot]
+            if pause_s:
+                estimator.learn(pause_s, LEAST_PAUSE_S)
+            after.append((estimator.usual, estimator.odd))
+        usual_s[at], odd_s[at] = zip(*after, strict=True)
+        learned = map(IntervalEstimator.numbers, own.values())
         for column, values in zip(columns, zip(*learned, strict=True), strict=True):
             column[slots] = values
+        return usual_s, odd_s
 
     def _confirm_regular(self, groups: Grouping, pauses_s: Ints) -> Flags:
         """By group, whether every pause only confirms the usual one, as most streams' pauses do.
@@ -138,20 +127,13 @@ class _Clock:
     def advance(self, groups: Grouping, times_ms: Array) -> Ints:
         """By reading, how far it moves its stream's clock. An unknown time does not."""
         newest_s, behind = (column.by_slot for column in self.columns)
-        given_s = np.minimum(np.fmax(times_ms, 0) / 1_000, 2**_CLOCK_BITS - 1).astype(np.int64)
-        times_s, before_s = given_s, groups.previous(given_s, newest_s)
-        if (given_s < before_s).any() or behind[groups.group_slots].any():
-            # With the slot in the high bits, one running maximum serves all streams.
-            apart = groups.slots << _CLOCK_BITS
-            times_s = np.maximum.accumulate(np.maximum(given_s, before_s) + apart) - apart
-            is_far_behind = (given_s > 0) & (given_s < times_s - _FAR_BEHIND_S)
-            in_doubt = (groups.total(is_far_behind) > 0) | (behind[groups.group_slots] > 0)
-            for group in in_doubt.nonzero()[0].tolist():
-                span, slot = groups.span(group), groups.group_slots[group]
-                own = int(newest_s[slot]), int(behind[slot]), given_s[span].tolist()
-                times_s[span], behind[slot] = _newest_times(*own)
-            before_s = groups.previous(times_s, newest_s)
-        groups.keep_last(times_s, newest_s)
+        times_s = np.minimum(np.fmax(times_ms, 0) / 1_000, _LAST_SECOND).astype(np.int64)
+        goes_back = groups.total(times_s < groups.previous(times_s, newest_s)) > 0
+        for group in np.flatnonzero(goes_back | (behind[groups.group_slots] > 0)).tolist():
+            span, slot = groups.span(group), groups.group_slots[group]
+            own = int(newest_s[slot]), int(behind[slot]), times_s[span].tolist()
+            times_s[span], behind[slot] = _newest_times(*own)
+        before_s = groups.follow(times_s, newest_s)
         moves_s = times_s - before_s
         pauses_s: Ints = moves_s * ((before_s > 0) & (moves_s > 0) & (moves_s <= _LONGEST_PAUSE_S))
         return pauses_s
@@ -169,8 +151,14 @@ def _newest_times(newest_s: int, behind: int, times_s: list[int]) -> tuple[list[
     return clock_s, behind
 
 
-def _timeouts_s(readings: Ints, *numbers: Ints) -> Floats:
-    usual, odd, pauses, waits = numbers
+def _count(groups: Grouping, column: Array, marked: Flags, most: int) -> Ints:
+    """By reading, its stream's count of marked ones up to and with it, which stops at `most`."""
+    counts: Ints = np.minimum(column[groups.slots] + groups.count_before(marked) + marked, most)
+    groups.keep_last(counts, column)
+    return counts
+
+
+def _timeouts_s(readings: Ints, usual: Ints, odd: Ints, pauses: Ints, waits: Ints) -> Floats:
     timeouts_s = float(OVERDUE_FACTOR) * np.maximum(usual, odd * (waits < _WAITS_TO_TRUST))
     floors_s = float(_UNKNOWN_TIMEOUT_S) * (pauses < _PAUSES_TO_JUDGE)
     has_cadence = (pauses > 0) | (readings >= _READINGS_OF_A_STOPPED_CLOCK)

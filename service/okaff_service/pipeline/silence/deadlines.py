@@ -138,15 +138,17 @@ class DeadlineCheck:
         self, stream: str, seen_ms: int, at_ms: float, scale: int, timeout_ms: float, ticks: int
     ) -> bool:
         """At the first of so many ticks that is past the deadline and free of maintenance."""
-        first = int(self._uptime_ms[1 : ticks + 1, scale].searchsorted(at_ms, "right"))
-        if first < ticks and self._maintenance:
-            times_ms = self._tick_times_ms[first:ticks]
-            first += self._maintenance.first_free(stream, times_ms, timeout_ms)
-        if first == ticks:
+        due = np.arange(self._uptime_ms[1 : ticks + 1, scale].searchsorted(at_ms, "right"), ticks)
+        if self._maintenance:
+            now_ms, timeouts_ms = self._tick_times_ms[due], np.full(len(due), timeout_ms)
+            due = due[
+                self._maintenance.postponed([stream] * len(due), now_ms, timeouts_ms) == now_ms
+            ]
+        if not len(due):
             return False
         silence = Silence(id=None, since_ms=seen_ms, channels=[])
         self._deadlines.published[stream] = silence
-        position = int(self._tick_records[first]), _AFTER_THE_READINGS
+        position = int(self._tick_records[due[0]]), _AFTER_THE_READINGS
         self.events.add(stream, silence, "opened", position)
         return True
 

@@ -74,42 +74,36 @@ class SilenceMonitor(Part):
         records: RecordColumns,
         history: Flags | None,
         check: DeadlineCheck | None,
-    ) -> Flags | None:
+    ) -> Flags:
         """`counts` has, by reading, how many its stream had before it, with keep-alives.
 
         `history` is by row. Returns, by row, the live readings of streams that were excused until
-        then, or None if there are none.
+        then.
         """
         sources = rows.records[groups.rows]
         timestamps_ms, times_ms = records.timestamps_ms[sources], rows.times_ms[groups.rows]
-        readings = counts + 1 if check else None
-        learned_s = self._cadences.learn(groups, timestamps_ms, times_ms, readings)
-        if check and learned_s is not None:
-            timeouts_ms = self._over_learned(groups.slots, counts + 1, learned_s)
+        is_history = np.zeros(len(rows), np.bool_) if history is None else history[groups.rows]
+        learned_s = self._cadences.learn(groups, timestamps_ms, times_ms, counts + 1)
+        if check:
             # A stream may be evicted before its first reading gets here, so that sets no deadline.
-            timeouts_ms[(counts == 0) | (timestamps_ms == NO_TIMESTAMP)] = inf
-            if history is not None:
-                timeouts_ms[history[groups.rows]] = inf
+            is_exempt = is_history | (timestamps_ms == NO_TIMESTAMP) | (counts == 0)
+            timeouts_ms = self._timeouts_ms(groups.slots, counts + 1, learned_s, is_exempt)
             check.renew(rows, groups, timestamps_ms, timeouts_ms)
         columns = self._seen_offset, self.seen_ms, self._nearby_ms
         for column, by_record in zip(columns, records, strict=True):
             column.by_slot[groups.group_slots] = by_record[sources[groups.lasts]]
-
-        excused = self._excused.by_slot
-        if history is None and not np.count_nonzero(excused[groups.group_slots]):
-            return None
-        old = np.zeros(len(rows), np.int8) if history is None else history[groups.rows]
-        return groups.by_row(groups.follow(old, excused) > old)
+        was_excused = groups.follow(is_history, self._excused.by_slot)
+        return groups.by_row(was_excused & ~is_history)
 
     def timeouts_ms(self, slots: Ints) -> Floats:
         """How long each may go unheard after its latest reading; inf for ever."""
         readings = self._readings(slots)
-        timeouts_ms = self._over_learned(
-            slots, readings, self._cadences.timeouts_s(slots, readings)
+        is_exempt = (self._excused.by_slot[slots] > 0) | (
+            self.seen_ms.by_slot[slots] == NO_TIMESTAMP
         )
-        undated = self.seen_ms.by_slot[slots] == NO_TIMESTAMP
-        timeouts_ms[undated | (self._excused.by_slot[slots] > 0)] = inf
-        return timeouts_ms
+        return self._timeouts_ms(
+            slots, readings, self._cadences.timeouts_s(slots, readings), is_exempt
+        )
 
     def are_silent(self, slots: Ints, watermark: Watermark) -> Flags:
         timeouts_ms = self.timeouts_ms(slots)
@@ -121,7 +115,8 @@ class SilenceMonitor(Part):
         arrived_ms = watermark.arrival_ms(self._seen_offset.by_slot[slots], stamped_ms, timeouts_ms)
         silent_at_ms = arrived_ms + timeouts_ms
         if maintenance := self._streams.profiles.maintenance:
-            maintenance.postpone(self._table.streams_at(slots), silent_at_ms, timeouts_ms)
+            streams = self._table.streams_at(slots)
+            silent_at_ms = maintenance.postponed(streams, silent_at_ms, timeouts_ms)
         silent = can_be.copy()
         silent[can_be] = silent_at_ms < watermark.now_for(arrived_ms)
         return silent
@@ -208,11 +203,11 @@ class SilenceMonitor(Part):
         readings: Ints = self._streams.readings.by_slot[slots] + self._keep_alives.by_slot[slots]
         return readings
 
-    def _over_learned(self, slots: Ints, readings: Ints, learned_s: Floats) -> Floats:
-        """The timeouts in ms: by `silent_after_s` where that is set, and else those learned."""
+    def _timeouts_ms(self, slots: Ints, readings: Ints, learned_s: Floats, exempt: Flags) -> Floats:
+        """By `silent_after_s` where that is set, and else as learned, if it is a sensor."""
         learned_s[self._eviction.newcomers.are_unproven(slots, readings)] = inf
         set_s = self._set_timeouts_s()[self._streams.profile_numbers.by_slot[slots]]
-        return np.where(np.isnan(set_s), learned_s, set_s) * 1e3
+        return np.where(exempt, inf, np.where(np.isnan(set_s), learned_s, set_s) * 1e3)
 
     def _set_timeouts_s(self) -> Floats:
         """By the number of a profile. NaN where none is set."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats
+from okaff_core.arrays import Flags, Floats, Ints
 from okaff_service.pipeline.settings import MaintenanceSettings
 from okaff_service.setting_types import Patterns
 
@@ -14,6 +14,20 @@ class _Window(NamedTuple):
     start_ms: float
     end_ms: float  # the first moment outside it
     pattern: Patterns
+
+    def rows_within(
+        self, streams: Sequence[str], times_ms: Floats, extra_ms: Floats | float
+    ) -> Ints:
+        """The rows of the streams that it covers, from its start until `extra_ms` after its end."""
+        rows = np.flatnonzero((self.start_ms <= times_ms) & (times_ms < self.end_ms + extra_ms))
+        named = list(map(streams.__getitem__, rows.tolist()))
+        covered = set(filter(self._covers, set(named)))
+        return rows[np.fromiter(map(covered.__contains__, named), np.bool_, len(named))]
+
+    def _covers(self, stream: str) -> bool:
+        """Work on `pump` also holds for `pump/temp`, which may have been split from it."""
+        whole, slash, _ = stream.rpartition("/")
+        return bool(self.pattern.first(stream) or (slash and self.pattern.first(whole)))
 
 
 class Maintenance:
@@ -31,34 +45,13 @@ class Maintenance:
         """For each reading, whether it lies in a window of its stream."""
         held = np.zeros(len(streams), np.bool_)
         for window in self._windows:
-            rows = ((window.start_ms <= times_ms) & (times_ms < window.end_ms)).nonzero()[0]
-            held[rows] |= _covered(window, streams, rows.tolist())
+            held[window.rows_within(streams, times_ms, 0.0)] = True
         return held
 
-    def postpone(self, streams: Sequence[str], silent_at_ms: Floats, limits_ms: Floats) -> None:
-        """A stream that would fall silent in a window has its whole limit anew after it."""
+    def postponed(self, streams: Sequence[str], due_ms: Floats, timeouts_ms: Floats) -> Floats:
+        """When each may first be missed, from `due_ms` on. A window gives it its timeout anew."""
+        due_ms = due_ms.copy()
         for window in self._windows:
-            met = (window.start_ms <= silent_at_ms) & (silent_at_ms < window.end_ms + limits_ms)
-            rows = met.nonzero()[0]
-            rows = rows[_covered(window, streams, rows.tolist())]
-            silent_at_ms[rows] = window.end_ms + limits_ms[rows]
-
-    def first_free(self, stream: str, times_ms: Floats, limit_ms: float) -> int:
-        """The place of the first time at which the stream may be missed; past the end if none."""
-        free = np.ones(len(times_ms) + 1, np.bool_)
-        for window in self._windows:
-            if _matches(window.pattern, stream):
-                free[:-1] &= (times_ms < window.start_ms) | (times_ms >= window.end_ms + limit_ms)
-        return int(free.argmax())
-
-
-def _covered(window: _Window, streams: Sequence[str], rows: list[int]) -> Flags:
-    named = list(map(streams.__getitem__, rows))
-    matches = {stream: _matches(window.pattern, stream) for stream in set(named)}
-    return np.fromiter(map(matches.__getitem__, named), np.bool_, len(named))
-
-
-def _matches(pattern: Patterns, stream: str) -> bool:
-    """Work on `pump` also holds for `pump/temp`, which may have been split from it."""
-    whole, slash, _ = stream.rpartition("/")
-    return bool(pattern.first(stream) or (slash and pattern.first(whole)))
+            rows = window.rows_within(streams, due_ms, timeouts_ms)
+            due_ms[rows] = window.end_ms + timeouts_ms[rows]
+        return due_ms
