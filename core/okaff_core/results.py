@@ -46,7 +46,7 @@ class ChannelChange:
 
 @dataclass(frozen=True, slots=True)
 class FiredTest:
-    """The test that raised an alarm, and the limit that its value passed."""
+    """The test that fired, with the limit that its value passed."""
 
     name: str
     value: float

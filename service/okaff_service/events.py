@@ -8,7 +8,7 @@ from typing import ClassVar, Literal, Self, get_args
 
 from pydantic import BaseModel, ConfigDict
 
-from okaff_core.results import Kind, Phase, Severity
+from okaff_core.results import FiredTest, Kind, Phase, Severity
 from okaff_service.channel_roles import Role
 from okaff_service.ingest import Cause
 from okaff_service.records import Origin
@@ -37,14 +37,6 @@ class Source(Contract):
     offset: int
 
 
-class FiredTest(Contract):
-    """The test that fired, with the limit that its value passed."""
-
-    name: str
-    value: float
-    limit: float
-
-
 class Behaviour(Contract):
     """A channel's typical value and its scatter, in the channel's own units."""
 
@@ -52,8 +44,12 @@ class Behaviour(Contract):
     spread: float
 
 
-class ChannelChange(Contract):
+class NamedChange(Contract):
     """How one channel changed."""
+
+    # The published schemas have it under this name. In the core, that is a change by column.
+    __qualname__ = "ChannelChange"
+    model_config = ConfigDict(title="ChannelChange")
 
     name: str
     kind: Kind
@@ -97,7 +93,7 @@ class AlarmEvent(Contract):
     forgetting_factor: float
     """The detector's forgetting factor λ_t at the alarm."""
     test: FiredTest
-    channels: list[ChannelChange]
+    channels: list[NamedChange]
     """Most changed first; 20 at most."""
     summary: str
     """One sentence on the most changed channel. It is for people: do not parse it."""

@@ -5,9 +5,9 @@ from datetime import UTC, datetime
 
 import pytest
 
-from okaff_service.events import AlarmEvent, Behaviour, ChannelChange
+from okaff_service.events import AlarmEvent, Behaviour, NamedChange
 from okaff_service.pipeline import PartitionProcessor, PipelineConfig
-from okaff_service.pipeline.alerts.summary import summarise
+from okaff_service.pipeline.alerts.summary import summarise, time_in_words
 from okaff_service.records import Origin
 from tests.service.processing import config_from, in_pieces, state_of
 from tests.support.readings import ORIGIN, START_MS, as_records, plant_messages, uninterrupted
@@ -127,10 +127,10 @@ def test_a_kafka_timestamp_beyond_the_calendar_stops_nothing():
 )
 def test_the_summary_tells_before_from_after(kind, before, after, words):
     before, after = (Behaviour(level=level, spread=spread) for level, spread in (before, after))
-    change = ChannelChange(name="flow", kind=kind, before=before, after=after, size=1)
+    change = NamedChange(name="flow", kind=kind, before=before, after=after, size=1)
     when = datetime(2024, 1, 1, 10, 24, 7, tzinfo=UTC)
-    assert summarise(change, when, when) == f"flow {words} at 10:24:07"
-    assert summarise(change, when, when.replace(day=2)).endswith("at 10:24:07 on 2024-01-01")
+    assert summarise(change, time_in_words(when, when)) == f"flow {words} at 10:24:07"
+    assert time_in_words(when, when.replace(day=2)) == "10:24:07 on 2024-01-01"
 
 
 def test_equal_and_backward_times_are_counted():

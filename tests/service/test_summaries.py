@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from okaff_core import FiredTest
-from okaff_service.events import Behaviour, ChannelChange
-from okaff_service.pipeline.alerts.summary import Context, summarise_undated
+from okaff_service.events import Behaviour, NamedChange
+from okaff_service.pipeline.alerts.summary import summarise
 from tests.service.processing import config_from
 from tests.support.readings import START_MS, as_records, uninterrupted
 
@@ -129,6 +129,5 @@ def test_so_do_figures_and_sentence_under_the_papers_rules():
 )
 def test_the_sentence_says_what_the_test_found(phase, test, sentence):
     before, after = Behaviour(level=40, spread=1), Behaviour(level=10, spread=1)
-    change = ChannelChange(name="flow", kind="level_down", before=before, after=after, size=1)
-    context = Context(phase, FiredTest(test, 1_200, 90))
-    assert summarise_undated(change, 7, context) == f"flow {sentence}"
+    change = NamedChange(name="flow", kind="level_down", before=before, after=after, size=1)
+    assert summarise(change, "reading 7", phase, FiredTest(test, 1_200, 90)) == f"flow {sentence}"

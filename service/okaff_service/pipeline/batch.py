@@ -10,18 +10,18 @@ from operator import attrgetter, itemgetter
 
 import numpy as np
 
-from okaff_core import Alarm, Bank, Withheld
+from okaff_core import Alarm, Bank
 from okaff_core.arrays import Flags, Floats, Ints
 from okaff_core.engine.grouping import Grouping
 from okaff_core.engine.pool import Update
-from okaff_service.events import AlarmEvent, Event, Source, source_of
+from okaff_service.events import AlarmEvent, Event
 from okaff_service.ingest import Cause, Rejected
 from okaff_service.ingest.times import NO_OWN_TIME_MS
 from okaff_service.pipeline.alerts.book import RecentAlarm
-from okaff_service.pipeline.alerts.events import Publication, alarm_event, reject_event
+from okaff_service.pipeline.alerts.events import AlarmSource, reject_event
 from okaff_service.pipeline.alerts.publisher import Publisher
 from okaff_service.pipeline.alerts.recheck import READINGS_A_RECHECK
-from okaff_service.pipeline.alerts.withheld import Why, WithheldFinding
+from okaff_service.pipeline.alerts.withheld import WithheldFinding
 from okaff_service.pipeline.config import PipelineConfig
 from okaff_service.pipeline.part import Names
 from okaff_service.pipeline.profiles import Profile
@@ -57,10 +57,14 @@ class Outcome:
     relearned: list[tuple[str, Names]] = field(default_factory=list)
     evicted: int = 0
     backward_times: int = 0  # readings dated no later than their stream's previous one
-    suppressed: int = 0  # alarms that a setting held back
-    # Those alarms, and what the detector itself left out, in the order of their readings.
+    # What the detector left out and the settings held back, in the order of their readings.
     withheld: list[WithheldFinding] = field(default_factory=list)
     notices: list[tuple[str, str]] = field(default_factory=list)  # (subject, text), for the log
+
+    @property
+    def suppressed(self) -> int:
+        """How many alarms the settings held back."""
+        return sum(isinstance(each.finding, Alarm) for each in self.withheld)
 
     def notice(self, subject: str, text: str) -> None:
         if all(subject != given for given, _ in self.notices):
@@ -250,27 +254,19 @@ class Batch:
 
     def _detect_piece(self, key: BankKey, rows: Rows, update: Update) -> str | None:
         """Returns what went wrong, if the detector failed and has been put back as it was."""
-        publisher = Publisher(
-            self.state.alerts,
-            self.state.streams.channels,
-            self._profile(key),
-            rows,
-            self._backfill,
-            partial(self._event, rows),
-            partial(self._source, rows),
-        )
+        source = AlarmSource(rows, self.origin, self.records, self.state)
+        publisher = Publisher(source, self._profile(key), self._backfill)
         try:
             with update.bank.undone_on_error(rows.streams) if self.guarded else nullcontext():
-                alarms, withheld = update.result()
-                publisher.run(update.bank, alarms, self._due_a_recheck(rows))
+                publisher.run(update.bank, *update.result(), self._due_a_recheck(rows))
         except Exception as error:
             if not self.guarded:
                 raise DetectorFailed(_blamed(error)) from error
             return _blamed(error)
         publisher.keep()
         self._publish(rows, publisher.events)
-        self._withhold(rows, [*((found, found.reason) for found in withheld), *publisher.held_back])
-        self.outcome.suppressed += len(publisher.held_back)
+        self.outcome.withheld += publisher.withheld
+        self._findings += sum(each.finding.test is not None for each in publisher.withheld)
         return None
 
     def _due_a_recheck(self, rows: Rows) -> list[int]:
@@ -291,25 +287,6 @@ class Batch:
         except Exception as error:
             return _blamed(error)
         return None
-
-    def _event(self, rows: Rows, publication: Publication) -> AlarmEvent:
-        state, stream = self.state, publication.alarm.key
-        number, place = rows.position(publication.alarm.row)
-        names, offset = state.streams.channels[stream], self.records[number][0]
-        roles, states = state.transforms.roles(stream), state.resolver.state_names(stream)
-        return alarm_event(publication, names, self.origin, offset, place, roles, states)
-
-    def _source(self, rows: Rows, row: int) -> Source:
-        return source_of(self.origin, self.records[rows.position(row)[0]][0])
-
-    def _withhold(self, rows: Rows, findings: list[tuple[Alarm | Withheld, Why]]) -> None:
-        for finding, why in findings:
-            position, names = rows.position(finding.row), self.state.streams.channels[finding.key]
-            offset = self.records[position[0]][0]
-            roles = self.state.transforms.roles(finding.key) if finding.channels else ()
-            withheld = WithheldFinding(position, offset, why, finding, names, roles)
-            self.outcome.withheld.append(withheld)
-            self._findings += finding.test is not None
 
     def _publish(self, rows: Rows, events: dict[int, AlarmEvent]) -> None:
         if self.tap is not None:

@@ -9,8 +9,8 @@ from okaff_core.arrays import Flags, Floats, Ints
 from okaff_service.channel_roles import Role
 from okaff_service.events import AlarmEvent
 from okaff_service.pipeline.alerts.book import RecentAlarm
-from okaff_service.pipeline.alerts.episodes import EpisodeKind, ListedEpisode
-from okaff_service.pipeline.alerts.withheld import WHYS, Why
+from okaff_service.pipeline.alerts.episodes import EpisodeKind, ListedEpisode, Why
+from okaff_service.pipeline.alerts.withheld import WHYS
 from okaff_service.pipeline.part import Names
 from okaff_service.pipeline.silence.watermark import Watermark
 from okaff_service.pipeline.state import PartitionState
@@ -120,7 +120,7 @@ class StreamsView:
         """The detector's counts, and those of the alarms that settings held back."""
         counts = dict.fromkeys(WHYS, 0)
         counts.update(state.withheld.items())
-        counts.update(self._state.alerts.held_back(stream).items())
+        counts.update(self._state.alerts.suppressed(stream).items())
         return counts
 
     def recent_readings(self, stream: str) -> tuple[Floats, Floats]:

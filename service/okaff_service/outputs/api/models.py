@@ -5,9 +5,9 @@ from typing import Annotated, Literal, get_args
 
 from pydantic import AfterValidator, ConfigDict, Field
 
-from okaff_core.results import Kind, Severity
+from okaff_core.results import Kind, Severity, Threshold
 from okaff_service.channel_roles import Role
-from okaff_service.events import AlarmEvent, ChannelChange, Contract
+from okaff_service.events import AlarmEvent, Contract, NamedChange
 from okaff_service.pipeline import Action
 from okaff_service.pipeline.view import EpisodeKind
 
@@ -42,15 +42,6 @@ class Warmup(Contract):
     needed: int
 
 
-class Threshold(Contract):
-    """One test. It fires when its value passes a bound."""
-
-    name: str
-    value: float
-    lower: float | None
-    upper: float | None
-
-
 class OpenEpisode(Contract):
     """The stream is away from its normal behaviour."""
 
@@ -63,7 +54,7 @@ class OpenEpisode(Contract):
     """The kind of change with which it began."""
     occurrence: int
     severity: Severity
-    channels: list[ChannelChange]
+    channels: list[NamedChange]
     """The channels that are away from normal, with their latest figures; farthest first."""
 
 

@@ -7,13 +7,12 @@ from typing import Any, NamedTuple
 
 from okaff_core.results import Kind
 from okaff_service.events import AlarmEvent
-from okaff_service.pipeline.alerts.episodes import Alert, EpisodeCache, ListedEpisode
+from okaff_service.pipeline.alerts.episodes import Alert, EpisodeCache, ListedEpisode, Why
 from okaff_service.pipeline.part import Part
 from okaff_service.pipeline.silence.watermark import Watermark
 from okaff_service.pipeline.streams.registry import Streams
 from okaff_service.pipeline.streams.table import StreamTable
 from okaff_service.records import NO_TIMESTAMP
-from okaff_service.setting_types import Filter
 
 RECENT_ALARMS = 200
 """A partition keeps so many of its latest alarms, for the API to list."""
@@ -30,7 +29,7 @@ class Alerts(Part):
         self._streams = streams
         self._alerts: dict[str, Alert] = table.notes("episodes")
         # By stream, how many alarms each setting has held back.
-        self._held_back: dict[str, dict[Filter, int]] = table.notes("suppressed")
+        self._suppressed: dict[str, dict[Why, int]] = table.notes("suppressed")
         # Each stream's latest event, as JSON, and the Kafka timestamp of the record behind it.
         self._last_alarm: dict[str, str] = table.notes("last_alarm")
         self._last_alarm_ms = table.column("last_alarm_ms", "d", -inf)
@@ -53,12 +52,12 @@ class Alerts(Part):
         pending = {stream for stream, alert in self._alerts.items() if alert["pending"]}
         return pending.intersection(streams) if pending else pending
 
-    def count_held_back(self, stream: str, why: Filter) -> None:
-        counts = self.held_back(stream)
-        self._held_back[stream] = counts | {why: counts.get(why, 0) + 1}
+    def count_suppressed(self, stream: str, why: Why) -> None:
+        counts = self.suppressed(stream)
+        self._suppressed[stream] = counts | {why: counts.get(why, 0) + 1}
 
-    def held_back(self, stream: str) -> dict[Filter, int]:
-        return self._held_back.get(stream, {})
+    def suppressed(self, stream: str) -> dict[Why, int]:
+        return self._suppressed.get(stream, {})
 
     def published(self, event: AlarmEvent, timestamp_ms: int) -> RecentAlarm:
         """Give the answers to `keep_recent` at the end of the batch, in the order of the log."""

@@ -4,10 +4,11 @@ from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple, TypedDict
 
 from okaff_core import FiredTest
-from okaff_core.results import Kind, Severity
+from okaff_core.results import Kind, Reason, Severity
 from okaff_service.setting_types import Filter
 
 EpisodeKind = Literal[Kind, "silent"]
+Why = Literal[Reason, Filter]  # something was withheld by the detector, or by a setting
 
 
 class Opening(TypedDict):

@@ -1,15 +1,15 @@
 """Turn the detector's alarms and the decoder's refusals into events."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-import okaff_core
-from okaff_core import Alarm
+from okaff_core import Alarm, ChannelChange
 from okaff_service.channel_roles import Role, shown
 from okaff_service.events import (
     AlarmEvent,
-    ChannelChange,
+    Behaviour,
     Excerpt,
-    FiredTest,
+    NamedChange,
     RejectEvent,
     event_id,
     source_of,
@@ -17,8 +17,10 @@ from okaff_service.events import (
 from okaff_service.ingest import Rejected
 from okaff_service.ingest.times import to_datetime
 from okaff_service.pipeline.alerts.episodes import is_of_calendar
-from okaff_service.pipeline.alerts.summary import Context, summarise, summarise_undated
-from okaff_service.pipeline.ambiguity.resolver import StateNames
+from okaff_service.pipeline.alerts.summary import summarise, time_in_words
+from okaff_service.pipeline.part import Names
+from okaff_service.pipeline.rows import Rows
+from okaff_service.pipeline.state import PartitionState
 from okaff_service.records import Origin, Record
 
 # These keep any event under Kafka's default limit of 1 MB.
@@ -27,69 +29,63 @@ MAX_KEY_BYTES = 4_096
 MAX_VALUE_BYTES = 65_536
 
 
-@dataclass(frozen=True)
-class Publication:
-    """An alarm as it is to be published."""
-
-    alarm: Alarm
-    episode: str | None = None  # the id of the alarm that opened it, unless this one does
-    tested: bool = True  # whether its first channel is the one that the test's figures are of
-    patterned: bool = False  # whether that channel's normal is a cycle
-
-
-def named(
-    change: okaff_core.ChannelChange, names: tuple[str, ...], roles: tuple[Role, ...] = ()
-) -> ChannelChange:
-    role, before, after = roles[change.index] if roles else "level", change.before, change.after
-    fields = {
-        "name": names[change.index],
-        "kind": change.kind,
-        "before": {"level": shown(role, before.level), "spread": before.spread},
-        "after": {"level": shown(role, after.level), "spread": after.spread},
-        "size": change.size,
-        "watched_as": role,
-    }
-    return ChannelChange.model_validate(fields)
-
-
-def alarm_event(
-    publication: Publication,
-    names: tuple[str, ...],
-    origin: Origin,
-    offset: int,
-    place: int,
-    roles: tuple[Role, ...] = (),
-    state_names: StateNames | None = None,
-) -> AlarmEvent:
-    alarm = publication.alarm
-    dated = alarm.time is not None and alarm.change_time is not None
-    changed_at, detected_at = to_datetime(alarm.change_time or 0), to_datetime(alarm.time or 0)
-    channels = [named(change, names, roles) for change in alarm.channels[:MAX_CHANNELS_SHOWN]]
-    test = alarm.test if publication.tested or is_of_calendar(alarm.test) else None
-    states = (state_names or {}).get(channels[0].name, ())
-    context = Context(alarm.phase, test, publication.patterned, states)
-    own_id = event_id(origin, offset, place, alarm.key)
-    return AlarmEvent(
-        id=own_id,
-        stream=alarm.key,
-        phase=alarm.phase,
-        episode=publication.episode or own_id,
-        occurrence=alarm.occurrence,
-        severity=alarm.severity,
-        index=alarm.index,
-        change_index=alarm.change_index,
-        detected_at=detected_at,
-        changed_at=changed_at,
-        dated=dated,
-        statistic=alarm.statistic,
-        forgetting_factor=alarm.forgetting_factor,
-        test=FiredTest(name=alarm.test.name, value=alarm.test.value, limit=alarm.test.limit),
-        channels=channels,
-        summary=summarise(channels[0], changed_at, detected_at, context)
-        if dated
-        else summarise_undated(channels[0], alarm.change_index, context),
-        source=source_of(origin, offset),
+def named(change: ChannelChange, names: Names, roles: tuple[Role, ...]) -> NamedChange:
+    role = roles[change.index]
+    before, after = (
+        Behaviour(level=shown(role, side.level), spread=side.spread)
+        for side in (change.before, change.after)
     )
+    name, kind, size = names[change.index], change.kind, change.size
+    return NamedChange(name=name, kind=kind, before=before, after=after, size=size, watched_as=role)
+
+
+@dataclass(frozen=True)
+class AlarmSource:
+    """The rows of one call of a bank, with the records and the streams that they came from."""
+
+    rows: Rows
+    origin: Origin
+    records: Sequence[Record]
+    state: PartitionState
+
+    def offset(self, row: int) -> int:
+        return self.records[int(self.rows.records[row])][0]
+
+    def event(
+        self, alarm: Alarm, episode: str | None, *, tested: bool = True, patterned: bool = False
+    ) -> AlarmEvent:
+        """`episode` is None if it opens one. It is `tested` if the test is of its first channel."""
+        stream, offset = alarm.key, self.offset(alarm.row)
+        names, roles = self.state.streams.channels[stream], self.state.transforms.roles(stream)
+        channels = [named(change, names, roles) for change in alarm.channels[:MAX_CHANNELS_SHOWN]]
+        dated = alarm.time is not None and alarm.change_time is not None
+        changed_at, detected_at = to_datetime(alarm.change_time or 0), to_datetime(alarm.time or 0)
+        when = time_in_words(changed_at, detected_at) if dated else f"reading {alarm.change_index}"
+        test = alarm.test if tested or is_of_calendar(alarm.test) else None
+        states = self.state.resolver.state_names(stream).get(channels[0].name, ())
+        summary = summarise(
+            channels[0], when, alarm.phase, test, patterned=patterned, states=states
+        )
+        own_id = event_id(self.origin, offset, self.rows.position(alarm.row)[1], stream)
+        return AlarmEvent(
+            id=own_id,
+            stream=stream,
+            phase=alarm.phase,
+            episode=episode or own_id,
+            occurrence=alarm.occurrence,
+            severity=alarm.severity,
+            index=alarm.index,
+            change_index=alarm.change_index,
+            detected_at=detected_at,
+            changed_at=changed_at,
+            dated=dated,
+            statistic=alarm.statistic,
+            forgetting_factor=alarm.forgetting_factor,
+            test=alarm.test,
+            channels=channels,
+            summary=summary,
+            source=source_of(self.origin, offset),
+        )
 
 
 def reject_event(rejected: Rejected, record: Record, origin: Origin) -> RejectEvent:

@@ -1,23 +1,22 @@
 """Which of the detector's alarms are published, when, and as what part of their episodes."""
 
 from collections import defaultdict
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from math import copysign
 
 import numpy as np
 
-from okaff_core import Alarm, Bank
+from okaff_core import Alarm, Bank, Withheld
 from okaff_core.arrays import Flags, Floats
-from okaff_service.events import AlarmEvent, Source
-from okaff_service.pipeline.alerts.book import Alerts
-from okaff_service.pipeline.alerts.episodes import Alert, Opening, Pending, is_of_pattern
-from okaff_service.pipeline.alerts.events import Publication
+from okaff_service.events import AlarmEvent, source_of
+from okaff_service.pipeline.alerts.episodes import Alert, Opening, Pending, Why, is_of_pattern
+from okaff_service.pipeline.alerts.events import AlarmSource
 from okaff_service.pipeline.alerts.recheck import alarm_if_grown
+from okaff_service.pipeline.alerts.withheld import WithheldFinding
 from okaff_service.pipeline.part import Names
 from okaff_service.pipeline.profiles import Profile
-from okaff_service.pipeline.rows import Rows
 from okaff_service.pipeline.streams.backfill import Backfill
 from okaff_service.setting_types import Filter
 
@@ -25,42 +24,45 @@ _SPREADS_AWAY = 3
 """A reading still looks away from normal if it is so many spreads off, or half the change."""
 
 
-@dataclass
 class Publisher:
-    """Takes the alarms of one call of a bank. `alerts` is left as it is until `keep`."""
+    """Takes the results of one call of a bank. The state is left as it is until `keep`."""
 
-    alerts: Alerts
-    channels: dict[str, Names]
-    profile: Profile
-    rows: Rows
-    backfill: Backfill | None
-    describe: Callable[[Publication], AlarmEvent]
-    source_of: Callable[[int], Source]
-    events: dict[int, AlarmEvent] = field(default_factory=dict)  # by row
-    held_back: list[tuple[Alarm, Filter]] = field(default_factory=list)
-    _changed: dict[str, Alert | None] = field(default_factory=dict)
-    # The row of each alarm that became pending in this call. Only a later reading releases it.
-    _pending_rows: dict[str, int] = field(default_factory=dict)
+    def __init__(self, source: AlarmSource, profile: Profile, backfill: Backfill | None) -> None:
+        self.events: dict[int, AlarmEvent] = {}  # by row
+        self.withheld: list[WithheldFinding] = []
+        self._source, self._profile, self._backfill = source, profile, backfill
+        self._rows, self._channels = source.rows, source.state.streams.channels
+        self._alerts = source.state.alerts
+        self._changed: dict[str, Alert | None] = {}
+        # The row of each alarm that became pending in this call. Only a later reading releases it.
+        self._pending_rows: dict[str, int] = {}
 
-    def run(self, bank: Bank, alarms: list[Alarm], rechecks: Sequence[int]) -> None:
+    def run(
+        self, bank: Bank, alarms: list[Alarm], withheld: list[Withheld], rechecks: Sequence[int]
+    ) -> None:
         """Each of `rechecks` is the row of its stream's latest reading."""
+        for finding in withheld:
+            self._withhold(finding, finding.reason)
         for alarm in alarms:
             self._release(alarm.key, alarm.row)
             self._take(alarm)
         for row in rechecks:
-            self._recheck(bank, self.rows.streams[row], row)
-        for stream in sorted(self.alerts.pending_among(self.rows.streams) | {*self._pending_rows}):
-            self._release(stream, len(self.rows))
+            self._recheck(bank, self._rows.streams[row], row)
+        for stream in sorted(
+            self._alerts.pending_among(self._rows.streams) | {*self._pending_rows}
+        ):
+            self._release(stream, len(self._rows))
 
     def keep(self) -> None:
         for stream, alert in self._changed.items():
-            self.alerts.put(stream, alert)
-        for alarm, why in self.held_back:
-            self.alerts.count_held_back(alarm.key, why)
+            self._alerts.put(stream, alert)
+        for withheld in self.withheld:
+            if isinstance(withheld.finding, Alarm):  # The bank counts its own.
+                self._alerts.count_suppressed(withheld.finding.key, withheld.why)
 
     def _take(self, alarm: Alarm) -> None:
         alert = self._alert_for(alarm)
-        is_open = alarm.phase != "recovered" and self.profile.has_episodes
+        is_open = alarm.phase != "recovered" and self._profile.has_episodes
         self._changed[alarm.key] = alert if is_open else None
         if alarm.phase == "recovered":
             self._take_recovery(alarm, alert)
@@ -73,21 +75,21 @@ class Publisher:
         alert = self._alert_of(stream)
         if alert is None or alert["opening"]:
             return
-        state, names = bank.state(stream), self.channels[stream]
+        state, names = bank.state(stream), self._channels[stream]
         if state.episode is None or state.episode.index != alert["index"]:
             self._changed[stream] = None
         elif not alert["pending"] and (
-            alarm := alarm_if_grown(bank, stream, state, names, alert, self.profile, row)
+            alarm := alarm_if_grown(bank, stream, state, names, alert, self._profile, row)
         ):
             self._take(alarm)
 
     def _take_departure(self, alarm: Alarm, alert: Alert) -> None:
-        profile, opening, names = self.profile, alert["opening"], self.channels[alarm.key]
+        profile, opening, names = self._profile, alert["opening"], self._channels[alarm.key]
         filters = [profile.filter_of(c, names[c.index]) for c in alarm.channels]
         if filters[0] and all(filters):
             self._hold_back(alarm, alert, filters[0])
             return
-        if is_history := self.backfill and self.backfill.why(self.rows, alarm.row):
+        if is_history := self._backfill and self._backfill.why(self._rows, alarm.row):
             self._hold_back(alarm, alert, is_history)
             if opening or not profile.has_episodes:
                 return
@@ -95,7 +97,7 @@ class Publisher:
             wanted = tuple(c for c, why in zip(alarm.channels, filters, strict=True) if not why)
             alarm = replace(alarm, channels=wanted, phase="worsened" if opening else "opened")
         episode = opening["id"] if opening else None
-        event = self.describe(Publication(alarm, episode, tested=filters[0] is None))
+        event = self._source.event(alarm, episode, tested=filters[0] is None)
         due_ms, began_ms = None, alert["change_time"]
         if profile.has_episodes and profile.min_duration_s and began_ms is not None:
             due_ms = began_ms + profile.min_duration_s * 1e3
@@ -109,21 +111,25 @@ class Publisher:
         self._pending_rows[alarm.key] = alarm.row
 
     def _take_recovery(self, alarm: Alarm, alert: Alert) -> None:
-        wanted = tuple(filter(self.profile.wants_recovery, alarm.channels))
+        wanted = tuple(filter(self._profile.wants_recovery, alarm.channels))
         if alert["opening"] is None:
-            self.held_back.append((alarm, alert["held_by"] or "kinds"))
+            self._withhold(alarm, alert["held_by"] or "kinds")
         elif not wanted:
-            self.held_back.append((alarm, "kinds"))
+            self._withhold(alarm, "kinds")
         else:
-            patterned = self.channels[alarm.key][wanted[0].index] in alert["patterned"]
+            patterned = self._channels[alarm.key][wanted[0].index] in alert["patterned"]
             recovery, episode = replace(alarm, channels=wanted), alert["opening"]["id"]
-            self.events[alarm.row] = self.describe(
-                Publication(recovery, episode, patterned=patterned)
-            )
+            self.events[alarm.row] = self._source.event(recovery, episode, patterned=patterned)
 
     def _hold_back(self, alarm: Alarm, alert: Alert, why: Filter) -> None:
         alert["held_by"] = alert["held_by"] or why
-        self.held_back.append((alarm, why))
+        self._withhold(alarm, why)
+
+    def _withhold(self, finding: Alarm | Withheld, why: Why) -> None:
+        position, offset = self._rows.position(finding.row), self._source.offset(finding.row)
+        roles = self._source.state.transforms.roles(finding.key) if finding.channels else ()
+        names = self._channels[finding.key]
+        self.withheld.append(WithheldFinding(position, offset, why, finding, names, roles))
 
     def _publish(self, event: AlarmEvent, row: int, alert: Alert) -> None:
         self.events[row], alert["pending"] = event, None
@@ -135,27 +141,28 @@ class Publisher:
         """Publish the stream's pending opening at the first reading that allows it, if any does."""
         if not (known := self._alert_of(stream)) or not (pending := known["pending"]):
             return
-        rows, own = self.rows, np.array(self._rows_of[stream])
+        rows, own = self._rows, np.array(self._rows_of[stream])
         own = own[(own > self._pending_rows.get(stream, -1)) & (own < before_row)]
-        if self.backfill:
-            own = own[~self.backfill.among(rows.records[own], rows.times_ms[own])]
+        if self._backfill:
+            own = own[~self._backfill.among(rows.records[own], rows.times_ms[own])]
         releasing = _release_it(
-            pending, self.channels[stream], rows.times_ms[own], rows.values[own]
+            pending, self._channels[stream], rows.times_ms[own], rows.values[own]
         )
         for row in own[releasing][:1].tolist():
             event = AlarmEvent.model_validate_json(pending["event"])
             alert = self._changed[stream] = known.copy()
-            self._publish(event.model_copy(update={"source": self.source_of(row)}), row, alert)
+            source = source_of(self._source.origin, self._source.offset(row))
+            self._publish(event.model_copy(update={"source": source}), row, alert)
 
     @cached_property
     def _rows_of(self) -> dict[str, list[int]]:
         rows = defaultdict(list)
-        for row, stream in enumerate(self.rows.streams):
+        for row, stream in enumerate(self._rows.streams):
             rows[stream].append(row)
         return rows
 
     def _alert_of(self, stream: str) -> Alert | None:
-        return self._changed.get(stream, self.alerts.of(stream))
+        return self._changed.get(stream, self._alerts.of(stream))
 
     def _alert_for(self, alarm: Alarm) -> Alert:
         """The alert of the alarm's episode, as a copy that may be changed."""
@@ -174,7 +181,7 @@ class Publisher:
                 patterned=[],
             )
         if is_of_pattern(alarm.test):
-            named = (self.channels[alarm.key][change.index] for change in alarm.channels)
+            named = (self._channels[alarm.key][change.index] for change in alarm.channels)
             alert["patterned"] = sorted({*alert["patterned"], *named})
         return alert
 

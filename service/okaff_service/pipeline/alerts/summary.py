@@ -1,16 +1,13 @@
 """An alarm in one sentence."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from datetime import datetime
 from math import floor, log10
 
-from okaff_core import FiredTest
-from okaff_core.results import Phase
+from okaff_core.results import FiredTest, Phase
 from okaff_service.channel_roles import subject_of, unit_of
-from okaff_service.events import ChannelChange
+from okaff_service.events import Behaviour, NamedChange
 from okaff_service.pipeline.alerts.episodes import is_of_calendar
-from okaff_service.pipeline.alerts.state_words import is_of_states, of_state
 
 _LEVELS = ("level_up", "level_down")
 _SPREADS = ("spread_up", "spread_down")
@@ -21,43 +18,61 @@ _AGAINST_EXPECTED = {
     "spread_down": "steadier than usual",
 }
 
-
-@dataclass(frozen=True)
-class Context:
-    """What a sentence needs beside the change itself."""
-
-    phase: Phase = "opened"
-    test: FiredTest | None = None  # if its figures are of this channel
-    patterned: bool = False  # the channel's normal is a cycle
-    states: Sequence[str] = ()  # the names of its values, if it has them
-
-
-_PLAIN = Context()
+_MOST_STRAY = 0.25
+"""A channel is in one state if its level is this near that number, and its spread as small."""
 
 
 def summarise(
-    change: ChannelChange, changed_at: datetime, detected_at: datetime, context: Context = _PLAIN
+    change: NamedChange,
+    when: str,
+    phase: Phase = "opened",
+    test: FiredTest | None = None,
+    *,
+    patterned: bool = False,
+    states: Sequence[str] = (),
 ) -> str:
-    """For example "flow fell from 32.1 to 28.4 at 10:24:07", with the day if it is another."""
-    day = "" if changed_at.date() == detected_at.date() else f" on {changed_at.date()}"
-    return _sentence(change, f"{changed_at.time().isoformat('seconds')}{day}", context)
+    """For example "flow fell from 32.1 to 28.4 at 10:24:07".
 
-
-def summarise_undated(change: ChannelChange, change_index: int, context: Context = _PLAIN) -> str:
-    return _sentence(change, f"reading {change_index}", context)
-
-
-def _sentence(change: ChannelChange, when: str, context: Context) -> str:
+    Give the `test` only if its figures are of this channel. It is `patterned` if its normal is a
+    cycle, and `states` are the names of its values by number, if it has them.
+    """
     name = subject_of(change.name, change.watched_as)
-    if is_of_states(change, context.states):
-        return f"{name} {of_state(change, context.states, context.phase, when)}"
-    if context.phase == "recovered":
-        return f"{name} {_return(change, when, context.patterned)}"
-    worse = " got worse: it" if context.phase == "worsened" else ""
-    return f"{name}{worse} {_departure(change, when, context.test)}"
+    # A channel that began with a lone boolean may have gone on to hold any number.
+    if states and all(-1 < side.level < len(states) for side in (change.before, change.after)):
+        return f"{name} {_change_of_state(change, states, phase, when)}"
+    if phase == "recovered":
+        return f"{name} {_return(change, when, patterned)}"
+    worse = " got worse: it" if phase == "worsened" else ""
+    return f"{name}{worse} {_departure(change, when, test)}"
 
 
-def _return(change: ChannelChange, when: str, patterned: bool) -> str:
+def time_in_words(changed_at: datetime, detected_at: datetime) -> str:
+    """The time of a change, with its day if it was detected on another."""
+    day = "" if changed_at.date() == detected_at.date() else f" on {changed_at.date()}"
+    return changed_at.time().isoformat("seconds") + day
+
+
+def _change_of_state(change: NamedChange, states: Sequence[str], phase: Phase, when: str) -> str:
+    """The numbers of a boolean or a named state would tell nobody anything."""
+    old, new = _steady(change.before, states), _steady(change.after, states)
+    if phase == "recovered":
+        how = f"normal, {new}," if new else "its usual pattern"
+        return f"returned to {how} at {when}"
+    if new is None:
+        how = f"left {old}, and has been changing, since" if old else "changed its pattern at"
+        return f"{how} {when}"
+    if new == old or (old is None and change.kind in ("stuck", "spread_down")):
+        return f"has stayed {new} since {when}"
+    return f"changed from {old} to {new} at {when}" if old else f"became {new} at {when}"
+
+
+def _steady(behaviour: Behaviour, states: Sequence[str]) -> str | None:
+    number = round(behaviour.level)
+    is_steady = max(abs(behaviour.level - number), behaviour.spread) < _MOST_STRAY
+    return states[number] if is_steady and 0 <= number < len(states) else None
+
+
+def _return(change: NamedChange, when: str, patterned: bool) -> str:
     if patterned:  # the figures are of the time when it left, and may be far from today's
         return f"returned to its usual pattern at {when}"
     old, new = _figures(change)
@@ -70,7 +85,7 @@ def _return(change: ChannelChange, when: str, patterned: bool) -> str:
     return f"returned to normal, {how}, at {when}"
 
 
-def _departure(change: ChannelChange, when: str, test: FiredTest | None) -> str:
+def _departure(change: NamedChange, when: str, test: FiredTest | None) -> str:
     plain = f"{_what_happened(change)} at {when}"
     if test is None:
         return plain
@@ -92,7 +107,7 @@ def _departure(change: ChannelChange, when: str, test: FiredTest | None) -> str:
     return plain
 
 
-def _what_happened(change: ChannelChange) -> str:
+def _what_happened(change: NamedChange) -> str:
     old, new = _figures(change)
     match change.kind:
         case "level_up" | "level_down" if change.watched_as == "angle":
@@ -113,12 +128,12 @@ def _what_happened(change: ChannelChange) -> str:
     return f"changed its pattern around {_level(change)}"
 
 
-def _spreads_agree(change: ChannelChange) -> bool:
+def _spreads_agree(change: NamedChange) -> bool:
     old, new = change.before.spread, change.after.spread
     return new > old if change.kind == "spread_up" else new < old
 
 
-def _figures(change: ChannelChange) -> tuple[str, str]:
+def _figures(change: NamedChange) -> tuple[str, str]:
     """Before and after, of whichever the kind is about."""
     if change.kind in _SPREADS:
         old, new = _tell_apart(change, change.before.spread, change.after.spread)
@@ -126,12 +141,12 @@ def _figures(change: ChannelChange) -> tuple[str, str]:
     return _tell_apart(change, change.before.level, change.after.level)
 
 
-def _level(change: ChannelChange) -> str:
+def _level(change: NamedChange) -> str:
     resolution = max(change.before.spread, change.after.spread)
     return _rounded(change.after.level, resolution) + unit_of(change.watched_as)
 
 
-def _tell_apart(change: ChannelChange, before: float, after: float) -> tuple[str, str]:
+def _tell_apart(change: NamedChange, before: float, after: float) -> tuple[str, str]:
     gap, unit = abs(after - before), unit_of(change.watched_as)
     return _rounded(before, gap) + unit, _rounded(after, gap) + unit
 

@@ -113,7 +113,7 @@ class SilenceMonitor(Part):
         if watermark.windows is not None:
             stamped_ms = np.maximum(stamped_ms, self._nearby_ms.by_slot[slots])
         arrived_ms = watermark.arrival_ms(self._seen_offset.by_slot[slots], stamped_ms, timeouts_ms)
-        silent_at_ms = arrived_ms + timeouts_ms
+        silent_at_ms: Floats = arrived_ms + timeouts_ms
         if maintenance := self._streams.profiles.maintenance:
             streams = self._table.streams_at(slots)
             silent_at_ms = maintenance.postponed(streams, silent_at_ms, timeouts_ms)

@@ -20,7 +20,6 @@ from okaff_service.outputs.api.models import (
     StreamDetail,
     StreamHistory,
     StreamQuery,
-    Threshold,
     Warmup,
 )
 from okaff_service.outputs.api.peer_protocol import (
@@ -213,7 +212,7 @@ def _detail(
         instance=streams.instance(stream),
         warmup=Warmup(seen=state.warmup_seen, needed=state.warmup_needed),
         effective_memory=state.effective_memory,
-        thresholds=[Threshold.model_validate(t, from_attributes=True) for t in state.thresholds],
+        thresholds=state.thresholds,
         last_alarm=streams.last_alarm(stream),
         episode=state.episode and _open_episode(streams, stream, state.episode),
         episodes=open_now,
