@@ -184,7 +184,7 @@ def test_a_first_reading_from_a_slow_clock_is_no_silence():
 
 @pytest.mark.parametrize("others", [(), ("pump",)])
 @pytest.mark.parametrize("was_watched", [False, True])
-def test_a_sensor_long_dead_is_listed_at_once_though_the_worker_starts_before_its_broker(
+def test_a_sensor_long_dead_is_listed_at_once_if_the_log_shows_that_it_could_have_sent(
     was_watched, others
 ):
     world = World()
@@ -196,7 +196,26 @@ def test_a_sensor_long_dead_is_listed_at_once_though_the_worker_starts_before_it
     world.faults["ends"] = ["timeout"] * 1_000
     run(world, 10)
     world.faults.clear()
+    if not others:  # The whole stack may have been down, so it gets its timeout of three hours.
+        assert run(world, 5) | watch(world, 2 * HOUR + 1_800) == set()
+        watch(world, 2_400)
     assert run(world, 5) == {"dead"}
+
+
+@pytest.mark.parametrize("first_back", [(), ("pump",)])
+@pytest.mark.parametrize("hours", [5, 20, 24 * 30])
+def test_an_outage_of_the_whole_stack_pages_nobody_however_long(hours, first_back):
+    world = World()
+    history(world, 10 * HOUR, HOUR, "meter", "dead")
+    assert run(world, 20, "pump") == set()
+    world.now_s += hours * HOUR
+    history(world, 60, 1, *first_back)
+    world.start()
+    assert run(world, 20, "pump") == set()
+    assert run(world, 20, "pump", "meter") == set()
+    assert watch(world, 2 * HOUR) == {"pump"}
+    send(world, "meter")
+    assert watch(world, 2 * HOUR) == {"pump", "dead"}
 
 
 def test_an_outage_that_began_before_the_worker_makes_no_sensor_silent():

@@ -277,6 +277,7 @@ class OwnedPartition:
         last_offset, self.fetch.behind_at_ms, _, _ = batch.records[-1]
         self.next_offset, self.batch = last_offset + 1, None
         self.record_count = self.record_count.after(batch.records)
+        self.tracker.read(batch.records)
 
     def hold(self, events: list[Event], records: list[Record]) -> None:
         """Keep the events of these records until a commit publishes them."""

@@ -6,19 +6,17 @@ offset. Its watermark then stands still, and so none of that makes a sensor sile
 """
 
 from collections import deque
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
 from math import inf
+from operator import itemgetter
 from typing import NamedTuple
 
-from okaff_service.pipeline.silence.watermark import (
-    LONGEST_DOUBT_MS,
-    Outage,
-    Watermark,
-    merged_outages,
-)
-from okaff_service.records import PartitionId
+import numpy as np
+
+from okaff_service.pipeline.silence.watermark import Outage, Watermark, merged_outages
+from okaff_service.records import PartitionId, Record
 from okaff_service.runtime.background import PeriodicTask
 from okaff_service.runtime.delivery.ports import Clock, LogUnavailable, Lookup
 
@@ -61,6 +59,9 @@ class WatermarkTracker:
         self._read_at_ms = inf  # when the state reached that offset
         self._unanswered_since_ms: float | None = None
         self._committed_ms = inf  # the watermark that the latest commit stored
+        # The newest timestamp and the longest pause of the records read since the watermark moved.
+        self._newest_ms = -inf
+        self._longest_pause: Outage = (0, 0)
 
     def inherit(self, committed: int, read_until_ms: int | None, arrived_by_ms: int | None) -> None:
         """Take over what the last owner knew at its commit, for when the replay gets there."""
@@ -82,6 +83,16 @@ class WatermarkTracker:
         if self._unanswered_since_ms is None:
             self._unanswered_since_ms = asked_at_ms
 
+    def read(self, records: Sequence[Record]) -> None:
+        """The state has read these records. A pause between them may have been an outage."""
+        start_ms = max(self._newest_ms, self.watermark.now_ms)
+        times_ms = np.maximum.accumulate([start_ms, *map(itemgetter(1), records)])
+        pauses_ms = np.where(times_ms[:-1] > 0, np.diff(times_ms), 0)
+        longest, (from_ms, until_ms) = pauses_ms.argmax(), self._longest_pause
+        if pauses_ms[longest] > until_ms - from_ms:
+            self._longest_pause = times_ms.item(longest), times_ms.item(longest + 1)
+        self._newest_ms = times_ms.item(-1)
+
     def advance(self, next_offset: int, newest_ms: float, now_ms: float) -> None:
         """The state has read up to that offset, where the log's newest timestamp is `newest_ms`."""
         if next_offset != self._next_offset:
@@ -91,6 +102,7 @@ class WatermarkTracker:
             moved = self.watermark.with_outages(*self._in_doubt(end, newest_ms))
             moved = moved.with_window(end.offset, end.arrived_by_ms)
             self.watermark = replace(moved, now_ms=end.asked_at_ms)
+            self._newest_ms, self._longest_pause = -inf, (0, 0)
 
     def arrived_by_ms(self) -> float:
         """A time by which all that the state has read had arrived; inf if none is known."""
@@ -109,10 +121,10 @@ class WatermarkTracker:
         return self.watermark.with_window(self._next_offset, self.arrived_by_ms())
 
     def _in_doubt(self, end: _EndOffset, newest_ms: float) -> list[Outage]:
-        """If nobody was watching, the log may only seem to have been quiet since its newest record.
+        """If nobody was watching, a log that was quiet may have been down, and for any time.
 
-        The broker may have been down, or records that came meanwhile may all be dated by slow
-        clocks. So the quiet time counts as an outage.
+        So the time since its newest record counts as an outage. Quick sensors may have come back
+        before the worker, and so its longest pause counts too.
         """
         before_ms, until_ms = self.watermark.now_ms, min(end.asked_at_ms, end.arrived_by_ms)
         has_grown = end.offset > self.watermark.end_offset
@@ -121,7 +133,11 @@ class WatermarkTracker:
         if has_grown and newest_ms < before_ms:  # the records arrived later than they say
             return [(before_ms, until_ms)]
         from_ms = max(before_ms, newest_ms) if has_grown else before_ms
-        return [(from_ms, until_ms)] if 0 < until_ms - from_ms < LONGEST_DOUBT_MS else []
+        outages = [(from_ms, until_ms)] if from_ms < until_ms else []
+        from_ms, back_at_ms = self._longest_pause[0], min(self._longest_pause[1], until_ms)
+        if back_at_ms - from_ms > _UNWATCHED_MS and not end.is_inherited:
+            outages.append(_outage(from_ms, back_at_ms))
+        return outages
 
 
 class _Answer(NamedTuple):
