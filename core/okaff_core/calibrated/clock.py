@@ -39,8 +39,10 @@ class Clock(Stage):
     """A time far ahead, which the next reading will bear out or not."""
     gap_start = StateColumn(initial=np.nan)
     gap_end = StateColumn(initial=np.nan)
+    """The ends of the latest time jump, whose readings may still come as a backlog."""
     late_run = StateColumn(dtype=np.float32)
     copy_run = StateColumn(dtype=np.float32)
+    """How many of the latest readings in a row were late, and how many were copies."""
     newest = StateColumn(DIM, initial=-np.inf)
     """Each channel's own newest time, since one channel may always lag another."""
 
@@ -109,7 +111,7 @@ class Clock(Stage):
                     left_out["copy"].append(place)
                     continue
                 if time < clock.now and time < newest[present].min():
-                    # The first few times have had nothing to bear them out.
+                    # A stream's first few times are too few to say that a later one is wrong.
                     if batch.indexes[place] > 2 and _is_still_late(clock, time):
                         left_out["late"].append(place)
                         continue
@@ -132,7 +134,7 @@ def _move(clock: _ClockState, time: float) -> bool:
     """Take in the time of a reading that counts. Returns whether it begins a new period."""
     leap, clock.leap = clock.leap, math.nan
     if math.isnan(clock.now):
-        # Patience is not restored yet: the times may be running backward.
+        # The run of late readings is not reset yet, since the times may be running backward.
         clock.now = time
         return clock.late_run == 0
     clock.late_run = 0

@@ -84,7 +84,7 @@ class Batch:
     queues: defaultdict[BankKey, Queue] = field(default_factory=lambda: defaultdict(Queue))
     deadlines: DeadlineCheck | None = None  # under `publish_silence`
     _columns: RecordColumns = field(init=False)
-    _backfill: Backfill | None = field(init=False)
+    _backfill: Backfill = field(init=False)
     _alarms: dict[Position, tuple[AlarmEvent, RecentAlarm]] = field(default_factory=dict)
     _rejects: dict[int, tuple[int, Rejected]] = field(default_factory=dict)
     _findings: int = 0  # published or not, each costs the detector as much
@@ -188,7 +188,7 @@ class Batch:
         are_readings = is_reading[groups.rows]
         counts = groups.count_on(state.streams.readings.by_slot, are_readings)
         messages = counts + state.silence.count_keep_alives(groups, ~are_readings)
-        history = self._backfill.among(rows.records, rows.times_ms) if self._backfill else None
+        history = self._backfill.among(rows.records, rows.times_ms)
         resumed = state.silence.take_in(
             rows, groups, messages, self._columns, history, self.deadlines
         )
@@ -200,7 +200,7 @@ class Batch:
         if wanted.all():
             state.silent_channels.take_in(rows, groups, counts, history, events)
         elif len(kept := wanted.nonzero()[0]):
-            some, old = rows.take(kept), None if history is None else history[kept]
+            some, old = rows.take(kept), history[kept]
             state.silent_channels.take_in(some, Grouping(slots[kept]), counts[kept], old, events)
 
         rechecks = np.zeros(len(rows), np.bool_)

@@ -27,7 +27,7 @@ _SPREADS_AWAY = 3
 class Publisher:
     """Takes the results of one call of a bank. The state is left as it is until `keep`."""
 
-    def __init__(self, source: AlarmSource, profile: Profile, backfill: Backfill | None) -> None:
+    def __init__(self, source: AlarmSource, profile: Profile, backfill: Backfill) -> None:
         self.events: dict[int, AlarmEvent] = {}  # by row
         self.withheld: list[WithheldFinding] = []
         self._source, self._profile, self._backfill = source, profile, backfill
@@ -89,7 +89,7 @@ class Publisher:
         if filters[0] and all(filters):
             self._hold_back(alarm, alert, filters[0])
             return
-        if is_history := self._backfill and self._backfill.why(self._rows, alarm.row):
+        if is_history := self._backfill.why(self._rows, alarm.row):
             self._hold_back(alarm, alert, is_history)
             if opening or not profile.has_episodes:
                 return
@@ -143,8 +143,7 @@ class Publisher:
             return
         rows, own = self._rows, np.array(self._rows_of[stream])
         own = own[(own > self._pending_rows.get(stream, -1)) & (own < before_row)]
-        if self._backfill:
-            own = own[~self._backfill.among(rows.records[own], rows.times_ms[own])]
+        own = own[~self._backfill.among(rows.records[own], rows.times_ms[own])]
         releasing = _release_it(
             pending, self._channels[stream], rows.times_ms[own], rows.values[own]
         )

@@ -83,7 +83,7 @@ class SilentChannels(Part):
         rows: Rows,
         groups: Grouping,
         counts: Ints,
-        history: Flags | None,
+        history: Flags,
         events: SilenceEvents | None,
     ) -> None:
         """`counts` has how many readings each one's stream had before. Both arrays are by row."""
@@ -99,10 +99,16 @@ class SilentChannels(Part):
             if (gaps := known.get(stream)) is None:
                 saved = self._gaps.get(stream, {})
                 gaps = known[stream] = {name: _Gaps.loaded(own) for name, own in saved.items()}
-            names, time_ms = self._streams.channels[stream], rows.times_ms.item(row)
-            overdue, present = _step(gaps, names, absent[row].tolist(), count, time_ms)
-            if history is not None and history[row]:
-                overdue = {}
+            overdue, present = {}, []
+            names = self._streams.channels[stream]
+            for name, is_absent in zip(names, absent[row].tolist(), strict=True):
+                if is_absent:
+                    own = gaps.get(name) or gaps.setdefault(name, _Gaps())
+                    if own.absent(count, rows.times_ms.item(row)) and not history[row]:
+                        overdue[name] = own.began_ms
+                elif name in gaps:
+                    gaps[name].present(count)
+                    present.append(name)
             if overdue or stream in self._silences:
                 self._update(stream, overdue, present, events, rows.position(row))
         for stream, gaps in known.items():
@@ -164,6 +170,7 @@ class SilentChannels(Part):
         events: SilenceEvents | None,
         position: Position,
     ) -> None:
+        """`overdue` has when each of those channels' gaps began."""
         before, were = self._silences.get(stream), self._silent(stream)
         silent = sorted({*were, *overdue}.difference(present))
         if silent == were:
@@ -179,21 +186,3 @@ class SilentChannels(Part):
         if events and not set(silent) <= set(were):
             events.add(stream, now, "worsened" if now["id"] else "opened", position)
         self._silences[stream] = now
-
-
-def _step(
-    gaps: dict[str, _Gaps], names: Names, absent: list[bool], count: int, time_ms: float
-) -> tuple[dict[str, int], list[str]]:
-    """The overdue channels, each with when its gap began; and those here that have had gaps."""
-    overdue, present = {}, []
-    for name, is_absent in zip(names, absent, strict=True):
-        own = gaps.get(name)
-        if is_absent:
-            if own is None:
-                own = gaps[name] = _Gaps()
-            if own.absent(count, time_ms):
-                overdue[name] = own.began_ms
-        elif own is not None:
-            own.present(count)
-            present.append(name)
-    return overdue, present

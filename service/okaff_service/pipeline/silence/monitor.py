@@ -72,17 +72,16 @@ class SilenceMonitor(Part):
         groups: Grouping,
         counts: Ints,
         records: RecordColumns,
-        history: Flags | None,
+        history: Flags,
         check: DeadlineCheck | None,
     ) -> Flags:
         """`counts` has, by reading, how many its stream had before it, with keep-alives.
 
-        `history` is by row. Returns, by row, the live readings of streams that were excused until
-        then.
+        `history` is by row. Returns, by row, the live readings of streams that were excused.
         """
         sources = rows.records[groups.rows]
         timestamps_ms, times_ms = records.timestamps_ms[sources], rows.times_ms[groups.rows]
-        is_history = np.zeros(len(rows), np.bool_) if history is None else history[groups.rows]
+        is_history = history[groups.rows]
         learned_s = self._cadences.learn(groups, timestamps_ms, times_ms, counts + 1)
         if check:
             # A stream may be evicted before its first reading gets here, so that sets no deadline.

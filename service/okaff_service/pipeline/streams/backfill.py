@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import repeat
 from math import inf
-from operator import countOf
+from operator import is_
 from typing import Self
 
 import numpy as np
@@ -23,13 +24,8 @@ class Backfill:
     oldest_ms: Floats
 
     @classmethod
-    def of(
-        cls, records: Sequence[Record], timestamps_ms: Ints, max_age_s: float | None
-    ) -> Self | None:
-        """None if no reading of these records can be history."""
-        if not max_age_s and countOf(map(type, records), tuple) == len(records):
-            return None
-        learn_only = np.array([type(record) is LearnOnly for record in records], np.bool_)
+    def of(cls, records: Sequence[Record], timestamps_ms: Ints, max_age_s: float | None) -> Self:
+        learn_only = np.fromiter(map(is_, map(type, records), repeat(LearnOnly)), np.bool_)
         oldest_ms = timestamps_ms - (max_age_s or inf) * 1e3
         return cls(learn_only, np.where(timestamps_ms == NO_TIMESTAMP, -inf, oldest_ms))
 

@@ -32,7 +32,7 @@ class Cell:
     given: float = nan  # what the detector was given
     readings: float = 0
     rises: float = 0
-    late_run: float = 0
+    late_run: float = 0  # the values since then that were both older and lower
 
     # Counters:
     rate_role: float = LEVEL  # the unit of its rate, once the interval is known
@@ -40,7 +40,7 @@ class Cell:
     untimed: float = 0  # how many of those were no intervals at all
     peak: float = nan  # the value before a fall, until it rises again
     fell_after: float = -inf  # `rises` at the latest fall
-    doubt: float = 0
+    doubt: float = 0  # recent falls that were no resets
     pause: float = 0  # readings still to be left out, while a reset is believed or not
 
     # For `counter_guess.py`. A stride's span is in milliseconds, or in readings if it has no times.

@@ -173,6 +173,7 @@ class Transforms(Part):
         statuses = by_name(table["cells"])["status"][slots]
         settled = slots[(statuses == FINAL_LEVEL) | (statuses == TOTAL_AT_RESET)]
         owners, columns = np.divmod(settled, table["cells"].shape[1])
+        # What else a cell holds by now depends on where the batch ended.
         table["cells"][owners, columns, 2:] = PLAIN[2:]
         for stream in dict.fromkeys(map(table.keys.__getitem__, owners.tolist())):
             if stream not in switching:

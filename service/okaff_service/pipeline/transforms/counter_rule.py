@@ -46,8 +46,8 @@ _RISES_A_DOUBT = 8
 """So many rises cancel one such fall."""
 
 _MOST_LATE = 16
-"""After so many values in a row that are both older and lower, the clock has been reset with the
-count. Each repeats the last rate meanwhile, and one more would look like a stuck sensor."""
+"""A value that is both older and lower than the last is no fall. After so many of those in a row,
+the clock has been reset with the count. Only the detector's clock leaves readings out as late."""
 
 _TOTAL_TOLERANCE = 0.1
 """A period's total may exceed the counter's last reading by this share, for it also holds what was
@@ -67,8 +67,9 @@ def take_reading(entries: Iterable[tuple[int, Cell, float, float]]) -> list[list
         results.append([before, before_ms, cell.role, verdict])
         if is_unmoved and abs(cell.value - before) > 0:
             first_moves.append((cell, results[-1]))
-        elif _is_reset(before, cell.value) and cell.status != FINAL_LEVEL:
-            reset_from += [before] if cell.rises >= _RISES_A_RESET else []
+        is_counting = cell.status != FINAL_LEVEL and cell.rises >= _RISES_A_RESET
+        if is_counting and _is_reset(before, cell.value):
+            reset_from.append(before)
     # A channel such as "yesterday" first moves when a counter is reset, to what that had reached.
     for cell, result in first_moves:
         if any(abs(cell.value - total) <= _TOTAL_TOLERANCE * total for total in reset_from):
