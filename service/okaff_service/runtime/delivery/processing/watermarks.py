@@ -133,7 +133,8 @@ class WatermarkTracker:
         if has_grown and newest_ms < before_ms:  # the records arrived later than they say
             return [(before_ms, until_ms)]
         from_ms = max(before_ms, newest_ms) if has_grown else before_ms
-        outages = [(from_ms, until_ms)] if from_ms < until_ms else []
+        # With neither a watermark nor a timestamp, nothing says that the log has been quiet.
+        outages = [(from_ms, until_ms)] if 0 < from_ms < until_ms else []
         from_ms, back_at_ms = self._longest_pause[0], min(self._longest_pause[1], until_ms)
         if back_at_ms - from_ms > _UNWATCHED_MS and not end.is_inherited:
             outages.append(_outage(from_ms, back_at_ms))
