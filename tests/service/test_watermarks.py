@@ -184,7 +184,7 @@ def test_a_first_reading_from_a_slow_clock_is_no_silence():
 
 @pytest.mark.parametrize("others", [(), ("pump",)])
 @pytest.mark.parametrize("was_watched", [False, True])
-def test_a_sensor_long_dead_is_listed_at_once_if_the_log_shows_that_it_could_have_sent(
+def test_a_sensor_long_dead_is_listed_at_once_though_the_worker_starts_before_its_broker(
     was_watched, others
 ):
     world = World()
@@ -196,7 +196,8 @@ def test_a_sensor_long_dead_is_listed_at_once_if_the_log_shows_that_it_could_hav
     world.faults["ends"] = ["timeout"] * 1_000
     run(world, 10)
     world.faults.clear()
-    if not others:  # The whole stack may have been down, so it gets its timeout of three hours.
+    if was_watched and not others:
+        # The whole stack may have been down, so it gets its timeout of three hours.
         assert run(world, 5) | watch(world, 2 * HOUR + 1_800) == set()
         watch(world, 2_400)
     assert run(world, 5) == {"dead"}

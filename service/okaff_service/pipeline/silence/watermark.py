@@ -22,7 +22,7 @@ a few hundred, and a sensor with a wrong clock is missed at most this share of i
 NO_OFFSET = -1
 """The offset of a stream's latest record, if that was read before offsets were kept."""
 
-_LONGEST_DOUBT_MS = 15 * 3_600_000
+LONGEST_DOUBT_MS = 15 * 3_600_000
 """A clock that is set to the wrong time zone can be 14 hours behind. If nobody saw a record arrive,
 a timestamp that is older than this is believed, and a newer one may be that of a live sensor."""
 
@@ -72,7 +72,7 @@ class Watermark:
         from_ms, until_ms = self._windows_of(offsets)
         if self.has_doubts:
             # Half its timeout is longer than a live sensor's usual pause.
-            is_doubted = stamped_ms > until_ms - _LONGEST_DOUBT_MS
+            is_doubted = stamped_ms > until_ms - LONGEST_DOUBT_MS
             wait_ms = np.where(
                 is_doubted, timeouts_ms / 2, np.minimum(timeouts_ms, _LEAST_WATCH_MS)
             )

@@ -15,7 +15,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from okaff_service.pipeline.silence.watermark import Outage, Watermark, merged_outages
+from okaff_service.pipeline.silence.watermark import (
+    LONGEST_DOUBT_MS,
+    Outage,
+    Watermark,
+    merged_outages,
+)
 from okaff_service.records import PartitionId, Record
 from okaff_service.runtime.background import PeriodicTask
 from okaff_service.runtime.delivery.ports import Clock, LogUnavailable, Lookup
@@ -133,8 +138,9 @@ class WatermarkTracker:
         if has_grown and newest_ms < before_ms:  # the records arrived later than they say
             return [(before_ms, until_ms)]
         from_ms = max(before_ms, newest_ms) if has_grown else before_ms
-        # With neither a watermark nor a timestamp, nothing says that the log has been quiet.
-        outages = [(from_ms, until_ms)] if 0 < from_ms < until_ms else []
+        # A log that was long quiet before any worker saw it is believed: its sensors are dead.
+        longest_ms = LONGEST_DOUBT_MS if before_ms == -inf else inf
+        outages = [(from_ms, until_ms)] if 0 < until_ms - from_ms < longest_ms else []
         from_ms, back_at_ms = self._longest_pause[0], min(self._longest_pause[1], until_ms)
         if back_at_ms - from_ms > _UNWATCHED_MS and not end.is_inherited:
             outages.append(_outage(from_ms, back_at_ms))
