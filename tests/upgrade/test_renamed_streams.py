@@ -6,26 +6,42 @@ from copy import deepcopy
 import numpy as np
 import pytest
 
+from okaff_service.ingest import DecoderUnavailable
 from okaff_service.pipeline import PartitionProcessor, Snapshot, restore_processor, take_snapshot
 from okaff_service.pipeline.view import Watermark
 from okaff_service.runtime.checkpoints.format import decode
 from okaff_service.runtime.checkpoints.migrations import migrated
 from okaff_service.runtime.checkpoints.store import FolderStore
 from tests.service import shaped
-from tests.service.processing import config_from, state_of
+from tests.service.processing import config_from, reloaded, state_of
 from tests.support.old_checkpoints import FOLDER
 from tests.support.readings import ORIGIN
+from tests.upgrade import plain_fleet
 
 DAY_MS = 86_400_000
 
 
-def first_release(**settings):
-    store = FolderStore(FOLDER, "shapes")
+def released(group, fleet, ticks, settings):
+    """A processor with a release's state, and the records that came next."""
+    store = FolderStore(FOLDER, group)
     saved = decode(store.read(*store.names(ORIGIN.topic_id, 0)))
     processor = restore_processor(ORIGIN, saved.snapshot)
     if settings:
-        processor = processor.reconfigured(config_from(**shaped.SETTINGS, **settings))
-    return processor, shaped.records(450)[saved.next_offset :]
+        processor = processor.reconfigured(config_from(**fleet.SETTINGS, **settings))
+    return processor, fleet.records(ticks)[saved.next_offset :]
+
+
+def first_release(**settings):
+    return released("shapes", shaped, 450, settings)
+
+
+def format_1(**settings):
+    return released("plain-fleet", plain_fleet, plain_fleet.STEP_AT + 20, settings)
+
+
+def counts(processor):
+    view = processor.view()
+    return {(stream, *view.channels(stream)): view.count(stream) for stream in view.ids()}
 
 
 def missed(processor, now_ms):
@@ -43,6 +59,79 @@ def test_after_the_first_release_every_series_alarms_at_its_step_and_nothing_els
     expected = set(processor.view().ids()) - {"mixed metrics/t", "t,job=j"}
     assert sorted(event.stream for event in events) == sorted(expected)
     assert missed(processor, records[-1][1]) == set()
+
+
+RENAMED = [
+    *(("load,job=j", "value"), ("sensor.f", "state"), ("h/load/gauge", "value"), ("opc/2", "Oil")),
+    *(("0a01", "air.t"), ("b", "t"), ("a/d", "t"), ("load", "value"), ("senml/t", "t")),
+    *(("metric/t", "t"), ("list", "rpm", "t"), ("bare list", "rpm", "t")),
+    *(("dated list/t", "t"), ("dated list/rpm", "rpm")),
+]
+
+
+def test_in_format_2_each_series_keeps_its_state_and_each_mixture_is_forgotten():
+    processor, records = first_release(publish_silence=True)
+    assert processor.process(records[:64]).events == []
+    view = processor.view()
+    assert {view.state(stream).status for stream, *_ in RENAMED} == {"monitoring"}
+    assert counts(processor) == dict.fromkeys(RENAMED, shaped.SAVED_AFTER + 4) | {
+        ("mixed list", "rpm", "t"): 3,
+        ("mixed metrics/t", "t"): 2,
+        ("mixed metrics/rpm", "rpm"): 1,
+        ("t,job=j", "value"): 2,
+        ("rpm,job=j", "value"): 1,
+    }
+
+
+def test_in_format_2_a_step_just_after_the_upgrade_alarms():
+    processor, records = first_release()
+    after_the_step = records[16 * (shaped.STEP_AT - shaped.SAVED_AFTER) :]
+    events = processor.process(after_the_step[: 16 * 10]).events
+    assert sorted(event.stream for event in events) == sorted(stream for stream, *_ in RENAMED)
+
+
+def test_in_format_1_each_channel_keeps_what_it_had_learned_under_its_own_name():
+    processor, records = format_1(publish_silence=True)
+    events = processor.process(records).events
+    ticks = plain_fleet.STEP_AT + 20
+    assert counts(processor) == {
+        ("plain", "x", "y"): ticks,
+        ("metric/x", "x", "y"): ticks,
+        ("debezium/x", "x"): ticks,
+        ("list", "a", "z"): ticks,
+        ("split/a", "a"): ticks,
+        ("split/z", "z"): ticks,
+        ("app/d", "x", "y"): ticks,
+        ("shared/x", "x"): ticks - 30,
+        ("shared", "y"): ticks - 29,
+    }
+    assert sorted((e.stream, e.channels[0].name, e.channels[0].kind) for e in events) == [
+        (stream, "z" if stream in ("list", "split/z") else "x", "level_up")
+        for stream in ("app/d", "debezium/x", "list", "metric/x", "plain", "shared/x", "split/z")
+    ]
+    assert missed(processor, records[-1][1]) == set()
+    assert processor.view().former_id("metric/x") == "metric"
+
+
+@pytest.mark.parametrize("release", [first_release, format_1])
+def test_no_stream_is_read_twice_for_long(release):
+    processor, records = release()
+    later = [(o + 9_000, ms + 9_000, key, value) for o, ms, key, value in records]
+    processor.process(records + later)
+    assert take_snapshot(processor).data["plain_streams"] == {}
+
+
+@pytest.mark.parametrize("size", [1, 5, 40])
+@pytest.mark.parametrize("release", [first_release, format_1])
+def test_streams_are_renamed_alike_under_any_split_into_batches(release, size):
+    settings = {"publish_silence": True, "silent_after_s": 15}
+    (whole, records), (pieces, _) = release(**settings), release(**settings)
+    records, events = records[: min(60 * size, 1_000)], []
+    for first in range(0, len(records), size):
+        events += pieces.process(records[first : first + size]).events
+        pieces = reloaded(pieces) if first % 3 else pieces
+    assert whole.process(records).events == events
+    assert state_of(whole) == state_of(pieces)
 
 
 def test_after_the_first_release_only_a_sensor_that_is_dead_is_missed():
@@ -75,6 +164,49 @@ def test_a_reload_from_plain_json_misses_only_a_sensor_that_is_dead():
     processor = processor.reconfigured(config_from(**settings))
     events = processor.process(r for r in records[1_600:] if r[2] != b"metric").events
     assert [(event.stream, event.kind) for event in events] == [("metric", "silent")]
+
+
+def metrics(ticks, value_at):
+    noise = np.random.default_rng(0).normal(size=ticks.stop)
+    for tick in ticks:
+        message = json.dumps({"metric": "m", "value": value_at(tick) + noise[tick]}).encode()
+        yield tick, (shaped.START_S + 10 * tick) * 1_000, b"k", message
+
+
+def test_an_episode_that_is_open_at_a_reload_from_plain_json_recovers_under_the_new_id():
+    records = list(metrics(range(500), lambda tick: 20 * (350 <= tick < 420)))
+    processor = PartitionProcessor(ORIGIN, config_from(message_format="json"))
+    (opened,) = processor.process(records[:400]).events
+    processor = processor.reconfigured(config_from())
+    assert processor.process(records[400:401]).events == []
+    listed = processor.view().decided_episodes()
+    assert [(e.stream, e.id, e.channels) for e in listed] == [("k/m", opened.id, ("m",))]
+    assert told(processor.process(records[401:]).events) == [("k/m", "recovered", opened.id)]
+
+
+def test_a_setting_that_has_the_new_name_holds_from_the_rename():
+    records = list(metrics(range(401), lambda tick: 100))
+    processor = PartitionProcessor(ORIGIN, config_from(message_format="json"))
+    processor.process(records[:400])
+    tables = [{"match": "k/m", "silent_after_s": 700}]
+    processor = processor.reconfigured(config_from(angles="m", streams=tables))
+    processor.process(records[400:])
+    view = processor.view()
+    assert (view.count("k/m"), view.roles("k/m"), view.timeout_ms("k/m")) == (401, ("angle",), 7e5)
+
+
+def test_a_registry_that_fails_on_a_key_of_an_old_stream_changes_nothing():
+    class Failing:
+        def schema(self, schema_id):
+            raise DecoderUnavailable("no answer")
+
+    processor = PartitionProcessor(ORIGIN, config_from(message_format="json"))
+    processor.process([(0, 1, b"k", b"1")])
+    processor = processor.reconfigured(config_from(Failing()))
+    before, message = state_of(processor), json.dumps(shaped.prometheus("up", 1, 2)).encode()
+    with pytest.raises(DecoderUnavailable):
+        processor.process([(1, 2, b"other", b"1"), (2, 3, b"\0\0\0\0\1\2", message)])
+    assert state_of(processor) == before
 
 
 def items(ticks, rpm_at=lambda tick: True, step_at=9_999):

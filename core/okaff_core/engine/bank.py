@@ -228,6 +228,27 @@ class Bank:
         self._rule.adopted(np.array([len(self) - 1]))
         self._rule.channels_changed(len(self) - 1)
 
+    def rename(self, key: Hashable, new: Hashable) -> None:
+        """Give a stream another key. Nothing else of it changes."""
+        if new != key and new in self:
+            raise ValueError(f"the stream {new!r} exists already")
+        self.table.rename(key, _plain(new))
+
+    def copy_channels(
+        self, key: Hashable, other: "Bank", other_key: Hashable, sources: Sequence[int]
+    ) -> None:
+        """As `take`, but the stream `other_key` stays, and its copy here is called `key`."""
+        if len(sources) != self.dim or not all(0 <= source < other.dim for source in sources):
+            raise ValueError(f"sources must be {self.dim} of the other bank's channels")
+        slot = other.table.slots[other_key]
+        self.add(key)
+        keeps_state = self.config.shares_state_with(other.config)
+        carried = other.table.fields if keeps_state else ("count", "last_time")
+        rows = {name: other.table[name][slot : slot + 1] for name in carried}
+        self.table.write_channels(len(self) - 1, rows, sources)
+        self._rule.adopted(np.array([len(self) - 1]))
+        self._rule.channels_changed(len(self) - 1)
+
     def to_arrays(self, copy: Callable[[Array], Array] = np.copy) -> dict[str, Array]:
         """A copy of everything, config and keys included, as plain numeric arrays.
 

@@ -79,6 +79,11 @@ class Table:
             for column in self._columns.values():
                 column[slot] = column[self.size]
 
+    def rename(self, key: Any, new: Any) -> None:
+        """Give a stream a key that is not in use. It keeps its slot."""
+        slot = self.slots[new] = self.slots.pop(key)
+        self.keys[slot] = new
+
     def shrink(self) -> None:
         """Give memory back if most of it is unused."""
         if 4 * self.size < self._capacity:

@@ -29,6 +29,8 @@ from okaff_service.records import Record
 _NAMES = itemgetter(2)  # of a reading
 _OPENS_JSON = frozenset(b"{[")
 
+_WITHOUT_SHAPES = DecodingSettings(message_format="json")
+
 _PARSED_AT_ONCE = 2_000
 """Only so many messages are held parsed at once, since they then take far more memory."""
 
@@ -48,7 +50,8 @@ _VALUES_A_READING = 10
 class Decoder:
     """Decodes each message alone: broken messages joined together could parse as valid ones.
 
-    `choices` pairs patterns of stream ids with the channels to watch in those streams.
+    `choices` pairs patterns of stream ids with the channels to watch in those streams. Without
+    `finds_shapes`, named items and metrics are read as plain JSON, though envelopes are opened.
 
     >>> Decoder(DecodingSettings()).decode(b"pump", b'{"ts": 1700000000, "temp": 21.5}', 0)
     [('pump', 1700000000000.0, ('temp',), [21.5])]
@@ -60,12 +63,13 @@ class Decoder:
         choices: Sequence[tuple[str, ChannelChoice]] = (),
         schemas: SchemaSource | None = None,
         observer: FieldObserver | None = None,
+        finds_shapes: bool = True,
     ) -> None:
         self._frames = FrameReader(schemas)
         keys = KeyReader(self._frames)
         fields = self._fields = FieldReader(settings, choices, keys)
         fields.observer = observer
-        shapes = ShapeFinder(settings, fields)
+        shapes = ShapeFinder(settings if finds_shapes else _WITHOUT_SHAPES, fields)
         items = ItemReader(settings, fields, keys)
         self._format = settings.message_format
         self._documents = Documents(fields, shapes, items, envelopes=self._format != "json")

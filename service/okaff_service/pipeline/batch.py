@@ -23,7 +23,7 @@ from okaff_service.pipeline.alerts.publisher import Publisher
 from okaff_service.pipeline.alerts.recheck import READINGS_A_RECHECK
 from okaff_service.pipeline.alerts.withheld import Why, WithheldFinding
 from okaff_service.pipeline.config import PipelineConfig
-from okaff_service.pipeline.part import Names
+from okaff_service.pipeline.part import Names, Successors
 from okaff_service.pipeline.profiles import Profile
 from okaff_service.pipeline.rows import Position, Queue, Rows, Work, marked_before
 from okaff_service.pipeline.silence.deadlines import DeadlineCheck
@@ -107,6 +107,12 @@ class Batch:
         number, place = position
         if number not in self._rejects or place < self._rejects[number][0]:
             self._rejects[number] = place, rejected
+
+    def rename(self, old: str, successors: Successors) -> None:
+        """This batch's alarms are not yet among the state's recent ones, so they follow here."""
+        self.state.rename(old, successors)
+        for position, (event, recent) in self._alarms.items() if successors else ():
+            self._alarms[position] = event, recent.renamed(old, successors)
 
     def finish(self) -> None:
         """Complete the outcome. A record's reject goes before the alarms of its other readings."""

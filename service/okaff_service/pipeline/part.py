@@ -8,6 +8,10 @@ from okaff_service.pipeline.silence.watermark import Watermark
 
 Names = tuple[str, ...]  # a stream's channels, sorted
 
+# The streams that take over from one that is renamed. By the id of each, the old names of the
+# channels that it gets, and their new names. One of them may have the old id.
+Successors = dict[str, dict[str, str]]
+
 
 class Part:
     """One concern's share of a partition's state, which no other part reads or writes directly.
@@ -25,6 +29,9 @@ class Part:
 
     def channels_changed(self, stream: str, old: Names) -> None:
         """The stream has just been given other channels."""
+
+    def renamed(self, old: str, successors: Successors) -> None:
+        """Each successor has just been given its channels, and a copy of the old row and notes."""
 
     def relearn(self, stream: str, channels: Collection[str]) -> None:
         """The detector is to forget what it has learned of these channels, which may be all."""

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 from okaff_service.events import AlarmEvent
 from okaff_service.ingest import Decoder, SchemaSource
 from okaff_service.ingest.blocks import Decoded
+from okaff_service.pipeline.ambiguity.plain_reading import PlainReader
 from okaff_service.pipeline.batch import Batch, Outcome, Tap
 from okaff_service.pipeline.config import PipelineConfig
 from okaff_service.pipeline.profiles import Profiles
@@ -48,6 +49,7 @@ class PartitionProcessor:
         """Give a restored processor the registry, which no checkpoint holds."""
         wanted = schemas if self.config.uses_registry else None
         self._decoder = Decoder(self.config.decoding, self.streams.profiles.choices(), wanted)
+        self._plain_reader = PlainReader(self.config, wanted)
 
     def process(self, records: Iterable[Record]) -> Outcome:
         """Take records in order of offset. Bad ones become reject events.
@@ -64,6 +66,8 @@ class PartitionProcessor:
 
         With `most_bytes` it may stop early, as `Decoder.decode_all` does.
         """
+        if self.state.plain_streams.marks:
+            self._plain_reader.fetch_schemas(records)
         return self._decoder.decode_all(records, most_bytes, stamp=False)
 
     def work(self, records: Sequence[Record], decoded: Decoded, outcome: Outcome) -> Work:
@@ -76,7 +80,7 @@ class PartitionProcessor:
         outcome.skipped_records = len(decoded.skipped)
         for number, rejected in decoded.rejects.items():
             batch.reject((number, 0), rejected)
-        yield from Router(batch).route(decoded)
+        yield from Router(batch, self._plain_reader).route(decoded)
         yield from batch.detect_all()
         batch.finish()
 

@@ -16,6 +16,7 @@ from okaff_service.ingest import Cause, Reading, Rejected
 from okaff_service.ingest.blocks import Block, Decoded
 from okaff_service.ingest.readings import KeepAlive
 from okaff_service.ingest.times import NO_OWN_TIME_MS, parse_time_ms
+from okaff_service.pipeline.ambiguity.plain_reading import PlainReader
 from okaff_service.pipeline.batch import Batch
 from okaff_service.pipeline.part import Names
 from okaff_service.pipeline.rows import Position, Queue, Work
@@ -37,9 +38,9 @@ _DAY_MS = 86_400_000
 class Router:
     """Routes one batch."""
 
-    def __init__(self, batch: Batch) -> None:
+    def __init__(self, batch: Batch, plain_reader: PlainReader) -> None:
         config = batch.config
-        self._batch = batch
+        self._batch, self._plain_reader = batch, plain_reader
         self._origin = batch.origin
         self._records = batch.records
         self._state, self._streams = batch.state, batch.state.streams
@@ -50,8 +51,8 @@ class Router:
         self._idle_ms = config.watching.evict_after_s * 1e3
         # Where the first reading of each stream that began in this batch was put.
         self._first_rows: dict[str, tuple[Queue, int]] = {}
-        # The queue that took the latest reading of each stream that was a newcomer then.
-        self._newcomers_queues: dict[str, Queue] = {}
+        # The queue that took each stream's latest single reading.
+        self._queued_in: dict[str, Queue] = {}
         # Streams by each beginning of their ids. It is made only if a keep-alive needs it.
         self._by_prefix: defaultdict[str, set[str]] | None = None
         self._values_queued = 0
@@ -73,9 +74,12 @@ class Router:
         singles = dict(chain(decoded.singles.items(), *map(Block.one_by_one, unsteady)))
         for number in sorted(singles.keys() | decoded.keep_alives.keys()):
             readings = singles.get(number, [])
-            is_ambiguous = self._resolver.is_ambiguous(readings)
-            route = self._route_ambiguous if is_ambiguous else self._route_record
-            yield from route(number, readings)
+            if self._resolver.is_ambiguous(readings):
+                yield from self._route_ambiguous(number, readings)
+            else:
+                if self._state.plain_streams.marks:
+                    yield from self._rename_plain(number, readings)
+                yield from self._route_record(number, readings)
             if number in decoded.keep_alives:
                 self._route_keep_alives(number, len(readings), decoded.keep_alives[number])
             if number in tick_after:
@@ -98,19 +102,29 @@ class Router:
         for stream in given_up:
             yield from self._catch_up(stream, number)
             self._state.forget(stream)
+        if self._state.plain_streams.marks:
+            yield from self._rename_plain(number, assigned)
         if not (resolved := self._resolver.resolve(assigned, sent_ms)):
             detail = "the message has a boolean or a name where its stream has numbers; see states"
             self._batch.reject((number, 0), Rejected(Cause.NO_CHANNELS, detail))
         yield from self._route_record(number, resolved)
         self._resolver.forget_refused(assigned)
 
+    def _rename_plain(self, number: int, readings: list[Reading]) -> Work:
+        plain_streams = self._state.plain_streams
+        if not plain_streams.concern(readings):
+            return
+        renames, paths = plain_streams.review(self._records[number], readings, self._plain_reader)
+        for old, successors in renames.items():
+            if old in self._streams.channels:
+                yield from self._catch_up(old, number)
+            self._batch.rename(old, successors)
+            self._by_prefix = None
+            yield None
+        plain_streams.count(readings, paths)
+
     def _route_record(self, number: int, readings: list[Reading]) -> Work:
-        streams, record, old_ids = self._streams, self._records[number], self._state.old_ids
-        if old_ids.sources:
-            for old, new in old_ids.superseded(record[2], readings):
-                if old in streams.channels:
-                    yield from self._catch_up(old, number)
-                self._state.supersede(old, new)
+        streams, record = self._streams, self._records[number]
         for place, (stream, time_ms, names, values) in enumerate(readings):
             position = number, place
             if is_newcomer := stream in self._newcomers:
@@ -130,8 +144,7 @@ class Router:
             if not values:
                 continue
             queue = self._batch.queues[streams.key_of(stream) if streams.matched else len(values)]
-            if is_newcomer:
-                self._newcomers_queues[stream] = queue
+            self._queued_in[stream] = queue
             queue.put(stream, time_ms, values, position)
             self._values_queued += _VALUES_A_READING + len(values)
             if self._values_queued >= VALUES_QUEUED:
@@ -150,7 +163,7 @@ class Router:
                 if stream in self._newcomers:
                     self._newcomers.discard(stream)
                     self._newcomers.count(stream, self._records[number][0])
-                    self._newcomers_queues[stream] = queue
+                self._queued_in[stream] = queue
                 queue.keep_alives.append(len(queue.streams))
                 queue.put(stream, time_ms, [nan] * len(streams.channels[stream]), (number, place))
                 place += 1
@@ -216,12 +229,12 @@ class Router:
     def _catch_up(self, stream: str, number: int) -> Work:
         """Before a stream is removed at that record, deal with all that has happened to it."""
         key = self._streams.key_of(stream)
-        first, queue = self._first_rows.pop(stream, None), self._newcomers_queues.pop(stream, None)
+        first, queue = self._first_rows.pop(stream, None), self._queued_in.pop(stream, None)
         if first and stream in self._newcomers.seen_once.places:
             # One reading can raise no alarm, so it need not join the bank at all.
             first[0].withdrawn.append(first[1])
             return
-        if stream not in self._newcomers or queue is self._batch.queues.get(key):
+        if queue is not None and queue is self._batch.queues.get(key):
             yield from self._batch.detect(key)
         if self._batch.deadlines:
             self._batch.deadlines.expire(number, only=stream)

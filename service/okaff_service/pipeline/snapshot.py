@@ -30,6 +30,8 @@ class Snapshot:
 
     data: dict[str, Any]  # fit for JSON
     arrays: Arrays
+    # What a migration has left to do once the state is loaded, such as to rename streams.
+    upgrades: tuple[Callable[[PartitionState], None], ...] = ()
 
 
 def take_snapshot(processor: PartitionProcessor, copy: Copy = np.copy) -> Snapshot:
@@ -63,6 +65,8 @@ def restore_processor(origin: Origin, snapshot: Snapshot) -> PartitionProcessor:
     try:
         processor = PartitionProcessor(origin, PipelineConfig.from_dict(snapshot.data["settings"]))
         _load(processor.state, snapshot)
+        for upgrade in snapshot.upgrades:
+            upgrade(processor.state)
     except (LookupError, TypeError) as error:
         raise ValueError(f"the state is not one that this release knows: {error!r}") from error
     return processor

@@ -4,8 +4,9 @@ from collections.abc import Collection
 from typing import Literal, NamedTuple
 
 from okaff_service.pipeline.alerts.book import Alerts
+from okaff_service.pipeline.ambiguity.plain_streams import PlainStreams
 from okaff_service.pipeline.ambiguity.resolver import Resolver
-from okaff_service.pipeline.part import Names, Part
+from okaff_service.pipeline.part import Names, Part, Successors
 from okaff_service.pipeline.profiles import Profiles
 from okaff_service.pipeline.silence.channels import SilentChannels
 from okaff_service.pipeline.silence.monitor import SilenceMonitor
@@ -13,7 +14,6 @@ from okaff_service.pipeline.silence.watermark import Watermark
 from okaff_service.pipeline.streams.channel_changes import ChannelChanges
 from okaff_service.pipeline.streams.clock import PartitionClock
 from okaff_service.pipeline.streams.eviction import Eviction
-from okaff_service.pipeline.streams.old_ids import OldIds
 from okaff_service.pipeline.streams.registry import Streams
 from okaff_service.pipeline.streams.table import StreamTable
 from okaff_service.pipeline.streams.timestamps import Timestamps
@@ -42,7 +42,7 @@ class PartitionState:
         self.silent_channels = SilentChannels(table, streams)
         self.silence = SilenceMonitor(table, streams, self.eviction)
         self.resolver = Resolver(table, streams)
-        self.old_ids = OldIds(streams)
+        self.plain_streams = PlainStreams(streams, self.silence)
         self.parts = [part for part in vars(self).values() if isinstance(part, Part)]
 
     def size_bytes(self) -> int:
@@ -65,11 +65,31 @@ class PartitionState:
         self.silence.keep_evicted(stream)
         self.forget(stream)
 
-    def supersede(self, old: str, new: str) -> None:
-        """Forget a stream whose messages now go by a new id, which inherits its silence."""
-        if old in self.streams.channels:
-            self.evict(old)
-        self.silence.rename_evicted(old, new)
+    def rename(self, old: str, successors: Successors) -> None:
+        """Give a stream's channels to streams that are new or have its id, with all their state.
+
+        Each gets its channels' share of the detector, and a copy of what was known of the whole.
+        A channel that none gets is dropped. None of the stream's readings may be waiting.
+        """
+        streams = self.streams
+        if old not in streams.channels:  # It was evicted, so only its silence is left.
+            self.plain_streams.unmark(old)
+            self.silence.rename_evicted(old, next(iter(successors), None))
+            return
+        if not successors:
+            self.forget(old)
+            return
+        names, roles = streams.channels[old], streams.profile_of(old).roles
+        self.table.hand_over(old, successors)
+        streams.rename(old, successors)
+        for part in self.parts:
+            part.renamed(old, successors)
+        for stream, afresh in self.transforms.rename(old, names, roles, successors).items():
+            self.relearn(stream, afresh)
+            # Channels that came only now and then do not keep the cadence of the whole.
+            is_rarer = len(successors) > 1 and self.silent_channels.all_have_had_gaps(stream)
+            if is_rarer and not self.silence.is_published(stream):
+                self.silence.reset(stream)
 
     def relearn(self, stream: str, channels: Collection[str] | None = None) -> None:
         """Have the detector learn these channels afresh, or all of them. Its count runs on."""
@@ -87,7 +107,7 @@ class PartitionState:
     def command(self, action: Action, stream: str, watermark: Watermark) -> Applied:
         """No record holds a command, so the caller must save the state afterwards."""
         if self.silence.was_evicted(stream):
-            self.silence.drop_evicted(stream)
+            self.rename(stream, {})
             return Applied(True, "The stream had been evicted while silent, and is now forgotten.")
         if action == "reset":
             self.relearn(stream)

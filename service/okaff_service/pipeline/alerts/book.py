@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 from okaff_core.results import Kind
 from okaff_service.events import AlarmEvent
 from okaff_service.pipeline.alerts.episodes import Alert, EpisodeCache, ListedEpisode
-from okaff_service.pipeline.part import Part
+from okaff_service.pipeline.alerts.renaming import renamed_alert, renamed_event
+from okaff_service.pipeline.part import Part, Successors
 from okaff_service.pipeline.silence.watermark import Watermark
 from okaff_service.pipeline.streams.registry import Streams
 from okaff_service.pipeline.streams.table import StreamTable
@@ -23,6 +24,11 @@ class RecentAlarm(NamedTuple):
     raised_ms: float | None  # its record's Kafka timestamp
     stream: str
     text: str  # the event, as JSON
+
+    def renamed(self, old: str, successors: Successors) -> "RecentAlarm":
+        if self.stream != old:
+            return self
+        return RecentAlarm(self.raised_ms, *renamed_event(self.text, successors))
 
 
 class Alerts(Part):
@@ -85,6 +91,17 @@ class Alerts(Part):
 
     def open_episodes(self) -> list[ListedEpisode]:
         return self._listed.made(_as_episode, self._firing())
+
+    def renamed(self, old: str, successors: Successors) -> None:
+        owner, text, alert = next(iter(successors)), None, None
+        for stream in successors:
+            text, alert = self._last_alarm.pop(stream, None), self._alerts.pop(stream, None)
+        if text:
+            owner, text = renamed_event(text, successors)
+            self._last_alarm[owner] = text
+        self._recent = deque(alarm.renamed(old, successors) for alarm in self._recent)
+        if alert:
+            self.put(*renamed_alert(alert, owner, successors))
 
     def relearn(self, stream: str, channels: Collection[str]) -> None:
         if not (alert := self._alerts.get(stream)):

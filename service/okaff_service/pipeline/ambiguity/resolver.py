@@ -14,9 +14,9 @@ from okaff_service.ingest.blocks import Decoded
 from okaff_service.ingest.instants import of_day_or_count, of_repeated
 from okaff_service.ingest.readings import Reading
 from okaff_service.pipeline.ambiguity.instances import Instance, InstanceRouter
-from okaff_service.pipeline.part import Part
+from okaff_service.pipeline.part import Part, Successors
 from okaff_service.pipeline.streams.registry import Streams
-from okaff_service.pipeline.streams.table import StreamTable
+from okaff_service.pipeline.streams.table import StreamTable, rename_channels
 
 MOST_STATES = 64
 """A channel numbers so many states, so that free text cannot fill the memory."""
@@ -88,6 +88,9 @@ class Resolver(Part):
             if stream not in self._channels:
                 for notes in (self._state_names, self._resolved_ms, self._instances):
                     notes.pop(stream, None)
+
+    def renamed(self, old: str, successors: Successors) -> None:
+        rename_channels(self._state_names, successors)
 
     def _instant(self, stream: str, time_ms: float, sent_ms: int) -> float:
         previous_ms = self._resolved_ms.get(stream)

@@ -15,14 +15,14 @@ from okaff_core.arrays import Flags, Ints
 from okaff_core.engine.grouping import Grouping
 from okaff_service.ingest.shapes.known import may_be_item_path
 from okaff_service.pipeline.alerts.episodes import EpisodeCache, ListedEpisode
-from okaff_service.pipeline.part import Names, Part
+from okaff_service.pipeline.part import Names, Part, Successors
 from okaff_service.pipeline.profiles import Profiles
 from okaff_service.pipeline.rows import Position, Rows
 from okaff_service.pipeline.silence.intervals import OVERDUE_FACTOR, IntervalEstimator
-from okaff_service.pipeline.silence.record import Silence, SilenceEvents, as_episode
+from okaff_service.pipeline.silence.record import Silence, SilenceEvents, as_episode, share_out
 from okaff_service.pipeline.silence.watermark import Watermark
 from okaff_service.pipeline.streams.registry import Streams
-from okaff_service.pipeline.streams.table import StreamTable
+from okaff_service.pipeline.streams.table import StreamTable, rename_channels
 
 _LEAST_GAP = 5
 """In readings. So a channel that has never had a gap is missed after 15."""
@@ -122,6 +122,13 @@ class SilentChannels(Part):
         known = set(old)
         self._start_anew(stream, [name for name in names if name not in known])
         self._in_gap[stream] = 1
+
+    def renamed(self, old: str, successors: Successors) -> None:
+        rename_channels(self._gaps, successors)
+        share_out(self._silences, successors)
+
+    def all_have_had_gaps(self, stream: str) -> bool:
+        return self._gaps.get(stream, {}).keys() >= set(self._streams.channels[stream])
 
     def accept(self, stream: str, watermark: Watermark) -> str | None:
         if not (silent := self._silent(stream)):

@@ -13,12 +13,12 @@ import numpy as np
 from okaff_core.arrays import Flags, Floats, Ints
 from okaff_core.engine.grouping import Grouping
 from okaff_service.pipeline.alerts.episodes import EpisodeCache, ListedEpisode
-from okaff_service.pipeline.part import Part
+from okaff_service.pipeline.part import Part, Successors
 from okaff_service.pipeline.profiles import Profiles
 from okaff_service.pipeline.rows import Rows
 from okaff_service.pipeline.silence.cadence import Cadences
 from okaff_service.pipeline.silence.deadlines import DeadlineCheck, Deadlines, Uptime
-from okaff_service.pipeline.silence.record import Silence, SilenceEvents, as_episode
+from okaff_service.pipeline.silence.record import Silence, SilenceEvents, as_episode, share_out
 from okaff_service.pipeline.silence.watermark import NO_OFFSET, Watermark
 from okaff_service.pipeline.streams.clock import Tick
 from okaff_service.pipeline.streams.eviction import Eviction
@@ -151,15 +151,24 @@ class SilenceMonitor(Part):
             if learned_s[0] == inf or seen_ms == NO_TIMESTAMP:
                 return
             silence = Silence(id=None, since_ms=seen_ms, channels=[])
-        self._evicted[stream] = silence, self._streams.profile_numbers[stream]
+        self.keep_missing(stream, silence, self._streams.profile_numbers[stream])
+
+    def keep_missing(self, stream: str, silence: Silence, profile: int) -> None:
+        """List a stream that has no row as silent, until it sends."""
+        self._evicted[stream] = silence, profile
         if len(self._evicted) > MOST_EVICTED:
             del self._evicted[next(iter(self._evicted))]
 
-    def drop_evicted(self, stream: str) -> None:
-        del self._evicted[stream]
+    def evicted(self) -> list[str]:
+        """Oldest first."""
+        return list(self._evicted)
 
-    def rename_evicted(self, old: str, new: str) -> None:
-        if evicted := self._evicted.pop(old, None):
+    def is_published(self, stream: str) -> bool:
+        return stream in self._deadlines.published
+
+    def rename_evicted(self, old: str, new: str | None) -> None:
+        """With no new id, it is no longer missed."""
+        if (evicted := self._evicted.pop(old, None)) and new is not None:
             self._evicted.setdefault(new, evicted)
 
     def excuse(self, stream: str) -> None:
@@ -171,6 +180,11 @@ class SilenceMonitor(Part):
         # The stream's first reading then ends the silence that was published.
         if (evicted := self._evicted.pop(stream, None)) and evicted[0]["id"]:
             self._deadlines.published[stream] = evicted[0]
+
+    def renamed(self, old: str, successors: Successors) -> None:
+        share_out(self._deadlines.published, successors)
+        for stream in successors:
+            self.added(stream)
 
     def accept(self, stream: str, watermark: Watermark) -> str | None:
         if not self.is_silent(stream, watermark) and stream not in self._deadlines.published:

@@ -8,6 +8,7 @@ from okaff_core.results import Phase, Severity
 from okaff_service.events import SilenceEvent, event_id, source_of
 from okaff_service.ingest.times import to_datetime
 from okaff_service.pipeline.alerts.episodes import ListedEpisode
+from okaff_service.pipeline.part import Successors
 from okaff_service.pipeline.rows import Position
 from okaff_service.records import NO_TIMESTAMP, Origin, Record
 
@@ -20,6 +21,17 @@ class Silence(TypedDict):
     id: str | None  # of the event that opened it, if one was published
     since_ms: float | None
     channels: list[str]  # empty if the whole stream is silent
+
+
+def share_out(silences: dict[str, Silence], successors: Successors) -> None:
+    """Leave each successor its own silent channels. It opened once, so only the first ends it."""
+    is_first = True
+    for stream, names in successors.items():
+        if silence := silences.pop(stream, None):
+            own = sorted(names[name] for name in silence["channels"] if name in names)
+            if own or not silence["channels"]:
+                opening, is_first = silence["id"] if is_first else None, False
+                silences[stream] = silence | {"id": opening, "channels": own}
 
 
 def as_episode(

@@ -8,8 +8,8 @@ holding many readings.
 from bisect import bisect_left
 from typing import NamedTuple
 
-from okaff_service.pipeline.part import Names, Part
-from okaff_service.pipeline.streams.table import StreamTable
+from okaff_service.pipeline.part import Names, Part, Successors
+from okaff_service.pipeline.streams.table import StreamTable, rename_channels
 
 ABSENCES_BEFORE_DROP = 1_000
 """A channel is dropped once it has been missing from so many readings in a row."""
@@ -82,6 +82,9 @@ class ChannelChanges(Part):
         else:
             self._absences.pop(stream, None)
         return len(absent)
+
+    def renamed(self, old: str, successors: Successors) -> None:
+        rename_channels(self._absences, successors)
 
     def _repay(self, stream: str, offset: int) -> None:
         owed, counted = self._debts[stream]

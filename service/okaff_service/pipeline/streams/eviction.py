@@ -7,7 +7,7 @@ from math import copysign
 from typing import Any
 
 from okaff_core.arrays import Flags, Ints
-from okaff_service.pipeline.part import Part
+from okaff_service.pipeline.part import Part, Successors
 from okaff_service.pipeline.silence.intervals import OVERDUE_FACTOR
 from okaff_service.pipeline.streams.clock import RECORDS_A_TICK, Tick
 from okaff_service.pipeline.streams.table import StreamTable
@@ -153,6 +153,13 @@ class Eviction(Part):
 
     def forget(self, stream: str) -> None:
         self.newcomers.discard(stream)
+
+    def renamed(self, old: str, successors: Successors) -> None:
+        for members in (self.newcomers.seen_once, self.newcomers.seen_again):
+            if old in members.places:
+                members.discard(old)
+                for stream in successors:
+                    members.add(stream)
 
     def save(self) -> dict[str, Any]:
         return {

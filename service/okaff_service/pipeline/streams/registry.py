@@ -1,15 +1,18 @@
 """Which streams a partition has, their channels and settings, and the banks that watch them."""
 
 from collections import defaultdict
-from collections.abc import Collection
+from collections.abc import Collection, Hashable
 
 from okaff_core import Bank
-from okaff_service.pipeline.part import Names, Part
+from okaff_service.pipeline.part import Names, Part, Successors
 from okaff_service.pipeline.profiles import Profile, Profiles
 from okaff_service.pipeline.streams.table import StreamTable
 
 _SPARE_NAMES = 1_000
 """Tuples of channels that no stream uses any more are let go once they hold about so many names."""
+
+_BEING_RENAMED = object()
+"""A stream's key in its bank while its successors, which may have its id, are copied from it."""
 
 # A number of channels, paired with the number of a profile if that is not the general one.
 BankKey = int | tuple[int, int]
@@ -39,7 +42,7 @@ class Streams(Part):
         self.profile_numbers = table.column("profile", "i", 0)
         # The same numbers where they are not 0, since most partitions then need look up none.
         self.matched: dict[str, int] = {}
-        # The id that each stream had before an upgrade renamed it.
+        # The id that each stream had before it was renamed.
         self.renamed_from: dict[str, str] = table.notes("renamed_from")
         self._shared_names: dict[Names, Names] = {}
         self._shared_size = 0
@@ -86,6 +89,27 @@ class Streams(Part):
         if not len(old_bank):
             del self.banks[old_key]
 
+    def rename(self, old: str, successors: Successors) -> None:
+        """The table has their rows already. The old profile holds unless a table matches anew."""
+        key, old_names = self.key_of(old), self.channels.pop(old)
+        bank, profile = self.banks[key], self.matched.pop(old, 0)
+        self.channel_count -= len(old_names)
+        places = {name: place for place, name in enumerate(old_names)}
+        bank.rename(old, _BEING_RENAMED)
+        for stream, channels in successors.items():
+            sources = {new: places[name] for name, new in channels.items() if name in places}
+            names = tuple(sorted(sources))
+            if stream != old:
+                self.renamed_from.setdefault(stream, old)
+            matched = self.profiles.number_for(stream, names, self.renamed_from.get(stream))
+            self.set_channels(stream, names, matched or profile)
+            order = [sources[name] for name in names]
+            if len(successors) == 1 and self.key_of(stream) == key and order == sorted(order):
+                bank.rename(_BEING_RENAMED, stream)
+            else:
+                self.bank(self.key_of(stream)).copy_channels(stream, bank, _BEING_RENAMED, order)
+        self._remove_from(key, _BEING_RENAMED)
+
     def use_profiles(self, profiles: Profiles) -> None:
         """Move every stream to the bank of its new profile, with all the state that still fits."""
         self.profiles = profiles
@@ -112,11 +136,7 @@ class Streams(Part):
         bank.add(stream, count=count + 1)
 
     def forget(self, stream: str) -> None:
-        key = self.key_of(stream)
-        if key in self.banks:
-            self.banks[key].remove([stream])
-            if not len(self.banks[key]):
-                del self.banks[key]
+        self._remove_from(self.key_of(stream), stream)
         self.channel_count -= len(self.channels.pop(stream))
         self.matched.pop(stream, None)
 
@@ -129,3 +149,9 @@ class Streams(Part):
             count = bank.count(stream) if stream in bank else 0
             bank.remove([stream])
             bank.add(stream, count=count)
+
+    def _remove_from(self, key: BankKey, stream: Hashable) -> None:
+        if key in self.banks:
+            self.banks[key].remove([stream])
+            if not len(self.banks[key]):
+                del self.banks[key]

@@ -38,7 +38,7 @@ def set_apart(
     members = [(names, own & unsteady) for names, own in members]
     most_added = sum(len(names) * len(own) for names, own in members)
     most_added += sum(len(reading[3]) for reading in singles)
-    if state.streams.channel_count + most_added <= max_channels:
+    if state.streams.channel_count + most_added <= max_channels and not state.plain_streams.marks:
         new = _new_and_alike(state, members) - {reading[0] for reading in singles}
         kinds.update(zip(new, count(_UNSTEADY + 1)))
 
@@ -62,7 +62,7 @@ def _unsteady(state: PartitionState, names: Names, members: set[str]) -> set[str
         found.update(compress(members, map(ne, known, repeat(names))))
     seen_once, seen_again = state.eviction.newcomers.seen_once, state.eviction.newcomers.seen_again
     newcomers = seen_once.places, seen_again.places
-    for special in (*state.channel_changes.unsettled(), *newcomers, state.old_ids.sources):
+    for special in (*state.channel_changes.unsettled(), *newcomers, state.plain_streams.marks):
         if special:
             found.update(filter(special.__contains__, members))
     return found

@@ -4,11 +4,12 @@ The table adds, removes, saves and loads whole rows, so a column needs no code o
 A checkpoint that lacks a column gives every stream that column's initial value.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 from okaff_core.arrays import Array, Ints
 from okaff_core.state.table import Field, Table
+from okaff_service.pipeline.part import Successors
 
 Number = TypeVar("Number", int, float)
 
@@ -69,6 +70,17 @@ class StreamTable(Table):
         for notes in self.sparse.values():
             notes.pop(key, None)
 
+    def hand_over(self, old: str, streams: Collection[str]) -> None:
+        """Replace a stream by these, each with a copy of its row and notes."""
+        first, *others = streams
+        self.rename(old, first)
+        if others:
+            self.add(others)
+            self.write(self.slots_of(others), self.save_columns([first] * len(others)))
+        for notes in self.sparse.values():
+            if old in notes:
+                notes.update(dict.fromkeys(streams, notes.pop(old)))
+
     def save_columns(self, streams: Sequence[str]) -> dict[str, Array]:
         return self.read(self.slots_of(streams), self.fields)
 
@@ -82,3 +94,10 @@ class StreamTable(Table):
     def load_notes(self, saved: Mapping[str, Mapping[str, Any]]) -> None:
         for name, notes in self.sparse.items():
             notes.update(saved.get(name, {}))
+
+
+def rename_channels(notes: dict[str, dict[str, Any]], successors: Successors) -> None:
+    """In notes that are by stream and channel, leave each successor its own, by their new names."""
+    for stream, names in successors.items():
+        if own := {names[n]: note for n, note in notes.pop(stream, {}).items() if n in names}:
+            notes[stream] = own

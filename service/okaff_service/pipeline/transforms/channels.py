@@ -10,7 +10,7 @@ from okaff_core.arrays import Array, Floats
 from okaff_core.engine.grouping import Grouping
 from okaff_core.state.table import Field, Table
 from okaff_service.channel_roles import ANGLE, LEVEL, ROLES, Role
-from okaff_service.pipeline.part import Names, Part
+from okaff_service.pipeline.part import Names, Part, Successors
 from okaff_service.pipeline.streams.registry import Streams
 from okaff_service.pipeline.transforms.angles import unwrapped
 from okaff_service.pipeline.transforms.cells import (
@@ -87,19 +87,32 @@ class Transforms(Part):
                 choice is old_choice or choice.told(name) == old_choice.told(name)
             ):
                 cells[place] = cell
-            elif (
-                cell is not None
-                and cell[_STATUS] == GUESSED_COUNTER
-                and choice.told(name) == "counter"
-            ):
-                cells[place], cells[place, _STATUS] = cell, NAMED_COUNTER  # the guess is confirmed
             else:
-                cells[place] = _new_cell(name, choice)
-                was_level = cell is not None and cell[_ROLE] == LEVEL
-                if cell is not None and not (was_level and choice.told(name) in (None, "level")):
-                    afresh.append(name)
+                cells[place], is_changed = _retold(cell, name, choice)
+                afresh += [name] * is_changed
         self._drop(stream, len(old_names))
         self._keep(stream, cells)
+        return afresh
+
+    def rename(
+        self, old: str, old_names: Names, old_choice: RoleChoice, successors: Successors
+    ) -> dict[str, list[str]]:
+        """Roles stay unless a setting has the new name. Returns what `rearrange` does, by id."""
+        kept = self._cells(old, len(old_names))
+        known = dict.fromkeys(old_names, PLAIN)
+        if kept is not None:
+            known.update(zip(old_names, kept.copy(), strict=True))
+        self._drop(old, len(old_names))
+        afresh: dict[str, list[str]] = {stream: [] for stream in successors}
+        for stream, channels in successors.items():
+            names, choice = self._streams.channels[stream], self._streams.profile_of(stream).roles
+            former = {name: was for was, name in channels.items()}
+            cells = np.array([known[former[name]] for name in names])
+            for place, name in enumerate(names):
+                if choice.told(name) not in (None, old_choice.told(former[name])):
+                    cells[place], is_changed = _retold(cells[place], name, choice)
+                    afresh[stream] += [name] * is_changed
+            self._keep(stream, cells)
         return afresh
 
     def apply(
@@ -197,6 +210,17 @@ class Transforms(Part):
 def first_cells(names: Names, choice: RoleChoice) -> Floats:
     """Those of a new stream, as (channels, numbers)."""
     return np.array([_new_cell(name, choice) for name in names])
+
+
+def _retold(cell: Floats | None, name: str, choice: RoleChoice) -> tuple[Floats, bool]:
+    """A channel's cell under a new setting, and whether the detector must learn it afresh."""
+    told = choice.told(name)
+    if cell is not None and cell[_STATUS] == GUESSED_COUNTER and told == "counter":
+        confirmed = cell.copy()
+        confirmed[_STATUS] = NAMED_COUNTER
+        return confirmed, False
+    is_same = cell is None or (cell[_ROLE] == LEVEL and told in (None, "level"))
+    return np.array(_new_cell(name, choice)), not is_same
 
 
 def _table_for(width: int) -> Table:

@@ -1,20 +1,20 @@
 """Bring a saved state from any earlier version of the format to the current one.
 
 Each step knows only two neighbouring versions, and never changes once it is released. The
-detectors' own arrays carry a version of their own, which `okaff_core` migrates.
+detectors' own arrays carry a version of their own, which `okaff_core` migrates. What needs the
+pipeline's own operations, such as a rename, a step leaves in `Snapshot.upgrades` for after loading.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from okaff_service.pipeline import Snapshot
 from okaff_service.runtime.checkpoints.migrations.alarms import complete_stored_alarms
 from okaff_service.runtime.checkpoints.migrations.instances import take_instances_out_of_ids
-from okaff_service.runtime.checkpoints.migrations.plain_names import (
-    list_old_ids,
-    replace_plain_names,
-)
+from okaff_service.runtime.checkpoints.migrations.plain_names import replace_plain_names
 from okaff_service.runtime.checkpoints.migrations.version_3 import (
     bank_keys,
     count_newcomers,
@@ -48,7 +48,8 @@ def _from_version_2(snapshot: Snapshot) -> Snapshot:
 def _from_version_3(snapshot: Snapshot) -> Snapshot:
     snapshot = complete_stored_alarms(fill_in_what_was_added(snapshot))
     snapshot = join_pending_openings(count_newcomers(snapshot))
-    return list_old_ids(take_instances_out_of_ids(replace_plain_names(snapshot)))
+    upgrades = partial(replace_plain_names, snapshot.data["facts"]), take_instances_out_of_ids
+    return Snapshot(snapshot.data | {"plain_streams": {}}, snapshot.arrays, upgrades)
 
 
 # By the version that each step starts from. To change the format, add a step.
@@ -63,5 +64,6 @@ VERSION = max(_STEPS) + 1
 def migrated(snapshot: Snapshot, version: int) -> Snapshot:
     """Raises LookupError, TypeError or ValueError if the state is not of that version."""
     for step in range(version, VERSION):
-        snapshot = _STEPS[step](snapshot)
+        later = _STEPS[step](replace(snapshot, upgrades=()))
+        snapshot = replace(later, upgrades=snapshot.upgrades + later.upgrades)
     return snapshot

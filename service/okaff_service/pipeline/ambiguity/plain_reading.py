@@ -1,0 +1,160 @@
+"""Read a message as plain JSON, and find which of its channels each plain one is today.
+
+Both readings hold the same numbers, so channels are paired by their values. Names decide between
+equal values.
+"""
+
+from collections import defaultdict, deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from okaff_service.ingest import Decoder, Reading, Rejected, SchemaSource
+from okaff_service.ingest.roles import Roles
+from okaff_service.ingest.shapes.known import ITEM_NAMES, NAMED_LIST
+from okaff_service.pipeline.config import PipelineConfig
+from okaff_service.pipeline.profiles import Profiles
+from okaff_service.records import Record
+
+_NAME_FIELDS = frozenset((*ITEM_NAMES, "id", "n"))
+"""The fields in which the known shapes have an item's name."""
+
+_VALUE_FIELDS = frozenset((*NAMED_LIST.value, "asDouble", "asInt"))
+"""The fields in which they have its value."""
+
+
+class Channel(NamedTuple):
+    stream: str
+    name: str
+
+
+class _Number(NamedTuple):
+    """One value of the plain reading."""
+
+    path: str
+    value: float
+    now: Channel | None  # the channel that has learned it, if any has
+
+
+@dataclass
+class PlainMessage:
+    ids: list[str]
+    numbers: list[_Number]
+    fields: dict[str, Any]  # by their paths, in the order of the message
+
+    def paired_with(
+        self, readings: list[Reading]
+    ) -> Iterator[tuple[str, Channel | None, Channel | None]]:
+        """Each plain name, with the channel that has learned it and the one that now has it.
+
+        The last is None for a number that is no longer watched, such as an item's quality. An
+        item's value that the readings lack is left out, since it may be absent only this time.
+        """
+        candidates = self._by_value_and_hint()
+        unpaired = [
+            (Channel(stream, name), value)
+            for stream, _, names, values in readings
+            for name, value in zip(names, values, strict=True)
+        ]
+        paired: dict[int, Channel] = {}
+        for hint_of in _HINTS:
+            waiting, unpaired = unpaired, []
+            for channel, value in waiting:
+                places = candidates.get((value, hint_of(channel)), deque())
+                while places and places[0] in paired:
+                    places.popleft()
+                if places:
+                    paired[places.popleft()] = channel
+                else:
+                    unpaired.append((channel, value))
+        for place, (path, _, now) in enumerate(self.numbers):
+            if place in paired or not _holds_value(path):
+                yield path, now, paired.get(place)
+
+    def _by_value_and_hint(self) -> dict[tuple[float, object], deque[int]]:
+        """The numbers' places. Items' values come first, and in the order of the message."""
+        order = {path: place for place, path in enumerate(self.fields)}
+        item_names = {
+            path.rpartition(".")[0]: text
+            for path, text in self.fields.items()
+            if type(text) is str and path.rpartition(".")[2] in _NAME_FIELDS
+        }
+        ranks = [(not _holds_value(path), order.get(path, 0)) for path, _, _ in self.numbers]
+        found = defaultdict[tuple[float, object], deque[int]](deque)
+        for place in sorted(range(len(ranks)), key=ranks.__getitem__):
+            path, value, now = self.numbers[place]
+            steps = path.split(".")
+            around = (item_names.get(".".join(steps[:depth])) for depth in range(len(steps)))
+            for hint in {now, path, *set(steps) - _VALUE_FIELDS, *around, None}:
+                found[value, hint].append(place)
+        return found
+
+
+# What to look for among plain channels of the same value, from the surest sign to none at all: the
+# channel itself, its name, its item's name, and the metric that its stream's id begins with.
+_HINTS: tuple[Callable[[Channel], object], ...] = (
+    lambda channel: channel,
+    lambda channel: channel.name,
+    lambda channel: channel.name.partition(".")[0],
+    lambda channel: channel.stream.partition(",")[0],
+    lambda channel: None,
+)
+
+
+def _holds_value(path: str) -> bool:
+    return not _VALUE_FIELDS.isdisjoint(path.split("."))
+
+
+class PlainReader:
+    """It is also the `FieldObserver` of its decoders, which is how it sees the fields of text."""
+
+    def __init__(self, config: PipelineConfig, schemas: SchemaSource | None) -> None:
+        self._config, self._schemas = config, schemas
+        self._fields: dict[str, Any] = {}
+
+    def read(self, record: Record, learned: Callable[[str], dict[str, Channel]]) -> PlainMessage:
+        """`learned` gives a plain stream's channels as they are now, by their plain names."""
+        _, timestamp_ms, key, value = record
+        for decoder in self._decoders:
+            self._fields, readings = {}, []
+            with suppress(Rejected):
+                readings = decoder.decode(key, value, timestamp_ms)
+            channels = {stream: learned(stream) for stream in {r[0] for r in readings}}
+            numbers = [
+                _Number(path, number, channels[stream].get(path))
+                for stream, _, paths, values in readings
+                for path, number in zip(paths, values, strict=True)
+            ]
+            if any(number.now for number in numbers):
+                break
+        return PlainMessage(list(channels), numbers, self._fields)
+
+    def fetch_schemas(self, records: Sequence[Record]) -> None:
+        """Raises `DecoderUnavailable` now, so that `read` cannot in the middle of a batch.
+
+        Only keys can need more schemas, since some shapes take no notice of their keys.
+        """
+        for key in {record[2] for record in records} if self._schemas else ():
+            with suppress(Rejected):
+                self._decoders[0].decode(key, b"0", 0)
+
+    def on_fields(self, stream: str, fields: dict[str, Any], roles: Roles) -> None:
+        self._fields |= fields
+
+    def on_form(self, form: str, is_of_items: bool = False) -> None:
+        """Only the fields matter here."""
+
+    def on_unwatched(self, stream: str, item: str, numbers: dict[str, float]) -> None:
+        """A plain reading has no items."""
+
+    @cached_property
+    def _decoders(self) -> list[Decoder]:
+        """As `message_format = "json"` reads, and as older releases did, which opened envelopes."""
+        decoding, choices = self._config.decoding, Profiles(self._config).choices()
+        as_json = decoding.model_copy(update={"message_format": "json"})
+        return [
+            Decoder(settings, choices, self._schemas, self, finds_shapes=False)
+            for settings in (as_json, decoding)
+        ]
