@@ -119,7 +119,7 @@ def changing_fleet(chance, count):
 
 
 @pytest.mark.parametrize("room", [100, 6])
-def test_a_new_stream_is_steady_from_its_ninth_reading_while_there_is_room(room, monkeypatch):
+def test_a_new_stream_is_steady_from_the_batch_after_its_eighth_reading(room, monkeypatch):
     chance, config = random.Random(0), config_from(max_partition_channels=room)
     records = as_records((b"%d" % chance.randrange(8), b"%f" % chance.random()) for _ in range(200))
     plain = PartitionProcessor(ORIGIN, config)
@@ -133,9 +133,13 @@ def test_a_new_stream_is_steady_from_its_ninth_reading_while_there_is_room(room,
 
     monkeypatch.setattr(Router, "_route_steady", counted)
     whole = PartitionProcessor(ORIGIN, config)
-    assert whole.process(records).events == events
+    early, view = whole.process(records[:100]).events, whole.view()
+    established = {stream for stream in view.ids() if view.count(stream) >= 8}
+    assert steady == []
+    assert early + whole.process(records[100:]).events == events
     assert state_of(whole) == state_of(plain)
-    assert len(steady) == (200 - 8 * 8 if room == 100 else 0)
+    late = [key.decode() for _, _, key, _ in records[100:]]
+    assert steady == [stream for stream in late if stream in established] != []
 
 
 @pytest.mark.parametrize(("seed", "room"), list(enumerate([*[28] * 6, 1_000, 1_000])))

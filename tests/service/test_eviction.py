@@ -86,7 +86,7 @@ def test_a_sensor_that_returns_from_eviction_is_missed_however_briefly_it_stays(
 def test_a_fleet_just_over_the_cap_is_mostly_watched():
     rows = every_second([f"s{n}" for n in range(120)], 0, 100)
     processor, _ = run(timed(rows), max_partition_channels=100)
-    assert sum(processor.streams.banks[1].overview().count >= 10) >= 90
+    assert sum(processor.streams.banks[1, 0].overview().count >= 10) >= 90
 
 
 def test_when_established_streams_fill_the_cap_a_new_one_is_rejected_and_they_go_on():

@@ -81,8 +81,8 @@ def test_a_jump_that_comes_with_a_new_field_is_found():
     assert outcome.relearned == [("s", ("error_code", "flow"))]
     (alarm,) = outcome.events
     assert [(change.name, change.kind) for change in alarm.channels] == [("flow", "level_up")]
-    state = processor.streams.banks[2].state("s")
-    assert (alarm.change_index, state.count, list(processor.streams.banks)) == (400, 410, [2])
+    state = processor.streams.banks[2, 0].state("s")
+    assert (alarm.change_index, state.count, list(processor.streams.banks)) == (400, 410, [(2, 0)])
 
 
 def test_an_episode_outlives_the_loss_of_another_channel():

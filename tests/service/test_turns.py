@@ -116,7 +116,7 @@ def test_a_storm_is_cut_into_pieces_and_a_quiet_fleet_hardly_at_all(stepping, ca
 @pytest.mark.parametrize(("alarms", "longest"), [(0, 10_000), (9, 2_000)])
 def test_only_a_quiet_stream_is_taken_in_long_runs(alarms, longest):
     numbers, zeros = np.arange(15_000), np.zeros(15_000, np.int64)
-    whole, taken = rows.Rows(["s"] * 15_000, zeros, zeros[:, None], numbers, zeros), []
+    whole, taken = rows.Rows(["s"] * 15_000, zeros, zeros[:, None], numbers, zeros, zeros), []
     for piece in whole.pieces(zeros, lambda: alarms * len(taken)):
         taken.append(piece.records)
     assert len(taken[0]) <= 2_000

@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
-from itertools import compress
 from operator import attrgetter, itemgetter
 
 import numpy as np
@@ -32,7 +31,7 @@ from okaff_service.pipeline.silence.record import SilenceEvents
 from okaff_service.pipeline.state import PartitionState
 from okaff_service.pipeline.streams.backfill import Backfill
 from okaff_service.pipeline.streams.clock import Tick
-from okaff_service.pipeline.streams.registry import BankKey, dim_and_profile
+from okaff_service.pipeline.streams.registry import BankKey
 from okaff_service.pipeline.transforms.step import detect_transformed
 from okaff_service.records import NO_TIMESTAMP, Origin, Record
 
@@ -84,8 +83,6 @@ class Batch:
     _alarms: dict[Position, tuple[AlarmEvent, RecentAlarm]] = field(default_factory=dict)
     _rejects: dict[int, tuple[int, Rejected]] = field(default_factory=dict)
     _findings: int = 0  # published or not, each costs the detector as much
-    # By record, the places of the readings after which to recheck their streams' episodes.
-    _rechecks: defaultdict[int, set[int]] = field(default_factory=lambda: defaultdict(set))
 
     def begin(self, read: Ints) -> list[Tick]:
         """Move the partition's clock by the records with these numbers, and return its ticks."""
@@ -136,7 +133,7 @@ class Batch:
         """Take the readings that wait for a bank through every later step."""
         if (queue := self.queues.pop(key, None)) is None:
             return
-        rows = queue.gather(dim_and_profile(key)[0])
+        rows = queue.gather(key[0])
         self.outcome.readings += len(rows) - len(queue.keep_alives)
         is_reading = np.ones(len(rows), np.bool_)
         is_reading[queue.keep_alives] = False
@@ -154,7 +151,7 @@ class Batch:
         wanted = is_reading
         if maintenance := state.streams.profiles.maintenance:
             wanted = is_reading & ~maintenance.holds(rows.streams, rows.times_ms)
-        rechecks = self._take_in(profile, rows, slots, is_reading, wanted)
+        rows.rechecks[:] = self._take_in(profile, rows, slots, is_reading, wanted)
         if profile.uses_times and is_stamped.any():
             rows.times_ms[is_stamped] = state.timestamps.in_order(
                 slots[is_stamped], rows.times_ms[is_stamped], rows.values[is_stamped]
@@ -165,11 +162,11 @@ class Batch:
                 if stream not in bank:
                     bank.add(stream)
         detect, notice = partial(self._detect_ready, key), self.outcome.notice
-        for some, their_slots in self._parts(rows, slots, wanted, rechecks):
+        for some, their_slots in _parts(rows, slots, wanted):
             yield from detect_transformed(state, profile, some, their_slots, detect, notice)
 
     def _profile(self, key: BankKey) -> Profile:
-        return self.state.streams.profiles[dim_and_profile(key)[1]]
+        return self.state.streams.profiles[key[1]]
 
     def _date_by_timestamps(self, rows: Rows) -> Flags:
         """Give readings with no time of their own their records'. Returns those that got one."""
@@ -211,19 +208,6 @@ class Batch:
         if resumed is not None and profile.has_episodes:
             rechecks |= resumed
         return rechecks & is_reading
-
-    def _parts(
-        self, rows: Rows, slots: Ints, wanted: Flags, rechecks: Flags
-    ) -> list[tuple[Rows, Ints]]:
-        """The wanted rows, cut so that one due a recheck is its stream's last in its part."""
-        if wanted.all() and not rechecks.any():
-            return [(rows, slots)]
-        for record, place in map(rows.position, rechecks.nonzero()[0].tolist()):
-            self._rechecks[record].add(place)
-        kept = wanted.nonzero()[0]
-        rounds = marked_before(slots, rechecks)[kept]
-        parts = np.split(kept[np.argsort(rounds, kind="stable")], np.bincount(rounds).cumsum()[:-1])
-        return [(rows.take(part), slots[part]) for part in parts if len(part)]
 
     def _detect_ready(self, key: BankKey, rows: Rows, slots: Ints) -> Work:
         for piece in rows.pieces(slots, self._raised):
@@ -268,7 +252,7 @@ class Batch:
         try:
             with update.bank.undone_on_error(rows.streams) if self.guarded else nullcontext():
                 alarms, withheld = update.result()
-                publisher.run(update.bank, alarms, self._due_a_recheck(rows))
+                publisher.run(update.bank, alarms, rows.rechecks.nonzero()[0].tolist())
         except Exception as error:
             if not self.guarded:
                 raise DetectorFailed(_blamed(error)) from error
@@ -279,20 +263,13 @@ class Batch:
         self.outcome.suppressed += len(publisher.held_back)
         return None
 
-    def _due_a_recheck(self, rows: Rows) -> list[int]:
-        if not self._rechecks:
-            return []
-        records = rows.records.tolist()
-        near = compress(range(len(rows)), map(self._rechecks.__contains__, records))
-        return [row for row in near if rows.places[row] in self._rechecks[records[row]]]
-
     def _try_aside(self, key: BankKey, rows: Rows) -> str | None:
         """An evicted stream's one reading raises no alarm, but it may make the detector fail.
 
         Under another split into batches, the detector would have seen it before the eviction.
         """
         try:
-            bank = Bank(dim_and_profile(key)[0], self._profile(key).detector)
+            bank = Bank(key[0], self._profile(key).detector)
             Update(bank, range(len(rows)), rows.values, rows.times_ms).result()
         except Exception as error:
             return _blamed(error)
@@ -327,6 +304,16 @@ class Batch:
             self._alarms[position] = event, recent
             if self.alarm_tap is not None:
                 self.alarm_tap(event)
+
+
+def _parts(rows: Rows, slots: Ints, wanted: Flags) -> list[tuple[Rows, Ints]]:
+    """The wanted rows, cut so that one due a recheck is its stream's last in its part."""
+    if wanted.all() and not rows.rechecks.any():
+        return [(rows, slots)]
+    kept = wanted.nonzero()[0]
+    rounds = marked_before(slots, rows.rechecks)[kept]
+    parts = np.split(kept[np.argsort(rounds, kind="stable")], np.bincount(rounds).cumsum()[:-1])
+    return [(rows.take(part), slots[part]) for part in parts if len(part)]
 
 
 def _blamed(error: Exception) -> str:

@@ -110,6 +110,9 @@ class Profiles:
     def __iter__(self) -> Iterator[Profile]:
         return iter(self._profiles)
 
+    def __len__(self) -> int:
+        return len(self._profiles)
+
     def choices(self) -> list[tuple[str, ChannelChoice]]:
         return [(match, self[number].choice) for number, match in enumerate(self._matches, 1)]
 

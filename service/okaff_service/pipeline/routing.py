@@ -1,18 +1,21 @@
 """Queue a batch's readings for their banks, and admit, change and evict streams on the way.
 
-Steady readings are queued as arrays. The others are taken one by one in the order of the log, since
-each may make or take room.
+A stream is *steady* in a batch if its readings can change nothing but its own state: it is
+established, and they and the one before have just its channels. Those readings are queued as
+arrays. The others are taken one by one in the order of the log, since each may make or take room.
 """
 
 from collections import defaultdict
 from collections.abc import Generator
-from itertools import chain, repeat
+from itertools import chain, compress, repeat
 from math import nan
+from operator import ne
 
 import numpy as np
 
 from okaff_core.engine.pool import Update
 from okaff_service.ingest import Cause, Reading, Rejected
+from okaff_service.ingest.ambiguous import State
 from okaff_service.ingest.blocks import Block, Decoded
 from okaff_service.ingest.readings import KeepAlive
 from okaff_service.ingest.times import NO_OWN_TIME_MS, parse_time_ms
@@ -20,18 +23,23 @@ from okaff_service.pipeline.ambiguity.plain_reading import PlainReader
 from okaff_service.pipeline.batch import Batch
 from okaff_service.pipeline.part import Names
 from okaff_service.pipeline.rows import Position, Queue, Work
-from okaff_service.pipeline.streams.channel_changes import why_refused
+from okaff_service.pipeline.streams.channel_changes import Mismatch, why_refused
 from okaff_service.pipeline.streams.clock import Tick
-from okaff_service.pipeline.streams.registry import bank_key
-from okaff_service.pipeline.streams.steady import set_apart
 from okaff_service.records import Record
 
-# The most single readings that wait for the banks, counted in values. A few bytes can make
-# thousands of those, since a reading is laid out by all of its stream's channels.
 VALUES_QUEUED = 500_000
-_VALUES_A_READING = 24  # what one costs beside its values
+"""The most values of single readings that wait for the banks. A few bytes can make thousands, since
+a reading is laid out by all of its stream's channels."""
+
+_VALUES_A_READING = 24
+"""A single reading takes as much memory as so many more values."""
+
 _EVICTIONS_A_PIECE = 1_000
+"""The work may rest after so many idle streams have been evicted."""
+
 _LEAST_CLOCK_S = 1e9
+"""A smaller value than this, which is a day in 2001, is not suspected of being a time."""
+
 _DAY_MS = 86_400_000
 
 
@@ -49,14 +57,11 @@ class Router:
         self._max_partition_channels = config.watching.max_partition_channels
         self._max_stream_channels = config.decoding.max_channels
         self._idle_ms = config.watching.evict_after_s * 1e3
-        # Where the first reading of each stream that began in this batch was put.
-        self._first_rows: dict[str, tuple[Queue, int]] = {}
-        # The queue that took each stream's latest single reading.
-        self._queued_in: dict[str, Queue] = {}
+        # The queue that took each stream's latest single reading, and its row there.
+        self._queued_at: dict[str, tuple[Queue, int]] = {}
         # Streams by each beginning of their ids. It is made only if a keep-alive needs it.
         self._by_prefix: defaultdict[str, set[str]] | None = None
         self._values_queued = 0
-        self._resolver = batch.state.resolver
 
     def route(self, decoded: Decoded) -> Work:
         read = np.arange(len(self._records))
@@ -65,21 +70,16 @@ class Router:
         ticks = self._batch.begin(read)
         if has_passed := self._state.eviction.pass_quickly(ticks, self._idle_ms):
             ticks = []
+        steady, unsteady = list[Block](), decoded.blocks
+        # The end of an idle period, or a keep-alive, may touch any stream.
         if has_passed and not decoded.keep_alives:
-            decoded = self._resolver.unblock_instances(decoded)
-            steady, unsteady = set_apart(decoded, self._state, self._max_partition_channels)
-        else:  # the end of an idle period, or a keep-alive, may touch any stream
-            steady, unsteady = [], decoded.blocks
+            steady, unsteady = self._set_apart(decoded)
         tick_after = {tick.record: tick for tick in ticks}
         singles = dict(chain(decoded.singles.items(), *map(Block.one_by_one, unsteady)))
         for number in sorted(singles.keys() | decoded.keep_alives.keys()):
             readings = singles.get(number, [])
-            if self._resolver.is_ambiguous(readings):
-                yield from self._route_ambiguous(number, readings)
-            else:
-                if self._state.plain_streams.marks:
-                    yield from self._rename_plain(number, readings)
-                yield from self._route_record(number, readings)
+            route = self._route_ambiguous if self._is_ambiguous(readings) else self._queue
+            yield from route(number, readings)
             if number in decoded.keep_alives:
                 self._route_keep_alives(number, len(readings), decoded.keep_alives[number])
             if number in tick_after:
@@ -87,70 +87,114 @@ class Router:
         for block in steady:
             self._route_steady(block)
 
+    def _set_apart(self, decoded: Decoded) -> tuple[list[Block], list[Block]]:
+        """The blocks' rows of steady streams, and those of the others."""
+        state, blocks, singles = self._state, decoded.blocks, decoded.singles.values()
+        if not blocks:
+            return [], []
+        unsteady = state.instances.affected(blocks, singles)
+        unsteady.update(reading[0] for reading in chain.from_iterable(singles))
+        newcomers = self._newcomers.seen_once.places, self._newcomers.seen_again.places
+        for block in blocks:
+            members = set(block.streams)
+            known = map(self._streams.channels.get, members)
+            unsteady.update(compress(members, map(ne, known, repeat(block.names))))
+            for some in (*state.channel_changes.unsettled(), *newcomers, state.plain_streams.marks):
+                unsteady |= some.keys() & members
+        if not unsteady:
+            return blocks, []
+        flags = [(b, np.fromiter(map(unsteady.__contains__, b.streams), np.bool_)) for b in blocks]
+        steady = [block.where(~apart) for block, apart in flags if not apart.all()]
+        return steady, [block.where(apart) for block, apart in flags]
+
     def _route_steady(self, block: Block) -> None:
-        streams, dim = self._streams, len(block.names)
-        if not streams.matched:
-            self._batch.queues[dim].blocks.append(block)
-            return
-        numbers = np.fromiter(map(streams.matched.get, block.streams, repeat(0)), np.int64)
+        numbers = np.zeros(1, np.int32)
+        if len(self._streams.profiles) > 1:
+            slots = self._state.table.slots_of(block.streams)
+            numbers = self._streams.profile_numbers.by_slot[slots]
         for number in np.unique(numbers).tolist():
-            self._batch.queues[bank_key(dim, number)].blocks.append(block.where(numbers == number))
+            queue = self._batch.queues[len(block.names), number]
+            queue.blocks.append(block.where(numbers == number))
+
+    def _is_ambiguous(self, readings: list[Reading]) -> bool:
+        """Whether the message's streams, times or values may depend on earlier records."""
+        for stream, time_ms, names, values in readings:
+            if type(time_ms) is not float or State in map(type, values):
+                return True
+            if self._state.instances.concerns(stream, names):
+                return True
+        return bool(self._state.plain_streams.marks)
 
     def _route_ambiguous(self, number: int, readings: list[Reading]) -> Work:
-        sent_ms = self._records[number][1]
-        assigned, given_up = self._resolver.assign_streams(readings, sent_ms)
+        """Settle which streams a message's readings are of and what they mean, and queue them."""
+        state, sent_ms = self._state, self._records[number][1]
+        readings, given_up = state.instances.route(readings, sent_ms)
         for stream in given_up:
             yield from self._catch_up(stream, number)
-            self._state.forget(stream)
-        if self._state.plain_streams.marks:
-            yield from self._rename_plain(number, assigned)
-        if not (resolved := self._resolver.resolve(assigned, sent_ms)):
+            state.forget(stream)
+        if state.plain_streams.marks and state.plain_streams.concern(readings):
+            yield from self._rename_plain(number, readings)
+        resolved = state.resolver.resolve(readings, sent_ms)
+        if readings and not resolved:
             detail = "the message has a boolean or a name where its stream has numbers; see states"
             self._batch.reject((number, 0), Rejected(Cause.NO_CHANNELS, detail))
-        yield from self._route_record(number, resolved)
-        self._resolver.forget_refused(assigned)
+        yield from self._queue(number, resolved)
+        for stream, _, _, _ in readings:
+            # A stream that was not admitted has no row, with which its notes would be removed.
+            if stream not in self._streams.channels:
+                state.table.drop_notes(stream)
 
     def _rename_plain(self, number: int, readings: list[Reading]) -> Work:
         plain_streams = self._state.plain_streams
-        if not plain_streams.concern(readings):
-            return
         renames, paths = plain_streams.review(self._records[number], readings, self._plain_reader)
         for old, successors in renames.items():
             if old in self._streams.channels:
                 yield from self._catch_up(old, number)
             self._batch.rename(old, successors)
-            self._by_prefix = None
+            for stream in successors:
+                self._index_prefixes(stream)
             yield None
         plain_streams.count(readings, paths)
 
-    def _route_record(self, number: int, readings: list[Reading]) -> Work:
+    def _queue(self, number: int, readings: list[Reading]) -> Work:
         streams, record = self._streams, self._records[number]
+        compare, most = self._state.channel_changes.compare, self._max_stream_channels
         for place, (stream, time_ms, names, values) in enumerate(readings):
             position = number, place
             if is_newcomer := stream in self._newcomers:
                 self._newcomers.discard(stream)  # so that it is not evicted for its own channels
-            if stream in streams.channels:
-                values = yield from self._align(stream, names, values, position)
+            if known := streams.channels.get(stream):
+                if mismatch := compare(stream, known, names, record[0], most):
+                    given = dict(zip(names, values, strict=True))
+                    values = yield from self._align(stream, given, mismatch, position)
             elif (yield from self._make_room(len(names), number)):
                 is_newcomer = not self._state.silence.was_evicted(stream)  # or else it is a sensor
                 self._admit(stream, names, record)
                 dated_ms = record[1] if time_ms == NO_OWN_TIME_MS else time_ms
                 self._look_for_clocks(stream, names, values, dated_ms)
             else:
-                self._refuse(stream, position)
+                detail = (
+                    f"there is no room for the new stream {stream!r}; "
+                    f"max_partition_channels is {self._max_partition_channels}"
+                )
+                self._batch.reject(position, Rejected(Cause.TOO_MANY_STREAMS, detail))
                 continue
             if is_newcomer:
                 self._newcomers.count(stream, record[0])
             if not values:
                 continue
-            queue = self._batch.queues[streams.key_of(stream) if streams.matched else len(values)]
-            self._queued_in[stream] = queue
-            queue.put(stream, time_ms, values, position)
-            self._values_queued += _VALUES_A_READING + len(values)
+            self._put(stream, time_ms, values, position)
             if self._values_queued >= VALUES_QUEUED:
                 self._values_queued = 0
-                self._first_rows.clear()
+                self._queued_at.clear()
                 yield from self._batch.detect_all()
+
+    def _put(self, stream: str, time_ms: float, values: list[float], position: Position) -> Queue:
+        queue = self._batch.queues[self._streams.key_of(stream)]
+        self._queued_at[stream] = queue, len(queue.streams)
+        queue.put(stream, time_ms, values, position)
+        self._values_queued += _VALUES_A_READING + len(values)
+        return queue
 
     def _route_keep_alives(self, number: int, place: int, keep_alives: list[KeepAlive]) -> None:
         """Each is a row with no values. It starts no stream, and never reaches the detector."""
@@ -159,13 +203,12 @@ class Router:
             for stream in sorted(self._split_from(source)) if is_split else [source]:
                 if stream not in streams.channels:
                     continue
-                queue = self._batch.queues[streams.key_of(stream)]
                 if stream in self._newcomers:
                     self._newcomers.discard(stream)
                     self._newcomers.count(stream, self._records[number][0])
-                self._queued_in[stream] = queue
-                queue.keep_alives.append(len(queue.streams))
-                queue.put(stream, time_ms, [nan] * len(streams.channels[stream]), (number, place))
+                values = [nan] * len(streams.channels[stream])
+                queue = self._put(stream, time_ms, values, (number, place))
+                queue.keep_alives.append(len(queue.streams) - 1)
                 place += 1
 
     def _split_from(self, source: str) -> set[str]:
@@ -181,12 +224,9 @@ class Router:
             self._by_prefix[prefix].add(stream)
 
     def _admit(self, stream: str, names: Names, record: Record) -> None:
-        streams, key = self._streams, record[2]
         self._state.add(stream, names)
         self._index_prefixes(stream)
-        queue = self._batch.queues[streams.key_of(stream)]
-        self._first_rows[stream] = queue, len(queue.streams)
-        if key is None and self._origin.partition > 0:
+        if record[2] is None and self._origin.partition > 0:
             self._outcome.notice(
                 "unkeyed",
                 f"stream {stream!r} comes with no Kafka key on a topic of several partitions, so "
@@ -205,13 +245,6 @@ class Router:
                     "watched as a measurement: name it in time_field or exclude",
                 )
 
-    def _refuse(self, stream: str, position: Position) -> None:
-        detail = (
-            f"there is no room for the new stream {stream!r}; "
-            f"max_partition_channels is {self._max_partition_channels}"
-        )
-        self._batch.reject(position, Rejected(Cause.TOO_MANY_STREAMS, detail))
-
     def _make_room(self, channels: int, number: int) -> Generator[Update | None, None, bool]:
         """Evict newcomers until so many more channels fit, if that can be done."""
         streams, most = self._streams, self._max_partition_channels - channels
@@ -229,12 +262,12 @@ class Router:
     def _catch_up(self, stream: str, number: int) -> Work:
         """Before a stream is removed at that record, deal with all that has happened to it."""
         key = self._streams.key_of(stream)
-        first, queue = self._first_rows.pop(stream, None), self._queued_in.pop(stream, None)
-        if first and stream in self._newcomers.seen_once.places:
-            # One reading can raise no alarm, so it need not join the bank at all.
-            first[0].withdrawn.append(first[1])
-            return
+        queue, row = self._queued_at.pop(stream, (None, 0))
         if queue is not None and queue is self._batch.queues.get(key):
+            if stream in self._newcomers.seen_once.places:
+                # One reading can raise no alarm, so it need not join the bank at all.
+                queue.withdrawn.append(row)
+                return
             yield from self._batch.detect(key)
         if self._batch.deadlines:
             self._batch.deadlines.expire(number, only=stream)
@@ -264,7 +297,7 @@ class Router:
                     yield None
 
     def _align(
-        self, stream: str, names: Names, values: list[float], position: Position
+        self, stream: str, given: dict[str, float], mismatch: Mismatch, position: Position
     ) -> Generator[Update | None, None, list[float]]:
         """Lay a reading out by its stream's channels, and change those if the reading must.
 
@@ -272,9 +305,6 @@ class Router:
         """
         changes, known = self._state.channel_changes, self._streams.channels[stream]
         number, offset = position[0], self._records[position[0]][0]
-        mismatch = changes.compare(stream, known, names, offset, self._max_stream_channels)
-        if mismatch is None:
-            return values
         if mismatch.new and not mismatch.may_change:
             why = why_refused(stream, mismatch.new[0])
             self._batch.reject(position, Rejected(Cause.TOO_MANY_CHANNELS, why))
@@ -290,5 +320,4 @@ class Router:
             self._outcome.relearned.append((stream, wanted))
             known = wanted
         self._outcome.absent_values += changes.note_absent(stream, known, mismatch)
-        given = dict(zip(names, values, strict=True))
         return [given.get(name, nan) for name in known]

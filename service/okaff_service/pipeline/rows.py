@@ -8,7 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints
+from okaff_core.arrays import Array, Flags, Floats, Ints
 from okaff_core.engine.grouping import Grouping
 from okaff_core.engine.pool import Update
 from okaff_service.ingest.blocks import Block
@@ -45,6 +45,7 @@ class Rows:
     values: Floats  # (rows, channels); NaN for an absent one
     records: Ints  # the two parts of each `Position`
     places: Ints
+    rechecks: Flags  # whether to recheck its stream's unpublished episode after it
 
     def __len__(self) -> int:
         return len(self.streams)
@@ -54,8 +55,8 @@ class Rows:
 
     def take(self, rows: Ints) -> Self:
         streams = list(map(self.streams.__getitem__, rows.tolist()))
-        times_ms, values = self.times_ms[rows], self.values.take(rows, axis=0)
-        return type(self)(streams, times_ms, values, self.records[rows], self.places[rows])
+        arrays: list[Array] = [self.times_ms, self.values, self.records, self.places, self.rechecks]
+        return type(self)(streams, *(array.take(rows, axis=0) for array in arrays))
 
     def halves(self) -> list[Self]:
         return [self.take(half) for half in np.array_split(np.arange(len(self)), 2)]
@@ -137,19 +138,16 @@ class Queue:
 
     def gather(self, channels: int) -> Rows:
         blocks = self.blocks
-        if len(blocks) == 1 and not self.streams:
-            (block,) = blocks
-            # The times are filled in later, and a batch may be worked again.
-            times_ms, places = block.times_ms.copy(), np.zeros(len(block.streams), np.int64)
-            return Rows(block.streams, times_ms, block.values, block.records, places)
         records, places = (
             np.fromiter(map(itemgetter(part), self.positions), np.int64) for part in (0, 1)
         )
         values = np.array(self.values, np.float64).reshape(-1, channels)
+        streams = list(chain(self.streams, *(block.streams for block in blocks)))
         return Rows(
-            list(chain(self.streams, *(block.streams for block in blocks))),
+            streams,
             np.concatenate([np.array(self.times_ms, np.float64), *(b.times_ms for b in blocks)]),
             np.concatenate([values, *(block.values for block in blocks)]),
             np.concatenate([records, *(block.records for block in blocks)]),
             np.concatenate([places, *(np.zeros_like(block.records) for block in blocks)]),
+            np.zeros(len(streams), np.bool_),
         )

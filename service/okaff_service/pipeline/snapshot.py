@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,6 @@ from okaff_service.pipeline.config import PipelineConfig
 from okaff_service.pipeline.part import Names
 from okaff_service.pipeline.processor import PartitionProcessor
 from okaff_service.pipeline.state import PartitionState
-from okaff_service.pipeline.streams.registry import bank_key, dim_and_profile
 from okaff_service.records import Origin
 
 Arrays = dict[str, Array]
@@ -31,16 +30,16 @@ class Snapshot:
     data: dict[str, Any]  # fit for JSON
     arrays: Arrays
     # What a migration has left to do once the state is loaded, such as to rename streams.
-    upgrades: tuple[Callable[[PartitionState], None], ...] = ()
+    upgrades: list[Callable[[PartitionState], None]] = field(default_factory=list)
 
 
 def take_snapshot(processor: PartitionProcessor, copy: Copy = np.copy) -> Snapshot:
     state, streams = processor.state, processor.streams
     arrays: Arrays = {}
     layouts: dict[Names, int] = {}
-    banks = sorted(map(dim_and_profile, streams.banks))
+    banks = sorted(streams.banks)
     for dim, profile in banks:
-        bank, label = streams.banks[bank_key(dim, profile)], f"{dim}-{profile}"
+        bank, label = streams.banks[dim, profile], f"{dim}-{profile}"
         keys = bank.keys()
         names = list(map(streams.channels.__getitem__, keys))
         for layout in dict.fromkeys(names):
@@ -87,7 +86,7 @@ def _load(state: PartitionState, snapshot: Snapshot) -> None:
         bank = Bank.from_arrays(folders[f"bank/{label}"])
         if bank.config != detector:  # it was saved before one of the settings existed
             bank = bank.reconfigured(detector)
-        streams.banks[bank_key(dim, profile)] = bank
+        streams.banks[dim, profile] = bank
         keys = bank.keys()
         state.table.add(keys)
         for key, layout in zip(keys, snapshot.arrays[f"layout/{label}"].tolist(), strict=True):

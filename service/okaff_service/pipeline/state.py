@@ -4,6 +4,7 @@ from collections.abc import Collection
 from typing import Literal, NamedTuple
 
 from okaff_service.pipeline.alerts.book import Alerts
+from okaff_service.pipeline.ambiguity.instances import Instances
 from okaff_service.pipeline.ambiguity.plain_streams import PlainStreams
 from okaff_service.pipeline.ambiguity.resolver import Resolver
 from okaff_service.pipeline.part import Names, Part, Successors
@@ -41,6 +42,7 @@ class PartitionState:
         self.alerts = Alerts(table, streams)
         self.silent_channels = SilentChannels(table, streams)
         self.silence = SilenceMonitor(table, streams, self.eviction)
+        self.instances = Instances(table, streams)
         self.resolver = Resolver(table, streams)
         self.plain_streams = PlainStreams(streams, self.silence)
         self.parts = [part for part in vars(self).values() if isinstance(part, Part)]

@@ -70,10 +70,10 @@ class StreamsView:
 
     def instance(self, stream: str) -> str | None:
         """The labels of the process or pod that sends it now, which its id leaves out."""
-        return self._state.resolver.instance_labels(stream)
+        return self._state.instances.labels(stream)
 
     def former_id(self, stream: str) -> str | None:
-        """The id that it had before an upgrade renamed it. None if there is no such stream."""
+        """The id that it had before it was renamed. None if there is no such stream."""
         return self._streams.renamed_from.get(stream)
 
     def state(self, stream: str) -> StreamState:

@@ -7,7 +7,7 @@ turn, the new one takes over the old stream, and its own is forgotten. No stream
 of two instances in turn.
 """
 
-from collections.abc import Container, Iterable, Iterator, Mapping
+from collections.abc import Container, Iterable, Iterator
 from itertools import chain
 from typing import TypedDict
 
@@ -15,6 +15,9 @@ from okaff_service.ingest.blocks import Block
 from okaff_service.ingest.readings import Names, Reading
 from okaff_service.ingest.times import NO_OWN_TIME_MS
 from okaff_service.pipeline.ambiguity.instance_labels import InstanceId, parse_id
+from okaff_service.pipeline.part import Part
+from okaff_service.pipeline.streams.registry import Streams
+from okaff_service.pipeline.streams.table import StreamTable
 
 MOST_NUMBERED = 64
 """So many instances of a series are numbered, which bounds the search for a reading's stream. Any
@@ -77,11 +80,14 @@ def free_stream(name: InstanceId, *taken: Container[str]) -> str | None:
     return next((s for s in _numbered(name) if not any(s in some for some in taken)), None)
 
 
-class InstanceRouter:
-    """`channels` and `instances` are the partition's own, by stream."""
+class Instances(Part):
+    def __init__(self, table: StreamTable, streams: Streams) -> None:
+        self._channels = streams.channels
+        self._instances: dict[str, Instance] = table.notes("instances")
 
-    def __init__(self, channels: Mapping[str, Names], instances: dict[str, Instance]) -> None:
-        self._channels, self._instances = channels, instances
+    def labels(self, stream: str) -> str | None:
+        known = self._instances.get(stream)
+        return (known["labels"] or None) if known else None
 
     def concerns(self, stream: str, names: Names) -> bool:
         """Whether the id has an instance's labels, or is that of an instance's stream."""
@@ -116,8 +122,6 @@ class InstanceRouter:
 
     def affected(self, blocks: list[Block], singles: Iterable[list[Reading]]) -> set[str]:
         """The blocks' streams that `route` may rename, or give to an instance, in this batch."""
-        if not blocks:
-            return set()
         sent = [(reading[0], reading[2]) for reading in chain.from_iterable(singles)]
         for block in blocks:
             if "=" in "".join(block.streams):

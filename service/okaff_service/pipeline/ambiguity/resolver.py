@@ -1,19 +1,12 @@
-"""Resolve three things that the decoder cannot tell from one message.
+"""Resolve the number of a named state, and the instant of a time that has two meanings.
 
-They are the number of a named state, the instant of a time with two meanings, and the stream of a
-process that may have been restarted. Each depends on earlier records, so such readings are resolved
-one message at a time, in the order of the log.
+The decoder cannot tell either from one message. Each depends on earlier records, so such readings
+are resolved one message at a time, in the order of the log.
 """
 
-from dataclasses import replace
-
-import numpy as np
-
 from okaff_service.ingest.ambiguous import BOOLEANS, DayOrCount, Repeated, State
-from okaff_service.ingest.blocks import Decoded
 from okaff_service.ingest.instants import of_day_or_count, of_repeated
 from okaff_service.ingest.readings import Reading
-from okaff_service.pipeline.ambiguity.instances import Instance, InstanceRouter
 from okaff_service.pipeline.part import Part, Successors
 from okaff_service.pipeline.streams.registry import Streams
 from okaff_service.pipeline.streams.table import StreamTable, rename_channels
@@ -33,44 +26,12 @@ class Resolver(Part):
         self._state_names: dict[str, StateNames] = table.notes("state_names")
         # Each stream's latest time that had two meanings, as it was resolved.
         self._resolved_ms: dict[str, float] = table.notes("doubtful_ms")
-        self._instances: dict[str, Instance] = table.notes("instances")
-        self._router = InstanceRouter(streams.channels, self._instances)
 
     def state_names(self, stream: str) -> StateNames:
         return self._state_names.get(stream, {})
 
-    def instance_labels(self, stream: str) -> str | None:
-        known = self._instances.get(stream)
-        return (known["labels"] or None) if known else None
-
-    def is_ambiguous(self, readings: list[Reading]) -> bool:
-        for stream, time_ms, names, values in readings:
-            if type(time_ms) is not float or State in map(type, values):
-                return True
-            if self._router.concerns(stream, names):
-                return True
-        return False
-
-    def unblock_instances(self, decoded: Decoded) -> Decoded:
-        """Turn the rows of blocks into single readings wherever `assign_streams` must see them."""
-        if not (affected := self._router.affected(decoded.blocks, decoded.singles.values())):
-            return decoded
-        blocks, singles = [], dict(decoded.singles)
-        for block in decoded.blocks:
-            is_affected = np.fromiter(map(affected.__contains__, block.streams), np.bool_)
-            singles.update(block.where(is_affected).one_by_one())
-            if not is_affected.all():
-                blocks.append(block.where(~is_affected))
-        return replace(decoded, blocks=blocks, singles=singles)
-
-    def assign_streams(
-        self, readings: list[Reading], sent_ms: int
-    ) -> tuple[list[Reading], list[str]]:
-        """One message's readings under their streams' ids, and the streams to forget first."""
-        return self._router.route(readings, sent_ms)
-
     def resolve(self, readings: list[Reading], sent_ms: int) -> list[Reading]:
-        """Resolve the times and states of assigned readings. Any with no value left is dropped."""
+        """Any reading that has no value left is dropped."""
         resolved = []
         for reading in readings:
             stream, time_ms = reading[:2]
@@ -81,13 +42,6 @@ class Resolver(Part):
             if reading[3]:
                 resolved.append(reading)
         return resolved
-
-    def forget_refused(self, readings: list[Reading]) -> None:
-        """A stream that was not admitted has no row, so the table would never remove its notes."""
-        for stream, _, _, _ in readings:
-            if stream not in self._channels:
-                for notes in (self._state_names, self._resolved_ms, self._instances):
-                    notes.pop(stream, None)
 
     def renamed(self, old: str, successors: Successors) -> None:
         rename_channels(self._state_names, successors)

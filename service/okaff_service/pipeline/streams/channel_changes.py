@@ -46,9 +46,6 @@ class ChannelChanges(Part):
         """The streams whose next reading must be compared even if it has just their channels."""
         return self._absences, self._debts
 
-    def owes(self, stream: str) -> bool:
-        return stream in self._debts
-
     def compare(
         self, stream: str, known: Names, names: Names, offset: int, max_channels: int
     ) -> Mismatch | None:

@@ -14,16 +14,7 @@ _SPARE_NAMES = 1_000
 _BEING_RENAMED = object()
 """A stream's key in its bank while its successors, which may have its id, are copied from it."""
 
-# A number of channels, paired with the number of a profile if that is not the general one.
-BankKey = int | tuple[int, int]
-
-
-def bank_key(dim: int, profile: int) -> BankKey:
-    return (dim, profile) if profile else dim
-
-
-def dim_and_profile(key: BankKey) -> tuple[int, int]:
-    return key if isinstance(key, tuple) else (key, 0)
+BankKey = tuple[int, int]  # a number of channels, and the number of a profile
 
 
 class Streams(Part):
@@ -40,18 +31,18 @@ class Streams(Part):
         # Those in maintenance count too, though no bank sees them.
         self.readings = table.column("readings", "q", 0)
         self.profile_numbers = table.column("profile", "i", 0)
-        # The same numbers where they are not 0, since most partitions then need look up none.
-        self.matched: dict[str, int] = {}
+        # Every single reading asks for its stream's, and the table would answer more slowly.
+        self._keys: dict[str, BankKey] = {}
         # The id that each stream had before it was renamed.
         self.renamed_from: dict[str, str] = table.notes("renamed_from")
         self._shared_names: dict[Names, Names] = {}
         self._shared_size = 0
 
     def profile_of(self, stream: str) -> Profile:
-        return self.profiles[self.matched.get(stream, 0)]
+        return self.profiles[self._keys[stream][1]]
 
     def key_of(self, stream: str) -> BankKey:
-        return bank_key(len(self.channels[stream]), self.matched.get(stream, 0))
+        return self._keys[stream]
 
     def bank_of(self, stream: str) -> Bank:
         return self.banks[self.key_of(stream)]
@@ -59,7 +50,7 @@ class Streams(Part):
     def bank(self, key: BankKey) -> Bank:
         """It is made if there is none yet."""
         if key not in self.banks:
-            dim, number = dim_and_profile(key)
+            dim, number = key
             self.banks[key] = Bank(dim, self.profiles[number].detector)
         return self.banks[key]
 
@@ -74,11 +65,7 @@ class Streams(Part):
         self.channels[stream] = self._shared_names.setdefault(names, names)
         former = self.renamed_from.get(stream)
         number = self.profiles.number_for(stream, names, former) if profile is None else profile
-        self.profile_numbers[stream] = number
-        if number:
-            self.matched[stream] = number
-        else:
-            self.matched.pop(stream, None)
+        self.profile_numbers[stream], self._keys[stream] = number, (len(names), number)
 
     def change_channels(self, stream: str, names: Names) -> None:
         """Those that stay keep what they have learned, as far as the rule allows."""
@@ -91,8 +78,8 @@ class Streams(Part):
 
     def rename(self, old: str, successors: Successors) -> None:
         """The table has their rows already. The old profile holds unless a table matches anew."""
-        key, old_names = self.key_of(old), self.channels.pop(old)
-        bank, profile = self.banks[key], self.matched.pop(old, 0)
+        old_names, key = self.channels.pop(old), self._keys.pop(old)
+        bank = self.banks[key]
         self.channel_count -= len(old_names)
         places = {name: place for place, name in enumerate(old_names)}
         bank.rename(old, _BEING_RENAMED)
@@ -102,7 +89,7 @@ class Streams(Part):
             if stream != old:
                 self.renamed_from.setdefault(stream, old)
             matched = self.profiles.number_for(stream, names, self.renamed_from.get(stream))
-            self.set_channels(stream, names, matched or profile)
+            self.set_channels(stream, names, matched or key[1])
             order = [sources[name] for name in names]
             if len(successors) == 1 and self.key_of(stream) == key and order == sorted(order):
                 bank.rename(_BEING_RENAMED, stream)
@@ -120,7 +107,7 @@ class Streams(Part):
             members = bank.keys()
             keys = [self.key_of(stream) for stream in members]
             for key in dict.fromkeys(keys):
-                part = bank.reconfigured(profiles[dim_and_profile(key)[1]].detector)
+                part = bank.reconfigured(profiles[key[1]].detector)
                 part.remove(stream for stream, own in zip(members, keys, strict=True) if own != key)
                 parts[key].append(part)
         self.banks = {key: first for key, (first, *_) in parts.items()}
@@ -136,9 +123,8 @@ class Streams(Part):
         bank.add(stream, count=count + 1)
 
     def forget(self, stream: str) -> None:
-        self._remove_from(self.key_of(stream), stream)
+        self._remove_from(self._keys.pop(stream), stream)
         self.channel_count -= len(self.channels.pop(stream))
-        self.matched.pop(stream, None)
 
     def relearn(self, stream: str, channels: Collection[str]) -> None:
         """The stream's count runs on, and its other channels keep what they have learned."""

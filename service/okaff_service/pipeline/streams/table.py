@@ -67,8 +67,11 @@ class StreamTable(Table):
 
     def remove(self, key: str) -> None:
         super().remove(key)
+        self.drop_notes(key)
+
+    def drop_notes(self, stream: str) -> None:
         for notes in self.sparse.values():
-            notes.pop(key, None)
+            notes.pop(stream, None)
 
     def hand_over(self, old: str, streams: Collection[str]) -> None:
         """Replace a stream by these, each with a copy of its row and notes."""

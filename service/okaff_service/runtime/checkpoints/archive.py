@@ -22,7 +22,7 @@ from okaff_service.runtime.checkpoints.format import (
     encode,
     verify,
 )
-from okaff_service.runtime.checkpoints.store import CheckpointName, CheckpointStore
+from okaff_service.runtime.checkpoints.store import CheckpointName, FolderStore
 
 logger = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ class Loaded:
 class Archive:
     """Every method may block, and may raise OSError. One thread saves and discards."""
 
-    def __init__(self, store: CheckpointStore, new_id: Callable[[], str]) -> None:
+    def __init__(self, store: FolderStore, new_id: Callable[[], str]) -> None:
         self._store = store
         self._new_id = new_id
         # By folder, the sizes of the files that the last pruning kept. Reading them all again

@@ -1,4 +1,4 @@
-"""Where checkpoint bytes are kept: the port, and the folder that implements it."""
+"""Where checkpoint bytes are kept."""
 
 import os
 import re
@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from typing import BinaryIO, Protocol, Self
+from typing import BinaryIO, Self
 from urllib.parse import quote, unquote
 
 _FILE_NAME = re.compile(r"([0-9a-z]+)-([0-9]{20})-([0-9a-z]+)\.ckpt")
@@ -40,35 +40,12 @@ class CheckpointName:
         return cls(topic_id, partition, match[1], int(match[2]), match[3]) if match else None
 
 
-class CheckpointStore(Protocol):
-    """Every method may block, and may raise OSError. Two threads may call at once."""
-
-    def topic_ids(self) -> list[str]: ...
-    def partitions(self, topic_id: str) -> list[int]: ...
-
-    def names(self, topic_id: str, partition: int) -> list[CheckpointName]:
-        """A store that cannot be read raises: unreadable is not empty."""
-        ...
-
-    def read(self, name: CheckpointName) -> bytes:
-        """Raises FileNotFoundError if the file has gone."""
-        ...
-
-    def size_bytes(self, name: CheckpointName) -> int:
-        """Raises FileNotFoundError if the file has gone."""
-        ...
-
-    def write(self, name: CheckpointName, pieces: Sequence[memoryview]) -> None:
-        """Durable once it returns."""
-        ...
-
-    def delete(self, name: CheckpointName) -> None:
-        """Does nothing if the file has gone."""
-        ...
-
-
 class FolderStore:
-    """Files at `root/group/topic id/partition/lineage-offset-suffix.ckpt`."""
+    """Files at `root/group/topic id/partition/lineage-offset-suffix.ckpt`.
+
+    Every method may block, and may raise OSError: a folder that is unreadable is not empty. A file
+    that has gone raises FileNotFoundError, except in `delete`. Two threads may call at once.
+    """
 
     def __init__(self, root: Path, group_id: str) -> None:
         self._root = group_folder(root, group_id)
@@ -92,6 +69,7 @@ class FolderStore:
         return self._path(name).stat().st_size
 
     def write(self, name: CheckpointName, pieces: Sequence[memoryview]) -> None:
+        """Durable once it returns."""
         path = self._path(name)
         _make_folder(path.parent)
         _sweep_abandoned(path.parent)

@@ -24,7 +24,7 @@ from okaff_service.metrics import Metrics
 from okaff_service.pipeline import Action, Applied, PipelineConfig
 from okaff_service.records import PartitionId
 from okaff_service.runtime.checkpoints.archive import Archive
-from okaff_service.runtime.checkpoints.store import CheckpointStore
+from okaff_service.runtime.checkpoints.store import FolderStore
 from okaff_service.runtime.delivery.commands import CommandQueue
 from okaff_service.runtime.delivery.committing.committer import Committer
 from okaff_service.runtime.delivery.committing.protocol import COMMITS
@@ -57,7 +57,7 @@ DECODE_AGAIN_AFTER_S = 2.0
 @dataclass(frozen=True)
 class Ports:
     log: Log
-    store: CheckpointStore
+    store: FolderStore
     clock: Clock
     writing: Executor  # writes and deletes checkpoints, one job at a time
     loading: Executor  # reads them, and asks the broker; no job may wait for another

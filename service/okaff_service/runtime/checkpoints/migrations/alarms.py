@@ -6,22 +6,6 @@ import numpy as np
 
 from okaff_core.explain import severity_of, size_of
 from okaff_core.results import ChannelChange, Summary
-from okaff_service.pipeline import Snapshot
-
-
-def complete_stored_alarms(snapshot: Snapshot) -> Snapshot:
-    """A state of version 3 may still hold alarms that it took over from an earlier version."""
-    data, facts = dict(snapshot.data), dict(snapshot.data["facts"])
-    facts["last_alarm"] = {s: completed_alarm(text) for s, text in facts["last_alarm"].items()}
-    facts["waiting"] = {
-        stream: pending | {"event": completed_alarm(pending["event"])}
-        for stream, pending in facts.get("waiting", {}).items()
-    }
-    data["recent_alarms"] = [
-        [raised_ms, stream, completed_alarm(text)]
-        for raised_ms, stream, text in data["recent_alarms"]
-    ]
-    return Snapshot(data | {"facts": facts}, snapshot.arrays)
 
 
 def completed_alarm(text: str) -> str:
