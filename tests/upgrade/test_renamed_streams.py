@@ -1,6 +1,7 @@
 """Streams that older releases called by their key and their fields' paths."""
 
 import json
+import random
 from copy import deepcopy
 
 import numpy as np
@@ -166,6 +167,59 @@ def test_a_reload_from_plain_json_misses_only_a_sensor_that_is_dead():
     assert [(event.stream, event.kind) for event in events] == [("metric", "silent")]
 
 
+def messy_message(chance, number, tick):
+    def value():
+        return chance.choice([0, 0, 1, 50 * (tick // 300 % 2) + chance.gauss(), chance.gauss()])
+
+    names = chance.choice(["abc", "abc", "abc", "ab", "a", "cab"][: 3 + number % 4])
+    items = [{"name": name, "value": value(), "q": chance.choice([0] * 9 + [-1])} for name in names]
+    labels = {"__name__": names[0], "process_pid": str(tick // 900)}
+    shapes = [
+        {"m": items},
+        {"m": [item | {"ts": shaped.START_S + tick} for item in items], "a": value()},
+        {"metric": names[-1], "value": value(), "rssi": value()},
+        {"labels": labels, "value": value()},
+        {"deviceInfo": {"tenantId": "t", "devEui": "e"}, "object": dict.fromkeys(names, value())},
+        {"a": value(), "value": value(), "on": chance.random() < 0.5},
+        [{"bv": 5, "n": name, "v": value()} for name in names],
+    ]
+    return chance.choice(shapes) if chance.random() < 0.05 else shapes[number % len(shapes)]
+
+
+@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.mostly_long
+def test_messy_streams_are_renamed_alike_under_any_split_into_batches(seed):
+    chance, records = random.Random(seed), []
+    for tick in range(1_400):
+        number = (
+            chance.randrange(14) + 2 * (tick // 250 % 2) if chance.random() < 0.9 else tick % 40
+        )
+        message = json.dumps(messy_message(chance, number, tick)).encode()
+        records.append((tick, (shaped.START_S + tick) * 1_000, b"k%d" % number, message))
+    settings = {
+        "rule": "fixed",
+        "burn_in": 5,
+        "features": 4,
+        "states": "on",
+        "evict_after_s": 100,
+        "publish_silence": True,
+        "silent_after_s": 30,
+        "split_channels": seed % 4 == 1,
+        "max_partition_channels": (999, 999, 90)[seed % 3],
+        "streams": [{"match": "k1*/a", "burn_in": 6}],
+    }
+    old = PartitionProcessor(ORIGIN, config_from(message_format="json", **settings))
+    old.process(records[:800])
+    whole, pieces = (reloaded(old).reconfigured(config_from(**settings)) for _ in range(2))
+    events, done = [], 800
+    while done < len(records):
+        events += pieces.process(records[done : (done := done + chance.choice([1, 7, 60]))]).events
+        pieces = reloaded(pieces) if chance.random() < 0.3 else pieces
+    assert whole.process(records[800:]).events == events != []
+    assert state_of(whole) == state_of(pieces)
+    assert any(map(whole.view().former_id, whole.view().ids()))
+
+
 def metrics(ticks, value_at):
     noise = np.random.default_rng(0).normal(size=ticks.stop)
     for tick in ticks:
@@ -276,3 +330,16 @@ def test_a_table_that_matched_the_old_id_still_holds_after_a_reload():
     processor = restore_processor(ORIGIN, migrated(snapshot, 3))
     view = processor.reconfigured(config_from(streams=tables)).view()
     assert view.timeout_ms("load,job=j") == 700_000
+
+
+@pytest.mark.parametrize("first", [[], [{"m": shaped.listed(["new"], 1, ts=shaped.START_S)}]])
+def test_a_stream_of_format_3_that_had_its_items_names_is_left_alone(first):
+    def sent(documents, offset):
+        return [(n, n, b"k", json.dumps(one).encode()) for n, one in enumerate(documents, offset)]
+
+    lists = [{"m": shaped.listed(["t", "rpm"][:: (-1) ** n], n % 7)} for n in range(60)]
+    old = PartitionProcessor(ORIGIN, config_from())
+    old.process(sent(lists, 1))
+    processor = restore_processor(ORIGIN, migrated(take_snapshot(old), 3))
+    processor.process(sent(first + lists, 100))
+    assert counts(processor)["k", "rpm", "t"] == 120

@@ -44,10 +44,8 @@ class PlainMessage:
     numbers: list[_Number]
     fields: dict[str, Any]  # by their paths, in the order of the message
 
-    def paired_with(
-        self, readings: list[Reading]
-    ) -> Iterator[tuple[str, Channel | None, Channel | None]]:
-        """Each plain name, with the channel that has learned it and the one that now has it.
+    def paired_with(self, readings: list[Reading]) -> Iterator[tuple[str, Channel, Channel | None]]:
+        """Each plain name that a channel has learned, that channel, and the one that has it now.
 
         The last is None for a number that is no longer watched, such as an item's quality. An
         item's value that the readings lack is left out, since it may be absent only this time.
@@ -70,7 +68,7 @@ class PlainMessage:
                 else:
                     unpaired.append((channel, value))
         for place, (path, _, now) in enumerate(self.numbers):
-            if place in paired or not _holds_value(path):
+            if now and (place in paired or not _holds_value(path)):
                 yield path, now, paired.get(place)
 
     def _by_value_and_hint(self) -> dict[tuple[float, object], deque[int]]:

@@ -42,7 +42,7 @@ class Review(NamedTuple):
 
     # A stream with no successors is to be forgotten. Of an evicted one, only the silence moves.
     renames: dict[str, Successors]
-    paths: dict[Channel, str]  # the plain name of each of the message's channels
+    paths: dict[Channel, str]  # the plain names of the message's channels that were learned so
 
 
 class PlainStreams(Part):
@@ -65,6 +65,7 @@ class PlainStreams(Part):
         known = self._streams.channels
         plain = reader.read(record, self._channels_from)
         marked = sorted({s for plain_id in plain.ids for s in self._by_plain_id.get(plain_id, ())})
+        involved = {number.now.stream for number in plain.numbers if number.now}
         paths: dict[Channel, str] = {}
         # By the channel that a plain one is now, the one that it is to be. None drops it.
         moves: dict[Channel, Channel | None] = {}
@@ -72,8 +73,6 @@ class PlainStreams(Part):
         for path, now, named in plain.paired_with(readings):
             if named is not None:
                 paths[named] = path
-            if now is None:
-                continue
             is_shown = now.name in self.marks[now.stream]["paths"]
             claimed = now if is_shown else moves.setdefault(now, named)
             if named not in (None, claimed) and may_be_item_path(path):
@@ -85,11 +84,11 @@ class PlainStreams(Part):
         for old in marked:
             if old in mixtures:
                 renames[old] = {}
-            elif old in known:
+            elif old in involved:
                 successors = self._successors(old, moves, free, stays=old in heard)
                 if successors != {old: {name: name for name in known[old]}}:
                     renames[old] = successors
-            elif free and old not in heard and not self.marks[old]["paths"]:
+            elif free and old not in known and old not in heard and not self.marks[old]["paths"]:
                 renames[old] = {next(iter(free)): {}}
             for new in renames.get(old, ()):
                 free.pop(new, None)

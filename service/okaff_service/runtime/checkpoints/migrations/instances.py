@@ -33,6 +33,7 @@ def take_instances_out_of_ids(state: PartitionState) -> None:
             state.silent_channels.accept(stream, Watermark())
         for stream, instance in running.items():
             new = free_stream(series, channels) or stream
+            state.plain_streams.unmark(stream)  # Plain JSON gives no id with labels.
             state.rename(stream, {new: {name: name for name in channels[stream]}})
             instances[new] = instance
     # A run that was evicted while silent is still missed, unless its series has a later one.
