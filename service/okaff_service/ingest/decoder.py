@@ -24,6 +24,9 @@ from okaff_service.records import Record
 
 _NAMES = itemgetter(2)  # of a reading
 
+_WITHOUT_SHAPES = DecodingSettings(message_format="json")
+"""Under these settings no message has a shape."""
+
 _PARSED_AT_ONCE = 2_000
 """Only so many messages are held parsed at once, since they then take far more memory."""
 
@@ -43,7 +46,8 @@ _VALUES_A_READING = 10
 class Decoder:
     """Decodes each message alone: broken messages joined together could parse as valid ones.
 
-    `choices` pairs patterns of stream ids with the channels to watch in those streams.
+    `choices` pairs patterns of stream ids with the channels to watch in those streams. Without
+    `finds_shapes`, named items and metrics are read as plain JSON, though envelopes are opened.
 
     >>> Decoder(DecodingSettings()).decode(b"pump", b'{"ts": 1700000000, "temp": 21.5}', 0)
     [('pump', 1700000000000.0, ('temp',), [21.5])]
@@ -54,10 +58,11 @@ class Decoder:
         settings: DecodingSettings,
         choices: Sequence[tuple[str, ChannelChoice]] = (),
         schemas: SchemaSource | None = None,
+        finds_shapes: bool = True,
     ) -> None:
         frames = FrameReader(schemas)
         fields = self._fields = FieldReader(settings, choices, KeyReader(frames))
-        shapes = ShapeFinder(fields)
+        shapes = ShapeFinder(settings if finds_shapes else _WITHOUT_SHAPES, fields)
         self._messages = MessageReader(frames, fields, shapes)
         self._columns = ColumnReader(fields, shapes)
         self._may_be_json = settings.message_format in ("auto", "json")

@@ -37,8 +37,8 @@ _Lists = list[tuple[Path, list[Any]]]
 class ShapeFinder:
     """A message has no shape if `include`, `exclude` or `id_field` already names paths in it."""
 
-    def __init__(self, fields: FieldReader) -> None:
-        self._fields, settings, choices = fields, fields.settings, fields.choices
+    def __init__(self, settings: DecodingSettings, fields: FieldReader) -> None:
+        self._settings, self._fields, choices = settings, fields, fields.choices
         self._guesses = settings.message_format != "json"
         self._included = {root_of(name) for choice in choices for name in choice.include}
         self._picked = self._included | {root_of(n) for choice in choices for n in choice.exclude}
@@ -173,7 +173,7 @@ class ShapeFinder:
         name = first((document,), self._one.name)
         if not (self._has_value(document) and type(name) is str and name) or _ends_with(key, name):
             return False
-        include, exclude = self._fields.settings.include, self._fields.settings.exclude
+        include, exclude = self._settings.include, self._settings.exclude
         if self._has_item_name or matches(name, exclude):
             return True
         return bool(include) and not any(

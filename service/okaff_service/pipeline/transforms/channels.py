@@ -10,7 +10,7 @@ from okaff_core.arrays import Array, Floats, Ints
 from okaff_core.engine.grouping import Grouping
 from okaff_core.state.table import Field, Table
 from okaff_service.channel_roles import ANGLE, LEVEL, ROLES, Role
-from okaff_service.pipeline.part import Names, Part
+from okaff_service.pipeline.part import Names, Part, Successors
 from okaff_service.pipeline.streams.registry import Streams
 from okaff_service.pipeline.transforms.angles import unwrapped
 from okaff_service.pipeline.transforms.cells import (
@@ -78,16 +78,34 @@ class Transforms(Part):
         for place, name in enumerate(names):
             if name not in known:
                 continue
-            (old,), told = by_name(known[name]), choice.told(name)
-            if told == old_choice.told(name):
+            if choice.told(name) == old_choice.told(name):
                 cells[place] = known[name]
-            elif told == "counter" and old["status"] == GUESSED_COUNTER:
-                cells[place] = known[name]
-                by_name(cells)["status"][place] = NAMED_COUNTER
-            elif old["role"] != LEVEL or told in ("counter", "angle"):
-                afresh.append(name)
+            else:
+                cells[place], is_changed = _retold(known[name], name, choice)
+                afresh += [name] * is_changed
         self._drop(stream, len(old_names))
         self._keep(stream, cells)
+        return afresh
+
+    def rename(
+        self, old: str, old_names: Names, old_choice: RoleChoice, successors: Successors
+    ) -> dict[str, list[str]]:
+        """Roles stay unless a setting has the new name. Returns what `rearrange` does, by id."""
+        kept = self._cells(old, len(old_names))
+        known = dict.fromkeys(old_names, PLAIN)
+        if kept is not None:
+            known.update(zip(old_names, kept.copy(), strict=True))
+        self._drop(old, len(old_names))
+        afresh: dict[str, list[str]] = {stream: [] for stream in successors}
+        for stream, channels in successors.items():
+            names, choice = self._streams.channels[stream], self._streams.profile_of(stream).roles
+            former = {name: was for was, name in channels.items()}
+            cells = np.array([known[former[name]] for name in names])
+            for place, name in enumerate(names):
+                if choice.told(name) not in (None, old_choice.told(former[name])):
+                    cells[place], is_changed = _retold(cells[place], name, choice)
+                    afresh[stream] += [name] * is_changed
+            self._keep(stream, cells)
         return afresh
 
     def apply(
@@ -196,6 +214,17 @@ def _to_transform(cells: Array, stream_slots: Ints, values: Floats) -> tuple[Int
 def first_cells(names: Names, choice: RoleChoice) -> Floats:
     """Those of a new stream, as (channels, numbers)."""
     return np.array([_new_cell(name, choice) for name in names])
+
+
+def _retold(cell: Floats, name: str, choice: RoleChoice) -> tuple[Floats, bool]:
+    """A channel's cell under a new setting, and whether the detector must learn it afresh."""
+    (old,), told = by_name(cell), choice.told(name)
+    if told == "counter" and old["status"] == GUESSED_COUNTER:
+        confirmed = cell.copy()
+        by_name(confirmed)["status"] = NAMED_COUNTER
+        return confirmed, False
+    stays_level = old["role"] == LEVEL and told in (None, "level")
+    return np.array(_new_cell(name, choice)), not stays_level
 
 
 def _table_for(width: int) -> Table:

@@ -14,7 +14,6 @@ from okaff_service.outputs.api.models import (
     EpisodeSummary,
     OpenEpisode,
     StreamDetail,
-    Threshold,
     Warmup,
 )
 from okaff_service.outputs.api.problems import CannotTell
@@ -104,7 +103,7 @@ def _detail(
         instance=streams.instance(stream),
         warmup=Warmup(seen=state.warmup_seen, needed=state.warmup_needed),
         effective_memory=state.effective_memory,
-        thresholds=[Threshold.model_validate(t, from_attributes=True) for t in state.thresholds],
+        thresholds=state.thresholds,
         last_alarm=streams.last_alarm(stream),
         episode=state.episode and _open_episode(streams, stream, state.episode),
         episodes=open_now,
