@@ -151,7 +151,7 @@ class Lookup(Protocol):
         """The offset after each one's last record, even if that is of an open transaction.
 
         One with an error of its own is left out, and not waited for long: it may be unknown, or
-        forbidden, or have no leader. Raises `LogUnavailable` only if no broker answers at all.
+        forbidden, or have no leader. Raises `LogUnavailable` if no broker gives an answer.
         """
         ...
 

@@ -26,6 +26,8 @@ _STRAGGLER_S = 0.5
 Three such waits must stay below the two seconds after which a slow answer counts as an outage.
 """
 
+_ASK_AGAIN_AFTER_S = 0.1
+"""The seconds between questions to a leader that is named but does not yet give its offsets."""
 
 Answer = TypeVar("Answer")
 
@@ -60,15 +62,28 @@ class KafkaLookup:
         """
         with unavailable_on_error("read the partitions' last offsets"):
             self._end_offset_consumer.poll(0)
-        ends = self._ask_leaders(partitions, _STRAGGLER_S)
+        if not (ends := self._ask_leaders(partitions, _STRAGGLER_S)):
+            return self._ask_until_answered(partitions)
         if missing := [partition for partition in partitions if partition not in ends]:
-            wait_s = _STRAGGLER_S if ends else REQUEST_TIMEOUT_S
-            asked = {partition: self._leaders.get(partition) for partition in missing}
-            if not self._find_leaders({p.topic for p in missing}, wait_s) and not ends:
-                raise LogUnavailable("cannot read the partitions' last offsets: no broker answers")
-            if not ends or any(self._leaders.get(p) != leader for p, leader in asked.items()):
-                ends |= self._ask_leaders(missing, wait_s)
+            asked = self._leaders
+            self._find_leaders(missing, _STRAGGLER_S)
+            moved = [p for p in missing if self._leaders.get(p) != asked.get(p)]
+            ends |= self._ask_leaders(moved, _STRAGGLER_S)
         return ends
+
+    def _ask_until_answered(self, partitions: Sequence[PartitionId]) -> dict[PartitionId, int]:
+        """While no partition answers, only the lack of a leader shows a trouble to be its own.
+
+        A broker that was frozen is elected again as it wakes. For a moment its metadata names it as
+        the leader, while it still refuses offsets with UNKNOWN_LEADER_EPOCH.
+        """
+        deadline = time.monotonic() + REQUEST_TIMEOUT_S
+        while time.monotonic() < deadline and self._find_leaders(partitions, REQUEST_TIMEOUT_S):
+            ends = self._ask_leaders(partitions, REQUEST_TIMEOUT_S)
+            if ends or self._leaders.keys().isdisjoint(partitions):
+                return ends
+            time.sleep(_ASK_AGAIN_AFTER_S)
+        raise LogUnavailable("cannot read the partitions' last offsets: no broker answers")
 
     def _ask_leaders(
         self, partitions: Sequence[PartitionId], wait_s: float
@@ -81,8 +96,9 @@ class KafkaLookup:
         found = (a for answer in answers for a in answer if a.error is None and a.offset >= 0)
         return {PartitionId(a.topic, a.partition): a.offset for a in found}
 
-    def _find_leaders(self, topics: set[str], wait_s: float) -> bool:
-        """It renews the client's own metadata too. Returns whether any broker answered."""
+    def _find_leaders(self, partitions: Sequence[PartitionId], wait_s: float) -> bool:
+        """It renews the client's own metadata too. Returns whether any broker is in service."""
+        topics = {partition.topic for partition in partitions}
         answers = _ask_each(self._end_offset_consumer.list_topics, topics, wait_s)
         listed = {name: topic for answer in answers for name, topic in answer.topics.items()}
         self._leaders = {p: n for p, n in self._leaders.items() if p.topic not in listed} | {
@@ -91,7 +107,7 @@ class KafkaLookup:
             for number, partition in topic.partitions.items()
             if partition.leader >= 0
         }
-        return bool(answers)
+        return any(answer.brokers for answer in answers)
 
 
 class KafkaOwners:
