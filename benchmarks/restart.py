@@ -18,7 +18,7 @@ from benchmarks.rig.kafka import PATIENCE_S, Feed, running_broker, young_fleet
 from benchmarks.rig.load import Sensors
 from benchmarks.rig.workers import seconds, step_until
 from okaff_service.outputs.api.server import HttpServer
-from okaff_service.runtime.delivery.processing.scheduler import POLL_EVERY_S, Scheduler
+from okaff_service.runtime.delivery.processing.scheduler import SHORTEST_LINGER_S, Scheduler
 from okaff_service.runtime.delivery.worker import Worker
 from okaff_service.service import running_worker
 from okaff_service.settings import Settings
@@ -48,7 +48,7 @@ def step_times(worker: Worker, feed: Feed, sensors: Sensors) -> list[float]:
     with patch.object(Scheduler, "poll_timeout_s", return_value=0):
         while time.monotonic() < deadline:
             feed.send(sensors.at_random(READINGS_A_STEP, "uniform"))
-            time.sleep(POLL_EVERY_S)
+            time.sleep(SHORTEST_LINGER_S)
             times_s.append(seconds(worker.step))
     return times_s
 

@@ -6,22 +6,10 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numpy as np
-
-from okaff_core.engine.working_memory import WORKING_BYTES
 from okaff_service.runtime.delivery.ports import BATCH_RECORDS, Clock
 
 TRIM_EVERY_S = 5.0
 """The seconds between returns of freed memory. Each costs time, as does using that memory again."""
-
-
-def keep_freed_memory() -> None:
-    """Allocate and free one large block, so that glibc keeps the detector's scratch memory.
-
-    glibc keeps up to twice the largest block that it has seen freed, and returns the rest. Were
-    that less than the detector's working memory, each pass would fault its pages in anew.
-    """
-    np.empty(2 * WORKING_BYTES, np.uint8)
 
 
 @contextmanager

@@ -26,12 +26,12 @@ from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.runtime.background import OneThread, ThreadPerJob, on_a_thread
 from okaff_service.runtime.checkpoints.store import FolderStore
 from okaff_service.runtime.delivery.directory import Directory
+from okaff_service.runtime.delivery.ports import Ports
 from okaff_service.runtime.delivery.view import live_partitions
-from okaff_service.runtime.delivery.worker import Ports, Worker
+from okaff_service.runtime.delivery.worker import Worker
 from okaff_service.runtime.kafka.clients import Clients
 from okaff_service.runtime.kafka.topics import ClusterTopics, Topics, count_partitions
 from okaff_service.runtime.kafka.worker.log import KafkaLog
-from okaff_service.runtime.kafka.worker.lookup import KafkaOwners
 from okaff_service.settings import Settings
 
 logger = logging.getLogger(__name__)
@@ -72,7 +72,7 @@ def running_worker(
     )
     store = FolderStore(settings.state_dir, settings.group_id)
     metrics = Metrics()
-    directory = Directory(KafkaOwners(clients, topics, settings.group_id).read, time.monotonic)
+    directory = Directory(log.group_offsets, time.monotonic)
     with OneThread("checkpoint") as writing, ThreadPerJob("restore") as loading:
         ports = Ports(log, store, time.monotonic, writing, loading, lambda: secrets.token_hex(8))
         owner = settings.advertised_url or http.url

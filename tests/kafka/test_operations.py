@@ -11,10 +11,9 @@ import pytest
 from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
 from confluent_kafka.admin import NewPartitions, NewTopic
 
-from okaff_service.runtime.delivery.restoring import topic_check
 from okaff_service.runtime.kafka.clients import Clients
 from okaff_service.runtime.kafka.topics import ClusterTopics
-from okaff_service.runtime.kafka.worker import membership
+from okaff_service.runtime.kafka.worker import discovery, membership
 from okaff_service.settings import load_settings
 from tests.support.processes import PROTOCOLS
 from tests.support.site import done, until, until_counted
@@ -40,7 +39,7 @@ def test_offsets_that_an_operator_resets_or_deletes(site, caplog):
 
 
 def test_a_topic_recreated_under_a_running_worker(site, monkeypatch):
-    monkeypatch.setattr(topic_check, "LOOK_EVERY_S", 0.3)
+    monkeypatch.setattr(discovery, "LOOK_EVERY_S", 0.3)
     with site.worker() as worker:
         site.send(10)
         until_counted(worker, [10])

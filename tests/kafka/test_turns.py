@@ -7,8 +7,8 @@ import pytest
 
 from okaff_service import service
 from okaff_service.outputs.api.server import HttpServer
+from okaff_service.runtime.delivery.ports import Ports
 from okaff_service.runtime.delivery.settings import Limits
-from okaff_service.runtime.delivery.worker import Ports
 from okaff_service.settings import Settings
 from tests.support.bugs import POISON, detector_bug
 from tests.support.readings import plant_messages

@@ -169,7 +169,7 @@ def test_a_state_that_is_lost_is_no_branch_even_if_compaction_thins_its_replay()
 def test_a_lineage_that_could_not_be_saved_goes_on_from_its_ancestor():
     world, changed = halfway_world(), replace(QUICK, decoding=DecodingSettings(exclude="rpm"))
     world.store.full = True
-    world.worker.reload(changed)
+    world.reload(changed)
     finish(world)
     published, world.partition.low = list(world.cluster.events), 50
     world.store.full = False

@@ -201,12 +201,12 @@ def test_without_kafka_the_last_known_owners_serve(world, cleanup):
 
 
 def test_a_slow_restore_holds_up_no_other_partition(world):
-    first = world.worker
+    first, loading = world.worker, world.loading
     world.start(name="peer")
     world.settle()
     world.worker.stop()
     del world.running["peer"]
-    first._loader._executor.hung = True
+    loading.hung = True
     world.partition.append(plant_messages(streams=1, length=5))
     world.step(5)
     assert first.problem() == "restoring partitions [1]"
@@ -217,6 +217,7 @@ def test_a_paused_worker_that_wakes_after_a_takeover_publishes_nothing(world):
     old, old_log = world.running.pop("worker")
     world.partition.append([(b"bad", b"{")])
     world.faults["send_offsets"] = ["refused"]
+    world.now_s += 0.1
     old.step()
     assert old.loaded()[0].pending
     world.cluster.expel(old_log)

@@ -108,6 +108,7 @@ def test_a_deleted_topic_costs_another_nothing(delivery):
     world.settle()
     state = world.owned()
     feed(world, MESSAGES[HALF : HALF + 2])
+    world.now_s += 0.3
     world.worker.step()
     assert all(partition.needs_commit for partition in world.worker.loaded())
     del world.cluster.topics["doomed"]

@@ -1,20 +1,18 @@
-"""The scheduler keeps the promises of "Turns and commits" in docs/delivery.md."""
+"""The worker keeps the promises of "Batches and commits" in docs/delivery.md."""
 
 import gc
 from dataclasses import replace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
 
 from okaff_service.heap import seldom_collecting
-from okaff_service.pipeline import Outcome
-from okaff_service.runtime.delivery.partition import ActiveBatch, FetchState
+from okaff_service.runtime.delivery.committing.committer import Committer
+from okaff_service.runtime.delivery.partition import FetchState
 from okaff_service.runtime.delivery.ports import BATCH_RECORDS, Fetched
-from okaff_service.runtime.delivery.processing.scheduler import (
-    POLL_EVERY_S,
-    Scheduler,
-)
-from okaff_service.runtime.delivery.settings import Limits
+from okaff_service.runtime.delivery.processing.scheduler import Scheduler
+from okaff_service.runtime.delivery.settings import DeliverySettings, Limits
 from tests.support.world import World
 
 POLL_S = 0.125
@@ -23,20 +21,55 @@ FULL_POLL = BATCH_RECORDS - 3
 
 
 class Timed:
-    def __init__(self, commit_interval_s=1.0):
-        self.now_s = 0.0
-        self.scheduler = Scheduler(lambda: self.now_s, commit_interval_s, Limits())
+    """A scheduler and a committer, over partitions whose batches only take time."""
+
+    def __init__(self, partitions=1, commit_interval_s=1.0):
+        world = World()
+        world.settle()
+        self.fleet = [replace(world.owned(), fetch=FetchState()) for _ in range(partitions)]
+        self.now_s = self._fed_until_s = self._committed_at_s = 100.0
+        self.scheduler = Scheduler(lambda: self.now_s, Limits())
+        settings = DeliverySettings(commit_interval_s=commit_interval_s)
+        self._committer = Committer(Mock(clock=lambda: self.now_s), settings, "", Mock())
+        self._committer.commit(self.fleet)
 
     def commit_gaps_s(self, records, for_s, has_events=True):
         """The seconds between commits, while each poll brings so many records."""
-        times_s = [self.now_s - min(self.scheduler.since_commit_s(), self.now_s)]
+        gaps_s, (partition,) = set(), self.fleet
         for _ in range(round(for_s / POLL_S)):
             self.now_s += POLL_S
-            self.scheduler.polled({0: records})
-            if self.scheduler.commit_is_due(has_events=has_events):
-                self.scheduler.commit_tried()
-                times_s.append(self.now_s)
-        return set(np.diff(times_s))
+            self.scheduler.polled(records)
+            partition.next_offset += records
+            partition.pending += [Mock()] * has_events
+            partition.episodes = Mock(is_overdue=lambda *_: False)
+            if self._committer.is_due(self.fleet, awaited=False, behind=self.scheduler.is_behind()):
+                self._committer.commit(self.fleet)
+                gaps_s.add(self.now_s - self._committed_at_s)
+                self._committed_at_s = self.now_s
+        return gaps_s
+
+    def step(self, records_each, batch_s, value=b""):
+        """After one poll: by number, the records of each partition that worked."""
+        self.scheduler.polled(records_each * len(self.fleet))
+        for partition in self.fleet if records_each else ():
+            partition.receive(Fetched([(0, 0, b"", value)] * records_each))
+        taken, numbers = {}, {id(partition): n for n, partition in enumerate(self.fleet)}
+        for partition in self.scheduler.schedule(self.fleet):
+            self.now_s += batch_s
+            taken[numbers[id(partition)]] = len(partition.waiting_records)
+            partition.fetch.waiting = None
+        return taken
+
+    def rounds(self, records_per_s, for_s, batch_s=0.0005):
+        """The time and the batches of each round, while each partition gets a steady load."""
+        found, until_s = [], self.now_s + for_s
+        while self.now_s < until_s:
+            self.now_s += self.scheduler.poll_timeout_s(self.fleet)
+            records = int(self.now_s * records_per_s) - int(self._fed_until_s * records_per_s)
+            self._fed_until_s = polled_at_s = self.now_s
+            if taken := self.step(records, batch_s):
+                found.append((polled_at_s, taken))
+        return zip(*found, strict=True)
 
 
 def test_events_wait_only_once_the_worker_has_been_behind_for_half_a_second():
@@ -49,7 +82,6 @@ def test_events_wait_only_once_the_worker_has_been_behind_for_half_a_second():
 
 def test_the_commit_interval_holds_whether_or_not_it_is_behind():
     quiet, behind = Timed(commit_interval_s=1), Timed(commit_interval_s=0.25)
-    quiet.scheduler.commit_tried()
     assert quiet.commit_gaps_s(500, for_s=4, has_events=False) == {1}
     assert max(behind.commit_gaps_s(FULL_POLL, for_s=4)) == 0.25
 
@@ -57,85 +89,58 @@ def test_the_commit_interval_holds_whether_or_not_it_is_behind():
 @pytest.mark.parametrize(("worked", "waits"), [(0, 1), (0.25, 0.75), (3, 0)])
 def test_work_counts_towards_the_wait_for_records(worked, waits):
     timed = Timed()
-    timed.scheduler.polled({0: 1})
-    timed.now_s += worked * POLL_EVERY_S
-    assert timed.scheduler.poll_timeout_s([]) == pytest.approx(waits * POLL_EVERY_S)
+    timed.scheduler.polled(1)
+    timed.now_s += worked * 0.02
+    assert timed.scheduler.poll_timeout_s([]) == pytest.approx(waits * 0.02)
 
 
-def ids(partitions):
-    """Copies of one partition count as others."""
-    return [p.id if p.id.number == n else n for n, p in enumerate(partitions)]
+def test_a_busy_worker_polls_between_batches_and_passes_nobody_over():
+    timed = Timed(partitions=3)
+    timed.now_s += 1
+    taken = [list(timed.step(100, batch_s=0.5)) for _ in range(5)]
+    assert taken == [[0], [1], [2], [0], [1]]
+    assert timed.scheduler.poll_timeout_s(timed.fleet) == 0
 
 
-def one_round(timed, partitions, records_each, batch_s):
-    """After one poll: the number of each partition that worked, and of its records."""
-    timed.scheduler.polled(dict.fromkeys(ids(partitions), records_each))
-    for partition in partitions:
-        partition.receive(Fetched([(0, 0, b"", b"")] * records_each))
-    taken = []
-    for partition in timed.scheduler.schedule(partitions):
-        timed.now_s += batch_s
-        taken.append((partition.id.number, len(partition.waiting_records)))
-        partition.fetch.waiting = None
-    return taken
+def test_a_round_that_runs_out_of_time_is_finished_before_the_next_begins():
+    timed = Timed(partitions=60)
+    timed.now_s += 2
+    first, second, third = (timed.step(1, batch_s=1 / 64) for _ in range(3))
+    assert (list(first), list(second), third) == (list(range(32)), list(range(32, 60)), {})
 
 
-@pytest.fixture
-def partitions():
-    world = World(partitions=3)
-    world.settle()
-    return [
-        replace(partition, scheduled_at=-1, fetch=FetchState())
-        for partition in world.worker.loaded()
-    ]
+def test_a_backlog_is_taken_at_once_and_in_whole_polls():
+    timed, third = Timed(partitions=3), BATCH_RECORDS // 3
+    timed.now_s += 0.02
+    assert [timed.step(third, 0.015) for _ in range(7)] == [dict.fromkeys(range(3), third)] * 7
 
 
-def test_a_busy_worker_polls_between_batches_and_passes_nobody_over(partitions):
-    timed = Timed()
-    taken = [one_round(timed, partitions, 100, batch_s=0.015) for _ in range(5)]
-    assert all(len(batches) == 1 for batches in taken)
-    numbers = [number for [(number, _)] in taken]
-    assert all(len(set(numbers[at : at + 3])) == 3 for at in range(3))
-    assert timed.scheduler.poll_timeout_s(partitions) == 0
+def test_large_records_are_taken_before_they_outgrow_their_room():
+    timed = Timed(partitions=3)
+    taken = [timed.step(1, batch_s=0, value=bytes(1 << 20)) for _ in range(10)]
+    assert [batches for batches in taken if batches] == [dict.fromkeys(range(3), 8)]
 
 
-def test_others_join_a_pass_that_is_waiting_however_long_the_first_took(partitions):
-    timed, taken = Timed(), []
-    timed.scheduler.polled(dict.fromkeys(ids(partitions), 100))
-    for partition in partitions:
-        partition.receive(Fetched([(0, 0, b"", b"")] * 100))
-    for partition in timed.scheduler.schedule(partitions):
-        timed.now_s += 0.015
-        partition.batch = ActiveBatch([], iter(()), Outcome(), in_shared_pass=True)
-        taken.append(partition.id.number)
-    assert taken == [0, 1, 2]
+def test_an_easy_load_is_taken_whole_every_20_ms():
+    times_s, rounds = Timed(partitions=3).rounds(25_000, for_s=1, batch_s=0.001)
+    assert np.diff(times_s) == pytest.approx(0.02)
+    assert all(list(batches) == [0, 1, 2] for batches in rounds)
 
 
-def test_a_backlog_gathers_into_ample_batches_until_it_ends(partitions):
-    timed, third = Timed(), BATCH_RECORDS // 3
-    during = [one_round(timed, partitions, third, 0.015) for _ in range(7)]
-    sizes = [records for batches in during for _, records in batches]
-    assert BATCH_RECORDS / 2 < min(sizes) <= max(sizes) <= 2 * BATCH_RECORDS
-    sizes += [records for _, records in one_round(timed, partitions, 10, 0.015)]
-    assert sum(sizes) == 3 * (7 * third + 10)
+def test_a_poll_that_ends_early_does_not_give_every_partition_another_batch():
+    timed = Timed(partitions=3)
+    timed.now_s += 1
+    assert len(timed.step(1, batch_s=0.001)) == 3
+    assert timed.step(1, batch_s=0.001) == {}
+    timed.now_s += 0.25
+    assert timed.step(1, batch_s=0.001) == dict.fromkeys(range(3), 2)
 
 
-def test_an_easy_load_is_taken_whole_every_20_ms(partitions):
-    timed, taken = Timed(), []
-    for _ in range(4):
-        began_s = timed.now_s
-        taken.append(sorted(one_round(timed, partitions, 500, batch_s=0.001)))
-        timed.now_s += timed.scheduler.poll_timeout_s(partitions)
-        assert timed.now_s - began_s == pytest.approx(0.02)
-    assert taken == [[(0, 500), (1, 500), (2, 500)]] * 4
-
-
-def test_a_poll_that_ends_early_does_not_give_every_partition_another_batch(partitions):
-    timed = Timed()
-    assert len(one_round(timed, partitions, 1, batch_s=0.001)) == 3
-    assert len(one_round(timed, partitions, 1, batch_s=0.001)) <= 1
-    timed.now_s += timed.scheduler.poll_timeout_s(partitions)
-    assert [records for _, records in one_round(timed, partitions, 1, batch_s=0.001)] == [2, 2]
+@pytest.mark.parametrize(("count", "every_s"), [(6, 0.4), (60, 2)])
+def test_a_trickle_is_taken_seldom_and_side_by_side_and_nobody_waits_long(count, every_s):
+    times_s, rounds = Timed(count).rounds(1_000 / count, for_s=20)
+    assert np.diff(times_s) == pytest.approx(every_s, rel=0.05)
+    assert {len(batches) for batches in rounds} == {count}
 
 
 def test_the_end_of_the_log_stands_until_more_records_come():
@@ -155,16 +160,3 @@ def test_a_batch_starts_no_collection_and_the_collector_is_left_as_it_was():
         assert (gc.get_stats(), gc.isenabled()) == (before, True)
         del batch
     assert (gc.get_threshold(), gc.get_freeze_count()) == (usual, 0)
-
-
-@pytest.mark.parametrize("count", [6, 60])
-def test_a_trickle_is_taken_seldom_and_side_by_side_and_nobody_waits_long(partitions, count):
-    timed, fleet = Timed(), [replace(partitions[0], fetch=FetchState()) for _ in range(count)]
-    rounds, began_s = [], timed.now_s
-    while timed.now_s < began_s + 20:
-        timed.now_s += timed.scheduler.poll_timeout_s(fleet)
-        rounds.append(len(one_round(timed, fleet, 1, batch_s=0.0005)))
-        if timed.now_s > began_s + 1:
-            assert timed.now_s - min(p.scheduled_at for p in fleet) < 2.2
-    assert sum(rounds) < 20 * 1.2 * (12 + count / 2)
-    assert sum(rounds) / sum(map(bool, rounds)) >= 5

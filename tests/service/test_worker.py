@@ -66,6 +66,7 @@ def test_at_least_once_repeats_alarms_with_the_same_ids(world):
 
 def test_stopping_commits_and_checkpoints(world):
     world.partition.append(MESSAGES[HALF : HALF + 2])
+    world.now_s += 0.1
     world.worker.step()
     assert world.partition.position.offset == HALF
     world.worker.stop()

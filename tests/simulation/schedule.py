@@ -13,14 +13,15 @@ from okaff_service.errors import ServiceError
 from okaff_service.metrics import Metrics
 from okaff_service.pipeline.streams import clock
 from okaff_service.records import NO_TIMESTAMP
+from okaff_service.runtime.delivery.ports import Ports
 from okaff_service.runtime.delivery.settings import DeliverySettings, Limits
-from okaff_service.runtime.delivery.worker import Ports, Worker
+from okaff_service.runtime.delivery.worker import Worker
 from tests.simulation.judge import Judge
 from tests.simulation.traffic import MIXES, RECORDS_A_PARTITION, messages, rule_of
 from tests.support.bugs import detector_bug
 from tests.support.memory import Cluster, Crash, MemoryLog, MemoryStore, SteppedExecutor
 from tests.support.readings import START_MS
-from tests.support.world import is_settled
+from tests.support.world import by_topic, is_settled
 
 TICKS = 110
 SLOTS = 3
@@ -66,7 +67,8 @@ class Process:
         limits = schedule.random.choice(LIMITS)
         outside = self.log, self.store, schedule.clock, *self.threads
         ports = Ports(*outside, schedule.new_id, schedule.wall_clock, limits)
-        self.worker = Worker(ports, schedule.settings, schedule.config, f"http://{slot}", METRICS)
+        configs = by_topic(schedule.config)
+        self.worker = Worker(ports, schedule.settings, configs, f"http://{slot}", METRICS)
 
 
 class Schedule:
@@ -229,7 +231,7 @@ class Schedule:
         self.happened["reload"] += 1
         self.config = self.random.choice(self.configs)
         process.configs.append(self.config)
-        process.worker.reload(self.config)
+        process.worker.reload(by_topic(self.config))
 
     def _shuffle(self):
         self.happened["rebalance"] += 1

@@ -65,10 +65,10 @@ def label_a_replays_checkpoint_with_the_committed_offset(patch):
 def keep_pending_events_through_a_revocation(patch):
     forget, go_live = Worker._forget, Worker._go_live
 
-    def forget_all_but_events(worker, partitions):
+    def forget_all_but_events(worker, partitions, change):
         held = {p.id: p.pending for p in worker.loaded() if p.id in partitions}
         vars(worker).setdefault("held", {}).update(held)
-        forget(worker, partitions)
+        forget(worker, partitions, change)
 
     def go_live_with_them(worker, partition):
         partition.pending += vars(worker).get("held", {}).pop(partition.id, [])
@@ -81,13 +81,13 @@ def keep_pending_events_through_a_revocation(patch):
 def load_across_lineages(patch):
     honest = Restorer._continue_lineage
 
-    def any_lineage(restorer, situation, metadata, committed):
-        earlier = [name for name in situation.files if name.next_offset <= committed]
+    def any_lineage(restorer, metadata, committed):
+        earlier = [name for name in restorer._files if name.next_offset <= committed]
         if earlier:
             newest = max(earlier, key=lambda name: name.next_offset)
             lineage = replace(metadata.lineage, id=newest.lineage_id)
             metadata = metadata.model_copy(update={"lineage": lineage})
-        return honest(restorer, situation, metadata, committed)
+        return honest(restorer, metadata, committed)
 
     patch.setattr(Restorer, "_continue_lineage", any_lineage)
 

@@ -152,6 +152,7 @@ class MemoryLog:
         self._next = {}
         self._timed_out = False
         self._at_start = None
+        self._polls = 0
 
     def time_out_transaction(self):
         if self.transaction is not None:
@@ -171,6 +172,7 @@ class MemoryLog:
     def poll(self, timeout_s):
         if self._fault("poll") in ("killed", "crash"):
             raise Crash
+        self._polls += 1
         if self._listener is not None:
             self._follow_group()
         return {key: self._fetch(key) for key in sorted(self._next) if self.cluster.has(key)}
@@ -181,6 +183,13 @@ class MemoryLog:
 
     def stop_fetching(self, partition):
         self._next.pop(partition, None)
+
+    def take_described_topics(self):
+        """Eight steps of a `World` last about as long as Kafka's interval between descriptions."""
+        if self._polls < 8:
+            return []
+        self._polls = 0
+        return [self.cluster.topic(name) for name in self.cluster.topics]
 
     def topic(self, name):
         self._call("topic")

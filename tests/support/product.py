@@ -87,7 +87,7 @@ class Service:
         self._settle()
 
     def reload(self, settings):
-        self._world.worker.reload(_config(settings))
+        self._world.reload(_config(settings))
         self._settle()
 
     def stop(self):

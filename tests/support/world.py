@@ -4,8 +4,9 @@ from itertools import count
 
 from okaff_service.metrics import Metrics
 from okaff_service.pipeline import PipelineConfig
+from okaff_service.runtime.delivery.ports import Ports
 from okaff_service.runtime.delivery.settings import DeliverySettings, Limits
-from okaff_service.runtime.delivery.worker import Ports, Worker
+from okaff_service.runtime.delivery.worker import Worker
 from tests.support.memory import Cluster, MemoryLog, MemoryStore, SteppedExecutor, partition_id
 from tests.support.readings import START_MS
 
@@ -47,10 +48,13 @@ class World:
             self.limits,
         )
         self.worker = Worker(
-            ports, DeliverySettings(**settings), config or self.config, url, self.metrics
+            ports, DeliverySettings(**settings), by_topic(config or self.config), url, self.metrics
         )
         self.running[name] = self.worker, self.log
         return self.worker
+
+    def reload(self, config):
+        self.worker.reload(by_topic(config))
 
     def step(self, times=1):
         for _ in range(times):
@@ -91,6 +95,11 @@ class World:
 
     def _next_fault(self, call):
         return self.faults[call].pop(0) if self.faults.get(call) else None
+
+
+def by_topic(config):
+    """What a worker takes, from either that or one config for every topic."""
+    return config if callable(config) else lambda topic: config
 
 
 def is_settled(cluster):

@@ -11,7 +11,6 @@ from importlib.metadata import version
 
 from okaff_service.cli.terminal import note, start_logging
 from okaff_service.errors import ServiceError, UsageError
-from okaff_service.heap import keep_freed_memory
 from okaff_service.runtime.delivery.ports import LogUnavailable
 
 # Modules of this package, each with `configure(parser)` and `run(arguments)`, and a docstring that
@@ -51,7 +50,6 @@ def main(argv: Sequence[str] | None = None) -> int:
     named = [name for name in argv[:1] if name in COMMANDS]
     arguments = build_parser(named or COMMANDS).parse_args(argv)
     start_logging(arguments.verbosity)
-    keep_freed_memory()
     try:
         arguments.run(arguments)
     except (UsageError, ServiceError, LogUnavailable) as error:

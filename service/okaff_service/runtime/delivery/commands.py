@@ -1,15 +1,18 @@
 """Carry operators' commands from any thread to the worker's, and their answers back."""
 
+import logging
 from collections.abc import Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from queue import SimpleQueue
 
+from okaff_service.metrics import Metrics
 from okaff_service.pipeline import Action, Applied
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.ports import Clock
-from okaff_service.runtime.delivery.reporter import Reporter
+
+logger = logging.getLogger(__name__)
 
 ANSWER_WITHIN_S = 20.0
 """A command with no commit after this many seconds fails, so its caller gets an answer."""
@@ -43,9 +46,9 @@ class QueuedCommand:
 class CommandQueue:
     """Any thread may call `submit`. Only the worker's thread may call the other methods."""
 
-    def __init__(self, clock: Clock, reporter: Reporter) -> None:
+    def __init__(self, clock: Clock, metrics: Metrics) -> None:
         self._clock = clock
-        self._reporter = reporter
+        self._metrics = metrics
         self._inbox: SimpleQueue[QueuedCommand] = SimpleQueue()
         self._waiting: list[QueuedCommand] = []
         # These are applied and saved, but no commit has yet named the lineage that holds them.
@@ -99,9 +102,10 @@ class CommandQueue:
         command.answer.set_exception(failure)
 
     def _report(self, command: QueuedCommand, outcome: str, detail: str) -> None:
-        self._reporter.command_ended(
-            command.partition_id, command.action, command.stream, outcome, detail
-        )
+        self._metrics.commands.labels(command.action, outcome).inc()
+        level = logging.WARNING if outcome == "failed" else logging.INFO
+        what = command.partition_id, command.action, command.stream
+        logger.log(level, "%s: command %s on %r: %s. %s", *what, outcome, detail)
 
     def _obstacle(
         self, command: QueuedCommand, assigned: Mapping[PartitionId, OwnedPartition | None]

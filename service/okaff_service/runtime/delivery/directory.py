@@ -25,10 +25,6 @@ class Owners:
     # Anyone who may commit the group's offsets can set these addresses, so they are not trusted.
     urls: dict[PartitionId, str]
 
-    @property
-    def topic(self) -> Topic:
-        return self.topics[0]
-
     def partition_ids(self) -> list[PartitionId]:
         return [partition for topic in self.topics for partition in topic.partition_ids()]
 

@@ -91,10 +91,10 @@ class Replay:
     expected_count: RecordCount | None = None
     # The lineage that the partition begins if the replay finds fewer records than that.
     lineage_if_compacted: Lineage | None = None
-    gap: Gap | None = None
     # The phases of which no alarm has been published since the checkpoint. An exact replay raises
     # none of those. Any that a replay with missing records raises is new, and must be published.
     unpublished_phases: frozenset[str] = frozenset()
+    gap: Gap | None = None
 
 
 @dataclass
@@ -103,13 +103,13 @@ class FetchState:
 
     end_offset: int = 0  # where the log ended at the latest fetch
     waiting: Fetched | None = None  # fetched, and not yet in a batch
-    # Where fetching is to start again, if it has stopped because too much was waiting.
+    # Where fetching is to start again, if it has been paused or too much was waiting.
     refetch_from: int | None = None
     # The latest record's timestamp while there is more to read; None at the log's end.
     behind_at_ms: int | None = None
     # Why the next records cannot be fetched or decoded for now, and when to try them again.
     stuck_because: str | None = None
-    paused_until: float | None = None
+    paused_until: float = -inf
     # The next record is no longer in the log, so the partition is restored once it is committed.
     out_of_range: bool = False
 
@@ -129,18 +129,6 @@ class CheckpointFiles:
     superseded: set[str] = field(default_factory=set)
     # A checkpoint is being written without a copy, so the state must not change meanwhile.
     writing_in_place: bool = False
-
-
-@dataclass
-class Takeover:
-    """How this worker came by the partition, which the Alertmanager output needs to know."""
-
-    # Records below this offset were an earlier owner's, or are older than the state itself.
-    news_from_offset: int
-    # The address of the worker that had committed last when this one restored the partition.
-    previous_owner: str | None = None
-    # If it was restored over missing records, the offset of the checkpoint that it went on from.
-    gap_from_offset: int | None = None
 
 
 @dataclass
@@ -164,31 +152,44 @@ class OwnedPartition:
     outdated: bool = False  # the settings have been reloaded, and it has yet to take them up
     batch: ActiveBatch | None = None
     scheduled_at: float = -inf  # the time of the poll after which it last worked
+    in_round: bool = False  # its waiting records have lingered long enough
     # The events that await a commit, and the Kafka timestamp of the record behind each alarm.
     pending: list[Event] = field(default_factory=list)
     pending_since_ms: list[int] = field(default_factory=list)
+
+    # The Alertmanager output needs these three, to know which alerts it has taken over.
+    # Records below this offset were an earlier owner's, or are older than the state itself.
+    news_from_offset: int = field(init=False)
+    # The address of the worker that had committed last when this one restored the partition.
+    previous_owner: str | None = None
+    # If it was restored over missing records, the offset of the checkpoint that it went on from.
+    gap_from_offset: int | None = None
 
     replay: Replay = field(default_factory=Replay)
     fetch: FetchState = field(default_factory=FetchState)
     files: CheckpointFiles = field(default_factory=CheckpointFiles)
     episodes: CommittedEpisodes = field(default_factory=CommittedEpisodes)
     tracker: WatermarkTracker = field(default_factory=WatermarkTracker)
-    takeover: Takeover = field(init=False)
     # It is held while the processor changes, and by other threads while they read it.
     lock: Lock = field(default_factory=Lock)
 
     def __post_init__(self) -> None:
-        known_to = self.committed_offset if self.lineage_committed else self.fetch.end_offset
-        self.takeover = Takeover(news_from_offset=known_to)
+        is_known = self.lineage_committed
+        self.news_from_offset = self.committed_offset if is_known else self.fetch.end_offset
 
     @cached_property
     def id(self) -> PartitionId:
         return self.processor.origin.partition_id
 
     @property
+    def is_named(self) -> bool:
+        """Whether commits have named both this worker and the present lineage."""
+        return self.claimed and self.lineage_committed
+
+    @property
     def needs_commit(self) -> bool:
-        named = self.claimed and self.lineage_committed
-        return not self.replaying and (not named or self.next_offset > self.committed_offset)
+        has_moved = self.next_offset > self.committed_offset
+        return not self.replaying and (has_moved or not self.is_named)
 
     @property
     def is_in_next_commit(self) -> bool:
@@ -223,6 +224,7 @@ class OwnedPartition:
         return self.processor.view()
 
     def receive(self, fetched: Fetched) -> None:
+        self.in_round &= self.has_work
         self.fetch.end_offset = max(self.fetch.end_offset, fetched.high_offset)
         self.fetch.waiting = self.fetch.waiting or Fetched()
         self.fetch.waiting.extend(fetched)

@@ -1,11 +1,15 @@
-"""What a worker needs of the log. Kafka implements it, and so can a log in memory."""
+"""What a worker needs of the world. Kafka implements the `Log`, and so can a log in memory."""
 
+import time
 from collections.abc import Callable, Collection, Mapping, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import Protocol
 
 from okaff_service.events import Event
 from okaff_service.records import Origin, PartitionId, Record, total_memory_bytes
+from okaff_service.runtime.checkpoints.store import CheckpointStore
+from okaff_service.runtime.delivery.settings import Limits
 
 Clock = Callable[[], float]  # seconds, never going back
 
@@ -51,8 +55,6 @@ class Topic:
     name: str
     id: str
     partitions: int
-    # It came to match a pattern while the worker was running, so it is read from its start.
-    appeared: bool = False
     leaderless: frozenset[int] = frozenset()
 
     @property
@@ -119,33 +121,51 @@ class RebalanceListener(Protocol):
     def on_lost(self, partitions: Sequence[PartitionId]) -> None: ...
 
 
-class Reader(Protocol):
+class Log(Protocol):
+    """Methods may block for seconds. They raise `LogUnavailable`, or `ServiceError` if fatal."""
+
+    def connect(self, listener: RebalanceListener) -> None:
+        """Join the group if not yet in it, and settle any transaction left open under this id."""
+
     def poll(self, timeout_s: float) -> dict[PartitionId, Fetched]:
         """Records of the partitions being fetched, in order, with none left out or repeated.
 
         It waits for `BATCH_RECORDS` until the time is up, and then gives what has come.
         """
-        ...
 
     def fetch_from(self, partition: PartitionId, offset: int) -> None:
         """An assigned partition yields nothing until this is called."""
-        ...
 
     def stop_fetching(self, partition: PartitionId) -> None: ...
 
+    def take_described_topics(self) -> list[Topic]:
+        """The input topics, if they have been described anew since the last call.
 
-class Lookup(Protocol):
-    """Questions for the broker. Any thread may ask them, of any partition."""
+        They are described every few seconds, in the background.
+        """
+
+    def close(self) -> None: ...
+
+    # Any thread may ask these three, and none of them blocks.
+
+    def problem(self) -> str | None:
+        """What is known to be wrong with the connection."""
+
+    def unusable_topics(self) -> list[str]:
+        """Why each input topic that cannot be read is left out."""
+
+    def has_appeared(self, partition: PartitionId) -> bool:
+        """Whether it, or its whole topic, was created after this worker had started."""
+
+    # Any thread may ask the broker these four, about any partition.
 
     def topic(self, name: str) -> Topic: ...
 
     def committed(self, partition: PartitionId) -> Position | None:
         """Waits out open transactions. A time-out raises: it is never "no offset"."""
-        ...
 
     def bounds(self, partition: PartitionId) -> tuple[int, int]:
         """The first offset still in the log, and the one after its last."""
-        ...
 
     def ends(self, partitions: Sequence[PartitionId]) -> dict[PartitionId, int]:
         """The offset after each one's last record, even if that is of an open transaction.
@@ -153,15 +173,11 @@ class Lookup(Protocol):
         One with an error of its own is left out, and not waited for long: it may be unknown, or
         forbidden, or have no leader. Raises `LogUnavailable` if no broker gives an answer.
         """
-        ...
 
-
-class Writer(Protocol):
-    """Any method may also raise `CommitRefused`."""
+    # The rest may also raise `CommitRefused`.
 
     def publish(self, events: Sequence[Event]) -> None:
         """Queue events for sending. Never repeat this call within one transaction."""
-        ...
 
     def begin_transaction(self) -> None: ...
     def send_offsets(self, positions: Mapping[PartitionId, Position]) -> None: ...
@@ -170,30 +186,18 @@ class Writer(Protocol):
 
     def flush(self) -> None:
         """Without transactions: return once every published event is acknowledged."""
-        ...
 
     def commit_offsets(self, positions: Mapping[PartitionId, Position]) -> None:
         """Without transactions: store the group's offsets."""
-        ...
 
 
-class Log(Reader, Lookup, Writer, Protocol):
-    """Methods may block for seconds. They raise `LogUnavailable`, or `ServiceError` if fatal."""
-
-    def connect(self, listener: RebalanceListener) -> None:
-        """Join the group if not yet in it, and settle any transaction left open under this id."""
-        ...
-
-    def problem(self) -> str | None:
-        """What is known to be wrong with the connection. Does not block; any thread may ask."""
-        ...
-
-    def unusable_topics(self) -> list[str]:
-        """Why each input topic that cannot be read is left out. Does not block, in any thread."""
-        ...
-
-    def has_appeared(self, partition: PartitionId) -> bool:
-        """Whether it was created after this worker had started. Does not block, in any thread."""
-        ...
-
-    def close(self) -> None: ...
+@dataclass(frozen=True)
+class Ports:
+    log: Log
+    store: CheckpointStore
+    clock: Clock
+    writing: Executor  # writes and deletes checkpoints, one job at a time
+    loading: Executor  # reads them, and asks the broker; no job may wait for another
+    new_id: Callable[[], str]  # lower-case letters and digits, never the same twice
+    wall_clock: Clock = time.time  # seconds since 1970, for metrics and silence only
+    limits: Limits = field(default_factory=Limits)

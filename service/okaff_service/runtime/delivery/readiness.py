@@ -6,7 +6,7 @@ from math import inf
 from operator import itemgetter
 
 from okaff_service.records import PartitionId
-from okaff_service.runtime.delivery.committing.committer import CommitFailure
+from okaff_service.runtime.delivery.committing.committer import Committer
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.ports import Clock, Log
 from okaff_service.runtime.delivery.restoring.loader import Loader
@@ -23,10 +23,10 @@ _Assigned = Mapping[PartitionId, OwnedPartition | None]
 class Readiness:
     """The worker's thread changes it. Any thread may ask, with a copy of the assignment."""
 
-    def __init__(self, log: Log, loader: Loader, commits: CommitFailure, clock: Clock) -> None:
+    def __init__(self, log: Log, loader: Loader, committer: Committer, clock: Clock) -> None:
         self._log = log
         self._loader = loader
-        self._commits = commits
+        self._committer = committer
         self._clock = clock
         self._starting_until = inf
         self.joined = False
@@ -46,7 +46,7 @@ class Readiness:
         is_starting = self._clock() < self._starting_until
         failures = [self._log.problem(), self.cannot_connect]
         failures += stuck.values() if has_no_other or is_starting else ()
-        reasons = next(filter(None, failures), None), self._commits.reason
+        reasons = next(filter(None, failures), None), self._committer.problem
         if any(reasons):
             return "; ".join(filter(None, reasons))
         if not self.joined:
@@ -63,7 +63,7 @@ class Readiness:
 
     def _stuck(self, assigned: _Assigned) -> dict[PartitionId, str]:
         paused = {key: why for key, p in assigned.items() if p and (why := p.fetch.stuck_because)}
-        return self._loader.failures.copy() | paused
+        return self._loader.failures() | paused
 
 
 def _listed(partitions: list[PartitionId], assigned: _Assigned) -> str:

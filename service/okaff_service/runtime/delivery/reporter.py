@@ -10,8 +10,6 @@ from okaff_service.inspection import Lookout
 from okaff_service.metrics import Metrics
 from okaff_service.pipeline import Outcome, PipelineConfig
 from okaff_service.records import PartitionId, Record
-from okaff_service.runtime.checkpoints.format import RecordCount
-from okaff_service.runtime.delivery.committing.protocol import CommitResult
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.ports import Clock
 
@@ -23,15 +21,22 @@ _QUIET_S = 60.0
 _SAID_ONCE = ("clock", "angle")
 """Notices on these subjects stay true until a setting changes, so each is logged once a topic."""
 
+_SPLIT_CHECK_EVERY_S = 2.0
+"""The seconds between looks for a stream on several partitions. Each samples the next partition."""
+
+_IDS_SAMPLED = 20
+"""Stream ids sampled in a look. A few will do, as unkeyed messages spread every stream."""
+
 
 class Reporter:
     def __init__(self, metrics: Metrics, clock: Clock, wall_clock: Clock) -> None:
         self._wall_clock = wall_clock
-        self._metrics = metrics
+        self.metrics = metrics
         self._clock = clock
         self._warned_at: dict[str, float] = {}
         self._said: set[tuple[str, str]] = set()
         self._lookouts: dict[str, Lookout] = {}
+        self._split_checked_at, self._split_checks = clock(), 0
 
     def warn(self, subject: str, text: str) -> None:
         """Log at most one line a minute on each of a fixed set of subjects."""
@@ -41,7 +46,7 @@ class Reporter:
             logger.warning("%s", text)
 
     def processed(self, topic: str, outcome: Outcome, duration_s: float) -> None:
-        metrics = self._metrics
+        metrics = self.metrics
         metrics.batch_seconds.observe(duration_s)
         metrics.readings.inc(outcome.readings)
         metrics.skipped.inc(outcome.skipped_records)
@@ -69,24 +74,17 @@ class Reporter:
         for sign in lookout.see(records):
             logger.warning("%s: %s", topic, sign.text)
 
-    def restored(self, partition: OwnedPartition) -> None:
-        partition.files.saved_at_s = self._wall_clock()
-
-    def replayed(self, records: int) -> None:
-        self._metrics.replayed.inc(records)
-
-    def replay_lacked_records(self, partition: OwnedPartition, expected: RecordCount) -> None:
-        self._metrics.gaps.inc()
-        logger.warning(
-            "%s: its state holds %d records where the committed one held %d, as after "
-            "compaction; going on without the others",
-            *(partition.id, partition.record_count.records, expected.records),
-        )
-
-    def partitions_moved(self, change: str, count: int) -> None:
-        self._metrics.moves.labels(change).inc(count)
-        if change == "assigned":
-            self._metrics.rebalances.inc()
+    def check_keys(self, partitions: Sequence[OwnedPartition]) -> None:
+        """Now and then, warn of a stream that is on several partitions of its topic."""
+        if not partitions or self._clock() - self._split_checked_at < _SPLIT_CHECK_EVERY_S:
+            return
+        self._split_checked_at, self._split_checks = self._clock(), self._split_checks + 1
+        source = partitions[self._split_checks % len(partitions)]
+        sampled = source.streams().newest(_IDS_SAMPLED)
+        for other in partitions:
+            if other is not source and other.id.topic == source.id.topic:
+                for stream in filter(other.streams().__contains__, sampled):
+                    self.stream_is_split(stream, (source.id.number, other.id.number))
 
     def stream_is_split(self, stream: str, partitions: Iterable[int]) -> None:
         self.warn(
@@ -95,55 +93,21 @@ class Reporter:
             "apart. Unless partitions were just added, key the messages by stream id",
         )
 
-    def commit_ended(self, result: CommitResult, duration_s: float) -> None:
-        self._metrics.commits.labels(result.outcome).inc()
-        self._metrics.commit_seconds.observe(duration_s)
-        if result.outcome == "aborted":
-            self.warn("aborted", f"a commit was refused and will be tried again: {result.reason}")
-        elif result.outcome == "unknown":
-            self.warn("unknown", f"a commit got no answer, so state is restored: {result.reason}")
-
-    def published(self, events: Iterable[Event]) -> None:
+    def published(self, events: Iterable[Event], alarms_read_at_ms: Iterable[int]) -> None:
         for event in events:
             if isinstance(event, AlarmEvent):
-                self._metrics.alarms.labels(event.channels[0].kind).inc()
+                self.metrics.alarms.labels(event.channels[0].kind).inc()
             elif isinstance(event, RejectEvent):
-                self._metrics.rejects.labels(event.cause).inc()
+                self.metrics.rejects.labels(event.cause).inc()
                 source = event.source
                 where = f"{PartitionId(source.topic, source.partition)}, offset {source.offset}"
                 self.warn(event.cause, f"rejected the message at {where}: {event.detail}")
-
-    def alarms_arrived(self, read_at_ms: Iterable[int]) -> None:
         now_s = self._wall_clock()
-        for timestamp_ms in read_at_ms:
+        for timestamp_ms in alarms_read_at_ms:
             # A record may have no timestamp, or one from a clock that is ahead of ours.
             if timestamp_ms > 0:
-                self._metrics.latency_seconds.observe(max(now_s - timestamp_ms / 1e3, 0))
-
-    def command_ended(
-        self, partition: PartitionId, action: str, stream: str, outcome: str, detail: str
-    ) -> None:
-        self._metrics.commands.labels(action, outcome).inc()
-        level = logging.WARNING if outcome == "failed" else logging.INFO
-        logger.log(
-            level, "%s: command %s on %r: %s. %s", partition, action, stream, outcome, detail
-        )
+                self.metrics.latency_seconds.observe(max(now_s - timestamp_ms / 1e3, 0))
 
     def reload_ended(self, *, applied: bool) -> None:
-        self._metrics.reloads.labels("applied" if applied else "refused").inc()
-        self._metrics.reload_ok.set(applied)
-
-    def state_copied(self, duration_s: float) -> None:
-        self._metrics.copy_seconds.observe(duration_s)
-
-    def checkpoint_written(
-        self, partition: OwnedPartition, size_bytes: int, duration_s: float
-    ) -> None:
-        partition.files.saved_at_s, partition.files.saved_bytes = self._wall_clock(), size_bytes
-        self._metrics.write_seconds.observe(duration_s)
-        self._metrics.checkpoints.inc()
-        self._metrics.checkpoint_bytes.inc(size_bytes)
-
-    def checkpoint_failed(self, error: OSError) -> None:
-        self._metrics.checkpoint_failures.inc()
-        self.warn("checkpoint", f"cannot write a checkpoint, but detection goes on: {error}")
+        self.metrics.reloads.labels("applied" if applied else "refused").inc()
+        self.metrics.reload_ok.set(applied)

@@ -49,7 +49,3 @@ class Limits:
 
 ConfigByTopic = Callable[[str], PipelineConfig]
 """Gives the current config for a topic's name. Any thread may call it, so it must be cheap."""
-
-
-def for_every_topic(config: PipelineConfig | ConfigByTopic) -> ConfigByTopic:
-    return (lambda _: config) if isinstance(config, PipelineConfig) else config

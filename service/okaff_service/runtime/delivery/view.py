@@ -36,9 +36,9 @@ class PartitionView:
         self._streams = partition.processor.view()
         self.id = partition.id
         self.topic_id = partition.processor.origin.topic_id
-        self.gap_from_offset = partition.takeover.gap_from_offset
-        self.previous_owner = partition.takeover.previous_owner
-        self.news_from_offset = partition.takeover.news_from_offset
+        self.gap_from_offset = partition.gap_from_offset
+        self.previous_owner = partition.previous_owner
+        self.news_from_offset = partition.news_from_offset
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, PartitionView) and other._partition is self._partition

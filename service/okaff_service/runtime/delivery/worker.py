@@ -13,10 +13,8 @@ It starts no thread and touches the world only through its ports, so a test can 
 """
 
 import logging
-import time
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Executor, Future
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from concurrent.futures import Future
 from math import inf
 from operator import itemgetter
 
@@ -24,46 +22,26 @@ from okaff_service.metrics import Metrics
 from okaff_service.pipeline import Action, Applied, PipelineConfig
 from okaff_service.records import PartitionId
 from okaff_service.runtime.checkpoints.archive import Archive
-from okaff_service.runtime.checkpoints.store import CheckpointStore
 from okaff_service.runtime.delivery.commands import CommandQueue
 from okaff_service.runtime.delivery.committing.committer import Committer
-from okaff_service.runtime.delivery.committing.protocol import COMMITS
 from okaff_service.runtime.delivery.committing.reconfigurer import Reconfigurer
 from okaff_service.runtime.delivery.committing.saver import Saver
 from okaff_service.runtime.delivery.partition import OwnedPartition
-from okaff_service.runtime.delivery.ports import Clock, Log, LogUnavailable
+from okaff_service.runtime.delivery.ports import LogUnavailable, Ports
+from okaff_service.runtime.delivery.processing.fetching import pause, throttle
 from okaff_service.runtime.delivery.processing.runner import BatchRunner
-from okaff_service.runtime.delivery.processing.scheduler import Scheduler, throttle
+from okaff_service.runtime.delivery.processing.scheduler import Scheduler
 from okaff_service.runtime.delivery.processing.watermarks import EndOffsetPoller
 from okaff_service.runtime.delivery.readiness import Readiness
 from okaff_service.runtime.delivery.reporter import Reporter
 from okaff_service.runtime.delivery.restoring.loader import RETRY_AFTER_S, Loader
-from okaff_service.runtime.delivery.restoring.restorer import Restorer
-from okaff_service.runtime.delivery.restoring.topic_check import TopicCheck
-from okaff_service.runtime.delivery.settings import (
-    ConfigByTopic,
-    DeliverySettings,
-    Limits,
-    for_every_topic,
-)
+from okaff_service.runtime.delivery.settings import ConfigByTopic, DeliverySettings
 from okaff_service.runtime.delivery.view import PartitionView
 
 logger = logging.getLogger(__name__)
 
-DECODE_AGAIN_AFTER_S = 2.0
-"""A partition whose records cannot be fetched or decoded is paused for this many seconds."""
-
-
-@dataclass(frozen=True)
-class Ports:
-    log: Log
-    store: CheckpointStore
-    clock: Clock
-    writing: Executor  # writes and deletes checkpoints, one job at a time
-    loading: Executor  # reads them, and asks the broker; no job may wait for another
-    new_id: Callable[[], str]  # lower-case letters and digits, never the same twice
-    wall_clock: Clock = time.time  # seconds since 1970, for metrics and silence only
-    limits: Limits = field(default_factory=Limits)
+_MAX_PENDING_EVENTS = 10_000
+"""If commits keep failing, held events are dropped past this many. A replay makes them again."""
 
 
 class Worker:
@@ -73,7 +51,7 @@ class Worker:
         self,
         ports: Ports,
         settings: DeliverySettings,
-        config: PipelineConfig | ConfigByTopic,
+        configs: ConfigByTopic,
         owner: str,
         metrics: Metrics,
     ) -> None:
@@ -83,20 +61,12 @@ class Worker:
         self._limits = ports.limits
         self.reporter = Reporter(metrics, ports.clock, ports.wall_clock)
         archive = Archive(ports.store, ports.new_id)
-        self._saver = Saver(
-            archive, ports.writing, ports.clock, settings, ports.limits, self.reporter
-        )
-        self._commands = CommandQueue(ports.clock, self.reporter)
-        self._reconfigurer = Reconfigurer(
-            for_every_topic(config), self._commands, self._saver, ports.new_id
-        )
-        restorer = Restorer(
-            ports.log, archive, self._config_of, settings.start_from, ports.new_id, metrics
-        )
-        self._loader = Loader(ports.log, restorer, ports.loading, ports.clock)
-        self._topic_check = TopicCheck(ports.log, ports.loading, ports.clock, self.reporter)
+        self._saver = Saver(ports, settings, archive, self.reporter)
+        self._commands = CommandQueue(ports.clock, metrics)
+        self._reconfigurer = Reconfigurer(configs, self._commands, self._saver, ports.new_id)
+        self._loader = Loader(ports, archive, settings.start_from, metrics)
         self._end_offsets = EndOffsetPoller(ports.log, ports.loading, ports.clock, ports.wall_clock)
-        self._scheduler = Scheduler(ports.clock, settings.commit_interval_s, ports.limits)
+        self._scheduler = Scheduler(ports.clock, ports.limits)
         self._runner = BatchRunner(
             self._scheduler,
             ports.clock,
@@ -107,15 +77,8 @@ class Worker:
             self._pause,
             self._guard,
         )
-        self._committer = Committer(
-            ports.log,
-            COMMITS[settings.delivery],
-            owner,
-            self._scheduler,
-            ports.clock,
-            self.reporter,
-        )
-        self._readiness = Readiness(ports.log, self._loader, self._committer.failure, ports.clock)
+        self._committer = Committer(ports, settings, owner, self.reporter)
+        self._readiness = Readiness(ports.log, self._loader, self._committer, ports.clock)
 
         # Every assigned partition; None until its state is loaded.
         self.partitions: dict[PartitionId, OwnedPartition | None] = {}
@@ -130,29 +93,31 @@ class Worker:
         """Do one bounded round of work. Raises `ServiceError` if the worker cannot go on."""
         self._stepped_at = self._clock()
         self._connect()
-        self._unload(self._topic_check.outdated(self.loaded()))
+        self._unload_recreated()
         self._restore()
-        self._resume()
         self._poll()
         self._runner.run(self.loaded())
         self._advance_watermarks()
-        throttle(self._log, self.loaded(), self._limits.waiting_bytes)
+        throttle(self._log, self.loaded(), self._limits.waiting_bytes, self._clock())
+        self.reporter.check_keys(self.loaded())
 
         self._show_committed()
         to_change = self._reconfigurer.wanted(self.loaded())
         to_save = self._saver.next_due(self.loaded())
         out_of_range = [partition for partition in self.loaded() if partition.fetch.out_of_range]
         awaited = bool(to_change or out_of_range) or (to_save is not None and to_save.batch is None)
-        if self._committer.is_due(self.loaded(), awaited=awaited):
+        if self._committer.is_due(
+            self.loaded(), awaited=awaited, behind=self._scheduler.is_behind()
+        ):
             self._commit()
         if to_save is not None and to_save.may_checkpoint:
             self._saver.save_in_background(to_save)
         self._restore_again(out_of_range)
         self._apply_changes(to_change)
 
-    def reload(self, config: PipelineConfig | ConfigByTopic) -> None:
+    def reload(self, configs: ConfigByTopic) -> None:
         """Call it between steps. Each partition changes over at its next committed offset."""
-        self._reconfigurer.configs = for_every_topic(config)
+        self._reconfigurer.configs = configs
         for partition in self.loaded():
             partition.outdated = True
 
@@ -188,19 +153,18 @@ class Worker:
         self._readiness.joined = True
         if partitions:
             self._readiness.begin_start_up()
-        self.reporter.partitions_moved("assigned", len(partitions))
+        self.reporter.metrics.rebalances.inc()
+        self.reporter.metrics.moves.labels("assigned").inc(len(partitions))
 
     def on_revoked(self, partitions: Sequence[PartitionId]) -> None:
         self._commit()
         leaving = [partition for partition in self.loaded() if partition.id in partitions]
         self._saver.save_and_wait(partition for partition in leaving if partition.may_checkpoint)
-        self._forget(partitions)
-        self.reporter.partitions_moved("revoked", len(partitions))
+        self._forget(partitions, "revoked")
 
     def on_lost(self, partitions: Sequence[PartitionId]) -> None:
         self._readiness.joined = False
-        self._forget(partitions)
-        self.reporter.partitions_moved("lost", len(partitions))
+        self._forget(partitions, "lost")
 
     def _config_of(self, topic: str) -> PipelineConfig:
         return self._reconfigurer.configs(topic)
@@ -218,26 +182,32 @@ class Worker:
             self._connected = True
             self._readiness.cannot_connect = None
 
+    def _unload_recreated(self) -> None:
+        """Restore the partitions whose state was made under an id that their topic has lost."""
+        if ids := {t.name: t.id for t in self._log.take_described_topics() if t.has_id}:
+            origins = [p.processor.origin for p in self.loaded() if p.id.topic in ids]
+            self._unload(o.partition_id for o in origins if o.topic_id != ids[o.topic])
+
     def _restore(self) -> None:
         if not self._connected:
             return
         if unusable := self._log.unusable_topics():
             self.reporter.warn("topics", f"not every input is read: {'; '.join(unusable)}")
         for key in [key for key, loaded in self.partitions.items() if loaded is None]:
-            if partition := self._loader.load(key):
-                self.reporter.restored(partition)
+            if partition := self._loader.load(key, self._config_of(key.topic)):
+                partition.files.saved_at_s = self._wall_clock()
                 partition.processor.guarded = key in self._guarded
                 self.partitions[key] = partition
                 self._log.fetch_from(key, partition.next_offset)
                 # After a gap, going live waits for the first fetch, which shows when the gap ended.
                 if partition.next_offset == partition.committed_offset and not partition.replay.gap:
                     self._go_live(partition)
-            elif failure := self._loader.failures.get(key):
-                self.reporter.warn("restore", failure)
+        for failure in self._loader.failures().values():
+            self.reporter.warn("restore", failure)
 
     def _poll(self) -> None:
         fetches = self._log.poll(self._scheduler.poll_timeout_s(self.loaded()))
-        self._scheduler.polled({key: len(fetched.records) for key, fetched in fetches.items()})
+        self._scheduler.polled(sum(len(fetched.records) for fetched in fetches.values()))
         for key, fetched in fetches.items():
             if partition := self.partitions.get(key):
                 partition.receive(fetched)
@@ -252,10 +222,7 @@ class Worker:
             partition.advance_watermark(now_ms)
 
     def _pause(self, partition: OwnedPartition, reason: str) -> None:
-        """Drop the waiting records. The state has not read them, so they are fetched again."""
-        self._log.stop_fetching(partition.id)
-        partition.fetch.waiting = partition.fetch.refetch_from = None
-        partition.fetch.paused_until = self._clock() + DECODE_AGAIN_AFTER_S
+        pause(self._log, partition, self._clock())
         partition.fetch.stuck_because = f"{partition.id} is paused: {reason}"
         self.reporter.warn("paused", partition.fetch.stuck_because)
 
@@ -265,20 +232,16 @@ class Worker:
         self._guarded.add(partition.id)
         self._unload([partition.id])
 
-    def _resume(self) -> None:
-        for partition in self.loaded():
-            if (
-                partition.fetch.paused_until is not None
-                and self._clock() >= partition.fetch.paused_until
-            ):
-                partition.fetch.paused_until = None
-                self._log.fetch_from(partition.id, partition.next_offset)
-
     def _go_live(self, partition: OwnedPartition) -> None:
         """End the replay: from here on, the partition's events are published."""
         expected, branch = partition.replay.expected_count, partition.replay.lineage_if_compacted
         if expected is not None and branch is not None and partition.record_count != expected:
-            self.reporter.replay_lacked_records(partition, expected)
+            self.reporter.metrics.gaps.inc()
+            logger.warning(
+                "%s: its state holds %d records where the committed one held %d, as after "
+                "compaction; going on without the others",
+                *(partition.id, partition.record_count.records, expected.records),
+            )
             partition.begin_lineage(branch)
         partition.close_gap(self._wall_clock() * 1e3)
         # A commit may come at once, and must pass on what the last owner knew of the time.
@@ -295,20 +258,20 @@ class Worker:
 
     def _commit(self) -> None:
         moved = [partition for partition in self.loaded() if partition.is_in_next_commit]
-        ending = self._committer.commit(moved)
-        if ending == "committed":
+        result = self._committer.commit(moved)
+        if result.outcome == "committed":
             for partition in moved:
                 self._saver.discard_other_lineages(partition)
             if moved and all(p and p.claimed for p in self.partitions.values()):
                 self._readiness.end_start_up()
-        elif ending == "overflowing":
-            self._unload(partition.id for partition in moved)
-        elif ending == "unknown":
+        elif result.outcome == "unknown":
             # Only Kafka knows whether the commit took effect. Connecting again ends the open
             # transaction, and the restore then reads which offsets were committed.
             self._connected = False
             self._unload(list(self.partitions))
-        for key in self._committer.gone:
+        elif not result.gone and sum(len(p.pending) for p in moved) > _MAX_PENDING_EVENTS:
+            self._unload(partition.id for partition in moved)
+        for key in result.gone:  # each would fail every later commit
             self._unload([key])
             self._loader.hold_back(key, f"{key} is missing or forbidden")
         self._show_committed()
@@ -320,8 +283,11 @@ class Worker:
             partition.update_episodes(now)
         self._commands.review(self.partitions)
 
+    def _committed(self, partitions: Iterable[OwnedPartition]) -> list[OwnedPartition]:
+        return [p for p in partitions if self.partitions.get(p.id) is p and not p.needs_commit]
+
     def _apply_changes(self, partitions: Iterable[OwnedPartition]) -> None:
-        committed = [p for p in partitions if self.partitions.get(p.id) is p and not p.needs_commit]
+        committed = self._committed(partitions)
         for partition in committed:
             if not self._reconfigurer.apply_changes(partition):
                 self._unload([partition.id])
@@ -332,10 +298,7 @@ class Worker:
 
     def _restore_again(self, out_of_range: list[OwnedPartition]) -> None:
         """What they have read may be gone from the log, so it is committed and saved first."""
-        committed = [
-            p for p in out_of_range if self.partitions.get(p.id) is p and not p.needs_commit
-        ]
-        if committed:
+        if committed := self._committed(out_of_range):
             self._saver.save_and_wait(p for p in committed if p.may_checkpoint)
             self._unload(partition.id for partition in committed)
 
@@ -346,9 +309,10 @@ class Worker:
                 self.partitions[key] = None
                 self._log.stop_fetching(key)
 
-    def _forget(self, partitions: Sequence[PartitionId]) -> None:
+    def _forget(self, partitions: Sequence[PartitionId], change: str) -> None:
+        self.reporter.metrics.moves.labels(change).inc(len(partitions))
         self._loader.forget(partitions)
-        self._committer.failure.forget(partitions)
+        self._committer.forget(partitions)
         self._guarded.difference_update(partitions)
         for key in partitions:
             self.partitions.pop(key, None)

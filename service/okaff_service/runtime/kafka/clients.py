@@ -40,18 +40,6 @@ _SECRET_PROPERTY = re.compile(r"password|passphrase|secret|pem$|config$")
 Client = TypeVar("Client")
 
 
-class _LogForwarder(logging.Handler):
-    def __init__(self, forward: Callable[[str], None]) -> None:
-        super().__init__()
-        self._forward = forward
-
-    def emit(self, record: logging.LogRecord) -> None:
-        self._forward(
-            record.getMessage().rpartition("]: ")[2]
-            # The line begins with the names of the client and the thread, which are dropped.
-        )
-
-
 class Clients:
     """Makes the clients of one cluster, and remembers what they say about the connection.
 
@@ -60,25 +48,22 @@ class Clients:
 
     def __init__(self, settings: ClusterSettings) -> None:
         self.settings = settings
+        self._passed = {name: value.get_secret_value() for name, value in settings.kafka.items()}
         self._cause: str | None = None
         self._tokens = msk.MskTokens(settings.msk_iam_region) if settings.msk_iam_region else None
-        given = msk.PROPERTIES if self._tokens else self._passed_through()
+        given = self._passed | (msk.PROPERTIES if self._tokens else {})
         self._protocol = given.get("security.protocol", "PLAINTEXT")
         self.outages = 0  # times that a client has lost every broker
+        self.broker_assigns = given.get("group.protocol") == "consumer"  # Kafka's newer protocol
 
+    # These two are read only once a producer has been made, which refuses a bad number in words.
     @property
     def transaction_timeout_s(self) -> float:
-        given = self._passed_through().get("transaction.timeout.ms", _TRANSACTION_TIMEOUT_MS)
-        return int(given) / 1e3
+        return int(self._passed.get("transaction.timeout.ms", _TRANSACTION_TIMEOUT_MS)) / 1e3
 
     @property
     def batch_bytes(self) -> int:
-        return int(self._passed_through().get("batch.size", _BATCH_BYTES))
-
-    @property
-    def broker_assigns(self) -> bool:
-        """Whether the group uses Kafka's newer protocol."""
-        return self._passed_through().get("group.protocol") == "consumer"
+        return int(self._passed.get("batch.size", _BATCH_BYTES))
 
     def consumer(
         self, group_id: str, *, committed_only: bool = True, large_fetches: bool = False
@@ -94,15 +79,7 @@ class Clients:
         }
         if large_fetches:
             tuning |= {"fetch.min.bytes": 16_384, "fetch.wait.max.ms": 50}
-        # Under the newer protocol the broker decides these, and librdkafka refuses them.
-        if not self.broker_assigns:
-            tuning["session.timeout.ms"] = 10_000
-            tuning["heartbeat.interval.ms"] = 1_000
-            fixed_strategy = {"partition.assignment.strategy": "cooperative-sticky"}
-        else:
-            fixed_strategy = {}
         fixed = {
-            **fixed_strategy,
             "group.id": group_id,
             "enable.auto.commit": False,
             "enable.partition.eof": True,
@@ -110,21 +87,24 @@ class Clients:
             # A silent rewind would count readings twice.
             "auto.offset.reset": "error",
         }
+        # Under the newer protocol the broker decides these, and librdkafka refuses them.
+        if not self.broker_assigns:
+            tuning |= {"session.timeout.ms": 10_000, "heartbeat.interval.ms": 1_000}
+            fixed["partition.assignment.strategy"] = "cooperative-sticky"
         overrides = {} if committed_only else {"isolation.level": "read_uncommitted"}
         return self._make(Consumer, tuning, fixed, overrides)
 
-    def producer(self, transactional_id: str | None = None) -> Producer:
-        return self._producer(transactional_id, {}, {})
-
-    def event_producer(self, transactional_id: str | None, batch_bytes: int | None) -> Producer:
-        """`batch_bytes` overrides even the user's, since it comes from a refusal."""
-        overrides = {"batch.size": batch_bytes} if batch_bytes else {}
-        return self._producer(transactional_id, {"retries": _EVENT_RETRIES}, overrides)
-
-    def _producer(
-        self, transactional_id: str | None, tuning: dict[str, Any], overrides: dict[str, Any]
+    def producer(
+        self,
+        transactional_id: str | None = None,
+        *,
+        for_events: bool = False,
+        batch_bytes: int | None = None,
     ) -> Producer:
-        tuning = {**tuning, "partitioner": "murmur2_random", "retry.backoff.ms": 10}
+        """`batch_bytes` overrides even the user's, since it comes from a refusal."""
+        tuning: dict[str, Any] = {"partitioner": "murmur2_random", "retry.backoff.ms": 10}
+        if for_events:
+            tuning["retries"] = _EVENT_RETRIES
         fixed: dict[str, Any] = {}
         if transactional_id is None:
             # Some brokers without transactions lack idempotence too, so it can be turned off.
@@ -132,14 +112,15 @@ class Clients:
         else:
             tuning["transaction.timeout.ms"] = _TRANSACTION_TIMEOUT_MS
             fixed = {"enable.idempotence": True, "transactional.id": transactional_id}
-        return self._make(Producer, tuning, fixed, overrides)
+        return self._make(
+            Producer, tuning, fixed, {"batch.size": batch_bytes} if batch_bytes else {}
+        )
 
     def admin(self) -> AdminClient:
         """It is the first client to connect, and only its log shows a port that hangs up."""
         log = logging.Logger("librdkafka")
-        log.addHandler(_LogForwarder(self._on_log))
-        debugging = "debug" in self._passed_through()
-        tuning = {} if debugging else {"logger": log, "log_level": _SYSLOG_INFO}
+        log.addFilter(self._on_log)
+        tuning = {} if "debug" in self._passed else {"logger": log, "log_level": _SYSLOG_INFO}
         return self._make(AdminClient, tuning, {})
 
     def unreachable(self) -> str:
@@ -157,7 +138,7 @@ class Clients:
         fixed: dict[str, Any],
         overrides: dict[str, Any] | None = None,
     ) -> Client:
-        passed = self._passed_through()
+        passed = self._passed
         if self._tokens is not None:
             fixed = {**fixed, **msk.PROPERTIES, "oauth_cb": self._tokens}
         for name in passed.keys() & fixed.keys():
@@ -176,12 +157,9 @@ class Clients:
         except KafkaException as error:
             raise UsageError(f"bad Kafka property: {self._redact(error.args[0].str())}") from None
 
-    def _passed_through(self) -> dict[str, str]:
-        return {name: value.get_secret_value() for name, value in self.settings.kafka.items()}
-
     def _redact(self, text: str) -> str:
         """librdkafka quotes a value that it cannot parse."""
-        for name, value in self._passed_through().items():
+        for name, value in self._passed.items():
             if value and _SECRET_PROPERTY.search(name):
                 for part in sorted({value, *value.split()}, key=len, reverse=True):
                     text = text.replace(part, "***")
@@ -193,8 +171,12 @@ class Clients:
             self.outages += 1
         self._remember(error.str(), cause_of(error, self._protocol))
 
-    def _on_log(self, text: str) -> None:
+    def _on_log(self, record: logging.LogRecord) -> bool:
+        """A logging filter that takes in each line, and lets none through."""
+        # The line begins with the names of the client and the thread, which are dropped.
+        text = record.getMessage().rpartition("]: ")[2]
         self._remember(text, cause_in_text(text, self._protocol))
+        return False
 
     def _remember(self, text: str, cause: str | None) -> None:
         if cause:

@@ -34,9 +34,13 @@ def input_names(inputs: Inputs, topics: Topics) -> list[str]:
     return inputs.among(topics.names() if inputs.patterns else ())
 
 
+def describe_inputs(inputs: Inputs, topics: Topics) -> tuple[dict[str, Topic], dict[str, str]]:
+    return describe_each(topics, input_names(inputs, topics))
+
+
 def count_partitions(inputs: Inputs, topics: Topics) -> int:
     """A topic that is missing or forbidden counts as one partition, which nobody is watching."""
-    usable, unusable = describe_each(topics, input_names(inputs, topics))
+    usable, unusable = describe_inputs(inputs, topics)
     return sum(topic.partitions for topic in usable.values()) + len(unusable)
 
 

@@ -1,12 +1,12 @@
 """Publish events and move offsets, as one transaction or one after the other."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 from okaff_service.events import Event
 from okaff_service.records import PartitionId
-from okaff_service.runtime.delivery.ports import CommitRefused, LogUnavailable, Position, Writer
+from okaff_service.runtime.delivery.ports import CommitRefused, Log, LogUnavailable, Position
 
 _ATTEMPTS = 3
 """A call that gets no answer is made this many times before the commit's outcome is unknown."""
@@ -20,14 +20,16 @@ class CommitResult:
     reason: str = ""
     # Consumers can see the events, so they need not be sent again whatever the outcome.
     published: bool = False
-    refusal: CommitRefused | None = None
+    # These two are those of the `CommitRefused` that aborted it.
+    rebalancing: bool = False
+    gone: Collection[PartitionId] = ()
 
 
-Commit = Callable[[Writer, Sequence[Event], Mapping[PartitionId, Position]], CommitResult]
+Commit = Callable[[Log, Sequence[Event], Mapping[PartitionId, Position]], CommitResult]
 
 
 def commit_exactly_once(
-    log: Writer, events: Sequence[Event], positions: Mapping[PartitionId, Position]
+    log: Log, events: Sequence[Event], positions: Mapping[PartitionId, Position]
 ) -> CommitResult:
     """A call that gets no answer is repeated; the transaction never is."""
     try:
@@ -36,14 +38,14 @@ def commit_exactly_once(
         _repeat(lambda: log.send_offsets(positions))
         _repeat(log.commit_transaction, in_doubt_once_unanswered=True)
     except CommitRefused as refusal:
-        return CommitResult(_abort(log), str(refusal), refusal=refusal)
+        return _abort(log, refusal)
     except LogUnavailable as error:
         return CommitResult("unknown", str(error))
     return CommitResult("committed", published=True)
 
 
 def commit_at_least_once(
-    log: Writer, events: Sequence[Event], positions: Mapping[PartitionId, Position]
+    log: Log, events: Sequence[Event], positions: Mapping[PartitionId, Position]
 ) -> CommitResult:
     """Offsets move only after every event is acknowledged. A repeat has its old id."""
     published = False
@@ -53,7 +55,7 @@ def commit_at_least_once(
         published = True
         _repeat(lambda: log.commit_offsets(positions))
     except CommitRefused as refusal:
-        return CommitResult("aborted", str(refusal), published, refusal)
+        return CommitResult("aborted", str(refusal), published, refusal.rebalancing, refusal.gone)
     except LogUnavailable as error:
         return CommitResult("unknown", str(error), published)
     return CommitResult("committed", published=True)
@@ -65,13 +67,13 @@ COMMITS: dict[str, Commit] = {
 }
 
 
-def _abort(log: Writer) -> Literal["aborted", "unknown"]:
+def _abort(log: Log, refusal: CommitRefused) -> CommitResult:
     """An abort's own error is dropped, since the cause of the refusal is the one to report."""
     try:
         _repeat(log.abort_transaction)
     except (LogUnavailable, CommitRefused):
-        return "unknown"
-    return "aborted"
+        return CommitResult("unknown", str(refusal))
+    return CommitResult("aborted", str(refusal), False, refusal.rebalancing, refusal.gone)
 
 
 def _repeat(call: Callable[[], None], *, in_doubt_once_unanswered: bool = False) -> None:

@@ -1,67 +1,20 @@
 """Write checkpoints without holding up detection. A failed write is reported and tried again."""
 
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Executor, Future
+from concurrent.futures import Future
 from dataclasses import dataclass
 from functools import partial
 from threading import Event
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from okaff_service.records import PartitionId
 from okaff_service.runtime.checkpoints.archive import Archive
 from okaff_service.runtime.checkpoints.format import Checkpoint
 from okaff_service.runtime.delivery.partition import OwnedPartition
-from okaff_service.runtime.delivery.ports import Clock
+from okaff_service.runtime.delivery.ports import Ports
 from okaff_service.runtime.delivery.reporter import Reporter
-from okaff_service.runtime.delivery.settings import DeliverySettings, Limits
-
-_PREPARED_PER_STEP_BYTES = 4 << 20
-"""The bytes of memory touched in one step of the worker, few enough not to delay detection."""
-
-_ALIGNMENT_BYTES = 64
-"""Each copied array starts at a multiple of a cache line's size, which suits every NumPy type."""
-
-
-class CopySpace:
-    """Memory for a checkpoint's copy of the state, made ready ahead of the copy.
-
-    The system hands out new memory a page at a time, on its first use. On a virtual machine that
-    can take far longer than the copy itself, and detection would stand still for all of it at once.
-    """
-
-    def __init__(self) -> None:
-        self._memory = np.empty(0, np.uint8)
-        self._ready_bytes = self._used_bytes = 0
-
-    def prepare(self, size_bytes: int) -> bool:
-        """Touch a little more memory, and return whether all is ready.
-
-        Earlier copies must no longer be in use.
-        """
-        size_bytes = max(size_bytes, self._used_bytes)
-        if size_bytes > len(self._memory):
-            # The extra quarter is room to grow, and costs nothing until it is touched.
-            self._memory, self._ready_bytes = np.empty(size_bytes * 5 // 4, np.uint8), 0
-        if self._ready_bytes < size_bytes:
-            end = min(self._ready_bytes + _PREPARED_PER_STEP_BYTES, size_bytes)
-            self._memory[self._ready_bytes : end] = 0
-            self._ready_bytes = end
-        self._used_bytes = 0
-        return self._ready_bytes >= size_bytes
-
-    def copy(self, array: NDArray[Any]) -> NDArray[Any]:
-        """What does not fit gets new memory, and the next `prepare` makes room for it."""
-        start = self._used_bytes
-        self._used_bytes += -(-array.nbytes // _ALIGNMENT_BYTES) * _ALIGNMENT_BYTES
-        if self._used_bytes > len(self._memory):
-            return array.copy()
-        copy = self._memory[start : start + array.nbytes].view(array.dtype).reshape(array.shape)
-        copy[...] = array
-        return copy
-
+from okaff_service.runtime.delivery.settings import DeliverySettings
 
 WAIT_S = 15.0
 """The most seconds that detection waits for the disk. Past that, the next owner replays more."""
@@ -86,30 +39,22 @@ class Saver:
     """One write is in flight at a time, so a slow disk cannot pile up copies in memory."""
 
     def __init__(
-        self,
-        archive: Archive,
-        executor: Executor,
-        clock: Clock,
-        settings: DeliverySettings,
-        limits: Limits,
-        reporter: Reporter,
+        self, ports: Ports, settings: DeliverySettings, archive: Archive, reporter: Reporter
     ) -> None:
-        self._archive = archive
-        self._executor = executor
-        self._clock = clock
+        self._ports = ports
+        self._clock = ports.clock
         self._interval_s = settings.checkpoint_interval_s
         self._bytes_per_s = settings.checkpoint_mb_per_s * 1e6
-        self._most_copied_bytes = limits.copy_bytes
+        self._archive = archive
         self._reporter = reporter
         self._tried_at: dict[PartitionId, float] = {}
-        self._last_tried_at = clock()
+        self._last_tried_at = ports.clock()
         self._writing: _Write | None = None
         self._overdue: Future[bool] | None = None  # a write that was waited for in vain
-        self._space = CopySpace()
 
     def next_due(self, partitions: Sequence[OwnedPartition]) -> OwnedPartition | None:
         """The changed partition that has waited longest, if a checkpoint is due."""
-        if not self._is_idle() or not partitions:
+        if not self._is_idle():
             return None
         now = self._clock()
         changed = [partition for partition in partitions if partition.needs_checkpoint]
@@ -120,18 +65,13 @@ class Saver:
         # The wait for a write's bytes comes before it, so that the rate is never exceeded.
         costs_s = max(state_bytes, chosen.files.saved_bytes) / self._bytes_per_s
         spacing_s = _SPREAD * self._interval_s / min(len(partitions), _FILES_AN_INTERVAL)
-        if now - self._last_tried_at < max(costs_s, spacing_s):
-            return None
-        return (
-            chosen
-            if self._is_too_large_to_copy(chosen) or self._space.prepare(state_bytes)
-            else None
-        )
+        return chosen if now - self._last_tried_at >= max(costs_s, spacing_s) else None
 
     def save_in_background(self, partition: OwnedPartition) -> None:
         """Call only with what `next_due` has just returned."""
-        partition.files.writing_in_place = self._is_too_large_to_copy(partition)
-        self._writing = self._submit(partition, in_place=partition.files.writing_in_place)
+        is_too_large = partition.processor.state.size_bytes() > self._ports.limits.copy_bytes
+        partition.files.writing_in_place = is_too_large
+        self._writing = self._submit(partition, in_place=is_too_large)
 
     def save_and_wait(self, partitions: Iterable[OwnedPartition]) -> bool:
         """Returns whether all were saved.
@@ -156,33 +96,26 @@ class Saver:
         Call it only after a commit, which proves that this worker's lineage has replaced them.
         Until that has a file of its own, those of its ancestors are all that a crash would leave.
         """
-        if partition.files.saved_offset is None:
+        files = partition.files
+        if files.saved_offset is None:
             return
-        stale = [name for name in partition.files.listed if name.lineage_id != partition.lineage.id]
-        superseded, partition.files.superseded, partition.files.listed = (
-            partition.files.superseded,
-            set(),
-            [],
-        )
-        if stale:
-            self._executor.submit(self._discard, partial(self._archive.discard, stale))
-        if superseded:
-            job = partial(self._archive.discard_lineages, partition.processor.origin, superseded)
-            self._executor.submit(self._discard, job)
-
-    def _is_too_large_to_copy(self, partition: OwnedPartition) -> bool:
-        return partition.processor.state.size_bytes() > self._most_copied_bytes
+        if stale := [name for name in files.listed if name.lineage_id != partition.lineage.id]:
+            self._ports.writing.submit(self._discard, partial(self._archive.discard, stale))
+        if files.superseded:
+            origin = partition.processor.origin
+            job = partial(self._archive.discard_lineages, origin, files.superseded)
+            self._ports.writing.submit(self._discard, job)
+        files.superseded, files.listed = set(), []
 
     def _is_idle(self) -> bool:
         if (write := self._writing) is not None:
+            files = write.partition.files
             if write.saved.done():
                 write.saved.result()  # a bug in the writer must not pass unseen
-                write.partition.files.writing_in_place, self._writing = False, None
-            elif (
-                write.partition.files.writing_in_place and self._clock() - write.began_at >= WAIT_S
-            ):
+                files.writing_in_place, self._writing = False, None
+            elif files.writing_in_place and self._clock() - write.began_at >= WAIT_S:
                 self._give_up(write)
-                write.partition.files.writing_in_place = False
+                files.writing_in_place = False
         return self._writing is None and (self._overdue is None or self._overdue.done())
 
     def _give_up(self, write: _Write) -> None:
@@ -192,22 +125,27 @@ class Saver:
 
     def _submit(self, partition: OwnedPartition, *, in_place: bool) -> _Write:
         began_at = self._last_tried_at = self._tried_at[partition.id] = self._clock()
-        checkpoint = partition.checkpoint((lambda array: array) if in_place else self._space.copy)
-        self._reporter.state_copied(self._clock() - began_at)
+        checkpoint = partition.checkpoint((lambda array: array) if in_place else np.copy)
+        self._reporter.metrics.copy_seconds.observe(self._clock() - began_at)
         cancelled = Event()
-        saved = self._executor.submit(self._write, partition, checkpoint, cancelled)
+        saved = self._ports.writing.submit(self._write, partition, checkpoint, cancelled)
         return _Write(partition, began_at, saved, cancelled)
 
     def _write(self, partition: OwnedPartition, checkpoint: Checkpoint, cancelled: Event) -> bool:
-        started_at = self._clock()
+        started_at, metrics, files = self._clock(), self._reporter.metrics, partition.files
         try:
             size_bytes = self._archive.save(checkpoint, lambda: not cancelled.is_set())
         except OSError as error:
-            self._reporter.checkpoint_failed(error)
+            metrics.checkpoint_failures.inc()
+            text = f"cannot write a checkpoint, but detection goes on: {error}"
+            self._reporter.warn("checkpoint", text)
             return False
         if checkpoint.lineage == partition.lineage:
-            partition.files.saved_offset = checkpoint.next_offset
-        self._reporter.checkpoint_written(partition, size_bytes, self._clock() - started_at)
+            files.saved_offset = checkpoint.next_offset
+        files.saved_at_s, files.saved_bytes = self._ports.wall_clock(), size_bytes
+        metrics.write_seconds.observe(self._clock() - started_at)
+        metrics.checkpoints.inc()
+        metrics.checkpoint_bytes.inc(size_bytes)
         return True
 
     def _discard(self, job: Callable[[], None]) -> None:

@@ -178,7 +178,7 @@ class BatchRunner:
         if partition.batch is not None:
             return
         if partition.replaying:
-            self.reporter.replayed(len(batch.records))
+            self.reporter.metrics.replayed.inc(len(batch.records))
             alarms = (e for e in batch.outcome.events if not isinstance(e, RejectEvent))
             partition.hold(
                 [a for a in alarms if a.phase in partition.replay.unpublished_phases], batch.records

@@ -20,7 +20,7 @@ from okaff_service.pipeline.silence.watermark import (
 )
 from okaff_service.records import PartitionId
 from okaff_service.runtime.background import PeriodicTask
-from okaff_service.runtime.delivery.ports import Clock, LogUnavailable, Lookup
+from okaff_service.runtime.delivery.ports import Clock, Log, LogUnavailable
 
 ASK_EVERY_S = 0.5
 """The seconds between questions to the broker, and so the step by which a watermark moves."""
@@ -132,7 +132,7 @@ class _Answer(NamedTuple):
 class EndOffsetPoller:
     """Never blocks. Call it from the thread that changes the partitions."""
 
-    def __init__(self, log: Lookup, executor: Executor, clock: Clock, wall_clock: Clock) -> None:
+    def __init__(self, log: Log, executor: Executor, clock: Clock, wall_clock: Clock) -> None:
         self._log = log
         self._executor = executor
         self._wall_clock = wall_clock

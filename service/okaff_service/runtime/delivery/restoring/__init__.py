@@ -1,1 +1,1 @@
-"""Give a newly assigned partition its state, and notice when that must be done again."""
+"""Give a newly assigned partition its state."""

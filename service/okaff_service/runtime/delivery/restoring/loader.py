@@ -1,13 +1,16 @@
 """Restore partitions away from the poll loop, so that a slow one holds up no other."""
 
 from collections.abc import Iterable
-from concurrent.futures import Executor, Future
+from concurrent.futures import Future
+from dataclasses import dataclass
 from math import inf
-from typing import NamedTuple
 
+from okaff_service.metrics import Metrics
+from okaff_service.pipeline import PipelineConfig
 from okaff_service.records import PartitionId
+from okaff_service.runtime.checkpoints.archive import Archive
 from okaff_service.runtime.delivery.partition import OwnedPartition
-from okaff_service.runtime.delivery.ports import Clock, LogUnavailable, Lookup
+from okaff_service.runtime.delivery.ports import LogUnavailable, Ports
 from okaff_service.runtime.delivery.restoring.restorer import Restorer
 
 RETRY_AFTER_S = 0.5
@@ -26,74 +29,78 @@ _HELD_BACK_S = 10.0
 """A partition that failed a commit waits this many seconds, since each try delays the others."""
 
 
-class _Restore(NamedTuple):
-    began_at: float
-    result: Future[OwnedPartition]
+@dataclass
+class _Load:
+    """How the attempts to restore one partition stand."""
+
+    running: Future[OwnedPartition] | None = None
+    began_at: float = -inf
+    retry_at: float = -inf
+    failure: str | None = None
+    held_back_because: str | None = None
 
 
 class Loader:
-    """Never blocks. Call it from one thread; others may copy `failures`."""
+    """Never blocks. Call it from one thread; others may ask for `failures`."""
 
-    def __init__(self, log: Lookup, restorer: Restorer, executor: Executor, clock: Clock) -> None:
-        self._log = log
-        self._restorer = restorer
-        self._executor = executor
-        self._clock = clock
-        self._running: dict[PartitionId, _Restore] = {}
-        self._retry_at: dict[PartitionId, float] = {}
+    def __init__(self, ports: Ports, archive: Archive, start_from: str, metrics: Metrics) -> None:
+        self._ports = ports
+        self._archive = archive
+        self._start_from = start_from
+        self._metrics = metrics
+        self._loads: dict[PartitionId, _Load] = {}
         # Kafka deletes a topic's offsets with it, so a new id may be all that shows a recreation.
         self._first_topic_ids: dict[str, str] = {}
-        self._held_back: dict[PartitionId, str] = {}
-        self.failures: dict[PartitionId, str] = {}
 
-    def load(self, partition: PartitionId) -> OwnedPartition | None:
+    def load(self, key: PartitionId, config: PipelineConfig) -> OwnedPartition | None:
         """Start or check on the partition's restore. Returns None until that has succeeded."""
-        now = self._clock()
-        if partition not in self._running:
-            if now < self._retry_at.get(partition, -inf) or not self._has_room(now):
+        load, now = self._loads.setdefault(key, _Load()), self._ports.clock()
+        if load.running is None:
+            if now < load.retry_at or not self._has_room(now):
                 return None
-            self._running[partition] = _Restore(
-                now, self._executor.submit(self._restore, partition)
-            )
-        running = self._running[partition]
-        if not running.result.done():
-            if now - running.began_at >= STUCK_AFTER_S:
-                self.failures[partition] = (
-                    f"cannot restore {partition} yet: reading its checkpoint has taken over "
+            load.began_at = now
+            load.running = self._ports.loading.submit(self._restore, key, config)
+        if not load.running.done():
+            if now - load.began_at >= STUCK_AFTER_S:
+                load.failure = (
+                    f"cannot restore {key} yet: reading its checkpoint has taken over "
                     f"{STUCK_AFTER_S:.0f} s, so the state folder's disk may hang"
                 )
             return None
-        self._retry_at[partition] = self._clock() + RETRY_AFTER_S
+        finished, load.running, load.retry_at = load.running, None, now + RETRY_AFTER_S
         try:
-            restored = self._running.pop(partition).result.result()
+            restored = finished.result()
         except (LogUnavailable, OSError) as error:
-            self.failures[partition] = f"cannot restore {partition} yet: {error}"
+            load.failure = f"cannot restore {key} yet: {error}"
             return None
         # A partition that was held back stays in trouble until a fetch from it succeeds.
-        restored.fetch.stuck_because = self._held_back.pop(partition, None)
-        self.failures.pop(partition, None)
+        restored.fetch.stuck_because = load.held_back_because
+        load.failure = load.held_back_because = None
         return restored
 
-    def hold_back(self, partition: PartitionId, why: str) -> None:
-        self.failures[partition] = self._held_back[partition] = why
-        self._retry_at[partition] = self._clock() + _HELD_BACK_S
+    def failures(self) -> dict[PartitionId, str]:
+        return {key: why for key, load in self._loads.copy().items() if (why := load.failure)}
+
+    def hold_back(self, key: PartitionId, why: str) -> None:
+        retry_at = self._ports.clock() + _HELD_BACK_S
+        self._loads[key] = _Load(retry_at=retry_at, failure=why, held_back_because=why)
 
     def forget(self, partitions: Iterable[PartitionId]) -> None:
         """Drop any running restore too, since another owner may move the offset that it read."""
-        for partition in partitions:
-            if running := self._running.pop(partition, None):
-                running.result.cancel()
-            self._retry_at.pop(partition, None)
-            self._held_back.pop(partition, None)
-            self.failures.pop(partition, None)
+        for key in partitions:
+            if running := self._loads.pop(key, _Load()).running:
+                running.cancel()
 
     def _has_room(self, now: float) -> bool:
-        recent = (r for r in self._running.values() if now - r.began_at < _COUNTED_FOR_S)
-        return sum(not restore.result.done() for restore in recent) < RESTORES_AT_ONCE
+        recent = (
+            load.running for load in self._loads.values() if now - load.began_at < _COUNTED_FOR_S
+        )
+        return sum(not running.done() for running in recent if running) < RESTORES_AT_ONCE
 
-    def _restore(self, partition: PartitionId) -> OwnedPartition:
-        topic = self._log.topic(partition.topic)
+    def _restore(self, key: PartitionId, config: PipelineConfig) -> OwnedPartition:
+        topic = self._ports.log.topic(key.topic)
         if topic.has_id:
             self._first_topic_ids.setdefault(topic.name, topic.id)
-        first_id = self._first_topic_ids.get(topic.name, topic.id)
-        return self._restorer.restore(topic, partition.number, recreated=not topic.may_be(first_id))
+        recreated = not topic.may_be(self._first_topic_ids.get(topic.name, topic.id))
+        restorer = Restorer(self._ports, self._archive, self._metrics, config, topic, key.number)
+        return restorer.restore(self._start_from, recreated=recreated)

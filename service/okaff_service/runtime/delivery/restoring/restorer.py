@@ -8,14 +8,14 @@ causes: no sound file, a recreated topic, and offsets that were moved back to re
 
 import logging
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import inf
 from typing import get_args
 
 from okaff_core.results import Phase
 from okaff_service.metrics import Metrics
 from okaff_service.pipeline import PartitionProcessor, PipelineConfig
-from okaff_service.records import Origin, PartitionId
+from okaff_service.records import PartitionId
 from okaff_service.runtime.checkpoints.archive import Archive, Loaded
 from okaff_service.runtime.checkpoints.format import Lineage, RecordCount
 from okaff_service.runtime.checkpoints.store import CheckpointName
@@ -27,260 +27,247 @@ from okaff_service.runtime.delivery.partition import (
     OwnedPartition,
     Replay,
 )
-from okaff_service.runtime.delivery.ports import Lookup, PartitionsUnavailable, Topic
+from okaff_service.runtime.delivery.ports import PartitionsUnavailable, Ports, Topic
 from okaff_service.runtime.delivery.processing.watermarks import WatermarkTracker
-from okaff_service.runtime.delivery.settings import ConfigByTopic
 
 logger = logging.getLogger(__name__)
 
 _PHASES: tuple[str, ...] = get_args(Phase)
+_RECREATED = "the topic has been recreated"
 
 
-@dataclass(frozen=True)
-class _Situation:
-    """What Kafka and the state folder say about the partition that is being restored."""
-
-    origin: Origin
-    config: PipelineConfig
-    topic: Topic
-    low: int  # the first offset still in the log
-    high: int  # the offset after the log's last record
-    files: list[CheckpointName]
-
-    @property
-    def own_files(self) -> list[CheckpointName]:
-        """The files under the topic's present id.
-
-        Those from before it had an id may be another topic's, unless offset metadata names them.
-        """
-        return [name for name in self.files if name.topic_id == self.origin.topic_id]
-
-    def may_be_recreated(self, offset: int) -> bool:
-        """Only an id tells a log that has lost its end from a new topic of the same name."""
-        return offset > self.high and not self.topic.has_id
-
-    def warn(self, text: str) -> None:
-        logger.warning("%s: %s", self.origin.partition_id, text)
-
-
-@dataclass(frozen=True)
 class Restorer:
-    log: Lookup
-    archive: Archive
-    configs: ConfigByTopic
-    start_from: str
-    new_id: Callable[[], str]
-    metrics: Metrics
+    """One attempt to restore one partition, which changes nothing in Kafka or on the disk.
 
-    def restore(self, topic: Topic, number: int, *, recreated: bool) -> OwnedPartition:
-        """Changes nothing outside. After `LogUnavailable` or OSError, try again later.
+    Making and using it may block. After `LogUnavailable` or OSError, try again with a new one.
+    """
 
-        `recreated` says that this worker has known the topic under another id.
-        """
+    def __init__(
+        self,
+        ports: Ports,
+        archive: Archive,
+        metrics: Metrics,
+        config: PipelineConfig,
+        topic: Topic,
+        number: int,
+    ) -> None:
         if number >= topic.partitions:
             raise PartitionsUnavailable("the topic no longer has this partition")
-        committed = self.log.committed(PartitionId(topic.name, number))
-        metadata = OffsetMetadata.parse(committed.metadata) if committed else None
-        if metadata is not None and not topic.has_id:
+        self._ports, self._archive, self._metrics, self._config = ports, archive, metrics, config
+        self._position = ports.log.committed(PartitionId(topic.name, number))
+        self._metadata = OffsetMetadata.parse(self._position.metadata) if self._position else None
+        if self._metadata is not None and not topic.has_id:
             # During an upgrade, some brokers know the id and some do not.
-            topic = replace(topic, id=metadata.topic_id)
-        origin = topic.origin(number)
-        low, high = self.log.bounds(origin.partition_id)
-        files = self.archive.names(origin)
-        situation = _Situation(origin, self.configs(topic.name), topic, low, high, files)
-        if committed is None:
-            return self._without_offset(situation, recreated)
+            topic = replace(topic, id=self._metadata.topic_id)
+        self._topic, self._origin = topic, topic.origin(number)
+        self._low, self._high = ports.log.bounds(self._origin.partition_id)
+        self._files = archive.names(self._origin)
+        # Files from before the topic had an id may be another topic's, unless metadata names them.
+        self._own_files = [name for name in self._files if name.topic_id == topic.id]
+
+    def restore(self, start_from: str, *, recreated: bool) -> OwnedPartition:
+        """`recreated` says that this worker has known the topic under another id."""
+        if self._position is None:
+            return self._without_offset(start_from, recreated)
+        committed, metadata = self._position.offset, self._metadata
         if metadata is None:
-            return self._after_reset(situation, min(max(committed.offset, low), high))
-        if not topic.may_be(metadata.topic_id):
-            return self._after_recreation(situation)
-        if situation.may_be_recreated(committed.offset):
-            why = f"the committed offset {committed.offset} lies past the log's end"
-            return self._after_loss(situation, high, high, why)
-        partition = self._continue_lineage(situation, metadata, committed.offset)
-        partition.takeover.previous_owner = metadata.owner
-        if committed.offset <= high:
-            partition.tracker.inherit(
-                committed.offset, metadata.heard_until_ms, metadata.arrived_by_ms
-            )
+            return self._after_reset(self._within_log(committed))
+        if not self._topic.may_be(metadata.topic_id):
+            return self._after_loss(self._low, self._low, _RECREATED)
+        if self._may_be_recreated(committed):
+            return self._after_loss(self._high, self._high, _past_end(committed))
+        partition = self._continue_lineage(metadata, committed)
+        partition.previous_owner = metadata.owner
+        if committed <= self._high:
+            partition.tracker.inherit(committed, metadata.heard_until_ms, metadata.arrived_by_ms)
         return partition
 
-    def _without_offset(self, situation: _Situation, recreated: bool) -> OwnedPartition:
-        usable = [n for n in situation.own_files if not situation.may_be_recreated(n.next_offset)]
-        if (loaded := self._load_newest(situation, usable)) is not None:
-            situation.warn(
+    def _without_offset(self, start_from: str, recreated: bool) -> OwnedPartition:
+        low, topic = self._low, self._topic
+        usable = [name for name in self._own_files if not self._may_be_recreated(name.next_offset)]
+        if loaded := self._load_newest(usable):
+            self._warn(
                 f"the group has no offset; resuming from the checkpoint at {loaded.next_offset}, "
                 "so alarms may repeat with their old ids"
             )
-            start = min(max(loaded.next_offset, situation.low), situation.high)
-            return self._go_on_at(situation, loaded, start, "the log does not reach the checkpoint")
-        if situation.files:  # so the group is not new
-            why = "the group has no offset and no checkpoint is usable"
-            return self._after_loss(situation, situation.low, situation.low, why)
-        if self._was_added(situation):
-            return self._new_lineage(situation, situation.low, situation.low)
-        if recreated or self.archive.has_earlier_topic(situation.origin):
-            return self._after_recreation(situation)
-        start = (
-            situation.low
-            if situation.topic.appeared or self.start_from == "earliest"
-            else situation.high
-        )
-        return self._new_lineage(situation, start, start)
+            start = self._within_log(loaded.next_offset)
+            return self._go_on_at(loaded, start, "the log does not reach the checkpoint")
+        if self._files:  # so the group is not new
+            return self._after_loss(low, low, "the group has no offset and no checkpoint is usable")
+        if self._was_added():
+            self._warn(
+                "it has been added to the topic; streams whose keys moved to it warm up again"
+            )
+            return self._new_lineage(low, low)
+        if recreated or self._archive.has_earlier_topic(self._origin):
+            return self._after_loss(low, low, _RECREATED)
+        # A topic that came to match a pattern while the worker ran is read from its start.
+        appeared = self._ports.log.has_appeared(PartitionId(topic.name, 0))
+        start = low if appeared or start_from == "earliest" else self._high
+        return self._new_lineage(start, start)
 
-    def _after_reset(self, situation: _Situation, start: int) -> OwnedPartition:
+    def _after_reset(self, start: int) -> OwnedPartition:
         """Restore after an operator has set the offset.
 
         A state that has read past `start` would take the same readings twice, so it is not used.
         """
         why = "its offset was set from outside"
-        moved_back = any(name.next_offset > start for name in situation.own_files)
-        if not moved_back and (loaded := self._load_newest(situation, situation.own_files)):
-            return self._go_on_at(situation, loaded, start, why)
-        if situation.files and start > 0:  # so there was a state, and it cannot be rebuilt
-            self.metrics.gaps.inc()
-        situation.warn(f"{why}; learning afresh from {start}")
-        return self._new_lineage(situation, start, start)
+        moved_back = any(name.next_offset > start for name in self._own_files)
+        if not moved_back and (loaded := self._load_newest(self._own_files)):
+            return self._go_on_at(loaded, start, why)
+        if self._files and start > 0:  # so there was a state, and it cannot be rebuilt
+            self._metrics.gaps.inc()
+        self._warn(f"{why}; learning afresh from {start}")
+        return self._new_lineage(start, start)
 
-    def _after_recreation(self, situation: _Situation) -> OwnedPartition:
-        return self._after_loss(
-            situation, situation.low, situation.low, "the topic has been recreated"
-        )
-
-    def _was_added(self, situation: _Situation) -> bool:
-        """Whether the partition was added after the group began, and so is read from its start."""
-        topic, number = situation.origin.partition_id
-        first = self.log.committed(PartitionId(topic, 0)) if number else None
-        metadata = OffsetMetadata.parse(first.metadata) if first else None
-        if metadata is None or number < metadata.lineage.partitions:
-            return False
-        situation.warn(
-            "it has been added to the topic; streams whose keys moved to it warm up again"
-        )
-        return True
-
-    def _continue_lineage(
-        self, situation: _Situation, metadata: OffsetMetadata, committed: int
-    ) -> OwnedPartition:
+    def _continue_lineage(self, metadata: OffsetMetadata, committed: int) -> OwnedPartition:
         lineage = metadata.lineage
-        earlier = [name for name in situation.files if name.next_offset <= committed]
-        loaded = self._load_newest(situation, [n for n in earlier if n.lineage_id == lineage.id])
+        earlier = [name for name in self._files if name.next_offset <= committed]
+        loaded = self._load_newest([name for name in earlier if name.lineage_id == lineage.id])
         if loaded is None and lineage.inherited:
             others = [name for name in earlier if name.lineage_id != lineage.id]
-            loaded = self._load_newest(
-                situation, others, lambda other: _are_related(other, lineage)
-            )
+            loaded = self._load_newest(others, lambda other: _are_related(other, lineage))
         if loaded is None:
-            return self._without_checkpoint(situation, metadata, committed)
+            return self._without_checkpoint(metadata, committed)
 
-        if committed > situation.high:
-            why = f"the committed offset {committed} lies past the log's end"
-        elif loaded.next_offset < situation.low:
-            why = f"retention has removed offsets below {situation.low}"
+        if committed > self._high:
+            why = _past_end(committed)
+        elif loaded.next_offset < self._low:
+            why = f"retention has removed offsets below {self._low}"
         elif loaded.lineage.id != lineage.id:
             why = "no checkpoint since its last command, gap or change of settings is usable"
         else:
-            return _resume(situation, loaded, committed, self._branch(lineage), metadata)
-        start = min(max(loaded.next_offset, situation.low), situation.high)
-        publish_from = min(max(committed, start), situation.high)
-        partition = self._over_gap(situation, loaded, start, publish_from, why, metadata)
+            return self._resume(loaded, committed, lineage_if_compacted=self._branch(lineage))
+        start, publish_from = self._within_log(loaded.next_offset), self._within_log(committed)
+        partition = self._over_gap(loaded, start, publish_from, why)
         # The missing records come after the replay, and not before it.
-        if committed > situation.high:
+        if committed > self._high:
             partition.replay.gap = Gap(_known_until_ms(loaded, metadata), inf)
         return partition
 
-    def _without_checkpoint(
-        self, situation: _Situation, metadata: OffsetMetadata, committed: int
-    ) -> OwnedPartition:
+    def _without_checkpoint(self, metadata: OffsetMetadata, committed: int) -> OwnedPartition:
         lineage = metadata.lineage
         # If the log once lost its end, the committed offset may lie before the lineage's first.
         first = min(lineage.first_offset, committed)
-        if committed > situation.high:
-            why = f"the committed offset {committed} lies past the log's end"
-        elif first < situation.low:
-            why = f"no checkpoint is usable and retention has removed offsets below {situation.low}"
-        elif lineage.inherited or metadata.settings != situation.config.fingerprint():
-            if first == committed and not lineage.inherited:
-                return self._new_lineage(
-                    situation, committed, committed
-                )  # nothing had been learned
-            why = "no checkpoint is usable, and there was a command, a gap or a change of settings"
+        if committed > self._high:
+            why = _past_end(committed)
+        elif first < self._low:
+            why = f"no checkpoint is usable and retention has removed offsets below {self._low}"
+        elif not lineage.inherited and metadata.settings == self._config.fingerprint():
+            empty = PartitionProcessor(self._origin, self._config)
+            loaded = Loaded(empty, lineage, first, RecordCount(first), self._topic.id)
+            return self._resume(loaded, committed, lineage_if_compacted=self._fresh(first))
+        elif not lineage.inherited and first == committed:  # so nothing had been learned
+            return self._new_lineage(committed, committed)
         else:
-            empty = PartitionProcessor(situation.origin, situation.config)
-            loaded = Loaded(empty, lineage, first, RecordCount(first), situation.origin.topic_id)
-            return _resume(situation, loaded, committed, self._fresh(situation, first), metadata)
-        start = min(max(first, situation.low), situation.high)
-        return self._after_loss(situation, start, min(max(start, committed), situation.high), why)
+            why = "no checkpoint is usable, and there was a command, a gap or a change of settings"
+        return self._after_loss(self._within_log(first), self._within_log(committed), why)
 
-    def _load_newest(
-        self,
-        situation: _Situation,
-        names: list[CheckpointName],
-        is_wanted: Callable[[Lineage], bool] = lambda _: True,
-    ) -> Loaded | None:
-        loaded = self.archive.load_newest(situation.origin, names, is_wanted)
-        if loaded is not None:
-            # A file holds no registry's address or password, so replay borrows ours.
-            loaded.processor.use_schemas(situation.config.schemas)
-        return loaded
-
-    def _go_on_at(
-        self, situation: _Situation, loaded: Loaded, start: int, why: str
-    ) -> OwnedPartition:
+    def _go_on_at(self, loaded: Loaded, start: int, why: str) -> OwnedPartition:
         """Publish from `start`, with no replay. It is a gap unless the checkpoint is just there."""
         if start == loaded.next_offset:
-            return _resume(situation, loaded, start)
-        return self._over_gap(situation, loaded, start, start, why)
+            return self._resume(loaded, start)
+        return self._over_gap(loaded, start, start, why)
 
-    def _over_gap(
-        self,
-        situation: _Situation,
-        loaded: Loaded,
-        start: int,
-        publish_from: int,
-        why: str,
-        metadata: OffsetMetadata | None = None,
-    ) -> OwnedPartition:
+    def _over_gap(self, loaded: Loaded, start: int, publish_from: int, why: str) -> OwnedPartition:
         """Keep the checkpoint's state, and skip to `start` as a new branch of its lineage."""
-        situation.warn(
+        self._warn(
             f"{why}; going on from the checkpoint at {loaded.next_offset}, "
             f"reading from {start}, and publishing from {publish_from}"
         )
-        self.metrics.gaps.inc()
-        partition = _resume(situation, loaded, publish_from, metadata=metadata)
+        self._metrics.gaps.inc()
+        partition = self._resume(loaded, publish_from)
         partition.begin_lineage(self._branch(loaded.lineage))
-        partition.takeover.gap_from_offset = min(loaded.next_offset, start)
+        partition.gap_from_offset = min(loaded.next_offset, start)
         partition.next_offset, partition.record_count = start, RecordCount(start)
         partition.replay.expected_count = None
         if start != loaded.next_offset:
-            partition.replay.gap = Gap(_known_until_ms(loaded, metadata))
+            partition.replay.gap = Gap(_known_until_ms(loaded, self._metadata))
         return partition
 
-    def _after_loss(
-        self, situation: _Situation, start: int, publish_from: int, why: str
+    def _resume(
+        self, loaded: Loaded, committed: int, lineage_if_compacted: Lineage | None = None
     ) -> OwnedPartition:
-        situation.warn(f"{why}; learning afresh from {start}, and publishing from {publish_from}")
-        self.metrics.gaps.inc()
-        return self._new_lineage(situation, start, publish_from)
-
-    def _new_lineage(self, situation: _Situation, start: int, publish_from: int) -> OwnedPartition:
+        """A partition that has the loaded state, and will replay from there to `committed`."""
+        metadata = self._metadata
+        record_count, expected = loaded.record_count, metadata.tally if metadata else None
+        if expected is not None and loaded.next_offset <= expected.since_offset:
+            record_count = RecordCount(expected.since_offset)
+        comparable = expected is not None and expected.since_offset == record_count.since_offset
+        published = metadata.quiet_from or {} if metadata else {}
+        quiet_from = {phase: min(published.get(phase, committed), committed) for phase in _PHASES}
+        # Only the committed lineage's own state may publish what a replay raises. An ancestor's
+        # state lacks a command or new settings, which may have been meant to stop those alarms.
+        is_own = metadata is not None and metadata.lineage.id == loaded.lineage.id
+        quiet = (phase for phase in _PHASES if quiet_from[phase] <= loaded.next_offset)
+        unpublished = frozenset(quiet if is_own else ())
+        in_place = loaded.topic_id == self._topic.id
         return OwnedPartition(
-            PartitionProcessor(situation.origin, situation.config),
-            self._fresh(situation, start),
+            loaded.processor,
+            loaded.lineage,
+            next_offset=loaded.next_offset,
+            committed_offset=committed,
+            lineage_committed=True,
+            record_count=record_count,
+            quiet_from=quiet_from,
+            replay=Replay(expected if comparable else None, lineage_if_compacted, unpublished),
+            fetch=FetchState(end_offset=self._high),
+            files=CheckpointFiles(self._files, loaded.next_offset if in_place else None),
+            tracker=WatermarkTracker(loaded.watermark),
+        )
+
+    def _after_loss(self, start: int, publish_from: int, why: str) -> OwnedPartition:
+        self._warn(f"{why}; learning afresh from {start}, and publishing from {publish_from}")
+        self._metrics.gaps.inc()
+        return self._new_lineage(start, publish_from)
+
+    def _new_lineage(self, start: int, publish_from: int) -> OwnedPartition:
+        return OwnedPartition(
+            PartitionProcessor(self._origin, self._config),
+            self._fresh(start),
             next_offset=start,
             committed_offset=publish_from,
             lineage_committed=False,
             record_count=RecordCount(start),
             quiet_from=dict.fromkeys(_PHASES, publish_from),
-            fetch=FetchState(end_offset=situation.high),
-            files=CheckpointFiles(situation.files, saved_offset=start),  # empty, so needs no file
+            fetch=FetchState(end_offset=self._high),
+            files=CheckpointFiles(self._files, saved_offset=start),  # empty, so needs no file
         )
 
-    def _fresh(self, situation: _Situation, start: int) -> Lineage:
-        return Lineage(self.new_id(), start, situation.topic.partitions)
+    def _load_newest(
+        self, names: list[CheckpointName], is_wanted: Callable[[Lineage], bool] = lambda _: True
+    ) -> Loaded | None:
+        if loaded := self._archive.load_newest(self._origin, names, is_wanted):
+            # A file holds no registry's address or password, so replay borrows ours.
+            loaded.processor.use_schemas(self._config.schemas)
+        return loaded
+
+    def _was_added(self) -> bool:
+        """Whether the partition was added after the group began, and so is read from its start."""
+        topic, number = self._origin.partition_id
+        first = self._ports.log.committed(PartitionId(topic, 0)) if number else None
+        metadata = OffsetMetadata.parse(first.metadata) if first else None
+        return metadata is not None and number >= metadata.lineage.partitions
+
+    def _may_be_recreated(self, offset: int) -> bool:
+        """Only an id tells a log that has lost its end from a new topic of the same name."""
+        return offset > self._high and not self._topic.has_id
+
+    def _within_log(self, offset: int) -> int:
+        return min(max(offset, self._low), self._high)
+
+    def _fresh(self, start: int) -> Lineage:
+        return Lineage(self._ports.new_id(), start, self._topic.partitions)
 
     def _branch(self, lineage: Lineage) -> Lineage:
-        return replace(lineage, id=self.new_id(), inherited=True)
+        return replace(lineage, id=self._ports.new_id(), inherited=True)
+
+    def _warn(self, text: str) -> None:
+        logger.warning("%s: %s", self._origin.partition_id, text)
+
+
+def _past_end(committed: int) -> str:
+    return f"the committed offset {committed} lies past the log's end"
 
 
 def _are_related(one: Lineage, other: Lineage) -> bool:
@@ -294,42 +281,3 @@ def _known_until_ms(loaded: Loaded, metadata: OffsetMetadata | None) -> float:
         return metadata.heard_until_ms
     saved_ms = loaded.watermark.now_ms if loaded.watermark else -inf
     return saved_ms if saved_ms > -inf else loaded.processor.state.clock.now_ms or 0
-
-
-def _resume(
-    situation: _Situation,
-    loaded: Loaded,
-    committed: int,
-    if_compacted: Lineage | None = None,
-    metadata: OffsetMetadata | None = None,
-) -> OwnedPartition:
-    """A partition that has the loaded state, and will replay from there to `committed`."""
-    record_count, expected = loaded.record_count, metadata.tally if metadata else None
-    if expected is not None and loaded.next_offset <= expected.since_offset:
-        record_count = RecordCount(expected.since_offset)
-    comparable = expected is not None and expected.since_offset == record_count.since_offset
-    in_place = loaded.topic_id == situation.origin.topic_id
-    published = metadata.quiet_from or {} if metadata else {}
-    quiet_from = {phase: min(published.get(phase, committed), committed) for phase in _PHASES}
-    # Only the committed lineage's own state may publish what a replay raises. An ancestor's state
-    # lacks a command or new settings, which may have been meant to stop those very alarms.
-    is_own = metadata is not None and metadata.lineage.id == loaded.lineage.id
-    return OwnedPartition(
-        loaded.processor,
-        loaded.lineage,
-        next_offset=loaded.next_offset,
-        committed_offset=committed,
-        lineage_committed=True,
-        record_count=record_count,
-        quiet_from=quiet_from,
-        replay=Replay(
-            expected_count=expected if comparable else None,
-            lineage_if_compacted=if_compacted,
-            unpublished_phases=frozenset(
-                phase for phase in _PHASES if is_own and quiet_from[phase] <= loaded.next_offset
-            ),
-        ),
-        fetch=FetchState(end_offset=situation.high),
-        files=CheckpointFiles(situation.files, loaded.next_offset if in_place else None),
-        tracker=WatermarkTracker(loaded.watermark),
-    )

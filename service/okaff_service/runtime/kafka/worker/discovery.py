@@ -5,20 +5,18 @@ group protocols read patterns differently. So the worker subscribes to names.
 """
 
 import logging
+from contextlib import suppress
 
 from okaff_service.records import PartitionId
 from okaff_service.runtime.background import PeriodicTask, on_a_thread
-from okaff_service.runtime.delivery.ports import LogUnavailable, Topic
+from okaff_service.runtime.delivery.ports import LogUnavailable, PartitionsUnavailable, Topic
 from okaff_service.runtime.kafka.settings import Inputs
-from okaff_service.runtime.kafka.topics import Topics, describe_each, input_names
+from okaff_service.runtime.kafka.topics import Topics, describe_inputs
 
 logger = logging.getLogger(__name__)
 
 LOOK_EVERY_S = 5.0
-"""The seconds between listings, and so about how long a new or lost topic goes unnoticed."""
-
-
-_Found = tuple[dict[str, Topic], dict[str, str]]
+"""The seconds between listings, and so about how long a change of topics goes unnoticed."""
 
 
 class Discovery:
@@ -27,31 +25,34 @@ class Discovery:
     def __init__(self, inputs: Inputs, topics: Topics) -> None:
         self._inputs = inputs
         self._topics = topics
-        self._task = PeriodicTask[_Found](LOOK_EVERY_S)
+        self._task = PeriodicTask[tuple[dict[str, Topic], dict[str, str]]](LOOK_EVERY_S)
         self._partitions_at_start: dict[str, int] | None = None
         # By name, the topics to read, and why each of the others cannot be.
         self.usable: dict[str, Topic] = {}
         self.unusable: dict[str, str] = {}
 
-    @property
-    def names(self) -> list[str]:
-        return list(self.usable)
-
-    def refresh(self) -> None:
-        """Blocks. Raises `LogUnavailable`."""
+    def start(self, partitions: int) -> None:
+        """Create the named topics if need be. Raises `LogUnavailable` if no topic can be read."""
+        refusals = []
+        for name in self._inputs.names:
+            try:
+                self._topics.ensure(name, partitions)
+            except PartitionsUnavailable as error:
+                refusals.append(str(error))
         self._task.postpone()
-        self._take(self._find())
+        self._take(*describe_inputs(self._inputs, self._topics))
+        if why := self.why_none():
+            raise LogUnavailable(refusals[0] if refusals else why)
 
     def poll(self) -> bool:
-        """Never blocks. Returns whether there is a new answer. The reader reports a lost broker."""
-        self._task.start_if_due(lambda: on_a_thread("topics", self._find))
-        if (looked := self._task.take_finished()) is None:
-            return False
-        try:
-            self._take(looked.result())
-        except LogUnavailable:
-            return False
-        return True
+        """Returns whether there is a new answer. The reader reports a lost broker."""
+        inputs, topics = self._inputs, self._topics
+        self._task.start_if_due(lambda: on_a_thread("topics", describe_inputs, inputs, topics))
+        if looked := self._task.take_finished():
+            with suppress(LogUnavailable):
+                self._take(*looked.result())
+                return True
+        return False
 
     def why_none(self) -> str | None:
         """Why there is no topic to read, if there is none."""
@@ -66,13 +67,15 @@ class Discovery:
         at_start = self._partitions_at_start
         return at_start is not None and partition.number >= at_start.get(partition.topic, 0)
 
-    def _find(self) -> _Found:
-        return describe_each(self._topics, input_names(self._inputs, self._topics))
-
-    def _take(self, found: _Found) -> None:
-        usable, unusable = found
+    def _take(self, usable: dict[str, Topic], unusable: dict[str, str]) -> None:
         if self._partitions_at_start is None:
             self._partitions_at_start = {name: topic.partitions for name, topic in usable.items()}
-        if self._inputs.patterns and list(usable) != self.names:
+        if self._inputs.patterns and usable.keys() != self.usable.keys():
             logger.info("the input topics are now: %s", ", ".join(usable) or "none")
+        for name in filter(self._topics.is_compacted, sorted(usable.keys() - self.usable.keys())):
+            logger.warning(
+                "the topic %s is compacted: readings may vanish before they are read, and a "
+                "state that has lost its checkpoints cannot be rebuilt",
+                name,
+            )
         self.usable, self.unusable = usable, unusable

@@ -1,24 +1,13 @@
 """Kafka as the worker's log: a reader, a lookup and a writer."""
 
-import logging
-from dataclasses import replace
-
 from okaff_service.records import PartitionId
-from okaff_service.runtime.delivery.ports import (
-    Fetched,
-    LogUnavailable,
-    PartitionsUnavailable,
-    RebalanceListener,
-    Topic,
-)
+from okaff_service.runtime.delivery.ports import Fetched, RebalanceListener, Topic
 from okaff_service.runtime.kafka.clients import Clients
 from okaff_service.runtime.kafka.topics import Topics
 from okaff_service.runtime.kafka.worker.discovery import Discovery
 from okaff_service.runtime.kafka.worker.lookup import KafkaLookup
 from okaff_service.runtime.kafka.worker.reader import KafkaReader
 from okaff_service.runtime.kafka.worker.writer import KafkaWriter
-
-logger = logging.getLogger(__name__)
 
 
 class KafkaLog(KafkaReader, KafkaLookup, KafkaWriter):
@@ -29,24 +18,24 @@ class KafkaLog(KafkaReader, KafkaLookup, KafkaWriter):
         KafkaLookup.__init__(self, clients, topics, group_id)
         KafkaWriter.__init__(self, clients, topics, self._member, transactional_id)
         self._discovery = Discovery(clients.settings.inputs(), topics)
+        self._described: list[Topic] = []
         self._leaving: set[str] = set()
         self._held_at_last_refresh: set[PartitionId] = set()
 
     def connect(self, listener: RebalanceListener) -> None:
         settings = self._clients.settings
         if not self._member.subscribed:
-            self._find_inputs()
+            self._discovery.start(settings.partitions)
         self._topics.ensure(settings.alarm_topic)
         self._topics.ensure(settings.reject_topic)
         self.start_producer()
         if not self._member.subscribed:
-            self._warn_of_compaction()
-            self._member.subscribe(listener, self._discovery.names)
+            self._member.subscribe(listener, list(self._discovery.usable))
 
     def poll(self, timeout_s: float) -> dict[PartitionId, Fetched]:
         refreshed = self._member.subscribed and self._discovery.poll()
         if refreshed:
-            self._warn_of_compaction()
+            self._described = list(self._discovery.usable.values())
         if self._member.subscribed:
             self._follow_topics(refreshed)
         fetches = super().poll(timeout_s)
@@ -56,9 +45,9 @@ class KafkaLog(KafkaReader, KafkaLookup, KafkaWriter):
                 fetches.setdefault(key, Fetched(error="it has no leader"))
         return fetches
 
-    def topic(self, name: str) -> Topic:
-        appeared = self._discovery.has_appeared(PartitionId(name, 0))
-        return replace(super().topic(name), appeared=appeared)
+    def take_described_topics(self) -> list[Topic]:
+        described, self._described = self._described, []
+        return described
 
     def has_appeared(self, partition: PartitionId) -> bool:
         return self._discovery.has_appeared(partition)
@@ -69,18 +58,6 @@ class KafkaLog(KafkaReader, KafkaLookup, KafkaWriter):
     def problem(self) -> str | None:
         no_topic = self._discovery.why_none() if self._member.subscribed else None
         return super().problem() or no_topic
-
-    def _find_inputs(self) -> None:
-        """One input topic that can be read is enough to start with."""
-        settings, refusals = self._clients.settings, []
-        for name in settings.inputs().names:
-            try:
-                self._topics.ensure(name, settings.partitions)
-            except PartitionsUnavailable as error:
-                refusals.append(str(error))
-        self._discovery.refresh()
-        if why := self._discovery.why_none():
-            raise LogUnavailable(refusals[0] if refusals else why)
 
     def _follow_topics(self, refreshed: bool) -> None:
         """Under the classic protocol, a group never rebalances because a topic has shrunk.
@@ -97,12 +74,3 @@ class KafkaLog(KafkaReader, KafkaLookup, KafkaWriter):
         if self._leaving:
             self._leaving &= {partition.topic for partition in held}
         self._member.follow([name for name in usable if name not in self._leaving])
-
-    def _warn_of_compaction(self) -> None:
-        for name in sorted(set(self._discovery.names).difference(self._member.topics)):
-            if self._topics.is_compacted(name):
-                logger.warning(
-                    "the topic %s is compacted: readings may vanish before they are read, and a "
-                    "state that has lost its checkpoints cannot be rebuilt",
-                    name,
-                )

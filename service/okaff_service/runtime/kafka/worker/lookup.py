@@ -18,7 +18,7 @@ from okaff_service.records import PartitionId
 from okaff_service.runtime.background import on_a_thread
 from okaff_service.runtime.delivery.ports import LogUnavailable, Position, Topic
 from okaff_service.runtime.kafka.clients import REQUEST_TIMEOUT_S, Clients, unavailable_on_error
-from okaff_service.runtime.kafka.topics import Topics, describe_each, input_names
+from okaff_service.runtime.kafka.topics import Topics, describe_inputs
 
 _STRAGGLER_S = 0.5
 """Once one broker has answered, the others are waited for only this many seconds.
@@ -35,8 +35,9 @@ Answer = TypeVar("Answer")
 class KafkaLookup:
     def __init__(self, clients: Clients, topics: Topics, group_id: str) -> None:
         self._topics = topics
+        self._inputs = clients.settings.inputs()
         self._consumer = clients.consumer(group_id)
-        self._end_offset_consumer = clients.consumer(group_id, committed_only=False)
+        self._uncommitted_consumer = clients.consumer(group_id, committed_only=False)
         self._leaders: dict[PartitionId, int] = {}  # the brokers' ids
 
     def topic(self, name: str) -> Topic:
@@ -46,6 +47,15 @@ class KafkaLookup:
 
     def committed(self, partition: PartitionId) -> Position | None:
         return _positions(self._consumer, [partition]).get(partition)
+
+    def group_offsets(self) -> tuple[list[Topic], dict[PartitionId, Position]]:
+        """For a `Directory`. It waits out no open transaction: an owner a moment old will do."""
+        self._uncommitted_consumer.poll(0)
+        usable, unusable = describe_inputs(self._inputs, self._topics)
+        if unusable and not usable:
+            raise LogUnavailable("; ".join(unusable.values()))
+        keys = [key for topic in usable.values() for key in topic.partition_ids()]
+        return list(usable.values()), _positions(self._uncommitted_consumer, keys) if keys else {}
 
     def bounds(self, partition: PartitionId) -> tuple[int, int]:
         with unavailable_on_error("read the partition's first and last offsets"):
@@ -61,7 +71,7 @@ class KafkaLookup:
         librdkafka fails a whole call for one partition, and waits for any that has no leader.
         """
         with unavailable_on_error("read the partitions' last offsets"):
-            self._end_offset_consumer.poll(0)
+            self._uncommitted_consumer.poll(0)
         if not (ends := self._ask_leaders(partitions, _STRAGGLER_S)):
             return self._ask_until_answered(partitions)
         if missing := [partition for partition in partitions if partition not in ends]:
@@ -92,14 +102,16 @@ class KafkaLookup:
         for partition in partitions:
             if (leader := self._leaders.get(partition)) is not None:
                 by_leader[leader].append(TopicPartition(*partition, OFFSET_END))
-        answers = _ask_each(self._end_offset_consumer.offsets_for_times, by_leader.values(), wait_s)
+        answers = _ask_each(
+            self._uncommitted_consumer.offsets_for_times, by_leader.values(), wait_s
+        )
         found = (a for answer in answers for a in answer if a.error is None and a.offset >= 0)
         return {PartitionId(a.topic, a.partition): a.offset for a in found}
 
     def _find_leaders(self, partitions: Sequence[PartitionId], wait_s: float) -> bool:
         """It renews the client's own metadata too. Returns whether any broker is in service."""
         topics = {partition.topic for partition in partitions}
-        answers = _ask_each(self._end_offset_consumer.list_topics, topics, wait_s)
+        answers = _ask_each(self._uncommitted_consumer.list_topics, topics, wait_s)
         listed = {name: topic for answer in answers for name, topic in answer.topics.items()}
         self._leaders = {p: n for p, n in self._leaders.items() if p.topic not in listed} | {
             PartitionId(name, number): partition.leader
@@ -108,24 +120,6 @@ class KafkaLookup:
             if partition.leader >= 0
         }
         return any(answer.brokers for answer in answers)
-
-
-class KafkaOwners:
-    """Reads offsets without waiting out open transactions: an owner a moment old will do."""
-
-    def __init__(self, clients: Clients, topics: Topics, group_id: str) -> None:
-        self._topics = topics
-        self._inputs = clients.settings.inputs()
-        self._consumer = clients.consumer(group_id, committed_only=False)
-
-    def read(self) -> tuple[list[Topic], dict[PartitionId, Position]]:
-        self._consumer.poll(0)
-        usable, unusable = describe_each(self._topics, input_names(self._inputs, self._topics))
-        if unusable and not usable:
-            raise LogUnavailable("; ".join(unusable.values()))
-        topics = list(usable.values())
-        partitions = [partition for topic in topics for partition in topic.partition_ids()]
-        return topics, _positions(self._consumer, partitions) if partitions else {}
 
 
 def _ask_each(
@@ -144,19 +138,15 @@ def _ask_each(
     return answers
 
 
-def _checked(answers: list[TopicPartition]) -> list[TopicPartition]:
-    for answer in answers:
-        if answer.error is not None:
-            raise KafkaException(answer.error)
-    return answers
-
-
 def _positions(
     consumer: Consumer, partitions: Iterable[PartitionId]
 ) -> dict[PartitionId, Position]:
     with unavailable_on_error("read the committed offset"):
         asked = [TopicPartition(*partition) for partition in partitions]
-        answers = _checked(consumer.committed(asked, timeout=REQUEST_TIMEOUT_S))
+        answers = consumer.committed(asked, timeout=REQUEST_TIMEOUT_S)
+        for answer in answers:
+            if answer.error is not None:
+                raise KafkaException(answer.error)
     return {
         PartitionId(a.topic, a.partition): Position(a.offset, a.metadata or "")
         for a in answers

@@ -10,7 +10,6 @@ import struct
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 
 from confluent_kafka import Consumer, KafkaException, TopicPartition
 
@@ -35,11 +34,13 @@ member can keep it from ever loading the group again.
 
 
 class Membership:
+    _listener: RebalanceListener  # from `subscribe` on
+
     def __init__(self, clients: Clients, group_id: str, on_rebalance: Callable[[], None]) -> None:
         self._clients = clients
         self._group_id = group_id
         self._on_rebalance = on_rebalance
-        self._listener: RebalanceListener | None = None
+        self.subscribed = False
         self.topics: list[str] = []
         self._member_id: str | None = None
         # The consumer holds partitions that are not ours, so it must be replaced.
@@ -50,20 +51,16 @@ class Membership:
         self.consumer = clients.consumer(group_id, large_fetches=True)
         self.partitions: set[PartitionId] = set()
 
-    @property
-    def subscribed(self) -> bool:
-        return self._listener is not None
-
     def subscribe(self, listener: RebalanceListener, topics: list[str]) -> None:
-        self._listener = listener
+        self._listener, self.subscribed = listener, True
         self.follow(topics)
 
     def follow(self, topics: list[str]) -> None:
         """Partitions of the topics that stay are not disturbed. With none, it leaves the group."""
-        if self._listener is not None and topics != self.topics:
+        if topics != self.topics:
             self.topics = topics
             if self._join_at is None:
-                self._join(self._listener)
+                self._join()
 
     def is_same_member(self) -> bool:
         """Whether the consumer is still the member that its partitions were assigned to."""
@@ -72,14 +69,14 @@ class Membership:
     def start_over(self) -> None:
         """Give up the partitions now, and join with a new consumer once the group has loaded."""
         self._stale, self._join_at = True, time.monotonic() + GROUP_LOADS_WITHIN_S
-        if self._listener is not None:
-            self._lose_all(self._listener)
+        if self.subscribed:
+            self._lose_all()
 
     def review(self) -> None:
         """Tell the listener what librdkafka has not. Call after each poll."""
-        if self._listener is None:
+        if not self.subscribed:
             return
-        self._notice_drop(self._listener)
+        self._notice_drop()
         if self._stale:
             logger.warning("the group dropped this worker; joining again")
             with suppress(KafkaException):  # one that has failed cannot leave the group
@@ -88,38 +85,33 @@ class Membership:
             self._stale, self._join_at = False, self._join_at or time.monotonic()
         if self._join_at is not None and time.monotonic() >= self._join_at:
             self._join_at = None
-            self._join(self._listener)
+            self._join()
         if self._clients.broker_assigns and not self.partitions:
-            self._follow_generation(self._listener)
+            self._follow_generation()
 
-    def _follow_generation(self, listener: RebalanceListener) -> None:
+    def _follow_generation(self) -> None:
         """Under the newer protocol, a member with no partition is not told that it is in or out."""
         # Describing the group instead can abort librdkafka 2.16, if the connection drops.
         (generation,) = _GENERATION.unpack_from(self.consumer.consumer_group_metadata())
         if generation <= 0:  # -1 before the first join, and 0 once dropped
             self._joined_at = None
             if self._announced:
-                self._lose_all(listener)
+                self._lose_all()
         elif not self._announced:
             self._joined_at = self._joined_at or time.monotonic()
             if time.monotonic() - self._joined_at >= _ASSIGNED_WITHIN_S:
                 self._announced = True
-                listener.on_assigned([])
+                self._listener.on_assigned([])
 
-    def _join(self, listener: RebalanceListener) -> None:
+    def _join(self) -> None:
         if not self.topics:
             self.consumer.unsubscribe()
             return
         self.consumer.subscribe(
-            self.topics,
-            on_assign=partial(self._on_assign, listener),
-            on_revoke=partial(self._on_revoke, listener),
-            on_lost=partial(self._on_lost, listener),
+            self.topics, on_assign=self._on_assign, on_revoke=self._on_revoke, on_lost=self._on_lost
         )
 
-    def _on_assign(
-        self, listener: RebalanceListener, consumer: Consumer, new: list[TopicPartition]
-    ) -> None:
+    def _on_assign(self, consumer: Consumer, new: list[TopicPartition]) -> None:
         # The partitions are paused until the worker knows where to start. The offset must be a
         # number: librdkafka looks up "the end" in the background, and may jump there even after a
         # seek.
@@ -127,53 +119,44 @@ class Membership:
             partition.offset = 0
         consumer.incremental_assign(new)
         consumer.pause(new)
-        self._notice_drop(listener)
+        self._notice_drop()
         if not self._stale:
             self._member_id = consumer.memberid()
             self._announced = True
             self.partitions.update(_ids(new))
             self._on_rebalance()
-            listener.on_assigned(_ids(new))
+            self._listener.on_assigned(_ids(new))
 
-    def _on_revoke(
-        self, listener: RebalanceListener, _: Consumer, gone: list[TopicPartition]
-    ) -> None:
-        self._notice_drop(listener)
+    def _on_revoke(self, _: Consumer, gone: list[TopicPartition]) -> None:
+        self._notice_drop()
         if not self._stale:
-            listener.on_revoked(_ids(gone))
+            self._listener.on_revoked(_ids(gone))
             self.partitions.difference_update(_ids(gone))
             self._on_rebalance()
 
-    def _on_lost(
-        self, listener: RebalanceListener, _: Consumer, gone: list[TopicPartition]
-    ) -> None:
+    def _on_lost(self, _: Consumer, gone: list[TopicPartition]) -> None:
         # librdkafka reports the partitions of a deleted topic as lost. The others are still ours.
-        lost_topics = {partition.topic for partition in gone}
         kept = self.partitions.difference(_ids(gone))
-        if (
-            gone
-            and kept
-            and lost_topics.isdisjoint(p.topic for p in kept)
-            and self.is_same_member()
-        ):
+        are_whole_topics = {p.topic for p in gone}.isdisjoint(p.topic for p in kept)
+        if gone and kept and are_whole_topics and self.is_same_member():
             self.partitions = kept
             self._on_rebalance()
-            listener.on_lost(_ids(gone))
-            listener.on_assigned([])
+            self._listener.on_lost(_ids(gone))
+            self._listener.on_assigned([])
             return
         self._stale |= bool(kept)
-        self._lose_all(listener)
+        self._lose_all()
 
-    def _notice_drop(self, listener: RebalanceListener) -> None:
+    def _notice_drop(self) -> None:
         if self.partitions and not self.is_same_member():
             self._stale = True
-            self._lose_all(listener)
+            self._lose_all()
 
-    def _lose_all(self, listener: RebalanceListener) -> None:
+    def _lose_all(self) -> None:
         lost, self.partitions = sorted(self.partitions), set()
         self._announced, self._joined_at = False, None
         self._on_rebalance()
-        listener.on_lost(lost)
+        self._listener.on_lost(lost)
 
 
 def _ids(partitions: list[TopicPartition]) -> list[PartitionId]:

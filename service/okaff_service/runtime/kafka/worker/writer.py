@@ -80,7 +80,7 @@ class KafkaWriter:
         self._clients = clients
         self._member = member
         self._transactional_id = transactional_id
-        self._producer = clients.event_producer(transactional_id, None)
+        self._producer = clients.producer(transactional_id, for_events=True)
         self._limits = SizeLimits(clients.batch_bytes, time.monotonic)
         self._reports = DeliveryReports()
         self._producer_used = False
@@ -97,8 +97,9 @@ class KafkaWriter:
             with suppress(KafkaException):
                 self._producer.poll(0)
             self._learn_limits()
-            batch_bytes = self._limits.batch_bytes
-            self._producer = self._clients.event_producer(self._transactional_id, batch_bytes)
+            self._producer = self._clients.producer(
+                self._transactional_id, for_events=True, batch_bytes=self._limits.batch_bytes
+            )
             self._producer_used = False
             self._sending = None
         with unavailable_on_error("start transactions, which exactly-once delivery needs"):
