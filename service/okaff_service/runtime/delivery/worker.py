@@ -90,7 +90,7 @@ class Worker:
         self._connect_at = -inf
 
     def step(self) -> None:
-        """Do one bounded round of work. Raises `ServiceError` if the worker cannot go on."""
+        """Poll once, and do bounded work. Raises `ServiceError` if the worker cannot go on."""
         self._stepped_at = self._clock()
         self._connect()
         self._unload_recreated()
@@ -106,9 +106,8 @@ class Worker:
         to_save = self._saver.next_due(self.loaded())
         out_of_range = [partition for partition in self.loaded() if partition.fetch.out_of_range]
         awaited = bool(to_change or out_of_range) or (to_save is not None and to_save.batch is None)
-        if self._committer.is_due(
-            self.loaded(), awaited=awaited, behind=self._scheduler.is_behind()
-        ):
+        behind = self._scheduler.is_behind()
+        if self._committer.is_due(self.loaded(), awaited=awaited, behind=behind):
             self._commit()
         if to_save is not None and to_save.may_checkpoint:
             self._saver.save_in_background(to_save)

@@ -154,8 +154,8 @@ class BatchRunner:
         return False
 
     def _work(self, partition: OwnedPartition) -> None:
-        # A batch that is left from an earlier round is not followed by another. A checkpoint needs
-        # a round that ends between two batches, and might otherwise never get one.
+        # A batch that is left from an earlier step is not followed by another. A checkpoint needs
+        # a step that ends between two batches, and might otherwise never get one.
         one_batch = partition.batch is not None
         self._do_piece(partition)
         while self._goes_on(partition, one_batch=one_batch):
