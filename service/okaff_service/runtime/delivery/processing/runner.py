@@ -154,8 +154,8 @@ class BatchRunner:
         return False
 
     def _work(self, partition: OwnedPartition) -> None:
-        # A batch that is left from an earlier round is not followed by another. A checkpoint needs
-        # a round that ends between two batches, and might otherwise never get one.
+        # A batch that is left from an earlier step is not followed by another. A checkpoint needs
+        # a step that ends between two batches, and might otherwise never get one.
         one_batch = partition.batch is not None
         self._do_piece(partition)
         while self._goes_on(partition, one_batch=one_batch):
@@ -178,7 +178,7 @@ class BatchRunner:
         if partition.batch is not None:
             return
         if partition.replaying:
-            self.reporter.replayed(len(batch.records))
+            self.reporter.metrics.replayed.inc(len(batch.records))
             alarms = (e for e in batch.outcome.events if not isinstance(e, RejectEvent))
             partition.hold(
                 [a for a in alarms if a.phase in partition.replay.unpublished_phases], batch.records
