@@ -1,9 +1,12 @@
 """An upgrade may rename a stream while its alerts fire. That pages nobody."""
 
+import json
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
+from tests.service.processing import config_from
 from tests.support.paging import Plant, evaluated
 
 OLD, NEW = "north/gw/pump", "north/gw/pump/flow"
@@ -78,3 +81,29 @@ def test_a_new_stream_with_the_former_id_pages_once(plant):
     upgraded = Upgraded(plant, {NEW: OLD})
     silence(plant, OLD)
     assert upgraded.after(10) == upgraded.after(10) == [(OLD, True), (NEW, True)]
+
+
+def test_an_episode_that_opens_is_renamed_and_ends_between_two_evaluations_is_told(tmp_path):
+    plant = Plant(tmp_path, partitions=1, message_format="json", silent_after_s=0)
+    noise, start_ms = np.random.default_rng(0).normal(size=500), int(plant.wall_s() * 1e3)
+
+    def read_backlog(ticks):
+        for tick in ticks:
+            message = {"metric": "flow", "value": 20 * (350 <= tick < 420) + noise[tick]}
+            record = OLD.encode(), json.dumps(message).encode()
+            plant.partition.append([record], timestamp_ms=start_ms - 1_000 * (500 - tick))
+        plant.settle()
+
+    plant.tick()
+    read_backlog(range(400))
+    plant.reload(config_from(silent_after_s=0))
+    plant.settle()
+    read_backlog(range(400, 500))
+    events = [(event.stream, event.phase) for event in plant.cluster.events]
+    assert events == [(OLD, "opened"), (NEW, "recovered")]
+    plant.run(5)
+    summaries = plant.manager.summaries()
+    assert list(summaries) == [NEW]
+    assert summaries[NEW].startswith("This has already ended")
+    plant.run(100, step_s=20)
+    assert (plant.manager.resolved(), plant.manager.held) == ({NEW}, {})

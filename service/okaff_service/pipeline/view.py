@@ -76,6 +76,9 @@ class StreamsView:
         """The id that it had before it was renamed. None if there is no such stream."""
         return self._streams.renamed_from.get(stream)
 
+    def former_ids(self) -> set[str]:
+        return set(self._streams.renamed_from.values())
+
     def state(self, stream: str) -> StreamState:
         return self._streams.bank_of(stream).state(stream)
 

@@ -57,7 +57,8 @@ class Evaluator:
         self._onset_span_s = 2 * settings.alertmanager_group_wait_s
         # The alerts of the last evaluation's episodes, most of which are the same at the next.
         self._alerts: dict[ListedEpisode, ActiveAlert] = {}
-        # By stream, the change that its alarms last opened, and the Kafka timestamp of that.
+        # Each open change, and the Kafka timestamp of its opening. They are kept by the episode's
+        # id, since the stream may be renamed before it recovers.
         self._changes: dict[str, tuple[ListedEpisode, float]] = {}
         self._recoveries: dict[Condition, _Recovery] = {}
         # The last owner may have stopped before it saw its latest alarms.
@@ -152,13 +153,14 @@ class Evaluator:
     def _follow(self, alarms: Iterable[tuple[float, AlarmEvent]]) -> None:
         """Find the recoveries among alarms, each after its Kafka timestamp, in the log's order."""
         for raised_ms, alarm in alarms:
-            change, opened_ms = self._changes.pop(alarm.stream, (None, raised_ms))
-            if change is None or change.id != alarm.episode:
+            change, opened_ms = self._changes.pop(alarm.episode, (None, raised_ms))
+            if change is None:
                 if alarm.phase == "recovered":
                     continue
                 since_ms = alarm.detected_at.timestamp() * 1e3 if alarm.dated else None
                 kind, opened_ms = alarm.channels[0].kind, raised_ms
                 change = ListedEpisode(alarm.stream, kind, "minor", "", alarm.episode, since_ms)
+            change = change._replace(stream=alarm.stream)
             if alarm.phase == "recovered":
                 lasted_s = (raised_ms - opened_ms) / 1e3 if min(raised_ms, opened_ms) > 0 else 0.0
                 alert = self._alert(change, onset=None)
@@ -168,9 +170,13 @@ class Evaluator:
                 worst = change._replace(
                     severity=alarm.severity, summary=alarm.summary, channels=names
                 )
-                self._changes[alarm.stream] = worst, opened_ms
-        # An evicted stream's change ends with no alarm.
-        self._changes = {s: own for s, own in self._changes.items() if s in self.partition}
+                self._changes[alarm.episode] = worst, opened_ms
+        # A change ends with no alarm if its stream opens another, or is evicted.
+        latest = {change.stream: episode for episode, (change, _) in self._changes.items()}
+        if gone := {stream for stream in latest if stream not in self.partition}:
+            with self.partition.streams() as streams:
+                gone -= streams.former_ids()
+        self._changes = {e: self._changes[e] for stream, e in latest.items() if stream not in gone}
 
     def _onset(self, episode: ListedEpisode, streams: StreamsView) -> tuple[int, int] | None:
         """The seconds in which the condition may have begun.
