@@ -9,6 +9,7 @@ import pytest
 
 from okaff_service.ingest import DecoderUnavailable
 from okaff_service.pipeline import PartitionProcessor, Snapshot, restore_processor, take_snapshot
+from okaff_service.pipeline.batch import Outcome
 from okaff_service.pipeline.view import Watermark
 from okaff_service.runtime.checkpoints.format import decode
 from okaff_service.runtime.checkpoints.migrations import migrated
@@ -236,6 +237,20 @@ def test_an_episode_that_is_open_at_a_reload_from_plain_json_recovers_under_the_
     listed = processor.view().decided_episodes()
     assert [(e.stream, e.id, e.channels) for e in listed] == [("k/m", opened.id, ("m",))]
     assert told(processor.process(records[401:]).events) == [("k/m", "recovered", opened.id)]
+
+
+def test_a_sensor_that_was_evicted_while_silent_is_never_missed_under_its_new_id():
+    *records, back = metrics(range(51), lambda tick: 0)
+    processor = PartitionProcessor(ORIGIN, config_from(message_format="json"))
+    processor.process(records)
+    processor.state.evict("k")
+    processor = processor.reconfigured(config_from())
+    now_ms = back[1] + DAY_MS
+    assert missed(processor, now_ms) == {"k"}
+    records = [(back[0], now_ms, *back[2:])]
+    for _ in processor.work(records, processor.decode(records), Outcome()):
+        assert "k/m" not in missed(processor, now_ms)
+    assert (processor.view().ids(), missed(processor, now_ms)) == (["k/m"], set())
 
 
 def test_a_setting_that_has_the_new_name_holds_from_the_rename():

@@ -148,12 +148,14 @@ class Router:
         plain_streams = self._state.plain_streams
         renames, paths = plain_streams.review(self._records[number], readings, self._plain_reader)
         for old, successors in renames.items():
-            if old in self._streams.channels:
+            if has_row := old in self._streams.channels:
                 yield from self._catch_up(old, number)
             self._batch.rename(old, successors)
             for stream in successors:
                 self._index_prefixes(stream)
-            yield None
+            # Until it is admitted, a reader would see an evicted stream silent under its new id.
+            if has_row:
+                yield None
         plain_streams.count(readings, paths)
 
     def _queue(self, number: int, readings: list[Reading]) -> Work:
