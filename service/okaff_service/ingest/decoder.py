@@ -11,7 +11,7 @@ import numpy as np
 
 from okaff_service.ingest.blocks import Block, Decoded
 from okaff_service.ingest.columns import FEWEST_ROWS, ColumnReader
-from okaff_service.ingest.fields import FieldReader, Trace
+from okaff_service.ingest.fields import FieldReader, MessageTrace
 from okaff_service.ingest.formats.frames import FrameReader
 from okaff_service.ingest.formats.json_text import parse_each
 from okaff_service.ingest.keys import KeyReader
@@ -75,12 +75,12 @@ class Decoder:
         """
         return list(filter(_NAMES, self._messages.read(value, key, timestamp_ms)))
 
-    def examine(self, key: bytes | None, value: bytes | None) -> tuple[list[Reading], Trace]:
+    def examine(self, key: bytes | None, value: bytes | None) -> tuple[list[Reading], MessageTrace]:
         """The readings, or none for a reject, and how the message was read.
 
         A reading with no time of its own has `NO_OWN_TIME_MS`. Raises only `DecoderUnavailable`.
         """
-        trace = self._fields.trace = Trace()
+        trace = self._fields.trace = MessageTrace()
         try:
             return self.decode(key, value, NO_OWN_TIME_MS), trace
         except Rejected:

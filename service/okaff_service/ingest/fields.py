@@ -39,7 +39,7 @@ Part = TypeVar("Part")
 
 
 @dataclass
-class Trace:
+class MessageTrace:
     """How one message was read, which `okaff inspect` shows."""
 
     forms: list[str] = field(default_factory=list)  # its formats and shapes, except plain JSON
@@ -62,7 +62,7 @@ class FieldReader:
         self.id_fields, self.times = settings.id_fields(), settings.time_reader()
         self.patterns = Patterns([pattern for pattern, _ in choices]) if choices else None
         self.choices = [settings.channel_choice(), *(choice for _, choice in choices)]
-        self.trace: Trace | None = None
+        self.trace: MessageTrace | None = None
         self._roles: dict[tuple[Names, int, frozenset[str]], Roles] = {}
         self._cached_bytes = 0
 

@@ -21,7 +21,7 @@ from cachetools import FIFOCache
 from okaff_core.arrays import Floats
 from okaff_service.events import AlarmEvent
 from okaff_service.outputs.page.stream_buffer import LENGTH, StreamBuffer
-from okaff_service.outputs.page.window import Excerpt, Window
+from okaff_service.outputs.page.window import HistoryExcerpt, Window
 from okaff_service.pipeline.view import StreamsView
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.ports import Clock
@@ -69,7 +69,7 @@ class HistoryCopy:
 class _KeptBatch:
     source: _Source
     streams: list[str]
-    rows: Floats  # as in an `Excerpt`
+    rows: Floats  # as in a `HistoryExcerpt`
 
     @cached_property
     def positions(self) -> dict[str, list[int]]:
@@ -92,7 +92,7 @@ class _KeptBatch:
         return min(size_bytes, BATCHES_BYTES)
 
 
-def _bytes_when_full(kept: tuple[str, Excerpt]) -> int:
+def _bytes_when_full(kept: tuple[str, HistoryExcerpt]) -> int:
     alarm_json, excerpt = kept
     cells = max(excerpt.stop - excerpt.first_index, 0) * excerpt.rows.shape[1]
     return min(_BYTES_PER_ITEM + len(alarm_json) + cells * excerpt.rows.itemsize, ALARMS_BYTES)
@@ -109,7 +109,7 @@ class HistoryStore:
         self._buffers: dict[tuple[_Source, str], StreamBuffer] = {}
         # The batches go by their numbers, and each alarm's JSON and excerpt by the alarm's id.
         self._batches = FIFOCache[int, _KeptBatch](BATCHES_BYTES, _KeptBatch.size_bytes)
-        self._alarms = FIFOCache[str, tuple[str, Excerpt]](ALARMS_BYTES, _bytes_when_full)
+        self._alarms = FIFOCache[str, tuple[str, HistoryExcerpt]](ALARMS_BYTES, _bytes_when_full)
         self._batch_number = 0
         self._next_buffer_at_s = -inf
 
@@ -223,7 +223,7 @@ class HistoryStore:
         self._buffers[source, stream] = buffer
         return buffer
 
-    def _latest(self, source: _Source, view: StreamsView, stream: str) -> Excerpt:
+    def _latest(self, source: _Source, view: StreamsView, stream: str) -> HistoryExcerpt:
         """The readings that the detector holds, or those of the latest batches if they are more."""
         held = np.column_stack(view.recent_readings(stream))
         # Earlier batches may hold a counter's totals, from before it was watched as a rate.
@@ -255,5 +255,5 @@ class HistoryStore:
             del self._buffers[min(self._buffers, key=worth)]
 
 
-def _ending_now(view: StreamsView, stream: str, rows: Floats) -> Excerpt:
-    return Excerpt(view.count(stream) - len(rows), view.channels(stream), rows)
+def _ending_now(view: StreamsView, stream: str, rows: Floats) -> HistoryExcerpt:
+    return HistoryExcerpt(view.count(stream) - len(rows), view.channels(stream), rows)

@@ -7,7 +7,7 @@ import numpy as np
 
 from okaff_core.arrays import Floats
 from okaff_service.events import AlarmEvent
-from okaff_service.outputs.page.window import Excerpt
+from okaff_service.outputs.page.window import HistoryExcerpt
 from okaff_service.pipeline.view import StreamsView
 
 LENGTH = 600
@@ -24,13 +24,13 @@ class StreamBuffer:
     """
 
     def __init__(
-        self, view: StreamsView, stream: str, latest: Excerpt, first: Sequence[str] = ()
+        self, view: StreamsView, stream: str, latest: HistoryExcerpt, first: Sequence[str] = ()
     ) -> None:
         self._stream, self._names, self._roles = stream, view.channels(stream), view.roles(stream)
         kept = list(dict.fromkeys([*first, *self._names]))[:MAX_CHANNELS]
         kept.sort(key=self._names.index)
         self.readings = latest.cut(tuple(kept), latest.next_index - LENGTH)
-        self.followers: list[Excerpt] = []
+        self.followers: list[HistoryExcerpt] = []
         self.tests: list[str] = []
         self.samples = np.empty((0, 3))
         # A stream is wanted when someone views it, and when it alarms.

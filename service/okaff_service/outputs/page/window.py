@@ -33,7 +33,7 @@ class Window:
 
 
 @dataclass
-class Excerpt:
+class HistoryExcerpt:
     """`rows` is (readings, 1 + channels), with the time first. It grows up to the index `stop`."""
 
     first_index: int
@@ -45,11 +45,11 @@ class Excerpt:
     def next_index(self) -> int:
         return self.first_index + len(self.rows)
 
-    def cut(self, channels: Sequence[str], start: int, stop: int = sys.maxsize) -> "Excerpt":
+    def cut(self, channels: Sequence[str], start: int, stop: int = sys.maxsize) -> "HistoryExcerpt":
         """A copy of these channels, with what it has of the readings from `start` up to `stop`."""
         start = max(start, self.first_index)
         rows = self.rows[start - self.first_index : max(stop - self.first_index, 0)]
-        return Excerpt(start, channels, _select(rows, self.channels, channels), stop)
+        return HistoryExcerpt(start, channels, _select(rows, self.channels, channels), stop)
 
     def extend(self, channels: Sequence[str], rows: Floats, keep: int = sys.maxsize) -> None:
         """Add the next readings, which have these channels, and `keep` only so many of the last."""
@@ -60,7 +60,7 @@ class Excerpt:
         self.first_index += dropped
         self.rows = np.concatenate([self.rows[dropped:], rows[-keep:]])
 
-    def around(self, alarm: AlarmEvent) -> "Excerpt":
+    def around(self, alarm: AlarmEvent) -> "HistoryExcerpt":
         changed = [change.name for change in alarm.channels[:ALARM_CHANNELS]]
         start = max(alarm.change_index - BEFORE_CHANGE, alarm.index - MAX_BEFORE_ALARM)
         channels = [name for name in changed if name in self.channels]
