@@ -61,6 +61,10 @@ class NamedChange(Contract):
     """What the figures are of. An angle's levels are bearings, and `level_up` is clockwise."""
 
 
+# Pickle finds a class by its `__qualname__`, and the report pickles alarms.
+ChannelChange = NamedChange
+
+
 class AlarmEvent(Contract):
     """A stream's behaviour has changed."""
 
