@@ -9,7 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.quality import real
-from benchmarks.quality.sensors import REPORTS, SETS, Sensors
+from benchmarks.quality.ablation import VARIANTS
+from benchmarks.quality.reports import REPORTS, Report, ablation_report
+from benchmarks.quality.sensors import SETS, Sensors
 from benchmarks.quality.simulated import SECTIONS
 from benchmarks.tables import Row, line, table
 
@@ -30,22 +32,24 @@ def _print_section(name: str, seed: int, pool: Pool) -> None:
         print("\n".join(map(line, rows)), flush=True)
 
 
-def _print_reports(names: list[str], sensors: Sensors, pool: Pool) -> None:
-    detectors = dict.fromkeys(detector for name in names for detector in REPORTS[name].detectors)
-    jobs = {detector: pool.apply_async(sensors.score, [detector]) for detector in detectors}
-    for name in names:
-        scores = {detector: jobs[detector].get() for detector in REPORTS[name].detectors}
-        print("\n".join(REPORTS[name].tables(scores)), flush=True)
+def _print_reports(reports: list[Report], sensors: Sensors) -> None:
+    for report in reports:
+        if report.sets:
+            scores = sensors.score(report.detectors, report.sets)
+            print("\n".join(report.tables(scores)), flush=True)
 
 
 def _arguments(parser: ArgumentParser) -> Namespace:
-    folders = ", ".join(f"{name}/" for name in (*SETS, "nab", "tcpd"))
+    folders = ", ".join(f"{name}/" for name in (*SETS, "nab", "tcpd") if name != "episodes")
     parser.add_argument("--data", type=Path, help=f"a folder that holds {folders}")
     parser.add_argument(
         "--only", nargs="+", choices=[*SECTIONS, *_NEED_DATA], help="tables to print"
     )
     parser.add_argument(
         "--sets", nargs="+", choices=SETS, default=SETS, help=f"sets for {', '.join(REPORTS)}"
+    )
+    parser.add_argument(
+        "--variants", nargs="+", choices=VARIANTS, default=VARIANTS, help="rows for ablation"
     )
     parser.add_argument(
         "--seed",
@@ -65,11 +69,15 @@ def _arguments(parser: ArgumentParser) -> Namespace:
 def main() -> None:
     parser = ArgumentParser(prog="python -m benchmarks.quality", description=__doc__)
     arguments = _arguments(parser)
-    seed, reports = arguments.seed, [name for name in arguments.only if name in REPORTS]
+    known = REPORTS | {"ablation": ablation_report(arguments.variants)}
+    reports = [known[name].on(arguments.sets) for name in arguments.only if name in known]
+    seed = arguments.seed
+    if reports and not any(report.sets for report in reports):
+        parser.error("the chosen tables show none of the chosen --sets")
     try:
         if "real" in arguments.only:
             SECTIONS["real"] = real.section(arguments.data)
-        sets = arguments.sets if reports else ()
+        sets = {name for report in reports for name in report.sets}
         sensors = Sensors.load(arguments.data, sets, _SENSORS_SEED if seed is None else seed)
     except (FileNotFoundError, NotADirectoryError) as error:
         parser.error(f"--data lacks {error.filename}")
@@ -79,7 +87,7 @@ def main() -> None:
         for name in arguments.only:
             if name in SECTIONS:
                 _print_section(name, _SIMULATED_SEED if seed is None else seed, pool)
-        _print_reports(reports, sensors, pool)
+    _print_reports(reports, sensors)
 
 
 if __name__ == "__main__":

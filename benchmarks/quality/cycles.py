@@ -18,10 +18,12 @@ import numpy as np
 from benchmarks.quality.series import (
     DAY,
     HOUR,
+    Figures,
     Method,
     Series,
     count_within,
     csv_files,
+    means_by_source,
     read_series,
 )
 from okaff_core.arrays import Floats
@@ -30,9 +32,9 @@ DEADLINE_DAYS = {"offset": 1, "drift": 3, "stuck": 1, "flat": 2, "noise": 1}
 STRETCHES = 24
 """Drawn from each source."""
 
-_LEARNING_DAYS, _SETTLED_DAYS, _MONTH_DAYS = 28, 14, 30
-_SPAN = (_LEARNING_DAYS + _SETTLED_DAYS) * DAY
-_ONSET_DAYS = (30, 37)
+LEARNING_DAYS, _SETTLED_DAYS, _MONTH_DAYS = 28, 14, 30
+SPAN = (LEARNING_DAYS + _SETTLED_DAYS) * DAY
+ONSET_DAYS = (30, 37)
 _SERVER_STEP_S = 300
 
 
@@ -49,6 +51,10 @@ class Stretch(NamedTuple):
     untouched: Series
     faults: dict[str, Fault]
 
+    @property
+    def series(self) -> list[Series]:
+        return [self.untouched, *(fault.series for fault in self.faults.values())]
+
 
 @dataclass(frozen=True)
 class Cycles:
@@ -57,33 +63,41 @@ class Cycles:
     @classmethod
     def load(cls, folder: Path, seed: int) -> "Cycles":
         rng, stretches = np.random.default_rng(seed), []
-        for source in sorted({path.parent for path in csv_files(folder)}):
-            usable = list(_usable_stretches(source))
-            for place in rng.permutation(len(usable))[:STRETCHES]:
-                start, series = usable[place]
-                faults = {kind: plant(kind, start, series, rng) for kind in DEADLINE_DAYS}
-                stretches.append(Stretch(source.name, start, series, faults))
+        for source, start, series in drawn_stretches(folder, rng):
+            faults = {}
+            for kind, days in DEADLINE_DAYS.items():
+                onset = start + DAY * rng.uniform(*ONSET_DAYS)
+                deadline, planted = onset + days * DAY, plant(kind, onset, series, rng)
+                faults[kind] = Fault(onset, deadline, planted.before(deadline))
+            stretches.append(Stretch(source, start, series, faults))
         return cls(stretches)
 
-    def score(self, method: Method) -> dict[str, dict[str, float]]:
-        """By source, and last their mean."""
-        series = [
-            one
-            for stretch in self.stretches
-            for one in (stretch.untouched, *(fault.series for fault in stretch.faults.values()))
-        ]
-        alarms = iter(method(series))
-        by_source: dict[str, list[dict[str, float]]] = {}
-        for stretch in self.stretches:
-            by_source.setdefault(stretch.source, []).append(_figures(stretch, alarms))
-        means = {source: _mean(figures) for source, figures in by_source.items()}
-        return means | {"mean": _mean(list(means.values()))}
+    @property
+    def series(self) -> list[Series]:
+        return [one for stretch in self.stretches for one in stretch.series]
+
+    def score(self, method: Method) -> dict[str, Figures]:
+        alarms = (own.times for own in method(self.series))
+        return means_by_source((one.source, _figures(one, alarms)) for one in self.stretches)
 
 
-def plant(kind: str, start: float, series: Series, rng: np.random.Generator) -> Fault:
-    """Sized by what the channel did before the onset."""
+def drawn_stretches(folder: Path, rng: np.random.Generator) -> Iterator[tuple[str, float, Series]]:
+    """With the source and start of each. A source is drawn from only when it is reached."""
+    for source in sorted({path.parent for path in csv_files(folder)}):
+        usable = list(_usable_stretches(source))
+        for place in rng.permutation(len(usable))[:STRETCHES]:
+            start, series = usable[place]
+            yield source.name, start, series
+
+
+def settled_rate(alarms: Floats, start: float) -> float:
+    """Alarms a month, in the last two weeks of the stretch that begins at `start`."""
+    return count_within(alarms, start + LEARNING_DAYS * DAY, np.inf) * _MONTH_DAYS / _SETTLED_DAYS
+
+
+def plant(kind: str, onset: float, series: Series, rng: np.random.Generator) -> Series:
+    """A copy with a lasting fault, which is sized by what the channel did before the onset."""
     times, values = series.times, series.values[:, 0]
-    onset = start + DAY * rng.uniform(*_ONSET_DAYS)
     # Every kind draws both, so that a change to one kind leaves the others as they were.
     noise, sign = rng.normal(size=len(values)), rng.choice([-1, 1])
     healthy = times < onset
@@ -102,9 +116,7 @@ def plant(kind: str, start: float, series: Series, rng: np.random.Generator) -> 
             faulty = values + noise * 3 * steps.std()
         case _:
             raise ValueError(f"there is no fault {kind!r}")
-    deadline = onset + DEADLINE_DAYS[kind] * DAY
-    planted = Series(times, np.where(healthy, values, faulty)[:, None])
-    return Fault(onset, deadline, planted.before(deadline))
+    return Series(times, np.where(healthy, values, faulty)[:, None])
 
 
 def _spread_within_hours(times: Floats, values: Floats) -> float:
@@ -119,28 +131,24 @@ def _usable_stretches(source: Path) -> Iterator[tuple[float, Series]]:
     """Those of single channels that lack a tenth of their readings at most, and take ten values."""
     for path in csv_files(source):
         (times, values), _ = read_series(path, step_s=_SERVER_STEP_S)
-        complete = _SPAN / np.median(np.diff(times))
-        starts = times[0] + _SPAN * np.arange((times[-1] - times[0]) // _SPAN)
+        complete = SPAN / np.median(np.diff(times))
+        starts = times[0] + SPAN * np.arange((times[-1] - times[0]) // SPAN)
         for channel in values.T:
             for start in starts:
-                rows = (start <= times) & (times < start + _SPAN) & ~np.isnan(channel)
+                rows = (start <= times) & (times < start + SPAN) & ~np.isnan(channel)
                 if rows.sum() >= 0.9 * complete and len(np.unique(channel[rows])) >= 10:
                     yield start, Series(times[rows], channel[rows, None])
 
 
 def _figures(stretch: Stretch, alarms: Iterator[Floats]) -> dict[str, float]:
     """Takes the alarms of the untouched series, then those of each copy."""
-    untouched, settled = next(alarms), stretch.start + _LEARNING_DAYS * DAY
+    untouched, settled = next(alarms), stretch.start + LEARNING_DAYS * DAY
     found = {
         kind: float(count_within(next(alarms), fault.onset, fault.deadline) > 0)
         for kind, fault in stretch.faults.items()
     }
     return found | {
         "found": sum(found.values()) / len(found),
-        "settled": count_within(untouched, settled, np.inf) * _MONTH_DAYS / _SETTLED_DAYS,
-        "learning": count_within(untouched, stretch.start, settled) * _MONTH_DAYS / _LEARNING_DAYS,
+        "settled": settled_rate(untouched, stretch.start),
+        "learning": count_within(untouched, stretch.start, settled) * _MONTH_DAYS / LEARNING_DAYS,
     }
-
-
-def _mean(rows: Sequence[dict[str, float]]) -> dict[str, float]:
-    return {name: sum(row[name] for row in rows) / len(rows) for name in rows[0]}

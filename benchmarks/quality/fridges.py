@@ -36,8 +36,12 @@ class Fridges:
         rng = np.random.default_rng(seed)
         return cls([_day(read_series(path)[0], rng) for path in csv_files(folder)])
 
+    @property
+    def series(self) -> list[Series]:
+        return [series for day in self.days for series in day]
+
     def score(self, method: Method) -> FridgeScore:
-        alarms = iter(method([series for day in self.days for series in day]))
+        alarms = (own.times for own in method(self.series))
         false = stops = run_ons = 0
         for day in self.days:
             onset = day.untouched.times[_ONSET_ROW]

@@ -49,9 +49,13 @@ class Labelled:
         paths = csv_files(folder)
         return cls([read_series(p, layout.delimiter, layout.step_s) for p in paths], layout.within)
 
+    @property
+    def series(self) -> list[Series]:
+        return [series for series, _ in self.recordings]
+
     def score(self, method: Method) -> LabelledScore:
         healthy = false = faults = found = during = 0
-        alarms = method([series for series, _ in self.recordings])
+        alarms = [own.times for own in method(self.series)]
         for (series, faulty), times in zip(self.recordings, alarms, strict=True):
             rows = np.searchsorted(series.times, times).astype(float)
             onset = int(faulty.argmax()) if faulty.any() else len(faulty)

@@ -6,7 +6,7 @@ import numpy as np
 import okaff
 from river import base, drift
 
-from benchmarks.quality.series import DAY, Method, Series
+from benchmarks.quality.series import DAY, Alarms, Method, Series
 from okaff_core.arrays import Floats
 
 Peer = Callable[[Floats], list[int]]
@@ -51,21 +51,44 @@ adwin, page_hinkley = _river(drift.ADWIN), _river(drift.PageHinkley)
 
 
 def on_series(peer: Peer) -> Method:
-    return lambda series: [one.times[peer(_filled(one.values))] for one in series]
+    return lambda series: [Alarms.at(one.times[peer(_filled(one.values))]) for one in series]
 
 
-def static_band(series: Sequence[Series]) -> list[Floats]:
-    """Alarms each time that the readings leave the widened range of a first stretch."""
+def static_band(series: Sequence[Series]) -> list[Alarms]:
+    """Pages each time that the readings leave the widened range of a first stretch."""
+    return [_band_exits(times, _filled(values)) for times, values in series]
+
+
+def fixed_regression(series: Sequence[Series]) -> list[Alarms]:
+    """The same band, on what is left of each channel by a least-squares fit to all the others."""
     alarms = []
     for times, values in series:
-        is_long = times[-1] - times[0] > 2 * _BAND_S
-        learned = int(np.searchsorted(times, times[0] + _BAND_S)) if is_long else _BAND_ROWS
-        readings = _filled(values)
-        low, high = readings[:learned].min(axis=0), readings[:learned].max(axis=0)
-        margin = _BAND_MARGIN * (high - low)
-        outside = ((readings < low - margin) | (readings > high + margin)).any(axis=1)
-        alarms.append(times[1:][outside[1:] & ~outside[:-1]])
+        readings, learned = _filled(values), _learned_rows(times)
+        centred = readings - readings[:learned].mean(axis=0)
+        residuals = np.empty_like(centred)
+        for channel, own in enumerate(centred.T):
+            others = np.delete(centred, channel, axis=1)
+            weights = np.linalg.lstsq(others[:learned], own[:learned])[0]
+            residuals[:, channel] = own - others @ weights
+        alarms.append(_band_exits(times, residuals))
     return alarms
+
+
+def _learned_rows(times: Floats) -> int:
+    is_long = times[-1] - times[0] > 2 * _BAND_S
+    return int(np.searchsorted(times, times[0] + _BAND_S)) if is_long else _BAND_ROWS
+
+
+def _band_exits(times: Floats, readings: Floats) -> Alarms:
+    """An exit names the channel that is farthest out for its range, and a return is a recovery."""
+    learned = readings[: _learned_rows(times)]
+    low, high = learned.min(axis=0), learned.max(axis=0)
+    margin = _BAND_MARGIN * (high - low)
+    excess = np.maximum(low - margin - readings, readings - (high + margin))
+    moves = np.diff((excess > 0).any(axis=1).astype(int), prepend=0)
+    exits = moves > 0
+    farthest = (excess[exits] / np.maximum(margin, 1e-100)).argmax(axis=1)
+    return Alarms(times[exits], farthest, times[exits], times[moves < 0])
 
 
 def _filled(values: Floats) -> Floats:

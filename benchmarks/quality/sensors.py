@@ -1,143 +1,105 @@
-"""The tables on real sensors. A detector is scored once, however many tables show it."""
+"""Runs detectors on the sets of real sensors, on all cores. No detector runs a series twice."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+import hashlib
+import multiprocessing
+import os
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, Protocol
 
-from benchmarks.quality import ablation, peers
-from benchmarks.quality.cycles import DEADLINE_DAYS, STRETCHES, Cycles
-from benchmarks.quality.fridges import Fridges, FridgeScore
-from benchmarks.quality.labelled import LAYOUTS, Labelled, LabelledScore
-from benchmarks.quality.series import Method
-from benchmarks.tables import Row, table
+from benchmarks.quality.cycles import Cycles
+from benchmarks.quality.episodes import Episodes
+from benchmarks.quality.fridges import Fridges
+from benchmarks.quality.labelled import LAYOUTS, Labelled
+from benchmarks.quality.related import SOURCES, Related
+from benchmarks.quality.series import Alarms, Method, Series
 
-SETS = ("cycles", *LAYOUTS, "fridges")
+SETS = ("cycles", "episodes", "related", *LAYOUTS, "fridges")
 
-_OURS = "**this, default settings**"
-_PEERS: dict[str, Method] = {
-    f"this, arl={ablation.CAUTIOUS.config.arl:,.0f}": ablation.CAUTIOUS,
-    "a static band": peers.static_band,
-    "river ADWIN": peers.on_series(peers.adwin),
-    "river Page-Hinkley": peers.on_series(peers.page_hinkley),
-    "the authors' `okaff`": peers.on_series(peers.authors_dithered),
-}
-_ABLATIONS = {f"without {part}": variant for part, variant in ablation.WITHOUT.items()}
-_METHODS: dict[str, Method] = {_OURS: ablation.DEFAULT, **_PEERS, **_ABLATIONS}
+Scores = Mapping[str, Mapping[str, Any]]
+"""By detector, and then by set. Each set has its own kind of score."""
+
+_jobs: list[tuple[Method, list[Series]]] = []
+"""Forked workers inherit these, as a method cannot be pickled."""
 
 
-class Scores(NamedTuple):
-    cycles: dict[str, dict[str, float]] | None
-    labelled: dict[str, LabelledScore]
-    fridges: FridgeScore | None
+class SensorSet(Protocol):
+    @property
+    def series(self) -> list[Series]: ...
+
+    def score(self, method: Method) -> Any: ...
 
 
-@dataclass(frozen=True)
 class Sensors:
-    cycles: Cycles | None
-    labelled: dict[str, Labelled]
-    fridges: Fridges | None
+    def __init__(self, sets: Mapping[str, SensorSet]) -> None:
+        self._sets = sets
+        self._alarms: dict[tuple[str, bytes], Alarms] = {}
 
     @classmethod
-    def load(cls, folder: Path, sets: Sequence[str], seed: int) -> "Sensors":
-        return cls(
-            Cycles.load(folder / "cycles", seed) if "cycles" in sets else None,
-            {name: Labelled.load(folder / name, LAYOUTS[name]) for name in LAYOUTS if name in sets},
-            Fridges.load(folder / "fridges", seed) if "fridges" in sets else None,
-        )
+    def load(cls, folder: Path, sets: Collection[str], seed: int) -> "Sensors":
+        return cls({name: _load(name, folder, seed) for name in SETS if name in sets})
 
-    def score(self, detector: str) -> Scores:
-        method = _METHODS[detector]
-        return Scores(
-            self.cycles.score(method) if self.cycles else None,
-            {name: one.score(method) for name, one in self.labelled.items()},
-            self.fridges.score(method) if self.fridges else None,
-        )
-
-
-class Report(NamedTuple):
-    detectors: Sequence[str]
-    tables: Callable[[Mapping[str, Scores]], Iterator[str]]
-
-
-def _cycle_cells(figures: Mapping[str, float]) -> dict[str, str]:
-    return {name: f"{figures[name]:.0%}" for name in ("found", *DEADLINE_DAYS)} | {
-        "alarms a sensor-month": f"{figures['settled']:.2f}",
-        "while learning": f"{figures['learning']:.2f}",
-    }
-
-
-def _labelled_cells(score: LabelledScore) -> dict[str, str]:
-    return {
-        "false": f"{score.false:,}",
-        "found": f"{score.found} of {score.faults}",
-        "by chance": f"{score.by_chance:.1f}",
-        "alarms during faults": f"{score.during_faults:,}",
-    }
-
-
-def _fridge_cells(score: FridgeScore) -> dict[str, str]:
-    return {
-        "false": f"{score.false:,}",
-        "stops": f"{score.stops} of {score.days}",
-        "run-ons": f"{score.run_ons} of {score.days}",
-    }
-
-
-def _table(caption: str, corner: str, cells: Mapping[str, Mapping[str, str]]) -> str:
-    rows: list[Row] = [[name, *own.values()] for name, own in cells.items()]
-    return table(caption, [corner, *next(iter(cells.values()))], rows)
-
-
-_CYCLES = (
-    f"`cycles`: up to {STRETCHES} stretches of six weeks from each source. Planted faults found in "
-    "time, and alarms on the untouched stretch: in its last two weeks, and in the four before."
-)
-_FRIDGES = "`fridges`: alarms on untouched days, and jammed compressors found within four hours."
-_CHANCE = "By chance is what random alarms would find, at the rate of the false ones."
-
-
-def _in_detail(scores: Mapping[str, Scores]) -> Iterator[str]:
-    cycles, labelled, fridges = scores[_OURS]
-    if cycles:
-        yield _table(_CYCLES, "source", {name: _cycle_cells(own) for name, own in cycles.items()})
-    if labelled:
-        cells = {
-            f"`{name}`, within {LAYOUTS[name].within} rows": {
-                "healthy rows": f"{score.healthy_rows:,}",
-                **_labelled_cells(score),
-            }
-            for name, score in labelled.items()
+    def score(self, detectors: Mapping[str, Method], sets: Sequence[str]) -> Scores:
+        """A detector is known by its name, from one call to the next."""
+        digests = {name: [_digest(one) for one in self._sets[name].series] for name in sets}
+        distinct = {
+            digest: one
+            for name in sets
+            for digest, one in zip(digests[name], self._sets[name].series, strict=True)
         }
-        yield _table(f"Labelled faults. Every alarm before one is false. {_CHANCE}", "set", cells)
-    if fridges:
-        yield _table(_FRIDGES, "set", {"`fridges`": _fridge_cells(fridges)})
+        self._run(detectors, distinct)
+
+        def score(detector: str, name: str) -> Any:
+            alarms = [self._alarms[detector, digest] for digest in digests[name]]
+            return self._sets[name].score(lambda series: alarms)
+
+        return {detector: {name: score(detector, name) for name in sets} for detector in detectors}
+
+    def _run(self, detectors: Mapping[str, Method], series: Mapping[bytes, Series]) -> None:
+        parts = []
+        for detector in detectors:
+            new = {key: one for key, one in series.items() if (detector, key) not in self._alarms}
+            parts += [(detector, part) for part in _parts(new)]
+        # The largest go first, so that the cores finish at about the same time.
+        parts.sort(key=lambda part: -sum(series[key].values.size for key in part[1]))
+        _jobs[:] = [(detectors[name], [series[key] for key in keys]) for name, keys in parts]
+        with multiprocessing.get_context("fork").Pool() as pool:
+            results = pool.map(_run_job, range(len(parts)), chunksize=1)
+        for (detector, keys), alarms in zip(parts, results, strict=True):
+            self._alarms |= {(detector, key): own for key, own in zip(keys, alarms, strict=True)}
 
 
-def _comparison(introduction: str, others: Sequence[str]) -> Report:
-    def tables(scores: Mapping[str, Scores]) -> Iterator[str]:
-        yield f"\n{introduction}"
-        rows = scores.items()
-        if cells := {name: _cycle_cells(own.cycles["mean"]) for name, own in rows if own.cycles}:
-            yield _table(_CYCLES, "detector", cells)
-        for part in scores[_OURS].labelled:
-            caption = f"`{part}`: labelled faults found within {LAYOUTS[part].within} rows."
-            cells = {name: _labelled_cells(own.labelled[part]) for name, own in rows}
-            yield _table(f"{caption} {_CHANCE}", "detector", cells)
-        if cells := {name: _fridge_cells(own.fridges) for name, own in rows if own.fridges}:
-            yield _table(_FRIDGES, "detector", cells)
-
-    return Report([_OURS, *others], tables)
+def _load(name: str, folder: Path, seed: int) -> SensorSet:
+    match name:
+        case "cycles":
+            return Cycles.load(folder / "cycles", seed)
+        case "episodes":
+            return Episodes.load(folder / "cycles", seed)
+        case "related":
+            return Related.load([folder / source for source in SOURCES], seed)
+        case "fridges":
+            return Fridges.load(folder / name, seed)
+        case _:
+            return Labelled.load(folder / name, LAYOUTS[name])
 
 
-REPORTS = {
-    "sensors": Report([_OURS], _in_detail),
-    "peers": _comparison(
-        "Beside peers, on all the same series. The band is the range of the first two weeks on "
-        "`cycles`, and of the first 100 rows elsewhere, widened by a quarter each way; it alarms "
-        "once for each exit. The other peers have their defaults. `okaff` refuses a flat burn-in, "
-        "so its readings are dithered by one part in a billion.",
-        list(_PEERS),
-    ),
-    "ablation": _comparison("With one part of the default rule switched off.", list(_ABLATIONS)),
-}
+def _digest(series: Series) -> bytes:
+    return hashlib.sha256(series.times.tobytes() + series.values.tobytes()).digest()
+
+
+def _parts(series: Mapping[bytes, Series]) -> list[list[bytes]]:
+    """Series of one width run together, which is cheaper, unless they exceed one core's share."""
+    by_width: dict[int, list[bytes]] = {}
+    for key, one in series.items():
+        by_width.setdefault(one.values.shape[1], []).append(key)
+    total, parts = sum(one.values.size for one in series.values()), []
+    for keys in by_width.values():
+        size = sum(series[key].values.size for key in keys)
+        count = min(-(-size * (os.cpu_count() or 1) // total), len(keys))
+        parts += [keys[first::count] for first in range(count)]
+    return parts
+
+
+def _run_job(place: int) -> list[Alarms]:
+    method, series = _jobs[place]
+    return method(series)

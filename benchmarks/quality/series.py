@@ -2,14 +2,15 @@
 
 import csv
 import errno
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import UTC, datetime
 from pathlib import Path
+from statistics import fmean
 from typing import NamedTuple
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats
+from okaff_core.arrays import Flags, Floats, Ints
 
 HOUR = 3_600
 DAY = 24 * HOUR
@@ -31,8 +32,40 @@ class Series(NamedTuple):
         return Series(self.times[self.times < end], self.values[self.times < end])
 
 
-Method = Callable[[Sequence[Series]], list[Floats]]
-"""Gives the times of each series' alarms."""
+class Alarms(NamedTuple):
+    """What a detector made of one series. An alarm that ends an episode is not among `times`."""
+
+    times: Floats
+    channels: Ints
+    """The channel that each alarm names first, or -1 if the detector names none."""
+    pages: Floats
+    """The times of the alarms that would reach a pager."""
+    recoveries: Floats
+    """The times at which the readings were said to be back to normal."""
+
+    @classmethod
+    def at(cls, times: Iterable[float]) -> "Alarms":
+        """Those of a detector that gives no channel, no severity and no recovery."""
+        when = np.array([*times], float)
+        return cls(when, np.full(len(when), -1), when, np.empty(0))
+
+
+Method = Callable[[Sequence[Series]], list[Alarms]]
+Figures = Mapping[str, float]
+
+
+def means_by_source(cases: Iterable[tuple[str, Figures]]) -> dict[str, Figures]:
+    """The mean of each source's figures, and last the mean of those. A case may lack a figure."""
+    by_source: dict[str, list[Figures]] = {}
+    for source, figures in cases:
+        by_source.setdefault(source, []).append(figures)
+    means = {source: _mean(figures) for source, figures in by_source.items()}
+    return means | {"mean": _mean(list(means.values()))}
+
+
+def _mean(rows: Sequence[Figures]) -> Figures:
+    names = dict.fromkeys(name for row in rows for name in row)
+    return {name: fmean(row[name] for row in rows if name in row) for name in names}
 
 
 def count_within(alarms: Floats, start: float, end: float) -> int:

@@ -1,13 +1,14 @@
 import argparse
 import os
 
-from benchmarks.speed import growth, profile, ratios, released, storm
+from benchmarks.speed import growth, profile, ratios, released, storm, width
 
 PARTS = {
     "ratios": ratios.report,
     "released": released.report,
     "profile": profile.report,
     "growth": growth.report,
+    "width": width.report,
     "storm": storm.report,
 }
 

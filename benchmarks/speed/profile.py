@@ -36,7 +36,7 @@ STAGES = {
         "state.table.Table.rows",
         "state.table.Table.write",
     ],
-    "history and hours": ["state.history.History.record", "calibrated.rule.CalibratedRule.note"],
+    "history": ["state.history.History.record"],
 }
 
 

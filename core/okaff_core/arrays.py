@@ -59,3 +59,25 @@ def median_of_present(values: Floats, otherwise: float = 0.0) -> Floats:
     each, known = np.arange(len(rows)), size - np.isnan(rows).sum(axis=1)
     middles = (rows[each, np.maximum(known - 1, 0) // 2] + rows[each, known // 2]) / 2
     return np.where(known > 0, middles, otherwise).reshape(ordered.shape[:-1])
+
+
+def known(values: Floats) -> Flags:
+    """Whether each value is not NaN, which marks what is absent or not yet learned."""
+    flags: Flags = values == values
+    return flags
+
+
+def only(where: Flags, values: Array | float) -> Floats:
+    """The values, and NaN in every other place."""
+    return np.where(where, values, np.nan)
+
+
+def or_else(values: Floats, otherwise: Array | float) -> Floats:
+    """The values that are known, and `otherwise` in every other place."""
+    return np.where(values == values, values, otherwise)
+
+
+def last(counts: Ints, length: int) -> Flags:
+    """On a new axis of that `length`, marks the last so many places."""
+    flags: Flags = np.arange(length, 0, -1) <= counts[..., None]
+    return flags

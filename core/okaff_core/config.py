@@ -2,8 +2,10 @@
 
 import math
 from dataclasses import asdict, dataclass
+from datetime import datetime, timedelta, timezone, tzinfo
 from numbers import Integral, Real
 from typing import Any
+from zoneinfo import ZoneInfo
 
 RULES = ("calibrated", "adaptive", "fixed", "gaussian", "anytime")
 DEFAULT_RULE = "calibrated"
@@ -31,8 +33,9 @@ class Config:
         again until it is undone.
     time_unit: what the readings' times count: "s", "ms", "us" or "ns". With it, `calibrated`
         learns daily and weekly patterns, and leaves out late readings and copies.
-    accept_after_s: how long an episode lasts before it becomes the new normal. Without times,
-        that takes 10,000 readings.
+    timezone: the zone whose days those patterns follow, as Europe/Rome or +05:30. None is UTC.
+    accept_after_s: how long an episode lasts before it becomes the new normal. Only time in which
+        readings came counts, and without times each reading counts as a minute.
     """
 
     rule: str
@@ -45,6 +48,7 @@ class Config:
     threshold_rate: float
     restart: bool
     time_unit: str | None
+    timezone: str | None
     accept_after_s: float
 
     def __init__(
@@ -60,6 +64,7 @@ class Config:
         threshold_rate: float = 0.01,
         restart: bool = True,
         time_unit: str | None = None,
+        timezone: str | None = None,
         accept_after_s: float = DEFAULT_ACCEPT_AFTER_S,
     ) -> None:
         if rule not in RULES:
@@ -79,6 +84,8 @@ class Config:
         if time_unit not in (None, *UNITS_PER_SECOND):
             units = ", ".join(UNITS_PER_SECOND)
             raise ValueError(f"time_unit must be one of {units}, not {time_unit!r}")
+        if timezone is not None:
+            zone_of(timezone)
         vars(self).update(
             rule=rule,
             arl=arl,
@@ -90,8 +97,14 @@ class Config:
             threshold_rate=_number("threshold_rate", threshold_rate, 1e-9, 0.999),
             restart=restart,
             time_unit=time_unit,
+            timezone=timezone,
             accept_after_s=_number("accept_after_s", accept_after_s, 1e-3, 1e15),
         )
+
+    @property
+    def units_per_second(self) -> float:
+        """Of the readings' times, and NaN if they have no unit."""
+        return UNITS_PER_SECOND[self.time_unit] if self.time_unit else math.nan
 
     def to_dict(self) -> dict[str, Any]:
         """Plain data, which `Config(**data)` turns back into an equal config."""
@@ -121,3 +134,13 @@ def _number(name: str, value: object, least: float, most: float) -> float:
     if not least <= number <= most:
         raise ValueError(f"{name} must be a number from {least:g} to {most:g}, not {value!r}")
     return number
+
+
+def zone_of(name: str) -> tzinfo:
+    """The zone with an IANA name, or at an offset such as +05:30."""
+    try:
+        if name.startswith(("+", "-")):
+            return timezone(datetime.strptime(name, "%z").utcoffset() or timedelta())
+        return ZoneInfo(name)
+    except (AttributeError, KeyError, OSError, ValueError):
+        raise ValueError(f"timezone must be such as Europe/Rome or +05:30, not {name!r}") from None

@@ -22,9 +22,9 @@ _LEAST_STUCK = 4
 """Fewer equal readings than this are not called stuck, since they may be chance."""
 LARGEST_SIZE = 1e6
 """Sizes stop here, so that a change in a channel that never varied has a finite one."""
-_MAJOR_SIZE = 3.0
+MAJOR_SIZE = 3.0
 """A change of this many times the channel's usual variation is major."""
-_CRITICAL_SIZE = 10.0
+CRITICAL_SIZE = 10.0
 """A change of this many times the channel's usual variation is critical."""
 
 
@@ -41,7 +41,7 @@ class Changes(NamedTuple):
 
 def standardise(deviations: Floats, spread: Floats, clip: float = _CLIP) -> Floats:
     """Deviations over a spread, clipped. Over a spread of 0, any deviation is extreme."""
-    return clipped(deviations / np.maximum(spread, 1e-150), -clip, clip)
+    return clipped(deviations / np.maximum(spread, 1e-150, dtype=np.float64), -clip, clip)
 
 
 def change_evidence(residuals: Floats, ties: Floats) -> Floats:
@@ -141,10 +141,10 @@ def size_of(distance: Floats, usual: Floats) -> Floats:
 
 def severity_of(channels: tuple[ChannelChange, ...]) -> Severity:
     size = max(change.size for change in channels)
-    if size >= _CRITICAL_SIZE:
+    if size >= CRITICAL_SIZE:
         return "critical"
     is_stuck = any(change.kind == "stuck" for change in channels)
-    return "major" if size >= _MAJOR_SIZE or is_stuck else "minor"
+    return "major" if size >= MAJOR_SIZE or is_stuck else "minor"
 
 
 def _kinds(before: Floats, after: Floats, count: Ints, ties: Floats) -> Array:

@@ -13,6 +13,8 @@ Phase = Literal["opened", "worsened", "recovered"]
 PHASES: tuple[Phase, ...] = get_args(Phase)
 Severity = Literal["minor", "major", "critical"]
 SEVERITIES: tuple[Severity, ...] = get_args(Severity)
+EndedBy = Literal["recovery", "accept", "dismiss", "reset", "age", "eviction", "settings"]
+"""How an episode ended. Only `recovery` says that the readings are back to normal."""
 Reason = Literal["late", "copy", "young", "familiar", "ongoing"]
 """Why something raised no alarm.
 
@@ -35,13 +37,17 @@ class Summary:
 
 @dataclass(frozen=True, slots=True)
 class ChannelChange:
-    """How one channel changed. `size` is in units of the channel's usual variation."""
+    """How one channel changed. `size` is in units of the channel's usual variation.
+
+    `expected_from` holds the indexes of the channels from which `before` was predicted, if any.
+    """
 
     index: int
     kind: Kind
     before: Summary
     after: Summary
     size: float = 0.0
+    expected_from: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -64,8 +70,9 @@ class Alarm:
 
     `episode_index` is the `index` of the alarm that opened the episode, and `occurrence` counts
     the stream's episodes that began in that way. In a `worsened` alarm `before` is the normal
-    from before the episode. A `recovered` alarm describes the way back, and has the highest
-    severity that the episode reached.
+    from before the episode. A `recovered` alarm ends the episode, and has the highest severity
+    that it reached. If `ended_by` is "recovery" it describes the way back, and otherwise the
+    channels that were still abnormal.
     """
 
     key: Any
@@ -82,6 +89,7 @@ class Alarm:
     occurrence: int = 1
     severity: Severity = "minor"
     episode_index: int | None = None
+    ended_by: EndedBy | None = None
 
 
 @dataclass(frozen=True, slots=True)

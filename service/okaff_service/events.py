@@ -6,9 +6,9 @@ from datetime import datetime
 from hashlib import blake2b
 from typing import ClassVar, Literal, Self, get_args
 
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, model_validator
 
-from okaff_core.results import FiredTest, Kind, Phase, Severity
+from okaff_core.results import EndedBy, FiredTest, Kind, Phase, Severity
 from okaff_service.channel_roles import Role
 from okaff_service.ingest import Cause
 from okaff_service.records import Origin
@@ -59,6 +59,8 @@ class NamedChange(Contract):
     """The change, in units of the channel's usual variation."""
     watched_as: Role = "level"
     """What the figures are of. An angle's levels are bearings, and `level_up` is clockwise."""
+    expected_from: tuple[str, ...] = ()
+    """The channels from which `before` was predicted. Empty if its own past gave it."""
 
 
 # Pickle finds a class by its `__qualname__`, and the report pickles alarms.
@@ -75,7 +77,9 @@ class AlarmEvent(Contract):
     stream: str
     """The stream's id, which is also the message's key."""
     phase: Phase = "opened"
-    """Whether the stream has left normal, has gone further, or is back."""
+    """Whether the stream has left normal, has gone further, or its episode has ended."""
+    ended_by: EndedBy | None = None
+    """How the episode ended, if the phase is `recovered`. Only `recovery` means back to normal."""
     episode: str
     """The id of the alarm that opened the episode."""
     occurrence: int = 1
@@ -102,6 +106,13 @@ class AlarmEvent(Contract):
     summary: str
     """One sentence on the most changed channel. It is for people: do not parse it."""
     source: Source
+
+    @model_validator(mode="after")
+    def _read_old_recovery(self) -> Self:
+        """Topics and checkpoints hold alarms from when only a recovery had the last phase."""
+        if self.phase == "recovered" and self.ended_by is None:
+            object.__setattr__(self, "ended_by", "recovery")  # The model is frozen.
+        return self
 
 
 class SilenceEvent(Contract):

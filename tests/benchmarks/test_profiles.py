@@ -5,7 +5,7 @@ from pkgutil import resolve_name
 import pytest
 
 from benchmarks.pipeline import sampled
-from benchmarks.speed import profile, ratios
+from benchmarks.speed import profile, ratios, width
 from benchmarks.speed.timing import TIMED
 from tests.support.tools import ROOT
 
@@ -30,3 +30,8 @@ def test_every_stage_is_reached_through_the_names_that_are_wrapped(monkeypatch):
         *profile.STAGES,
         profile.REST,
     }
+
+
+def test_the_widths_are_timed_with_their_relations_learned():
+    alone, related = (int(width.row(dim, 1)[-1].rstrip("%")) for dim in (1, 8))
+    assert (alone, related >= 75) == (0, True)

@@ -6,10 +6,13 @@ import pytest
 from benchmarks.quality import peers
 from benchmarks.quality.ablation import DEFAULT
 from benchmarks.quality.cycles import DEADLINE_DAYS, Cycles
+from benchmarks.quality.episodes import Episodes
 from benchmarks.quality.fridges import Fridges
 from benchmarks.quality.labelled import Labelled, Layout
-from benchmarks.quality.sensors import REPORTS, Sensors
-from benchmarks.quality.series import DAY, Series, read_series
+from benchmarks.quality.related import Related
+from benchmarks.quality.reports import REPORTS
+from benchmarks.quality.sensors import Sensors
+from benchmarks.quality.series import DAY, HOUR, Alarms, Series, read_series
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -22,7 +25,7 @@ def write(path, **columns):
 
 
 def at_rows(*rows):
-    return lambda series: [one.times[own] for one, own in zip(series, rows, strict=True)]
+    return lambda series: [Alarms.at(one.times[own]) for one, own in zip(series, rows, strict=True)]
 
 
 def noise(count):
@@ -50,7 +53,7 @@ def test_planted_faults_count_from_their_onset_and_false_alarms_by_the_month(tmp
     offset, drift, stuck, *_ = stretch.faults.values()
     untouched = stretch.start + DAY * np.array([1, 2, 27, 28])
     alarms = [untouched, [offset.onset], [drift.onset - 1], [stuck.deadline], [], []]
-    figures = cycles.score(lambda series: [np.array(own) for own in alarms])["mean"]
+    figures = cycles.score(lambda series: [Alarms.at(own) for own in alarms])["mean"]
     expected = {"offset": 1, "found": 0.2, "settled": 30 / 14, "learning": 3 * 30 / 28}
     assert figures == pytest.approx(dict.fromkeys(DEADLINE_DAYS, 0) | expected)
 
@@ -74,7 +77,17 @@ def test_the_band_alarms_once_for_each_exit_whatever_is_absent():
     values = np.arange(200.0) % 2
     values[[120, 121, 122, 123, 150]] = 5, 5, np.nan, 5, -5
     (alarms,) = peers.static_band([Series(np.arange(200.0), values[:, None])])
-    assert alarms.tolist() == [120, 150]
+    assert (alarms.times.tolist(), alarms.recoveries.tolist()) == ([120, 150], [124, 151])
+
+
+def test_the_regression_names_a_channel_that_parts_from_the_others_within_its_range():
+    values = noise(2_000).reshape(200, 10)
+    values = 10 * values[:, :1] + 0.1 * values[:, 1:]
+    values[150:, 3] += 3
+    series = [Series(np.arange(200.0), values.clip(-15, 15))]
+    (alarms,) = peers.fixed_regression(series)
+    assert alarms.channels[alarms.times == 150].tolist() == [3]
+    assert len(peers.static_band(series)[0].times) == 0
 
 
 def test_a_recovery_is_not_counted():
@@ -83,16 +96,92 @@ def test_a_recovery_is_not_counted():
     with DEFAULT.bank(1) as bank:
         opening, closing = bank.update([0] * len(times), values, times)
     assert closing.phase == "recovered"
-    assert DEFAULT([Series(times, values)])[0].tolist() == [opening.time]
+    (alarms,) = DEFAULT([Series(times, values)])
+    assert (alarms.times.tolist(), alarms.recoveries.tolist()) == ([opening.time], [closing.time])
 
 
-@pytest.mark.parametrize("name", REPORTS)
+def hourly(folder, **channels):
+    stamps = np.datetime64("2024-01-01T00") + np.arange(43 * 24)
+    write(folder / "a.csv", timestamp=stamps, **channels)
+    return folder
+
+
+def daily_wave():
+    return 10 + 5 * np.cos(2 * np.pi * (np.arange(43 * 24) - 13) / 24) + 0.01 * noise(43 * 24)
+
+
+def test_episodes_are_scored_by_their_pages_and_recoveries(tmp_path):
+    episodes = Episodes.load(hourly(tmp_path / "site", x=daily_wave()), seed=0)
+    (stretch,) = episodes.stretches
+    outage, offset, *_ = stretch.faults.values()
+    times, values = outage.series
+    out = times[(values != stretch.untouched.values[: len(times)])[:, 0]]
+    assert (out % DAY / HOUR).tolist() == [11, 12, 13, 14]
+
+    def alarms(start, told, pages=(), recoveries=()):
+        told, pages, recoveries = (start + HOUR * np.array(h) for h in (told, pages, recoveries))
+        return Alarms(told, np.zeros(len(told), int), pages, recoveries)
+
+    found = [
+        alarms(stretch.start, [1, 700, 800], pages=[1, 700]),
+        alarms(outage.onset, [5], recoveries=[8]),
+        alarms(offset.onset, [48], pages=[48], recoveries=[100]),
+        alarms(offset.onset, [2, 49], pages=[49], recoveries=[1]),
+        alarms(offset.onset, [-1], pages=[-1], recoveries=[3]),
+    ]
+    assert episodes.score(lambda series: found)["mean"] == pytest.approx(
+        {"pages": 30 / 14, "outage_told": 1, "outage_ended": 1}
+        | {"fault_paged": 1 / 3, "false_recovery": 1 / 2}
+    )
+
+
+def test_a_related_fault_is_found_only_by_naming_its_channel_in_time(tmp_path):
+    own = noise(3 * 43 * 24).reshape(3, -1)[:, ::-1]
+    folder = hourly(tmp_path, a=daily_wave() + own[0] / 9, apart=own[1], b=daily_wave())
+    stretches = Related.load([folder], seed=0).stretches
+    assert sorted(channel for _, channel in stretches) == [0, 2]
+    stretch, channel = stretches[0]
+    for onset, _, (times, values) in stretch.faults.values():
+        rows, channels = np.nonzero(values != stretch.untouched.values[: len(times)])
+        assert (set(channels), rows.tolist()) == (
+            {channel},
+            np.flatnonzero(times >= onset).tolist(),
+        )
+
+    loss, offset, drift, detached = stretch.faults.values()
+    placed = [
+        *((stretch.start + 30 * DAY, 0), (loss.onset, channel), (offset.onset, 1)),
+        *((drift.deadline, channel), (detached.onset - 1, channel)),
+    ]
+    found = [Alarms.at([time])._replace(channels=np.array([named])) for time, named in placed]
+    assert Related(stretches[:1]).score(lambda series: found)["mean"] == pytest.approx(
+        {"loss": 1, "offset": 0, "drift": 0, "detached": 0, "found": 0.25, "settled": 30 / 14 / 3}
+    )
+
+
+def test_a_stretch_that_two_sets_have_drawn_is_run_once(tmp_path):
+    hourly(tmp_path / "cycles" / "site", x=daily_wave())
+
+    def counted(series):
+        with (tmp_path / "runs").open("a") as runs:
+            runs.write("." * len(series))
+        return peers.static_band(series)
+
+    sensors = Sensors.load(tmp_path, ["cycles", "episodes"], seed=0)
+    sensors.score({"band": counted}, ["cycles"])
+    scores = sensors.score({"band": counted}, ["cycles", "episodes"])
+    assert len((tmp_path / "runs").read_text()) == 1 + 5 + 4
+    alone = Episodes.load(tmp_path / "cycles", seed=0).score(peers.static_band)
+    assert scores["band"]["episodes"] == alone
+
+
+@pytest.mark.parametrize("name", ["sensors", "peers", "ablation"])
 def test_every_detector_has_its_row(name, tmp_path):
     faulty = np.arange(200) >= 150
     values = noise(200) + 20 * faulty
     write(tmp_path / "wells" / "a.csv", x=values, flat=np.zeros(200), label=1 * faulty)
-    sensors, report = Sensors.load(tmp_path, ["wells"], seed=0), REPORTS[name]
-    scores = {detector: sensors.score(detector) for detector in report.detectors}
+    report = REPORTS[name].on(["wells"])
+    scores = Sensors.load(tmp_path, report.sets, seed=0).score(report.detectors, report.sets)
     rows = [line for line in "\n".join(report.tables(scores)).splitlines() if " of 1 |" in line]
     assert len(rows) == len(report.detectors)
     assert "| 1 of 1 |" in rows[0]

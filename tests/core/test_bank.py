@@ -199,7 +199,7 @@ def test_nbytes_is_what_the_streams_add_to_a_copy():
 
 def test_foreign_arrays_are_refused():
     arrays = Detector(1).to_arrays()
-    newer = arrays["header"].tobytes().replace(b'"version": 3', b'"version": 99')
+    newer = arrays["header"].tobytes().replace(b'"version": 4', b'"version": 99')
     with pytest.raises(ValueError, match="its version is 99"):
         Bank.from_arrays({**arrays, "header": np.frombuffer(newer, np.uint8)})
     with pytest.raises(ValueError, match="count is int64"):

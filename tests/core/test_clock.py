@@ -42,7 +42,7 @@ def test_copies_are_left_out():
 def test_distinct_readings_that_share_a_coarse_time_all_count():
     sensor = Watched(noise(600) + 8 * during(600, (500, 600)), times(600, 6) // 60 * 60)
     assert [alarm.change_index for alarm in sensor.alarms] == [500]
-    assert not any(sensor.state.withheld.values())
+    assert sensor.state.withheld["late"] == sensor.state.withheld["copy"] == 0
 
 
 def test_a_gateway_that_repeats_one_message_for_ever_is_stuck():

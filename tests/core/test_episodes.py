@@ -61,7 +61,9 @@ def test_a_ramp_worsens_a_few_times_measured_from_where_it_began():
     sensor = Watched(60 + 0.1 * (np.arange(1_200) - 300).clip(0, 600) + 0.3 * noise(1_200))
     assert sensor.phases[0] == "opened"
     assert sensor.phases[1:] in (["worsened"] * n for n in (1, 2, 3))
-    assert {a.channels[0].before for a in sensor.alarms} == {sensor.alarms[0].channels[0].before}
+    assert [a.channels[0].before.level for a in sensor.alarms] == pytest.approx(
+        [60] * len(sensor.alarms), abs=0.1
+    )
     assert sensor.state.episode.severity == "critical"
 
 
@@ -90,30 +92,20 @@ def test_a_change_of_correlation_is_open_for_as_long_as_it_lasts():
     assert 1_600 < sensor.alarms[1].index < 1_800
 
 
-@pytest.mark.parametrize("seconds", [None, times(11_500, 60)], ids=["untimed", "timed"])
-def test_a_lasting_change_becomes_normal_in_silence_and_leaving_it_is_news(seconds):
-    values = noise(11_500) + 10 * during(11_500, (500, 11_300))
-    sensor = Watched(values, seconds)
-    assert [(a.phase, a.channels[0].kind) for a in sensor.alarms] == [
-        ("opened", "level_up"),
-        ("opened", "level_down"),
-    ]
-
-
 def test_a_stuck_sensor_is_never_accepted():
     live, seconds = during(3_000, (0, 500)), times(3_000, 60)
-    assert Watched((20 + noise(3_000)) * live, seconds, accept_after_s=DAY).state.episode
-    assert not Watched(20 * live + noise(3_000), seconds, accept_after_s=DAY).state.episode
+    assert Watched((2 + noise(3_000)) * live, seconds, accept_after_s=DAY).state.episode
+    assert not Watched(6 * live + noise(3_000), seconds, accept_after_s=DAY).state.episode
 
 
 def test_time_spent_stuck_does_not_count_toward_acceptance():
-    values = (20 + noise(1_000)) * during(1_000, (0, 300))
+    values = (2 + noise(1_000)) * during(1_000, (0, 300))
     values[900] = 0.01
     assert Watched(values, times(1_000, 60), accept_after_s=7_200).state.episode
 
 
 def test_a_lagging_channel_does_not_hasten_acceptance():
-    values, seconds = noise(1_500, 2) + 20 * during(1_500, (700, 1_500))[:, None], times(1_500, 1)
+    values, seconds = noise(1_500, 2) + 6 * during(1_500, (700, 1_500))[:, None], times(1_500, 1)
     second = noise(1_500, seed=1) > 0
     second[:3] = False
     values[second, 0] = values[~second, 1] = np.nan

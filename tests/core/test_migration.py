@@ -1,9 +1,16 @@
+import json
+
 import numpy as np
 import pytest
 
 from okaff_core import Bank, Config
 
 BURN_IN = 50
+
+
+def header_of_version_1(arrays):
+    header = json.loads(arrays["header"].tobytes()) | {"version": 1}
+    return np.frombuffer(json.dumps(header).encode(), np.uint8)
 
 
 def as_version_1(bank, readings):
@@ -14,9 +21,8 @@ def as_version_1(bank, readings):
     features = np.hstack([np.cos(phases), np.sin(phases)])
     factor, ages = arrays["forgetting_factor"][0], np.arange(len(readings))[::-1]
     del arrays["kernel_mean"], arrays["kernel_lead"]
-    header = arrays["header"].tobytes().replace(b'"version": 3', b'"version": 1')
     return arrays | {
-        "header": np.frombuffer(header, np.uint8),
+        "header": header_of_version_1(arrays),
         "feature_sum": np.float32([factor**ages @ features]),
         "feature_sum_slope": np.float32([ages * factor ** (ages - 1.0) @ features]),
     }
@@ -45,9 +51,7 @@ def test_a_warming_stream_of_version_1_is_as_new():
     bank.update([0] * 10, np.arange(10.0))
     arrays = bank.to_arrays()
     old = arrays | {
-        "header": np.frombuffer(
-            arrays["header"].tobytes().replace(b'"version": 3', b'"version": 1'), np.uint8
-        ),
+        "header": header_of_version_1(arrays),
         "weight_slope": np.zeros(1),
         "past_changes": np.zeros((1, 1, 8, 6)),
         "extremes": np.full((1, 2, 1), np.nan),
@@ -55,7 +59,7 @@ def test_a_warming_stream_of_version_1_is_as_new():
     }
     old["feature_sum"], old["feature_sum_slope"] = old.pop("kernel_mean"), old.pop("kernel_lead")
     loaded = Bank.from_arrays(old).to_arrays()
-    assert all(loaded[name].tobytes() == array.tobytes() for name, array in arrays.items())
+    assert [name for name, a in arrays.items() if loaded[name].tobytes() != a.tobytes()] == []
 
 
 @pytest.mark.parametrize(

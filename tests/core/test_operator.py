@@ -23,7 +23,7 @@ def test_an_accepted_fault_is_normal_and_a_new_one_is_told(fault, start):
     bank = Watched(values[: start + 100]).bank
     assert bank.episode_indexes() == {0: bank.state(0).episode.index}
     assert bank.accept(0)
-    assert (bank.episode_indexes(), bank.accept(0)) == ({}, False)
+    assert (bank.episode_indexes(), bank.accept(0)) == ({}, None)
     alarms = bank.update([0] * 1_500, values[start + 100 :])
     assert (alarms[0].phase, alarms[0].change_index) == ("opened", start + 1_550)
 

@@ -55,15 +55,13 @@ def test_an_idle_episode_is_accepted_after_as_many_readings():
     assert Watched(values, arl=RARE).state.episode is None
 
 
-def test_the_hours_hold_every_reading_of_an_idle_stream():
-    values = noise(9_000)
-    arrays = Watched(values, times(9_000, 1), arl=RARE).bank.to_arrays()
-    count, level = arrays["hours_count"][0, 0, 24:27], arrays["hours_level"][0, 0, 24:27]
-    means = arrays["hours_origin"][0] + arrays["hours_scale"][0] * level / count
-    assert count.tolist() == [3_600, 3_600, 1_800]
-    assert means == pytest.approx(
-        [part.mean() for part in np.split(values, [3_600, 7_200])], abs=1e-3
-    )
+@pytest.mark.long
+def test_an_idle_stream_learns_its_day_from_the_blocks_that_it_reviews():
+    seconds = times(4 * DAY // 5, 5)
+    wave = 3 * np.sin(2 * np.pi * seconds / DAY)
+    bank = Watched(wave + noise(len(wave)), seconds, arl=RARE).bank
+    level, _ = bank.expected(0, seconds[::720])
+    assert level[:, 0] == pytest.approx(wave[::720], abs=0.5)
 
 
 @pytest.mark.parametrize("per_reading", [2e-4, 7e-4])

@@ -7,10 +7,12 @@ from contextlib import ExitStack
 from dataclasses import replace
 from unittest.mock import Mock
 
+import numpy as np
 import pytest
 from confluent_kafka import ConsumerGroupTopicPartitions, TopicPartition
 from confluent_kafka.admin import NewPartitions, NewTopic
 
+from okaff_service.records import PartitionId
 from okaff_service.runtime.kafka.clients import Clients
 from okaff_service.runtime.kafka.topics import ClusterTopics
 from okaff_service.runtime.kafka.worker import discovery, membership
@@ -36,6 +38,27 @@ def test_offsets_that_an_operator_resets_or_deletes(site, caplog):
     with site.worker() as worker:
         until_counted(worker, [7])
     assert "resuming from the checkpoint at 10" in caplog.text
+
+
+def test_accept_publishes_one_end_though_no_record_follows_and_the_worker_restarts(site):
+    deployment, home = site.deployment, PartitionId(site.topic, 0)
+    values = np.random.default_rng(0).normal([60] * 200 + [80] * 20)
+    with site.worker() as worker:
+        deployment.produce([(b"pump", b"%.3f" % value) for value in values])
+        until_counted(worker, [220])
+        answer = worker.command(home, "accept", "pump")
+        until(answer.done, worker)
+        assert answer.result().changed
+        opening, ending = told = deployment.published()["pump"]
+    assert (ending["phase"], ending["ended_by"]) == ("recovered", "accept")
+    assert ending["episode"] == opening["id"] != ending["id"]
+
+    with site.worker() as worker:
+        deployment.produce([(b"pump", b"80")])
+        until_counted(worker, [221])
+        again = worker.command(home, "accept", "pump")
+        until(again.done, worker)
+    assert deployment.published() == {"pump": told}
 
 
 def test_a_topic_recreated_under_a_running_worker(site, monkeypatch):

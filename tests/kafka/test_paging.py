@@ -173,7 +173,7 @@ def test_maintenance_pages_nobody_and_accepting_resolves(deployment, start_worke
         assert manager.told(stream=serviced.stream) == manager.alerts() == []
         assert other.get("/episodes").json()["episodes"] == []
         published = deployment.published()
-    assert {stream: len(alarms) for stream, alarms in published.items()} == {broken.stream: 1}
+    assert {stream: len(alarms) for stream, alarms in published.items()} == {broken.stream: 2}
 
 
 def test_lost_state_resolves_only_what_is_known_to_be_over(deployment, start_workers, tmp_path):

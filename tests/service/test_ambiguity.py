@@ -108,7 +108,7 @@ def test_any_split_into_batches_resolves_alike(seed):
 
 def told(documents, **settings):
     events = run(messages(documents), **settings)[1]
-    return [event.summary.rsplit(" ", 1)[0] for event in events]
+    return [event.summary.rsplit(" ", 2)[0] for event in events]
 
 
 def test_a_state_is_told_by_its_name():
@@ -118,7 +118,9 @@ def test_a_state_is_told_by_its_name():
         "state returned to normal, RUN, at",
     ]
     cycle = (["RUN"] * 7 + ["IDLE"] * 5) * 80 + ["FAULT"] * 30
-    assert told([{"state": s, "t": 1} for s in cycle], states="st*") == ["state became FAULT at"]
+    assert told([{"state": s, "t": 1} for s in cycle], states="st*") == [
+        "state changed from IDLE to FAULT at"
+    ]
     assert told([{"open": i > 500} for i in range(550)]) == ["open changed from false to true at"]
     numbers = [False, *(20 + i % 3 + 20 * (i > 500) for i in range(550))]
     assert told(numbers)[0].startswith("value rose from 2")

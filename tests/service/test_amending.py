@@ -1,6 +1,7 @@
 """Commands and reloads, and what others see of a partition, over a log and a disk in memory."""
 
 import logging
+from contextlib import suppress
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import pytest
 from okaff_service.cli.serve import reload_settings
 from okaff_service.runtime.delivery.commands import InDoubt, NotApplied, UnknownStream
 from okaff_service.settings import load_settings
+from tests.service.processing import config_from
 from tests.support.halfway import lineage
 from tests.support.memory import Crash, partition_id
 from tests.support.world import World
@@ -22,6 +24,10 @@ def send(world, level, count):
 
 def kinds(world):
     return [e.kind for e in world.worker.views()[HOME].episodes() if e.kind != "silent"]
+
+
+def ends(world):
+    return [event.ended_by for event in world.cluster.events if event.ended_by]
 
 
 def count(world):
@@ -72,6 +78,7 @@ def test_an_answered_command_outlives_a_crash_and_is_logged(world, caplog):
     world.start()
     world.settle()
     assert (kinds(world), count(world), world.metric("okaff_state_gaps_total")) == ([], 460, 0)
+    assert ends(world) == ["accept"]
 
 
 def test_a_reset_stream_learns_afresh(world):
@@ -79,7 +86,7 @@ def test_a_reset_stream_learns_afresh(world):
     send(world, 50, 30)
     world.start()
     world.settle()
-    assert (kinds(world), len(world.cluster.events)) == ([], 1)
+    assert (kinds(world), len(world.cluster.events), ends(world)) == ([], 2, ["reset"])
     assert world.owned().streams().state("pump").status == "warming"
 
 
@@ -87,12 +94,12 @@ def test_until_its_commit_a_command_is_neither_answered_nor_seen(world):
     world.faults["send_offsets"] = ["refused"] * 1_000
     future = world.worker.command(HOME, "accept", "pump")
     world.step(5)
-    assert (future.running(), kinds(world)) == (True, ["level_up"])
+    assert (future.running(), kinds(world), ends(world)) == (True, ["level_up"], [])
     world.step(40)
     assert isinstance(future.exception(0), InDoubt)
     world.faults.clear()
     world.step(5)
-    assert kinds(world) == []
+    assert (kinds(world), ends(world)) == ([], ["accept"])
 
 
 def test_a_crash_before_the_commit_leaves_the_old_state(world):
@@ -102,6 +109,7 @@ def test_a_crash_before_the_commit_leaves_the_old_state(world):
     world.start()
     world.settle()
     assert (kinds(world), world.metric("okaff_state_gaps_total")) == (["level_up"], 0)
+    assert ends(world) == []
 
 
 @pytest.mark.parametrize("saved", [False, True])
@@ -112,6 +120,7 @@ def test_a_command_that_cannot_be_saved_changes_nothing(world, saved):
         answer(world, "reset")
     world.settle()
     assert (kinds(world), count(world), lineage(world)) == (["level_up"], 460, before)
+    assert ends(world) == []
 
 
 def test_a_command_that_changes_nothing_begins_no_lineage(calm):
@@ -149,6 +158,20 @@ def test_reloaded_settings_apply_from_the_committed_offset_and_keep_the_state(ca
     send(calm, 20, 60)
     calm.settle()
     assert (count(calm), calm.cluster.events) == (460, [])
+
+
+@pytest.mark.parametrize("fault", [None, "refused", "killed"])
+def test_an_end_by_new_settings_is_published_once_though_no_record_follows(world, fault):
+    config = config_from(burn_in=60)
+    world.step(20)  # so that the state is saved
+    world.faults["commit_transaction"] = [fault] if fault else []
+    with suppress(Crash):
+        world.reload(config)
+        world.settle()
+    for _ in range(2):
+        world.start(config)
+        world.step(5)
+    assert (kinds(world), ends(world)) == ([], ["settings"])
 
 
 def test_a_reload_that_changes_nothing_begins_no_lineage(calm, reload):

@@ -131,7 +131,7 @@ def test_other_channels_are_watched_while_a_counter_is_learned():
 
 
 def test_an_alarm_that_waits_on_a_level_is_dropped_when_that_becomes_a_rate():
-    columns = {"n": np.r_[np.zeros(300), meter(400) - 49_900]}
+    columns = {"n": np.r_[np.ones(300), meter(400) - 49_900]}
     assert watched(columns)[0].events[0].channels[0].watched_as == "level"
     outcome, processor = watched(columns, min_duration_s=3 * 3_600)
     assert (outcome.events, processor.state.alerts.pending_among(["s"])) == ([], set())

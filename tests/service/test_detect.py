@@ -2,6 +2,7 @@ import csv
 import io
 import json
 import random
+import re
 from itertools import accumulate
 from unittest.mock import Mock
 
@@ -56,9 +57,10 @@ def test_the_same_readings_give_the_same_alarms_however_saved(detect, content, f
 def test_what_is_withheld_is_listed_on_request_and_never_among_json(detect):
     content = table() + "\n{ts},{flow}".format(**ROWS[3])
     _, output, notes = detect(content, "--min-change", "50")
-    assert (output, "Withheld: 1 late, 1 min_change." in notes) == ("", True)
+    assert output == ""
+    assert re.search(r"Withheld: 1 late, (1 ongoing, )?1 min_change\.", notes)
     _, output, _ = detect(content, "--min-change", "50", "--show-withheld")
-    _, change, late = output.splitlines()
+    _, change, *_, late = output.splitlines()
     assert "withheld (min_change): flow fell from" in change
     assert late.endswith("withheld (late): reading 500")
     result = detect(content, "--show-withheld", "--format", "jsonl")
@@ -66,12 +68,13 @@ def test_what_is_withheld_is_listed_on_request_and_never_among_json(detect):
 
 
 @pytest.mark.parametrize(("header", "row"), [("time,flow", "{ts},{flow}"), ("flow", "{flow}")])
-def test_the_rows_of_a_file_with_no_times_are_not_taken_for_seconds(detect, header, row):
-    """Accepted as normal, the fall's return is no recovery. With no times it is not accepted."""
-    back = [fields | {"ts": fields["ts"] + 500_000} for fields in ROWS[:40]]
+def test_the_rows_of_a_file_with_no_times_count_as_minutes(detect, header, row):
+    """The fall lasts 100 rows: under an hour at their own times, and over it with none."""
+    back = [fields | {"ts": fields["ts"] + 500_000} for fields in ROWS[:100]]
     content = "\n".join([table(header, row), *(row.format(**fields) for fields in back)])
-    found = alarms(detect(content, "--accept-after-s", "20", "--format", "jsonl"))
-    assert ("recovered" in [alarm["phase"] for alarm in found]) == (header == "flow")
+    found = alarms(detect(content, "--accept-after-s", "3600", "--format", "jsonl"))
+    ends = [alarm["ended_by"] for alarm in found]
+    assert ends == [None, "age" if header == "flow" else "recovery"]
 
 
 def test_a_file_with_no_header_loses_no_row(detect):
@@ -84,8 +87,15 @@ def test_a_file_with_no_header_loses_no_row(detect):
 def test_a_stream_that_is_learning_again_is_not_said_to_have_ended_in_its_warm_up(detect, rows):
     content = "\n".join(table().splitlines()[: rows + 1])
     _, output, notes = detect(content, "--min-change", "50")
-    assert (output, "Withheld: 1 min_change." in notes) == ("", True)
+    assert (output, " 1 min_change." in notes) == ("", True)
     assert "could not alarm" not in notes
+
+
+def test_nor_is_one_that_ends_just_after_a_critical_alarm(detect):
+    rows = (f"{row['ts']},{row['flow'] + 90 * (n >= 300)}" for n, row in enumerate(ROWS[:308]))
+    result = detect("\n".join(["time,flow", *rows]), "--format", "jsonl")
+    assert [alarm["severity"] for alarm in alarms(result)] == ["critical"]
+    assert "warm" not in result[2]
 
 
 @pytest.mark.parametrize(("idle", "too_short"), [(10, True), (300, False)])

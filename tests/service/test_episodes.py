@@ -137,8 +137,8 @@ def test_kinds_hold_for_recoveries_unless_they_ask_for_them(kinds, phases):
 @pytest.mark.parametrize(("settings", "is_open"), [({}, True), ({"accept_after_s": 200}, False)])
 def test_an_episode_becomes_normal_after_accept_after_s(settings, is_open):
     processor = PartitionProcessor(ORIGIN, config_from(**settings))
-    events = processor.process(as_records(messages(noisy((60, 400), (70, 400))))).events
-    assert story(events) == [("opened", "level_up")]
+    events = processor.process(as_records(messages(noisy((60, 400), (65, 400))))).events
+    assert [event.ended_by for event in events] == ([None] if is_open else [None, "age"])
     assert bool(processor.streams.bank_of("s").state("s").episode) == is_open
 
 

@@ -15,6 +15,7 @@ from okaff_service.outputs.alertmanager.incidents import naming_delay_s
 from okaff_service.pipeline.alerts.book import RECENT_ALARMS
 from okaff_service.runtime.checkpoints.format import Lineage, decode, encode
 from okaff_service.runtime.delivery.ports import LogUnavailable
+from tests.service.processing import config_from
 from tests.support.alertmanager import real_alertmanager
 from tests.support.api import client_of
 from tests.support.memory import Partition
@@ -355,6 +356,38 @@ def test_a_command_is_no_loss_of_state(plant):
     plant.start()
     plant.run(20)
     assert (plant.manager.resolved(), plant.manager.held) == ({pump.stream}, {})
+
+
+@pytest.mark.parametrize(
+    "change", [{"burn_in": 60}, {"split_channels": True}, {"kinds": ["stuck"]}]
+)
+def test_an_alert_ends_with_its_episode_and_the_repair_pages_nobody(plant, change):
+    pump = plant.sensor("a/gw/pump", learned=WARM)
+    plant.run(10)
+    pump.levels = {"flow": CRITICAL}
+    plant.run(60)
+    plant.reload(config_from(**change))
+    plant.run(20)
+    assert (plant.manager.resolved(), plant.manager.held) == ({pump.stream}, {})
+    plant.run(150, step_s=10)
+    pump.levels = {"flow": 100}
+    plant.run(60, step_s=10)
+    assert [event.ended_by for event in plant.cluster.events] == [None, "settings"]
+    assert (plant.manager.incidents(), plant.manager.held) == ([{pump.stream}], {})
+
+
+def test_an_episode_that_is_accepted_before_its_alert_is_raised_pages_nobody(plant):
+    pump = plant.sensor("a/gw/pump", learned=WARM)
+    plant.run(10)
+    pump.levels = {"flow": CRITICAL}
+    plant.now_s += 10
+    plant._feed()
+    plant.step(3)
+    done = plant.worker.command(plant.owned().id, "accept", pump.stream)
+    eventually(lambda: plant.worker.step() or done.done(), "the answer")
+    plant.run(20)
+    assert [event.ended_by for event in plant.cluster.events] == [None, "accept"]
+    assert plant.manager.posted == []
 
 
 def test_a_branch_keeps_its_root_where_an_earlier_release_does_not_look(plant):

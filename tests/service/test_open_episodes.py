@@ -182,7 +182,7 @@ def test_history_is_learned_from_and_pages_nobody(how, span, story):
 
 
 def test_an_episode_that_became_normal_in_history_is_not_told_later():
-    records = log_of(stream_of((60, 300), (80, 400)))
+    records = log_of(stream_of((60, 300), (65, 400)))
     assert after(as_history(records, "learn_only", range(650)), accept_after_s=100)[1] == []
 
 

@@ -44,11 +44,12 @@ def site(browser):
     assert [url for url in site.requested if TOKEN in url] == []
 
 
-def stepping(stream, length=330, channel="flow", start_ms=START_MS):
-    """It rises by 9σ at reading 300."""
+def stepping(stream, length=330, channel="flow", start_ms=START_MS, rise=9):
+    """It rises by so many σ at reading 300."""
     chance = random.Random(0)
     sent = (
-        {"ts": start_ms + 1_000 * n, channel: chance.gauss(9 * (n >= 300))} for n in range(length)
+        {"ts": start_ms + 1_000 * n, channel: chance.gauss(rise * (n >= 300))}
+        for n in range(length)
     )
     return [(stream.encode(), json.dumps(fields).encode()) for fields in sent]
 
@@ -67,6 +68,19 @@ def test_an_angle_is_plotted_on_through_north(site):
     values, expected = tab.evaluate("oneStream.channels.named(['a'])[0].plot.data.slice(1, 3)")
     assert 10 < max(values) - min(values) < 60
     assert min(values) < expected[-1] < max(values)
+
+
+def test_an_end_that_is_no_recovery_is_not_shown_as_one(site):
+    world = World(config=PipelineConfig(Config(time_unit="ms", accept_after_s=100)))
+    history_store = with_history(world)
+    world.partition.append(stepping("pump", 600, rise=5))
+    world.settle()
+    tab = site.open(world, "stream=pump", history_store=history_store)
+    expect(tab.locator("#feed .label")).to_have_text(["ended by age", "major"])
+    expect(tab.locator("#feed")).not_to_contain_text("returned")
+    canvas = tab.locator("#channels canvas")
+    eventually(lambda: pixels(canvas, "alarm"), "the alarm is drawn")
+    assert pixels(canvas, "good") == 0
 
 
 def fall_silent(world, streams):
@@ -207,6 +221,7 @@ def test_an_old_alarm_opens_on_its_own_lead_up_and_the_latest_raised_is_first(si
 def test_many_silences_fold_into_one_row(site):
     world = World()
     fall_silent(world, [f"gate/{n}" for n in range(8)])
+    world.settle()  # Otherwise the day without records would count as an outage.
     world.partition.append(stepping("pump"))
     world.settle()
     world.step(3)

@@ -5,10 +5,12 @@ import pytest
 from okaff_service.cli.plant import (
     CHILLER,
     OFFICE_METER,
+    TURBINE,
     WATER_METER,
     WEATHER_MAST,
     Building,
     Plant,
+    Turbine,
 )
 from tests.support.readings import START_MS, as_records, uninterrupted
 
@@ -35,6 +37,16 @@ def test_the_utilities_show_a_lasting_fault_a_leak_and_a_silence():
     }
     heard = [json.loads(value)["ts"] for key, value in messages if key == WEATHER_MAST.encode()]
     assert START_MS < max(heard) < START_MS + 3_000
+
+
+def test_the_turbines_power_parts_from_the_wind_within_ten_seconds():
+    opened, recovered = uninterrupted(as_records(Turbine(START_S).take(START_S + 50)))
+    (change,) = opened.channels
+    assert (opened.stream, change.name, change.kind) == (TURBINE, "power", "level_down")
+    assert "wind" in change.expected_from
+    assert change.after.level / change.before.level == pytest.approx(0.7, abs=0.03)
+    assert 8 <= opened.detected_at.timestamp() - START_S < 10
+    assert recovered.ended_by == "recovery"
 
 
 @pytest.mark.parametrize("day", [0, 3.4])

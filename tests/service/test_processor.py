@@ -129,8 +129,8 @@ def test_the_summary_tells_before_from_after(kind, before, after, words):
     before, after = (Behaviour(level=level, spread=spread) for level, spread in (before, after))
     change = NamedChange(name="flow", kind=kind, before=before, after=after, size=1)
     when = datetime(2024, 1, 1, 10, 24, 7, tzinfo=UTC)
-    assert summarise(change, time_in_words(when, when)) == f"flow {words} at 10:24:07"
-    assert time_in_words(when, when.replace(day=2)) == "10:24:07 on 2024-01-01"
+    assert summarise(change, time_in_words(when, when, UTC)) == f"flow {words} at 10:24:07 UTC"
+    assert time_in_words(when, when.replace(day=2), UTC) == "10:24:07 UTC on 2024-01-01"
 
 
 def test_equal_and_backward_times_are_counted():

@@ -135,7 +135,7 @@ def test_a_silence_is_open_until_the_next_reading_and_outlives_a_restart():
     assert open_at(processor, 49) == []
     (episode,) = open_at(processor, 50)
     assert (episode.kind, episode.since_ms, episode.channels) == ("silent", at(19), ())
-    assert episode.summary == "no reading has come since 22:13:39 on 2023-11-14"
+    assert episode.summary == "no reading has come since 22:13:39 UTC on 2023-11-14"
     assert processor.process(records[-1:]).events == []
     assert open_at(processor, 501) == []
 

@@ -71,7 +71,9 @@ def test_it_loads_with_no_gap_no_replay_and_the_same_lineage(finished):
 def test_streams_keep_their_counts_last_alarms_and_status():
     client = client_of(upgraded_world(), now_s=0)
     shown = {stream: client.get(f"/streams/{stream}").json() for stream in SEQUEL["streams"]}
-    assert as_recorded(shown, SEQUEL["streams"]) == SEQUEL["streams"]
+    # A stream no longer warms up again after an alarm.
+    relearning = SEQUEL["streams"]["relearning"] | {"status": "monitoring"}
+    assert as_recorded(shown, SEQUEL["streams"]) == SEQUEL["streams"] | {"relearning": relearning}
 
 
 def test_a_channel_that_may_always_have_been_rare_is_not_missed():

@@ -44,6 +44,7 @@ class _Stretch:
     start: int
     end: int
     carried: Snapshot | None = None  # its first state, if that came from an older lineage's file
+    ends: tuple[AlarmEvent, ...] = ()  # those by which that state took up the worker's settings
 
 
 @dataclass
@@ -68,7 +69,7 @@ class Judge:
         self._processes = {}
         self._stretches = defaultdict(list)
         self._orders = []
-        self._branches = {}  # of lineages that began with a replay: their parents and first state
+        self._branches = {}  # of lineages that began with a replay: parents, first state, ends
         self._looked_at = {}  # by id; holding each partition keeps its id from being used again
         # By lineage and offset, the open episodes of each state that was restored there.
         self._restored = defaultdict(lambda: defaultdict(list))
@@ -115,6 +116,7 @@ class Judge:
             assert listed == _changes(_episodes(processor)), "the listed episodes differ"
             self._happened["episode open at the end"] += len(listed)
             self._check_tally(number)
+            self._check_ends(number, published, listed)
             self._happened["alarm"] += sum(isinstance(event, AlarmEvent) for event in events)
             self._happened["silence"] += sum(isinstance(event, SilenceEvent) for event in events)
             causes = [getattr(event, "cause", None) for event in events]
@@ -125,7 +127,8 @@ class Judge:
         is_new = partition and partition.lineage.id == name.lineage_id and partition.replaying
         if is_new and not partition.lineage_committed:
             snapshot = take_snapshot(partition.processor, np.copy)
-            self._branches[name.lineage_id] = set(partition.files.superseded), snapshot
+            ends = tuple(partition.pending)
+            self._branches[name.lineage_id] = set(partition.files.superseded), snapshot, ends
         for order in self._orders:
             is_own = (order.process, order.number) == (process, name.partition)
             is_open = order.answer.running() and order.lineage_id is None
@@ -163,7 +166,7 @@ class Judge:
                 assert last.config == config, "a lineage changed its settings"
                 last.end = position.offset
                 continue
-            parents, first_state = self._branches.get(lineage.id, ((), None))
+            parents, first_state, ends = self._branches.get(lineage.id, ((), None, ()))
             carried = first_state if last and last.lineage.id not in parents else None
             if lineage.inherited:
                 assert last, "a state was changed before its first commit"
@@ -176,7 +179,20 @@ class Judge:
                 assert self._is_excused(process, number, last), "state was lost for no reason"
                 self._happened["gap"] += 1
             start = last.end if last else 0
-            stretches.append(_Stretch(lineage, config, start, position.offset, carried))
+            stretches.append(_Stretch(lineage, config, start, position.offset, carried, ends))
+
+    def _check_ends(self, number, published, listed):
+        """Unless state was lost, each episode has ended just once, or is still listed."""
+        stretches = self._stretches[number]
+        if any(stretch.carried or not stretch.lineage.inherited for stretch in stretches[1:]):
+            return
+        if not all(stretch.config.detector.rule == DEFAULT_RULE for stretch in stretches):
+            return
+        alarms = [event for event in published if isinstance(event, AlarmEvent)]
+        opened = [alarm.id for alarm in alarms if alarm.phase == "opened"]
+        ended = [alarm.episode for alarm in alarms if alarm.ended_by]
+        assert sorted(opened) == sorted([*ended, *(e.id for e in listed)]), "an end is wrong"
+        self._happened.update(f"ended by {alarm.ended_by}" for alarm in alarms if alarm.ended_by)
 
     def _check_tally(self, number):
         """A wrong one would later be taken for a gap."""
@@ -202,15 +218,18 @@ class Judge:
         for stretch in self._stretches[number]:
             if stretch.carried:
                 processor = restore_processor(origin, stretch.carried)
+                events += stretch.ends
             elif stretch.lineage.inherited:
                 if stretch.config != processor.config:
-                    processor = processor.reconfigured(stretch.config)
+                    processor = processor.reconfigured(stretch.config, events)
                     _note(outlived, processor, "a reload")
                 for order in self._orders:
                     if order.lineage_id == stretch.lineage.id:
                         before = _changes(_episodes(processor))
-                        processor.command(order.action, order.stream, order.watermark)
+                        applied = processor.command(order.action, order.stream, order.watermark)
+                        events += applied.events
                         ended = before - _changes(_episodes(processor))
+                        assert {e.id for e in ended} == {e.episode for e in applied.events}
                         self._happened["episode ended by a command"] += len(ended)
                         _note(outlived, processor, "a command")
             else:

@@ -14,6 +14,7 @@ from okaff_service.runtime.delivery.restoring.loader import Loader
 from okaff_service.runtime.delivery.restoring.restorer import Restorer
 from okaff_service.runtime.delivery.worker import Worker
 from tests.simulation.run import play
+from tests.simulation.schedule import Schedule
 from tests.simulation.traffic import DEFAULT_RULE, rule_of
 
 SEEDS = range(500)
@@ -31,6 +32,8 @@ def test_every_schedule_matches_an_uninterrupted_run():
     episodes = [f"episode {stage}" for stage in stages]
     kinds = (*faults, *events, *turns, *commands, *others, *episodes)
     assert [kind for kind in kinds if happened[kind] < 10] == []
+    for cause in ("recovery", "accept", "reset", "settings"):
+        assert happened[f"ended by {cause}"], cause
     for what in ("a restore", "a command", "a reload"):
         outlived = [happened[f"episode {end} after {what}"] for end in ("worsened", "recovered")]
         assert min(outlived) > 0, what
@@ -140,7 +143,10 @@ def test_a_broken_protocol_is_caught_and_its_seed_named(sabotage, monkeypatch):
     verdict = f"(?s)({faults}).*Seed"
     # The rarest shows in about one schedule of 400, and any change of timing reshuffles them.
     # The protocol is the same under both rules, so the search keeps to the quick one.
-    seeds = (seed for seed in range(2_400) if rule_of(seed) != DEFAULT_RULE)
+    seeds = [seed for seed in range(2_400) if rule_of(seed) != DEFAULT_RULE]
+    if sabotage is commit_a_command_that_could_not_be_saved:
+        # It needs a fault during a command, so the schedules with most of both come first.
+        seeds.sort(key=lambda seed: -(each := Schedule(seed)).command_rate * each.fault_rate)
     assert any(re.search(verdict, failure_of(seed)) for seed in seeds)
 
 

@@ -33,10 +33,14 @@ class Processor:
 
     def command(self, action, stream):
         """Returns whether it changed anything."""
-        return self._processor.command(action, stream).changed
+        applied = self._processor.command(action, stream)
+        self.events += map(_as_json, applied.events)
+        return applied.changed
 
     def reload(self, settings):
-        self._processor = self._processor.reconfigured(_config(settings))
+        ended = []
+        self._processor = self._processor.reconfigured(_config(settings), ended)
+        self.events += map(_as_json, ended)
 
     def streams(self):
         """By id, some fields of `GET /streams/{id}`."""

@@ -82,6 +82,20 @@ def told(recording, events, phase):
     )
 
 
+def without_first_doubts(events):
+    """A minor opening pages nobody. If it then worsens, the worsening stands for the opening."""
+    kept, doubtful = [], {}
+    for event in events:
+        if event.get("phase") == "worsened" and event["episode"] in doubtful:
+            kept.remove(doubtful.pop(event["episode"]))
+            kept.append(event | {"phase": "opened"})
+            continue
+        if (event.get("phase"), event.get("severity")) == ("opened", "minor"):
+            doubtful[event["episode"]] = event
+        kept.append(event)
+    return kept
+
+
 def test_it_loads_with_no_gap_and_no_replay(recording, opened):
     assert opened.metric("okaff_state_gaps_total") == 0
     assert opened.metric("okaff_replayed_records_total") == 0
@@ -117,8 +131,8 @@ def test_every_fault_that_follows_or_was_pending_pages_once_and_nothing_else_doe
 ):
     assert [event for event in finished.events if "cause" in event] == []
     assert told(recording, finished.events, "opened") == told(recording, recording.events, "opened")
-    worse = [told(recording, own, "worsened") for own in (finished.events, recording.events)]
-    assert worse[0].keys() == worse[1].keys()
+    now = without_first_doubts(finished.events)
+    assert told(recording, now, "worsened") == told(recording, recording.events, "worsened")
 
 
 def test_every_episode_recovers_once_under_the_id_that_it_opened_with(recording, finished):
@@ -134,10 +148,14 @@ def test_counts_run_on_and_a_guess_that_was_under_way_is_made(recording, finishe
     assert_same_streams(recording, recording.ended["streams"], finished.streams())
 
 
-def test_after_a_crash_it_replays_in_silence_to_the_offset_that_the_release_committed(recording):
+def test_after_a_crash_it_replays_to_the_releases_offset_and_loses_no_event(recording, finished):
     service = recording.taken_over(recording.midway)
     replayed = recording.midway["offset"] - recording.saved["offset"]
     assert service.metric("okaff_replayed_records_total") == replayed
     assert service.metric("okaff_state_gaps_total") == 0
-    assert service.events == []
+    # The release may not have raised these, so they are published even if it did.
+    raised = [
+        e["id"] for e in finished.events if e["source"]["offset"] < recording.midway["offset"]
+    ]
+    assert [event["id"] for event in service.events] == raised
     assert_same_streams(recording, recording.midway["streams"], service.streams())

@@ -1,204 +1,227 @@
-"""Tests a stream's last 24 hours against its daily and weekly patterns.
+"""Learns what each series does at each hour of the day and of the week.
 
-It also learns how large the patterns' errors usually are. A day is learned a day late, so that a
-change is tested before it is learned.
+Each hour is learned as it ends, and is next needed a day later. So a change is tested before it is
+learned, and nothing depends on the hour at which a day begins.
 """
 
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints, median_of_present, total
-from okaff_core.baseline.hours import DAY, Hours, at
-from okaff_core.baseline.pattern import Pattern, deviation
-from okaff_core.baseline.robust_summary import blend, mean_of_present
-from okaff_core.calibrated import tuning
-from okaff_core.calibrated.tuning import CALENDAR_TESTS, SHORT_HOURS
-from okaff_core.detectors.candidate import NOTHING, Candidate, Gauges, kind_of
-from okaff_core.state.stage import DIM, Stage, StateColumn
-
-# Places in CALENDAR_TESTS. The first two slices each hold a daily test, then a weekly one.
-_LONG, _SHORT, _WEEKLY, _ROUGHNESS, _SWING = slice(0, 4, 2), slice(1, 4, 2), slice(2, 4), 4, 5
-_PLACES = np.arange(len(CALENDAR_TESTS))[:, None]
-_IS_LEVEL, _IS_SHORT = _PLACES < _ROUGHNESS, np.isin(_PLACES, _PLACES[_SHORT])
-_PEAKS, _EDGES, _FLOORS, _FIRST_DAY = (
-    np.array([[getattr(test, name)] for test in CALENDAR_TESTS])
-    for name in ("peaks", "edges", "floor", "first_day")
+from okaff_core.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    any_of,
+    clipped,
+    known,
+    only,
+    or_else,
+    some,
+    total,
 )
+from okaff_core.baseline.robust_summary import blend, mean_of_present, pick, ratio
+from okaff_core.calibrated.tuning import MEMORY_HOURS, ODD
+from okaff_core.state.stage import DIM, VIEWS, Stage, StateColumn
+
+DAY, WEEK = 24, 168
+CONSTANT, DAILY, WEEKLY = range(3)
+"""The patterns that a series may follow."""
+
+_HANDICAPS = np.array([1, 1.05, 1.6])
+"""A pattern is used where its squared error, times this, is the least. The week's has seen the
+fewest examples of each hour, so it must win clearly."""
+_FIRST_DAYS = np.array([0, 2, 10])
+"""Days of readings before each pattern has made enough forecasts to be judged by them."""
+_LOYALTY = 0.85
+"""Multiplies the error of the pattern in use, so that two equally good ones do not take turns."""
+_WEEKLY_RATE = 0.25
+"""The weight of a new week in the weekly pattern, which is quick enough to follow the seasons."""
+_YOUNG_DAYS = 14
+"""Until a calendar has seen two weekends, a large error may be the week's own, and is learned."""
+_LEAST_SPREAD = 0.5
+"""Of the day's mean spread. It is added to each hour's own, which rests on few examples."""
 
 
-class _LastDay:
-    """The 24 hours up to a stream's latest, and what was expected of them."""
+class Forecast(NamedTuple):
+    """By reading, and NaN where the calendar has nothing to say."""
 
-    def __init__(self, hours: Hours, pattern: Pattern) -> None:
-        # With an hour to spare at each end.
-        around = np.nan_to_num(hours.hour).clip(-1e15, 1e15).astype(np.int64)[:, None] + np.arange(
-            -DAY, 2
-        )
-        last = around[:, 1:-1]
-        self.count, level, roughness = hours.means(last - last[:, -1:] // DAY * DAY + DAY)
-        self.expected = pattern.expected(around)
-        best = pattern.better(self.expected)[..., 1:-1]
-        known = ~np.isnan(level + best)
-        self.level, self.best = np.where(known, level, np.nan), np.where(known, best, np.nan)
-        usual_steps = np.where(known, at(pattern.roughness, last % DAY), np.nan)
-        self.steps = mean_of_present(usual_steps), mean_of_present(roughness)
-        self.swings = np.hypot(deviation(self.best), pattern.wobble), deviation(self.level)
-        used = np.count_nonzero(~np.isnan(pattern.daily), axis=-1)
-        self.sparse = used < tuning.LEAST_HOURS
-        self.whole = (known.sum(axis=-1) >= tuning.WHOLE_DAY * used) & ~self.sparse
-
-    def errors(self) -> Floats:
-        """Each test's signed value, as (streams, tests, dim)."""
-        errors = np.empty((len(self.level), len(CALENDAR_TESTS), self.level.shape[1]))
-        errors[:, _LONG] = median_of_present(self.level[:, None] - self.expected[..., 1:-1])
-        errors[:, _SHORT] = self._shared_error()
-        rougher = _log_ratio(*self.steps)
-        errors[:, _ROUGHNESS] = np.where(rougher < 0, rougher / tuning.SMOOTHER, rougher)
-        errors[:, _SWING] = np.minimum(_log_ratio(*self.swings), 0)
-        return np.where((_IS_SHORT | self.whole[:, None]) & ~np.isnan(errors), errors, 0)
-
-    def _shared_error(self) -> Floats:
-        """What the last few hours have in common, if each may be an hour early or late."""
-        level, around = (
-            self.level[:, None, :, -SHORT_HOURS:],
-            self.expected[..., -SHORT_HOURS - 2 :],
-        )
-        near = np.stack([around[..., shift : shift + SHORT_HOURS] for shift in range(3)])
-        errors = level - level.clip(np.fmin.reduce(near), np.fmax.reduce(near))
-        least, most = np.fmin.reduce(errors, axis=-1), np.fmax.reduce(errors, axis=-1)
-        shared: Floats = np.fmax(least, 0) + np.fmin(most, 0)
-        return shared
+    level: Floats
+    low: Floats
+    high: Floats
+    """The range of the levels from an hour before to an hour after."""
+    spread: Floats
+    roughness: Floats
+    """Each as a multiple of its mean over the day."""
 
 
 class Calendar(Stage):
-    """An axis of 2 is for yesterday, then today."""
-
     prefix = "calendar_"
-    tests = tuple(test.name for test in CALENDAR_TESTS)
-    peak = StateColumn(2, len(tests), DIM, dtype=np.float32)
-    """Each test's highest value."""
-    usual_peak = StateColumn(len(tests), DIM, dtype=np.float32, initial=np.nan)
-    """The mean square of a day's."""
-    edge = StateColumn(len(tests), DIM, dtype=np.float32)
-    """The highest, fading."""
-    odd_days = StateColumn(2, DIM, dtype=np.bool_)
-    """The channel was away from normal, so the day is not to be learned."""
-    owed = StateColumn(DIM, dtype=np.float32)
-    """After a finding, the calm hours that must pass for the channel to be back to normal."""
-    failed_on = StateColumn(DIM, dtype=np.float32)
-    """What the week's pattern added to the day's, on the day of that finding."""
-    gauges = StateColumn(2, len(tests), DIM, dtype=np.float32)
+    pattern = StateColumn(VIEWS, DIM, dtype=np.int8)
+    days = StateColumn(VIEWS, DIM, dtype=np.float32)
+    mean = StateColumn(VIEWS, DIM, dtype=np.float32, initial=np.nan)
+    daily = StateColumn(VIEWS, DIM, DAY, dtype=np.float32, initial=np.nan)
+    weekly = StateColumn(VIEWS, DIM, WEEK, dtype=np.float32, initial=np.nan)
+    drift = StateColumn(VIEWS, DIM, dtype=np.float32)
+    """Added to every hour of the week, each of which is itself learned only once a week."""
+    spread = StateColumn(VIEWS, DIM, DAY, dtype=np.float32, initial=np.nan)
+    """The mean size of each hour's error."""
+    roughness = StateColumn(VIEWS, DIM, DAY, dtype=np.float32, initial=np.nan)
+    errors = StateColumn(VIEWS, DIM, 3, dtype=np.float32, initial=np.nan)
+    """Each pattern's mean squared error."""
+    scored = StateColumn(VIEWS, DIM, 3, dtype=np.float32)
+    """The hours that those rest on."""
+    hour = StateColumn(initial=np.nan)
+    """The hour that is being gathered."""
+    sums = StateColumn(VIEWS, DIM, 3)
+    """Its number of readings, and the sums of their values and of the steps that led to them."""
+    phase = StateColumn(dtype=np.float32, initial=np.nan)
+    """How far into their hours the readings are on average, which is where an hour's mean holds."""
 
-    @cached_property
-    def pattern(self) -> Pattern:
-        return Pattern(self.table, self.slots)
-
-    def look(self, hours: Hours, now: Floats, caution: float) -> Candidate:
-        """Test the day that ends with the latest hour filed. The next reading's hour is `now`."""
-        day = _LastDay(hours, self.pattern)
-        errors = day.errors()
-        self.peak[:, 1] = np.maximum(self.peak[:, 1], np.abs(errors))
-        units = np.where(_IS_LEVEL, np.maximum(hours.scale, 1e-150)[:, None], 1)
-        gauges = Gauges(self.tests, np.abs(errors) * units, self._limits(day, caution) * units)
-        self.gauges = gauges.shown
-        self._count_calm(gauges.nearness, day, np.fmax(now - hours.hour, 0))
-        if not gauges.fired:
-            return NOTHING
-
-        def by_test(of_hours: Floats, of_day: Floats) -> Floats:
-            return np.where(_IS_SHORT, of_hours[:, None], of_day[:, None])
-
-        level, foreseen = (
-            by_test(mean_of_present(levels[..., -SHORT_HOURS:]), mean_of_present(levels))
-            for levels in (day.level, day.best)
+    def forecast(self, hours: Floats) -> Forecast | None:
+        """For local `hours` (streams, readings). None if the calendar knows of no pattern."""
+        pattern, days = self.pattern[..., None], self.days[..., None]
+        # Until a pattern can be judged, what happened a day or a week ago may happen again.
+        may_be_daily = (days >= 0.5) & (days < _FIRST_DAYS[DAILY] + 1)
+        if not some(may_be_daily | (pattern != CONSTANT)):
+            return None
+        whole = np.floor(or_else(hours, 0))
+        into = (hours - whole - or_else(self.phase, 1 / 2)[:, None])[:, None, None]
+        places = whole.astype(np.int64)[:, None, None]
+        around = places + np.arange(-1, 2)[:, None, None, None, None]
+        daily = pick(self.daily, around % DAY)
+        weekly = pick(self.weekly, around % WEEK) + self.drift[..., None]
+        chosen = np.where((pattern == WEEKLY) & known(weekly), weekly, daily)
+        before, level, after = chosen = only(pattern != CONSTANT, chosen)
+        # The lesser slope of the two sides follows a curve, and leaves a sharp edge sharp.
+        rise, next_rise = level - before, after - level
+        slope = np.fmax(np.minimum(rise, next_rise), 0) + np.fmin(np.maximum(rise, next_rise), 0)
+        level = level + slope * into
+        may_be_weekly = (pattern == DAILY) & (days < _YOUNG_DAYS + 1)
+        possible = np.where(may_be_daily, daily, only(may_be_weekly, weekly))
+        possible = only(known(into), np.concatenate([chosen, possible]))
+        spread, roughness = (
+            only(
+                known(level),
+                ratio(pick(by_hour, places % DAY), mean_of_present(by_hour)[..., None]),
+            )
+            for by_hour in (self.spread, self.roughness)
         )
-        noise = np.sqrt(self.pattern.better(self.pattern.errors[..., None])[..., 0])
-        usual, spread = (
-            np.stack([*[noise] * _ROUGHNESS, step, swing], axis=1)
-            for step, swing in zip(day.steps, day.swings, strict=True)
-        )
-        return gauges.candidate(
-            self.slots,
-            kind_of(_IS_LEVEL, errors > 0),
-            by_test(total(day.count[..., -SHORT_HOURS:]), total(day.count[..., DAY // 2 :])) + 1,
-            hours.in_units(np.where(_IS_LEVEL, level - errors, foreseen), usual),
-            hours.in_units(level, spread),
-        )
-
-    def move_on(self, hours: Hours, now: Floats, away: Flags, leaving: Flags) -> None:
-        """Turn to the hour `now`, and learn any day that has become the day before yesterday."""
-        with self.pattern as pattern:
-            # A pattern of less than a week has yet to see all that is normal.
-            odd = np.stack([leaving, away | leaving], axis=1)
-            self.odd_days |= odd & (pattern.days >= 7)[:, None]
-            # A clock that is set back by more than summer time may mean anything.
-            if (afresh := ~(now >= hours.hour - 2)).any():
-                channels = np.broadcast_to(afresh[:, None], away.shape)
-                hours.forget(channels, "count", "level", "travel")
-                pattern.forget(channels)
-                self.forget(channels)
-                hours.hour = np.where(afresh, now, hours.hour)
-            today = hours.hour // DAY
-            for day in (today - 1, today):
-                if (turning := now // DAY > day + 1).any():
-                    self._learn_yesterday(hours, (day % 7).astype(np.int64), turning)
-                    hours.turn_day(turning)
-        hours.hour = np.maximum(now, hours.hour)
-
-    def _learn_yesterday(self, hours: Hours, weekday: Ints, streams: Flags) -> None:
-        _, level, roughness = hours.means(np.tile(np.arange(DAY), (len(weekday), 1)))
-        seen = streams[:, None] & ~np.isnan(level).all(axis=-1)
-        learn = seen & ~self.odd_days[:, 0]
-        self.pattern.learn(
-            weekday, *(np.where(learn[..., None], x, np.nan) for x in (level, roughness))
+        spread = np.hypot(spread, _LEAST_SPREAD) / np.hypot(1, _LEAST_SPREAD)
+        return Forecast(
+            level, np.fmin.reduce(possible), np.fmax.reduce(possible), spread, roughness
         )
 
-        counted = self.pattern.days[:, None] - _FIRST_DAY
-        learn = learn[:, None].repeat(len(self.tests), axis=1)
-        # A dull day that has passed was weather, even if it was told. A dead one was not.
-        learn[:, _SWING] |= seen & (self.peak[:, 0, _SWING] < tuning.DEAD_SWING)
-        learn &= counted > 0
-        peak = np.where(learn, self.peak[:, 0], np.nan)
-        rate = np.maximum(1 / np.maximum(counted, 1), tuning.DAILY_RATE)
-        self.usual_peak = blend(self.usual_peak, peak**2, rate)
-        self.edge = np.where(learn, np.maximum(self.edge * tuning.EDGE_KEPT, peak), self.edge)
-        for by_day in (self.peak, self.odd_days):
-            by_day[streams, 0], by_day[streams, 1] = by_day[streams, 1], 0
+    def gather(
+        self, values: Floats, roughness: Floats, hours: Floats, frozen: Flags, trends: Flags
+    ) -> Floats:
+        """Take in a period's values, and learn the hour before if the newest begins another.
 
-    def _limits(self, day: _LastDay, caution: float) -> Floats:
-        pattern, floors = self.pattern, np.ones(self.edge.shape)
-        floors[:, _LONG] = np.sqrt(pattern.errors)
-        floors[:, _SHORT] = np.fmax(floors[:, _LONG], tuning.SHORT_SWING * day.swings[0][:, None])
-        record = np.maximum(_PEAKS * np.sqrt(self.usual_peak), _EDGES * self.edge)
-        limits = np.maximum(record, _FLOORS * floors)
-        # By then the weekly pattern expects any day that is dead every week.
-        dead = np.where(pattern.days > 21, tuning.DEAD_SWING, np.inf)
-        limits[:, _SWING] = np.minimum(limits[:, _SWING], dead)
-        counted = pattern.days[:, None] - _FIRST_DAY
-        limits *= 1 + (tuning.CALENDAR_DOUBT / np.maximum(counted, 1)) ** 2
-        # The last tests are logarithms already.
-        limits *= np.where(_IS_LEVEL, caution, caution**0.5)
-        in_force = (counted >= tuning.LEAST_DAYS) & (limits > 0)
-        in_force[:, _WEEKLY] &= pattern.keeps_the_week[:, None]
-        return np.where(in_force, limits, np.inf)
+        Returns the factor by which a change of pattern has scaled each series' errors, or 1.
+        """
+        whole = np.floor(hours)
+        scale: Floats = np.ones(self.pattern.shape)
+        self.phase = blend(self.phase, mean_of_present(hours - whole), 1 / DAY)
+        self._add(values, roughness, whole == self.hour[:, None])
+        newest = whole[:, -1]
+        # A period can hold all of one hour, and the ends of those on either side.
+        between = np.where(newest - self.hour == 2, newest - 1, np.nan)
+        for hour in (between, newest):
+            within = (whole == hour[:, None]) & (hour != self.hour)[:, None]
+            if some(turning := any_of(within)):
+                ended = turning[:, None, None]
+                scale *= self._choose(
+                    self._learn_hour(ended, np.abs(hour - self.hour), frozen), trends
+                )
+                self.sums = self.sums * ~ended[..., None]
+                self.hour = np.where(turning, hour, self.hour)
+                self._add(values, roughness, within)
+        return scale
 
-    def _count_calm(self, nearness: Floats, day: _LastDay, passed: Floats) -> None:
-        nearest = nearness.max(axis=1)
-        extra = np.nan_to_num(mean_of_present(day.best - day.expected[:, 0, :, 1:-1]))
-        self.failed_on[nearest >= 1] = extra[nearest >= 1]
-        # A quiet Sunday is no sign that the weekdays are back.
-        unlike = np.abs(extra - self.failed_on) > np.sqrt(self.pattern.errors[:, 0])
-        calm = (nearest < tuning.CALM) & ~(unlike & self.pattern.keeps_the_week)
-        # Nor is a day with too many hours missing to test.
-        calm &= day.whole | day.sparse
-        owed = np.maximum(self.owed - calm * passed[:, None], SHORT_HOURS * (nearest >= 1))
-        # What went wrong for a few hours must go right at that time of the next day.
-        briefly = nearness[:, _SHORT].max(axis=1) >= np.where(self.owed > 0, tuning.CALM, 1)
-        self.owed[:] = np.where(briefly, DAY, owed)
+    @property
+    def is_young(self) -> Flags:
+        flags: Flags = self.days <= _YOUNG_DAYS
+        return flags
 
+    @property
+    def in_first_week(self) -> Flags:
+        """Whether each series follows a pattern, for which any day may be the first of its kind."""
+        flags: Flags = (self.pattern != CONSTANT) & (self.days < WEEK / DAY)
+        return flags
 
-def _log_ratio(usual: Floats, value: Floats) -> Floats:
-    usual = np.where(usual > 0, usual, np.nan)
-    ratio: Floats = value.clip(usual * tuning.LEAST_RATIO, usual / tuning.LEAST_RATIO) / usual
-    return np.log(ratio)
+    @property
+    def error(self) -> Floats:
+        """The mean squared error of the pattern in use."""
+        return pick(self.errors, self.pattern[..., None])[..., 0]
+
+    def shift(self, hours: Floats) -> None:
+        """The streams' clocks now read so many hours later, as they do in another zone."""
+        whole, part = np.divmod(hours[:, None, None, None], 1)
+        for name in ("daily", "weekly", "spread", "roughness"):
+            by_hour = getattr(self, name)
+            places = np.arange(by_hour.shape[-1]) - whole.astype(np.int64)
+            first, second = (pick(by_hour, (places - n) % by_hour.shape[-1]) for n in (0, 1))
+            setattr(self, name, np.where(part > 0, blend(first, second, part), first))
+        self.hour, self.phase[:] = np.floor(self.hour + hours), np.nan
+
+    def _add(self, values: Floats, roughness: Floats, chosen: Flags) -> None:
+        counted = known(values) & chosen[:, None, None]
+        count = np.add.reduce(counted, -1)
+        self.sums[..., 0] += count
+        self.sums[..., 1] += total(np.where(counted, values, 0))
+        self.sums[..., 2] += np.where(count > 0, count * roughness, 0)
+
+    def _learn_hour(self, streams: Flags, passed: Floats, frozen: Flags) -> Flags:
+        """The hour being gathered has ended in `streams`. Returns the series that learn it."""
+        count = np.where(streams & (self.sums[..., 0] > 0), self.sums[..., 0], np.nan)
+        seen, roughness = self.sums[..., 1] / count, self.sums[..., 2] / count
+        hour = or_else(self.hour, 0).astype(np.int64)
+        rows, of_day, of_week = np.arange(len(hour)), hour % DAY, hour % WEEK
+        daily, weekly = self.daily[rows, :, :, of_day], self.weekly[rows, :, :, of_week]
+        self.days += np.where(known(seen), np.fmin(passed, DAY)[:, None, None] / DAY, 0)
+        days = np.maximum(np.ceil(self.days), 1)
+        level, young = only(~frozen, seen), self.is_young
+
+        errors = level[..., None] - np.stack([self.mean, daily, weekly + self.drift], axis=-1)
+        most = np.where(~young[..., None] & (self.errors > 0), ODD * self.errors**0.5, np.inf)
+        errors = clipped(errors, -most, most)
+        self.scored = np.minimum(self.scored + known(errors), MEMORY_HOURS)
+        self.errors = blend(self.errors, errors * errors, 1 / np.maximum(self.scored, 1))
+        of_mean, of_daily, of_weekly = errors.transpose(3, 0, 1, 2)
+
+        def moved(
+            old: Floats, error: Floats, rate: Floats | float, first: Floats | float
+        ) -> Floats:
+            # An hour that has never been seen is noted even if it looks like a fault, as a first
+            # Sunday does. It is believed only if it happens again.
+            return or_else(old + rate * or_else(error, 0), first)
+
+        rate = np.maximum(1 / days, DAY / MEMORY_HOURS)
+        weekly_rate = np.maximum(1 / np.ceil(days / 7), _WEEKLY_RATE)
+        self.mean[:] = moved(self.mean, of_mean, 1 / (self.scored[..., CONSTANT] + 1), level)
+        self.daily[rows, :, :, of_day] = moved(daily, of_daily, rate, seen)
+        self.weekly[rows, :, :, of_week] = moved(weekly, of_weekly, weekly_rate, seen - self.drift)
+        self.drift[:] = moved(self.drift, of_weekly, 1 / MEMORY_HOURS, 0)
+
+        error = np.abs(np.where(self.pattern == WEEKLY, of_weekly, of_daily))
+        self.spread[rows, :, :, of_day] = blend(self.spread[rows, :, :, of_day], error, rate)
+        old = self.roughness[rows, :, :, of_day]
+        most = ODD * np.fmax(old, mean_of_present(self.roughness))
+        roughness = np.where((roughness > most) & (most > 0) & ~young, most, roughness)
+        self.roughness[rows, :, :, of_day] = blend(old, only(known(level), roughness), rate)
+        return known(level)
+
+    def _choose(self, series: Flags, trends: Flags) -> Floats:
+        """Give these the pattern that has forecast best. Returns what `gather` does."""
+        in_use = self.pattern[..., None] == np.arange(3)
+        errors = np.where(self.days[..., None] >= _FIRST_DAYS, self.errors, np.nan)
+        costs = errors * _HANDICAPS * np.where(in_use, _LOYALTY, 1)
+        best: Ints = or_else(costs, np.inf).argmin(axis=-1)
+        # A battery that is charged about once a week only seems to keep to the week.
+        best[trends] = CONSTANT
+        changed = series & (best != self.pattern)
+        if not some(changed):
+            return np.ones(changed.shape)
+        old = self.error
+        self.pattern[changed] = best[changed]
+        return np.where(changed, clipped(np.sqrt(ratio(self.error, old)), 1e-3, 0.999), 1)

@@ -77,8 +77,7 @@ class Clock(Stage):
         orderly = (moves >= 0) & (moves <= longest) & ~repeats
         odd = ~np.logical_and.reduceat(orderly, batch.starts)
         odd |= ~np.isnan(self.leap) | (self.late_run > 0) | (self.copy_run > 0)
-        periods = np.where(moves <= tuning.HOURLY_LOOKS_S, HOUR, 3 * HOUR)
-        stops = np.floor(times / periods) != np.floor(before / periods)
+        stops = np.floor(times / HOUR) != np.floor(before / HOUR)
         stops[batch.starts] |= new
 
         dated = np.where(np.isnan(batch.values), -np.inf, times[:, None])
@@ -149,8 +148,7 @@ def _move(clock: _ClockState, time: float) -> bool:
             clock.gap_start, clock.gap_end = clock.now, leap
         clock.now, clock.step = time, abs(time - leap) or clock.step
         return True
-    period = HOUR if move <= tuning.HOURLY_LOOKS_S else 3 * HOUR
-    begins = np.floor(time / period) != np.floor(clock.now / period)
+    begins = np.floor(time / HOUR) != np.floor(clock.now / HOUR)
     clock.now, clock.step = time, move
     return bool(begins)
 

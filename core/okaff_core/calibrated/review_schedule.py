@@ -1,19 +1,35 @@
-"""Decides when each stream next has a review, at which the slow tests run and baselines learn.
+"""Decides when each stream next has a review, at which the quick tests learn and a period ends.
 
-The quick tests and the outlier bounds see every reading. While they do not fire and no slow test is
-near its limit, reviews grow rare, and each looks only at the last block of readings before it. The
-stream is then *idle*, until any finding wakes it.
+The quick tests and the outlier bounds see every reading. While they do not fire and no other test
+is near its limit, reviews grow rare, and each looks only at the last block of readings before it.
+The stream is then *idle*, until any finding wakes it.
 """
 
 from functools import cached_property
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints, some
-from okaff_core.calibrated import tuning
-from okaff_core.calibrated.clock import HOUR
-from okaff_core.calibrated.tuning import LONGEST_BLOCK, REVIEW, WATCH
+from okaff_core.arrays import Flags, Floats, Ints, any_of, known, some
+from okaff_core.baseline.baseline import ALONE
+from okaff_core.baseline.local_time import HOUR_S
+from okaff_core.baseline.readings import Readings
+from okaff_core.calibrated.tuning import LONGEST_BLOCK, REVIEW
+from okaff_core.detectors import window_tests as tests
+from okaff_core.detectors.quick.layer import QuickLayer
+from okaff_core.episodes.tracker import Tracker
 from okaff_core.state.stage import Stage, StateColumn
+
+_SETTLED = 1_024
+"""A stream is never idle in so many first readings, which fill its windows and its records."""
+_LONGEST_IDLE = 4_096
+"""In readings. Reviews grow as far apart as the last finding is past, up to this."""
+_DRIFTING_SHARE = 1 / 4
+"""They are only this share as far apart where a channel may drift."""
+_SWING_SHARE = 1 / 16
+"""They are at most this share of the time in which a slow channel crosses its range."""
+_WATCHED = [tests.LEVEL, tests.LONG_LEVEL, tests.ROUGHNESS, tests.LONG_ROUGHNESS, tests.STANDSTILL]
+_STIRRING = 0.4
+"""A stream is not idle while one of those tests is at this share of its limit."""
 
 
 class ReviewSchedule(Stage):
@@ -28,12 +44,9 @@ class ReviewSchedule(Stage):
         recorded: Ints = self.table["recorded"][self.slots]
         return recorded
 
-    def reach(self, away: Flags) -> Ints:
-        """The readings until the next review, full block, or look at a channel that is `away`."""
-        now = self.now
-        reach: Ints = np.minimum(self.due - now, LONGEST_BLOCK - now % LONGEST_BLOCK)
-        if some(away):
-            return np.where(away & ~self.idle, np.minimum(WATCH - now % WATCH, reach), reach)
+    def reach(self) -> Ints:
+        """The readings until the next review or full block."""
+        reach: Ints = np.minimum(self.due - self.now, LONGEST_BLOCK - self.now % LONGEST_BLOCK)
         return reach
 
     def wake(self, streams: Flags) -> None:
@@ -57,14 +70,32 @@ class ReviewSchedule(Stage):
         self.idle &= ~reviewed
         return blocks
 
-    def relax(self, most: Floats, step_s: Floats, swing_time: Floats) -> None:
-        """After a review, put the next one off, to at `most` so many readings from now."""
-        # The turn of each hour brings a review anyway, so a slow stream has nothing to gain.
-        longest = most * ~(2 * REVIEW * step_s > HOUR)
-        swinging = np.where(swing_time > 0, tuning.IDLE_SWING * swing_time, np.inf).min(axis=1)
-        blocks = (np.minimum(longest, swinging) // REVIEW).astype(np.int64)
-        self.idle = blocks > 1
-        self.due += REVIEW * (blocks - 1) * self.idle
+
+def relax(quick: QuickLayer, tracker: Tracker, readings: Readings, accept_after_s: float) -> None:
+    """After a period, put off the next review of streams that can do with a sample of blocks."""
+    baseline, windows, faults = tracker.baseline, tracker.windows, tracker.faults
+    schedule, step_s = ReviewSchedule(baseline.table, baseline.slots), readings.step_s
+    # The turn of each hour brings a review anyway, so a slow stream has nothing to gain.
+    slow = (2 * REVIEW * step_s > HOUR_S) & known(readings.hours[:, -1])
+    if not some(free := (schedule.reviewed == schedule.now) & (schedule.now >= _SETTLED) & ~slow):
+        return
+    slots, white, now = baseline.slots, baseline.is_white[:, ALONE], schedule.now[:, None]
+    stirs = (windows.nearness[:, ALONE][..., _WATCHED] >= _STIRRING).any(axis=-1)
+    # Rests that a sample missed would not be learned as normal.
+    stirs |= quick.has_rested(slots) & (baseline.variation[:, ALONE] > 0)
+    stirs = np.where(faults.away, tracker.recovery.evidence > 0, stirs) | faults.untold
+    steady = white.all(axis=1) & (quick.since_lag(slots) > _LONGEST_IDLE)
+    share = np.where(steady, 1, _DRIFTING_SHARE)[:, None]
+    most = share * np.minimum(quick.quiet(slots), _LONGEST_IDLE)[:, None]
+    most = np.where(faults.away, np.minimum(most, share * faults.length), most)
+    swing = now / np.maximum(baseline.crossings[:, ALONE], 1)
+    most = np.where(white, most, np.minimum(most, _SWING_SHARE * swing)).min(axis=1)
+    left = (1 - tracker.episodes.lasted) * accept_after_s / np.maximum(step_s, 1e-9)
+    most = np.where(tracker.episodes.is_open & (left > 0), np.minimum(most, left), most)
+    blocks = (most * (free & ~any_of(stirs)) // REVIEW).astype(np.int64)
+    with schedule:
+        schedule.idle |= blocks > 1
+        schedule.due += REVIEW * np.maximum(blocks - 1, 0)
 
 
 def _whole_blocks(readings: Ints) -> Ints:

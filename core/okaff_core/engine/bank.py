@@ -14,13 +14,13 @@ from okaff_core.arrays import Array, Floats, Ints
 from okaff_core.calibrated.rule import CalibratedRule
 from okaff_core.config import Config, whole_number
 from okaff_core.engine.batch import SortedBatch, checked_times, checked_values
-from okaff_core.engine.batch_pass import BatchPass
-from okaff_core.engine.rule import Rule, progress_fields
+from okaff_core.engine.batch_pass import BatchPass, alarm_of
+from okaff_core.engine.rule import Finding, Rule, progress_fields
 from okaff_core.okaff.rule import PaperRule
-from okaff_core.results import REASONS, Alarm, Overview, StreamState, Withheld
+from okaff_core.results import REASONS, Alarm, EndedBy, Overview, StreamState, Withheld
 from okaff_core.state.history import History, history_fields
 from okaff_core.state.migration import STATE_VERSION, known_version, migrated
-from okaff_core.state.table import Table
+from okaff_core.state.table import State, Table
 
 
 class Bank:
@@ -41,7 +41,7 @@ class Bank:
         self.table = Table(
             {
                 **history_fields(self.dim, self.config.burn_in),
-                **progress_fields(self.config.burn_in),
+                **progress_fields(self.dim, self.config.burn_in),
                 **rule.fields(self.dim, features, self.config),
             }
         )
@@ -89,17 +89,17 @@ class Bank:
             return []
         slots = self.slots_for(keys.tolist() if isinstance(keys, np.ndarray) else keys)
         batch = SortedBatch.by_stream(slots, values, stamps, self.table["count"])
-        return BatchPass(self.table, self._rule, self.table.keys, withheld).run(batch)
+        return BatchPass(self.table, self._rule, withheld).run(batch)
 
     def state(self, key: Hashable) -> StreamState:
         """Raises KeyError if there is no such stream."""
         slot, table = self.table.slots[key], self.table
-        age, warmup = int(table["age"][slot]), int(table["warmup"][slot])
+        seen, needed = int(self._rule.warmed_up(np.array([slot]))[0]), self.config.burn_in
         return StreamState(
-            status="monitoring" if age >= warmup else "warming",
+            status="monitoring" if seen >= needed else "warming",
             count=int(table["count"][slot]),
-            warmup_seen=min(age, warmup),
-            warmup_needed=warmup,
+            warmup_seen=min(seen, needed),
+            warmup_needed=needed,
             statistic=float(table["statistic"][slot]),
             forgetting_factor=float(table["forgetting_factor"][slot]),
             effective_memory=float(table["weight"][slot]),
@@ -123,9 +123,31 @@ class Bank:
         count = whole_number("count", count, 1, history.length)
         return history.times(slots, count)[0], history.latest(slots, count)[:, 0]
 
-    def expected(self, key: Hashable, times: ArrayLike) -> tuple[Floats, Floats]:
-        """The level and the spread that are normal at `times` (n,), each (n, dim), or NaN."""
-        return self._rule.expected(self.table.slots[key], checked_times(times, np.size(times)))
+    def expected(
+        self, key: Hashable, times: ArrayLike, values: ArrayLike | None = None
+    ) -> tuple[Floats, Floats]:
+        """The level and the spread that are normal at `times` (n,), each (n, dim), or NaN.
+
+        Given the `values` (n, dim) at those times, with NaN for any that is absent, it goes by each
+        channel's operating state and by the other channels too.
+        """
+        stamps = checked_times(times, np.size(times))
+        if values is not None:
+            values = checked_values(values, ~np.isnan(values), self.dim)
+            if len(values) != len(stamps):
+                raise ValueError(f"there are {len(stamps)} times for {len(values)} rows")
+        return self._rule.expected(self.table.slots[key], stamps, values)
+
+    def set_context(self, key: Hashable, channels: Iterable[int]) -> Alarm | None:
+        """These channels of a stream only explain the others, and never alarm.
+
+        Returns the alarm that ends its episode, if only they were abnormal.
+        """
+        slot, context = self.table.slots[key], np.zeros(self.dim, np.bool_)
+        context[[whole_number("a channel", channel, 0, self.dim - 1) for channel in channels]] = (
+            True
+        )
+        return self._alarm(self._rule.set_context(slot, context))
 
     def episode_indexes(self) -> dict[Any, int]:
         """The `index` of every open episode, by key."""
@@ -134,9 +156,22 @@ class Bank:
         keys = map(self.table.keys.__getitem__, slots.tolist())
         return dict(zip(keys, indexes[slots].tolist(), strict=True))
 
-    def accept(self, key: Hashable) -> bool:
-        """Take a stream's present behaviour as normal. Returns whether it was away."""
-        return self._rule.accept(self.table.slots[key])
+    def accept(self, key: Hashable, ended_by: EndedBy = "accept") -> Alarm | None:
+        """Take a stream's present behaviour as normal. Returns the alarm that ends its episode."""
+        return self._alarm(self._rule.accept(self.table.slots[key], ended_by))
+
+    def former_normal(self, key: Hashable) -> Floats | None:
+        """What `add` needs in order to know the repair of the stream's faults, if it has any.
+
+        It has a row for each channel, which is NaN for one without a fault: the fault's place in
+        `KINDS`, its distance from normal, and the lowest and the highest value of that normal.
+        """
+        former = self._rule.former_normal(np.array([self.table.slots[key]]))[0]
+        return None if np.isnan(former).all() else former
+
+    def set_former_normal(self, key: Hashable, former_normal: ArrayLike | None) -> None:
+        """A return to what `former_normal` gave will raise no alarm."""
+        self.table["former_normal"][self.table.slots[key]] = self._checked_former(former_normal)
 
     @contextmanager
     def undone_on_error(self, keys: Iterable[Hashable]) -> Iterator[None]:
@@ -158,7 +193,7 @@ class Bank:
         return Overview(
             keys=self.keys(),
             count=table["count"].copy(),
-            monitoring=table["age"] >= table["warmup"],
+            monitoring=self._rule.warmed_up(np.arange(len(self))) >= self.config.burn_in,
             statistic=table["statistic"].copy(),
             forgetting_factor=table["forgetting_factor"].copy(),
             score=self._rule.scores(np.arange(len(self))),
@@ -168,29 +203,37 @@ class Bank:
             restarted=table["recorded"] > table["age"],
         )
 
-    def add(self, key: Hashable, count: int = 0) -> None:
-        """Start a stream whose next reading has the index `count`."""
+    def add(self, key: Hashable, count: int = 0, former_normal: ArrayLike | None = None) -> None:
+        """Start a stream whose next reading has the index `count`.
+
+        A return to its `former_normal` will raise no alarm.
+        """
         if key in self.table.slots:
             raise ValueError(f"the stream {key!r} exists already")
         count = whole_number("count", count, 0, 2**62)
+        former = self._checked_former(former_normal)
         self._append([key])
-        self.table["count"][-1] = count
+        self.table["count"][-1], self.table["former_normal"][-1] = count, former
 
-    def remove(self, keys: Iterable[Hashable]) -> None:
-        """Forget these streams. Keys that the bank does not hold are passed over."""
+    def remove(self, keys: Iterable[Hashable], ended: list[Alarm] | None = None) -> None:
+        """Forget these streams. Keys that the bank does not hold are passed over.
+
+        Here and below, the alarm that ends each open episode is appended to `ended`.
+        """
         for key in keys:
             if key in self:
+                self._end_episodes([key], "eviction", ended)
                 self.table.remove(key)
 
-    def reconfigured(self, config: Config) -> "Bank":
+    def reconfigured(self, config: Config, ended: list[Alarm] | None = None) -> "Bank":
         """A copy under another config. Streams relearn if their state does not carry over."""
         bank = Bank(self.dim, config)
         if config.shares_state_with(self.config):
             bank._frequencies[:] = self._frequencies
-        bank.adopt(self)
+        bank.adopt(self, ended)
         return bank
 
-    def adopt(self, other: "Bank") -> None:
+    def adopt(self, other: "Bank", ended: list[Alarm] | None = None) -> None:
         """Copy in another bank's streams. They relearn if their state does not carry over."""
         if other.dim != self.dim:
             raise ValueError(f"the other bank has {other.dim} channels, not {self.dim}")
@@ -204,29 +247,31 @@ class Bank:
         self._append(other.table.keys)
         for name in self.table.fields if keeps_state else ("count", "last_time"):
             self.table[name][first:] = other.table[name]
-        self._rule.adopted(np.arange(first, len(self)))
+        if not (keeps_state and self.config.restart):
+            self.table["former_normal"][first:] = other._rule.former_normal(np.arange(len(other)))
+            other._end_episodes(other.episode_indexes(), "settings", ended)
+        self._rule.adopted(np.arange(first, len(self)), other.config)
 
-    def take(self, key: Hashable, other: "Bank", sources: Sequence[int | None]) -> None:
+    def take(
+        self,
+        key: Hashable,
+        other: "Bank",
+        sources: Sequence[int | None],
+        ended: list[Alarm] | None = None,
+    ) -> None:
         """Move a stream here from a bank with other channels, or within this one.
 
         `sources` gives each channel's place in `other`, or None for a new channel. Under
         `calibrated`, channels keep what they have learned.
         """
-        if len(sources) != self.dim or not set(sources) <= {None, *range(other.dim)}:
-            raise ValueError(f"sources must be {self.dim} of the other bank's channels, or None")
         if other is not self and key in self:
             raise ValueError(f"the stream {key!r} exists already")
-        carried = (
-            other.table.fields
-            if self.config.shares_state_with(other.config)
-            else ("count", "last_time")
-        )
-        rows = other.table.read(np.array([other.table.slots[key]]), carried)
+        rows, last_words = other._export(key, self, sources), list[Alarm]()
+        other._end_episodes([key], "settings", last_words)
         other.remove([key])
-        self._append([key])
-        self.table.write_channels(len(self) - 1, rows, sources)
-        self._rule.adopted(np.array([len(self) - 1]))
-        self._rule.channels_changed(len(self) - 1)
+        self._import(key, rows, sources, other.config)
+        if ended is not None and self._rule.episode(self.table.slots[key]) is None:
+            ended += last_words
 
     def rename(self, key: Hashable, new: Hashable) -> None:
         """Give a stream another key. Nothing else of it changes."""
@@ -238,16 +283,9 @@ class Bank:
         self, key: Hashable, other: "Bank", other_key: Hashable, sources: Sequence[int]
     ) -> None:
         """As `take`, but the stream `other_key` stays, and its copy here is called `key`."""
-        if len(sources) != self.dim or not all(0 <= source < other.dim for source in sources):
-            raise ValueError(f"sources must be {self.dim} of the other bank's channels")
-        slot = other.table.slots[other_key]
-        self.add(key)
-        keeps_state = self.config.shares_state_with(other.config)
-        carried = other.table.fields if keeps_state else ("count", "last_time")
-        rows = {name: other.table[name][slot : slot + 1] for name in carried}
-        self.table.write_channels(len(self) - 1, rows, sources)
-        self._rule.adopted(np.array([len(self) - 1]))
-        self._rule.channels_changed(len(self) - 1)
+        if key in self:
+            raise ValueError(f"the stream {key!r} exists already")
+        self._import(key, other._export(other_key, self, sources), sources, other.config)
 
     def to_arrays(self, copy: Callable[[Array], Array] = np.copy) -> dict[str, Array]:
         """A copy of everything, config and keys included, as plain numeric arrays.
@@ -281,7 +319,7 @@ class Bank:
                 raise ValueError("a key occurs twice")
             bank._append(header["keys"])
             targets = {name: bank.table[name] for name in bank.table.fields}
-            arrays = migrated(arrays, version, targets)
+            arrays = migrated(arrays, version, bank.table)
             for name, target in {"frequencies": bank._frequencies, **targets}.items():
                 saved = arrays[name]
                 if (saved.shape, saved.dtype.name) != (target.shape, target.dtype.name):
@@ -319,6 +357,43 @@ class Bank:
                 raise ValueError(f"the key {odd[0]!r} is not equal to itself") from None
             self._append(new)
             return self.slots_for(keys)
+
+    def _checked_former(self, former_normal: ArrayLike | None) -> Floats:
+        shape = self.table.fields["former_normal"].shape
+        former = np.full(shape, np.nan) if former_normal is None else np.array(former_normal, float)
+        if former.shape != shape:
+            raise ValueError(f"former_normal has shape {former.shape}, not {shape}")
+        return former
+
+    def _export(self, key: Hashable, target: "Bank", sources: Sequence[int | None]) -> State:
+        """What carries over of a stream, to a bank that takes its channels from `sources`."""
+        if len(sources) != target.dim or not set(sources) <= {None, *range(self.dim)}:
+            raise ValueError(f"sources must be {target.dim} of the other bank's channels, or None")
+        slots = np.array([self.table.slots[key]])
+        if target.config.shares_state_with(self.config):
+            return self.table.read(slots, self.table.fields)
+        former = self._rule.former_normal(slots)
+        return self.table.read(slots, ("count", "last_time")) | {"former_normal": former}
+
+    def _import(
+        self, key: Hashable, rows: State, sources: Sequence[int | None], old: Config
+    ) -> None:
+        self._append([key])
+        self.table.write_channels(len(self) - 1, rows, sources)
+        self._rule.adopted(np.array([len(self) - 1]), old)
+        self._rule.channels_changed(len(self) - 1)
+
+    def _end_episodes(
+        self, keys: Iterable[Hashable], by: EndedBy, ended: list[Alarm] | None
+    ) -> None:
+        """Append the alarms that would end these streams' episodes. Nothing is changed."""
+        if ended is not None:
+            endings = (self._rule.ending(self.table.slots[key], by) for key in keys)
+            ended += filter(None, map(self._alarm, endings))
+
+    def _alarm(self, finding: Finding | None) -> Alarm | None:
+        """Of a finding that no reading has raised, and that so has no row."""
+        return None if finding is None else alarm_of(finding, self.table, -1)
 
     def _append(self, keys: Sequence[Hashable]) -> None:
         self.table.add(list(map(_plain, keys)))

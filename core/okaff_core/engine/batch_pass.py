@@ -7,8 +7,7 @@ readings are split into batches cannot move them.
 """
 
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -25,10 +24,8 @@ from okaff_core.state.table import Table
 class BatchPass:
     """One batch on its way through the rule. What raises no alarm is added to `withheld`."""
 
-    def __init__(
-        self, table: Table, rule: Rule, keys: Sequence[Any], withheld: list[Withheld] | None
-    ) -> None:
-        self._table, self._rule, self._history, self._keys = table, rule, History(table), keys
+    def __init__(self, table: Table, rule: Rule, withheld: list[Withheld] | None) -> None:
+        self._table, self._rule, self._history = table, rule, History(table)
         self._alarms: list[Alarm] = []
         self._withheld: list[Withheld] = []
         self._wanted = withheld
@@ -73,26 +70,25 @@ class BatchPass:
         missing = table["warmup"][slots] - table["age"][slots]
         warming = missing > 0
         self._fired = np.zeros(len(self._next), np.bool_)
-        if some(warming):
-            for members, run, places in self._runs(
-                streams[warming], np.minimum(lengths, missing)[warming]
-            ):
-                self._record(members, run, places)
-        if not all_set(warming):
-            self._scan(streams[~warming], np.minimum(lengths[~warming], self._rule.longest_run))
+        lengths = np.minimum(
+            np.where(warming, np.minimum(lengths, missing), lengths), self._rule.longest_run
+        )
+        for alike in (warming, ~warming):
+            if some(alike):
+                self._scan(streams[alike], lengths[alike], warming=alike is warming)
         turn = Turn(slots, warming, self._fired[streams], self._stops[self._next[streams] - 1])
         for finding in self._rule.settle(turn):
             self._report(finding)
 
-    def _scan(self, streams: Ints, lengths: Ints) -> None:
+    def _scan(self, streams: Ints, lengths: Ints, warming: bool) -> None:
         """Take in so many readings of each stream, or up to its first alarm."""
         for members, run, places in self._runs(streams, lengths):
             values = self._batch.values.take(places, axis=0)
-            firing = self._rule.scan(self._batch.slots[members], run, values)
+            firing = self._rule.scan(self._batch.slots[members], run, values, warming)
             early = ~run.stands(firing)
             if some(early):
                 # The rule has left these as they were, so they go again, as far as the alarm.
-                self._scan(members[early], firing[early] + 1)
+                self._scan(members[early], firing[early] + 1, warming)
                 if all_set(early):
                     continue
                 places = places[run.per_row(~early)]
@@ -116,7 +112,6 @@ class BatchPass:
     def _record(self, streams: Ints, run: Run, places: Ints) -> None:
         batch, slots = self._batch, self._batch.slots[streams]
         values, times = batch.values.take(places, axis=0), batch.times[places]
-        self._rule.note(slots, run, values, times, self._stops[run.latest(places)])
         self._history.record(slots, run, values, times, batch.indexes[places])
         self._table["age"][slots] += run.lengths
         self._next[streams] += run.lengths
@@ -128,7 +123,7 @@ class BatchPass:
             facts = (slots, batch.indexes[places], batch.times[places], batch.rows[places])
             self._withheld += (
                 Withheld(
-                    self._keys[slot],
+                    self._table.keys[slot],
                     index,
                     None if math.isnan(time) else time,
                     reason,
@@ -140,31 +135,37 @@ class BatchPass:
             )
 
     def _report(self, finding: Finding) -> None:
-        slot, key = finding.slot, self._keys[finding.slot]
+        slot, key = finding.slot, self._table.keys[finding.slot]
         row = int(self._batch.rows[self._next[self._batch.slots.searchsorted(slot)] - 1])
-        index, time = self._history.index_and_time(slot, 0)
         if reason := finding.withheld:
+            index, time = self._history.index_and_time(slot, 0)
             self._table["withheld"][slot, REASONS.index(reason)] += 1
             self._withheld.append(
                 Withheld(key, index, time, reason, finding.test, finding.channels, row)
             )
-            return
-        change_index, change_time = self._history.index_and_time(slot, finding.length - 1)
-        self._alarms.append(
-            Alarm(
-                key=key,
-                index=index,
-                change_index=change_index,
-                time=time,
-                change_time=change_time,
-                statistic=float(self._table["statistic"][slot]),
-                forgetting_factor=float(self._table["forgetting_factor"][slot]),
-                test=finding.test,
-                channels=finding.channels,
-                row=row,
-                phase=finding.phase,
-                occurrence=finding.occurrence,
-                severity=finding.severity,
-                episode_index=index if finding.episode_index is None else finding.episode_index,
-            )
-        )
+        else:
+            self._alarms.append(alarm_of(finding, self._table, row))
+
+
+def alarm_of(finding: Finding, table: Table, row: int) -> Alarm:
+    """At its stream's latest reading."""
+    slot, history = finding.slot, History(table)
+    index, time = history.index_and_time(slot, 0)
+    change_index, change_time = history.index_and_time(slot, finding.length - 1)
+    return Alarm(
+        key=table.keys[slot],
+        index=index,
+        change_index=change_index,
+        time=time,
+        change_time=change_time,
+        statistic=float(table["statistic"][slot]),
+        forgetting_factor=float(table["forgetting_factor"][slot]),
+        test=finding.test,
+        channels=finding.channels,
+        row=row,
+        phase=finding.phase,
+        occurrence=finding.occurrence,
+        severity=finding.severity,
+        episode_index=index if finding.episode_index is None else finding.episode_index,
+        ended_by=finding.ended_by,
+    )

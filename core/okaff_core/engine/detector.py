@@ -1,6 +1,6 @@
 """A detector for a single stream, for callers who have no keys."""
 
-from collections.abc import Mapping, Sized
+from collections.abc import Iterable, Mapping, Sized
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -54,6 +54,9 @@ class Detector:
         """Take readings (n, dim), oldest first."""
         rows = len(X) if isinstance(X, Sized) else 1
         return self._bank.update([_KEY] * rows, X, times, present, withheld)
+
+    def set_context(self, channels: Iterable[int]) -> Alarm | None:
+        return self._bank.set_context(_KEY, channels)
 
     def to_arrays(self) -> dict[str, Array]:
         return self._bank.to_arrays()

@@ -13,6 +13,7 @@ from okaff_core.engine.run import Run
 from okaff_core.results import (
     REASONS,
     ChannelChange,
+    EndedBy,
     Episode,
     FiredTest,
     Phase,
@@ -23,7 +24,7 @@ from okaff_core.results import (
 from okaff_core.state.table import Field, Table
 
 
-def progress_fields(burn_in: int) -> dict[str, Field]:
+def progress_fields(dim: int, burn_in: int) -> dict[str, Field]:
     """The fields that the bank and every rule share."""
     return {
         # Readings since the stream last began to learn, and how many it needs to monitor.
@@ -31,6 +32,9 @@ def progress_fields(burn_in: int) -> dict[str, Field]:
         "warmup": Field(dtype=np.int64, initial=burn_in),
         "score": Field(dtype=np.float32),
         "withheld": Field((len(REASONS),), np.int64),
+        # Of a fault that ended without a recovery: its kind, its distance from normal, and the
+        # lowest and the highest value of that normal. It outlives a change of rule.
+        "former_normal": Field((dim, 4), initial=np.nan, channel_axis=0),
     }
 
 
@@ -47,6 +51,7 @@ class Finding:
     phase: Phase = "opened"
     occurrence: int = 1
     episode_index: int | None = None
+    ended_by: EndedBy | None = None
     withheld: Reason | None = None
 
 
@@ -66,7 +71,7 @@ class Turn:
 
     slots: Ints
     warmed: Flags
-    """The readings were part of a warm-up, and were not scanned."""
+    """The readings were part of a warm-up."""
     fired: Flags
     stopped: Flags
     """The last reading was one of `Admission.stops`."""
@@ -103,15 +108,12 @@ class Rule(Protocol):
     def reach(self, slots: Ints) -> Ints:
         """The most readings that each stream may take before it must be settled."""
 
-    def scan(self, slots: Ints, run: Run, values: Floats) -> Ints:
-        """Test a run of readings (rows, dim), in which NaN means absent.
+    def scan(self, slots: Ints, run: Run, values: Floats, warming: bool) -> Ints:
+        """Test a run of readings (rows, dim), in which NaN means absent. All or none are `warming`.
 
         Returns the step at which each stream first fires, or its length if it does not. A stream
         that fires before its last step is left unchanged, to be given a shorter run.
         """
-
-    def note(self, slots: Ints, run: Run, values: Floats, times: Floats, stopped: Flags) -> None:
-        """See readings as they are recorded, in warm-up too. `stopped` is as in `Turn`."""
 
     def settle(self, turn: Turn) -> Sequence[Finding]:
         """Do what is due: end warm-ups, learn, and explain. At most one alarm a stream."""
@@ -122,17 +124,29 @@ class Rule(Protocol):
     def scores(self, slots: Ints) -> Floats:
         """Each stream's nearness to a finding, where 1 fires."""
 
-    def adopted(self, slots: Ints) -> None:
-        """The streams have come from another bank: drop what these settings have no use for."""
+    def warmed_up(self, slots: Ints) -> Ints:
+        """The readings that each stream has had toward its warm-up."""
+
+    def adopted(self, slots: Ints, old: Config) -> None:
+        """The streams have come from a bank with the `old` settings: bring them in line."""
 
     def channels_changed(self, slot: int) -> None:
         """The stream's state has just been copied from a bank with other channels."""
 
-    def expected(self, slot: int, times: Floats) -> tuple[Floats, Floats]:
+    def expected(self, slot: int, times: Floats, values: Floats | None) -> tuple[Floats, Floats]:
         """The normal level and spread at each time, as (times, dim)."""
 
-    def accept(self, slot: int) -> bool:
-        """Make the stream's present behaviour its normal. Returns whether it was away."""
+    def set_context(self, slot: int, channels: Flags) -> Finding | None:
+        """These channels only explain others. Returns the end of an episode that was theirs."""
+
+    def accept(self, slot: int, ended_by: EndedBy) -> Finding | None:
+        """Make the stream's present behaviour its normal. Returns the end of its episode."""
+
+    def ending(self, slot: int, ended_by: EndedBy) -> Finding | None:
+        """What `accept` would return. It changes nothing."""
+
+    def former_normal(self, slots: Ints) -> Floats:
+        """The streams' field of that name, as `accept` would leave it."""
 
     def episode(self, slot: int) -> Episode | None:
         """The stream's open episode."""

@@ -3,28 +3,29 @@
 import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints, total
-from okaff_core.baseline.robust_summary import RobustSummary, logarithm, mean_of_present
+from okaff_core.baseline.robust_summary import level_and_spread, logarithm, mean_of_present
 from okaff_core.explain import standardise
 from okaff_core.state.stage import DIM, Stage, StateColumn
 
 _POWER_STEPS = 8
-# In the logarithm of a variance: less than this could be the fit's own doing.
+"""Steps of the power method, which finds the direction that changed most."""
 _CLEAR = 1.5
+"""In the logarithm of a variance: a smaller change could be the fit's own doing."""
 
 
 class JointRecovery(Stage):
+    """Readings are (streams, dim, steps), in their own units."""
+
     prefix = "shape_"
     weights = StateColumn(DIM)
     """The sum of channels whose variance changed most."""
     variances = StateColumn(2)
-    """Their logarithms, at home and away."""
+    """Their logarithms, before the change and after it."""
 
-    def find(self, window: RobustSummary, lengths: Ints, streams: Flags) -> None:
-        """In `streams`, the last `lengths` readings of the window are of another shape."""
-        spread = np.nan_to_num(window.spread)
-        points = np.nan_to_num(
-            standardise(window.values - window.level[..., None], spread[..., None])
-        )
+    def find(self, readings: Floats, lengths: Ints, streams: Flags) -> None:
+        """In `streams`, the last `lengths` readings are of another shape."""
+        level, spread = np.nan_to_num(level_and_spread(readings))
+        points = np.nan_to_num(standardise(readings - level[..., None], spread[..., None]))
         late = np.arange(points.shape[-1], 0, -1) <= lengths[:, None]
         parts = np.stack([~late & points.any(axis=1), late], axis=1)
         shares = parts / np.maximum(parts.sum(axis=-1, keepdims=True), 1)
@@ -37,11 +38,13 @@ class JointRecovery(Stage):
         self.weights[streams] = (direction / np.maximum(spread, 1e-140) * (spread > 0))[streams]
         self.variances[streams] = logarithm(total(shares * squares[:, None]))[streams]
 
-    def persists(self, block: RobustSummary) -> Flags:
-        """Whether each stream's latest readings are more like those away than those at home."""
-        offsets = block.values - mean_of_present(block.values)[..., None]
+    def persists(self, readings: Floats) -> Flags:
+        """Whether each stream's readings are more like those after the change than before it."""
+        offsets = readings - mean_of_present(readings)[..., None]
         sums = total(np.nan_to_num(offsets * self.weights[..., None]).clip(-5, 5), axis=1)
-        home, away = self.variances.T
+        before, after = self.variances.T
         now: Floats = logarithm(mean_of_present(sums**2))
-        flags: Flags = (np.abs(away - home) > _CLEAR) & (np.abs(now - away) < np.abs(now - home))
+        flags: Flags = (np.abs(after - before) > _CLEAR) & (
+            np.abs(now - after) < np.abs(now - before)
+        )
         return flags

@@ -1,189 +1,238 @@
-"""Turns the detectors' candidates into alarms or withheld findings, and watches for recovery."""
+"""Turns what the tests find into faults and alarms, and watches for their end."""
 
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints, any_of
-from okaff_core.baseline.calendar import Calendar
-from okaff_core.baseline.channel_stats import ChannelStats
-from okaff_core.baseline.duty import DutyCycle
-from okaff_core.baseline.pattern import Pattern
-from okaff_core.baseline.robust_summary import RobustSummary
-from okaff_core.calibrated import tuning
+from okaff_core.arrays import Flags, Floats, Ints, any_of, known, only, or_else, pair, some
+from okaff_core.baseline.baseline import ALONE, RELATED, Baseline
+from okaff_core.baseline.period import Period
+from okaff_core.baseline.readings import Readings
+from okaff_core.calibrated.tuning import HELD, REVIEW, YOUNG
 from okaff_core.config import Config
-from okaff_core.detectors.candidate import LEVEL_DOWN, SHAPE, STUCK, Candidate
-from okaff_core.detectors.change_dating import redated
+from okaff_core.detectors import window_tests as tests
+from okaff_core.detectors.attribution import attributed, likeliest
+from okaff_core.detectors.candidate import LEVEL_DOWN, REVERSED, SHAPE, STUCK, TEST_NAMES, Candidate
+from okaff_core.detectors.description import SPANS, Signal, described, of_view, readings_since
 from okaff_core.detectors.false_alarm_gate import FalseAlarmGate
-from okaff_core.detectors.multi_scale_range import MultiScaleRange
 from okaff_core.detectors.outlier_bounds import OutlierBounds
 from okaff_core.detectors.quick.layer import QuickResult
-from okaff_core.detectors.standstill import Standstill
+from okaff_core.detectors.windows import Windows
 from okaff_core.engine.rule import Finding
-from okaff_core.episodes.excursions import Excursions
+from okaff_core.episodes.faults import CLEAR, Faults, is_barely
+from okaff_core.episodes.former_normal import FormerNormal
 from okaff_core.episodes.habits import Habits
 from okaff_core.episodes.joint_recovery import JointRecovery
 from okaff_core.episodes.lifecycle import Episodes
-from okaff_core.episodes.recovery import RecoveryEvidence
-from okaff_core.results import Reason
+from okaff_core.episodes.recovery import Recovery
+from okaff_core.results import EndedBy, Reason
 from okaff_core.state.history import History
 from okaff_core.state.table import Table
 
-_RECORDS = (ChannelStats, OutlierBounds, MultiScaleRange, Standstill, DutyCycle, Pattern, Calendar)
-_NO = np.zeros((), np.bool_)
+_SLIGHT = 0.8
+"""In usual variations. Beside an open episode, a smaller change is no news."""
+_RANGE = tests.among(tests.RANGE)
 
 
-class EpisodeTracker:
-    """One is made for each turn, and collects that turn's `findings`."""
+class Tracker:
+    """Some streams' faults and episodes. It saves them when its `with` block ends."""
 
-    def __init__(self, table: Table, config: Config, units_per_second: float) -> None:
-        self._table, self._history = table, History(table)
-        self._config, self._units = config, units_per_second
-        self.findings: list[Finding] = []
+    def __init__(self, table: Table, slots: Ints, config: Config, findings: list[Finding]) -> None:
+        """What it finds is appended to `findings`."""
+        self._table, self._slots, self._config, self._findings = table, slots, config, findings
+        self.baseline, self.windows = Baseline(table, slots), Windows(table, slots)
+        self.faults, self.episodes = Faults(table, slots), Episodes(table, slots)
+        self.recovery, self.former = Recovery(table, slots), FormerNormal(table, slots)
+        self._habits, self._history = Habits(table, slots), History(table)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error: object, *_: object) -> None:
+        for stage in (self.baseline, self.windows, self.faults, self.episodes):
+            stage.__exit__(error)
+        for other in (self.recovery, self.former, self._habits):
+            other.__exit__(error)
+
+    def readings(self, counts: Ints | None = None) -> Readings:
+        return Readings(self.baseline, self._config, self.faults.parted, counts)
 
     def quick_test_fired(self, result: QuickResult) -> None:
-        table, found = self._table, result.candidate.agreeing()
-        if not self._config.restart:
-            self.findings += found.findings()
-            return
-        usual, excursions = ChannelStats(table, found.slots), Excursions(table, found.slots)
-        found = replace(found, usual=np.fmax(found.usual, usual.spread))
-        homeward = found.named & excursions.is_homeward(found, usual)
-        with FalseAlarmGate(table, found.slots) as gate:
-            outward = replace(result, candidate=found.naming(~homeward))
-            believed = gate.believed(outward, excursions.away, self._config.arl or 0)
-        believed &= ~DutyCycle(table, found.slots).covers(found.after[:, 0])
-        ongoing = (homeward | (found.named & excursions.away)).any(axis=1)
+        readings = self.readings()
+        with FalseAlarmGate(self._table, self._slots) as gate:
+            believed = gate.believed(result, readings, self.faults.away, self._config.arl or 0)
         steps = result.white & ~result.gradual
-        told = self._report(found.naming(believed), sure=result.white, steps=steps)
-        ongoing |= believed.any(axis=1) & Episodes(table, found.slots).is_open
-        self._withhold(found.only(~told), ongoing[~told])
+        self._report(result.candidate.agreeing(), believed, readings, steps)
+        self._tell(readings)
 
-    def slow_test_fired(self, found: Candidate, scheduled: bool = False) -> None:
-        """`scheduled` means that the test is of a pattern in time: a calendar or a duty cycle."""
-        if not len(found.slots):
-            return
-        table, moved = self._table, found.kind <= LEVEL_DOWN
-        if not scheduled:
-            found = redated(found, self._window(found.slots))
-        familiar = DutyCycle(table, found.slots).covers(found.after[:, 0]) & moved & (not scheduled)
-        # These tests go on firing for as long as a change lasts, which is one finding.
-        new = any_of(found.named & ~Excursions(table, found.slots).away)
-        sure = (found.test == OutlierBounds.tests[0])[:, None] & ~ChannelStats(
-            table, found.slots
-        ).swings
-        withheld = new & ~self._report(found.naming(~familiar), sure=sure, scheduled=scheduled)
-        self._withhold(
-            found.only(withheld).agreeing(), Episodes(table, found.slots[withheld]).is_open
+    def bounds_passed(self) -> None:
+        """Several readings in a row are beyond the `range` test's limits."""
+        bounds, readings = OutlierBounds(self._table, self._slots), self.readings()
+        value, limit = bounds.result(readings)
+        spans = np.outer(bounds.needed, _RANGE).astype(np.int64)
+        self._window_tests_ran(
+            value[..., None] * _RANGE, np.where(_RANGE, limit[..., None], np.inf), spans
         )
+        self._tell(readings)
 
-    def watch(self, slots: Ints) -> None:
-        """Look at streams that have a channel away."""
-        block = RobustSummary(self._history.by_channel(slots, tuning.WATCH))
-        with Episodes(self._table, slots) as episodes, Excursions(self._table, slots) as excursions:
-            self._end_excursions(block, episodes, excursions)
-            self._age(block, episodes, excursions)
-            untold = excursions.away & ~episodes.is_open[:, None]
-            excursions.follow(block.figures, untold)
-        if untold.any():
-            habits = Habits(self._table, slots)
-            stay = habits.since_leaving
-            limit = np.minimum(habits.patience, stay)
-            overstay = excursions.as_candidate("overstay", untold, stay, limit, stay)
-            self._report(overstay.only(any_of(untold)))
+    def period_ended(self, period: Period) -> None:
+        """The window tests have just looked at it."""
+        faults, windows = self.faults, self.windows
+        if some(np.abs(value := windows.value * ~_RANGE) >= windows.limit):
+            spans = np.outer(np.minimum(period.count, REVIEW), SPANS)
+            self._window_tests_ran(value, windows.limit, spans)
+        if some(faults.away):
+            self._watch(period)
+            self._tell(period.readings)
+            stuck = any_of(faults.away & period.at_rest[:, ALONE] & (faults.before[:, 1] > 0))
+            share = period.count * period.readings.step_s / self._config.accept_after_s
+            self.accept(self.episodes.age(share * ~stuck), "age")
+
+    def end(self, channels: Flags, ended_by: EndedBy) -> None:
+        """End the faults of `channels` without a recovery, and any episode that is then empty."""
+        faults = self.faults
+        channels = channels & faults.away
+        last = channels & (channels == faults.away).all(axis=1, keepdims=True)
+        self._findings += self.episodes.end(faults.candidate(last), self.baseline, ended_by)
+        self.former.remember(channels, faults, self.baseline)
+        faults.clear(channels)
+
+    def accept(self, streams: Flags, ended_by: EndedBy) -> None:
+        """Make what `streams` are doing their normal. The channels that were away learn afresh."""
+        if some(channels := self.faults.away & streams[:, None]):
+            found, offset = self.faults.candidate(channels), self.windows.offset(self.baseline)
+            self.end(channels, ended_by)
+            # A channel that has only moved keeps its days and its records, and so stays watched.
+            moved = channels & (found.kind <= LEVEL_DOWN) & (found.view == ALONE) & known(offset)
+            moved &= ~np.isin(found.test, tests.OWN_MEASURE)
+            self.baseline.move(moved, offset)
+            self.windows.move(moved, offset)
+            self._relearn(found.naming(~moved))
+            with OutlierBounds(self._table, self._slots) as bounds:
+                bounds.forget(moved)
+
+    def _relearn(self, found: Candidate) -> None:
+        """The named channels' normal is what they have been found doing."""
+        self.windows.forget(self.baseline.relearn(found.named, found.view == RELATED, found.after))
+        began = self._table["recorded"][self._slots, None] - found.length
+        self.baseline.since[found.named] = began[found.named]
+        with OutlierBounds(self._table, self._slots) as bounds:
+            bounds.forget(found.named)
+
+    def _window_tests_ran(self, value: Floats, limit: Floats, spans: Ints) -> None:
+        """With their values and limits by series and test, and their `spans` (streams, tests)."""
+        baseline = self.baseline
+        counted = self.faults.may_be_news(value, baseline) & ~baseline.context[:, None, :, None]
+        suspects = baseline.related & ~baseline.context
+        if baseline.has_views:
+            counted[:, RELATED] &= (suspects & ~baseline.inverse)[..., None] & tests.OF_RELATIONS
+        signal = Signal.strongest(value * counted, limit, spans)
+        if some(signal.rank):
+            readings = self.readings()
+            found = described(readings, likeliest(readings, signal, suspects))
+            self._report(found, found, readings, np.zeros_like(suspects))
 
     def _report(
-        self, found: Candidate, *, sure: Flags = _NO, steps: Flags = _NO, scheduled: bool = False
-    ) -> Flags:
-        """Returns the streams that have raised an alarm."""
-        table, slots = self._table, found.slots
-        with (
-            Episodes(table, slots) as episodes,
-            Excursions(table, slots) as excursions,
-            Habits(table, slots) as habits,
-            RecoveryEvidence(table, slots) as recovery,
-            MultiScaleRange(table, slots) as ranges,
-        ):
-            found = (found if scheduled else excursions.from_home(found)).agreeing()
-            leaving = found.named & ~excursions.away
-            habits.leave(leaving, found.length, self._seconds(slots))
-            news = episodes.news(found, excursions, sure, steps)
-            # Beside an open episode, a change within a channel's usual variation is no news.
-            slight = (found.size < tuning.SLIGHT) & (found.kind < STUCK) & (not scheduled)
-            news &= ~(slight & episodes.is_open[:, None])
-            # A few readings give rough figures, and the next watch will give better.
-            rough = np.where(found.length < tuning.WATCH, 2, 1)[:, None]
-            news &= scheduled | ~habits.excuse(found.distance / rough)
-            # What was excused until now began when the channel left.
-            excused = news & excursions.away & ~episodes.is_open[:, None]
-            since = np.where(excused, habits.since_leaving, 0).max(axis=1).astype(np.int64)
-            dated = replace(found, length=np.maximum(found.length, since))
-            self.findings += episodes.tell(dated.naming(news))
+        self, found: Candidate, believed: Candidate, readings: Readings, steps: Flags
+    ) -> None:
+        """Record the `believed` changes that are news. What was `found` is withheld if none is."""
+        faults, away = self.faults, self.faults.away
+        followers = np.zeros_like(away)
+        if self.baseline.has_views:
+            believed, followers = attributed(readings, believed, away)
+        if some(repaired := self.former.is_repair(believed) & ~away):
+            self.former.forget(repaired)
+            self._relearn(believed.naming(repaired))
+        slight = (
+            (believed.size < _SLIGHT) & (believed.kind < STUCK) & self.episodes.is_open[:, None]
+        )
+        news = believed.named & ~repaired & ~slight & ~self.baseline.context
+        news &= ~away | (faults.is_worse(believed, steps) & ~followers)
+        if some(news):
+            self._record(believed.naming(news), readings)
+            faults.forget(news & followers, "untold", "doubtful")
+            news &= ~followers & ~self._habits.excuses(faults)
+        # A window test goes on firing for as long as a fault lasts, which is one finding.
+        withheld = any_of(found.named & ~(away & found.is_of_window)) & ~any_of(news)
+        self._withhold(found.only(withheld), any_of(found.named & away)[withheld])
 
-            learning = habits.formed if scheduled else ~ranges.is_mature
-            excursions.leave(found, leaving, learning, scheduled)
-            recovery.leave(found, leaving, ranges, scheduled)
-            ranges.leave(leaving & ~learning)
-            excursions.move(found, news)
-            recovery.move(found, news)
-        if (reshaped := (news & (found.kind == SHAPE)).any(axis=1)).any():
-            with JointRecovery(table, slots) as joint:
-                joint.find(self._window(slots), found.length, reshaped)
-        return any_of(news)
+    def _record(self, news: Candidate, readings: Readings) -> None:
+        faults, baseline = self.faults, self.baseline
+        leaving, was_cautious = news.named & ~faults.away, faults.cautious
+        faults.record(news, readings)
+        self._habits.leave(leaving, faults, readings.hours[:, -1])
+        self.recovery.forget(leaving, "abnormal")
+        self.recovery.expect(news.named, faults, baseline)
+        self.windows.drop(faults.cautious & ~was_cautious)
+        if baseline.has_views:
+            # What these showed against a faulty predictor was not their own doing.
+            disturbed = np.zeros_like(was_cautious)
+            disturbed[:, RELATED] = baseline.relations.leans_on(news.named & faults.parted)
+            self.windows.forget(disturbed, "summaries", "fresh", "waiting")
+        if some(reshaped := any_of((news.kind == SHAPE) & news.is_joint)):
+            with JointRecovery(self._table, self._slots) as joint:
+                joint.find(self._raw(self._history.length), news.length.max(axis=1), reshaped)
 
     def _withhold(self, found: Candidate, ongoing: Flags) -> None:
-        young = self._table["recorded"][found.slots] < tuning.MATURE
+        young = self._table["recorded"][found.slots] < YOUNG
         for finding, is_ongoing, is_young in zip(found.findings(), ongoing, young, strict=True):
             reason: Reason = "ongoing" if is_ongoing else "young" if is_young else "familiar"
-            self.findings.append(replace(finding, withheld=reason))
+            self._findings.append(replace(finding, withheld=reason))
 
-    def _end_excursions(
-        self, block: RobustSummary, episodes: Episodes, excursions: Excursions
-    ) -> None:
-        """Take back the channels that are home. The last of a stream's ends its episode."""
-        table, slots = self._table, excursions.slots
-        duty = DutyCycle(table, slots)
-        not_yet = (duty.owed > 0) | (Calendar(table, slots).owed > 0)
-        if (reshaped := excursions.kind == SHAPE).any():
-            not_yet |= reshaped & JointRecovery(table, slots).persists(block)[:, None]
-        with RecoveryEvidence(table, slots) as recovery:
-            back = recovery.watch(block, excursions, duty.covers(block.level), not_yet)
-        over = (back == excursions.away).all(axis=1)
-        back &= (episodes.is_free | ~over)[:, None]
-        if not back.any():
+    def _tell(self, readings: Readings) -> None:
+        if some((faults := self.faults).untold):
+            self._habits.mark_overstays(faults)
+            news = faults.untold & ~self._habits.excuses(faults)
+            self._findings += self.episodes.tell(faults, news, self.baseline, readings.step_s)
+
+    def _watch(self, period: Period) -> None:
+        """Take back the channels that have recovered. The last of a stream's ends its episode."""
+        faults, recovery, windows = self.faults, self.recovery, self.windows
+        back = recovery.watch(faults, period, windows)
+        if some(reshaped := (faults.kind == SHAPE) & faults.candidate(faults.away).is_joint):
+            reshaped &= JointRecovery(self._table, self._slots).persists(self._raw(REVIEW))[:, None]
+            recovery.forget(reshaped, "evidence")
+        nearness = of_view(windows.nearness, faults.view)
+        lasted = any_of(nearness >= 1, -1) & (recovery.abnormal >= tests.LONGEST)
+        # A drift or a spell is always found as it just passes its limit, and may then go on.
+        own = faults.test[..., None] == np.arange(len(tests.TESTS))
+        first_week = of_view(self.baseline.calendar.in_first_week, faults.view)
+        lasted |= any_of(own & (nearness >= CLEAR), -1) & ~first_week
+        faults.confirm(faults.away & lasted, self.episodes.severity > 0)
+        back &= ~reshaped
+        over = (back == faults.away).all(axis=1)
+        back &= ((self.episodes.waited > 0) | ~over)[:, None]
+        if not some(back):
             return
-        lengths = recovery.readings_back(self._window(slots), excursions)
-        last = back & (over & episodes.is_open)[:, None]
-        self.findings += episodes.close(recovery.way_back(block, excursions, last, lengths))
-        with MultiScaleRange(table, slots) as ranges, Habits(table, slots) as habits:
-            ranges.come_back(back & excursions.frozen)
-            habits.come_back(back, recovery.peak, lengths * ~excursions.scheduled)
-        excursions.come_back(back)
+        way_back = self._way_back(period, back & over[:, None])
+        self._findings += self.episodes.end(way_back, self.baseline, "recovery")
+        again = is_barely(faults.candidate(back)) & self._habits.had(faults)
+        self._habits.come_back(back, faults)
+        # These were probably normal life. The last is a new machine's first start.
+        first_start = (self._habits.left < YOUNG) & (faults.before[:, 1] == 0)
+        normal = faults.learning | faults.doubtful | again | first_start
+        series = faults.frozen & back[:, None]
+        windows.keep(series & normal[:, None])
+        windows.forget(series, "summaries", "fresh", "waiting")
+        faults.clear(back)
 
-    def _age(self, block: RobustSummary, episodes: Episodes, excursions: Excursions) -> None:
-        """Make what has lasted long enough the new normal, unless a sensor is stuck."""
-        stuck = any_of(excursions.away & block.at_rest & (excursions.home[:, 1] > 0))
-        lasted = episodes.age(self._seconds(excursions.slots), ~stuck, self._config.accept_after_s)
-        if lasted.any():
-            accept(episodes, excursions, lasted)
+    def _way_back(self, period: Period, back: Flags) -> Candidate:
+        out, baseline, levels = self.faults.candidate(back), self.baseline, period.levels
+        level = baseline.origin + baseline.unit * levels.level[:, ALONE]
+        spread = only(period.present[:, ALONE] >= HELD, baseline.unit * levels.scatter[:, ALONE])
+        raw = self._raw(self._history.length)
+        return replace(
+            out,
+            test=np.full_like(out.test, TEST_NAMES.index("recovery")),
+            value=np.maximum(self.recovery.evidence, 1).astype(np.float64),
+            limit=np.ones_like(out.limit),
+            length=readings_since(raw, out.after, out.before, out.length - 1),
+            kind=np.where(back, REVERSED[out.kind], out.kind),
+            before=out.after,
+            after=or_else(pair(level, spread), out.before),
+            view=np.zeros_like(out.view),
+        ).agreeing()
 
-    def _window(self, slots: Ints) -> RobustSummary:
-        return RobustSummary(self._history.by_channel(slots, self._history.length))
-
-    def _seconds(self, slots: Ints) -> Floats:
-        # The third newest, which neither a wild time nor a lagging channel moves.
-        newest_first = np.sort(-self._history.times(slots, self._history.length), axis=1)
-        return -newest_first[:, 2] / self._units
-
-
-def accept(episodes: Episodes, excursions: Excursions, streams: Flags) -> None:
-    """Make what `streams` are doing their normal. The channels that were away learn it afresh."""
-    table, slots, accepted = excursions.table, excursions.slots, excursions.away & streams[:, None]
-    for stage in _RECORDS:
-        with stage(table, slots) as record:
-            record.forget(accepted & excursions.frozen)
-    with FalseAlarmGate(table, slots) as gate:
-        # The quick tests have yet to notice a change of pattern, and would tell it again.
-        gate.distrust(accepted & excursions.scheduled)
-    excursions.forget(accepted)
-    episodes.end(streams)
+    def _raw(self, count: int) -> Floats:
+        return self._history.by_channel(self._slots, count)

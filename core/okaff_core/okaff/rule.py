@@ -27,7 +27,7 @@ from okaff_core.okaff.features import (
 )
 from okaff_core.okaff.forgetting import GREATEST_FACTOR, Forgetting
 from okaff_core.okaff.theory import covariance_spectrum, gaussian_moments
-from okaff_core.results import FiredTest, Threshold
+from okaff_core.results import EndedBy, FiredTest, Threshold
 from okaff_core.state.history import History
 from okaff_core.state.table import Field, State, Table
 
@@ -87,25 +87,33 @@ class PaperRule:
     def scores(self, slots: Ints) -> Floats:
         return self._table["score"][slots].astype(np.float64)
 
-    def adopted(self, slots: Ints) -> None:
+    def adopted(self, slots: Ints, old: Config) -> None:
         """These rules use all of their state under any settings."""
 
     def channels_changed(self, slot: int) -> None:
         # These rules keep no state by channel, so none can carry over.
-        self._table.reset(slot, self._table.fields.keys() - {"count", "last_time"})
+        self._table.reset(slot, self._table.fields.keys() - {"count", "last_time", "former_normal"})
 
-    def expected(self, slot: int, times: Floats) -> tuple[Floats, Floats]:
+    def expected(self, slot: int, times: Floats, values: Floats | None) -> tuple[Floats, Floats]:
         table = self._table
         figures = np.array(summarise(table["reference"][slot].T))
         known = table["age"][slot] >= table["warmup"][slot]
         level, spread = np.where(known, figures, np.nan)[:, None].repeat(len(times), axis=1)
         return level, spread
 
-    def note(self, slots: Ints, run: Run, values: Floats, times: Floats, stopped: Flags) -> None:
-        """The paper's rules do not use times."""
+    def warmed_up(self, slots: Ints) -> Ints:
+        return self._table.rows("age", slots)
 
-    def accept(self, slot: int) -> bool:
-        return False
+    def set_context(self, slot: int, channels: Flags) -> None:
+        """These rules test all channels as one."""
+
+    def accept(self, slot: int, ended_by: EndedBy) -> None:
+        """They learn afresh after every alarm anyway."""
+
+    ending = accept
+
+    def former_normal(self, slots: Ints) -> Floats:
+        return self._table.rows("former_normal", slots)
 
     def episode(self, slot: int) -> None:
         """The paper's rules have no episodes."""
@@ -139,7 +147,9 @@ class PaperRule:
         table.write(slots, state)
         forgetting.save()
 
-    def scan(self, slots: Ints, run: Run, values: Floats) -> Ints:
+    def scan(self, slots: Ints, run: Run, values: Floats, warming: bool) -> Ints:
+        if warming:
+            return run.lengths
         table = self._table
         age, bandwidth = table["age"][slots], table["bandwidth"][slots]
         if (absent := np.isnan(values)).any():

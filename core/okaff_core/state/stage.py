@@ -14,6 +14,8 @@ from okaff_core.state.table import Field, Table
 
 DIM = "dim"
 """In a column's shape, the number of channels."""
+VIEWS = "views"
+"""In a column's shape, the ways in which a channel is judged: alone, and against any others."""
 FEATURES = "features"
 """In a column's shape, the number of Fourier features: two for each frequency."""
 
@@ -55,7 +57,7 @@ class Stage:
 
     @classmethod
     def fields(cls, dim: int, frequencies: int) -> dict[str, Field]:
-        sizes = {DIM: dim, FEATURES: 2 * frequencies}
+        sizes = {DIM: dim, VIEWS: min(dim, 2), FEATURES: 2 * frequencies}
         return {column.name: column.field(sizes) for column in cls.columns.values()}
 
     def __enter__(self) -> Self:
@@ -72,8 +74,13 @@ class Stage:
         self.table.write(self.slots, used, only)
 
     def forget(self, channels: Flags, *attributes: str) -> None:
-        """Give `channels` (streams, dim) their initial values in these columns, or in all."""
+        """Give `channels` their initial values in these columns, or in all.
+
+        The flags are (streams, dim), or (streams, views, dim) for columns that begin so.
+        """
         for attribute in attributes or self.columns:
             column = self.columns[attribute]
             if (axis := self.table.fields[column.name].channel_axis) is not None:
-                np.moveaxis(getattr(self, attribute), axis + 1, 1)[channels] = column.initial
+                rows = getattr(self, attribute)
+                by_channel = np.moveaxis(rows, axis + 1, 1) if channels.ndim == 2 else rows
+                by_channel[channels] = column.initial

@@ -139,10 +139,13 @@ class Table:
         """Store one stream of a table with other channels, each from its place in `sources`."""
         known = [(place, source) for place, source in enumerate(sources) if source is not None]
         places, origins = np.array(known, np.int64).reshape(-1, 2).T
-        for name, (row,) in rows.items():
+        for name in rows.keys() & self.fields.keys():
+            (row,) = rows[name]
             field, column = self.fields[name], self._columns[name]
             if (axis := field.channel_axis) is not None:
-                np.moveaxis(column[slot], axis, 0)[places] = np.moveaxis(row, axis, 0)[origins]
+                # The axes before the channels' own may have other lengths in the other table.
+                both = tuple(map(slice, np.minimum(field.shape[:axis], row.shape[:axis])))
+                column[slot][(*both, places)] = row[(*both, origins)]
             elif row.shape == field.shape:
                 column[slot] = row
 

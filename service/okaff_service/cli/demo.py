@@ -71,7 +71,7 @@ def run(arguments: Namespace) -> None:
         note(f"Page    {http.url}/")
         note(f"API     {http.url}/episodes")
         note(f"Broker  {broker.address}, topics {settings.input_topic} and {settings.alarm_topic}")
-        note(f"Watching {arguments.file or 'a simulated plant'}. Times are UTC. Ctrl-C stops.")
+        note(f"Watching {arguments.file or 'a simulated plant'}. Dates are UTC. Ctrl-C stops.")
         with running_worker(settings, http, broker, open_commands=True) as worker:
             _show(worker, Clients(settings), feed, arguments.format, stop_requested)
 

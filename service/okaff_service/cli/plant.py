@@ -2,11 +2,12 @@
 
 Every few seconds a fault begins in one machine, and later it clears. A chiller warms for good, a
 weather mast goes silent, and a water meter sees a leak. An office's load was left on one night.
+A turbine gives less power than its wind should bring.
 """
 
 import json
 from itertools import cycle
-from math import cos, pi
+from math import cos, pi, sin
 
 import numpy as np
 
@@ -41,6 +42,13 @@ LITRES = "litres_total"
 # When these go wrong, in seconds from the start.
 _CHILLER_FAILS_S, _MAST_DIES_S, _LEAK_S = 6.0, 2.0, (25.0, 55.0)
 
+TURBINE = "hill/turbine"
+_TURBINE_HISTORY_TICKS = 2_400
+"""Relations take longer to learn than levels, so the turbine has run this long at the start."""
+_TURBINE_FAULT_S, _TURBINE_CYCLE_S = (8.0, 38.0), 60.0
+"""Between these seconds of every minute, the turbine gives only a share of its power."""
+_TURBINE_FAULT_SHARE = 0.7
+
 OFFICE_METER = "office/meter"
 _NOON_S, _DAY_S = 43_200, 86_400
 # A daily pattern takes days to learn, so the meter begins by sending its history.
@@ -68,12 +76,13 @@ class Plant:
         # By sensor and channel: the tick at which its fault ends, the shift and the noise.
         self._faults: dict[tuple[str, str], tuple[int, float, float]] = {}
         self._building = Building(start_s)
+        self._turbine = Turbine(start_s)
         self._litres = 48_200.0
 
     def take(self, now_s: float) -> list[KeyAndValue]:
         """The next messages that are due."""
         due = min(int((now_s - self._first_tick_s) / TICK_S), self._tick + _TICKS_AT_ONCE)
-        messages = self._building.take(now_s)
+        messages = self._building.take(now_s) + self._turbine.take(now_s)
         while self._tick < due:
             if self._tick in _FAULT_STARTS:
                 self._begin_fault()
@@ -131,6 +140,33 @@ class Building:
             messages.append(_message(OFFICE_METER, {"power": round(power_kw, 2)}, time_s))
             is_history = time_s + _HISTORY_STEP_S <= self._start_s
             self._next_s += _HISTORY_STEP_S if is_history else _LIVE_STEP_S
+        return messages
+
+
+class Turbine:
+    """A wind turbine, whose power and rotor follow the gusts."""
+
+    def __init__(self, start_s: float) -> None:
+        self._random = np.random.default_rng([0, 3])
+        self._start_s = start_s
+        self._tick = -_TURBINE_HISTORY_TICKS
+
+    def take(self, now_s: float) -> list[KeyAndValue]:
+        messages = []
+        while self._start_s + (elapsed_s := self._tick * TICK_S) <= now_s:
+            # Gusts of three unrelated lengths, in metres a second.
+            wind = 9.0 + sum(sin(2 * pi * elapsed_s / gust_s) for gust_s in (7.3, 11.9, 19.1))
+            into_cycle_s = max(elapsed_s, 0) % _TURBINE_CYCLE_S
+            is_faulty = _TURBINE_FAULT_S[0] <= into_cycle_s < _TURBINE_FAULT_S[1]
+            power_kw = 110 * wind * (_TURBINE_FAULT_SHARE if is_faulty else 1)
+            noise = self._random.standard_normal(3).tolist()
+            values = {
+                "wind": wind + 0.08 * noise[0],
+                "rotor": 1.5 * wind + 0.2 * noise[1],
+                "power": power_kw + 10 * noise[2],
+            }
+            messages.append(_message(TURBINE, values, self._start_s + elapsed_s))
+            self._tick += 1
         return messages
 
 

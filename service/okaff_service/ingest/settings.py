@@ -2,13 +2,21 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
-from pydantic import PositiveInt, SecretStr, field_validator
+from pydantic import AfterValidator, PositiveInt, SecretStr
 
 from okaff_service.ingest.dates import zone_named
 from okaff_service.ingest.time_reader import TimeReader
 from okaff_service.setting_types import NameList, SettingsGroup
+
+
+def _existing_zone(name: str) -> str:
+    zone_named(name)
+    return name
+
+
+ZoneName = Annotated[str, AfterValidator(_existing_zone)]
 
 
 @dataclass(frozen=True)
@@ -32,8 +40,9 @@ class DecodingSettings(SettingsGroup):
     """Field or column that holds the time, if it has no usual name such as ts or timestamp."""
     date_order: Literal["dmy", "mdy"] | None = None
     """Whether the day or the month comes first in a date such as 01/02/2024."""
-    timezone: str | None = None
-    """The zone of times that name none, such as Europe/Berlin or +08:00. Default: UTC."""
+    timezone: ZoneName | None = None
+    """The zone of times that name none, of daily patterns, and of the times in alarms' sentences,
+    such as Europe/Berlin or +08:00. Default: UTC."""
     items: str | None = None
     """Dotted path of a message's list of named items. PATH.* takes an object's fields as items."""
     item_name: str | None = None
@@ -58,13 +67,6 @@ class DecodingSettings(SettingsGroup):
     """Reject larger messages."""
     max_channels: PositiveInt = 5_000
     """Reject readings with more channels."""
-
-    @field_validator("timezone")
-    @classmethod
-    def _zone_exists(cls, name: str | None) -> str | None:
-        if name is not None:
-            zone_named(name)
-        return name
 
     def time_reader(self) -> TimeReader:
         zone = None if self.timezone is None else zone_named(self.timezone)

@@ -43,11 +43,27 @@ function formatAs(role, number, digits) {
 /** As many digits as it takes to see a difference of `gap` at that level. */
 const digitsToTell = (level, gap) => Math.min(3 + Math.max(Math.ceil(Math.log10(Math.abs(level) / gap)), 0), 15) || 4;
 
+const ENDINGS = {
+  accept: "accepted",
+  dismiss: "dismissed",
+  reset: "ended by a reset",
+  age: "ended by age",
+  eviction: "ended by eviction",
+  settings: "ended by settings",
+};
+
+/** Only a recovery says that the readings are back. */
+const isRecovery = (alarm) => alarm.phase === "recovered" && !(alarm.ended_by in ENDINGS);
+
+/** How the alarm ended its episode, or null if it did not. */
+const ending = (alarm) => (alarm.phase === "recovered" ? (ENDINGS[alarm.ended_by] ?? "recovered") : null);
+
 /** One channel of an alarm, in figures. */
-function describeChange({ name, kind, before, after, watched_as: role }) {
+function describeChange({ name, kind, before, after, watched_as: role, expected_from: sources = [] }) {
   const gap = Math.max(Math.abs(after.level - before.level), before.spread, after.spread);
   const state = ({ level, spread }) => `${formatAs(role, level, digitsToTell(before.level, gap))} ± ${brief(spread, 2)}`;
-  return `${name} ${CHANGES[kind]}: ${state(before)} → ${state(after)}${role in RATES ? ` ${RATES[role]}` : ""}`;
+  const from = sources.length ? ` (expected from ${sources.join(", ")})` : "";
+  return `${name} ${CHANGES[kind]}: ${state(before)}${from} → ${state(after)}${role in RATES ? ` ${RATES[role]}` : ""}`;
 }
 
 function brief(number, digits = 4) {

@@ -171,15 +171,17 @@ class Chart {
   /** A band from where a change began to its alarm. It is grey on a plot that had no part in it. */
   drawMark({ from, to, alarm }) {
     const { ctx, bbox } = this.plot;
-    const [part, recovered] = [this.concerns(alarm), alarm.phase === "recovered"];
-    const [left, right] = this.shade(from, to, !part ? "faint" : recovered ? "good" : "alarm", 0.14);
+    const [part, ended] = [this.concerns(alarm), ending(alarm)];
+    const tone = !part ? "faint" : isRecovery(alarm) ? "good" : ended ? "faint" : "alarm";
+    // An end that is no recovery follows no change in the readings, so it is only a line.
+    const [left, right] = this.shade(ended && !isRecovery(alarm) ? to : from, to, tone, 0.14);
     ctx.globalAlpha = part ? 1 : 0.35;
     ctx.fillRect(this.ruleAt(left, right) - uPlot.pxRatio / 2, bbox.top, uPlot.pxRatio, bbox.height);
     if (!part?.kind || this.small) return;
     // Put the label in the corner beside the change that the readings leave free.
     const roomLeft = left - bbox.left > 90 * uPlot.pxRatio;
     const high = part.kind !== (roomLeft ? "level_down" : "level_up");
-    this.write(recovered ? "recovered" : spaced(part.kind), roomLeft ? left : right, roomLeft ? "right" : "left", high);
+    this.write(ended ?? spaced(part.kind), roomLeft ? left : right, roomLeft ? "right" : "left", high);
   }
 
   /** Which end of a mark's band gets a solid line. */

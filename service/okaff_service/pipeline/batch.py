@@ -6,6 +6,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import partial
 from operator import attrgetter, itemgetter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -70,6 +71,16 @@ class Outcome:
             self.notices.append((subject, text))
 
 
+class _PlacedAlarm(NamedTuple):
+    position: Position
+    event: AlarmEvent
+    recent: RecentAlarm
+
+    def order(self) -> tuple[Position, bool, str]:
+        """An end that makes way for a reading goes before that reading's own alarm."""
+        return self.position, self.event.phase != "recovered", self.event.stream
+
+
 @dataclass
 class Batch:
     origin: Origin
@@ -84,7 +95,7 @@ class Batch:
     deadlines: DeadlineCheck | None = None  # under `publish_silence`
     _columns: RecordColumns = field(init=False)
     _backfill: Backfill = field(init=False)
-    _alarms: dict[Position, tuple[AlarmEvent, RecentAlarm]] = field(default_factory=dict)
+    _alarms: list[_PlacedAlarm] = field(default_factory=list)
     _rejects: dict[int, tuple[int, Rejected]] = field(default_factory=dict)
     _findings: int = 0  # published or not, each costs the detector as much
 
@@ -97,9 +108,11 @@ class Batch:
         self._columns = RecordColumns(offsets, timestamps_ms, timestamps_ms.copy())
         self._columns.nearby_ms[read] = clock.newest_nearby(timestamps_ms[read])
         self._backfill = Backfill.of(records, timestamps_ms, watching.max_alarm_age_s)
+        if len(read):
+            self.state.alerts.latest_record = records[read[-1]][:2]
         ticks = clock.advance(read, timestamps_ms[read])
         if watching.publish_silence:
-            events = SilenceEvents(self.origin, records)
+            events = SilenceEvents(self.origin, records, self.state.streams.profiles.zone_for)
             self.deadlines = self.state.silence.check_deadlines(ticks, events)
         return ticks
 
@@ -109,11 +122,20 @@ class Batch:
         if number not in self._rejects or place < self._rejects[number][0]:
             self._rejects[number] = place, rejected
 
-    def rename(self, old: str, successors: Successors) -> None:
+    def take_ends(self, position: Position) -> None:
+        """Publish there the ends of episodes that a change of the state has just caused."""
+        for end in self.state.alerts.take_ends(self.origin, self.records[position[0]][:2]):
+            self._alarms.append(_PlacedAlarm(position, *end))
+
+    def rename(self, old: str, successors: Successors, position: Position) -> None:
         """This batch's alarms are not yet among the state's recent ones, so they follow here."""
         self.state.rename(old, successors)
-        for position, (event, recent) in self._alarms.items() if successors else ():
-            self._alarms[position] = event, recent.renamed(old, successors)
+        if successors:
+            self._alarms = [
+                alarm._replace(recent=alarm.recent.renamed(old, successors))
+                for alarm in self._alarms
+            ]
+        self.take_ends(position)
 
     def finish(self) -> None:
         """Complete the outcome. A record's reject goes before the alarms of its other readings."""
@@ -123,11 +145,11 @@ class Batch:
             events += sorted(self.deadlines.events.events, key=lambda placed: placed[1].stream)
         for number, (_, rejected) in self._rejects.items():
             events.append(((number, -1), reject_event(rejected, self.records[number], self.origin)))
-        alarms = sorted(self._alarms.items(), key=itemgetter(0))
-        events += [(position, event) for position, (event, _) in alarms]
+        alarms = sorted(self._alarms, key=_PlacedAlarm.order)
+        events += [(alarm.position, alarm.event) for alarm in alarms]
         self.outcome.events = [event for _, event in sorted(events, key=itemgetter(0))]
         self.outcome.withheld.sort(key=attrgetter("position"))
-        self.state.alerts.keep_recent(recent for _, (_, recent) in alarms)
+        self.state.alerts.keep_recent(alarm.recent for alarm in alarms)
 
     def detect_all(self) -> Work:
         for key in list(self.queues):
@@ -167,7 +189,9 @@ class Batch:
                     bank.add(stream)
         detect, notice = partial(self._detect_ready, key), self.outcome.notice
         for some, their_slots in _parts(rows, slots, wanted):
-            yield from detect_transformed(state, profile, some, their_slots, detect, notice)
+            yield from detect_transformed(
+                state, profile, some, their_slots, detect, notice, self.take_ends
+            )
 
     def _profile(self, key: BankKey) -> Profile:
         return self.state.streams.profiles[key[1]]
@@ -237,8 +261,10 @@ class Batch:
             return
         (stream,) = rows.streams
         if known:
-            self.state.relearn(stream)
+            self.state.relearn(stream, self.state.streams.channels[stream], "reset")
             self.state.streams.skip_reading(stream)
+            self.state.context_channels.mark(stream)
+            self.take_ends(rows.position(0))
         detail = f"the detector failed on stream {stream!r}, which starts afresh: {failure}"
         self.reject(rows.position(0), Rejected(Cause.DETECTOR_FAILED, detail))
 
@@ -278,7 +304,7 @@ class Batch:
         for row, event in events.items():
             position = rows.position(row)
             recent = self.state.alerts.published(event, self.records[position[0]][1])
-            self._alarms[position] = event, recent
+            self._alarms.append(_PlacedAlarm(position, event, recent))
             if self.alarm_tap is not None:
                 self.alarm_tap(event)
 

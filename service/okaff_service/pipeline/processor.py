@@ -77,6 +77,8 @@ class PartitionProcessor:
         """
         taps = self.tap, self.alarm_tap
         batch = Batch(self.origin, records, self.state, self.config, self.guarded, *taps, outcome)
+        if records:
+            batch.take_ends((0, 0))  # those that the migration of a checkpoint has left
         outcome.skipped_records = len(decoded.skipped)
         for number, rejected in decoded.rejects.items():
             batch.reject((number, 0), rejected)
@@ -85,17 +87,32 @@ class PartitionProcessor:
         batch.finish()
 
     def command(self, action: Action, stream: str, watermark: Watermark | None = None) -> Applied:
-        """Between batches only. It makes no event. Raises KeyError if there is no such stream.
+        """Between batches only. Publish its events. Raises KeyError if there is no such stream.
 
         `watermark` decides whether it is silent; by default, the partition's own clock does.
         """
         watermark = watermark or Watermark(self.state.clock.now_ms or 0)
-        return self.state.command(action, stream, watermark)
+        applied = self.state.command(action, stream, watermark)
+        ends = self._take_ends()
+        return applied._replace(changed=True, events=ends) if ends else applied
 
-    def reconfigured(self, config: PipelineConfig) -> "PartitionProcessor":
-        """Hand the streams to a processor with another config. This one must not be used again."""
+    def reconfigured(
+        self, config: PipelineConfig, ended: list[AlarmEvent] | None = None
+    ) -> "PartitionProcessor":
+        """Hand the streams to a processor with another config. This one must not be used again.
+
+        The events of the episodes that this ends are appended to `ended`, to be published.
+        """
         self.state.reconfigure(Profiles(config), config.watching.max_partition_channels)
+        ends = self._take_ends()
+        if ended is not None:
+            ended += ends
         successor = PartitionProcessor(self.origin, config, self.state)
         successor.guarded = self.guarded
         successor.tap, successor.alarm_tap = self.tap, self.alarm_tap
         return successor
+
+    def _take_ends(self) -> list[AlarmEvent]:
+        ends = self.state.alerts.take_ends(self.origin)
+        self.state.alerts.keep_recent(recent for _, recent in ends)
+        return [event for event, _ in ends]

@@ -1,17 +1,20 @@
 """The settings that hold for one stream: those of its `[[streams]]` table over the general ones."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import UTC, time, tzinfo
 from functools import cached_property, lru_cache
 from typing import Any, Self
+from zoneinfo import ZoneInfo
 
 from okaff_core import ChannelChange, Config
 from okaff_service.ingest import ChannelChoice, DecodingSettings
+from okaff_service.ingest.dates import zone_named
 from okaff_service.ingest.roles import find_roles
 from okaff_service.pipeline.config import PipelineConfig
 from okaff_service.pipeline.settings import RECOVERED, StreamSettings
 from okaff_service.pipeline.streams.maintenance import Maintenance
-from okaff_service.pipeline.transforms.settings import RoleChoice
+from okaff_service.pipeline.transforms.settings import RoleChoice, is_named
 from okaff_service.setting_types import Filter, Patterns
 
 
@@ -25,6 +28,8 @@ class Profile:
     split_channels: bool
     counters: tuple[str, ...] | None
     angles: tuple[str, ...] | None
+    context_channels: tuple[str, ...] | None
+    timezone: str | None
     kinds: tuple[str, ...]
     min_change: float | dict[str, float] | None
     min_size: float | str | None
@@ -35,7 +40,11 @@ class Profile:
     def of(cls, config: PipelineConfig, table: StreamSettings | None = None) -> Self:
         given: dict[str, Any] = dict(config.decoding) | dict(config.watching)
         given |= {name: value for name, value in table or () if value is not None}
-        given["detector"] = table.detector_config(config.detector) if table else config.detector
+        detector = table.detector_config(config.detector) if table else config.detector
+        # The zone joins here and not in `config`, whose fingerprint is stored with the offsets.
+        if zone := given["timezone"]:
+            detector = replace(detector, timezone=_detector_name(zone_named(zone)))
+        given["detector"] = detector
         return cls(**{name: given[name] for name in cls.__dataclass_fields__})
 
     @cached_property
@@ -45,6 +54,13 @@ class Profile:
     @cached_property
     def roles(self) -> RoleChoice:
         return RoleChoice(self.counters, self.angles or ())
+
+    @cached_property
+    def zone(self) -> tzinfo:
+        return zone_named(self.timezone) if self.timezone else UTC
+
+    def is_context(self, name: str) -> bool:
+        return bool(is_named(name, self.context_channels))
 
     @property
     def has_episodes(self) -> bool:
@@ -80,10 +96,16 @@ class Profile:
         if isinstance(self.min_size, float) and change.size < self.min_size:
             return "min_size"
         least, setting = self.least_change(change, name)
-        return setting if distance_of(change) < least else None
+        # A change of timing alone, such as a shorter cycle, has no size in the channel's units.
+        return setting if 0 < distance_of(change) < least else None
 
     def wants_recovery(self, change: ChannelChange) -> bool:
         return not self.kinds or RECOVERED in self.kinds or change.kind in self.kinds
+
+
+def _detector_name(zone: tzinfo) -> str:
+    """The setting takes offsets in many spellings, and the detector only such as +0530."""
+    return zone.key if isinstance(zone, ZoneInfo) else time(tzinfo=zone).strftime("%z")
 
 
 def distance_of(change: ChannelChange) -> float:
@@ -127,6 +149,10 @@ class Profiles:
         devices = (stream.removesuffix(f"/{name}") for name in names)
         ids = {stream, former or stream, *devices}
         return min(filter(None, map(self._patterns.first, ids)), default=0)
+
+    def zone_for(self, stream: str) -> tzinfo:
+        """By the id alone, since a silent stream may have been evicted and have no channels."""
+        return self[self.number_for(stream, ())].zone
 
     def deadline_settings(self) -> object:
         """All that decides when silence is published."""

@@ -5,6 +5,7 @@ established, and they and the one before have just its channels. Those readings 
 arrays. The others are taken one by one in the order of the log, since each may make or take room.
 """
 
+import sys
 from collections import defaultdict
 from collections.abc import Generator
 from itertools import chain, compress, repeat
@@ -132,6 +133,7 @@ class Router:
         for stream in given_up:
             yield from self._catch_up(stream, number)
             state.forget(stream)
+            self._batch.take_ends((number, 0))
         if state.plain_streams.marks and state.plain_streams.concern(readings):
             yield from self._rename_plain(number, readings)
         resolved = state.resolver.resolve(readings, sent_ms)
@@ -150,7 +152,7 @@ class Router:
         for old, successors in renames.items():
             if has_row := old in self._streams.channels:
                 yield from self._catch_up(old, number)
-            self._batch.rename(old, successors)
+            self._batch.rename(old, successors, (number, 0))
             for stream in successors:
                 self._index_prefixes(stream)
             # Until it is admitted, a reader would see an evicted stream silent under its new id.
@@ -257,9 +259,14 @@ class Router:
             if (stream := self._newcomers.pick(self._records[number][0])) is None:
                 break
             yield from self._catch_up(stream, number)
-            self._state.evict(stream)
-            self._outcome.evicted += 1
+            self._evict(stream, number)
         return streams.channel_count <= most
+
+    def _evict(self, stream: str, number: int) -> None:
+        """The end of its episode follows all of that record's alarms."""
+        self._state.evict(stream)
+        self._batch.take_ends((number, sys.maxsize))
+        self._outcome.evicted += 1
 
     def _catch_up(self, stream: str, number: int) -> Work:
         """Before a stream is removed at that record, deal with all that has happened to it."""
@@ -293,8 +300,7 @@ class Router:
             if self._batch.deadlines:
                 self._batch.deadlines.expire(tick.record + 1)
             for stream in self._state.eviction.begin_period():
-                self._state.evict(stream)
-                self._outcome.evicted += 1
+                self._evict(stream, tick.record)
                 if not self._outcome.evicted % _EVICTIONS_A_PIECE:
                     yield None
 
@@ -319,6 +325,7 @@ class Router:
             yield from self._batch.detect(self._streams.key_of(stream))
             yield None
             self._state.change_channels(stream, wanted)
+            self._batch.take_ends(position)
             self._outcome.relearned.append((stream, wanted))
             known = wanted
         self._outcome.absent_values += changes.note_absent(stream, known, mismatch)

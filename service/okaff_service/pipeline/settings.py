@@ -14,6 +14,7 @@ from pydantic import (
 )
 
 from okaff_core import KINDS, RULES, Config
+from okaff_service.ingest.settings import ZoneName
 from okaff_service.pipeline.transforms.settings import RoleSettings
 from okaff_service.setting_types import NameList, SettingsGroup, suggestion
 
@@ -111,6 +112,7 @@ class StreamSettings(CoreSettings, RoleSettings, SettingsTable):
     include: NameList | None = None
     exclude: NameList | None = None
     split_channels: bool | None = None
+    timezone: ZoneName | None = None
     kinds: Kinds | None = None
     min_change: NonNegativeFloat | dict[str, NonNegativeFloat] | None = None
     min_size: Size | None = None
@@ -173,9 +175,20 @@ class DetectorSettings(WatchSettings, CoreSettings):
     @model_validator(mode="after")
     def _detector_accepts_each_table(self) -> Self:
         base = self.detector_config()
+        _check_context(self.context_channels, base)
         for table in self.streams:
+            own = table.context_channels
             try:
-                table.detector_config(base)
+                detector = table.detector_config(base)
+                _check_context(self.context_channels if own is None else own, detector)
             except ValueError as error:
                 raise ValueError(f"[[streams]] with match = {table.match!r}: {error}") from None
         return self
+
+
+def _check_context(channels: tuple[str, ...] | None, detector: Config) -> None:
+    if channels and detector.rule != "calibrated":
+        raise ValueError(
+            f"context_channels belongs to the calibrated rule; {detector.rule!r} cannot explain "
+            "one channel by another, so give it context_channels = [], and exclude such channels"
+        )

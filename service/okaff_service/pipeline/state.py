@@ -1,8 +1,10 @@
 """A partition's whole state: its parts, and the changes that concern several of them."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Literal, NamedTuple
 
+from okaff_core.results import EndedBy
+from okaff_service.events import AlarmEvent
 from okaff_service.pipeline.alerts.book import Alerts
 from okaff_service.pipeline.ambiguity.instances import Instances
 from okaff_service.pipeline.ambiguity.plain_streams import PlainStreams
@@ -14,7 +16,9 @@ from okaff_service.pipeline.silence.monitor import SilenceMonitor
 from okaff_service.pipeline.silence.watermark import Watermark
 from okaff_service.pipeline.streams.channel_changes import ChannelChanges
 from okaff_service.pipeline.streams.clock import PartitionClock
+from okaff_service.pipeline.streams.context_channels import ContextChannels
 from okaff_service.pipeline.streams.eviction import Eviction
+from okaff_service.pipeline.streams.former_normals import FormerNormals
 from okaff_service.pipeline.streams.registry import Streams
 from okaff_service.pipeline.streams.table import StreamTable
 from okaff_service.pipeline.streams.timestamps import Timestamps
@@ -26,20 +30,26 @@ Action = Literal["accept", "reset"]
 class Applied(NamedTuple):
     changed: bool
     detail: str  # a sentence for the operator
+    events: Sequence[AlarmEvent] = ()  # the end of the stream's episode, if that was published
 
 
 class PartitionState:
-    """To keep something new, write a `Part` and add it here."""
+    """To keep something new, write a `Part` and add it here.
+
+    Any change but `add` may end an episode, so its caller must then call `alerts.take_ends`.
+    """
 
     def __init__(self, profiles: Profiles) -> None:
         table = self.table = StreamTable()
         streams = self.streams = Streams(table, profiles)
+        self.context_channels = ContextChannels(streams)
         self.clock = PartitionClock()
         self.channel_changes = ChannelChanges(table)
         self.eviction = Eviction(table)
         self.timestamps = Timestamps(table)
         self.transforms = Transforms(streams)
         self.alerts = Alerts(table, streams)
+        self.former_normals = FormerNormals(streams)
         self.silent_channels = SilentChannels(table, streams)
         self.silence = SilenceMonitor(table, streams, self.eviction)
         self.instances = Instances(table, streams)
@@ -56,14 +66,17 @@ class PartitionState:
         for part in self.parts:
             part.added(stream)
 
-    def forget(self, stream: str) -> None:
-        # The others may still ask `streams` about it, so that goes last.
-        for part in reversed(self.parts):
-            part.forget(stream)
-        self.table.remove(stream)
+    def forget(self, stream: str, ended_by: EndedBy = "eviction") -> None:
+        if stream not in self.eviction.newcomers:  # Those are many, and too young for a fault.
+            self.former_normals.keep(stream, self.streams.channels[stream])
+        with self.alerts.ending(ended_by, stream):
+            # The others may still ask `streams` about it, so that goes last.
+            for part in reversed(self.parts):
+                part.forget(stream)
+            self.table.remove(stream)
 
     def evict(self, stream: str) -> None:
-        """Forget all of it but its silence."""
+        """Forget all of it but its silence and its former normal."""
         self.silence.keep_evicted(stream)
         self.forget(stream)
 
@@ -79,32 +92,36 @@ class PartitionState:
             self.silence.rename_evicted(old, next(iter(successors), None))
             return
         if not successors:
-            self.forget(old)
+            self.forget(old, "settings")
             return
         names, roles = streams.channels[old], streams.profile_of(old).roles
-        self.table.hand_over(old, successors)
-        streams.rename(old, successors)
-        for part in self.parts:
-            part.renamed(old, successors)
-        for stream, afresh in self.transforms.rename(old, names, roles, successors).items():
-            self.relearn(stream, afresh)
+        with self.alerts.ending("settings", old):
+            self.table.hand_over(old, successors)
+            streams.rename(old, successors)
+            for part in self.parts:
+                part.renamed(old, successors)
+            for stream, afresh in self.transforms.rename(old, names, roles, successors).items():
+                self._relearn(stream, afresh)
+        for stream in successors:
             # Channels that came only now and then do not keep the cadence of the whole.
             is_rarer = len(successors) > 1 and self.silent_channels.all_have_had_gaps(stream)
             if is_rarer and not self.silence.is_published(stream):
                 self.silence.reset(stream)
 
-    def relearn(self, stream: str, channels: Collection[str] | None = None) -> None:
-        """Have the detector learn these channels afresh, or all of them. Its count runs on."""
-        channels = self.streams.channels[stream] if channels is None else channels
-        for part in self.parts if channels else ():
-            part.relearn(stream, channels)
+    def relearn(self, stream: str, channels: Collection[str], ended_by: EndedBy) -> None:
+        """Have the detector learn these channels afresh. The stream's count runs on."""
+        with self.alerts.ending(ended_by, stream):
+            self._relearn(stream, channels)
 
     def change_channels(self, stream: str, names: Names) -> None:
         old, old_roles = self.streams.channels[stream], self.streams.profile_of(stream).roles
-        self.streams.change_channels(stream, names)
-        for part in self.parts:
-            part.channels_changed(stream, old)
-        self.relearn(stream, self.transforms.rearrange(stream, old, old_roles))
+        if dropped := set(old).difference(names):
+            self.former_normals.keep(stream, dropped)
+        with self.alerts.ending("settings", stream):
+            self.streams.change_channels(stream, names)
+            for part in self.parts:
+                part.channels_changed(stream, old)
+            self._relearn(stream, self.transforms.rearrange(stream, old, old_roles))
 
     def command(self, action: Action, stream: str, watermark: Watermark) -> Applied:
         """No record holds a command, so the caller must save the state afterwards."""
@@ -112,11 +129,12 @@ class PartitionState:
             self.rename(stream, {})
             return Applied(True, "The stream had been evicted while silent, and is now forgotten.")
         if action == "reset":
-            self.relearn(stream)
+            self.relearn(stream, self.streams.channels[stream], "reset")
             for part in self.parts:
                 part.reset(stream)
             return Applied(True, "The stream learns afresh from its next reading.")
-        done = list(filter(None, [part.accept(stream, watermark) for part in self.parts]))
+        with self.alerts.ending("accept", stream):
+            done = list(filter(None, [part.accept(stream, watermark) for part in self.parts]))
         return Applied(bool(done), " ".join(done) or "Nothing is open on the stream.")
 
     def reconfigure(self, profiles: Profiles, max_channels: int) -> None:
@@ -124,11 +142,28 @@ class PartitionState:
         streams, old = self.streams, self.streams.profiles
         self._shrink(max_channels)
         old_roles = {stream: streams.profile_of(stream).roles for stream in streams.channels}
-        streams.use_profiles(profiles)
-        for stream, roles in old_roles.items():
-            self.relearn(stream, self.transforms.rearrange(stream, streams.channels[stream], roles))
-        for part in self.parts:
-            part.reconfigured(old)
+        with self.alerts.ending("settings"):
+            streams.use_profiles(profiles)
+            for stream, roles in old_roles.items():
+                names = streams.channels[stream]
+                self._relearn(stream, self.transforms.rearrange(stream, names, roles))
+            if not profiles.reads_as(old):
+                self._give_up_unread(old)
+            for part in self.parts:
+                part.reconfigured(old)
+
+    def _relearn(self, stream: str, channels: Collection[str]) -> None:
+        for part in self.parts if channels else ():
+            part.relearn(stream, channels)
+
+    def _give_up_unread(self, old: Profiles) -> None:
+        """A channel that now comes under another id, or not at all, could never recover."""
+        streams, new = self.streams, self.streams.profiles
+        for stream, names in sorted(streams.channels.items()):
+            is_renamed = new.renames(old, stream, names)
+            if unread := set(names) if is_renamed else new.leaves_out(old, stream, names):
+                self.former_normals.keep(stream, unread)
+                self._relearn(stream, unread & streams.abnormal_channels(stream))
 
     def _shrink(self, max_channels: int) -> None:
         """Under a lower cap, newcomers go first, and then those that have been silent longest."""
@@ -137,4 +172,4 @@ class PartitionState:
             return
         for stream in sorted(streams.channels, key=lambda s: (s not in newcomers, seen_ms[s], s)):
             if streams.channel_count > max_channels:
-                self.forget(stream)
+                self.forget(stream, "settings")

@@ -115,9 +115,9 @@ class StreamsView:
         """When each one's latest reading came, as its silence would be dated."""
         return self._state.silence.heard_ms(self._state.table.slots_of(ids), watermark)
 
-    def expected(self, stream: str, times_ms: Floats) -> tuple[Floats, Floats]:
-        """The normal level and spread at those times, each (n, channels); NaN where unknown."""
-        return self._streams.bank_of(stream).expected(stream, times_ms)
+    def expected(self, stream: str, times_ms: Floats, values: Floats) -> tuple[Floats, Floats]:
+        """The normal level and spread of those readings. All are (n, channels); NaN is unknown."""
+        return self._streams.bank_of(stream).expected(stream, times_ms, values)
 
     def withheld(self, stream: str, state: StreamState) -> dict[Why, int]:
         """The detector's counts, and those of the alarms that settings held back."""

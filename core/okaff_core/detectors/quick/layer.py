@@ -1,6 +1,6 @@
 """Schedules the fitting and review of the quick tests, and restarts them after they fire."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from okaff_core.arrays import Array, Flags, Floats, Ints, all_set, any_of, some
 from okaff_core.baseline.forecast import Forecast
 from okaff_core.calibrated.tuning import MISFIRE_SPAN, REVIEW, WHITE
 from okaff_core.config import Config
-from okaff_core.detectors.candidate import UNCHANGED, Candidate
+from okaff_core.detectors.candidate import TEST_NAMES, UNCHANGED, Candidate, distance
 from okaff_core.detectors.quick import tuning
 from okaff_core.detectors.quick.diagnosis import Trigger, diagnose
 from okaff_core.detectors.quick.limits import TESTS
@@ -17,7 +17,7 @@ from okaff_core.detectors.quick.relearning import Relearning, describe_steps
 from okaff_core.detectors.quick.repeats import Repeats
 from okaff_core.engine.run import Run
 from okaff_core.engine.working_memory import split_by_memory
-from okaff_core.explain import Changes
+from okaff_core.explain import Changes, size_of
 from okaff_core.results import Threshold
 from okaff_core.state.history import History
 from okaff_core.state.stage import Stage, StateColumn
@@ -70,15 +70,14 @@ class QuickLayer:
         sizes: Ints = self._stream_bytes + lengths * (self._reading_bytes // 4)
         return sizes
 
-    def start(self, slots: Ints) -> QuickResult | None:
+    def start(self, slots: Ints) -> list[QuickResult]:
         """End the warm-up of these streams, unless it holds a second change."""
         table = self._table
         relearned = slots[(table["age"][slots] <= tuning.RELEARNING) & self._has_changed(slots)]
         parts = [self._second_steps(part) for part in self._parts(relearned, tuning.RELEARNING)]
         slots = slots[table["age"][slots] >= table["warmup"][slots]]
         self._fit_at(slots, table["age"][slots])
-        found = [part for part in parts if part]
-        return _joined(found) if found else None
+        return [part for part in parts if part]
 
     def scan(self, slots: Ints, run: Run, values: Floats, earliest: Ints) -> Ints:
         """Returns the step at which each stream first fires, if that is before its `earliest`."""
@@ -143,10 +142,6 @@ class QuickLayer:
         flags: Flags = Repeats(self._table, slots).longest_run >= REVIEW // 2
         return flags
 
-    def conclude(self, slots: Ints) -> QuickResult:
-        """Explain why each of these streams has just fired."""
-        return _joined([self._conclude(part) for part in self._parts(slots, self._history.length)])
-
     def channels_changed(self, slots: Ints) -> None:
         """The kernel's points have other coordinates now, so it is fitted at the next review."""
         with (
@@ -181,7 +176,8 @@ class QuickLayer:
             for part in split_by_memory(np.full(len(slots), steps * self._reading_bytes))
         ]
 
-    def _conclude(self, slots: Ints) -> QuickResult:
+    def conclude(self, slots: Ints) -> QuickResult:
+        """Explain why each of these streams has just fired."""
         table, monitor = self._table, self._monitor(slots)
         trigger, age = Trigger.of(monitor), table["age"][slots]
         learned = np.where(
@@ -257,19 +253,19 @@ def _candidate(
     slots: Ints, test: Array, value: Floats, limit: Floats, lengths: Ints, changes: Changes
 ) -> Candidate:
     named = changes.rank > 0
-    kind = np.where(named, changes.kind, UNCHANGED)
+    kind, none = np.where(named, changes.kind, UNCHANGED), np.zeros(named.shape, np.int64)
     before, after = np.where(named, (changes.before, changes.after), 0).swapaxes(1, 2)
+    places = np.array([TEST_NAMES.index(name) for name in test.tolist()])
     return Candidate(
-        slots, test, value, limit, lengths, kind, changes.rank, before, after, before[:, 1]
-    )
-
-
-def _joined(parts: list[QuickResult]) -> QuickResult:
-    if len(parts) == 1:
-        return parts[0]
-    columns = ([getattr(part.candidate, f.name) for part in parts] for f in fields(Candidate))
-    return QuickResult(
-        Candidate(*(np.concatenate(column) for column in columns)),
-        np.concatenate([part.gradual for part in parts]),
-        np.concatenate([part.white for part in parts]),
+        slots=slots,
+        test=places[:, None] + none,
+        value=value[:, None] + none,
+        limit=limit[:, None] + none,
+        length=lengths[:, None] + none,
+        kind=kind,
+        rank=changes.rank,
+        before=before,
+        after=after,
+        size=size_of(distance(before, after), before[:, 1]),
+        view=none,
     )

@@ -5,7 +5,8 @@
 3. Only the state that raised an alert can say that its condition is over. If that state is lost,
    the alert fires until an operator ends it or, for a silence, until its sensor sends again.
 4. A stream that an upgrade renames keeps its alerts, with the former id in their labels.
-5. A change that opens and ends between two evaluations, as in a backlog, still gets its alert.
+5. A change that opens and ends between two evaluations, as in a backlog, still gets its alert,
+   unless an operator has accepted it.
 """
 
 from collections import defaultdict
@@ -29,6 +30,9 @@ from okaff_service.pipeline.view import ListedEpisode, StreamsView
 from okaff_service.runtime.delivery.view import PartitionView
 
 _RANKS: dict[str, int] = {severity: rank for rank, severity in enumerate(SEVERITIES)}
+
+_BY_OPERATOR = ("accept", "dismiss")
+"""Whoever ends an episode in one of these ways knows of it, and needs no alert afterwards."""
 
 
 class Evaluation(NamedTuple):
@@ -154,6 +158,8 @@ class Evaluator:
         """Find the recoveries among alarms, each after its Kafka timestamp, in the log's order."""
         for raised_ms, alarm in alarms:
             change, opened_ms = self._changes.pop(alarm.episode, (None, raised_ms))
+            if alarm.ended_by in _BY_OPERATOR:
+                continue
             if change is None:
                 if alarm.phase == "recovered":
                     continue
@@ -171,7 +177,8 @@ class Evaluator:
                     severity=alarm.severity, summary=alarm.summary, channels=names
                 )
                 self._changes[alarm.episode] = worst, opened_ms
-        # A change ends with no alarm if its stream opens another, or is evicted.
+        # `kinds` may hold back a recovery. Such a change is dropped when its stream opens another,
+        # or is evicted.
         latest = {change.stream: episode for episode, (change, _) in self._changes.items()}
         if gone := {stream for stream in latest if stream not in self.partition}:
             with self.partition.streams() as streams:

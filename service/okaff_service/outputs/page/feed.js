@@ -34,17 +34,17 @@ function fillAlarm(row, alarm) {
   const time = alarm.raised_at ?? (alarm.dated ? alarm.detected_at : null);
   // The summary gives only the time of day, so the date is added for a reading that came late.
   const ownDay = alarm.dated && Math.abs(Date.parse(alarm.detected_at) - Date.parse(time)) > 3_600_000;
-  const recovered = phase === "recovered";
+  const ended = ending(alarm);
   fillEntry(row, {
     name: stream,
     when: ago(time),
     time,
     sentence: alarm.summary,
-    label: recovered ? phase : alarm.severity,
+    label: ended ?? alarm.severity,
     facts: [
       topics.told(source.topic),
       ownDay && `dated ${alarm.detected_at.slice(0, 10)}`,
-      !recovered && (phase === "worsened" ? phase : spaced(first.kind)),
+      !ended && (phase === "worsened" ? phase : spaced(first.kind)),
       phase === "opened" && `caught in ${counted(alarm.index - alarm.change_index + 1, "reading")}`,
       others.length && `also ${someOf(others.map(({ name }) => name))}`,
     ],

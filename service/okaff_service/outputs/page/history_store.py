@@ -178,7 +178,8 @@ class HistoryStore:
                 self._sampled(source, view, stream)
 
     def _on_alarm(self, source: _Source, view: StreamsView, alarm: AlarmEvent) -> None:
-        stream, changed = alarm.stream, [channel.name for channel in alarm.channels]
+        stream = alarm.stream
+        changed = [name for each in alarm.channels for name in (each.name, *each.expected_from)]
         with self._lock:
             now_s, before = self._clock(), self._latest(source, view, stream)
             if len(before.rows) < _HELD_READINGS:

@@ -101,7 +101,7 @@ const oneStream = {
     if (card.hidden) return;
 
     const when = alarm?.dated ? ` of ${utc(Date.parse(alarm.detected_at))}` : "";
-    const title = alarm?.phase === "recovered" ? "The recovery" : "The alarm";
+    const title = alarm?.phase !== "recovered" ? "The alarm" : isRecovery(alarm) ? "The recovery" : "The end";
     setText(byId("lead-up-title"), chosen ? title + when : "How it began");
     setText(byId("lead-up-summary"), alarm?.summary ?? "This alarm is no longer kept.");
     const drawn = kept?.readings.channels ?? [];

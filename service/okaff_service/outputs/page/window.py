@@ -11,7 +11,7 @@ from okaff_service.events import AlarmEvent
 from okaff_service.pipeline.view import StreamsView
 
 ALARM_CHANNELS = 4
-"""An alarm keeps only so many channels, the most changed, which are those that the page draws."""
+"""An alarm keeps only so many channels, the most changed, and those that predict them."""
 BEFORE_CHANGE = 150
 """An alarm keeps so many readings from before its change, to show what was normal."""
 MAX_BEFORE_ALARM = 600
@@ -61,32 +61,36 @@ class HistoryExcerpt:
         self.rows = np.concatenate([self.rows[dropped:], rows[-keep:]])
 
     def around(self, alarm: AlarmEvent) -> "HistoryExcerpt":
-        changed = [change.name for change in alarm.channels[:ALARM_CHANNELS]]
+        """The channels that gave the expected values are kept too, to work those out again."""
+        changes = alarm.channels[:ALARM_CHANNELS]
+        wanted = [c.name for c in changes] + [name for c in changes for name in c.expected_from]
         start = max(alarm.change_index - BEFORE_CHANGE, alarm.index - MAX_BEFORE_ALARM)
-        channels = [name for name in changed if name in self.channels]
+        channels = [name for name in dict.fromkeys(wanted) if name in self.channels]
         return self.cut(channels, start, alarm.index + AFTER_ALARM + 1)
 
     def window(self, view: StreamsView, stream: str) -> Window:
-        """A copy, beside what the detector now takes as normal for the readings' times."""
+        """A copy, beside what the detector now expects of such readings at those times."""
         times_ms, values = self.rows[:, 0].copy(), self.rows[:, 1:].copy()
         expected, spread = np.full((2, *values.shape), np.nan)
-        names, (levels, spreads) = view.channels(stream), view.expected(stream, times_ms)
-        for column, name in enumerate(self.channels):
-            if name in names:
-                position = names.index(name)
-                expected[:, column], spread[:, column] = levels[:, position], spreads[:, position]
+        names = view.channels(stream)
+        columns = [column for column, name in enumerate(self.channels) if name in names]
+        positions = [names.index(self.channels[column]) for column in columns]
+        whole = np.full((len(values), len(names)), np.nan)
+        whole[:, positions] = values[:, columns]
+        levels, spreads = view.expected(stream, times_ms, whole)
+        expected[:, columns], spread[:, columns] = levels[:, positions], spreads[:, positions]
         return Window(self.first_index, self.channels, times_ms, values, expected, spread)
 
     def alarm_window(self, view: StreamsView, alarm: AlarmEvent) -> Window:
         """A copy, beside the normal level that the alarm gives.
 
         The detector may have accepted another level since. Its answer stands only for a normal that
-        follows a cycle, which the alarm's one level cannot describe.
+        follows a cycle or other channels, which the alarm's one level cannot describe.
         """
         window, recovered = self.window(view, alarm.stream), alarm.phase == "recovered"
         changes = {change.name: change for change in alarm.channels}
-        for column, change in enumerate(changes[name] for name in self.channels):
-            if len(np.unique(_finite(window.expected[:, column]))) > 1:
+        for column, change in enumerate(map(changes.get, self.channels)):
+            if change is None or len(np.unique(_finite(window.expected[:, column]))) > 1:
                 continue
             normal = change.after if recovered else change.before
             level, values = normal.level, _finite(window.values[:, column])

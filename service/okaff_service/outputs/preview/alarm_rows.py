@@ -5,7 +5,7 @@ from okaff_service.events import AlarmEvent
 ALARM_COLUMNS = (
     *("stream", "detected_at", "changed_at", "index", "change_index", "channel", "kind"),
     *("level_before", "level_after", "spread_before", "spread_after", "summary", "line", "id"),
-    *("phase", "episode", "occurrence", "severity", "size"),
+    *("phase", "episode", "occurrence", "severity", "size", "ended_by"),
 )
 
 
@@ -17,4 +17,5 @@ def alarm_row(alarm: AlarmEvent) -> list[object]:
         *(change.before.level, change.after.level, change.before.spread, change.after.spread),
         *(alarm.summary, alarm.source.offset, alarm.id),
         *(alarm.phase, alarm.episode, alarm.occurrence, alarm.severity, change.size),
+        alarm.ended_by,
     ]

@@ -85,7 +85,7 @@ class Recording:
             if state.status == "monitoring":
                 figures = state.statistic, state.forgetting_factor
             if stream in first or stream in self.alarm_counts:
-                level, spread = view.expected(stream, times_ms[own])
+                level, spread = view.expected(stream, times_ms[own], values[own])
                 expected = np.array([level + side * _SPREADS_EXPECTED * spread for side in (-1, 1)])
             names, roles = view.channels(stream), view.roles(stream)
             readings = times_ms[own], values[own]

@@ -81,12 +81,14 @@ function showCharts(stream) {
 function alarmButton(stream, alarm) {
   const { name, value, limit } = alarm.test;
   const when = alarm.dated ? utc(Date.parse(alarm.detected_at)) : null;
-  const how = alarm.phase === "recovered" ? alarm.phase : alarm.severity;
+  const how = ending(alarm) ?? alarm.severity;
   const delay = counted(alarm.index - alarm.change_index + 1, "reading");
   const small = (text) => element("small", "", text);
   const button = element("button", "", small([when, `line ${alarm.source.offset}`, how].filter(Boolean).join(" · ")));
   button.append(element("strong", "", alarm.summary), ...alarm.channels.map(describeChange).map(small));
-  button.append(small(`Found in ${delay}; ${name} test at ${brief(value, 3)}, limit ${brief(limit, 3)}`));
+  if (!ending(alarm) || isRecovery(alarm)) {
+    button.append(small(`Found in ${delay}; ${name} test at ${brief(value, 3)}, limit ${brief(limit, 3)}`));
+  }
   button.addEventListener("click", () => {
     for (const one of byId("alarm-list").querySelectorAll("button")) one.ariaCurrent = one === button ? "true" : null;
     zoomTo(stream, alarm);

@@ -1,19 +1,27 @@
-"""What a partition remembers of its alarms: each stream's alert, and the latest events."""
+"""What a partition remembers of its alarms: each stream's alert, and the latest events.
+
+The detector ends an episode by recovery or age. Every other end is made here, from the episode's
+latest alarm, so it can be told even if the detector has failed or has lost the stream.
+"""
 
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator
-from math import inf
+from contextlib import contextmanager
+from math import inf, isnan
 from typing import Any, NamedTuple
 
-from okaff_core.results import Kind
-from okaff_service.events import AlarmEvent
+from okaff_core.results import EndedBy, Kind
+from okaff_service.events import AlarmEvent, event_id, source_of
+from okaff_service.ingest.times import to_datetime
 from okaff_service.pipeline.alerts.episodes import Alert, EpisodeCache, ListedEpisode, Why
 from okaff_service.pipeline.alerts.renaming import renamed_alert, renamed_event
+from okaff_service.pipeline.alerts.summary import summarise
 from okaff_service.pipeline.part import Part, Successors
+from okaff_service.pipeline.profiles import Profiles
 from okaff_service.pipeline.silence.watermark import Watermark
 from okaff_service.pipeline.streams.registry import Streams
 from okaff_service.pipeline.streams.table import StreamTable
-from okaff_service.records import NO_TIMESTAMP
+from okaff_service.records import NO_TIMESTAMP, Origin
 
 RECENT_ALARMS = 200
 """A partition keeps so many of its latest alarms, for the API to list."""
@@ -43,6 +51,14 @@ class Alerts(Part):
         # When the latest of the alarms that have left `_recent` was raised.
         self.dropped_until_ms: float | None = None
         self._listed = EpisodeCache()
+        # The offset and Kafka timestamp of the latest record with readings, for an end that none
+        # has caused.
+        self.latest_record: tuple[int, int] | None = None
+        # The events, as JSON, of ends that `take_ends` has yet to give an id and a source.
+        self._ends: list[str] = []
+        # During `ending`, its cause, and the index and time of each alert's latest reading.
+        self._ended_by: EndedBy = "settings"
+        self._readings: dict[str, tuple[int, float]] = {}
 
     def of(self, stream: str) -> Alert | None:
         """Change only a copy, and give that to `put`."""
@@ -67,9 +83,40 @@ class Alerts(Part):
 
     def published(self, event: AlarmEvent, timestamp_ms: int) -> RecentAlarm:
         """Give the answers to `keep_recent` at the end of the batch, in the order of the log."""
-        self._last_alarm[event.stream] = event.model_dump_json()
-        self._last_alarm_ms[event.stream] = timestamp_ms
-        return self._last(event.stream)
+        text = event.model_dump_json()
+        if event.stream in self._streams.channels:  # An evicted stream has no row.
+            self._last_alarm[event.stream], self._last_alarm_ms[event.stream] = text, timestamp_ms
+        return _recent(timestamp_ms, event.stream, text)
+
+    @contextmanager
+    def ending(self, ended_by: EndedBy, stream: str | None = None) -> Iterator[None]:
+        """End the episodes that the block takes from the detector: that stream's, or any.
+
+        Blocks must not be nested. Call `take_ends` afterwards.
+        """
+        self._ended_by = ended_by
+        for own in self._alerts if stream is None else self._alerts.keys() & {stream}:
+            bank = self._streams.bank_of(own)
+            self._readings[own] = bank.count(own) - 1, float(bank.latest(own, 1)[0][0])
+        yield
+        for own in sorted(self._readings.keys() & self._alerts.keys()):
+            episode = self._streams.bank_of(own).state(own).episode
+            if episode is None or episode.index != self._alerts[own]["index"]:
+                self._end(own, None)
+        self._readings.clear()
+
+    def take_ends(
+        self, origin: Origin, record: tuple[int, int] | None = None
+    ) -> list[tuple[AlarmEvent, RecentAlarm]]:
+        """Publish the ends at the record with that offset and timestamp, or else at the latest."""
+        ends, self._ends, published = self._ends, [], []
+        for end in map(AlarmEvent.model_validate_json, ends):
+            offset, timestamp_ms = record or self.latest_record or (end.source.offset, NO_TIMESTAMP)
+            # The same record may have raised an alarm of the stream, whose id has a number here.
+            own_id = event_id(origin, offset, f"{end.ended_by} {end.episode}", end.stream)
+            event = end.model_copy(update={"id": own_id, "source": source_of(origin, offset)})
+            published.append((event, self.published(event, timestamp_ms)))
+        return published
 
     def keep_recent(self, alarms: Iterable[RecentAlarm]) -> None:
         self._recent.extend(alarms)
@@ -100,34 +147,66 @@ class Alerts(Part):
             self._last_alarm[owner] = text
         self._recent = deque(alarm.renamed(old, successors) for alarm in self._recent)
         if alert:
-            self.put(*renamed_alert(alert, owner, successors))
+            owner, alert = renamed_alert(alert, owner, successors)
+            self._alerts[owner], self._readings[owner] = alert, self._readings.pop(old)
+
+    def forget(self, stream: str) -> None:
+        if stream in self._alerts:
+            self._end(stream, None)
 
     def relearn(self, stream: str, channels: Collection[str]) -> None:
-        if not (alert := self._alerts.get(stream)):
-            return
-        if len(channels) == len(self._streams.channels[stream]):
-            del self._alerts[stream]
-        # An opening that waits for a level must not be released by a rate.
-        elif alert["pending"] and any(edge[0] in channels for edge in alert["pending"]["edges"]):
+        """An opening that waits for a level must not be released by a rate."""
+        alert = self._alerts.get(stream)
+        if alert and alert["pending"] and any(e[0] in channels for e in alert["pending"]["edges"]):
             self._alerts[stream] = alert | {"pending": None}
 
     def accept(self, stream: str, watermark: Watermark) -> str | None:
-        if not self._streams.bank_of(stream).accept(stream):
-            return None
-        self.put(stream, None)
-        return "Its present behaviour is now normal."
+        is_accepted = self._streams.bank_of(stream).accept(stream)
+        return "Its present behaviour is now normal." if is_accepted else None
+
+    def reconfigured(self, old: Profiles) -> None:
+        """Hold back the episodes that `kinds` now excludes. The detector goes on following them."""
+        for stream, alert in sorted(self._alerts.items()):
+            opening, pending = alert["opening"], alert["pending"]
+            text = self._last_alarm[stream] if opening else pending and pending["event"]
+            if text and (wanted := self._streams.profile_of(stream).kinds):
+                told = {change.kind for change in AlarmEvent.model_validate_json(text).channels}
+                if told.isdisjoint(wanted) and not (opening and opening["kind"] in wanted):
+                    held = alert | {"opening": None, "pending": None, "held_by": "kinds"}
+                    self._end(stream, held)
 
     def save(self) -> dict[str, Any]:
-        return {"recent_alarms": list(self._recent), "alarms_lost_until_ms": self.dropped_until_ms}
+        return {
+            "recent_alarms": list(self._recent),
+            "alarms_lost_until_ms": self.dropped_until_ms,
+            "latest_record": self.latest_record,
+            "ends": list(self._ends),  # Only a migration leaves any for the next record.
+        }
 
     def load(self, saved: dict[str, Any]) -> None:
         self._recent = deque(map(RecentAlarm._make, saved["recent_alarms"]))
         self.dropped_until_ms = saved["alarms_lost_until_ms"]
+        self.latest_record = tuple(saved.get("latest_record") or ()) or None
+        self._ends = list(saved.get("ends", ()))
+
+    def _end(self, stream: str, successor: Alert | None) -> None:
+        """Replace the stream's alert. If its opening was published, so is its end."""
+        if self._alerts[stream]["opening"] and (last := self.last_alarm(stream)):
+            index, time_ms = self._readings[stream]
+            ended_by, dated = self._ended_by, last.dated and not isnan(time_ms)
+            changes = {
+                "phase": "recovered",
+                "ended_by": ended_by,
+                "index": index,
+                "detected_at": to_datetime(0 if isnan(time_ms) else time_ms),
+                "dated": dated,
+                "summary": summarise(last.channels[0], "", "recovered", ended_by=ended_by),
+            }
+            self._ends.append(last.model_copy(update=changes).model_dump_json())
+        self.put(stream, successor)
 
     def _last(self, stream: str) -> RecentAlarm:
-        raised_ms = self._last_alarm_ms[stream]
-        text = self._last_alarm[stream]
-        return RecentAlarm(None if raised_ms == NO_TIMESTAMP else raised_ms, stream, text)
+        return _recent(self._last_alarm_ms[stream], stream, self._last_alarm[stream])
 
     def _firing(self) -> Iterator[tuple[str, Kind, float | None]]:
         for bank in self._streams.banks.values() if self._alerts else ():
@@ -135,6 +214,10 @@ class Alerts(Part):
                 alert = self._alerts.get(stream)
                 if alert and alert["index"] == index and (opening := alert["opening"]):
                     yield self._last_alarm[stream], opening["kind"], opening["time_ms"]
+
+
+def _recent(raised_ms: float, stream: str, text: str) -> RecentAlarm:
+    return RecentAlarm(None if raised_ms == NO_TIMESTAMP else float(raised_ms), stream, text)
 
 
 def _as_episode(latest: str, kind: Kind, since_ms: float | None) -> ListedEpisode:

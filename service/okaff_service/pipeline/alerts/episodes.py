@@ -3,12 +3,17 @@
 from collections.abc import Callable, Iterable
 from typing import Any, Literal, NamedTuple, TypedDict
 
-from okaff_core import FiredTest
+from okaff_core import ChannelChange, FiredTest
 from okaff_core.results import Kind, Reason, Severity
 from okaff_service.setting_types import Filter
 
 EpisodeKind = Literal[Kind, "silent"]
 Why = Literal[Reason, Filter]  # something was withheld by the detector, or by a setting
+
+_TESTS_OF_PATTERNS = frozenset(
+    {"level_short", "level_long", "standstill", "swing", "floor", "slope", "starts", "spell"}
+)
+"""These find a change that can lie wholly within the usual range of a cycle or a trend."""
 
 
 class Opening(TypedDict):
@@ -32,8 +37,8 @@ class Alert(TypedDict):
     """What a partition knows of a stream's episode beyond the detector: what was published.
 
     It is *firing* once it has an `opening`. Before that it is *pending* if an opening waits, and
-    else *held back*. It goes when its episode recovers. An episode can also end with no alarm, so
-    compare `index` with the detector's before use.
+    else *held back*. It goes when its episode ends. A checkpoint of an earlier release may hold one
+    whose episode ended with no alarm, so compare `index` with the detector's before use.
     """
 
     index: int  # the detector's `episode_index`
@@ -42,7 +47,7 @@ class Alert(TypedDict):
     held_by: Filter | None  # the setting that kept back its opening
     change_index: int
     change_time: float | None
-    patterned: list[str]  # channels that left a cycle, and so have no one normal level
+    patterned: list[str]  # channels that may have no one normal level
 
 
 class ListedEpisode(NamedTuple):
@@ -72,10 +77,6 @@ class EpisodeCache:
         return list(made.values())
 
 
-def is_of_calendar(test: FiredTest) -> bool:
-    """Under these tests, `before` is what was expected at that time."""
-    return test.name.startswith(("daily_", "weekly_"))
-
-
-def is_of_pattern(test: FiredTest) -> bool:
-    return is_of_calendar(test) or test.name in ("spell", "duty_level")
+def is_patterned(change: ChannelChange, test: FiredTest) -> bool:
+    """Whether `before` may hold only for that moment, and not for later readings."""
+    return bool(change.expected_from) or test.name in _TESTS_OF_PATTERNS

@@ -16,7 +16,6 @@ from okaff_service.events import (
 )
 from okaff_service.ingest import Rejected
 from okaff_service.ingest.times import to_datetime
-from okaff_service.pipeline.alerts.episodes import is_of_calendar
 from okaff_service.pipeline.alerts.summary import summarise, time_in_words
 from okaff_service.pipeline.part import Names
 from okaff_service.pipeline.rows import Rows
@@ -35,8 +34,15 @@ def named(change: ChannelChange, names: Names, roles: tuple[Role, ...]) -> Named
         Behaviour(level=shown(role, side.level), spread=side.spread)
         for side in (change.before, change.after)
     )
-    name, kind, size = names[change.index], change.kind, change.size
-    return NamedChange(name=name, kind=kind, before=before, after=after, size=size, watched_as=role)
+    return NamedChange(
+        name=names[change.index],
+        kind=change.kind,
+        before=before,
+        after=after,
+        size=change.size,
+        watched_as=role,
+        expected_from=tuple(names[index] for index in change.expected_from),
+    )
 
 
 @dataclass(frozen=True)
@@ -60,17 +66,28 @@ class AlarmSource:
         channels = [named(change, names, roles) for change in alarm.channels[:MAX_CHANNELS_SHOWN]]
         dated = alarm.time is not None and alarm.change_time is not None
         changed_at, detected_at = to_datetime(alarm.change_time or 0), to_datetime(alarm.time or 0)
-        when = time_in_words(changed_at, detected_at) if dated else f"reading {alarm.change_index}"
-        test = alarm.test if tested or is_of_calendar(alarm.test) else None
+        when = f"reading {alarm.change_index}"
+        if dated:
+            when = time_in_words(
+                changed_at, detected_at, self.state.streams.profile_of(stream).zone
+            )
+        test = alarm.test if tested else None
         states = self.state.resolver.state_names(stream).get(channels[0].name, ())
         summary = summarise(
-            channels[0], when, alarm.phase, test, patterned=patterned, states=states
+            channels[0],
+            when,
+            alarm.phase,
+            test,
+            patterned=patterned,
+            states=states,
+            ended_by=alarm.ended_by,
         )
         own_id = event_id(self.origin, offset, self.rows.position(alarm.row)[1], stream)
         return AlarmEvent(
             id=own_id,
             stream=stream,
             phase=alarm.phase,
+            ended_by=alarm.ended_by,
             episode=episode or own_id,
             occurrence=alarm.occurrence,
             severity=alarm.severity,

@@ -11,7 +11,7 @@ import numpy as np
 from okaff_core import Alarm, Bank, Withheld
 from okaff_core.arrays import Flags, Floats
 from okaff_service.events import AlarmEvent, source_of
-from okaff_service.pipeline.alerts.episodes import Alert, Opening, Pending, Why, is_of_pattern
+from okaff_service.pipeline.alerts.episodes import Alert, Opening, Pending, Why, is_patterned
 from okaff_service.pipeline.alerts.events import AlarmSource
 from okaff_service.pipeline.alerts.recheck import alarm_if_grown
 from okaff_service.pipeline.alerts.withheld import WithheldFinding
@@ -65,7 +65,7 @@ class Publisher:
         is_open = alarm.phase != "recovered" and self._profile.has_episodes
         self._changed[alarm.key] = alert if is_open else None
         if alarm.phase == "recovered":
-            self._take_recovery(alarm, alert)
+            self._take_end(alarm, alert)
         else:
             self._take_departure(alarm, alert)
 
@@ -110,8 +110,10 @@ class Publisher:
         alert["pending"] = Pending(event=event.model_dump_json(), due_ms=due_ms, edges=edges)
         self._pending_rows[alarm.key] = alarm.row
 
-    def _take_recovery(self, alarm: Alarm, alert: Alert) -> None:
-        wanted = tuple(filter(self._profile.wants_recovery, alarm.channels))
+    def _take_end(self, alarm: Alarm, alert: Alert) -> None:
+        wanted = alarm.channels
+        if alarm.ended_by == "recovery":
+            wanted = tuple(filter(self._profile.wants_recovery, wanted))
         if alert["opening"] is None:
             self._withhold(alarm, alert["held_by"] or "kinds")
         elif not wanted:
@@ -179,9 +181,9 @@ class Publisher:
                 change_time=alarm.change_time,
                 patterned=[],
             )
-        if is_of_pattern(alarm.test):
-            named = (self._channels[alarm.key][change.index] for change in alarm.channels)
-            alert["patterned"] = sorted({*alert["patterned"], *named})
+        names = self._channels[alarm.key]
+        named = (names[c.index] for c in alarm.channels if is_patterned(c, alarm.test))
+        alert["patterned"] = sorted({*alert["patterned"], *named})
         return alert
 
 

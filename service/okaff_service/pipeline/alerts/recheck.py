@@ -26,6 +26,9 @@ _LEAST_READINGS = 16
 _STANDARD_ERRORS = 3.0
 """An episode gets hundreds of rechecks, so it must pass the limit by this margin for its noise."""
 
+_WEEK_MS = np.arange(0, 7 * 24, 5) * 3_600_000.0
+"""Times all over a week, at which to ask whether a channel's normal level ever moves."""
+
 
 def alarm_if_grown(
     bank: Bank,
@@ -40,13 +43,21 @@ def alarm_if_grown(
     if (episode := state.episode) is None:
         return None
     times, values = bank.latest(stream, READINGS_A_RECHECK)
+    expected = bank.expected(stream, times, values)[0]
+    levels = np.vstack([expected, bank.expected(stream, _WEEK_MS)[0]])
+    moves = np.fmax.reduce(levels) > np.fmin.reduce(levels)
     grown = []
     for found in episode.channels:
         name = names[found.index]
-        if (least := profile.least_change(found, name)[0]) and name not in alert["patterned"]:
-            change = _measured(found, values[:, found.index], least)
-            if change and profile.filter_of(change, name) is None:
-                grown.append(change)
+        if not (least := profile.least_change(found, name)[0]):
+            continue
+        own = values[:, found.index]
+        if moves[found.index]:
+            change = _measured_against(expected[:, found.index], found, own, least)
+        else:
+            change = _measured(found, own, least)
+        if change and profile.filter_of(change, name) is None:
+            grown.append(change)
     if not grown:
         return None
     channels = tuple(sorted(grown, key=lambda change: -change.size))
@@ -67,6 +78,19 @@ def alarm_if_grown(
         severity=max(episode.severity, severity_of(channels), key=SEVERITIES.index),
         episode_index=episode.index,
     )
+
+
+def _measured_against(
+    expected: Floats, found: ChannelChange, values: Floats, least: float
+) -> ChannelChange | None:
+    """As `_measured`, for a normal that follows the calendar, a cycle or other channels."""
+    if np.isnan(residuals := values - expected).all():
+        return None
+    normal = replace(found.before, level=float(np.nanmean(expected + 0 * residuals)))
+    then = replace(found.after, level=normal.level + found.after.level - found.before.level)
+    change = _measured(replace(found, before=normal, after=then), normal.level + residuals, least)
+    # A fault that shows in only a part of a cycle would pass for noise.
+    return change if change and change.kind == found.kind else None
 
 
 def _measured(found: ChannelChange, values: Floats, least: float) -> ChannelChange | None:

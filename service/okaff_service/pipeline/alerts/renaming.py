@@ -16,6 +16,9 @@ def renamed_event(text: str, successors: Successors) -> tuple[str, str]:
         event["summary"] = names.get(main, main) + event["summary"].removeprefix(main)
     for change in event["channels"]:
         change["name"] = names.get(change["name"], change["name"])
+        change["expected_from"] = [
+            names.get(name, name) for name in change.get("expected_from", ())
+        ]
     return stream, json.dumps(event | {"stream": stream})
 
 

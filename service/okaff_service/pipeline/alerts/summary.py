@@ -1,13 +1,13 @@
 """An alarm in one sentence."""
 
 from collections.abc import Sequence
-from datetime import datetime
-from math import floor, log10
+from contextlib import suppress
+from datetime import datetime, tzinfo
+from math import exp, floor, log10
 
-from okaff_core.results import FiredTest, Phase
+from okaff_core.results import EndedBy, FiredTest, Phase
 from okaff_service.channel_roles import subject_of, unit_of
 from okaff_service.events import Behaviour, NamedChange
-from okaff_service.pipeline.alerts.episodes import is_of_calendar
 
 _LEVELS = ("level_up", "level_down")
 _SPREADS = ("spread_up", "spread_down")
@@ -17,9 +17,22 @@ _AGAINST_EXPECTED = {
     "spread_up": "noisier than usual",
     "spread_down": "steadier than usual",
 }
+_TESTS_OF_RESIDUALS = ("level_short", "level_long", "roughness_short", "roughness_long")
+"""What these find may have built up slowly, so it is told against what was expected."""
+_WHY_ENDED: dict[EndedBy, str] = {
+    "accept": "an operator accepted the change",
+    "dismiss": "an operator dismissed it",
+    "reset": "the stream was reset, and learns afresh",
+    "age": "the change has lasted so long that it is now expected",
+    "eviction": "the stream was forgotten",
+    "settings": "the way in which the stream is watched has changed",
+}
 
 _MOST_STRAY = 0.25
 """A channel is in one state if its level is this near that number, and its spread as small."""
+
+_NEGLIGIBLE = 1e-3
+"""A figure that is a smaller share of the change than this is told as 0."""
 
 
 def summarise(
@@ -30,6 +43,7 @@ def summarise(
     *,
     patterned: bool = False,
     states: Sequence[str] = (),
+    ended_by: EndedBy | None = None,
 ) -> str:
     """For example "flow fell from 32.1 to 28.4 at 10:24:07".
 
@@ -37,6 +51,8 @@ def summarise(
     cycle, and `states` are the names of its values by number, if it has them.
     """
     name = subject_of(change.name, change.watched_as)
+    if ended_by in _WHY_ENDED:
+        return f"{name} was not seen to recover: its episode ended because {_WHY_ENDED[ended_by]}"
     # A channel that began with a lone boolean may have gone on to hold any number.
     if states and all(-1 < side.level < len(states) for side in (change.before, change.after)):
         return f"{name} {_change_of_state(change, states, phase, when)}"
@@ -46,10 +62,17 @@ def summarise(
     return f"{name}{worse} {_departure(change, when, test)}"
 
 
-def time_in_words(changed_at: datetime, detected_at: datetime) -> str:
-    """The time of a change, with its day if it was detected on another."""
-    day = "" if changed_at.date() == detected_at.date() else f" on {changed_at.date()}"
-    return changed_at.time().isoformat("seconds") + day
+def time_in_words(changed_at: datetime, detected_at: datetime | None, zone: tzinfo) -> str:
+    """The time of a change and its zone, with its day unless it was detected on the same."""
+    with suppress(OverflowError):  # A time at the very end of the calendar stays in UTC.
+        changed_at = changed_at.astimezone(zone)
+        detected_at = detected_at and detected_at.astimezone(zone)
+    name = changed_at.strftime("%Z")
+    # Many zones have no abbreviation, and go by an offset such as +04.
+    name = name if name[0].isalpha() else f"UTC{name}"
+    same_day = detected_at and detected_at.date() == changed_at.date()
+    day = "" if same_day else f" on {changed_at.date()}"
+    return f"{changed_at.time().isoformat('seconds')} {name}{day}"
 
 
 def _change_of_state(change: NamedChange, states: Sequence[str], phase: Phase, when: str) -> str:
@@ -86,25 +109,54 @@ def _return(change: NamedChange, when: str, patterned: bool) -> str:
 
 
 def _departure(change: NamedChange, when: str, test: FiredTest | None) -> str:
+    if change.expected_from and change.kind != "stuck":
+        return _parting(change, when)
     plain = f"{_what_happened(change)} at {when}"
     if test is None:
         return plain
-    if is_of_calendar(test) and change.kind in _AGAINST_EXPECTED:
-        (old, new), how = _figures(change), _AGAINST_EXPECTED[change.kind]
-        return f"has been {how} since {when}: {new}, where {old} was expected at that time"
+    (old, new), is_level = _figures(change), change.kind in _LEVELS
+    against = f"{new}, where {old} was expected"
     match test.name:
         case "spell":
             return (
                 f"has stayed at {_level(change)} since {when}: {test.value:,.0f} readings, where "
                 f"its cycle should move on within {test.limit:,.0f}"
             )
-        case "duty_level" if change.kind in _LEVELS:
-            return f"{plain}, which is neither level of its usual cycle"
-        case "standstill":
-            return f"{plain}, and has stood still for {test.value:,.0f} readings"
+        case "starts":
+            return f"has been switching on and off more often since {when}: its cycle is shorter"
+        case "floor" if is_level:
+            return f"has not come down to its usual floor since {when}: its lowest is {against}"
+        case "slope" if is_level:
+            how = "rising" if change.kind == "level_up" else "falling"
+            return f"has been {how} faster than usual since {when}: it is {against}"
         case "overstay":
             return f"{plain}, and has stayed away longer than usual: {test.value:,.0f} readings"
+        case "standstill" | "range" | "level_short" | "swing" if is_level and _is_at_rest(change):
+            how = "rose" if change.kind == "level_up" else "fell"
+            return f"{how} to {new} at {when} and has stood still since, where {old} was expected"
+        case "swing":
+            # The test's value is the logarithm of the usual swing over the one that was seen.
+            left = f"{exp(-abs(test.value)):.0%} of it is left"
+            level = f", and it is {against}" if is_level else ""
+            return f"has lost its daily swing since {when}: {left}{level}"
+    if test.name in _TESTS_OF_RESIDUALS and change.kind in _AGAINST_EXPECTED:
+        return f"has been {_AGAINST_EXPECTED[change.kind]} since {when}: {against} at that time"
     return plain
+
+
+def _parting(change: NamedChange, when: str) -> str:
+    """Of a channel that no longer agrees with those that predict it."""
+    *others, last = change.expected_from
+    sources = f"{', '.join(others)} and {last}" if others else last
+    if change.kind in _LEVELS:
+        old, new = _figures(change)
+        return f"is {new}, where {old} was expected from {sources}, since {when}"
+    old, new = _tell_apart(change, change.before.spread, change.after.spread)
+    return f"has not followed {sources} as usual since {when}: it strays by ±{new}, and not ±{old}"
+
+
+def _is_at_rest(change: NamedChange) -> bool:
+    return change.after.spread == 0 < change.before.spread
 
 
 def _what_happened(change: NamedChange) -> str:
@@ -148,7 +200,10 @@ def _level(change: NamedChange) -> str:
 
 def _tell_apart(change: NamedChange, before: float, after: float) -> tuple[str, str]:
     gap, unit = abs(after - before), unit_of(change.watched_as)
-    return _rounded(before, gap) + unit, _rounded(after, gap) + unit
+    # The gap itself may overflow.
+    least = abs(_NEGLIGIBLE * after - _NEGLIGIBLE * before)
+    old, new = (0 if abs(value) < least else value for value in (before, after))
+    return _rounded(old, gap) + unit, _rounded(new, gap) + unit
 
 
 def _rounded(value: float, resolution: float) -> str:

@@ -34,4 +34,6 @@ class WithheldFinding:
             return summarise(change, f"reading {finding.index}", test=finding.test)
         # It is not known here whether a recovery's figures still hold, so none are quoted.
         when = f"reading {finding.change_index}"
-        return summarise(change, when, finding.phase, finding.test, patterned=True)
+        return summarise(
+            change, when, finding.phase, finding.test, patterned=True, ended_by=finding.ended_by
+        )

@@ -116,8 +116,11 @@ class SilentChannels(Part):
                 self._gaps[stream] = {name: own.saved() for name, own in gaps.items()}
 
     def open_episodes(self) -> list[ListedEpisode]:
-        silences = self._silences.items()
-        found = ((stream, s["id"], s["since_ms"], *s["channels"]) for stream, s in silences)
+        zone_for = self._streams.profiles.zone_for
+        found = (
+            (zone_for(stream), stream, silence["id"], silence["since_ms"], *silence["channels"])
+            for stream, silence in self._silences.items()
+        )
         return self._listed.made(as_episode, found)
 
     def channels_changed(self, stream: str, old: Names) -> None:

@@ -128,7 +128,9 @@ class SilenceMonitor(Part):
         return watermark.shown_ms(self._seen_offset.by_slot[slots], self.seen_ms.by_slot[slots])
 
     def open_episodes(self, watermark: Watermark) -> list[ListedEpisode]:
-        return self._listed.made(as_episode, self._silences(watermark))
+        zone_for = self._streams.profiles.zone_for
+        found = ((zone_for(silence[0]), *silence) for silence in self._silences(watermark))
+        return self._listed.made(as_episode, found)
 
     def was_evicted(self, stream: str) -> bool:
         """Whether it was evicted while silent, and has not come back."""

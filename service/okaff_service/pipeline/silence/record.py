@@ -1,13 +1,15 @@
 """A silence of a stream or of some of its channels: its record, its sentence and its events."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from datetime import tzinfo
 from typing import TypedDict
 
 from okaff_core.results import Phase, Severity
 from okaff_service.events import SilenceEvent, event_id, source_of
 from okaff_service.ingest.times import to_datetime
 from okaff_service.pipeline.alerts.episodes import ListedEpisode
+from okaff_service.pipeline.alerts.summary import time_in_words
 from okaff_service.pipeline.part import Successors
 from okaff_service.pipeline.rows import Position
 from okaff_service.records import NO_TIMESTAMP, Origin, Record
@@ -35,9 +37,9 @@ def share_out(silences: dict[str, Silence], successors: Successors) -> None:
 
 
 def as_episode(
-    stream: str, opening: str | None, since_ms: float | None, *channels: str
+    zone: tzinfo, stream: str, opening: str | None, since_ms: float | None, *channels: str
 ) -> ListedEpisode:
-    summary = _went_silent(Silence(id=opening, since_ms=since_ms, channels=list(channels)))
+    summary = _went_silent(Silence(id=opening, since_ms=since_ms, channels=list(channels)), zone)
     listed = channels[:_CHANNELS_LISTED]
     return ListedEpisode(stream, "silent", SEVERITY, summary, opening, since_ms, channels=listed)
 
@@ -48,6 +50,7 @@ class SilenceEvents:
 
     origin: Origin
     records: Sequence[Record]
+    zone_for: Callable[[str], tzinfo]
     events: list[tuple[Position, SilenceEvent]] = field(default_factory=list)
 
     def add(self, stream: str, silence: Silence, phase: Phase, position: Position) -> None:
@@ -58,7 +61,7 @@ class SilenceEvents:
         what = "channels" if silence["channels"] else "stream"
         own_id = event_id(self.origin, offset, f"silent-{what}-{position[1]}", stream)
         episode = silence["id"] = silence["id"] or own_id
-        since_ms = silence["since_ms"]
+        since_ms, zone = silence["since_ms"], self.zone_for(stream)
         event = SilenceEvent(
             id=own_id,
             stream=stream,
@@ -68,15 +71,15 @@ class SilenceEvents:
             channels=silence["channels"][:_CHANNELS_LISTED],
             silent_since=None if since_ms is None else to_datetime(since_ms),
             detected_at=None if timestamp_ms == NO_TIMESTAMP else to_datetime(timestamp_ms),
-            summary=_came_back(silence) if phase == "recovered" else _went_silent(silence),
+            summary=_came_back(silence) if phase == "recovered" else _went_silent(silence, zone),
             source=source_of(self.origin, offset),
         )
         self.events.append((position, event))
 
 
-def _went_silent(silence: Silence) -> str:
+def _went_silent(silence: Silence, zone: tzinfo) -> str:
     since_ms, channels = silence["since_ms"], silence["channels"]
-    since = "" if since_ms is None else f" since {to_datetime(since_ms):%H:%M:%S on %Y-%m-%d}"
+    since = "" if since_ms is None else f" since {time_in_words(to_datetime(since_ms), None, zone)}"
     if not channels:
         return f"no reading has come{since}"
     return f"no value of {_listed(channels)} has come{since}, though the stream goes on"

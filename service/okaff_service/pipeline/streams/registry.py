@@ -3,7 +3,10 @@
 from collections import defaultdict
 from collections.abc import Collection, Hashable
 
+import numpy as np
+
 from okaff_core import Bank
+from okaff_core.arrays import Floats
 from okaff_service.pipeline.part import Names, Part, Successors
 from okaff_service.pipeline.profiles import Profile, Profiles
 from okaff_service.pipeline.streams.table import StreamTable
@@ -13,6 +16,9 @@ _SPARE_NAMES = 1_000
 
 _BEING_RENAMED = object()
 """A stream's key in its bank while its successors, which may have its id, are copied from it."""
+
+_LEVELS_OF_FORMER_NORMAL = np.array([0, 0, 1, 1])
+"""Which of the numbers of a channel's former normal are levels."""
 
 BankKey = tuple[int, int]  # a number of channels, and the number of a profile
 
@@ -104,6 +110,10 @@ class Streams(Part):
             self.set_channels(stream, names)
         parts: defaultdict[BankKey, list[Bank]] = defaultdict(list)
         for bank in self.banks.values():
+            for stream in bank.episode_indexes():
+                # Merely dropped, the episode would leave its fault to blur the old normal.
+                if not self.profile_of(stream).has_episodes:
+                    bank.accept(stream)
             members = bank.keys()
             keys = [self.key_of(stream) for stream in members]
             for key in dict.fromkeys(keys):
@@ -118,23 +128,46 @@ class Streams(Part):
     def skip_reading(self, stream: str) -> None:
         """Let a stream that has just begun to learn afresh count a reading that it never had."""
         bank = self.bank_of(stream)
-        count = bank.count(stream)
+        count, former = bank.count(stream), bank.former_normal(stream)
         bank.remove([stream])
-        bank.add(stream, count=count + 1)
+        bank.add(stream, count + 1, former)
+
+    def former_normal(self, stream: str) -> Floats | None:
+        """As `Bank.former_normal`. The stream need not have joined its bank."""
+        bank = self.banks.get(self.key_of(stream))
+        return bank.former_normal(stream) if bank is not None and stream in bank else None
+
+    def set_former_normal(self, stream: str, name: str, row: Floats, moved_by: float = 0) -> None:
+        """`row` is a channel's of `former_normal`, whose levels have since `moved_by` so much."""
+        bank = self.bank(self.key_of(stream))
+        if stream not in bank:
+            bank.add(stream)
+        if (rows := bank.former_normal(stream)) is None:
+            rows = np.full((bank.dim, len(row)), np.nan)
+        rows[self.channels[stream].index(name)] = row + moved_by * _LEVELS_OF_FORMER_NORMAL
+        bank.set_former_normal(stream, rows)
+
+    def abnormal_channels(self, stream: str) -> set[str]:
+        episode, names = self.bank_of(stream).state(stream).episode, self.channels[stream]
+        return {names[change.index] for change in episode.channels} if episode else set()
 
     def forget(self, stream: str) -> None:
         self._remove_from(self._keys.pop(stream), stream)
         self.channel_count -= len(self.channels.pop(stream))
 
     def relearn(self, stream: str, channels: Collection[str]) -> None:
-        """The stream's count runs on, and its other channels keep what they have learned."""
-        bank, names = self.bank_of(stream), self.channels[stream]
+        """The stream's count and former normal stay, as does all of its other channels."""
+        bank, names = self.bank(self.key_of(stream)), self.channels[stream]
+        former = self.former_normal(stream)
         if len(channels) < len(names):
             bank.take(stream, bank, [None if n in channels else i for i, n in enumerate(names)])
+            for place, name in enumerate(names):
+                if former is not None and name in channels:
+                    self.set_former_normal(stream, name, former[place])
         else:
             count = bank.count(stream) if stream in bank else 0
             bank.remove([stream])
-            bank.add(stream, count=count)
+            bank.add(stream, count, former)
 
     def _remove_from(self, key: BankKey, stream: Hashable) -> None:
         if key in self.banks:

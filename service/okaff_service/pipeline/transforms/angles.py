@@ -23,9 +23,9 @@ _AT_NORTH = 30
 
 def unwrapped(cells: Array, groups: Grouping, values: Floats) -> Floats:
     """Each value, give or take whole turns. They are by reading, with a group for each cell."""
-    is_new = np.isnan(cells["bearing"][groups.group_slots])
-    cells["bearing"][groups.group_slots[is_new]] = values[groups.starts[is_new]]
-    bearings, within = cells["bearing"][groups.slots] % 360, values % 360
+    is_new = np.isnan(cells["first"][groups.group_slots])
+    cells["first"][groups.group_slots[is_new]] = values[groups.starts[is_new]]
+    bearings, within = cells["first"][groups.slots] % 360, values % 360
     offsets = _shortest(within - bearings)
     before = _shortest(groups.follow(values, cells["value"]) % 360 - bearings)
     far, was_far = np.abs(offsets) > _NEAR, np.abs(before) > _NEAR

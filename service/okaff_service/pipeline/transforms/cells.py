@@ -64,7 +64,7 @@ class Cell:
 
     # The way in which its rate last moved; for an angle, the way round that it has gone.
     way: float = 0
-    bearing: float = nan  # an angle's first
+    first: float = nan  # an angle's first bearing, or where an undecided channel stood at first
 
 
 _NAMES = [field.name for field in fields(Cell)]

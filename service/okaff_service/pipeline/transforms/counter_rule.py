@@ -47,7 +47,11 @@ _RISES_A_DOUBT = 8
 
 _MOST_LATE = 16
 """A value that is both older and lower than the last is no fall. After so many of those in a row,
-the clock has been reset with the count. Only the detector's clock leaves readings out as late."""
+the count goes on from there. Only the detector's clock leaves readings out as late."""
+
+_LONGEST_AWAITED_MS = 90_000.0
+"""A channel that is read less often is not left out until it is proven, which would take more
+than half an hour. It alarms as a level, and its episode goes on as a rate."""
 
 _TOTAL_TOLERANCE = 0.1
 """A period's total may exceed the counter's last reading by this share, for it also holds what was
@@ -90,6 +94,8 @@ def _take(cell: Cell, value: float, time_ms: float) -> int:
     if interval_ms < 0 and value <= before and cell.late_run < _MOST_LATE:
         cell.late_run += 1
         return STALE
+    if is_constant:
+        cell.first = before
     cell.value, cell.time_ms = value, nan if is_constant and not cell.readings else time_ms
     cell.readings, cell.late_run = cell.readings + 1, 0
     if 1 < cell.readings <= FIRST_INTERVALS + 1:
@@ -97,15 +103,27 @@ def _take(cell: Cell, value: float, time_ms: float) -> int:
     # A meter that reads 0 for a moment has not counted its whole total again.
     is_back = value > before and value >= cell.peak
     if value < before:
-        _fall(cell, before)
+        _fall(cell, before, is_earlier=interval_ms < 0)
     elif value > before:
         _rise(cell, value - before, is_back)
+        if _awaits_proof(cell) and not interval_ms > _LONGEST_AWAITED_MS:
+            return BLANK
     if cell.pause:
         cell.pause -= 1
         return BLANK
     # A counter by the settings has no unit until its interval is known.
     is_blank = cell.status == NAMED_COUNTER if cell.role == LEVEL else is_back
     return BLANK if is_blank else USABLE
+
+
+def _awaits_proof(cell: Cell) -> bool:
+    """Whether a channel with a counter's name has risen at every reading since it stood at 0.
+
+    It will be proven within a few more, and its alarm can then give a rate and not a total.
+    """
+    has_only_risen = cell.first == 0 and cell.rises == cell.readings - 1
+    is_near = cell.needed > 0 and cell.rises <= FIRST_INTERVALS + cell.needed
+    return cell.status == UNDECIDED and has_only_risen and is_near
 
 
 def _learn_interval(cell: Cell, interval_ms: float) -> None:
@@ -128,10 +146,12 @@ def _is_reset(before: float, value: float) -> bool:
     return before > 0 and value <= before / 2
 
 
-def _fall(cell: Cell, before: float) -> None:
+def _fall(cell: Cell, before: float, *, is_earlier: bool) -> None:
     run, is_reset = cell.rises - cell.fell_after, _is_reset(before, cell.value)
     cell.fell_after, cell.peak, cell.pause = cell.rises, before, 0
     cell.rose_at, cell.gathered = nan, 0
+    if is_earlier:  # It was lower at an earlier time, as any counter is whose readings are resent.
+        return
     if cell.status == GUESSED_COUNTER:
         cell.doubt = max(cell.doubt - run / _RISES_A_DOUBT, 0) + (not is_reset)
         if cell.doubt > _MOST_DOUBT:

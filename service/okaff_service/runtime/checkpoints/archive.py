@@ -38,6 +38,7 @@ class Loaded:
     record_count: RecordCount
     topic_id: str  # of the folder that it came from
     watermark: Watermark | None = None
+    is_migrated: bool = False  # an earlier release wrote it
 
 
 class Archive:
@@ -148,7 +149,7 @@ def load(origin: Origin, name: CheckpointName, checkpoint: Checkpoint) -> Loaded
     processor = restore_processor(origin, checkpoint.snapshot)
     record_count = checkpoint.record_count or RecordCount(checkpoint.next_offset)
     place = checkpoint.lineage, checkpoint.next_offset, record_count, name.topic_id
-    return Loaded(processor, *place, checkpoint.watermark)
+    return Loaded(processor, *place, checkpoint.watermark, checkpoint.is_migrated)
 
 
 def _name_of(checkpoint: Checkpoint, suffix: str) -> CheckpointName:

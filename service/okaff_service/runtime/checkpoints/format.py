@@ -90,6 +90,7 @@ class Checkpoint:
     record_count: RecordCount | None = None  # earlier releases kept none
     topic: str | None = None  # its name, which is only for people
     watermark: Watermark | None = None  # when its records arrived; earlier releases kept none
+    is_migrated: bool = False  # it was read from a file in an earlier format
 
 
 def encode(checkpoint: Checkpoint) -> list[memoryview]:
@@ -148,7 +149,8 @@ def decode(data: bytes) -> Checkpoint:
         record_count = RecordCount(**header["tally"]) if header.get("tally") else None
         watermark = Watermark.from_json(saved) if (saved := header.get("watermark")) else None
         place = header["topic_id"], header["partition"], lineage, header["next_offset"]
-        return Checkpoint(*place, snapshot, record_count, header.get("topic"), watermark)
+        topic, is_migrated = header.get("topic"), version < VERSION
+        return Checkpoint(*place, snapshot, record_count, topic, watermark, is_migrated)
     except (ValueError, LookupError, TypeError) as error:
         raise DamagedCheckpoint(f"its contents are malformed: {error!r}") from error
 

@@ -17,7 +17,7 @@ from okaff_service.events import AlarmEvent, Event, RejectEvent
 from okaff_service.pipeline import Outcome, PartitionProcessor, Work, take_snapshot
 from okaff_service.pipeline.snapshot import Copy
 from okaff_service.pipeline.view import ListedEpisode, StreamsView
-from okaff_service.records import PartitionId, Record
+from okaff_service.records import NO_TIMESTAMP, PartitionId, Record
 from okaff_service.runtime.checkpoints.format import Checkpoint, Lineage, RecordCount
 from okaff_service.runtime.checkpoints.store import CheckpointName
 from okaff_service.runtime.delivery.metadata import OffsetMetadata
@@ -97,6 +97,7 @@ class Replay:
     lineage_if_compacted: Lineage | None = None
     # The phases of which no alarm has been published since the checkpoint. An exact replay raises
     # none of those. Any that a replay with missing records raises is new, and must be published.
+    # After a checkpoint of an earlier release, these are all phases.
     unpublished_phases: frozenset[str] = frozenset()
     gap: Gap | None = None
 
@@ -300,6 +301,11 @@ class OwnedPartition:
                 place = bisect_left(records, event.source.offset, key=itemgetter(0))
                 self.pending_since_ms.append(records[place][1])
                 self.unread_alarms.append((records[place][1], event))
+
+    def hold_ends(self, events: Sequence[AlarmEvent]) -> None:
+        """As `hold`, for a command or new settings. No replay makes these, and none is late."""
+        self.pending += events
+        self.unread_alarms.extend((NO_TIMESTAMP, event) for event in events)
 
     def advance_watermark(self, now_ms: float) -> None:
         newest_ms = max(self.processor.state.clock.recent_ms)

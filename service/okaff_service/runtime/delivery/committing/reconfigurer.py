@@ -4,7 +4,8 @@ No replay can make such a change again, so:
 
 1. Make it at the committed offset, with nothing of the partition uncommitted.
 2. Begin a new lineage, and save its checkpoint.
-3. Let the next commit name that lineage. Until then, a crash leaves the old one in force.
+3. Let the next commit name that lineage, and publish the ends of the episodes that the change has
+   ended. Until then, a crash leaves the old lineage in force, with those episodes open.
 4. Only then answer a command, and delete the old lineage's files.
 
 A state that has been carried over a gap in the log takes the same steps.
@@ -14,6 +15,7 @@ import logging
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
+from okaff_service.events import AlarmEvent
 from okaff_service.pipeline import Applied
 from okaff_service.runtime.delivery.commands import (
     CommandQueue,
@@ -71,10 +73,12 @@ class Reconfigurer:
     def adopt_settings(self, partition: OwnedPartition) -> None:
         old, new = partition.processor.config, self.configs(partition.id.topic)
         partition.outdated = False
+        ended: list[AlarmEvent] = []
         if old != new:
             with partition.lock:
-                partition.processor = partition.processor.reconfigured(new)
-        if old.fingerprint() != new.fingerprint():
+                partition.processor = partition.processor.reconfigured(new, ended)
+        partition.hold_ends(ended)
+        if ended or old.fingerprint() != new.fingerprint():
             logger.info("%s: moving its streams to the new settings", partition.id)
             # If the disk fails, detection goes on, and the old lineage's files stay meanwhile.
             self._branch(partition)
@@ -95,6 +99,7 @@ class Reconfigurer:
                 self.queue.succeed(command, applied)
         elif self._branch(partition):
             for command, applied in done.items():
+                partition.hold_ends(applied.events)
                 self.queue.await_commit(command, applied, partition)
         else:
             self._refuse(commands, _NO_DISK)

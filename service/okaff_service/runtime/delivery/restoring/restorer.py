@@ -200,7 +200,9 @@ class Restorer:
         # state lacks a command or new settings, which may have been meant to stop those alarms.
         is_own = metadata is not None and metadata.lineage.id == loaded.lineage.id
         quiet = (phase for phase in _PHASES if quiet_from[phase] <= loaded.next_offset)
-        unpublished = frozenset(quiet if is_own else ())
+        # An earlier release had another rule, so it may not have raised what this replay will.
+        # A repeated alarm is better than a lost one.
+        unpublished = frozenset((_PHASES if loaded.is_migrated else quiet) if is_own else ())
         in_place = loaded.topic_id == self._topic.id
         return OwnedPartition(
             loaded.processor,
