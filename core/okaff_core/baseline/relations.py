@@ -56,6 +56,8 @@ class Relations(Stage):
     rows = StateColumn(dtype=np.int64)
     fitted = StateColumn(dtype=np.int64)
     """The rows that have been kept so far, now and at the latest fit."""
+    peers = StateColumn(DIM, dtype=np.int32, initial=-1)
+    """The channel that holds the typical value of each one's peers, or -1."""
     predictors = StateColumn(DIM, PREDICTORS, dtype=np.int32, initial=-1)
     """The channels' indexes, the most telling first, and -1 for none."""
     centres = StateColumn(DIM, PREDICTORS, dtype=np.float32)

@@ -186,6 +186,11 @@ class CalibratedRule:
             tracker.end(channels[None], "settings")
         return findings[0] if findings else None
 
+    def set_peers(self, slot: int, peers: Ints) -> None:
+        if self._dim > 1:
+            with Relations(self._table, np.array([slot])) as relations:
+                relations.peers[:] = peers
+
     def accept(self, slot: int, ended_by: EndedBy) -> Finding | None:
         slots, findings = np.array([slot]), list[Finding]()
         with self._tracker(slots, findings) as tracker:

@@ -149,6 +149,19 @@ class Bank:
         )
         return self._alarm(self._rule.set_context(slot, context))
 
+    def set_peers(self, key: Hashable, peers: Sequence[int]) -> None:
+        """For each channel, the context channel that holds its peers' typical value, or -1.
+
+        Such a channel is judged against its peers, for as long as their value is present.
+        """
+        slot = self.table.slots[key]
+        places = [whole_number("a channel of peers", place, -1, self.dim - 1) for place in peers]
+        if len(places) != self.dim:
+            raise ValueError(f"peers must have {self.dim} entries, not {len(places)}")
+        if any(place >= 0 and places[place] >= 0 for place in places):
+            raise ValueError("a channel that holds the value of peers cannot have peers itself")
+        self._rule.set_peers(slot, np.array(places))
+
     def episode_indexes(self) -> dict[Any, int]:
         """The `index` of every open episode, by key."""
         indexes = self._rule.episode_indexes()

@@ -139,6 +139,9 @@ class Rule(Protocol):
     def set_context(self, slot: int, channels: Flags) -> Finding | None:
         """These channels only explain others. Returns the end of an episode that was theirs."""
 
+    def set_peers(self, slot: int, peers: Ints) -> None:
+        """For each channel, the one that holds its peers' value, or -1."""
+
     def accept(self, slot: int, ended_by: EndedBy) -> Finding | None:
         """Make the stream's present behaviour its normal. Returns the end of its episode."""
 

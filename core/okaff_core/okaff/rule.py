@@ -107,6 +107,9 @@ class PaperRule:
     def set_context(self, slot: int, channels: Flags) -> None:
         """These rules test all channels as one."""
 
+    def set_peers(self, slot: int, peers: Ints) -> None:
+        """They know of no relations between channels."""
+
     def accept(self, slot: int, ended_by: EndedBy) -> None:
         """They learn afresh after every alarm anyway."""
 
