@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from itertools import chain
 from typing import Self
 
@@ -20,6 +21,11 @@ class Block:
     streams: list[str]
     times_ms: Floats
     values: Floats  # (rows, channels)
+
+    @cached_property
+    def members(self) -> set[str]:
+        """Its streams, once each. Do not change the set."""
+        return set(self.streams)
 
     @classmethod
     def joined(cls, blocks: Sequence[Self]) -> Self:

@@ -1,7 +1,7 @@
 """The interface between a partition's state and each of its parts."""
 
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Sequence
+from typing import Any, Self
 
 from okaff_service.pipeline.profiles import Profiles
 from okaff_service.pipeline.silence.watermark import Watermark
@@ -32,6 +32,14 @@ class Part:
 
     def renamed(self, old: str, successors: Successors) -> None:
         """Each successor has just been given its channels, and a copy of the old row and notes."""
+
+    def arrived(self, source: Self, streams: Sequence[str], offset: int) -> None:
+        """These have just been given their rows and notes from another partition's state.
+
+        `source` is this part of that state, under the same settings. Take what it keeps of them
+        outside the table, and mend what held only there. `offset` is the next to be read here. A
+        stream that was evicted while silent has no row.
+        """
 
     def relearn(self, stream: str, channels: Collection[str]) -> None:
         """The detector is to forget what it has learned of these channels, which may be all."""

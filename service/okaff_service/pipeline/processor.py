@@ -70,6 +70,13 @@ class PartitionProcessor:
             self._plain_reader.fetch_schemas(records)
         return self._decoder.decode_all(records, most_bytes)
 
+    def streams_in(self, decoded: Decoded, *, new_only: bool) -> dict[str, tuple[int, int]]:
+        """The streams that would get this batch's readings here, or those of them that are new.
+
+        By each one's name, the numbers of its first and last record. Nothing is changed.
+        """
+        return self.state.places.streams_in(decoded, new_only=new_only)
+
     def work(self, records: Sequence[Record], decoded: Decoded, outcome: Outcome) -> Work:
         """The second half, in bounded pieces. `outcome` is complete once they run out.
 
@@ -93,7 +100,7 @@ class PartitionProcessor:
         """
         watermark = watermark or Watermark(self.state.clock.now_ms or 0)
         applied = self.state.command(action, stream, watermark)
-        ends = self._take_ends()
+        ends = self.take_ends()
         return applied._replace(changed=True, events=ends) if ends else applied
 
     def reconfigured(
@@ -104,7 +111,7 @@ class PartitionProcessor:
         The events of the episodes that this ends are appended to `ended`, to be published.
         """
         self.state.reconfigure(Profiles(config), config.watching.max_partition_channels)
-        ends = self._take_ends()
+        ends = self.take_ends()
         if ended is not None:
             ended += ends
         successor = PartitionProcessor(self.origin, config, self.state)
@@ -112,7 +119,8 @@ class PartitionProcessor:
         successor.tap, successor.alarm_tap = self.tap, self.alarm_tap
         return successor
 
-    def _take_ends(self) -> list[AlarmEvent]:
+    def take_ends(self) -> list[AlarmEvent]:
+        """Those of the episodes that a change from outside the log has ended."""
         ends = self.state.alerts.take_ends(self.origin)
         self.state.alerts.keep_recent(recent for _, recent in ends)
         return [event for event, _ in ends]

@@ -97,7 +97,7 @@ class Router:
         unsteady.update(reading[0] for reading in chain.from_iterable(singles))
         newcomers = self._newcomers.seen_once.places, self._newcomers.seen_again.places
         for block in blocks:
-            members = set(block.streams)
+            members = block.members
             known = map(self._streams.channels.get, members)
             unsteady.update(compress(members, map(ne, known, repeat(block.names))))
             for some in (*state.channel_changes.unsettled(), *newcomers, state.plain_streams.marks):

@@ -19,6 +19,7 @@ from okaff_service.pipeline.streams.clock import PartitionClock
 from okaff_service.pipeline.streams.context_channels import ContextChannels
 from okaff_service.pipeline.streams.eviction import Eviction
 from okaff_service.pipeline.streams.former_normals import FormerNormals
+from okaff_service.pipeline.streams.places import Places
 from okaff_service.pipeline.streams.registry import Streams
 from okaff_service.pipeline.streams.table import StreamTable
 from okaff_service.pipeline.streams.timestamps import Timestamps
@@ -55,6 +56,7 @@ class PartitionState:
         self.instances = Instances(table, streams)
         self.resolver = Resolver(table, streams)
         self.plain_streams = PlainStreams(streams, self.silence)
+        self.places = Places(table, streams, self.instances, self.silence)
         self.parts = [part for part in vars(self).values() if isinstance(part, Part)]
 
     def size_bytes(self) -> int:

@@ -13,8 +13,8 @@ A source that sends nothing keeps its old id, and is missed under that.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
-from typing import Any, NamedTuple, TypedDict
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple, Self, TypedDict
 
 from okaff_service.ingest import Reading
 from okaff_service.ingest.shapes.known import may_be_item_path
@@ -128,6 +128,10 @@ class PlainStreams(Part):
             for new, names in successors.items():
                 paths = {names[name]: path for name, path in mark["paths"].items() if name in names}
                 self._set(new, mark | {"paths": paths})
+
+    def arrived(self, source: Self, streams: Sequence[str], offset: int) -> None:
+        for stream in filter(source.marks.__contains__, streams):
+            self._set(stream, source.marks[stream])
 
     def reconfigured(self, old: Profiles) -> None:
         if self._streams.profiles.stops_reading_plainly(old):

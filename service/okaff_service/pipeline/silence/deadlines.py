@@ -69,6 +69,17 @@ class Deadlines:
         self.at_ms[stream] = inf
         self.published.pop(stream, None)
 
+    def take_over(self, slots: Ints, other: Uptime) -> None:
+        """Leave streams from another partition the time that they had left on its uptime.
+
+        If this partition's clock is behind, the time until it has caught up does not count.
+        """
+        own, behind_ms = self.uptime, 0
+        if own.newest_ms is not None and other.newest_ms is not None:
+            behind_ms = max(other.newest_ms - own.newest_ms, 0)
+        shifts_ms = np.subtract(own.elapsed_ms, other.elapsed_ms) + behind_ms
+        self.at_ms.by_slot[slots] += shifts_ms[self.scale.by_slot[slots]]
+
     def restart(self, slots: Ints, timeouts_ms: Floats) -> None:
         """Give these streams their whole timeouts from now on, and all others no deadline."""
         self.at_ms.by_slot[:] = inf

@@ -4,9 +4,10 @@ The list of open episodes judges that by a `Watermark`. The events of `publish_s
 the records alone, in `deadlines.py`.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from math import inf, nan
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -159,6 +160,12 @@ class SilenceMonitor(Part):
         """Oldest first."""
         return list(self._evicted)
 
+    def evicted_among(self, streams: Iterable[str]) -> Iterable[str]:
+        return filter(self._evicted.__contains__, streams) if self._evicted else ()
+
+    def is_excused(self, stream: str) -> bool:
+        return bool(self._excused[stream])
+
     def is_published(self, stream: str) -> bool:
         return stream in self._deadlines.published
 
@@ -171,6 +178,29 @@ class SilenceMonitor(Part):
         """Do not miss it until it has sent again."""
         self._excused[stream] = 1
         self._deadlines.cancel(stream)
+
+    def await_reading(self, stream: str) -> None:
+        """As `excuse`, but that reading still ends a silence that was published."""
+        self._excused[stream], self._deadlines.at_ms[stream] = 1, inf
+
+    @contextmanager
+    def keeping_last_heard(self, streams: Sequence[str]) -> Iterator[None]:
+        """The block may give these streams other rows. They stay missed as they would have been."""
+        deadlines = self._deadlines
+        columns = self.seen_ms, self._seen_offset, self._nearby_ms, self._excused
+        kept = [*columns, deadlines.at_ms, deadlines.scale, deadlines.timeout_ms]
+        before = [column.by_slot[self._table.slots_of(streams)] for column in kept]
+        yield
+        for column, values in zip(kept, before, strict=True):
+            column.by_slot[self._table.slots_of(streams)] = values
+
+    def arrived(self, source: Self, streams: Sequence[str], offset: int) -> None:
+        """For the watermark, their latest records count as having come with the next one here."""
+        for stream in source.evicted_among(streams):
+            self.keep_missing(stream, *source._evicted[stream])
+        slots = self._table.slots_of([s for s in streams if not source.was_evicted(s)])
+        self._seen_offset.by_slot[slots] = offset
+        self._deadlines.take_over(slots, source._deadlines.uptime)
 
     def added(self, stream: str) -> None:
         # The stream's first reading then ends the silence that was published.

@@ -6,7 +6,8 @@ holding many readings.
 """
 
 from bisect import bisect_left
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple, Self
 
 from okaff_service.pipeline.part import Names, Part, Successors
 from okaff_service.pipeline.streams.table import StreamTable, rename_channels
@@ -82,6 +83,10 @@ class ChannelChanges(Part):
 
     def renamed(self, old: str, successors: Successors) -> None:
         rename_channels(self._absences, successors)
+
+    def arrived(self, source: Self, streams: Sequence[str], offset: int) -> None:
+        for stream in filter(self._debts.__contains__, streams):
+            self._debts[stream] = [self._owed(stream), offset - 1]
 
     def _repay(self, stream: str, offset: int) -> None:
         owed, counted = self._debts[stream]

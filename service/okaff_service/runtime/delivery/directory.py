@@ -1,7 +1,7 @@
 """Which worker owns each partition, as the group's committed offsets last said."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import inf
 from threading import Lock
 
@@ -24,6 +24,8 @@ class Owners:
     topics: list[Topic]
     # Anyone who may commit the group's offsets can set these addresses, so they are not trusted.
     urls: dict[PartitionId, str]
+    # What each owner wants to be told by a worker that moves streams. Older releases have none.
+    keys: dict[PartitionId, str] = field(default_factory=dict)
 
     def partition_ids(self) -> list[PartitionId]:
         return [partition for topic in self.topics for partition in topic.partition_ids()]
@@ -62,5 +64,7 @@ class Directory:
             self._read_again_at = self._clock() + (RETRY_AFTER_S if self._owners else FRESH_FOR_S)
             return
         parsed = {p: OffsetMetadata.parse(found.metadata) for p, found in positions.items()}
-        self._owners = Owners(topics, {p: found.owner for p, found in parsed.items() if found})
+        urls = {p: found.owner for p, found in parsed.items() if found}
+        keys = {p: found.peer_key for p, found in parsed.items() if found and found.peer_key}
+        self._owners = Owners(topics, urls, keys)
         self._read_again_at = self._clock() + FRESH_FOR_S

@@ -27,6 +27,8 @@ class OffsetMetadata(BaseModel, frozen=True):
     heard_until_ms: int | None = None
     # Everything below the offset had arrived by this time, which dates what a next owner replays.
     arrived_by_ms: int | None = None
+    # The owner moves streams only for a caller that knows this, and so can read the offsets.
+    peer_key: str | None = None
 
     @classmethod
     def parse(cls, text: str) -> Self | None:
