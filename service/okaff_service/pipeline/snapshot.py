@@ -1,7 +1,7 @@
 """A processor's state as plain data, and back. Older forms are converted by the migrations."""
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -33,13 +33,22 @@ class Snapshot:
     upgrades: list[Callable[[PartitionState], None]] = field(default_factory=list)
 
 
-def take_snapshot(processor: PartitionProcessor, copy: Copy = np.copy) -> Snapshot:
+def take_snapshot(
+    processor: PartitionProcessor, copy: Copy = np.copy, only: Collection[str] | None = None
+) -> Snapshot:
+    """With `only`, it has no other stream's row. It is then fit to be imported, but not to run."""
     state, streams = processor.state, processor.streams
+    chosen = streams.banks
+    if only is not None:
+        members = defaultdict(list)
+        for stream in filter(streams.channels.__contains__, only):
+            members[streams.key_of(stream)].append(stream)
+        chosen = {key: copy_of_streams(streams.banks[key], own) for key, own in members.items()}
     arrays: Arrays = {}
     layouts: dict[Names, int] = {}
-    banks = sorted(streams.banks)
+    banks = sorted(chosen)
     for dim, profile in banks:
-        bank, label = streams.banks[dim, profile], f"{dim}-{profile}"
+        bank, label = chosen[dim, profile], f"{dim}-{profile}"
         keys = bank.keys()
         names = list(map(streams.channels.__getitem__, keys))
         for layout in dict.fromkeys(names):
@@ -52,11 +61,22 @@ def take_snapshot(processor: PartitionProcessor, copy: Copy = np.copy) -> Snapsh
         "settings": processor.config.to_dict(),
         "banks": banks,
         "layouts": list(layouts),
-        "facts": state.table.save_notes(),
+        "facts": state.table.save_notes(only),
     }
     for part in state.parts:
         data |= part.save()
     return Snapshot(data, arrays)
+
+
+def copy_of_streams(bank: Bank, streams: list[str]) -> Bank:
+    """A bank like this one, with copies of just these of its streams."""
+    part, rows = (
+        bank.empty_like(0),
+        bank.table.read(bank.table.slots_of(streams), bank.table.fields),
+    )
+    part.table.add(streams)
+    part.table.write(np.arange(len(streams)), rows)
+    return part
 
 
 def restore_processor(origin: Origin, snapshot: Snapshot) -> PartitionProcessor:

@@ -5,10 +5,11 @@ latest alarm, so it can be told even if the detector has failed or has lost the 
 """
 
 from collections import deque
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from heapq import merge
 from math import inf, isnan
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from okaff_core.results import EndedBy, Kind
 from okaff_service.events import AlarmEvent, event_id, source_of
@@ -149,6 +150,21 @@ class Alerts(Part):
         if alert:
             owner, alert = renamed_alert(alert, owner, successors)
             self._alerts[owner], self._readings[owner] = alert, self._readings.pop(old)
+
+    def arrived(self, source: Self, streams: Sequence[str], offset: int) -> None:
+        wanted, own = set(streams), self._recent
+        theirs = [alarm for alarm in source._recent if alarm.stream in wanted and alarm not in own]
+        self._recent = deque()
+        self.keep_recent(merge(theirs, own, key=lambda alarm: alarm.raised_ms or 0))
+        if source.dropped_until_ms is not None and not wanted.isdisjoint(self._last_alarm):
+            self.dropped_until_ms = max(self.dropped_until_ms or 0, source.dropped_until_ms)
+
+    def drop(self, streams: Collection[str]) -> None:
+        """Their alarms have gone to another partition, so nothing is left to end here."""
+        gone = set(streams)
+        self._recent = deque(alarm for alarm in self._recent if alarm.stream not in gone)
+        for stream in gone:
+            self.put(stream, None)
 
     def forget(self, stream: str) -> None:
         if stream in self._alerts:

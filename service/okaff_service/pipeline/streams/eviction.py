@@ -1,10 +1,10 @@
 """Which streams to forget. Both choices follow from the records alone."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass, replace
 from hashlib import blake2b
 from math import copysign
-from typing import Any
+from typing import Any, Self
 
 from okaff_core.arrays import Flags, Ints
 from okaff_service.pipeline.part import Part, Successors
@@ -75,6 +75,12 @@ class Newcomers:
     def discard(self, stream: str) -> None:
         self.seen_once.discard(stream)
         self.seen_again.discard(stream)
+
+    def take_over(self, source: Self, streams: Iterable[str], offset: int) -> None:
+        """Those that were newcomers on another partition are so here, as of that offset."""
+        for stream in filter(source.__contains__, streams):
+            self._offset[stream] = offset
+            (self.seen_once if stream in source.seen_once.places else self.seen_again).add(stream)
 
     def pick(self, offset: int) -> str | None:
         """One that has left, if the draw finds one. Else one seen once, and else any."""
@@ -160,6 +166,11 @@ class Eviction(Part):
                 members.discard(old)
                 for stream in successors:
                     members.add(stream)
+
+    def arrived(self, source: Self, streams: Sequence[str], offset: int) -> None:
+        rows = [stream for stream in streams if stream in self._table.slots]
+        self.newcomers.take_over(source.newcomers, rows, offset)
+        self.heard(self._table.slots_of(rows))
 
     def save(self) -> dict[str, Any]:
         return {

@@ -4,12 +4,13 @@ A channel that is evicted, dropped or given another id while it is faulty learns
 normal when it returns. With its former normal, the detector knows the repair and raises no alarm.
 """
 
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Collection, Sequence
+from itertools import accumulate
+from typing import Any, Self
 
 import numpy as np
 
-from okaff_service.pipeline.part import Names, Part
+from okaff_service.pipeline.part import Names, Part, Successors
 from okaff_service.pipeline.streams.registry import Streams
 
 MOST_FORMER_NORMALS = 10_000
@@ -32,8 +33,7 @@ class FormerNormals(Part):
                 self._rows.pop(path := _path(stream, name), None)
                 if former is not None and not np.isnan(former[place]).all():
                     self._rows[path] = former[place].tolist()
-        while len(self._rows) > MOST_FORMER_NORMALS:
-            del self._rows[next(iter(self._rows))]
+        self._trim()
 
     def added(self, stream: str) -> None:
         self.channels_changed(stream, ())
@@ -44,11 +44,29 @@ class FormerNormals(Part):
             if row := self._rows.get(_path(stream, name)):
                 self._streams.set_former_normal(stream, name, np.array(row))
 
+    def renamed(self, old: str, successors: Successors) -> None:
+        """A stream that only gets another id still knows the channels that it has dropped."""
+        if len(successors) == 1 and old not in successors:
+            (new,) = successors
+            for path in [path for path in self._rows if path.rpartition("/")[0] == old]:
+                self._rows.setdefault(_path(new, path.rpartition("/")[2]), self._rows[path])
+
+    def arrived(self, source: Self, streams: Sequence[str], offset: int) -> None:
+        wanted = set(streams)
+        for path, row in source._rows.items():
+            if not wanted.isdisjoint(accumulate(path.split("/"), "{}/{}".format)):
+                self._rows.setdefault(path, row)
+        self._trim()
+
     def save(self) -> dict[str, Any]:
         return {"former_normals": list(self._rows.items())}
 
     def load(self, saved: dict[str, Any]) -> None:
         self._rows = dict(saved.get("former_normals", ()))
+
+    def _trim(self) -> None:
+        while len(self._rows) > MOST_FORMER_NORMALS:
+            del self._rows[next(iter(self._rows))]
 
 
 def _path(stream: str, name: str) -> str:

@@ -91,8 +91,11 @@ class StreamTable(Table):
         known = {name: saved[name] for name in self.fields if name in saved}
         self.write(self.slots_of(streams), known)
 
-    def save_notes(self) -> dict[str, dict[str, Any]]:
-        return {name: dict(notes) for name, notes in self.sparse.items()}
+    def save_notes(self, only: Collection[str] | None = None) -> dict[str, dict[str, Any]]:
+        return {
+            name: dict(notes) if only is None else {s: notes[s] for s in only if s in notes}
+            for name, notes in self.sparse.items()
+        }
 
     def load_notes(self, saved: Mapping[str, Mapping[str, Any]]) -> None:
         for name, notes in self.sparse.items():
