@@ -11,7 +11,7 @@ from pydantic import BaseModel, ConfigDict, model_validator
 from okaff_core.results import EndedBy, FiredTest, Kind, Phase, Severity
 from okaff_service.channel_roles import Role
 from okaff_service.ingest import Cause
-from okaff_service.records import Origin
+from okaff_service.records import ForwardedOffset, Origin
 
 
 class Contract(BaseModel):
@@ -76,6 +76,8 @@ class AlarmEvent(Contract):
     """The same whenever the same reading raises the alarm again."""
     stream: str
     """The stream's id, which is also the message's key."""
+    group: str | None = None
+    """The id of its group of peers, if it has one. The group's own stream has that id."""
     phase: Phase = "opened"
     """Whether the stream has left normal, has gone further, or its episode has ended."""
     ended_by: EndedBy | None = None
@@ -201,6 +203,8 @@ def headers_of(event: Event, input_topic: str) -> dict[str, str]:
 
 
 def source_of(origin: Origin, offset: int) -> Source:
+    if isinstance(offset, ForwardedOffset):
+        origin, offset, _ = offset.source
     return Source(topic=origin.topic, partition=origin.partition, offset=offset)
 
 
@@ -209,5 +213,8 @@ def event_id(origin: Origin, offset: int, place: int | str = 0, stream: str = ""
 
     `place` tells the readings of one record apart. A reject has no `stream`.
     """
+    if isinstance(offset, ForwardedOffset):
+        origin, offset, first_place = offset.source
+        place = f"{first_place}.{place}"
     identity = f"{origin.topic_id}/{origin.partition}/{offset}/{place}/{stream}"
     return blake2b(identity.encode(), digest_size=16).hexdigest()

@@ -89,7 +89,7 @@ def _alarms(
     settings = settings.model_copy(update={"time_field": reader.time_field})
     timed, records = look_for_times(reader.records(settings, options), settings)
     preview = Preview(settings, timed, remarks)
-    events = (event for _, outcome in preview.run(records) for event in outcome.events)
+    events = (event for outcome in preview.run(records) for event in outcome.events)
     alarms = [event for event in events if isinstance(event, AlarmEvent)]
     if not preview.totals["readings"]:
         raise Unreadable("it has no readings")

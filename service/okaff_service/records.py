@@ -39,7 +39,19 @@ class Origin:
     topic: str
     topic_id: str
     partition: int
+    forwarded_from: str | None = None  # for a repartition topic, the input topic that it serves
+
+    @property
+    def input_topic(self) -> str:
+        """The topic to which its streams' readings were sent."""
+        return self.forwarded_from or self.topic
 
     @property
     def partition_id(self) -> PartitionId:
         return PartitionId(self.topic, self.partition)
+
+
+class ForwardedOffset(int):
+    """The offset of a reading in a repartition topic. Events name its input record instead."""
+
+    source: tuple[Origin, int, int]  # that record's partition and offset, and its place there

@@ -51,6 +51,27 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     return f" (did you mean {by_lower_case[near[0]]}?)" if near else ""
 
 
+PLACEHOLDER = re.compile(r"\{([^{}]*)\}")
+_PART = re.compile(r"(\{[^{}]*\}|\*)")
+
+
+def template_regex(template: str) -> str:
+    """For ids such as `{site}/inverter/*`. Raises ValueError if two parts touch.
+
+    Each part ends where the text after it first appears, so no id can make the match slow.
+    """
+    start, *rest = _PART.split(template)
+    regex = re.escape(start) + ("" if rest else r"\Z")
+    for position in range(0, len(rest), 2):
+        part, after = rest[position : position + 2]
+        name = "" if part == "*" else f"?P<{part[1:-1]}>"
+        end = r"\Z" if position + 2 == len(rest) else ""
+        if not after and not end:
+            raise ValueError(f"{template!r} needs some text, such as a slash, after {part}")
+        regex += f"(?>({name}.*?){re.escape(after)}{end})"
+    return regex
+
+
 class Patterns:
     """Wildcard patterns in order. Each also matches its own text, brackets and all."""
 

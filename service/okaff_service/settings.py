@@ -41,7 +41,8 @@ class TopicSettings(SettingsGroup, extra="allow"):
 
     @model_validator(mode="after")
     def _names_are_known(self) -> Self:
-        for name in sorted((self.model_extra or {}).keys() - PIPELINE_SETTINGS):
+        # A group's context may be on any topic, so every topic must know every group.
+        for name in sorted((self.model_extra or {}).keys() - (PIPELINE_SETTINGS - {"groups"})):
             if name in Settings.model_fields:
                 raise ValueError(f"{name} cannot differ by topic")
             raise ValueError(

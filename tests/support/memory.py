@@ -19,12 +19,15 @@ from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.ports import (
     CommitRefused,
     Fetched,
+    InternalRecord,
     LogUnavailable,
     PartitionsUnavailable,
     Position,
     Topic,
 )
 from tests.support.readings import ORIGIN, START_MS
+
+REPARTITION = "-repartition"
 
 
 def partition_id(number):
@@ -76,6 +79,7 @@ class Cluster:
         self.members = []
         self.generation = 0
         self.producers = {}  # by transactional id, the one that is not fenced
+        self.may_create_topics = True
         self.on_commit = lambda log, positions: None
 
     def __getitem__(self, key):
@@ -88,7 +92,16 @@ class Cluster:
         if name not in self.topics:
             raise PartitionsUnavailable(f"the topic {name} does not exist")
         first = self.topics[name] is self.partitions
-        return Topic(name, self.topic_id if first else f"{name}-id", len(self.topics[name]))
+        source = name.removesuffix(REPARTITION) if name.endswith(REPARTITION) else None
+        topic_id = self.topic_id if first else f"{name}-id"
+        return Topic(name, topic_id, len(self.topics[name]), forwarded_from=source)
+
+    def deliver(self, events):
+        for event in events:
+            if isinstance(event, InternalRecord):
+                self[event.partition].append([(None, event.value)])
+            else:
+                self.events.append(event)
 
     def add_topic(self, name, partitions=1):
         self.topics[name] = [Partition() for _ in range(partitions)]
@@ -195,6 +208,23 @@ class MemoryLog:
         self._call("topic")
         return self.cluster.topic(name)
 
+    def known_topics(self):
+        return [self.cluster.topic(name) for name in self.cluster.topics if self._listener]
+
+    def create_repartition_topic(self, input_topic):
+        def create():
+            if not self.cluster.may_create_topics:
+                raise PartitionsUnavailable(f"it needs Create on {input_topic}{REPARTITION}")
+            if input_topic + REPARTITION not in self.cluster.topics:
+                self.cluster.add_topic(input_topic + REPARTITION, 2)
+
+        self._call("create_topic", create)
+
+    def positions(self, partitions):
+        self._call("positions")
+        found = {key: self.cluster[key].position for key in partitions if self.cluster.has(key)}
+        return {key: position for key, position in found.items() if position}
+
     def committed(self, partition):
         self._call("committed")
         for producer in self.cluster.producers.values():
@@ -218,7 +248,10 @@ class MemoryLog:
     def publish(self, events):
         def send():
             self._check_producer()
-            (self.transaction or self.cluster).events.extend(events)
+            if self.transaction:
+                self.transaction.events += events
+            else:
+                self.cluster.deliver(events)
 
         self._call("publish", send)
 
@@ -235,7 +268,7 @@ class MemoryLog:
         def commit():
             self._check_producer()
             if self.transaction is not None:
-                self.cluster.events += self.transaction.events
+                self.cluster.deliver(self.transaction.events)
                 self.cluster.store(self, self.transaction.positions)
                 self.transaction = None
 

@@ -22,6 +22,7 @@ from okaff_service.pipeline import DetectorSettings
 from okaff_service.records import Record
 from okaff_service.settings import Settings
 
+_NOT_FOR_FILES = ("evict_after_s", "repartition", "arl")
 _HEADINGS = ("arl", "alarms", "episodes", "streams that alarm", "alarms a stream-day", "noisiest")
 
 
@@ -50,7 +51,7 @@ def configure(parser: ArgumentParser) -> None:
         "Several, separated by commas, are compared in a table.",
     )
     add_file_flags(parser)
-    add_settings(parser, DecodingSettings, DetectorSettings, without=("evict_after_s", "arl"))
+    add_settings(parser, DecodingSettings, DetectorSettings, without=_NOT_FOR_FILES)
 
 
 def run(arguments: Namespace) -> None:
@@ -109,13 +110,13 @@ def _print_alarms(
 ) -> None:
     printer = AlarmPrinter(arguments.format, preview.processor.view().ids)
     batches = preview.run(records, recording.batch_rows) if recording else preview.run(records)
-    for batch, outcome in batches:
+    for outcome in batches:
         alarms = [event for event in outcome.events if isinstance(event, AlarmEvent)]
         lines = [*alarms, *(outcome.withheld if arguments.show_withheld else ())]
         if arguments.show_withheld:
             lines.sort(
                 key=lambda one: one.source.offset if isinstance(one, AlarmEvent) else one.offset,
-                reverse=batch[0][0] > batch[-1][0],  # The file is read from its end.
+                reverse=preview.is_backward,
             )
         for line in lines:
             printer.print(line)

@@ -23,7 +23,7 @@ _SHORT_FLAGS = {
     "http_port": ["--port"],
     "id_field": ["--key"],
 }
-_TOML_ONLY = ("streams", "maintenance")
+_TOML_ONLY = ("streams", "maintenance", "groups")
 
 
 def add_settings(

@@ -23,6 +23,7 @@ from okaff_service.pipeline.alerts.publisher import Publisher
 from okaff_service.pipeline.alerts.recheck import READINGS_A_RECHECK
 from okaff_service.pipeline.alerts.withheld import WithheldFinding
 from okaff_service.pipeline.config import PipelineConfig
+from okaff_service.pipeline.groups.forwarding import Outgoing
 from okaff_service.pipeline.part import Names, Successors
 from okaff_service.pipeline.profiles import Profile
 from okaff_service.pipeline.rows import Position, Queue, Rows, Work, marked_before
@@ -60,6 +61,7 @@ class Outcome:
     # What the detector left out and the settings held back, in the order of their readings.
     withheld: list[WithheldFinding] = field(default_factory=list)
     notices: list[tuple[str, str]] = field(default_factory=list)  # (subject, text), for the log
+    outgoing: list[Outgoing] = field(default_factory=list)  # for the repartition topic
 
     @property
     def suppressed(self) -> int:
@@ -97,6 +99,7 @@ class Batch:
     _backfill: Backfill = field(init=False)
     _alarms: list[_PlacedAlarm] = field(default_factory=list)
     _rejects: dict[int, tuple[int, Rejected]] = field(default_factory=dict)
+    _withheld: list[WithheldFinding] = field(default_factory=list)
     _findings: int = 0  # published or not, each costs the detector as much
 
     def begin(self, read: Ints) -> list[Tick]:
@@ -147,8 +150,8 @@ class Batch:
             events.append(((number, -1), reject_event(rejected, self.records[number], self.origin)))
         alarms = sorted(self._alarms, key=_PlacedAlarm.order)
         events += [(alarm.position, alarm.event) for alarm in alarms]
-        self.outcome.events = [event for _, event in sorted(events, key=itemgetter(0))]
-        self.outcome.withheld.sort(key=attrgetter("position"))
+        self.outcome.events += [event for _, event in sorted(events, key=itemgetter(0))]
+        self.outcome.withheld += sorted(self._withheld, key=attrgetter("position"))
         self.state.alerts.keep_recent(alarm.recent for alarm in alarms)
 
     def detect_all(self) -> Work:
@@ -281,7 +284,7 @@ class Batch:
             return _blamed(error)
         publisher.keep()
         self._publish(rows, publisher.events)
-        self.outcome.withheld += publisher.withheld
+        self._withheld += publisher.withheld
         self._findings += sum(each.finding.test is not None for each in publisher.withheld)
         return None
 

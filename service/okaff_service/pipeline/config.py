@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Self, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
 from okaff_core import Config
 from okaff_service.ingest import DecodingSettings, SchemaSource
@@ -11,6 +11,10 @@ from okaff_service.pipeline.settings import CoreSettings, DetectorSettings, Watc
 from okaff_service.setting_types import SettingsGroup
 
 Group = TypeVar("Group", bound=SettingsGroup)
+
+# Which readings leave an input partition for the repartition topic. `all` adds to the groups' those
+# with no key, or every one under `repartition`. It is no setting: it depends on the topics.
+Forwards = Literal["none", "groups", "all"]
 
 
 @dataclass(frozen=True)
@@ -26,6 +30,7 @@ class PipelineConfig:
     watching: WatchSettings = field(default_factory=WatchSettings)
     uses_registry: bool = False
     schemas: SchemaSource | None = field(default=None, compare=False, repr=False)
+    forwards: Forwards = "none"
 
     @classmethod
     def from_settings(cls, settings: DetectorSettings, schemas: SchemaSource | None = None) -> Self:
@@ -39,6 +44,7 @@ class PipelineConfig:
             "decoding": self.decoding.model_dump(mode="json"),
             "watching": self.watching.model_dump(mode="json"),
             "uses_registry": self.uses_registry,
+            "forwards": self.forwards,
         }
 
     @classmethod
@@ -50,6 +56,7 @@ class PipelineConfig:
             DecodingSettings(**data["decoding"]),
             WatchSettings(**data["watching"]),
             data["uses_registry"],
+            forwards=data.get("forwards", "none"),
         )
 
     def fingerprint(self) -> str:

@@ -10,9 +10,12 @@ from collections.abc import Callable, Iterable, Sequence
 from okaff_service.events import AlarmEvent
 from okaff_service.ingest import Decoder, SchemaSource
 from okaff_service.ingest.blocks import Decoded
+from okaff_service.pipeline.alerts.events import reject_event
 from okaff_service.pipeline.ambiguity.plain_reading import PlainReader
 from okaff_service.pipeline.batch import Batch, Outcome, Tap
 from okaff_service.pipeline.config import PipelineConfig
+from okaff_service.pipeline.groups.forwarding import Diverted, Diverter, Received, unpack
+from okaff_service.pipeline.groups.merging import Arrival
 from okaff_service.pipeline.profiles import Profiles
 from okaff_service.pipeline.routing import Router
 from okaff_service.pipeline.rows import Work
@@ -66,15 +69,21 @@ class PartitionProcessor:
 
         With `most_bytes` it may stop early, as `Decoder.decode_all` does.
         """
+        if self.origin.forwarded_from:
+            return unpack(records, most_bytes)
         if self.state.plain_streams.marks:
             self._plain_reader.fetch_schemas(records)
-        return self._decoder.decode_all(records, most_bytes)
+        decoded = self._decoder.decode_all(records, most_bytes)
+        if self.config.forwards == "none":
+            return decoded
+        return Diverter(records, self.config, self.streams.profiles.membership).divert(decoded)
 
     def streams_in(self, decoded: Decoded, *, new_only: bool) -> dict[str, tuple[int, int]]:
         """The streams that would get this batch's readings here, or those of them that are new.
 
         By each one's name, the numbers of its first and last record. Nothing is changed.
         """
+        decoded = decoded.outline() if isinstance(decoded, Received) else decoded
         return self.state.places.streams_in(decoded, new_only=new_only)
 
     def work(self, records: Sequence[Record], decoded: Decoded, outcome: Outcome) -> Work:
@@ -82,11 +91,35 @@ class PartitionProcessor:
 
         Between them the state may be viewed, but not saved or given other records.
         """
+        if isinstance(decoded, Received):
+            arrivals = []
+            for number, message in decoded.messages.items():
+                arrivals += self.state.merger.take(records[number][0], message)
+            for number, rejected in decoded.rejects.items():
+                outcome.events.append(reject_event(rejected, records[number], self.origin))
+            yield from self.work_aligned(arrivals, outcome)
+            return
+        if isinstance(decoded, Diverted):
+            outcome.outgoing += decoded.outgoing
+        yield from self._work(records, decoded, outcome)
+
+    def work_aligned(self, arrivals: list[Arrival], outcome: Outcome, last: bool = False) -> Work:
+        """Take forwarded readings that are in order. After the `last`, none goes on waiting."""
+        aligner = self.state.aligner
+        for records, decoded in aligner.batches(arrivals, self._relearn):
+            yield from self._work(records, decoded, outcome)
+        if last:
+            yield from self._work(*aligner.last_batch(), outcome)
+
+    def _relearn(self, stream: str, channels: list[str]) -> None:
+        self.state.relearn(stream, channels, "settings")
+
+    def _work(self, records: Sequence[Record], decoded: Decoded, outcome: Outcome) -> Work:
         taps = self.tap, self.alarm_tap
         batch = Batch(self.origin, records, self.state, self.config, self.guarded, *taps, outcome)
         if records:
-            batch.take_ends((0, 0))  # those that the migration of a checkpoint has left
-        outcome.skipped_records = len(decoded.skipped)
+            batch.take_ends((0, 0))  # those that a migration or a review of groups has left
+        outcome.skipped_records += len(decoded.skipped)
         for number, rejected in decoded.rejects.items():
             batch.reject((number, 0), rejected)
         yield from Router(batch, self._plain_reader).route(decoded)

@@ -12,6 +12,7 @@ from okaff_service.ingest import ChannelChoice, DecodingSettings
 from okaff_service.ingest.dates import zone_named
 from okaff_service.ingest.roles import find_roles
 from okaff_service.pipeline.config import PipelineConfig
+from okaff_service.pipeline.groups.membership import PEERS, Membership, context_name
 from okaff_service.pipeline.settings import RECOVERED, StreamSettings
 from okaff_service.pipeline.streams.maintenance import Maintenance
 from okaff_service.pipeline.transforms.settings import RoleChoice, is_named
@@ -45,6 +46,9 @@ class Profile:
         if zone := given["timezone"]:
             detector = replace(detector, timezone=_detector_name(zone_named(zone)))
         given["detector"] = detector
+        # The peers' value of a counter is a rate already.
+        if config.watching.groups and given["counters"] != ():
+            given["counters"] = ("!" + context_name(PEERS, "*"), *(given["counters"] or ()))
         return cls(**{name: given[name] for name in cls.__dataclass_fields__})
 
     @cached_property
@@ -124,6 +128,7 @@ class Profiles:
         self._patterns = Patterns(self._matches)
         self._decoding = config.decoding
         self.maintenance = Maintenance(config.watching.maintenance)
+        self.membership = Membership(config.watching.groups)
         self.publish_silence = config.watching.publish_silence
 
     def __getitem__(self, number: int) -> Profile:

@@ -26,7 +26,6 @@ from okaff_service.pipeline.part import Names
 from okaff_service.pipeline.rows import Position, Queue, Work
 from okaff_service.pipeline.streams.channel_changes import Mismatch, why_refused
 from okaff_service.pipeline.streams.clock import Tick
-from okaff_service.records import Record
 
 VALUES_QUEUED = 500_000
 """The most values of single readings that wait for the banks. A few bytes can make thousands, since
@@ -77,7 +76,7 @@ class Router:
             steady, unsteady = self._set_apart(decoded)
         tick_after = {tick.record: tick for tick in ticks}
         singles = dict(chain(decoded.singles.items(), *map(Block.one_by_one, unsteady)))
-        for number in sorted(singles.keys() | decoded.keep_alives.keys()):
+        for number in sorted(singles.keys() | decoded.keep_alives.keys() | tick_after.keys()):
             readings = singles.get(number, [])
             route = self._route_ambiguous if self._is_ambiguous(readings) else self._queue
             yield from route(number, readings)
@@ -173,7 +172,7 @@ class Router:
                     values = yield from self._align(stream, given, mismatch, position)
             elif (yield from self._make_room(len(names), number)):
                 is_newcomer = not self._state.silence.was_evicted(stream)  # or else it is a sensor
-                self._admit(stream, names, record)
+                self._admit(stream, names)
                 dated_ms = record[1] if time_ms == NO_OWN_TIME_MS else time_ms
                 self._look_for_clocks(stream, names, values, dated_ms)
             else:
@@ -227,14 +226,16 @@ class Router:
         while self._by_prefix is not None and (prefix := prefix.rpartition("/")[0]):
             self._by_prefix[prefix].add(stream)
 
-    def _admit(self, stream: str, names: Names, record: Record) -> None:
+    def _admit(self, stream: str, names: Names) -> None:
         self._state.add(stream, names)
         self._index_prefixes(stream)
-        if record[2] is None and self._origin.partition > 0:
+        membership = self._streams.profiles.membership
+        if membership and (roles := membership.roles(stream)).group and roles.also_matches:
             self._outcome.notice(
-                "unkeyed",
-                f"stream {stream!r} comes with no Kafka key on a topic of several partitions, so "
-                "its readings may be scattered over them: key the messages by stream",
+                "two_groups",
+                f"stream {stream!r} is a member of the group {roles.group.id!r}, so the later "
+                f"[[groups]] table with match = {roles.also_matches!r} does not count for it: a "
+                "stream can be in only one group",
             )
 
     def _look_for_clocks(

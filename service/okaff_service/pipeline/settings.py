@@ -16,7 +16,13 @@ from pydantic import (
 from okaff_core import KINDS, RULES, Config
 from okaff_service.ingest.settings import ZoneName
 from okaff_service.pipeline.transforms.settings import RoleSettings
-from okaff_service.setting_types import NameList, SettingsGroup, suggestion
+from okaff_service.setting_types import (
+    PLACEHOLDER,
+    NameList,
+    SettingsGroup,
+    suggestion,
+    template_regex,
+)
 
 # Among `kinds`, it asks for recoveries whichever way they move.
 RECOVERED = "recovered"
@@ -136,6 +142,33 @@ class MaintenanceSettings(SettingsTable):
         return self
 
 
+class PeerGroupSettings(SettingsTable):
+    """One `[[groups]]` table."""
+
+    heading = "groups"
+
+    match: str
+    context: NameList = ()
+
+    @model_validator(mode="after")
+    def _patterns_are_sound(self) -> Self:
+        if "*" not in self.match:
+            raise ValueError(
+                f"{self.match!r} would make each stream a group of its own; put * for the part of "
+                "the id in which members differ, as in {site}/inverter/*"
+            )
+        for template in (self.match, *self.context):
+            template_regex(template)
+            names = PLACEHOLDER.findall(template)
+            if len(set(names)) < len(names) or not all(map(str.isidentifier, names)):
+                raise ValueError(f"each placeholder in {template!r} needs a name of its own")
+            if unknown := sorted(set(names).difference(PLACEHOLDER.findall(self.match))):
+                raise ValueError(f"{template!r} has {{{unknown[0]}}}, which {self.match!r} lacks")
+        if several := [template for template in self.context if "*" in template]:
+            raise ValueError(f"the context {several[0]!r} must name one stream, with no *")
+        return self
+
+
 class WatchSettings(RoleSettings):
     """Streams"""
 
@@ -162,6 +195,10 @@ class WatchSettings(RoleSettings):
     """Settings for the streams whose ids match a pattern. The first match counts."""
     maintenance: tuple[MaintenanceSettings, ...] = ()
     """Spans of time in which the streams that match a pattern neither alarm nor learn."""
+    groups: tuple[PeerGroupSettings, ...] = ()
+    """Streams that are judged against each other, by a pattern. The first match counts."""
+    repartition: bool = False
+    """Bring each stream's records to one partition, whatever their keys. Those with no key are."""
 
 
 class DetectorSettings(WatchSettings, CoreSettings):
@@ -176,6 +213,8 @@ class DetectorSettings(WatchSettings, CoreSettings):
     def _detector_accepts_each_table(self) -> Self:
         base = self.detector_config()
         _check_context(self.context_channels, base)
+        if self.groups and base.rule != "calibrated":
+            raise ValueError(f"[[groups]] belongs to the calibrated rule, not to {base.rule!r}")
         for table in self.streams:
             own = table.context_channels
             try:

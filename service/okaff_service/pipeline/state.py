@@ -9,6 +9,8 @@ from okaff_service.pipeline.alerts.book import Alerts
 from okaff_service.pipeline.ambiguity.instances import Instances
 from okaff_service.pipeline.ambiguity.plain_streams import PlainStreams
 from okaff_service.pipeline.ambiguity.resolver import Resolver
+from okaff_service.pipeline.groups.aligner import Aligner
+from okaff_service.pipeline.groups.merging import Merger
 from okaff_service.pipeline.part import Names, Part, Successors
 from okaff_service.pipeline.profiles import Profiles
 from okaff_service.pipeline.silence.channels import SilentChannels
@@ -52,7 +54,9 @@ class PartitionState:
         self.alerts = Alerts(table, streams)
         self.former_normals = FormerNormals(streams)
         self.silent_channels = SilentChannels(table, streams)
-        self.silence = SilenceMonitor(table, streams, self.eviction)
+        self.merger = Merger()
+        self.aligner = Aligner(streams, self.transforms)
+        self.silence = SilenceMonitor(table, streams, self.eviction, self.aligner.waiting_since_ms)
         self.instances = Instances(table, streams)
         self.resolver = Resolver(table, streams)
         self.plain_streams = PlainStreams(streams, self.silence)
@@ -143,6 +147,7 @@ class PartitionState:
         """Move to other settings, keeping all the state that still fits."""
         streams, old = self.streams, self.streams.profiles
         self._shrink(max_channels)
+        self._leave_groups(profiles)
         old_roles = {stream: streams.profile_of(stream).roles for stream in streams.channels}
         with self.alerts.ending("settings"):
             streams.use_profiles(profiles)
@@ -157,6 +162,15 @@ class PartitionState:
     def _relearn(self, stream: str, channels: Collection[str]) -> None:
         for part in self.parts if channels else ():
             part.relearn(stream, channels)
+
+    def _leave_groups(self, profiles: Profiles) -> None:
+        """Drop the channels and the streams that only the old groups gave."""
+        streams, old, new = self.streams, self.streams.profiles.membership, profiles.membership
+        for stream, names in sorted(streams.channels.items()) if old.tables != new.tables else ():
+            if old.group_of(stream, names) == stream != new.group_of(stream, names):
+                self.forget(stream, "settings")
+            elif gone := old.added_channels(stream, names) - new.added_channels(stream, names):
+                self.change_channels(stream, tuple(name for name in names if name not in gone))
 
     def _give_up_unread(self, old: Profiles) -> None:
         """A channel that now comes under another id, or not at all, could never recover."""

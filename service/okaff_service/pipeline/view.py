@@ -60,6 +60,15 @@ class StreamsView:
     def channels(self, stream: str) -> Names:
         return self._streams.channels[stream]
 
+    def own_channels(self, stream: str) -> Names:
+        """Without those that its group adds."""
+        added = self._streams.added_channels(stream)
+        return tuple(name for name in self.channels(stream) if name not in added)
+
+    def group(self, stream: str) -> str | None:
+        """The id of its group of peers, which is that of the group's own stream too."""
+        return self._streams.group_of(stream)
+
     def roles(self, stream: str) -> tuple[Role, ...]:
         """What the detector is given of each channel."""
         return self._state.transforms.roles(stream)

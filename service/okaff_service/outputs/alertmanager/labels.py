@@ -3,6 +3,8 @@
 import re
 from collections.abc import Iterable
 
+from okaff_service.setting_types import template_regex
+
 OWN_LABELS = (
     "alertname",
     "stream",
@@ -15,7 +17,6 @@ OWN_LABELS = (
 )
 """The worker sets these on every alert, so no part of an id may take their names."""
 _NAME = re.compile(r"(?!__)[a-zA-Z_][a-zA-Z0-9_]*")
-_PART = re.compile(r"(\{[^{}]*\}|\*)")
 
 
 class IdLabels:
@@ -33,7 +34,7 @@ class IdLabels:
 
 def _compiled(form: str) -> re.Pattern[str]:
     try:
-        pattern = re.compile(form if form.startswith("^") else _as_regex(form), re.DOTALL)
+        pattern = re.compile(form if form.startswith("^") else template_regex(form), re.DOTALL)
     except re.error as error:
         raise ValueError(f"{form!r} cannot be read: {error.msg}") from None
     if not pattern.groupindex:
@@ -44,17 +45,3 @@ def _compiled(form: str) -> re.Pattern[str]:
         if not _NAME.fullmatch(name):
             raise ValueError(f"{name!r} is no label's name; use ASCII letters, digits and _")
     return pattern
-
-
-def _as_regex(template: str) -> str:
-    """Each part ends where the text after it first appears, so no id can make the match slow."""
-    start, *rest = _PART.split(template)
-    regex = re.escape(start)
-    for position in range(0, len(rest), 2):
-        part, after = rest[position : position + 2]
-        name = "" if part == "*" else f"?P<{part[1:-1]}>"
-        end = r"\Z" if position + 2 == len(rest) else ""
-        if not after and not end:
-            raise ValueError(f"{template!r} needs some text, such as a slash, after {part}")
-        regex += f"(?>({name}.*?){re.escape(after)}{end})"
-    return regex

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import compress, islice
 
 from okaff_core.arrays import Floats
@@ -10,6 +11,9 @@ from okaff_service.ingest.files.options import Remarks
 from okaff_service.inspection import Lookout
 from okaff_service.pipeline import DetectorSettings, Outcome, PartitionProcessor, PipelineConfig
 from okaff_service.pipeline.alerts.withheld import WHYS
+from okaff_service.pipeline.groups.alignment import LEAST_VOTERS
+from okaff_service.pipeline.groups.membership import why_unmatched
+from okaff_service.pipeline.groups.merging import MOST_HELD, Arrival
 from okaff_service.pipeline.view import StreamsView
 from okaff_service.records import Origin, Record
 
@@ -30,10 +34,13 @@ class Preview:
 
     def __init__(self, settings: DetectorSettings, timed: bool, remarks: Remarks) -> None:
         config = PipelineConfig.from_settings(settings if timed else settings.untimed())
+        if settings.groups:
+            config = replace(config, forwards="groups")
         self.processor = PartitionProcessor(Origin(remarks.name, remarks.name, 0), config)
         self.processor.tap = self._note_times if timed else None
         self.totals: Counter[str] = Counter()
         self.alarms: Counter[str] = Counter()  # by stream
+        self.is_backward = False  # whether the file is read from its end
         self._first_ms: dict[str, float] = {}
         self._newest_ms: dict[str, float] = {}
         self._remarks = remarks
@@ -41,13 +48,41 @@ class Preview:
 
     def run(
         self, records: Iterator[Record], batch_rows: Callable[[], int] = lambda: _BATCH_ROWS
-    ) -> Iterator[tuple[list[Record], Outcome]]:
-        """Each batch, with what came of it."""
-        while batch := take_batch(records, batch_rows()):
-            yield batch, self._process(batch)
+    ) -> Iterator[Outcome]:
+        """What came of each batch.
 
-    def _process(self, batch: list[Record]) -> Outcome:
-        outcome, totals = self.processor.process(batch), self.totals
+        The readings of groups are held and sorted by time, as far as a worker would hold them, so
+        a file may have one sensor after another.
+        """
+        processor, held = self.processor, list[Arrival]()
+        while batch := take_batch(records, max(batch_rows(), min(len(held), _BATCH_ROWS))):
+            self.is_backward = self.is_backward or batch[0][0] > batch[-1][0]
+            outcome = processor.process(batch)
+            held += [Arrival(one, processor.origin, one.offset) for _, one in outcome.outgoing]
+            self._look_out(batch)
+            yield self._count(outcome)
+            if len(held) > 2 * MOST_HELD:
+                yield from self._align(held, MOST_HELD, batch_rows)
+        yield from self._align(held, 0, batch_rows)
+
+    def _align(self, held: list[Arrival], kept: int, rows: Callable[[], int]) -> Iterator[Outcome]:
+        """Take out the earliest readings, until only so many are left."""
+        held.sort(key=lambda arrival: (arrival.reading.time_ms, arrival.reading.stream))
+        while len(held) > kept:
+            some, outcome = held[: min(rows(), len(held) - kept)], Outcome()
+            del held[: len(some)]
+            for _ in self.processor.work_aligned(some, outcome, last=not held):
+                continue
+            yield self._count(outcome)
+
+    def _look_out(self, batch: list[Record]) -> None:
+        """The file's reader has its own notes on times, and on a table's ids."""
+        for sign in [] if self._remarks.is_table else self._lookout.see(batch):
+            if sign.subject in ("mixed", "unwatched", "quality"):
+                self._remarks.say(sign.text)
+
+    def _count(self, outcome: Outcome) -> Outcome:
+        totals = self.totals
         totals.update(f"withheld {trace.why}" for trace in outcome.withheld)
         for event in outcome.events:
             if isinstance(event, AlarmEvent):
@@ -59,10 +94,6 @@ class Preview:
             if not totals[subject]:
                 self._remarks.say(text)
             totals[subject] += 1
-        # The file's reader has its own notes on times, and on a table's ids.
-        for sign in [] if self._remarks.is_table else self._lookout.see(batch):
-            if sign.subject in ("mixed", "unwatched", "quality"):
-                self._remarks.say(sign.text)
         totals.update(
             readings=outcome.readings,
             backward=outcome.backward_times,
@@ -90,7 +121,7 @@ class Preview:
 
     def closing_notes(self) -> Iterator[str]:
         streams, totals = self.processor.view(), self.totals
-        names = sorted(set().union(*set(map(streams.channels, streams.ids()))))
+        names = sorted(set().union(*set(map(streams.own_channels, streams.ids()))))
         more = f" and {len(names) - _CHANNELS_SHOWN} more" if len(names) > _CHANNELS_SHOWN else ""
         yield f"Channels: {', '.join(names[:_CHANNELS_SHOWN])}{more}"
         yield (
@@ -98,6 +129,7 @@ class Preview:
             f"Unreadable rows: {self._remarks.unreadable_rows}. "
             f"Alarms: {self.alarms.total()}."
         )
+        yield from self._notes_on_groups()
         backward, too_short = totals["backward"], _count_never_monitored(streams)
         figures = {
             "Cells that are not numbers, taken as empty": self._remarks.unreadable_cells,
@@ -126,6 +158,18 @@ class Preview:
         if len(streams) > 1 and self.alarms:
             noisiest = ", ".join(f"{name} ({self.alarms[name]})" for name in self.noisiest())
             yield f"Noisiest streams: {noisiest}"
+
+    def _notes_on_groups(self) -> Iterator[str]:
+        state = self.processor.state
+        membership, counts = state.streams.profiles.membership, state.aligner.member_counts()
+        yield from map(why_unmatched, membership.unmatched(state.streams.channels))
+        if counts:
+            yield f"Groups: {len(counts)}, with {sum(counts.values())} members."
+        if small := [name for name, members in counts.items() if members < LEAST_VOTERS]:
+            yield (
+                f"Groups with fewer than {LEAST_VOTERS} members, each of which is judged alone: "
+                f"{len(small)}, such as {small[0]}."
+            )
 
 
 def _count_never_monitored(streams: StreamsView) -> int:

@@ -196,7 +196,7 @@ class Alerts(Part):
             "recent_alarms": list(self._recent),
             "alarms_lost_until_ms": self.dropped_until_ms,
             "latest_record": self.latest_record,
-            "ends": list(self._ends),  # Only a migration leaves any for the next record.
+            "ends": list(self._ends),  # These wait for the next record.
         }
 
     def load(self, saved: dict[str, Any]) -> None:

@@ -86,6 +86,7 @@ class AlarmSource:
         return AlarmEvent(
             id=own_id,
             stream=stream,
+            group=self.state.streams.group_of(stream),
             phase=alarm.phase,
             ended_by=alarm.ended_by,
             episode=episode or own_id,

@@ -90,6 +90,8 @@ class SilentChannels(Part):
         absent, in_gap = np.isnan(rows.values), self._in_gap.by_slot
         if not absent.any() and not np.count_nonzero(in_gap[groups.group_slots]):
             return
+        if self._streams.profiles.membership:
+            self._overlook_groups(rows, groups, absent)
         lacking = np.asarray(absent.any(axis=1))[groups.rows]
         # Only a reading in a gap, or just after one, can change anything.
         chosen = groups.rows[lacking | (groups.follow(lacking.astype(np.int8), in_gap) > 0)]
@@ -156,6 +158,15 @@ class SilentChannels(Part):
                 gone.update(filter(may_be_item_path, names))
             if gone:
                 self._excuse(stream, sorted(gone))
+
+    def _overlook_groups(self, rows: Rows, groups: Grouping, absent: Flags) -> None:
+        """What a group gives is no probe. The stream that it comes from is missed instead."""
+        streams, lacking = self._streams, np.asarray(absent.any(axis=1))[groups.rows]
+        for span in map(groups.span, groups.total(lacking).nonzero()[0].tolist()):
+            stream = rows.streams[groups.rows[span.start]]
+            names, added = streams.channels[stream], streams.added_channels(stream)
+            is_own = [streams.group_of(stream) != stream and name not in added for name in names]
+            absent[groups.rows[span]] &= np.array(is_own)
 
     def _silent(self, stream: str) -> list[str]:
         return self._silences[stream]["channels"] if stream in self._silences else []

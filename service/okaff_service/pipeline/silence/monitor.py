@@ -4,7 +4,7 @@ The list of open episodes judges that by a `Watermark`. The events of `publish_s
 the records alone, in `deadlines.py`.
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from math import inf, nan
 from typing import Any, NamedTuple, Self
@@ -24,7 +24,7 @@ from okaff_service.pipeline.silence.watermark import NO_OFFSET, Watermark
 from okaff_service.pipeline.streams.clock import Tick
 from okaff_service.pipeline.streams.eviction import Eviction
 from okaff_service.pipeline.streams.registry import Streams
-from okaff_service.pipeline.streams.table import StreamTable
+from okaff_service.pipeline.streams.table import Column, StreamTable
 from okaff_service.records import NO_TIMESTAMP
 
 MOST_EVICTED = 10_000
@@ -40,14 +40,24 @@ class RecordColumns(NamedTuple):
 
 
 class SilenceMonitor(Part):
-    def __init__(self, table: StreamTable, streams: Streams, eviction: Eviction) -> None:
+    def __init__(
+        self,
+        table: StreamTable,
+        streams: Streams,
+        eviction: Eviction,
+        waiting_since_ms: Callable[[str], int | None],
+    ) -> None:
+        """The last gives the timestamp of a stream's reading that waits for its peers."""
         self._table, self._streams, self._eviction = table, streams, eviction
+        self._waiting_since_ms = waiting_since_ms
         # The `RecordColumns` of each stream's latest record.
         self.seen_ms = table.column("seen_ms", "q", NO_TIMESTAMP)
         self._seen_offset = table.column("seen_offset", "q", NO_OFFSET)
         self._nearby_ms = table.column("nearby_ms", "q", NO_TIMESTAMP)
         # 1 if it is not to be missed until it has sent a live reading.
         self._excused = table.column("excused", "b", 0)
+        # 1 for a group's own stream. It is never missed, since its members are.
+        self._is_group = table.column("is_group", "b", 0)
         self._keep_alives = table.column("keep_alives", "q", 0)
         self._cadences = Cadences(table)
         self._deadlines = Deadlines(table)
@@ -113,6 +123,10 @@ class SilenceMonitor(Part):
         if watermark.windows is not None:
             stamped_ms = np.maximum(stamped_ms, self._nearby_ms.by_slot[slots])
         arrived_ms = watermark.arrival_ms(self._seen_offset.by_slot[slots], stamped_ms, timeouts_ms)
+        if self._streams.profiles.membership:
+            for row in np.flatnonzero(arrived_ms + timeouts_ms < watermark.now_ms).tolist():
+                if since_ms := self._waiting_since_ms(self._table.keys[slots[row]]):
+                    arrived_ms[row] += max(since_ms - self.seen_ms.by_slot[slots[row]], 0)
         silent_at_ms: Floats = arrived_ms + timeouts_ms
         if maintenance := self._streams.profiles.maintenance:
             streams = self._table.streams_at(slots)
@@ -141,7 +155,11 @@ class SilenceMonitor(Part):
         """Call before a stream is evicted. Its silence stays open, if it was a sensor's."""
         silence, seen_ms = self._deadlines.published.get(stream), self.seen_ms[stream]
         if silence is None:
-            if stream in self._eviction.newcomers or self._excused[stream]:
+            if (
+                stream in self._eviction.newcomers
+                or self._excused[stream]
+                or self._is_group[stream]
+            ):
                 return
             slots = self._table.slots_of([stream])
             learned_s = self._cadences.timeouts_s(slots, self._readings(slots))
@@ -188,7 +206,7 @@ class SilenceMonitor(Part):
         """The block may give these streams other rows. They stay missed as they would have been."""
         deadlines = self._deadlines
         columns = self.seen_ms, self._seen_offset, self._nearby_ms, self._excused
-        kept = [*columns, deadlines.at_ms, deadlines.scale, deadlines.timeout_ms]
+        kept: list[Column[Any]] = [*columns, deadlines.at_ms, deadlines.scale, deadlines.timeout_ms]
         before = [column.by_slot[self._table.slots_of(streams)] for column in kept]
         yield
         for column, values in zip(kept, before, strict=True):
@@ -203,6 +221,7 @@ class SilenceMonitor(Part):
         self._deadlines.take_over(slots, source._deadlines.uptime)
 
     def added(self, stream: str) -> None:
+        self._is_group[stream] = self._streams.group_of(stream) == stream
         # The stream's first reading then ends the silence that was published.
         if (evicted := self._evicted.pop(stream, None)) and evicted[0]["id"]:
             self._deadlines.published[stream] = evicted[0]
@@ -252,6 +271,7 @@ class SilenceMonitor(Part):
         """By `silent_after_s` where that is set, and else as learned, if it is a sensor."""
         learned_s[self._eviction.newcomers.are_unproven(slots, readings)] = inf
         set_s = self._set_timeouts_s()[self._streams.profile_numbers.by_slot[slots]]
+        exempt = exempt | (self._is_group.by_slot[slots] > 0)
         return np.where(exempt, inf, np.where(np.isnan(set_s), learned_s, set_s) * 1e3)
 
     def _set_timeouts_s(self) -> Floats:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 
+from okaff_service.pipeline.groups.membership import PEERS, context_name
 from okaff_service.pipeline.part import Names, Part, Successors
 from okaff_service.pipeline.profiles import Profiles
 from okaff_service.pipeline.streams.registry import Streams
@@ -15,7 +16,8 @@ class ContextChannels(Part):
 
     def mark(self, stream: str) -> None:
         """The stream is new to its bank, or some of its channels are."""
-        if self._streams.profile_of(stream).context_channels:
+        streams = self._streams
+        if streams.profile_of(stream).context_channels or streams.added_channels(stream):
             self._set(stream)
 
     def added(self, stream: str) -> None:
@@ -35,7 +37,8 @@ class ContextChannels(Part):
 
     def _moved(self, streams: Collection[str], old: Profiles) -> None:
         """These may have come from another profile, with marks that no longer hold."""
-        if any(profile.context_channels for profile in (*old, *self._streams.profiles)):
+        new = self._streams.profiles
+        if old.membership or new.membership or any(p.context_channels for p in (*old, *new)):
             for stream in streams:
                 self._set(stream)
 
@@ -44,5 +47,9 @@ class ContextChannels(Part):
         profile, bank = streams.profile_of(stream), streams.bank(streams.key_of(stream))
         if stream not in bank:
             bank.add(stream)
-        names = streams.channels[stream]
-        bank.set_context(stream, [i for i, name in enumerate(names) if profile.is_context(name)])
+        places = {name: place for place, name in enumerate(streams.channels[stream])}
+        added = streams.added_channels(stream)
+        context = [name for name in places if name in added or profile.is_context(name)]
+        bank.set_context(stream, map(places.__getitem__, context))
+        of_peers = {name: context_name(PEERS, name) for name in places.keys() - context}
+        bank.set_peers(stream, [places[n] if n in added else -1 for n in map(of_peers.get, places)])

@@ -7,7 +7,7 @@ for itself, so such a stream goes by its series and its instance's labels.
 import re
 from collections.abc import Iterable, Iterator
 from itertools import chain, filterfalse
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from okaff_service.ingest.blocks import Decoded
 from okaff_service.pipeline.ambiguity.instance_labels import InstanceId, parse_id
@@ -46,7 +46,7 @@ class Places(Part):
         self, table: StreamTable, streams: Streams, instances: Instances, silence: SilenceMonitor
     ) -> None:
         self._streams, self._instances, self._silence = streams, instances, silence
-        self._moves: dict[str, list[list[str | float]]] = table.notes("moves")
+        self._moves: dict[str, list[list[Any]]] = table.notes("moves")
 
     def name_of(self, stream: str) -> str:
         return _SEPARATOR.join(parts) if (parts := self._instance_id(stream)) else stream
@@ -112,7 +112,7 @@ class Places(Part):
         return ((stream, Move._make(m)) for stream, own in self._moves.items() for m in own)
 
     def is_bouncing(self, stream: str, now_ms: float) -> bool:
-        if len(moves := self._moves.get(stream, ())) < MOVES_KEPT:
+        if len(moves := self._moves.get(stream, [])) < MOVES_KEPT:
             return False
         oldest = Move._make(moves[0])
         readings_since = self._streams.readings[stream] - oldest.readings

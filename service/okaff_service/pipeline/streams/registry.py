@@ -47,6 +47,13 @@ class Streams(Part):
     def profile_of(self, stream: str) -> Profile:
         return self.profiles[self._keys[stream][1]]
 
+    def added_channels(self, stream: str) -> set[str]:
+        """The context channels that it has from its group."""
+        return self.profiles.membership.added_channels(stream, self.channels[stream])
+
+    def group_of(self, stream: str) -> str | None:
+        return self.profiles.membership.group_of(stream, self.channels.get(stream, ()))
+
     def key_of(self, stream: str) -> BankKey:
         return self._keys[stream]
 

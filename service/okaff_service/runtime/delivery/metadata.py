@@ -29,6 +29,8 @@ class OffsetMetadata(BaseModel, frozen=True):
     arrived_by_ms: int | None = None
     # The owner moves streams only for a caller that knows this, and so can read the offsets.
     peer_key: str | None = None
+    # About the Kafka timestamp of the latest records read, by which partitions keep in step.
+    clock_ms: int | None = None
 
     @classmethod
     def parse(cls, text: str) -> Self | None:

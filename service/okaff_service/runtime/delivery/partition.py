@@ -15,14 +15,16 @@ import numpy as np
 from okaff_core.engine.pool import Update
 from okaff_service.events import AlarmEvent, Event, RejectEvent
 from okaff_service.pipeline import Outcome, PartitionProcessor, Work, take_snapshot
+from okaff_service.pipeline.groups.forwarding import has_unkeyed
 from okaff_service.pipeline.snapshot import Copy
 from okaff_service.pipeline.view import ListedEpisode, StreamsView
 from okaff_service.records import NO_TIMESTAMP, PartitionId, Record
 from okaff_service.runtime.checkpoints.format import Checkpoint, Lineage, RecordCount
 from okaff_service.runtime.checkpoints.store import CheckpointName
 from okaff_service.runtime.delivery.metadata import OffsetMetadata
-from okaff_service.runtime.delivery.ports import BATCH_RECORDS, Fetched, Position
+from okaff_service.runtime.delivery.ports import BATCH_RECORDS, Fetched, InternalRecord, Position
 from okaff_service.runtime.delivery.processing.watermarks import WatermarkTracker
+from okaff_service.runtime.delivery.repartitioning.gate import ForwardingGate
 
 UPDATE_EVERY_S = 0.25
 """The least seconds between updates of the episodes, since a storm has thousands to list."""
@@ -161,6 +163,7 @@ class OwnedPartition:
     # The events that await a commit, and the Kafka timestamp of the record behind each alarm.
     pending: list[Event] = field(default_factory=list)
     pending_since_ms: list[int] = field(default_factory=list)
+    internal: list[InternalRecord] = field(default_factory=list)  # these await it too
     # The alarms that `PartitionView.take_alarms` has yet to give, each after that timestamp.
     unread_alarms: deque[tuple[int, AlarmEvent]] = field(
         default_factory=lambda: deque(maxlen=MAX_UNREAD_ALARMS)
@@ -174,10 +177,12 @@ class OwnedPartition:
     # If it was restored over missing records, the offset of the checkpoint that it went on from.
     gap_from_offset: int | None = None
 
+    clock_ms: int | None = None  # the state's, as of `next_offset`
     replay: Replay = field(default_factory=Replay)
     fetch: FetchState = field(default_factory=FetchState)
     files: CheckpointFiles = field(default_factory=CheckpointFiles)
     episodes: CommittedEpisodes = field(default_factory=CommittedEpisodes)
+    gate: ForwardingGate = field(default_factory=ForwardingGate)
     tracker: WatermarkTracker = field(default_factory=WatermarkTracker)
     # It is held while the processor changes, and by other threads while they read it.
     lock: Lock = field(default_factory=Lock)
@@ -185,6 +190,9 @@ class OwnedPartition:
     def __post_init__(self) -> None:
         is_known = self.lineage_committed
         self.news_from_offset = self.committed_offset if is_known else self.fetch.end_offset
+        self.clock_ms = self.processor.state.clock.now_ms
+        if self.processor.origin.forwarded_from:
+            self.tracker.await_forwarding()
 
     @cached_property
     def id(self) -> PartitionId:
@@ -198,7 +206,7 @@ class OwnedPartition:
     @property
     def needs_commit(self) -> bool:
         has_moved = self.next_offset > self.committed_offset
-        return not self.replaying and (has_moved or not self.is_named)
+        return not self.replaying and (has_moved or not self.is_named or bool(self.internal))
 
     @property
     def is_in_next_commit(self) -> bool:
@@ -216,7 +224,8 @@ class OwnedPartition:
 
     @property
     def has_work(self) -> bool:
-        return self.fetch.waiting is not None or self.batch is not None
+        may_begin = self.gate.is_open or not self.waiting_records
+        return (self.fetch.waiting is not None and may_begin) or self.batch is not None
 
     @property
     def is_between_batches(self) -> bool:
@@ -262,7 +271,7 @@ class OwnedPartition:
         Raises `DecoderUnavailable`, and then the state has not changed.
         """
         # A batch may take one full poll, and as much again that was already waiting.
-        records = self.waiting_records[: 2 * BATCH_RECORDS]
+        records = self.waiting_records[: int(min(2 * BATCH_RECORDS, self.gate.most_records))]
         if self.replaying:
             del records[bisect_left(records, self.committed_offset, key=itemgetter(0)) :]
         if records and self.fetch.waiting:
@@ -270,6 +279,10 @@ class OwnedPartition:
             self.fetch.behind_at_ms = records[0][1]
             decoded, outcome = self.processor.decode(records, most_bytes), Outcome()
             del records[decoded.records :]
+            if self.gate.stops_at_unkeyed and has_unkeyed(records, decoded):
+                self.gate.has_stopped = True
+                return None
+            self.gate.most_records -= len(records)
             self.fetch.waiting.drop(decoded.records)
             self.batch = ActiveBatch(
                 records, self.processor.work(records, decoded, outcome), outcome
@@ -289,16 +302,22 @@ class OwnedPartition:
         self.next_offset, self.batch = last_offset + 1, None
         self.record_count = self.record_count.after(batch.records)
         self.tracker.read(batch.records)
+        self.clock_ms = self.processor.state.clock.now_ms
+        if not self.replaying:
+            self.gate.outgoing += batch.outcome.outgoing
+            self.gate.records_read += len(batch.records)
 
     def hold(self, events: list[Event], records: list[Record]) -> None:
         """Keep the events of these records until a commit publishes them."""
         self.pending += events
+        is_forwarded = bool(self.processor.origin.forwarded_from)
         for event in events:
+            # A forwarded reading's event names its input record, which is not among these.
+            offset = records[-1][0] if is_forwarded else event.source.offset
             if not isinstance(event, RejectEvent):
-                after = max(self.quiet_from.get(event.phase, 0), event.source.offset + 1)
-                self.quiet_from[event.phase] = after
+                self.quiet_from[event.phase] = max(self.quiet_from.get(event.phase, 0), offset + 1)
             if isinstance(event, AlarmEvent):
-                place = bisect_left(records, event.source.offset, key=itemgetter(0))
+                place = bisect_left(records, offset, key=itemgetter(0))
                 self.pending_since_ms.append(records[place][1])
                 self.unread_alarms.append((records[place][1], event))
 
@@ -309,7 +328,10 @@ class OwnedPartition:
 
     def advance_watermark(self, now_ms: float) -> None:
         newest_ms = max(self.processor.state.clock.recent_ms)
-        self.tracker.advance(self.next_offset, newest_ms, now_ms)
+        # A forwarded reading counts as read only once it has been merged.
+        unmerged = self.processor.state.merger.earliest()
+        read_until = min(unmerged.below_offset, self.next_offset) if unmerged else self.next_offset
+        self.tracker.advance(read_until, newest_ms, now_ms)
 
     def position(self, owner: str) -> Position:
         heard_ms, arrived_ms = self.tracker.watermark.now_ms, self.tracker.arrived_by_ms()
@@ -322,6 +344,7 @@ class OwnedPartition:
             quiet_from=self.quiet_from,
             heard_until_ms=round(heard_ms) if heard_ms > -inf else None,
             arrived_by_ms=round(arrived_ms) if arrived_ms < inf else None,
+            clock_ms=self.clock_ms,
         )
         return Position(self.next_offset, metadata.model_dump_json())
 

@@ -56,6 +56,7 @@ class Topic:
     id: str
     partitions: int
     leaderless: frozenset[int] = frozenset()
+    forwarded_from: str | None = None  # if it is a repartition topic, the input that it serves
 
     @property
     def has_id(self) -> bool:
@@ -69,10 +70,21 @@ class Topic:
         return not self.has_id or topic_id in (self.id, self.name)
 
     def origin(self, number: int) -> Origin:
-        return Origin(self.name, self.id, number)
+        return Origin(self.name, self.id, number, self.forwarded_from)
 
     def partition_ids(self) -> list[PartitionId]:
         return [PartitionId(self.name, number) for number in range(self.partitions)]
+
+
+@dataclass(frozen=True)
+class InternalRecord:
+    """A record for a repartition topic."""
+
+    partition: PartitionId
+    value: bytes
+
+
+Published = Event | InternalRecord
 
 
 @dataclass
@@ -146,7 +158,10 @@ class Log(Protocol):
 
     def close(self) -> None: ...
 
-    # Any thread may ask these three, and none of them blocks.
+    # Any thread may ask these four, and none of them blocks.
+
+    def known_topics(self) -> list[Topic]:
+        """The input topics and their repartition topics, as they were last described."""
 
     def problem(self) -> str | None:
         """What is known to be wrong with the connection."""
@@ -157,9 +172,18 @@ class Log(Protocol):
     def has_appeared(self, partition: PartitionId) -> bool:
         """Whether it, or its whole topic, was created after this worker had started."""
 
-    # Any thread may ask the broker these four, about any partition.
+    # Any thread may ask the broker these six, about any partition.
 
     def topic(self, name: str) -> Topic: ...
+
+    def create_repartition_topic(self, input_topic: str) -> None:
+        """It is among the `known_topics` afterwards, and is read like an input.
+
+        Raises `PartitionsUnavailable`, which names the permission, if the worker may not use it.
+        """
+
+    def positions(self, partitions: Sequence[PartitionId]) -> dict[PartitionId, Position]:
+        """The committed ones. It waits out no open transaction, so they may be a moment old."""
 
     def committed(self, partition: PartitionId) -> Position | None:
         """Waits out open transactions. A time-out raises: it is never "no offset"."""
@@ -176,7 +200,7 @@ class Log(Protocol):
 
     # The rest may also raise `CommitRefused`.
 
-    def publish(self, events: Sequence[Event]) -> None:
+    def publish(self, events: Sequence[Published]) -> None:
         """Queue events for sending. Never repeat this call within one transaction."""
 
     def begin_transaction(self) -> None: ...

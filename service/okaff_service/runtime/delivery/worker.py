@@ -33,6 +33,7 @@ from okaff_service.runtime.delivery.processing.runner import BatchRunner
 from okaff_service.runtime.delivery.processing.scheduler import Scheduler
 from okaff_service.runtime.delivery.processing.watermarks import EndOffsetPoller
 from okaff_service.runtime.delivery.readiness import ReadinessCheck
+from okaff_service.runtime.delivery.repartitioning.repartitioner import Repartitioner
 from okaff_service.runtime.delivery.reporter import Reporter
 from okaff_service.runtime.delivery.restoring.loader import RETRY_AFTER_S, Loader
 from okaff_service.runtime.delivery.settings import ConfigByTopic, DeliverySettings
@@ -63,6 +64,8 @@ class Worker:
         archive = Archive(ports.store, ports.new_id)
         self._saver = Saver(ports, settings, archive, self.reporter)
         self._commands = CommandQueue(ports.clock, metrics)
+        self._repartitioner = Repartitioner(ports, configs, self.reporter)
+        configs = self._repartitioner.config_of
         self._reconfigurer = Reconfigurer(configs, self._commands, self._saver, ports.new_id)
         self._loader = Loader(ports, archive, settings.start_from, metrics)
         self._end_offsets = EndOffsetPoller(ports.log, ports.loading, ports.clock, ports.wall_clock)
@@ -94,9 +97,12 @@ class Worker:
         self._stepped_at = self._clock()
         self._connect()
         self._unload_recreated()
+        self._repartitioner.find_topics(self.loaded())
         self._restore()
         self._poll()
+        self._repartitioner.set_gates(self.loaded())
         self._runner.run(self.loaded())
+        self._repartitioner.forward(self.loaded())
         self._advance_watermarks()
         throttle(self._log, self.loaded(), self._limits.waiting_bytes, self._clock())
         self.reporter.check_keys(self.loaded())
@@ -116,7 +122,7 @@ class Worker:
 
     def reload(self, configs: ConfigByTopic) -> None:
         """Call it between steps. Each partition changes over at its next committed offset."""
-        self._reconfigurer.configs = configs
+        self._repartitioner.configs = configs
         for partition in self.loaded():
             partition.outdated = True
 
@@ -193,6 +199,8 @@ class Worker:
         if unusable := self._log.unusable_topics():
             self.reporter.warn("topics", f"not every input is read: {'; '.join(unusable)}")
         for key in [key for key, loaded in self.partitions.items() if loaded is None]:
+            if not self._repartitioner.is_settled(key.topic):
+                continue
             if partition := self._loader.load(key, self._config_of(key.topic)):
                 partition.files.saved_at_s = self._wall_clock()
                 partition.processor.guarded = key in self._guarded
@@ -248,6 +256,7 @@ class Worker:
         partition.update_episodes(self._clock())
         self._reconfigurer.after_replay(partition)
         partition.replaying = False
+        self._repartitioner.set_gates([partition])
         logger.info(
             "%s: watching from offset %d with %d streams",
             partition.id,

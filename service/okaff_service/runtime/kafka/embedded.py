@@ -6,7 +6,7 @@ working transactions, and does not answer admin calls.
 
 from confluent_kafka import Producer
 
-from okaff_service.runtime.delivery.ports import Topic
+from okaff_service.runtime.delivery.ports import PartitionsUnavailable, Topic
 from okaff_service.runtime.kafka.clients import REQUEST_TIMEOUT_S, unavailable_on_error
 
 CLIENT_PROPERTIES = {"fetch.wait.max.ms": "10"}
@@ -29,6 +29,11 @@ class EmbeddedBroker:
         with unavailable_on_error(f"create the topic {name}"):
             found = self._host.list_topics(name, timeout=REQUEST_TIMEOUT_S).topics[name]
         return Topic(name, name, len(found.partitions))
+
+    def describe_own(self, name: str) -> Topic:
+        if name not in self.names():
+            raise PartitionsUnavailable(f"the topic {name} does not exist")
+        return self.describe(name)
 
     def names(self) -> list[str]:
         with unavailable_on_error("list the topics"):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Annotated, Self
 
 from pydantic import Field, PositiveInt, SecretStr, field_validator, model_validator
@@ -23,6 +23,7 @@ class Inputs:
     names: tuple[str, ...]
     patterns: tuple[re.Pattern[str], ...]
     outputs: Collection[str]
+    repartition_template: str = "{topic}-repartition"
 
     @classmethod
     def parse(cls, text: str, outputs: Collection[str] = ()) -> Self:
@@ -35,9 +36,20 @@ class Inputs:
 
     def matches(self, topic: str) -> bool:
         """Kafka and its tools begin the names of their own topics with an underscore."""
-        if topic in self.outputs or topic.startswith("_"):
+        is_internal = topic.endswith("-repartition") or self.forwarded_from(topic) is not None
+        if topic in self.outputs or topic.startswith("_") or is_internal:
             return topic in self.names
         return topic in self.names or any(pattern.match(topic) for pattern in self.patterns)
+
+    def repartition_topic(self, name: str) -> str:
+        return self.repartition_template.replace("{topic}", name)
+
+    def forwarded_from(self, topic: str) -> str | None:
+        """The input whose repartition topic has that name, if there is one."""
+        start, placeholder, end = self.repartition_template.partition("{topic}")
+        name = topic.removeprefix(start).removesuffix(end) if placeholder else self.names[0]
+        is_its_name = topic not in self.names and self.repartition_topic(name) == topic
+        return name if is_its_name and self.matches(name) else None
 
     def among(self, existing: Iterable[str]) -> list[str]:
         """The named topics, whether or not they exist, and those that a pattern matches."""
@@ -79,14 +91,22 @@ class ClusterSettings(SettingsGroup):
     """Topic of alarms."""
     reject_topic: TopicName = "okaff.rejects"
     """Topic of messages that could not be read."""
+    repartition_topic: str = "{group}-{topic}-repartition"
+    """Internal topic for groups and records with no key, made when first needed. {group} stands for
+    the group id, and {topic} for the input topic."""
     partitions: PositiveInt = 6
-    """Partitions of an input topic, if it has to be created."""
+    """Partitions of an input or repartition topic, if it has to be created."""
 
     def topic_for(self, route: Route) -> str:
         return str(getattr(self, route.topic_setting))
 
     def inputs(self) -> Inputs:
-        return Inputs.parse(self.input_topic, (self.alarm_topic, self.reject_topic))
+        inputs = Inputs.parse(self.input_topic, (self.alarm_topic, self.reject_topic))
+        # The settings of a whole worker have a group's id, which may have any character.
+        group = re.sub(r"[^A-Za-z0-9._-]", "_", getattr(self, "group_id", "okaff"))
+        return replace(
+            inputs, repartition_template=self.repartition_topic.replace("{group}", group)
+        )
 
     def only_input(self) -> str:
         """For a command that works on one topic. Raises `UsageError` if there may be several."""
@@ -111,6 +131,16 @@ class ClusterSettings(SettingsGroup):
     def _output_is_not_input(self) -> Self:
         if {self.alarm_topic, self.reject_topic} & set(self.inputs().names):
             raise ValueError("input_topic is also an output topic, so events would be read back")
+        inputs = self.inputs()
+        template = inputs.repartition_template
+        if not re.fullmatch(NAME, template.replace("{topic}", "t", 1)) or template == "{topic}":
+            raise ValueError(f"repartition_topic gives {template!r}, which is no new topic's name")
+        if "{topic}" not in template and (inputs.patterns or len(inputs.names) > 1):
+            raise ValueError(
+                "each input has a topic of its own, so repartition_topic needs {topic}"
+            )
+        if template in (*inputs.names, *inputs.outputs):
+            raise ValueError(f"repartition_topic must be a topic of its own, and {template} is not")
         return self
 
 

@@ -2,12 +2,20 @@
 
 import logging
 import time
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
+from dataclasses import replace
+from math import inf
 from typing import Protocol
 
 from confluent_kafka import KafkaError, KafkaException, TopicCollection
-from confluent_kafka.admin import ConfigResource, NewTopic, ResourceType, TopicMetadata  # type: ignore[attr-defined]
+from confluent_kafka.admin import (  # type: ignore[attr-defined]
+    AclOperation,
+    ConfigResource,
+    NewTopic,
+    ResourceType,
+    TopicMetadata,
+)
 
 from okaff_service.errors import UsageError
 from okaff_service.runtime.delivery.ports import LogUnavailable, PartitionsUnavailable, Topic
@@ -19,12 +27,20 @@ logger = logging.getLogger(__name__)
 
 _NO_ANSWER = (KafkaError._TIMED_OUT, KafkaError._TRANSPORT, KafkaError._ALL_BROKERS_DOWN)
 
+_OF_THE_NAME = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.TOPIC_EXCEPTION)
+
+_FORBIDDEN_FOR_S = 30.0
+"""An internal topic that was forbidden is not asked about for so long: brokers log each denial."""
+
+_OWN_OPERATIONS = {AclOperation.READ, AclOperation.WRITE}
+
 
 class Topics(Protocol):
     """Every method blocks. All but the last may raise `LogUnavailable`."""
 
     def ensure(self, name: str, partitions: int = 1) -> None: ...
     def describe(self, name: str) -> Topic: ...
+    def describe_own(self, name: str) -> Topic: ...
     def names(self) -> list[str]: ...
     def is_compacted(self, name: str) -> bool: ...
 
@@ -35,7 +51,13 @@ def input_names(inputs: Inputs, topics: Topics) -> list[str]:
 
 
 def describe_inputs(inputs: Inputs, topics: Topics) -> tuple[dict[str, Topic], dict[str, str]]:
-    return describe_each(topics, input_names(inputs, topics))
+    """As `describe_each`, with the repartition topics that exist and can be used."""
+    usable, unusable = describe_each(topics, input_names(inputs, topics))
+    for name in list(usable):
+        with suppress(PartitionsUnavailable):
+            own = topics.describe_own(inputs.repartition_topic(name))
+            usable[own.name] = replace(own, forwarded_from=name)
+    return usable, unusable
 
 
 def count_partitions(inputs: Inputs, topics: Topics) -> int:
@@ -61,6 +83,7 @@ class ClusterTopics:
     def __init__(self, clients: Clients) -> None:
         self._clients = clients
         self._admin = clients.admin()
+        self._forbidden: dict[str, tuple[str, float]] = {}  # by topic, why and until when
 
     def partitions(self, name: str) -> list[int] | None:
         """The topic's partition numbers, or None if it does not exist."""
@@ -98,6 +121,20 @@ class ClusterTopics:
             raise PartitionsUnavailable(f"the topic {name} does not exist")
         return topic
 
+    def describe_own(self, name: str) -> Topic:
+        """Raises `PartitionsUnavailable` too unless this user may both read and write it."""
+        why, until = self._forbidden.get(name, ("", -inf))
+        if time.monotonic() < until:
+            raise PartitionsUnavailable(why)
+        try:
+            topic = self._find(name, _OWN_OPERATIONS)
+        except PartitionsUnavailable as error:
+            self._forbidden[name] = str(error), time.monotonic() + _FORBIDDEN_FOR_S
+            raise
+        if topic is None:
+            raise PartitionsUnavailable(f"the topic {name} does not exist")
+        return topic
+
     def names(self) -> list[str]:
         """The names of all the topics that this user may see."""
         return list(self._list())
@@ -128,10 +165,14 @@ class ClusterTopics:
             self._admin = self._clients.admin()
         return LogUnavailable(self._clients.unreachable())
 
-    def _find(self, name: str) -> Topic | None:
+    def _find(self, name: str, needs: Collection[AclOperation] = ()) -> Topic | None:
         admin = self._admin
         # Unlike `list_topics`, this neither lists a whole cluster nor makes a broker create one.
-        answers = admin.describe_topics(TopicCollection([name]), request_timeout=REQUEST_TIMEOUT_S)
+        answers = admin.describe_topics(
+            TopicCollection([name]),
+            request_timeout=REQUEST_TIMEOUT_S,
+            include_authorized_operations=bool(needs),
+        )
         try:
             found = answers[name].result()
         except KafkaException as raised:
@@ -140,11 +181,15 @@ class ClusterTopics:
                 return None
             if error.code() in _NO_ANSWER:
                 raise self._no_answer() from None
-            is_own = error.code() == KafkaError.TOPIC_AUTHORIZATION_FAILED
+            is_own = error.code() in _OF_THE_NAME
             kind = PartitionsUnavailable if is_own else LogUnavailable
             raise kind(f"cannot use the topic {name}: {explain(error)}") from None
         admin.poll(0)
         self._clients.mark_reachable()
+        # A broker that does not list what is allowed is taken to allow it.
+        if lacking := set(needs).difference(found.authorized_operations or needs):
+            operations = " or ".join(sorted(operation.name.title() for operation in lacking))
+            raise PartitionsUnavailable(f"this user may not {operations} the topic {name}")
         uuid = found.topic_id
         halves = (uuid.get_most_significant_bits(), uuid.get_least_significant_bits())
         # Brokers that have no topic ids answer with zeros.

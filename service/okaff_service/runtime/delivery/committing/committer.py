@@ -1,12 +1,13 @@
 """Decide when to commit, record the outcome in the partitions, and say why commits are failing."""
 
 from collections.abc import Iterable, Sequence
+from itertools import chain
 from math import inf
 
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.committing.protocol import COMMITS, CommitResult
 from okaff_service.runtime.delivery.partition import OwnedPartition
-from okaff_service.runtime.delivery.ports import Ports
+from okaff_service.runtime.delivery.ports import Ports, Published
 from okaff_service.runtime.delivery.processing.scheduler import BEHIND_AFTER_S
 from okaff_service.runtime.delivery.reporter import Reporter
 from okaff_service.runtime.delivery.restoring.loader import RETRY_AFTER_S
@@ -53,7 +54,7 @@ class Committer:
             wait_s = RETRY_AFTER_S
         elif awaited or any(not p.is_named or p.episodes_await_commit(now) for p in moved):
             wait_s = 0
-        elif any(partition.pending for partition in moved):
+        elif any(partition.pending or partition.internal for partition in moved):
             wait_s = min(wait_s, BEHIND_AFTER_S) if behind else 0
         return now - self._tried_at >= wait_s
 
@@ -61,7 +62,7 @@ class Committer:
         self._was_refused = False
         if not moved:
             return CommitResult("committed")
-        events = [event for partition in moved for event in partition.pending]
+        events: list[Published] = [e for p in moved for e in chain(p.pending, p.internal)]
         positions = {partition.id: partition.position(self._owner) for partition in moved}
         started_at = self._clock()
         result = COMMITS[self._settings.delivery](self._log, events, positions)
@@ -78,7 +79,7 @@ class Committer:
         if result.published:
             for partition in moved:
                 self._reporter.published(partition.pending, partition.pending_since_ms)
-                partition.pending, partition.pending_since_ms = [], []
+                partition.pending, partition.pending_since_ms, partition.internal = [], [], []
         return result
 
     def forget(self, partitions: Iterable[PartitionId]) -> None:

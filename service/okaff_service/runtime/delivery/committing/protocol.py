@@ -4,9 +4,14 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from okaff_service.events import Event
 from okaff_service.records import PartitionId
-from okaff_service.runtime.delivery.ports import CommitRefused, Log, LogUnavailable, Position
+from okaff_service.runtime.delivery.ports import (
+    CommitRefused,
+    Log,
+    LogUnavailable,
+    Position,
+    Published,
+)
 
 _ATTEMPTS = 3
 """A call that gets no answer is made this many times before the commit's outcome is unknown."""
@@ -25,11 +30,11 @@ class CommitResult:
     gone: Collection[PartitionId] = ()
 
 
-Commit = Callable[[Log, Sequence[Event], Mapping[PartitionId, Position]], CommitResult]
+Commit = Callable[[Log, Sequence[Published], Mapping[PartitionId, Position]], CommitResult]
 
 
 def commit_exactly_once(
-    log: Log, events: Sequence[Event], positions: Mapping[PartitionId, Position]
+    log: Log, events: Sequence[Published], positions: Mapping[PartitionId, Position]
 ) -> CommitResult:
     """A call that gets no answer is repeated; the transaction never is."""
     try:
@@ -45,7 +50,7 @@ def commit_exactly_once(
 
 
 def commit_at_least_once(
-    log: Log, events: Sequence[Event], positions: Mapping[PartitionId, Position]
+    log: Log, events: Sequence[Published], positions: Mapping[PartitionId, Position]
 ) -> CommitResult:
     """Offsets move only after every event is acknowledged. A repeat has its old id."""
     published = False

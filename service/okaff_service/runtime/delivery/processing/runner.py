@@ -187,7 +187,8 @@ class BatchRunner:
             partition.hold(batch.outcome.events, batch.records)
             topic = partition.id.topic
             self.reporter.processed(topic, batch.outcome, batch.worked_s)
-            self.reporter.check_decoding(topic, self.configs(topic), batch.records)
+            if not partition.processor.origin.forwarded_from:
+                self.reporter.check_decoding(topic, self.configs(topic), batch.records)
 
     def _note_progress(self, partition: OwnedPartition, fetched: Fetched) -> None:
         """Between batches, go live at the committed offset, and skip to the log's end if there."""

@@ -67,6 +67,14 @@ class WatermarkTracker:
         # The newest timestamp and the longest pause of the records read since the watermark moved.
         self._newest_ms = -inf
         self._longest_pause: Outage = (0, 0)
+        # A repartition topic has only what was sent to the inputs before this time.
+        self.forwarded_before_ms = inf
+        # That time as of the last answer, which came before the next question was asked.
+        self._forwarded_when_asked_ms = inf
+
+    def await_forwarding(self) -> None:
+        """The partition is a repartition topic's, so it knows nothing until its inputs do."""
+        self.forwarded_before_ms = self._forwarded_when_asked_ms = -inf
 
     def inherit(self, committed: int, read_until_ms: int | None, arrived_by_ms: int | None) -> None:
         """Take over what the last owner knew at its commit, for when the replay gets there."""
@@ -81,7 +89,11 @@ class WatermarkTracker:
         self.watermark = self.watermark.with_outages(*outages)
         if len(self._pending) == _PENDING_END_OFFSETS:
             self._pending.pop()
-        self._pending.append(_EndOffset(end_offset, asked_at_ms, asked_at_ms))
+        complete_ms = min(asked_at_ms, self._forwarded_when_asked_ms)
+        self._forwarded_when_asked_ms = self.forwarded_before_ms
+        if complete_ms > -inf:
+            complete_ms = max(complete_ms, min(self.watermark.now_ms, asked_at_ms))
+            self._pending.append(_EndOffset(end_offset, complete_ms, asked_at_ms))
 
     def unanswered(self, asked_at_ms: float) -> None:
         """The broker answered for others, so this outage is the partition's own."""

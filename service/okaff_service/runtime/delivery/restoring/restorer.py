@@ -103,7 +103,7 @@ class Restorer:
             return self._after_loss(low, low, _RECREATED)
         # A topic that came to match a pattern while the worker ran is read from its start.
         appeared = self._ports.log.has_appeared(PartitionId(topic.name, 0))
-        start = low if appeared or start_from == "earliest" else self._high
+        start = low if appeared or topic.forwarded_from or start_from == "earliest" else self._high
         return self._new_lineage(start, start)
 
     def _after_reset(self, start: int) -> OwnedPartition:

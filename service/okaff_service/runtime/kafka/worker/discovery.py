@@ -5,6 +5,7 @@ group protocols read patterns differently. So the worker subscribes to names.
 """
 
 import logging
+import time
 from contextlib import suppress
 
 from okaff_service.records import PartitionId
@@ -30,6 +31,8 @@ class Discovery:
         # By name, the topics to read, and why each of the others cannot be.
         self.usable: dict[str, Topic] = {}
         self.unusable: dict[str, str] = {}
+        # A look that began before a topic was created lacks it, so each is kept until that time.
+        self._added: dict[str, tuple[Topic, float]] = {}
 
     def start(self, partitions: int) -> None:
         """Create the named topics if need be. Raises `LogUnavailable` if no topic can be read."""
@@ -53,6 +56,11 @@ class Discovery:
                 self._take(*looked.result())
                 return True
         return False
+
+    def add(self, topic: Topic) -> None:
+        """Any thread may add one that it has just created, to be read before the next look."""
+        self._added[topic.name] = topic, time.monotonic() + 2 * LOOK_EVERY_S
+        self.usable = self.usable | {topic.name: topic}
 
     def why_none(self) -> str | None:
         """Why there is no topic to read, if there is none."""
@@ -78,4 +86,7 @@ class Discovery:
                 "state that has lost its checkpoints cannot be rebuilt",
                 name,
             )
-        self.usable, self.unusable = usable, unusable
+        added = {
+            name: t for name, (t, until) in self._added.copy().items() if time.monotonic() < until
+        }
+        self.usable, self.unusable = usable | added | usable, unusable

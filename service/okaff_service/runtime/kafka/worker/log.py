@@ -1,7 +1,14 @@
 """Kafka as the worker's log: a reader, a lookup and a writer."""
 
+from dataclasses import replace
+
 from okaff_service.records import PartitionId
-from okaff_service.runtime.delivery.ports import Fetched, RebalanceListener, Topic
+from okaff_service.runtime.delivery.ports import (
+    Fetched,
+    PartitionsUnavailable,
+    RebalanceListener,
+    Topic,
+)
 from okaff_service.runtime.kafka.clients import Clients
 from okaff_service.runtime.kafka.topics import Topics
 from okaff_service.runtime.kafka.worker.discovery import Discovery
@@ -48,6 +55,21 @@ class KafkaLog(KafkaReader, KafkaLookup, KafkaWriter):
     def take_described_topics(self) -> list[Topic]:
         described, self._described = self._described, []
         return described
+
+    def known_topics(self) -> list[Topic]:
+        return list(self._discovery.usable.values())
+
+    def create_repartition_topic(self, input_topic: str) -> None:
+        name = self._inputs.repartition_topic(input_topic)
+        own = self._topics.describe(input_topic).partitions
+        try:
+            self._topics.ensure(name, max(own, self._clients.settings.partitions))
+            topic = self._topics.describe_own(name)
+        except PartitionsUnavailable as error:
+            raise PartitionsUnavailable(
+                f"{error}; groups and records with no key need Create, Read and Write on {name}"
+            ) from None
+        self._discovery.add(replace(topic, forwarded_from=input_topic))
 
     def has_appeared(self, partition: PartitionId) -> bool:
         return self._discovery.has_appeared(partition)

@@ -9,6 +9,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import FIRST_COMPLETED, wait
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from typing import TypeVar
 
@@ -43,7 +44,12 @@ class KafkaLookup:
     def topic(self, name: str) -> Topic:
         # Without a poll, the client's reports of lost connections would pile up.
         self._consumer.poll(0)
-        return self._topics.describe(name)
+        return replace(
+            self._topics.describe(name), forwarded_from=self._inputs.forwarded_from(name)
+        )
+
+    def positions(self, partitions: Sequence[PartitionId]) -> dict[PartitionId, Position]:
+        return _positions(self._uncommitted_consumer, partitions)
 
     def committed(self, partition: PartitionId) -> Position | None:
         return _positions(self._consumer, [partition]).get(partition)

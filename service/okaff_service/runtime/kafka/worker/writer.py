@@ -6,14 +6,21 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from math import inf
+from typing import Any
 
 from confluent_kafka import KafkaError, KafkaException, Message, TopicPartition
 
 from okaff_service.errors import ServiceError
-from okaff_service.events import Event, headers_of, key_of
+from okaff_service.events import headers_of, key_of
 from okaff_service.records import PartitionId
 from okaff_service.runtime.background import on_a_thread
-from okaff_service.runtime.delivery.ports import CommitRefused, LogUnavailable, Position
+from okaff_service.runtime.delivery.ports import (
+    CommitRefused,
+    InternalRecord,
+    LogUnavailable,
+    Position,
+    Published,
+)
 from okaff_service.runtime.kafka.clients import REQUEST_TIMEOUT_S, Clients, unavailable_on_error
 from okaff_service.runtime.kafka.errors import explain
 from okaff_service.runtime.kafka.topics import Topics, describe_each
@@ -110,7 +117,7 @@ class KafkaWriter:
             self._producer.poll(0)
         self._outages_before_producer = self._clients.outages
 
-    def publish(self, events: Sequence[Event]) -> None:
+    def publish(self, events: Sequence[Published]) -> None:
         if self._transactional_id is None and self._producer_failed:
             self.start_producer()
         self._reports = DeliveryReports()
@@ -250,16 +257,19 @@ class KafkaWriter:
             reason = self._reports.refusal or explain(error)
             raise CommitRefused(reason, rebalancing=rebalancing) from None
 
-    def _produce(self, event: Event) -> None:
-        topic, key = self._clients.settings.topic_for(event.route), key_of(event)
-        headers: dict[str, str | bytes | None] = {**headers_of(event, event.source.topic)}
-        value = self._limits.encode(topic, event)
+    def _produce(self, event: Published) -> None:
+        options: dict[str, Any]
+        if isinstance(event, InternalRecord):
+            topic, value = event.partition.topic, event.value
+            options = {"partition": event.partition.number}
+        else:
+            topic = self._clients.settings.topic_for(event.route)
+            value = self._limits.encode(topic, event)
+            options = {"key": key_of(event), "headers": headers_of(event, event.source.topic)}
         deadline = time.monotonic() + REQUEST_TIMEOUT_S
         while time.monotonic() < deadline:
             try:
-                return self._producer.produce(
-                    topic, value, key, headers=headers, on_delivery=self._reports
-                )
+                return self._producer.produce(topic, value, on_delivery=self._reports, **options)
             except BufferError:
                 self._producer.poll(0.1)
             except KafkaException as raised:

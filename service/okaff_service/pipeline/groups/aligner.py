@@ -1,0 +1,280 @@
+"""A partition's groups: take merged readings through them, and make a batch of what comes out."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
+from functools import lru_cache
+from itertools import islice
+from math import isfinite, nan
+from operator import itemgetter
+from statistics import mode
+from typing import Any
+
+import numpy as np
+from pydantic import TypeAdapter
+
+from okaff_service.channel_roles import Role
+from okaff_service.ingest.ambiguous import Repeated, of_repeated
+from okaff_service.ingest.blocks import Block, Decoded
+from okaff_service.ingest.readings import KeepAlive
+from okaff_service.ingest.times import NO_OWN_TIME_MS
+from okaff_service.pipeline.groups.alignment import Aligned, Group, Round
+from okaff_service.pipeline.groups.forwarding import Forwarded
+from okaff_service.pipeline.groups.membership import PEERS, GroupName, context_name
+from okaff_service.pipeline.groups.merging import Arrival, load_arrivals, save_arrivals
+from okaff_service.pipeline.part import Names, Part
+from okaff_service.pipeline.profiles import Profiles
+from okaff_service.pipeline.streams.registry import Streams
+from okaff_service.pipeline.transforms.channels import Transforms
+from okaff_service.records import ForwardedOffset, LearnOnly, Record
+
+_FIRST_REVIEW = 64
+_READINGS_A_REVIEW = 8_192
+"""The groups are reviewed after the first number of readings, and then at each doubling, up to the
+second. A batch is cut there, so the reviews are rare."""
+
+_READINGS_A_STREAM = 16
+"""A review looks at every member, so a large partition has so many readings a stream between."""
+
+_MEMBERS_ASKED = 9
+"""So many members say whether a channel is a counter."""
+
+_RATE_UNITS_MS: dict[Role, float] = {"rate_per_second": 1e3, "rate_per_hour": 3.6e6, "angle": 0}
+"""The roles in which values are not compared as they come, with the unit of a counter's rate."""
+
+_GROUPS = TypeAdapter(list[Group])
+_NO_ROUND = Round(nan, {}, {})
+
+
+class Aligner(Part):
+    def __init__(self, streams: Streams, transforms: Transforms) -> None:
+        self._streams, self._transforms = streams, transforms
+        self._groups: dict[str, Group] = {}
+        self._explained_by: defaultdict[str, list[Group]] = defaultdict(list)
+        # Readings that waited in a group which new settings have dissolved.
+        self._left_over: list[Arrival] = []
+        self._readings, self._review_at = 0, _FIRST_REVIEW
+        self._reviewed_turns: dict[str, int] = {}
+        # By group and counter, the typical rate summed up, and the time to which it is summed.
+        self._totals: dict[str, dict[str, list[float]]] = {}
+
+    def batches(
+        self, arrivals: Iterable[Arrival], relearn: Callable[[str, list[str]], None]
+    ) -> Iterator[tuple[list[Record], Decoded]]:
+        """Process each before asking for the next. `relearn` takes a stream and its channels."""
+        left_over, self._left_over = self._left_over, []
+        arrivals = iter([*left_over, *arrivals])
+        while some := list(islice(arrivals, self._review_at - self._readings)):
+            self._readings += len(some)
+            done: list[Aligned] = []
+            for arrival in some:
+                self._take(arrival, done)
+            if done:
+                yield self._batch_of(done)
+            if self._readings == self._review_at:
+                self._review(relearn)
+
+    def last_batch(self) -> tuple[list[Record], Decoded]:
+        """At the end of a file, no reading has anything left to wait for."""
+        done: list[Aligned] = []
+        for group in self._groups.values():
+            group.let_all_go(done)
+        return self._batch_of(done)
+
+    def member_counts(self) -> dict[str, int]:
+        return {name: len(group.members) for name, group in self._groups.items()}
+
+    def waiting_since_ms(self, stream: str) -> int | None:
+        """The Kafka timestamp of the stream's reading that waits for its peers, if it has one."""
+        name = self._streams.profiles.membership.roles(stream).group if self._groups else None
+        group = self._groups.get(name.id) if name else None
+        waiting = group.waiting.get(stream) if group else None
+        return waiting[-1].reading.timestamp_ms if waiting else None
+
+    def reconfigured(self, old: Profiles) -> None:
+        groups, self._groups, self._explained_by = self._groups.values(), {}, defaultdict(list)
+        for group in groups:
+            if all(self._group_name(stream) == group.name for stream in group.members):
+                self._add(group)
+            else:
+                self._left_over += [one for own in group.waiting.values() for one in own]
+                self._totals.pop(group.name.id, None)
+
+    def save(self) -> dict[str, Any]:
+        if not self._readings:
+            return {}
+        groups = _GROUPS.dump_python(list(self._groups.values()), mode="json")
+        for group in groups:
+            group["awaited"].sort()
+        saved = {
+            "groups": groups,
+            "left_over": save_arrivals(self._left_over),
+            "readings": [self._readings, self._review_at],
+            "reviewed_turns": dict(self._reviewed_turns),
+            "totals": {name: dict(totals) for name, totals in self._totals.items()},
+        }
+        return {"aligner": saved}
+
+    def load(self, saved: dict[str, Any]) -> None:
+        if own := saved.get("aligner"):
+            for group in _GROUPS.validate_python(own["groups"]):
+                self._add(group)
+            self._left_over = load_arrivals(own["left_over"])
+            self._readings, self._review_at = own["readings"]
+            self._reviewed_turns = dict(own["reviewed_turns"])
+            self._totals = {name: dict(totals) for name, totals in own["totals"].items()}
+
+    def _group_name(self, stream: str, names: Names = ()) -> GroupName | None:
+        """The paper's rules know no context channels, so their streams are members of nothing."""
+        profiles, names = self._streams.profiles, names or self._streams.channels.get(stream, ())
+        is_explained = profiles[profiles.number_for(stream, names)].detector.rule == "calibrated"
+        return profiles.membership.roles(stream).group if is_explained else None
+
+    def _add(self, group: Group) -> Group:
+        self._groups[group.name.id] = group
+        for stream in group.name.context:
+            self._explained_by[stream].append(group)
+        return group
+
+    def _take(self, arrival: Arrival, done: list[Aligned]) -> None:
+        reading = arrival.reading
+        if reading.use == "context":
+            for group in self._explained_by.get(reading.stream, ()):
+                group.take(arrival, *_plain(reading, group), done)
+            return
+        name = self._streams.profiles.membership.roles(reading.stream).group
+        own = self._groups.get(name.id) if name else None
+        if name and not (own and reading.stream in own.members):
+            if not reading.names or not self._group_name(reading.stream, reading.names):
+                own = None
+            elif reading.stream == name.id:  # It would be mixed with the group's own stream.
+                return
+            else:
+                own = own or self._add(Group(name))
+        if own and reading.names:
+            own.take(arrival, *_plain(reading, own), done)
+        else:
+            done.append((arrival, None, None))
+
+    def _batch_of(self, done: list[Aligned]) -> tuple[list[Record], Decoded]:
+        """Each reading becomes a record of its own, with its group's channels added."""
+        records: list[Record] = []
+        decoded = Decoded(len(done))
+        alike: defaultdict[Names, list[tuple[int, str, float, list[float]]]] = defaultdict(list)
+        for number, ((reading, origin, at), held, context) in enumerate(done):
+            offset = ForwardedOffset(at)
+            offset.source = origin, reading.offset, reading.place
+            record = offset, reading.timestamp_ms, None, None
+            records.append(LearnOnly(record) if reading.use == "history" else record)
+            if not reading.names:
+                is_split = reading.use == "alive-split"
+                decoded.keep_alives[number] = [KeepAlive(reading.stream, reading.time_ms, is_split)]
+                decoded.skipped.append(number)
+                continue
+            stream, time_ms, names, values = reading.stream, reading.time_ms, *reading[5:7]
+            if reading.markers:
+                _, time_ms, _, values = reading.reading()
+            if context is not None:
+                held = held or _NO_ROUND
+                if group := self._groups.get(stream):
+                    time_ms, names = held.time_ms, (*held.typical, *context)
+                    values = self._own_values(group, held)
+                else:
+                    values = values + [held.typical.get(name, nan) for name in names]
+                    names = _with_peers(names) + context
+                values += [held.context.get(name, nan) for name in context]
+            if reading.markers:
+                own_last = zip(names[::-1], values[::-1], strict=True)
+                by_name = dict(sorted(own_last, key=itemgetter(0)))
+                decoded.singles[number] = [(stream, time_ms, tuple(by_name), [*by_name.values()])]
+            else:
+                alike[names].append((number, stream, time_ms, values))
+        decoded.blocks = _blocks(alike)
+        return records, decoded
+
+    def _own_values(self, group: Group, held: Round) -> list[float]:
+        """The group's stream counts up where its members do, so that the same settings fit it."""
+        values = dict(held.typical)
+        for name in values.keys() & group.rate_units_ms.keys():
+            totals = self._totals.setdefault(group.name.id, {})
+            total, until_ms = totals.get(name, (0.0, held.time_ms))
+            total += values[name] * max(held.time_ms - until_ms, 0) / group.rate_units_ms[name]
+            totals[name], values[name] = [total, held.time_ms], total
+        return [value if isfinite(value) else nan for value in values.values()]
+
+    def _review(self, relearn: Callable[[str, list[str]], None]) -> None:
+        """Follow what the later steps have found: which streams are gone, and which are counters.
+
+        Those steps take a whole batch at once, so only its end shows the same under any split.
+        """
+        channels, reviewed = self._streams.channels, self._reviewed_turns
+        longest = max(_READINGS_A_REVIEW, _READINGS_A_STREAM * len(channels))
+        self._review_at += min(self._readings, longest)
+        groups, self._groups, self._explained_by = self._groups.values(), {}, defaultdict(list)
+        for group in groups:
+            for stream, member in list(group.members.items()):
+                if stream not in channels and member.turn <= reviewed.get(group.name.id, 0):
+                    group.remove(stream)
+            if group.members:
+                self._follow_roles(self._add(group), relearn)
+            else:
+                self._totals.pop(group.name.id, None)
+        self._reviewed_turns = {name: group.turns for name, group in self._groups.items()}
+
+    def _follow_roles(self, group: Group, relearn: Callable[[str, list[str]], None]) -> None:
+        channels = self._streams.channels
+        known = [stream for stream in group.members if stream in channels]
+        roles: defaultdict[str, list[Role]] = defaultdict(list)
+        for stream in known[:_MEMBERS_ASKED]:
+            for name, role in zip(channels[stream], self._transforms.roles(stream), strict=True):
+                roles[name].append(role)
+        usual = {name: mode(own) for name, own in roles.items()}
+        added = self._streams.profiles.membership.added_channels(group.name.id, list(usual))
+        units_ms = {
+            name: _RATE_UNITS_MS[role]
+            for name, role in usual.items()
+            if role in _RATE_UNITS_MS and name not in added
+        }
+        changed = {name for name, _ in units_ms.items() ^ group.rate_units_ms.items()}
+        if not changed:
+            return
+        group.rate_units_ms, group.rounds, group.awaited = units_ms, [], set()
+        for member in group.members.values():
+            member.sizes = {n: size for n, size in member.sizes.items() if n not in changed}
+        for stream in (*known, group.name.id):
+            stale = (
+                changed if stream == group.name.id else {context_name(PEERS, n) for n in changed}
+            )
+            if own := [name for name in channels.get(stream, ()) if name in stale]:
+                relearn(stream, own)
+
+
+def _plain(reading: Forwarded, group: Group) -> tuple[float, dict[str, float]]:
+    """Its time and its values. A named state has no typical value, and explains nothing."""
+    time_ms = reading.timestamp_ms if reading.time_ms == NO_OWN_TIME_MS else reading.time_ms
+    values = dict(zip(reading.names, reading.values, strict=True))
+    for place, kind, _ in reading.markers:
+        if kind == "State":
+            del values[reading.names[place]]
+        elif kind == "Repeated" and isinstance(given := reading.reading()[1], Repeated):
+            known = group.members.get(reading.stream) or group.context.get(reading.stream)
+            before_ms, interval_ms = (known.time_ms, known.interval_ms) if known else (None, 0)
+            time_ms = of_repeated(given, before_ms, reading.timestamp_ms, interval_ms or None)
+    return float(time_ms), values
+
+
+@lru_cache(maxsize=256)
+def _with_peers(names: Names) -> Names:
+    return (*names, *(context_name(PEERS, name) for name in names))
+
+
+def _blocks(alike: dict[Names, list[tuple[int, str, float, list[float]]]]) -> list[Block]:
+    """With their channels sorted. A name that a member has already is not added again."""
+    blocks: defaultdict[Names, list[Block]] = defaultdict(list)
+    for names, rows in alike.items():
+        numbers, streams, times_ms, values = zip(*rows, strict=True)
+        ordered = tuple(sorted(set(names)))
+        places = {name: place for place, name in reversed(list(enumerate(names)))}
+        columns = np.array(values, np.float64)[:, [places[name] for name in ordered]]
+        block = Block(ordered, np.array(numbers), list(streams), np.array(times_ms), columns)
+        blocks[ordered].append(block)
+    return list(map(Block.joined, blocks.values()))
