@@ -4,12 +4,12 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from itertools import chain
 from typing import Any, NamedTuple
 
-from benchmarks.quality import ablation, peers
+from benchmarks.quality import ablation, fleet, peers
 from benchmarks.quality.cycles import DEADLINE_DAYS, STRETCHES
 from benchmarks.quality.fridges import FridgeScore
 from benchmarks.quality.labelled import LAYOUTS, LabelledScore
 from benchmarks.quality.related import FAULTS
-from benchmarks.quality.sensors import SETS, Scores
+from benchmarks.quality.sensors import Scores
 from benchmarks.quality.series import Figures, Method
 from benchmarks.tables import Row, table
 
@@ -80,6 +80,13 @@ def _fridge_cells(score: FridgeScore) -> Cells:
     }
 
 
+def _fleet_cells(score: fleet.FleetScore) -> Cells:
+    return {
+        "outage days that page": f"{score.paged} of {score.outage_days}",
+        "alarms on healthy days": f"{score.false} in {score.healthy_days}",
+    }
+
+
 _BY_SOURCE = {"cycles": _cycle_cells, "episodes": _episode_cells, "related": _related_cells}
 _CHANCE = "By chance is what random alarms would find, at the rate of the false ones."
 _ABOUT_BAND = (
@@ -101,6 +108,8 @@ _CAPTIONS = {
     "it first, and alarms in the untouched stretch's last two weeks.",
     "fridges": "`fridges`: alarms on untouched days, and jammed compressors found within four "
     "hours.",
+    "inverters": "`inverters`: days on which one stood still for an hour in sunshine, and days on "
+    "which it kept up with the others, after three days of learning.",
     **{
         name: f"`{name}`: labelled faults found within {layout.within} rows. {_CHANCE}"
         for name, layout in LAYOUTS.items()
@@ -112,6 +121,8 @@ def _cells(name: str, score: Any) -> Cells:
     """One row for a detector's score on a whole set."""
     if name in _BY_SOURCE:
         return _BY_SOURCE[name](score["mean"])
+    if name == "inverters":
+        return _fleet_cells(score)
     return _labelled_cells(score) if name in LAYOUTS else _fridge_cells(score)
 
 
@@ -159,7 +170,7 @@ def _beside(introduction: str) -> Callable[[Scores], Iterator[str]]:
 def ablation_report(variants: Iterable[str]) -> Report:
     return Report(
         dict(ablation.VARIANTS[name] for name in variants),
-        SETS,
+        ("episodes", "related", *_SCORED_BY_TIME),
         _comparison("With one part of the default rule switched off, or another tried in it."),
     )
 
@@ -171,6 +182,18 @@ REPORTS = {
         {_OURS: _DEFAULT, **_BAND, "a fixed regression": peers.fixed_regression},
         ["related"],
         _beside(f"{_ABOUT_BAND} {_ABOUT_REGRESSION}"),
+    ),
+    "fleet": Report(
+        {
+            "**this, in groups**": fleet.GROUPED,
+            "this, each alone": fleet.alone,
+            "a median comparison": fleet.median_comparison,
+        },
+        ["inverters"],
+        _comparison(
+            "A group's typical value is here the plain median of a plant's inverters. The median "
+            "comparison pages at three readings in a row that are 30% and six deviations below it."
+        ),
     ),
     "peers": Report(
         {_OURS: _DEFAULT, **_PEERS},

@@ -9,12 +9,13 @@ from typing import Any, Protocol
 
 from benchmarks.quality.cycles import Cycles
 from benchmarks.quality.episodes import Episodes
+from benchmarks.quality.fleet import Fleet
 from benchmarks.quality.fridges import Fridges
 from benchmarks.quality.labelled import LAYOUTS, Labelled
 from benchmarks.quality.related import SOURCES, Related
 from benchmarks.quality.series import Alarms, Method, Series
 
-SETS = ("cycles", "episodes", "related", *LAYOUTS, "fridges")
+SETS = ("cycles", "episodes", "related", *LAYOUTS, "fridges", "inverters")
 
 Scores = Mapping[str, Mapping[str, Any]]
 """By detector, and then by set. Each set has its own kind of score."""
@@ -79,6 +80,8 @@ def _load(name: str, folder: Path, seed: int) -> SensorSet:
             return Related.load([folder / source for source in SOURCES], seed)
         case "fridges":
             return Fridges.load(folder / name, seed)
+        case "inverters":
+            return Fleet.load(folder / name)
         case _:
             return Labelled.load(folder / name, LAYOUTS[name])
 

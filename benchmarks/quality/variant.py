@@ -54,6 +54,9 @@ def with_column(stage: type[Stage], attribute: str, column: StateColumn) -> Patc
 class Variant:
     patches: Sequence[Patch] = ()
     config: Config = TIMED
+    context: Sequence[int] = ()
+    peers: Sequence[int] = ()
+    """As a bank takes them, for series that are members of a group."""
 
     @contextmanager
     def bank(self, dim: int) -> Iterator[Bank]:
@@ -70,6 +73,10 @@ class Variant:
             keys = np.repeat(list(alike), [len(one.times) for one in alike.values()])
             times, values = map(np.concatenate, zip(*alike.values(), strict=True))
             with self.bank(dim) as bank:
+                for key in alike if self.peers else ():
+                    bank.add(key)
+                    bank.set_context(key, self.context)
+                    bank.set_peers(key, self.peers)
                 for alarm in bank.update(keys, np.nan_to_num(values), times, ~np.isnan(values)):
                     found[alarm.key].append(alarm)
         return [_as_arrays(own) for own in found]

@@ -40,6 +40,7 @@ class ChannelChange:
     """How one channel changed. `size` is in units of the channel's usual variation.
 
     `expected_from` holds the indexes of the channels from which `before` was predicted, if any.
+    If that is the channel of its peers, `peers_level` is their typical value meanwhile.
     """
 
     index: int
@@ -48,6 +49,7 @@ class ChannelChange:
     after: Summary
     size: float = 0.0
     expected_from: tuple[int, ...] = ()
+    peers_level: float | None = None
 
 
 @dataclass(frozen=True, slots=True)

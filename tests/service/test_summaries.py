@@ -186,6 +186,15 @@ def test_each_kind_of_fault_has_its_own_words(kind, before, after, test, sources
     assert summarise(change, "noon", test=FiredTest(test, 2, 1)) == f"power {sentence}"
 
 
+@pytest.mark.parametrize(("spread", "how"), [(0, "stood still at 0"), (8, "been at 0")])
+def test_a_members_sentence_says_what_its_peers_did(spread, how):
+    before, after = Behaviour(level=950.2, spread=20), Behaviour(level=0, spread=spread)
+    change = NamedChange(name="power", kind="level_down", before=before, after=after, size=47)
+    assert summarise(change, "noon", peers_level=980.4) == (
+        f"power has {how} since noon, while its peers were at 980; 950 was expected"
+    )
+
+
 @pytest.mark.parametrize(
     ("zone", "words"),
     [

@@ -14,12 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, clipped, known, only, or_else, some
+from okaff_core.arrays import Flags, Floats, clipped, known, only, or_else, pair, some
 from okaff_core.baseline.calendar import CONSTANT, DAY, Calendar
 from okaff_core.baseline.operating_state import OperatingState
 from okaff_core.baseline.relations import Relations
 from okaff_core.baseline.robust_summary import SPREAD_A_STEP, blend, median_or_nan, ratio
-from okaff_core.calibrated.tuning import MEMORY_HOURS, ODD, REVIEW, SETTLING
+from okaff_core.calibrated.tuning import HELD, MEMORY_HOURS, ODD, REVIEW, ROUNDING, SETTLING
 from okaff_core.explain import standardise
 from okaff_core.state.stage import DIM, VIEWS, Stage, StateColumn
 
@@ -46,6 +46,13 @@ _SCHEDULED = 0.2
 """A pattern that leaves less than this share of the variance knows when a machine runs."""
 _RELATED_SPREAD = 0.75
 """A relation is in use where it leaves less than this share of the channel's own spread."""
+_OWN_NOISE = 0.5
+"""Of a member's usual step: its least variation about its peers, and twice its least spread. In a
+small group their median is often its own value, which shows nothing of how far it may stray."""
+_LONGEST_LAG_S = 1_800.0
+"""A member follows a jump of its peers within this time. In a slow stream no test is that quick."""
+_SLOPE_DOUBT = 2.0
+"""Beyond the range in which it was fitted, a member's slope may be off by this factor."""
 
 
 class Expected(NamedTuple):
@@ -178,7 +185,18 @@ class Baseline(Stage):
         flags: Flags = self.relations.exist & (self.spread[:, RELATED] < _RELATED_SPREAD * own)
         # Any two channels that have only drifted one way so far seem related.
         tried = self.crossings[:, RELATED] >= _DOUBTFUL_CROSSINGS / 2
-        return flags & tried & ~self.is_young[:, ALONE]
+        return (flags & tried & ~self.is_young[:, ALONE]) | self.relations.follows_peers
+
+    @cached_property
+    def has_peers(self) -> bool:
+        """Whether any of the streams is a member of a group."""
+        return self.has_views and some(self.relations.has_peers)
+
+    @property
+    def against_peers(self) -> Flags:
+        """The series that are a member's distance from its peers."""
+        grouped = self.relations.has_peers
+        return pair(np.zeros_like(grouped), grouped)
 
     @property
     def inverse(self) -> Flags:
@@ -208,7 +226,7 @@ class Baseline(Stage):
         """Of sizes (streams, dim) in the readings' own units."""
         return standardise(sizes, self.unit, _LARGEST)
 
-    def series(self, raw: Floats, parted: Flags) -> tuple[Floats, Floats]:
+    def series(self, raw: Floats, parted: Flags, step_s: Floats) -> tuple[Floats, Floats]:
         """Readings (streams, dim, readings) as series, and the predictions that they *follow*.
 
         A prediction that has just jumped, or that rests on values never seen before, shows only
@@ -227,8 +245,44 @@ class Baseline(Stage):
         lately = jumps.cumsum(axis=-1)
         lately[..., SETTLING:] -= lately[..., :-SETTLING].copy()
         rough[..., 1:] |= lately > 0
+        if self.has_peers:
+            grouped = self.relations.has_peers[..., None]
+            lagging = (lately > 0) & (HELD * step_s < _LONGEST_LAG_S)[:, None, None]
+            predicted = np.where(grouped, self._from_peers(alone, predicted, lagging), predicted)
+            rough &= ~grouped
         left = only(~rough, clipped(alone - predicted, -_LARGEST, _LARGEST))
         return np.stack([alone, left], axis=1), only(rough, predicted)
+
+    def _from_peers(self, values: Floats, predicted: Floats, jumped: Flags) -> Floats:
+        """What each member's peers lead one to expect, or NaN where they may mislead.
+
+        They may if the member lags behind a value that has `jumped`, or if it keeps to the course
+        that the context gives and they do not, as when most of them fail. Where they have never
+        been, a range of slopes is possible, and the one that fits best is taken.
+        """
+        relations, typical = self.relations, self.relations.of_peers(values)
+        start, scale = relations.centres[..., :1], np.maximum(relations.scales[..., :1], 1e-30)
+        room = ODD * relations.of_peers(self.scatter[:, ALONE])[..., None]
+        seen = clipped(typical, start - room, start + relations.ranges[..., 0, 1:] / scale + room)
+        # Members that differ only by an offset move by as much as their peers, whatever their size.
+        alike = ratio(relations.of_peers(self.unit), self.unit)[..., None] * (typical - seen)
+        edge = relations.on_line(seen)
+        moves = np.array([predicted - edge, alike])
+        ends = edge + np.concatenate([moves / _SLOPE_DOUBT, moves * _SLOPE_DOUBT])
+        nearest = clipped(values, ends.min(axis=0), ends.max(axis=0))
+        off, odd = np.abs(values - nearest), ODD * self.variation[:, RELATED, :, None]
+        misled = 2 * np.abs(values - relations.on_line(relations.of_peers(predicted))) < off
+        if some(jumped):
+            low, high = nearest.copy(), nearest.copy()
+            for back in range(1, SETTLING + 1):
+                before = only(jumped[..., back - 1 :], nearest[..., :-back])
+                low[..., back:] = np.fmin(low[..., back:], before)
+                high[..., back:] = np.fmax(high[..., back:], before)
+            misled |= np.abs(values - clipped(values, low, high)) < odd
+        # While all stand still, an ordinary distance stays as it is, and is no lasting shift.
+        at_rest = (np.diff(values) == 0) & (np.diff(typical) == 0) & (off < 2 * odd)[..., 1:]
+        nearest[..., 1:][at_rest] = values[..., 1:][at_rest]
+        return only(~np.where(off > odd, misled, np.ptp(ends, axis=0) > odd), nearest)
 
     def expect(self, values: Floats, hours: Floats) -> Expected:
         """For series' values, at local `hours` (streams, readings)."""
@@ -253,7 +307,7 @@ class Baseline(Stage):
 
     def normal(self, raw: Floats, hours: Floats, parted: Flags) -> tuple[Floats, Floats]:
         """The expected level and spread of readings (streams, dim, readings), in their units."""
-        values, following = self.series(raw, parted)
+        values, following = self.series(raw, parted, np.zeros(len(raw)))
         expected = self.expect(values, hours)
         spreads = np.hypot(self.spread[..., None] * expected.spread, self.scatter[..., None])
         level, spread = expected.level[:, ALONE], spreads[:, ALONE]
@@ -290,11 +344,10 @@ class Baseline(Stage):
         square = np.fmax(np.where(late, clipped(seen.earlier, -most, most), residual) ** 2, first)
         narrower, self.variance = self.variance, blend(self.variance, square, rate)
         # Crossings of a narrower range say less, if a drift of mere hours has widened it.
-        self.crossings *= np.where(
-            (self.variance > narrower) & (narrower > 0) & (self.hours < DAY),
-            ratio(narrower, self.variance),
-            1,
-        )
+        widened = (self.variance > narrower) & (narrower > 0) & (self.hours < DAY)
+        if self.has_peers:
+            widened &= ~self.against_peers
+        self.crossings *= np.where(widened, ratio(narrower, self.variance), 1)
         self.scatter, self.roughness = (
             blend(old, np.where((new > odd * old) & (old > 0), odd * old, new), rate)
             for old, new in ((self.scatter, seen.scatter), (self.roughness, seen.roughness))
@@ -310,6 +363,9 @@ class Baseline(Stage):
         self, values: Floats, roughness: Floats, hours: Floats, frozen: Flags
     ) -> Floats:
         """As `Calendar.gather`. A series that switches takes no notice of a change of pattern."""
+        if self.has_peers:
+            # What a member does unlike its peers is a fault, at however regular an hour.
+            values = only(~self.against_peers[..., None], values)
         scale = self.calendar.gather(values, or_else(roughness, 0), hours, frozen, self.trends)
         scale[self.switching] = 1
         if some(changed := scale != 1):
@@ -319,11 +375,37 @@ class Baseline(Stage):
     def choose_state(self, free: Flags) -> Flags:
         """Decide which of the `free` series switch off and on. Returns those that have changed."""
         scheduled = self.calendar.error < _SCHEDULED * self.calendar.errors[..., CONSTANT]
+        if self.has_peers:
+            free = free & ~self.against_peers
         changed: Flags = free & (self.switching != (self.state.is_clear & ~scheduled))
         if some(changed):
             self.switching ^= changed
             self.forget(changed, "variance", "scatter", "roughness", "stride", "hours", "crossings")
         return changed
+
+    def refit(self, parted: Flags) -> None:
+        """Fit the relations. One that a fault has broken is needed as it was, to see that end."""
+        relations = self.relations
+        relations.refit(parted, kept=parted | relations.leans_on(parted))
+        if self.has_peers:
+            moved = (self.unit > 0) & relations.of_peers(self.unit > 0)
+            relations.refit_lines(
+                relations.has_peers & moved & ~parted,
+                zeros=self.in_units(-self.origin),
+                least=self._least_variation / 2,
+            )
+
+    def hold_to_peers(self) -> None:
+        """A member is expected on its line, whose spread no fault has widened."""
+        following, variance = self.relations.follows_peers, self.relations.errors**2
+        least = np.sqrt(np.maximum(self._least_variation**2 - variance, 0))
+        self.level[:, RELATED][following] = 0
+        self.variance[:, RELATED][following] = variance[following]
+        self.scatter[:, RELATED][following] = np.maximum(self.scatter[:, RELATED], least)[following]
+
+    @property
+    def _least_variation(self) -> Floats:
+        return _OWN_NOISE * or_else(self.roughness[:, ALONE], 0) + ROUNDING
 
     def move(self, channels: Flags, offset: Floats) -> None:
         """Expect `channels` (streams, dim) to be higher by `offset` at all times."""
@@ -331,6 +413,11 @@ class Baseline(Stage):
         for level in (self.level, calendar.mean, calendar.drift):
             level[:, ALONE][channels] += offset[channels]
         calendar.daily[:, ALONE][channels] += offset[channels][:, None]
+
+    def forget_series(self, series: Flags) -> None:
+        self.forget(series, *(name for name in self.columns if getattr(self, name).ndim == 3))
+        self.calendar.forget(series)
+        self.state.forget(series)
 
     def relearn(self, channels: Flags, parted: Flags, figures: Floats) -> Flags:
         """Forget what is normal for `channels`, and the relations of those that have `parted`.
@@ -344,9 +431,7 @@ class Baseline(Stage):
             series = np.stack([channels, parted | self.relations.leans_on(parted)], axis=1)
             self.relations.forget_sample(parted)
             self.relations.forget(series[:, RELATED], "predictors", "coefficients")
-        self.forget(series, *(name for name in self.columns if getattr(self, name).ndim == 3))
-        self.calendar.forget(series)
-        self.state.forget(series)
+        self.forget_series(series)
         level, spread = self.in_units(figures[:, 0] - self.origin), self.in_units(figures[:, 1])
         first = level, spread**2, spread, spread / SPREAD_A_STEP
         for column, value in zip(

@@ -17,7 +17,7 @@ from okaff_core.arrays import (
     or_else,
     some,
 )
-from okaff_core.baseline.baseline import RELATED, Baseline
+from okaff_core.baseline.baseline import ALONE, RELATED, Baseline
 from okaff_core.baseline.calendar import CONSTANT
 from okaff_core.baseline.local_time import HOUR_S, local_hours
 from okaff_core.baseline.robust_summary import (
@@ -26,14 +26,17 @@ from okaff_core.baseline.robust_summary import (
     mean_of_present,
     median_or_nan,
     packed,
+    ratio,
     roughness_of,
 )
-from okaff_core.calibrated.tuning import GAP_S, GAP_STEPS, REVIEW, SETTLING
+from okaff_core.calibrated.tuning import GAP_S, GAP_STEPS, ODD, REVIEW, SETTLING
 from okaff_core.config import Config
 from okaff_core.state.history import History
 
 _FIRST_DAYS = 3
 """A slow stream's faults in so many first days may be normal life."""
+_NOISIER = 1.5
+"""A few readings of the usual noise seldom look so many times noisier."""
 _UNTIMED_STEP_S = 60.0
 """Where there are no times, each reading counts as a minute."""
 
@@ -88,13 +91,13 @@ class Readings:
         if some(baseline.since):
             recorded = baseline.table["recorded"][slots, None]
             raw = only(last(recorded - baseline.since, raw.shape[-1]), raw)
-        values, following = baseline.series(raw, parted)
         seconds = history.times(slots, max(width, REVIEW + 1)) / config.units_per_second
+        self.step_s = _mean_step_s(seconds[:, -REVIEW - 1 :])
+        values, following = baseline.series(raw, parted, self.step_s)
 
         self.baseline, self.values = baseline, values[..., -width:]
         self.hours = local_hours(seconds[:, -width:], config.timezone)
         """The local times, as (streams, readings)."""
-        self.step_s = _mean_step_s(seconds[:, -REVIEW - 1 :])
         self.following = following[..., -1]
         """By channel, as `Baseline.series` gives it for the newest reading."""
         if counts is not None:
@@ -124,7 +127,20 @@ class Readings:
         )
         if baseline.has_views:
             flags[:, RELATED] |= baseline.relations.is_young[:, None]
+            flags[:, RELATED] &= ~baseline.relations.has_peers
         return flags
+
+    @property
+    def unrest(self) -> Floats:
+        """By channel, how many times noisier than usual its peers are, if that is plain, or else 1.
+
+        Their members then stray so much farther from them.
+        """
+        baseline = self.baseline
+        figures = self.figures(np.full(baseline.unit.shape, SETTLING))
+        usual = np.fmax(figures.usual_noise, SPREAD_A_STEP * baseline.roughness)
+        factors = baseline.relations.of_peers(ratio(figures.noise, usual)[:, ALONE])
+        return np.where(factors > _NOISIER, np.minimum(factors, ODD), 1)
 
     def newest(self, spans: Ints) -> Floats:
         """Of the running values, each channel's last `spans` (streams, dim)."""

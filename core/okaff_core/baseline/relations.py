@@ -7,11 +7,16 @@ A stream keeps a thinned sample of its past, and each channel is fitted to that 
 where z_j is channel j's value in standard deviations from its mean, and r_j is the root of
 1/2 + z_j^2. The last two terms bend a straight line into an S and into a bow. The state grows with
 the number of channels, and not with its square.
+
+A channel that has peers is predicted from their value alone, by the straight line of `peers`.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
 from okaff_core.arrays import Array, Flags, Floats, Ints, any_of, clipped, known, total
+from okaff_core.baseline.peers import fitted_line
 from okaff_core.baseline.robust_summary import count_of, mean_of_present, ratio
 from okaff_core.calibrated.tuning import ODD
 from okaff_core.state.stage import DIM, Stage, StateColumn
@@ -68,6 +73,8 @@ class Relations(Stage):
     spreads = StateColumn(DIM, dtype=np.float32)
     """Each channel's own standard deviation in the sample."""
     coefficients = StateColumn(DIM, len(_PENALTIES), dtype=np.float32, initial=np.nan)
+    errors = StateColumn(DIM, dtype=np.float32)
+    """The spread of the sample about the line of a channel that has peers."""
 
     @classmethod
     def fields(cls, dim: int, frequencies: int) -> dict[str, Field]:
@@ -83,6 +90,44 @@ class Relations(Stage):
     def exist(self) -> Flags:
         flags: Flags = self.predictors[..., 0] >= 0
         return flags
+
+    @property
+    def has_peers(self) -> Flags:
+        flags: Flags = self.peers >= 0
+        return flags
+
+    @property
+    def follows_peers(self) -> Flags:
+        """Whether each channel's line has been fitted."""
+        flags: Flags = self.has_peers & self.exist
+        return flags
+
+    def of_peers(self, by_channel: Array) -> Array:
+        """From (streams, dim, ...), the entry of the channel that holds each one's peers."""
+        entries: Array = by_channel[np.arange(len(by_channel))[:, None], self.peers]
+        return entries
+
+    def to_peers(self, channels: Flags, by_channel: Array, into: Array) -> Array:
+        """A copy of `into`, in which the peers of `channels` have those channels' entries."""
+        channels, into = channels & self.has_peers, into.copy()
+        into[channels.nonzero()[0], self.peers[channels]] = by_channel[channels]
+        return into
+
+    def renumber_peers(self, sources: Sequence[int | None]) -> Flags:
+        """Of one stream, whose channels have come from `sources`. Returns those that lost peers."""
+        places = {source: place for place, source in enumerate(sources)}
+        had_peers = self.has_peers
+        self.peers[0] = [places.get(source, -1) for source in self.peers[0].tolist()]
+        following = had_peers & self.exist
+        self.predictors[..., 0][following] = self.peers[following]
+        flags: Flags = had_peers & ~self.has_peers
+        return flags
+
+    def on_line(self, typical: Floats) -> Floats:
+        """What each channel's line gives for such values (streams, dim, readings) of its peers."""
+        scores = (typical - self.centres[..., :1]) * self.scales[..., :1]
+        values: Floats = self.coefficients[..., :1] + self.coefficients[..., 1:2] * scores
+        return values
 
     def predict(self, values: Floats, scatter: Floats) -> tuple[Floats, Flags]:
         """From values (streams, dim, readings), and whether each prediction is only a rough one.
@@ -132,9 +177,9 @@ class Relations(Stage):
         """Fit all but the `kept` channels. Those that are `parted` predict no other."""
         kept = np.zeros_like(parted) if kept is None else kept
         self.fitted = self.rows.copy()
-        sample = self.table.rows(self.prefix + "sample", self.slots).astype(np.float64)
-        newest = np.minimum(count_of(sample).max(axis=1) // 5, _NEWEST_ROWS)
-        sample = np.where(np.arange(_ROWS, 0, -1) > newest[:, None, None], sample, np.nan)
+        sample, grouped = self._older_rows(), self.has_peers
+        # So the peers' value is predicted only from what does not depend on the group.
+        kept, parted = kept | grouped, parted | self.to_peers(grouped, grouped, grouped)
         for first in range(0, sample.shape[1], _NEIGHBOURS):
             group = slice(first, first + _NEIGHBOURS)
             predictors, *rest, self.spreads[:, group] = _fitted(
@@ -144,6 +189,35 @@ class Relations(Stage):
             columns = self.predictors, self.centres, self.scales, self.ranges, self.coefficients
             for column, new in zip(columns, fitted, strict=True):
                 column[:, group][~kept[:, group]] = new[~kept[:, group]]
+
+    def refit_lines(self, channels: Flags, zeros: Floats, least: Floats) -> None:
+        """Fit these to their peers. `zeros` are the values that stand for 0, by channel."""
+        sample = self._older_rows()
+        both = known(sample) & known(self.of_peers(sample))
+        channels = channels & (np.add.reduce(both, -1) >= _LEAST_ROWS)
+        # Until the peers have moved, a member is taken to be in proportion to them.
+        sizes = mean_of_present(np.abs(sample - zeros[..., None]))
+        likely = clipped(ratio(sizes, self.of_peers(sizes)), 1 / _FARTHEST, _FARTHEST)
+        line = fitted_line(*(a[channels] for a in (sample, self.of_peers(sample), likely, least)))
+        self.forget(channels, "predictors", "centres", "scales")
+        self.coefficients[channels] = 0
+        width = np.maximum(line.high - line.low, 1)
+        for column, figure in (
+            (self.predictors[..., 0], self.peers[channels]),
+            (self.scales[..., 0], 1 / width),
+            (self.centres[..., 0], line.low),
+            (self.ranges[..., 0, 0], 0),
+            (self.ranges[..., 0, 1], (line.high - line.low) / width),
+            (self.coefficients[..., 0], line.intercept + line.slope * line.low),
+            (self.coefficients[..., 1], line.slope * width),
+            (self.errors, line.spread),
+        ):
+            column[channels] = figure
+
+    def _older_rows(self) -> Floats:
+        sample = self.table.rows(self.prefix + "sample", self.slots).astype(np.float64)
+        newest = np.minimum(count_of(sample).max(axis=1) // 5, _NEWEST_ROWS)
+        return np.where(np.arange(_ROWS, 0, -1) > newest[:, None, None], sample, np.nan)
 
     def _of_predictors(self, by_channel: Array) -> Array:
         entries: Array = by_channel[np.arange(len(by_channel))[:, None, None], self.predictors]

@@ -3,8 +3,9 @@
 import numpy as np
 
 from okaff_core.arrays import Floats, only, some
+from okaff_core.baseline.baseline import Baseline
+from okaff_core.baseline.peers import WILD
 from okaff_core.baseline.period import Period, Streaks, Summary
-from okaff_core.baseline.relations import Relations
 from okaff_core.detectors.outlier_bounds import OutlierBounds
 from okaff_core.detectors.window_tests import RANGE
 from okaff_core.episodes.tracker import Tracker
@@ -23,17 +24,21 @@ def end_period(tracker: Tracker, caution: Floats) -> Period:
         # A period in which a fault began or ended, or normal changed, is no example of normal life.
         changed = (baseline.since != since)[:, None]
         frozen, cautious = frozen | faults.frozen | changed, cautious | faults.cautious | changed
+        if baseline.has_peers:
+            most = only(baseline.against_peers, WILD * baseline.variation)
+            cautious |= np.abs(period.levels.shift) > most
         windows.learn(period, cautious)
         model = period.learn(frozen, cautious, windows.summaries[..., Summary.RESIDUAL, 0])
         windows.follow(model)
+        if baseline.has_peers:
+            baseline.hold_to_peers()
+            windows.hold_within(most)
         with OutlierBounds(table, slots) as bounds:
             reach = windows.limits[..., RANGE, :] + faults.room(baseline)
             bounds.set(windows.centre[..., RANGE, None] + reach * np.array([-1, 1]), period)
         if baseline.has_views:
             baseline.relations.offer(only(~faults.parted, period.medians), period.hours[:, 0, 0])
     if baseline.has_views and some(due := baseline.relations.is_due()):
-        with Relations(table, slots[due]) as relations:
-            # A relation that a fault has broken is needed as it was, to see the fault end.
-            parted = faults.parted[due]
-            relations.refit(parted, kept=parted | relations.leans_on(parted))
+        with Baseline(table, slots[due]) as fitted:
+            fitted.refit(faults.parted[due])
     return period

@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints, any_of, known, some
-from okaff_core.baseline.baseline import ALONE
+from okaff_core.baseline.baseline import ALONE, RELATED
 from okaff_core.baseline.local_time import HOUR_S
 from okaff_core.baseline.readings import Readings
 from okaff_core.calibrated.tuning import LONGEST_BLOCK, REVIEW
@@ -81,6 +81,9 @@ def relax(quick: QuickLayer, tracker: Tracker, readings: Readings, accept_after_
         return
     slots, white, now = baseline.slots, baseline.is_white[:, ALONE], schedule.now[:, None]
     stirs = (windows.nearness[:, ALONE][..., _WATCHED] >= _STIRRING).any(axis=-1)
+    if baseline.has_peers:
+        parting = windows.nearness[:, RELATED][..., tests.OF_RELATIONS] >= _STIRRING
+        stirs |= any_of(parting, -1) & baseline.relations.has_peers
     # Rests that a sample missed would not be learned as normal.
     stirs |= quick.has_rested(slots) & (baseline.variation[:, ALONE] > 0)
     stirs = np.where(faults.away, tracker.recovery.evidence > 0, stirs) | faults.untold

@@ -1,5 +1,7 @@
 """The default rule: runs the baseline, the tests and the tracker of episodes, each when due."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints, any_of, some
@@ -17,6 +19,7 @@ from okaff_core.calibrated.review_schedule import ReviewSchedule, relax
 from okaff_core.calibrated.tuning import LONGEST_BLOCK, REVIEW
 from okaff_core.config import Config
 from okaff_core.detectors import window_tests as tests
+from okaff_core.detectors.attribution import tested_against_others
 from okaff_core.detectors.false_alarm_gate import FalseAlarmGate
 from okaff_core.detectors.outlier_bounds import OutlierBounds
 from okaff_core.detectors.quick import kernel
@@ -154,7 +157,7 @@ class CalibratedRule:
                     local_hours(seconds, self._config.timezone) - local_hours(seconds, old.timezone)
                 )
 
-    def channels_changed(self, slot: int) -> None:
+    def channels_changed(self, slot: int, sources: Sequence[int | None]) -> None:
         slots = np.array([slot])
         self._quick.channels_changed(slots)
         self._wake(slots)
@@ -163,6 +166,7 @@ class CalibratedRule:
             tracker.episodes.index[~any_of(faults.away)] = CLOSED
             if baseline.has_views:
                 # The predictors were known by their places, which have changed.
+                tracker.forget_relations(baseline.relations.renumber_peers(sources))
                 baseline.relations.refit(faults.parted)
                 faults.view *= baseline.relations.exist
             else:
@@ -187,9 +191,13 @@ class CalibratedRule:
         return findings[0] if findings else None
 
     def set_peers(self, slot: int, peers: Ints) -> None:
-        if self._dim > 1:
-            with Relations(self._table, np.array([slot])) as relations:
+        if self._dim == 1:
+            return
+        with self._tracker(np.array([slot]), []) as tracker:
+            relations = tracker.baseline.relations
+            if some(changed := relations.peers != peers):
                 relations.peers[:] = peers
+                tracker.forget_relations(changed)
 
     def accept(self, slot: int, ended_by: EndedBy) -> Finding | None:
         slots, findings = np.array([slot]), list[Finding]()
@@ -235,7 +243,12 @@ class CalibratedRule:
             with self._tracker(found.slots, findings) as tracker:
                 tracker.quick_test_fired(result)
         else:
-            found = found.agreeing().naming(~Baseline(self._table, found.slots).context)
+            baseline, found = Baseline(self._table, found.slots), found.agreeing()
+            excused = baseline.context
+            if baseline.has_peers:
+                relations = baseline.relations
+                excused = excused | (relations.has_peers & relations.of_peers(found.named))
+            found = found.naming(~excused)
             findings += found.only(any_of(found.named)).findings()
 
     def _end_periods(self, turn: Turn, reviewed: Flags, findings: list[Finding]) -> None:
@@ -262,9 +275,7 @@ class CalibratedRule:
         )
         in_force = ~baseline.context[:, None, :, None] & np.ones(limits.shape, np.bool_)
         if baseline.has_views:
-            in_force[:, RELATED] &= (baseline.related & ~baseline.inverse)[
-                ..., None
-            ] & tests.OF_RELATIONS
+            in_force[:, RELATED] &= tested_against_others(baseline, windows.value[:, RELATED])
         return values * in_force, np.where(in_force, limits, np.inf)
 
     def _parts(self, slots: Ints) -> list[Ints]:

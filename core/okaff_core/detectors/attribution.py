@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints, any_of, clipped, known, last, or_else, pair, some
-from okaff_core.baseline.baseline import ALONE, RELATED
+from okaff_core.baseline.baseline import ALONE, RELATED, Baseline
 from okaff_core.baseline.readings import Figures, Readings
 from okaff_core.baseline.robust_summary import pick, ratio
 from okaff_core.detectors.candidate import LEVEL_DOWN, LEVEL_UP, SHAPE, SPREAD_UP, STUCK, Candidate
 from okaff_core.detectors.description import Signal
-from okaff_core.detectors.window_tests import OWN_MEASURE
+from okaff_core.detectors.window_tests import OF_RELATIONS, OWN_MEASURE, ROUGHNESS, among
 from okaff_core.explain import size_of, standardise
 
 _STEP_WEIGHT = 0.04
@@ -22,16 +22,25 @@ _ORDINARY = 2.0
 """In usual variations: readings within this of what the other channels predict agree with them."""
 
 
+def tested_against_others(baseline: Baseline, values: Floats) -> Flags:
+    """By channel and window test, given its `values`: whether it counts for the second view."""
+    # The noise of a member may be lost in what it does together with its peers.
+    noisier = baseline.relations.has_peers[..., None] & among(ROUGHNESS) & (values > 0)
+    flags: Flags = (baseline.related & ~baseline.inverse)[..., None] & (OF_RELATIONS | noisier)
+    return flags
+
+
 def likeliest(readings: Readings, signal: Signal, suspects: Flags) -> Signal:
     """Of the channels that have parted from their predictors, keep one in each stream.
 
     A fault in one channel disturbs every relation that it is part of. Its own residual is the
     largest for its spread, and it is the one that jumped.
     """
-    parted = (signal.rank > 0) & (signal.view == RELATED)
-    if not some(parted):
+    relations, parted = readings.baseline.relations, (signal.rank > 0) & (signal.view == RELATED)
+    # A channel that parts from its peers leaves no doubt of which is at fault.
+    if not some(parted) or not some(parted := parted & ~relations.has_peers):
         return signal
-    relations, channels = readings.baseline.relations, np.arange(parted.shape[1])
+    channels = np.arange(parted.shape[1])
     first = np.arange(len(parted)), (signal.rank * parted).argmax(axis=1)
     is_first = channels == first[1][:, None]
     predicts_first = any_of(relations.predictors[first][..., None] == channels)
@@ -62,8 +71,8 @@ def attributed(readings: Readings, found: Candidate, away: Flags) -> tuple[Candi
     """
     baseline, relations = readings.baseline, readings.baseline.relations
     figures, alone = readings.figures(found.length), found.named & (found.view == ALONE)
-    left, usual = figures.shift[:, RELATED], figures.usual[:, RELATED]
-    by_context = relations.leans_on(baseline.context)
+    alone &= ~relations.has_peers
+    left, by_context = figures.shift[:, RELATED], relations.leans_on(baseline.context)
     # A sensor that sticks while all is calm agrees with the others, and is stuck all the same.
     explained = alone & _agrees(readings, found, figures) & ((found.kind != STUCK) | by_context)
     if some(baseline.context):
@@ -82,15 +91,22 @@ def attributed(readings: Readings, found: Candidate, away: Flags) -> tuple[Candi
     parted = alone & ~explained & baseline.related & known(left) & (found.kind <= LEVEL_DOWN)
     parted &= found.named & ~np.isin(found.test, OWN_MEASURE)
     parted &= ~relations.leans_on(found.named | away)
-    before = pair(found.after[:, 0] - left * baseline.unit, usual * baseline.unit)
-    found = replace(
+    return against_predictors(found, parted, figures, baseline.unit), followers
+
+
+def against_predictors(
+    found: Candidate, parted: Flags, figures: Figures, unit: Floats
+) -> Candidate:
+    """With the `parted` channels measured from what their predictors led one to expect."""
+    left, usual = figures.shift[:, RELATED], figures.usual[:, RELATED]
+    before = pair(found.after[:, 0] - left * unit, usual * unit)
+    return replace(
         found,
         kind=np.where(parted, np.where(left > 0, LEVEL_UP, LEVEL_DOWN), found.kind),
         before=np.where(parted[:, None], before, found.before),
         size=np.where(parted, size_of(np.abs(left), usual), found.size),
         view=np.where(parted, RELATED, found.view),
     )
-    return found, followers
 
 
 def _own_jump(readings: Readings, shift: Floats, span: Ints) -> Floats:

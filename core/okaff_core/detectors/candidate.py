@@ -1,12 +1,13 @@
 """A candidate is a possible change that a test has found. It may or may not become an alarm."""
 
+import math
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
 
-from okaff_core.arrays import Array, Flags, Floats, Ints
+from okaff_core.arrays import Array, Flags, Floats, Ints, only
 from okaff_core.detectors import window_tests
 from okaff_core.detectors.quick import limits
 from okaff_core.engine.rule import Finding
@@ -104,12 +105,16 @@ class Candidate:
         shown = np.select([mostly_moved, wider, narrower], [moved, SPREAD_UP, SPREAD_DOWN], SHAPE)
         return replace(self, kind=np.where(holds, kind, shown))
 
-    def findings(self, predictors: Ints | None = None) -> list[Finding]:
+    def findings(self, predictors: Ints | None = None, peers: Ints | None = None) -> list[Finding]:
         """One for each stream, all of which must name a channel. The first gives test and date."""
         order = np.argsort(np.where(self.named, -self.rank, np.inf), axis=1, kind="stable")
         chosen = np.arange(len(order))[:, None], order[:, :MOST_CHANNELS]
         first = chosen[0][:, 0], order[:, 0]
-        figures = np.stack([*self.before.swapaxes(0, 1), *self.after.swapaxes(0, 1), self.size], -1)
+        typical = np.full(order.shape, np.nan)
+        if peers is not None:
+            typical = only((peers >= 0) & (self.view > 0), self.after[chosen[0], 0, peers])
+        levels_and_spreads = *self.before.swapaxes(0, 1), *self.after.swapaxes(0, 1)
+        figures = np.stack([*levels_and_spreads, self.size, typical], -1)
         # An expected level is a difference, which rounding may leave a trifle off 0.
         figures[..., 0] *= np.abs(figures[..., 0]) > 1e-9 * np.abs(self.shift)
         sources = np.full((*order.shape, 0), -1) if predictors is None else predictors
@@ -131,6 +136,7 @@ class Candidate:
                     Summary(*row[2:4]),
                     row[4],
                     tuple(source for source in sources if source >= 0),
+                    None if math.isnan(row[5]) else row[5],
                 )
                 for index, kind, row, sources in zip(*by_channel, strict=True)
                 if kind != UNCHANGED

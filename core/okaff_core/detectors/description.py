@@ -91,8 +91,14 @@ def described(readings: Readings, signal: Signal) -> Candidate:
     baseline, still = readings.baseline, signal.by(tests.STANDSTILL)
     unchanging = _unchanging(readings.values[:, ALONE])
     span = np.where(still, np.minimum(signal.span, unchanging), signal.span)
+    if baseline.has_peers:
+        span = baseline.relations.to_peers(signal.rank > 0, span, span)
     both = readings.figures(span)
     figures = Figures(*(of_view(each, signal.view) for each in both))
+    if baseline.has_peers:
+        # The distance from its peers of a member that stands still varies only as they move on.
+        at_rest = baseline.relations.has_peers & (both.noise[:, ALONE] == 0)
+        figures = figures._replace(spread=np.where(at_rest, 0, figures.spread))
     change = _of_level(readings, signal, figures._replace(level=both.level[:, ALONE]))
     change = _of_spread(change, signal, figures)
     if some(baseline.switching):

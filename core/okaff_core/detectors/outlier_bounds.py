@@ -9,7 +9,7 @@ from okaff_core.baseline.readings import Readings
 from okaff_core.baseline.robust_summary import ERROR_CODE
 from okaff_core.calibrated.tuning import HELD
 from okaff_core.engine.run import Run
-from okaff_core.explain import standardise
+from okaff_core.explain import CRITICAL_SIZE, standardise
 from okaff_core.state.stage import DIM, VIEWS, Stage, StateColumn
 
 
@@ -72,6 +72,15 @@ class OutlierBounds(Stage):
         )
         value = np.copysign(np.fmax(shift, half_width), figures.shift)
         fired &= half_width > 0
+        if baseline.has_peers:
+            # The scan knows only a member's line, and not all that its peers may lead it to.
+            outward = readings.values * np.sign(figures.shift)[..., None]
+            widened = np.fmin(half_width * readings.unrest[:, None], CRITICAL_SIZE * figures.usual)
+            limit = np.maximum(half_width, widened)
+            beyond = np.logical_and.accumulate(outward[..., ::-1] > limit[..., None], -1)
+            count = np.add.reduce(beyond, -1)
+            early = self.fired & baseline.against_peers & (count < spans[:, None])
+            self.outside[early], fired = count[early], fired & ~early
         return np.where(fired, value, 0), np.where(fired, half_width, np.inf)
 
     def _unexplained(self, run: Run, values: Floats) -> Floats:

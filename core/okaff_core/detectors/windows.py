@@ -171,6 +171,12 @@ class Windows(Stage):
         self.record[:, ALONE][channels] += added[..., None] * _OUTWARD
         self.forget(channels, "summaries", "waiting", "fresh", "value")
 
+    def hold_within(self, most: Floats) -> None:
+        """Where `most` is known, a series lies around 0, and nothing farther out is a record."""
+        most = only(tests.OF_RELATIONS, most[..., None])
+        self.centre[known(most)] = 0
+        self.record[:] = np.minimum(self.record, or_else(most, np.inf)[..., None])
+
     def keep(self, series: Flags) -> None:
         """What these have shown lately is normal life."""
         self.record[series] = np.fmax(self.record, np.fmax(self.waiting, self.fresh))[series]
@@ -219,9 +225,10 @@ class Windows(Stage):
             examples, np.where(by_day[..., None] & _BY_DAY, days[..., None], np.inf)
         )
         # A relation is fitted anew twice in a window, and each fit is one example of its errors.
-        examples[:, RELATED:] = np.minimum(examples, self.samples / (LONGEST / 2) + 1e-3)[
-            :, RELATED:
-        ]
+        if baseline.has_views:
+            fits = self.samples[:, RELATED] / (LONGEST / 2) + 1e-3
+            fitted = ~baseline.relations.has_peers[..., None]
+            examples[:, RELATED] = np.fmin(examples[:, RELATED], only(fitted, fits))
         units = np.where(tests.IN_UNITS, usual[..., None], 1)
         units[..., tests.RANGE] = np.fmax(baseline.scatter, baseline.stride / 2)
         between_bends = baseline.interpolated / np.maximum(baseline.bends, 1e-3)
@@ -238,7 +245,11 @@ class Windows(Stage):
         doubt = np.maximum(1 + (_DOUBTFUL_EXAMPLES / examples) ** 2, baseline.doubt[..., None])
         # Every spell that has ended is an example of its own, however smooth the series is.
         doubt[..., tests.SPELL] = 1 + 1 / examples[..., tests.SPELL]
-        doubt[:, RELATED:] *= _RELATED_FACTORS
+        if baseline.has_views:
+            # No limit is narrowed for a member, whose peers' median moves as others fail or leave.
+            doubt[:, RELATED] *= np.maximum(
+                _RELATED_FACTORS, baseline.relations.has_peers[..., None]
+            )
         limits = np.maximum(self.reach(), least[..., None]) * doubt[..., None]
 
         # A series that has never moved has no limits, and is for the quick tests to judge.

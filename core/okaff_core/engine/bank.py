@@ -394,7 +394,7 @@ class Bank:
         self._append([key])
         self.table.write_channels(len(self) - 1, rows, sources)
         self._rule.adopted(np.array([len(self) - 1]), old)
-        self._rule.channels_changed(len(self) - 1)
+        self._rule.channels_changed(len(self) - 1, sources)
 
     def _end_episodes(
         self, keys: Iterable[Hashable], by: EndedBy, ended: list[Alarm] | None

@@ -130,7 +130,7 @@ class Rule(Protocol):
     def adopted(self, slots: Ints, old: Config) -> None:
         """The streams have come from a bank with the `old` settings: bring them in line."""
 
-    def channels_changed(self, slot: int) -> None:
+    def channels_changed(self, slot: int, sources: Sequence[int | None]) -> None:
         """The stream's state has just been copied from a bank with other channels."""
 
     def expected(self, slot: int, times: Floats, values: Floats | None) -> tuple[Floats, Floats]:

@@ -126,9 +126,11 @@ class Faults(Stage):
         noisier = found.after[:, 1] > factor * np.maximum(self.after[:, 1], usual)
         # The first few readings of wide noise may have looked like a level.
         noisier &= (self.length > 2 * REVIEW) | (found.size > factor * self.size)
+        # A channel that has parted from its predictors, and is found stuck there, is as it was.
+        stopped = self.parted & (np.abs(found.after - self.after)[:, 0] < np.abs(self.shift) / 2)
         worse: Flags = np.select(
             [found.kind <= LEVEL_DOWN, found.kind == SPREAD_UP, found.kind == STUCK],
-            [farther, noisier, (self.after[:, 1] > 0) & (usual > 0)],
+            [farther, noisier, (self.after[:, 1] > 0) & (usual > 0) & ~stopped],
             False,
         )
         # Wide noise now and then gives four readings in a row that look like far more than it is.
@@ -152,6 +154,9 @@ class Faults(Stage):
         for name in ("kind", "view", "test", "value", "limit", "size"):
             getattr(self, name)[named] = getattr(found, name)[named]
         self.before = np.where(named[:, None], found.before, self.before)
+        if readings.baseline.has_peers:
+            # The alarm tells what the peers did meanwhile.
+            named = readings.baseline.relations.to_peers(named, named, named)
         self.after = np.where(named[:, None], found.after, self.after)
 
     def confirm(self, channels: Flags, paged: Flags) -> None:

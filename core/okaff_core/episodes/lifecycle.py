@@ -129,6 +129,9 @@ def _findings(found: Candidate, baseline: Baseline) -> list[tuple[int, Finding]]
     """For each stream in which a channel is named, its row and its finding."""
     if not (streams := any_of(found.named)).any():
         return []
-    predictors = baseline.relations.predictors[streams] if baseline.has_views else None
-    findings = found.only(streams).findings(predictors)
+    relations = baseline.relations
+    sources = (
+        (relations.predictors[streams], relations.peers[streams]) if baseline.has_views else ()
+    )
+    findings = found.only(streams).findings(*sources)
     return list(zip(streams.nonzero()[0].tolist(), findings, strict=True))

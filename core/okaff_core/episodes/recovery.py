@@ -10,6 +10,7 @@ import numpy as np
 from okaff_core.arrays import Flags, Floats, any_of, known, only, pair
 from okaff_core.baseline.baseline import ALONE, Baseline
 from okaff_core.baseline.calendar import CONSTANT
+from okaff_core.baseline.peers import WILD
 from okaff_core.baseline.period import Period, Summary
 from okaff_core.baseline.robust_summary import SPREAD_A_STEP, blend, logarithm, pick, ratio
 from okaff_core.calibrated.tuning import ODD, REVIEW
@@ -34,6 +35,8 @@ _IN_RANGE = 0.6
 """Of the `range` test's limit, which is a little more than the farthest that a channel has gone."""
 _SHORT_FAULT = 4
 """In periods. A fault that has lasted longer needs up to so many times the evidence."""
+_SHOWN = 6.0
+"""In spreads. A member that would be so far from its peers, if its fault went on, can recover."""
 
 
 class Recovery(Stage):
@@ -84,6 +87,18 @@ class Recovery(Stage):
         ordinary = near & calm & ~(self.still & period.at_rest[:, ALONE])
         shows = _would_show(faults, period, now[:, 0], self.still)
         weight = self._weight(size, usual, faults, period, own_measure)
+        if baseline.has_peers:
+            # Peers show what a member should do at any hour, so a plain fault's end is plain too.
+            visible = _beside_peers(faults, period, now[:, 0])
+            parted = faults.parted & baseline.relations.has_peers
+            told, most = (
+                baseline.in_units(np.abs(faults.shift)),
+                WILD * of_view(baseline.variation, view),
+            )
+            plain = parted & (visible > _SHOWN * spread) & (faults.kind <= LEVEL_DOWN)
+            ordinary |= plain & (np.abs(now[:, 0]) < np.minimum(visible / 4, most))
+            weight = np.where(plain, np.maximum(weight, 1 / 2), weight)
+            shows = np.where(parted, plain | (visible > told / 2), shows)
         gain = weight * np.where(ordinary, shows, -_SETBACK * any_of(faulty))
         self.evidence[seen] = np.maximum(self.evidence + gain, 0)[seen]
         self.abnormal += seen & ~ordinary & ~of_view(baseline.calendar.in_first_week, view)
@@ -168,3 +183,19 @@ def _would_show(faults: Faults, period: Period, residual: Floats, still: Flags) 
     left |= np.isin(faults.test, tests.OWN_MEASURE)
     flags: Flags = np.where(faults.kind <= LEVEL_DOWN, left, moves)
     return flags
+
+
+def _beside_peers(faults: Faults, period: Period, residual: Floats) -> Floats:
+    """The least distance from its peers at which a member would be now, if its fault went on.
+
+    The member may have been held at one value, or have lost a share of its value.
+    """
+    baseline, size = period.readings.baseline, np.abs(faults.shift)
+    expected = baseline.origin + baseline.unit * (period.levels.level[:, ALONE] - residual)
+    held = np.abs(faults.after[:, 0] - expected)
+    share = np.minimum(ratio(np.abs(expected), np.abs(faults.before[:, 0])), 1)
+    share[np.abs(faults.before[:, 0]) < size / 2] = 1
+    # If it only stayed at its usual level while its peers left that, their return ends it.
+    usual = baseline.origin + baseline.unit * baseline.level[:, ALONE]
+    stayed = baseline.is_constant[:, ALONE] & (np.abs(faults.after[:, 0] - usual) < size / 4)
+    return baseline.in_units(np.where(stayed, size, np.minimum(held, share * size)))

@@ -12,11 +12,12 @@ from okaff_core.baseline.readings import Readings
 from okaff_core.calibrated.tuning import HELD, REVIEW, YOUNG
 from okaff_core.config import Config
 from okaff_core.detectors import window_tests as tests
-from okaff_core.detectors.attribution import attributed, likeliest
+from okaff_core.detectors.attribution import attributed, likeliest, tested_against_others
 from okaff_core.detectors.candidate import LEVEL_DOWN, REVERSED, SHAPE, STUCK, TEST_NAMES, Candidate
 from okaff_core.detectors.description import SPANS, Signal, described, of_view, readings_since
 from okaff_core.detectors.false_alarm_gate import FalseAlarmGate
 from okaff_core.detectors.outlier_bounds import OutlierBounds
+from okaff_core.detectors.peer_comparison import hears_peers, unlike_peers
 from okaff_core.detectors.quick.layer import QuickResult
 from okaff_core.detectors.windows import Windows
 from okaff_core.engine.rule import Finding
@@ -68,8 +69,9 @@ class Tracker:
 
     def bounds_passed(self) -> None:
         """Several readings in a row are beyond the `range` test's limits."""
-        bounds, readings = OutlierBounds(self._table, self._slots), self.readings()
-        value, limit = bounds.result(readings)
+        readings = self.readings()
+        with OutlierBounds(self._table, self._slots) as bounds:
+            value, limit = bounds.result(readings)
         spans = np.outer(bounds.needed, _RANGE).astype(np.int64)
         self._window_tests_ran(
             value[..., None] * _RANGE, np.where(_RANGE, limit[..., None], np.inf), spans
@@ -112,6 +114,14 @@ class Tracker:
             with OutlierBounds(self._table, self._slots) as bounds:
                 bounds.forget(moved)
 
+    def forget_relations(self, channels: Flags) -> None:
+        """These have other peers now. Any fault that they have is watched without predictors."""
+        series, baseline = pair(np.zeros_like(channels), channels), self.baseline
+        baseline.relations.forget(channels, "predictors", "coefficients")
+        baseline.forget_series(series)
+        self.windows.forget(series)
+        self.faults.view[channels] = ALONE
+
     def _relearn(self, found: Candidate) -> None:
         """The named channels' normal is what they have been found doing."""
         self.windows.forget(self.baseline.relearn(found.named, found.view == RELATED, found.after))
@@ -126,7 +136,7 @@ class Tracker:
         counted = self.faults.may_be_news(value, baseline) & ~baseline.context[:, None, :, None]
         suspects = baseline.related & ~baseline.context
         if baseline.has_views:
-            counted[:, RELATED] &= (suspects & ~baseline.inverse)[..., None] & tests.OF_RELATIONS
+            counted[:, RELATED] &= tested_against_others(baseline, value[:, RELATED])
         signal = Signal.strongest(value * counted, limit, spans)
         if some(signal.rank):
             readings = self.readings()
@@ -139,6 +149,8 @@ class Tracker:
         """Record the `believed` changes that are news. What was `found` is withheld if none is."""
         faults, away = self.faults, self.faults.away
         followers = np.zeros_like(away)
+        if self.baseline.has_peers:
+            believed = unlike_peers(readings, self.windows, believed, found.named)
         if self.baseline.has_views:
             believed, followers = attributed(readings, believed, away)
         if some(repaired := self.former.is_repair(believed) & ~away):
@@ -189,6 +201,8 @@ class Tracker:
     def _watch(self, period: Period) -> None:
         """Take back the channels that have recovered. The last of a stream's ends its episode."""
         faults, recovery, windows = self.faults, self.recovery, self.windows
+        if self.baseline.has_peers:
+            faults.view[self.baseline.relations.has_peers & ~hears_peers(self.baseline)] = ALONE
         back = recovery.watch(faults, period, windows)
         if some(reshaped := (faults.kind == SHAPE) & faults.candidate(faults.away).is_joint):
             reshaped &= JointRecovery(self._table, self._slots).persists(self._raw(REVIEW))[:, None]
@@ -209,6 +223,9 @@ class Tracker:
         self._findings += self.episodes.end(way_back, self.baseline, "recovery")
         again = is_barely(faults.candidate(back)) & self._habits.had(faults)
         self._habits.come_back(back, faults)
+        if self.baseline.has_peers:
+            # A fault that the peers do not share never becomes a habit.
+            self._habits.forget(back & hears_peers(self.baseline), "repeats")
         # These were probably normal life. The last is a new machine's first start.
         first_start = (self._habits.left < YOUNG) & (faults.before[:, 1] == 0)
         normal = faults.learning | faults.doubtful | again | first_start

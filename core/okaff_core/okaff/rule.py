@@ -1,5 +1,7 @@
 """Stops when OKAFF's statistic leaves a band, with a bandwidth learned from the burn-in."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints, median_of_present, total
@@ -90,7 +92,7 @@ class PaperRule:
     def adopted(self, slots: Ints, old: Config) -> None:
         """These rules use all of their state under any settings."""
 
-    def channels_changed(self, slot: int) -> None:
+    def channels_changed(self, slot: int, sources: Sequence[int | None]) -> None:
         # These rules keep no state by channel, so none can carry over.
         self._table.reset(slot, self._table.fields.keys() - {"count", "last_time", "former_normal"})
 

@@ -44,11 +44,13 @@ def summarise(
     patterned: bool = False,
     states: Sequence[str] = (),
     ended_by: EndedBy | None = None,
+    peers_level: float | None = None,
 ) -> str:
     """For example "flow fell from 32.1 to 28.4 at 10:24:07".
 
     Give the `test` only if its figures are of this channel. It is `patterned` if its normal is a
-    cycle, and `states` are the names of its values by number, if it has them.
+    cycle, and `states` are the names of its values by number, if it has them. `peers_level` is
+    the typical value of its peers meanwhile, if it was judged against them.
     """
     name = subject_of(change.name, change.watched_as)
     if ended_by in _WHY_ENDED:
@@ -59,6 +61,8 @@ def summarise(
     if phase == "recovered":
         return f"{name} {_return(change, when, patterned)}"
     worse = " got worse: it" if phase == "worsened" else ""
+    if peers_level is not None and change.kind in _LEVELS:
+        return f"{name}{worse} {_unlike_peers(change, when, peers_level)}"
     return f"{name}{worse} {_departure(change, when, test)}"
 
 
@@ -153,6 +157,14 @@ def _parting(change: NamedChange, when: str) -> str:
         return f"is {new}, where {old} was expected from {sources}, since {when}"
     old, new = _tell_apart(change, change.before.spread, change.after.spread)
     return f"has not followed {sources} as usual since {when}: it strays by ±{new}, and not ±{old}"
+
+
+def _unlike_peers(change: NamedChange, when: str, peers_level: float) -> str:
+    """It is not said to have risen or fallen, since it may be the peers that have moved."""
+    (old, new), gap = _figures(change), abs(change.after.level - change.before.level)
+    peers = _rounded(peers_level, gap) + unit_of(change.watched_as)
+    how = f"stood still at {new}" if _is_at_rest(change) else f"been at {new}"
+    return f"has {how} since {when}, while its peers were at {peers}; {old} was expected"
 
 
 def _is_at_rest(change: NamedChange) -> bool:
