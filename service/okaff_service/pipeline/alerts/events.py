@@ -80,6 +80,7 @@ class AlarmSource:
             test,
             patterned=patterned,
             states=states,
+            peers_level=alarm.channels[0].peers_level,
             ended_by=alarm.ended_by,
         )
         own_id = event_id(self.origin, offset, self.rows.position(alarm.row)[1], stream)
