@@ -227,7 +227,8 @@ def test_it_suggests_settings_and_then_shows_what_they_do(inspected, tmp_path):
 def test_a_long_table_is_told_its_key_and_its_states_can_be_watched(inspected):
     rows = (f"{START_S + i},s{i % 2},{'ab'[i // 50]},{i % 7}" for i in range(100))
     text = "\n".join(["time,sensor,mode,flow", *rows])
-    assert suggested(inspected(text, name="a.csv")) == {"id_field": "sensor", "states": ["mode"]}
+    assert suggested(inspected(text, name="a.csv"))["states"] == ["mode"]
+    assert "--key sensor" in inspected(text, name="a.csv")
     output = inspected(text, "--key", "sensor", "--states", "mode", "--sample", "80", name="a.csv")
     assert "s1  (readings: 40)" in output
     assert "state: a, b" in output
