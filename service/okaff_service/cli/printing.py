@@ -4,11 +4,12 @@ import csv
 import io
 import re
 import sys
-from argparse import ArgumentParser
+from argparse import Action, ArgumentParser, Namespace
 from collections.abc import Callable, Iterable
 from datetime import datetime
+from typing import Any
 
-from okaff_service.cli.terminal import note, printable, write_line
+from okaff_service.cli.terminal import note, printable, write_line, write_utf_8
 from okaff_service.events import AlarmEvent, SilenceEvent
 from okaff_service.ingest.times import to_datetime
 from okaff_service.outputs.preview.alarm_rows import ALARM_COLUMNS, alarm_row
@@ -21,9 +22,21 @@ _FORMULA_START = re.compile(r"(^|;)(?=[ \"]*[-=+@＝＋－＠])")
 _HIGH_CONTROLS = re.compile(r"[\x7f-\x9f\u2028\u2029]")
 
 
+class _ChooseFormat(Action):
+    """A table is for people, in their locale's encoding. The other formats are always UTF-8."""
+
+    def __call__(self, _: ArgumentParser, given: Namespace, value: Any, flag: Any = None) -> None:
+        setattr(given, self.dest, value)
+        if value != "table":
+            write_utf_8()
+
+
 def add_format_flag(parser: ArgumentParser, *more: str, item: str = "alarm") -> None:
     text = f"How to print each {item}. Default: table."
-    parser.add_argument("--format", choices=("table", "jsonl", *more), default="table", help=text)
+    choices = "table", "jsonl", *more
+    parser.add_argument(
+        "--format", action=_ChooseFormat, choices=choices, default="table", help=text
+    )
 
 
 def detected_at(alarm: AlarmEvent | SilenceEvent) -> datetime | None:

@@ -33,6 +33,12 @@ def write_line(line: str, stream: TextIO) -> None:
         print(line, file=stream, flush=True)
 
 
+def write_utf_8() -> None:
+    """Make standard output UTF-8, whatever the locale."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8", errors=sys.stdout.errors)
+
+
 @contextmanager
 def progress_bar(total_bytes: int | None) -> Iterator[Callable[[int], object]]:
     """Gives the function that moves the bar on. It shows only on a terminal."""
