@@ -144,7 +144,6 @@ def test_names_cannot_send_commands_to_the_terminal(detect):
         (None, "No such file"),
         ("\n", "is empty"),
         ("time,flow\n", "has no readings"),
-        ("a,a\n1,2", "2 columns named 'a'"),
         ("time,flow\n1,2,5", "line 2: 3 cells under 2 columns"),
     ],
 )

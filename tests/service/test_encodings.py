@@ -5,6 +5,7 @@ import gzip
 import io
 import json
 import lzma
+import random
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -12,9 +13,10 @@ from types import SimpleNamespace
 import pytest
 from xopen import xopen
 
+from okaff_service.cli.main import main
 from okaff_service.errors import UsageError
 from okaff_service.ingest import DecodingSettings
-from okaff_service.ingest.files import FileOptions, FileReader, text
+from okaff_service.ingest.files import FileOptions, FileReader, reader, text
 
 ENCODINGS = ["cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
 NAMES = [
@@ -129,3 +131,40 @@ def test_a_pipe_may_give_one_byte_at_a_time(monkeypatch, compress):
 def test_an_old_spreadsheet_is_refused_with_advice(tmp_path):
     with pytest.raises(UsageError, match=r"\.xls spreadsheet.*give it as \.xlsx"):
         messages(tmp_path / "a.xls", b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(range(9)) * 60)
+
+
+@pytest.mark.parametrize("ending", ["gz", "bz2", "xz", "zst"])
+@pytest.mark.parametrize("start", [b"PK\x03\x04", b"PAR1"])
+def test_a_file_that_unpacks_out_of_all_proportion_is_refused_early(tmp_path, ending, start):
+    def packed(content):
+        with xopen(tmp_path / f"part.{ending}", "wb", threads=0, compresslevel=9) as file:
+            file.write(content)
+        return (tmp_path / f"part.{ending}").read_bytes()
+
+    zeros, sizes = packed(bytes(2**22)), []
+    (path := tmp_path / f"a.{ending}").write_bytes(
+        packed(start + bytes(99)) + zeros * (2**21 // len(zeros))
+    )
+    with pytest.raises(UsageError, match="unpacks to over 500 times its size"):
+        list(FileReader(path).records(sizes.append))
+    assert sum(sizes) <= 2**15
+
+
+def test_only_so_much_is_copied_to_disk_and_nothing_of_a_plain_file(tmp_path, monkeypatch):
+    monkeypatch.setattr(reader, "MOST_COPIED_BYTES", 10_000)
+    content = b"PK\x03\x04" + TABLE.encode()
+    with pytest.raises(UsageError, match="copied to disk; give it as a plain file"):
+        messages(tmp_path / "a.gz", gzip.compress(content))
+    with pytest.raises(UsageError, match=r"zip archive|files extra"):
+        messages(tmp_path / "a.xlsx", content)
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "cp1252"])
+@pytest.mark.parametrize("flags", ["jsonl", "csv", "csv --arl 1e4,1e5"])
+def test_output_for_programs_is_utf_8_in_any_locale(tmp_path, monkeypatch, encoding, flags):
+    chance = random.Random(0)
+    rows = (f"{n},Kühler 温,{chance.gauss() + 30 * (n > 400):.2f}\n" for n in range(450))
+    (path := tmp_path / "a.csv").write_text("ts,site,v\n" + "".join(rows), encoding="utf-8")
+    monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(output := io.BytesIO(), encoding))
+    assert main(["detect", str(path), "--key", "site", "--format", *flags.split()]) == 0
+    assert "Kühler 温" in output.getvalue().decode()

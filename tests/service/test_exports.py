@@ -123,3 +123,88 @@ def test_a_zone_that_is_unknown_or_unsettled_is_named(read):
 def test_a_lone_column_of_booleans_is_a_channel(read):
     readings = read("time,open", "2025-05-22 04:00,FALSE", "2025-05-22 04:01,True")
     assert [values for _, _, values in readings] == [{"open": 0}, {"open": 1}]
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "expected"),
+    [
+        ("wait", ["420 ms", "380 ms", "2.40 s", "1.5 mins", "900 µs"], [420, 380, 2400, 9e4, 0.9]),
+        ("wait", ["1 hour", "2 hours", "1.5 day", "30 min"], [1, 2, 36, 0.5]),
+        ("heap", ["999 MiB", "1.5 GiB", "1012 MiB", "512 KiB"], [999, 1536, 1012, 0.5]),
+        ("net", ["950 kb/s", "1.1 Mb/s", "800 kb/s", "20 b/s"], [950, 1100, 800, 0.02]),
+        ("power", ["0 W", "0 W", "1.25 kW", "7"], [0, 0, 1250, 7]),
+        ("count", ["950", "980", "1.2 K", "3 Mil"], [950, 980, 1200, 3e6]),
+        ("count", ["1.2 K", "1.1 K", "950"], [1.2, 1.1, 0.95]),
+        ("rate", ["950 req/s", "980 req/s", "1.2K req/s"], [950, 980, 1200]),
+        ("cost", ["$950", "$980", "$1.2K"], [950, 980, 1200]),
+        ("wait (ms)", ["420", "380", "2.4 s"], [420, 380, 2400]),
+        ("heat (K)", ["290", "291", "292 K"], [290, 291, 292]),
+        ("level", ["5 m", "6 m", "7", "80 cm", "9 min"], [5, 6, 7, 0.8, None]),
+        ("heat", ["20 °C", "21 °C", "70 °F", "undefined"], [20, 21, None, None]),
+    ],
+)
+def test_the_multiples_of_a_unit_are_one_channel(read, name, cells, expected):
+    rows = (f"2026-03-02 00:0{n}:00,{cell},1" for n, cell in enumerate(cells))
+    assert [own.get(name) for *_, own in read(f'"Time","{name}","up"', *rows)] == expected
+
+
+def test_an_inverters_columns_of_one_name_are_numbered(read):
+    assert read(
+        "\ufeffsep=,",
+        "Version CSV3|Tool WebUI|Linebreaks CR/LF|Delimiter comma",
+        "",
+        ",Roof,Roof,Roof,Roof",
+        ",Total,Watt,Watt,Health",
+        ",Counter,Analog,Analog,Status",
+        "DD.MM.YYYY hh:mm:ss,[Wh],[W],[W],",
+        "02.03.2026 05:00:00,70,NaN,NaN,Ok",
+        "02.03.2026 11:00:00,90,24,28,Ok",
+    ) == [
+        ("site", ms("2026-03-02T05:00Z"), {"Total": 70}),
+        ("site", ms("2026-03-02T11:00Z"), {"Total": 90, "Watt": 24, "Watt#2": 28}),
+    ]
+
+
+@pytest.mark.parametrize(("form", "day"), [("dd/MM/yyyy", "05-01"), ("MM/dd/yyyy", "01-05")])
+def test_names_are_found_among_devices_and_units_and_a_heading_orders_the_date(read, form, day):
+    lines = [";SN: 1;SN: 1;SN: 2;SN: 2;SN: 3;SN: 3", ";Yield;Power" * 3, ";Counter;Analog" * 3]
+    found = read(*lines, form + ";kWh;kW" * 3, "01/05/2026;1,5;2;3;4;5;6")
+    names = ["Yield", "Power", "Yield#2", "Power#2", "Yield#3", "Power#3"]
+    values = dict(zip(names, [1.5, 2, 3, 4, 5, 6], strict=True))
+    assert found == [("site", ms(f"2026-{day}T00:00Z"), values)]
+
+
+def test_the_dates_outrank_the_order_in_their_heading(read):
+    assert read("MM/dd/yyyy,v", "01/05/2026,1", "13/05/2026,1")[0][1] == ms("2026-05-01T00:00Z")
+
+
+def test_a_repeated_name_hides_no_column_and_makes_no_channel_of_a_time(read):
+    assert [own for *_, own in read(*["a,a,a#2", *["1,2,3"] * 4] * 2)] == [
+        {"a": 1, "a#3": 2, "a#2": 3}
+    ] * 8
+    assert read("time,a,time,b", "5,1,5,2") == [("site", 5_000, {"a": 1, "b": 2})]
+    with pytest.raises(UsageError, match=r"time and time#2 hold different times.*--time-field"):
+        read("time,a,time,b", "5,1,9,2")
+    found = read("time,a,time,b", "5,1,9,2", time_field="time#2", include="b")
+    assert found == [("site", 9_000, {"b": 2})]
+
+
+def test_thingspeaks_entry_number_is_no_channel(read):
+    found = read("created_at,entry_id,field1,status", "2026-02-18 21:46:23 UTC,104,6.5,")
+    assert found == [("site", ms("2026-02-18T21:46:23Z"), {"field1": 6.5})]
+
+
+def test_performance_monitor_has_the_month_first(read):
+    name = r"\\PC\Memory\Available MBytes"
+    found = read(f'"(PDH-CSV 4.0) (UTC)(0)","{name}"', '"07/03/2026 06:04:44.000","4000"')
+    assert found == [("site", ms("2026-07-03T06:04:44Z"), {name: 4_000})]
+
+
+def test_a_siemens_panels_log_has_a_stream_a_tag(read):
+    rows = [
+        f'"{tag}";"21.10.2026 10:0{n}:00";{n},5;1;4631642{n}000,0' for n in range(5) for tag in "ab"
+    ]
+    found = read('"VarName";"TimeString";"VarValue";"Validity";"Time_ms"', *rows)
+    assert [(stream, time, own["VarValue"]) for stream, time, own in found] == [
+        (tag, ms(f"2026-10-21T10:0{n}Z"), n + 0.5) for n in range(5) for tag in "ab"
+    ]

@@ -115,7 +115,7 @@ def test_a_file_gives_the_same_readings_however_it_was_saved(read, form):
         ("a;b\n1,234;2,345\n", [{"a": 1.234, "b": 2.345}]),
         ("a\tb\n1,234\t0,5\n", [{"a": 1.234, "b": 0.5}]),
         ("a,b\n1,\n2,n/a\n3,#DIV/0!\n4,5\n", [{"a": 1}, {"a": 2}, {"a": 3}, {"a": 4, "b": 5}]),
-        ("a,b\n1,1 V\n2,1 V\n3,900 mV\n", [{"a": 1, "b": 1}, {"a": 2, "b": 1}, {"a": 3}]),
+        ("a,b\n1,1 V\n2,1 V\n3,900 mA\n", [{"a": 1, "b": 1}, {"a": 2, "b": 1}, {"a": 3}]),
         ("a,b\n1,2\n3,4,5\n6,7\n", [{"a": 1, "b": 2}, {"a": 6, "b": 7}]),
         ("a,b\n" + "1,\n" * 1_500 + "1,2", [{"a": 1}] * 1_500 + [{"a": 1, "b": 2}]),
         ("a,b\n1,3F\n2,7B\n3,9C\n", [{"a": 1}, {"a": 2}, {"a": 3}]),
@@ -277,9 +277,3 @@ def test_times_of_day_run_on_past_midnight(read):
 def test_numbers_that_their_name_keeps_out_are_named(read, notes):
     read(table("time,flow,cycle.time,seq", "{t:%F %T},{v},4,5"), include=("flow", "seq"))
     assert "Not measurements: cycle.time" in notes
-
-
-@pytest.mark.parametrize(("later_s", "hints"), [(0, 1), (1, 0)])
-def test_a_column_that_tells_apart_the_rows_of_one_time_may_be_the_key(read, notes, later_s, hints):
-    read("ts,what,v\n" + "".join(f"{2 * n},a,1\n{2 * n + later_s},b,9\n" for n in range(20)))
-    assert sum(note.endswith("add --key what") for note in notes) == hints

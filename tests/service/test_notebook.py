@@ -54,14 +54,14 @@ def test_the_time_is_found_wherever_it_is(frame, expected):
     assert detect(frame[300:])[SAME].equals(expected[SAME])
 
 
-def test_a_long_frame_has_a_stream_a_key_and_warns_without_one():
+def test_a_long_frame_has_a_stream_a_key_and_finds_it_or_warns():
     long = WIDE.rename_axis(columns="sensor").stack()
     assert set(detect(long, key=["sensor"]).stream) == {"flow"}
-    with pytest.warns(UserWarning, match="several sensors|no later"):
-        detect(long[:40])
-    with pytest.warns(UserWarning, match="--key variable|no later") as caught:
-        detect(WIDE[:20].melt(ignore_index=False))
-    assert len(caught) == 2
+    assert set(detect(long[600:]).stream) == {"flow"}
+    assert set(detect(WIDE[300:].melt(ignore_index=False)).stream) == {"flow"}
+    with pytest.warns(UserWarning, match="--key sensor|no later") as caught:
+        detect(long[:4])
+    assert str(caught[0].message).endswith("add --key sensor")
 
 
 def test_no_alarms_make_a_frame_of_the_same_columns(expected):
@@ -78,7 +78,6 @@ def test_no_alarms_make_a_frame_of_the_same_columns(expected):
         (WIDE, {"key": "sensor"}, "no column sensor"),
         (WIDE[:0], {}, "no rows"),
         (pd.DataFrame(), {}, "no columns"),
-        (WIDE[["flow", "flow"]], {}, "2 columns named 'flow'"),
         (pd.DataFrame({"state": ["on", "off"]}), {}, "no readings.*Not measurements: state"),
     ],
 )
@@ -95,9 +94,11 @@ def test_without_pandas_the_extra_is_named(monkeypatch):
 
 def test_a_level_with_no_name_can_be_the_key():
     assert set(detect(WIDE[300:].stack(), key="level_1").stream) == {"flow"}
-    with pytest.warns(UserWarning, match="several sensors|no later") as caught:
-        detect(WIDE[:20].stack())
-    assert str(caught[0].message).endswith("level_1")
+    assert "as with --key level_1" in " ".join(detect(WIDE[:20].stack()).attrs["notes"])
+
+
+def test_columns_of_one_name_are_numbered():
+    assert set(detect(WIDE[300:].set_axis(["v", "v"], axis=1).iloc[:, ::-1]).channel) == {"v#2"}
 
 
 def test_durations_count_seconds_whatever_their_size():

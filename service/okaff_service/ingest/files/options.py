@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from datetime import datetime
 from importlib import import_module
 from types import ModuleType
 
@@ -21,6 +22,7 @@ class FileOptions:
     encoding: str | None = None
     header_row: int | None = None  # its line, from 1; 0 if there is no header
     sheet: str | None = None
+    day_zero: datetime = datetime(1899, 12, 30)  # from which a spreadsheet counts its days
 
 
 @dataclass

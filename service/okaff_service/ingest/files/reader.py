@@ -1,36 +1,41 @@
 """Open a file, tell its format, and number its records."""
 
+import io
+import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, nullcontext
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
-from shutil import copyfileobj
 from tempfile import TemporaryFile
+from typing import IO
 
 from okaff_service.errors import UsageError
 from okaff_service.ingest import DecodingSettings
+from okaff_service.ingest.files.folder import ParquetFolder, parquet_files
+from okaff_service.ingest.files.limits import LONGEST_LINE, MOST_COPIED_BYTES
 from okaff_service.ingest.files.messages import (
     is_json_document,
     is_message_lines,
-    json_items,
+    json_messages,
     message_lines,
     with_readable_times,
 )
 from okaff_service.ingest.files.options import FileOptions, Message, Remarks, Unreadable
-from okaff_service.ingest.files.parquet import parquet_rows
+from okaff_service.ingest.files.parquet import ParquetTable
 from okaff_service.ingest.files.row_times import oldest_first
 from okaff_service.ingest.files.tables.flux import flux_messages, is_flux
-from okaff_service.ingest.files.tables.rows import delimited_rows, find_delimiter
+from okaff_service.ingest.files.tables.rows import Row, delimited_rows, find_delimiter
 from okaff_service.ingest.files.tables.table import TableReader
-from okaff_service.ingest.files.text import LONGEST_LINE, Content
-from okaff_service.ingest.files.workbook import workbook_rows
+from okaff_service.ingest.files.text import NOT_TEXT, Content
+from okaff_service.ingest.files.workbook import Workbook
 from okaff_service.records import Record
 
-_MESSAGE_ENDINGS = (".jsonl", ".ndjson", ".json", ".lp")
+_LINES_ENDINGS = (".jsonl", ".ndjson", ".lp")
+_MESSAGE_ENDINGS = (*_LINES_ENDINGS, ".json")
 _COMPRESSED_ENDINGS = (".gz", ".bz2", ".xz", ".zst")
-_PARQUET_TYPE = "application/vnd.apache.parquet"
+_PARQUET_TYPES = ("application/vnd.apache.parquet",)
 _WORKBOOK_TYPES = (
     "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet",
     "application/zip",  # A workbook's first few kilobytes may not show what the archive holds.
@@ -42,7 +47,7 @@ _OPENING_CHARACTERS = 2**22
 
 
 class FileReader:
-    """Reads a file in constant memory; the path `-` is standard input.
+    """Reads a file or a folder of Parquet in constant memory; the path `-` is standard input.
 
     `say` is called with notes on which columns were chosen, and on the first few bad rows.
     """
@@ -58,13 +63,19 @@ class FileReader:
         self._settings = settings or DecodingSettings()
         self._options = options or FileOptions()
         self._is_stdin = str(path) == "-"
-        self.name = "stdin" if self._is_stdin else path.name.encode(errors="replace").decode()
+        self._is_folder = not self._is_stdin and os.path.isdir(path)  # noqa: PTH112
+        name = "stdin" if self._is_stdin else (path.resolve() if self._is_folder else path).name
+        # Under an ASCII locale, the bytes of a name in UTF-8 arrive as surrogates.
+        self.name = name.encode(errors="surrogateescape").decode(errors="replace")
         self.remarks = Remarks(self.name, say)
         self._plain_name = uncompressed_name(self.name)
         self._key = None if self._settings.id_fields() else self._plain_name.stem.encode()
 
     def size_bytes(self) -> int | None:
         """None for a pipe, which can be read only once."""
+        if self._is_folder:
+            with suppress(Unreadable):  # `records` says why.
+                return sum(path.stat().st_size for path in parquet_files(self._path))
         return self._path.stat().st_size if not self._is_stdin and self._path.is_file() else None
 
     def records(self, on_read: Callable[[int], object] | None = None) -> Iterator[Record]:
@@ -76,9 +87,13 @@ class FileReader:
         """
         try:
             with ExitStack() as closing:
-                opened = nullcontext(sys.stdin.buffer) if self._is_stdin else self._path.open("rb")
-                file = closing.enter_context(opened)
-                messages = self._messages(Content(file, on_read), closing)
+                if self._is_folder:
+                    messages = self._folder_messages(on_read)
+                else:
+                    opened = (
+                        nullcontext(sys.stdin.buffer) if self._is_stdin else self._path.open("rb")
+                    )
+                    messages = self._messages(closing.enter_context(opened), on_read, closing)
                 yield from oldest_first(messages, self._settings, self.remarks.say)
         except Unreadable as error:
             raise UsageError(f"cannot read {self._path}: {error}") from None
@@ -87,24 +102,52 @@ class FileReader:
         except OSError as error:
             raise UsageError(f"cannot read {self._path}: {error.strerror or error}") from None
 
-    def _messages(self, content: Content, closing: ExitStack) -> Iterator[Message]:
-        is_workbook = content.mime_type in _WORKBOOK_TYPES
-        if self._options.sheet is not None and not is_workbook:
-            raise Unreadable("--sheet is for an .xlsx workbook, and it is none")
-        if not is_workbook and content.mime_type != _PARQUET_TYPE:
+    def _messages(
+        self, file: IO[bytes], on_read: Callable[[int], object] | None, closing: ExitStack
+    ) -> Iterator[Message]:
+        content = Content(file, on_read)
+        is_workbook, is_parquet = (
+            content.mime_type in t for t in (_WORKBOOK_TYPES, _PARQUET_TYPES)
+        )
+        self._check_options(is_workbook, is_parquet)
+        if not is_workbook and not is_parquet:
             return self._text_messages(content.lines(self._options.encoding))
         # Both formats are read from their end, which a pipe or a compressed file does not allow.
-        copy = closing.enter_context(TemporaryFile())  # noqa: SIM115
-        copyfileobj(content.stream, copy)
+        if content.is_compressed or self.size_bytes() is None:
+            file = closing.enter_context(TemporaryFile())  # noqa: SIM115
+            _copy(content.stream, file)
         self.remarks.row_word = "row"
-        if is_workbook:
-            names, rows = None, workbook_rows(copy, self._options.sheet, self.remarks.say)
-        elif self._options.header_row is not None:
-            raise Unreadable("a Parquet file names its own columns; leave out --header-row")
-        else:
-            names, rows = parquet_rows(copy)
-        table = TableReader(rows, self._settings, self._options, self.remarks, names)
+        if is_parquet:
+            return self._parquet_messages(table := ParquetTable(file), table.rows(), {})
+        book = Workbook(file)
+        rows = book.rows(self._options.sheet, self.remarks.say)
+        options = replace(self._options, day_zero=book.day_zero)
+        return TableReader(rows, self._settings, options, self.remarks).messages(self._key)
+
+    def _folder_messages(self, on_read: Callable[[int], object] | None) -> Iterator[Message]:
+        self._check_options(is_workbook=False, is_parquet=True)
+        self.remarks.row_word = "row"
+        folder = ParquetFolder(self._path, self._settings.time_field, self.remarks)
+        return self._parquet_messages(folder, folder.rows(on_read), folder.partitions)
+
+    def _parquet_messages(
+        self,
+        source: ParquetTable | ParquetFolder,
+        rows: Iterator[Row],
+        partitions: dict[str, set[str]],
+    ) -> Iterator[Message]:
+        if source.unread:
+            self.remarks.say(f"Lists are not read: {', '.join(source.unread[:20])}")
+        table = TableReader(
+            rows, self._settings, self._options, self.remarks, source.names, partitions
+        )
         return table.messages(self._key)
+
+    def _check_options(self, is_workbook: bool, is_parquet: bool) -> None:
+        if self._options.sheet is not None and not is_workbook:
+            raise Unreadable("--sheet is for an .xlsx workbook, and it is none")
+        if self._options.header_row is not None and is_parquet:
+            raise Unreadable("a Parquet file names its own columns; leave out --header-row")
 
     def _text_messages(self, rest: Iterator[str]) -> Iterator[Message]:
         if header_row := self._options.header_row:
@@ -113,12 +156,18 @@ class FileReader:
         opening = _opening(rest)
         if not any(map(str.strip, opening)):
             raise Unreadable("it is empty" + (f" from line {header_row}" if header_row else ""))
+        if opening[0] == NOT_TEXT:
+            raise Unreadable(
+                "it is not text. If it is an .xls spreadsheet, or one with a password, "
+                "give it as .xlsx, CSV or JSON Lines"
+            )
+        ending = self._plain_name.suffix.lower()
         lines = _refusing_long(chain(opening, rest))
         if is_flux(opening):
             return flux_messages(delimited_rows(lines, ","), self._settings, self.remarks)
-        if is_json_document(opening):
-            messages = json_items(chain(opening, rest))
-        elif self._plain_name.suffix.lower() in _MESSAGE_ENDINGS or is_message_lines(opening):
+        if is_json_document(opening, ending in _LINES_ENDINGS, self._settings.max_message_bytes):
+            messages = json_messages(chain(opening, rest), self._settings)
+        elif ending in _MESSAGE_ENDINGS or is_message_lines(opening):
             messages = message_lines(lines)
         else:
             delimiter = self._options.delimiter or find_delimiter(opening)
@@ -133,6 +182,16 @@ def uncompressed_name(name: str) -> Path:
     """Such as pump.csv for pump.csv.gz."""
     path = Path(name)
     return path.with_suffix("") if path.suffix.lower() in _COMPRESSED_ENDINGS else path
+
+
+def _copy(stream: IO[bytes], file: IO[bytes]) -> None:
+    while piece := stream.read(io.DEFAULT_BUFFER_SIZE):
+        if file.tell() + len(piece) > MOST_COPIED_BYTES:
+            raise Unreadable(
+                f"over {MOST_COPIED_BYTES >> 30} GiB of it would have to be copied to disk; "
+                "give it as a plain file, not compressed or through a pipe"
+            )
+        file.write(piece)
 
 
 def _opening(lines: Iterator[str]) -> list[str]:

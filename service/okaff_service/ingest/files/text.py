@@ -10,10 +10,11 @@ from typing import IO, Any
 import chardet
 from xopen import xopen
 
+from okaff_service.ingest.files.limits import LONGEST_LINE, check_expansion
 from okaff_service.ingest.files.options import Unreadable
 
-LONGEST_LINE = 2**24
-"""In characters. It bounds the memory that a file with no line breaks can take."""
+NOT_TEXT = "\ufffd\n"
+"""Stands for a line of binary data, as a power cut leaves one, which then is one bad row."""
 _CHUNK_SIZE = 8_192
 """Text is decoded about this many characters at a time, since line by line is much slower."""
 _WIDE_ENCODINGS = ("utf-16", "utf-16-le", "utf-16-be", "utf-32")
@@ -28,7 +29,7 @@ _EVIDENCE_BYTES = 1_024
 class _ReportingReader(io.RawIOBase):
     """Reports each read, and puts any error of a decompressor in the user's words."""
 
-    def __init__(self, stream: IO[bytes], on_read: Callable[[int], object] | None = None) -> None:
+    def __init__(self, stream: IO[bytes], on_read: Callable[[int], object]) -> None:
         self._stream, self._on_read = stream, on_read
 
     def readable(self) -> bool:
@@ -42,17 +43,28 @@ class _ReportingReader(io.RawIOBase):
                 raise
             raise Unreadable("its compressed data is damaged or cut off") from None
         buffer[: len(data)] = data
-        if self._on_read is not None:
-            self._on_read(len(data))
+        self._on_read(len(data))
         return len(data)
+
+
+class _ThriftyReader(io.BufferedReader):
+    """Gives a decompressor little at a time, or what it reads ahead would hide its expansion."""
+
+    def readinto(self, buffer: Any) -> int:
+        return super().readinto(memoryview(buffer)[:_CHUNK_SIZE])
 
 
 class Content:
     """A file's bytes, decompressed. It never seeks, so the file may be a pipe."""
 
     def __init__(self, file: IO[bytes], on_read: Callable[[int], object] | None = None) -> None:
-        compressed = io.BufferedReader(_ReportingReader(file, on_read))
-        self.stream = io.BufferedReader(_ReportingReader(xopen(compressed, "rb", threads=0)))
+        self._on_read = on_read
+        self._packed_bytes = self._unpacked_bytes = 0
+        packed = _ThriftyReader(_ReportingReader(file, self._count_packed))
+        head = packed.peek()
+        unpacked = xopen(packed, "rb", threads=0)
+        self.stream = io.BufferedReader(_ReportingReader(unpacked, self._count_unpacked))
+        self.is_compressed = not self.stream.peek().startswith(head)
         found = chardet.detect(
             self.stream.peek(),
             include_encodings=_WIDE_ENCODINGS + _NARROW_ENCODINGS,
@@ -60,6 +72,15 @@ class Content:
         )
         self.mime_type = found["mime_type"]
         self._wide_encoding = found["encoding"] if found["encoding"] in _WIDE_ENCODINGS else None
+
+    def _count_packed(self, size_bytes: int) -> None:
+        self._packed_bytes += size_bytes
+        if self._on_read is not None:
+            self._on_read(size_bytes)
+
+    def _count_unpacked(self, size_bytes: int) -> None:
+        self._unpacked_bytes += size_bytes
+        check_expansion("it", self._packed_bytes, self._unpacked_bytes, "if it is sound, unpack it")
 
     def lines(self, encoding: str | None = None) -> Iterator[str]:
         """Lines that end in a newline; one over `LONGEST_LINE` may come in pieces that do not."""
@@ -85,24 +106,18 @@ class Content:
                     lines = [line.lstrip("\ufeff") for line in lines]
                 yield lines
         except UnicodeError:
-            expected = encoding or "UTF-8, UTF-16 or Windows-1252"
             raise Unreadable(
-                f"it is not {expected} text; name its encoding with --encoding"
+                f"it is not {encoding} text; name its encoding with --encoding"
             ) from None
 
 
 def _decoded(line: str) -> str:
     data = line.encode("latin-1")
     # Without a space after it, `é°` in Windows-1252 would pass for UTF-8 that was cut off.
-    return data.decode(_encoding_of(_ASCII_TEXT.sub(b" ", data + b" ")[:_EVIDENCE_BYTES]))
+    encoding = _encoding_of(_ASCII_TEXT.sub(b" ", data + b" ")[:_EVIDENCE_BYTES])
+    return data.decode(encoding, errors="replace") if encoding else NOT_TEXT
 
 
 @lru_cache(maxsize=1_024)
-def _encoding_of(evidence: bytes) -> str:
-    encoding = chardet.detect(evidence, include_encodings=_NARROW_ENCODINGS)["encoding"]
-    if encoding is None:
-        raise Unreadable(
-            "it is not text. If it is an .xls spreadsheet, or one with a password, "
-            "give it as .xlsx, CSV or JSON Lines"
-        )
-    return encoding
+def _encoding_of(evidence: bytes) -> str | None:
+    return chardet.detect(evidence, include_encodings=_NARROW_ENCODINGS)["encoding"]

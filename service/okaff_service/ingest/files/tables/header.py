@@ -3,6 +3,8 @@
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Iterable
+from itertools import groupby
 
 from okaff_service.ingest.dates import is_date
 from okaff_service.ingest.files.options import Unreadable
@@ -14,8 +16,14 @@ Header = tuple[list[str], int]  # the names, "" for none; and where in the sampl
 
 _UNIT = re.compile(
     r"[\[(].*[\])]|.*[°%/²³].*|[kmµuMG]?(V|A|W|Wh|Hz|Pa|g|m|s|l|L|N|Nm|bar)"
-    r"|[CFKh-]|(?i:rpm|psi|ppm|min|sec|deg ?[cf]?|db|utc|units?|text|count|y+-m+-d+.*)"
+    r"|[CFKh-]|(?i:rpm|psi|ppm|min|sec|deg ?[cf]?|db|utc|units?|text|count(er)?|analog|status)"
+    r"|(?i:[ydmtj]{1,4}[-/.][dmt]{1,3}[-/.][ydtj]{1,4}\b.*)"
 )
+# A heading such as dd/MM/yyyy or TT.MM.JJJJ. Performance Monitor always has the month first.
+_ORDERS = {
+    "dmy": re.compile(r"\b(dd?|tt)[-/.]mm?[-/.](yy|jj)", re.IGNORECASE),
+    "mdy": re.compile(r"\bmm?[-/.]dd?[-/.]yy|^\(PDH-[CT]SV", re.IGNORECASE),
+}
 _RUN = 3
 """The data begins at this many rows of values in a row, since a title may hold a number too."""
 
@@ -49,10 +57,12 @@ def find_header(sample: list[Row], line: int | None = None) -> Header:
     if not above:
         return numbered
 
-    def fullness(place: int) -> tuple[bool, int, int]:
-        cells = {cell for cell in rows[place] if not is_nothing(cell)}
+    def fullness(place: int) -> tuple[bool, bool, int, int]:
+        cells = [cell for cell in rows[place] if not is_nothing(cell)]
         is_name_row = place == above[0] or not all(map(_UNIT.fullmatch, cells))
-        return is_name_row, sum(not is_value(cell) for cell in cells), place
+        # A row that names each device over all its columns has no cell that stands alone.
+        is_of_groups = all(len(list(run)) > 1 for _, run in groupby(cells))
+        return is_name_row, not is_of_groups, sum(not is_value(cell) for cell in set(cells)), place
 
     return _header_at(rows, max(above, key=fullness), start)
 
@@ -89,10 +99,25 @@ def tidy_name(cell: str) -> str:
     return " ".join(unicodedata.normalize("NFC", cell).split())
 
 
+def declared_order(headings: Iterable[str]) -> str | None:
+    """Whether the headings of a column of dates put the day or the month first."""
+    return next((name for text in headings for name, p in _ORDERS.items() if p.search(text)), None)
+
+
 def column_names(cells: list[str]) -> list[str]:
+    """A name that is repeated becomes `NAME#2`, as among a message's items."""
     names = list(map(tidy_name, cells))
     names[0] = names[0].removeprefix("# ")
-    for name, count in Counter(filter(None, names)).items():
-        if count > 1:
-            raise Unreadable(f"it has {count} columns named {name!r}; rename all but one")
+    taken, uses = set(names), Counter[str]()
+    for place, name in enumerate(names):
+        uses[name] += 1
+        if name and uses[name] > 1:
+            while f"{name}#{uses[name]}" in taken:
+                uses[name] += 1
+            names[place] = f"{name}#{uses[name]}"
     return names
+
+
+def unnumbered(name: str) -> str:
+    """The name as the file has it."""
+    return re.sub(r"#\d+$", "", name)

@@ -23,6 +23,10 @@ ROWS_JUDGED = 30
 """The delimiter and the columns are judged by this many rows, from the end of the sample."""
 COLUMNS_JUDGED = 100
 """Only this many columns are judged, so that a very wide table opens quickly."""
+LONGEST_CELL = 131_072
+"""In characters, as in the `csv` module. Typed sources cut a longer text to about this."""
+UNSAVED_FORMULA = "#UNSAVED!"
+"""Stands for a formula with no saved value. Like a spreadsheet's own errors, it is absent."""
 _END = "\uffff"  # a Unicode noncharacter, which no real text holds
 _LIKE_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}\.\d{3}")
 
@@ -78,15 +82,16 @@ def delimited_rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
 def typed_rows(rows: Iterable[Iterable[object]], first: int) -> Iterator[Row]:
     """The rows that hold anything, numbered from `first`."""
     for number, values in enumerate(rows, first):
-        if any(cells := list(map(_cell, values))):
+        if any(cells := list(map(cell_text, values))):
             yield number, cells
 
 
-def _cell(value: object) -> str:
+def cell_text(value: object) -> str:
+    """A typed value, as a CSV file would have it."""
     if value is None:
         return ""
     if isinstance(value, timedelta):
-        return f"{_cell(value.total_seconds())} s"  # the unit lets it be added to a date
+        return f"{cell_text(value.total_seconds())} s"  # the unit lets it be added to a date
     if isinstance(value, float | np.floating | Decimal):
         # With one more digit, 1.234 cannot be taken for 1234.
         return f"{text}0" if _LIKE_THOUSANDS.fullmatch(text := str(value)) else text

@@ -1,8 +1,10 @@
 """Write each row of a table as a message: a JSON object of its id, its time and its numbers."""
 
 import re
-from collections.abc import Iterator
-from itertools import chain, dropwhile, repeat
+from collections.abc import Collection, Hashable, Iterator, Mapping
+from copy import deepcopy
+from dataclasses import replace
+from itertools import chain, dropwhile, islice, repeat
 from typing import Any
 
 from pydantic_core import to_json
@@ -11,29 +13,43 @@ from okaff_service.ingest import DecodingSettings
 from okaff_service.ingest.files.options import FileOptions, Message, Remarks, Unreadable
 from okaff_service.ingest.files.tables.columns import (
     choose_columns,
-    likely_id,
     likely_states,
+    quality_column,
     state_in,
 )
 from okaff_service.ingest.files.tables.day_parts import is_named_as_time
-from okaff_service.ingest.files.tables.header import find_header, tidy_name
-from okaff_service.ingest.files.tables.numbers import (
-    is_nothing,
-    is_number,
-    number_columns,
+from okaff_service.ingest.files.tables.header import (
+    column_names,
+    declared_order,
+    find_header,
+    tidy_name,
 )
-from okaff_service.ingest.files.tables.rows import Row
+from okaff_service.ingest.files.tables.numbers import is_nothing, is_number, number_columns
+from okaff_service.ingest.files.tables.rows import UNSAVED_FORMULA, Row
+from okaff_service.ingest.files.tables.series import (
+    Dated,
+    SeriesColumns,
+    by_series,
+    label_columns,
+    series_id,
+)
 from okaff_service.ingest.files.tables.time_column import TimeColumn
 from okaff_service.ingest.readings import MAX_OTHER_FIELDS
-from okaff_service.ingest.roles import matches, why_no_channel
+from okaff_service.ingest.roles import matches, usual_time_name, why_no_channel
+from okaff_service.ingest.shapes.known import NAMED_LIST
+from okaff_service.ingest.times import parse_time_ms
 
 SEVERAL_SENSORS = "If the rows are of several sensors"
 _SAMPLE_ROWS = 1_000
 """The header, the columns and the decimal marks are judged by this many rows."""
 _SAMPLE_CELLS = 100_000
 """A wide table's sample ends sooner, at this many cells, to bound the time and memory."""
+_CHARACTERS_A_CELL = 128
+"""Toward the size of a sample, so many characters count as one more cell."""
 _LEAST_SAMPLE_ROWS = 40
 """Even the widest table's sample has this many rows, to reach past any title rows."""
+_SERIES_CELLS = 250_000
+"""Series are looked for in this many cells, since many exports give one whole before the next."""
 _ROWS_COUNTED = 2
 """A table is refused as too wide only if this many rows are, since one may be a stray line."""
 _SUMMARY = re.compile(r"((grand|sub) ?)?totals?:?|sum|summe|gesamt|average|mean", re.IGNORECASE)
@@ -44,7 +60,8 @@ _ORDER_WORDS = {"dmy": "day first", "mdy": "month first"}
 class TableReader:
     """Judges a table by its first rows. Raises `Unreadable`, here or while it is read.
 
-    `names` are given where the source keeps those of its columns apart from its rows.
+    `names` are given where the source keeps those of its columns apart from its rows, and
+    `partitions` has the values of the columns by which a folder is divided.
     """
 
     def __init__(
@@ -54,6 +71,7 @@ class TableReader:
         options: FileOptions,
         remarks: Remarks,
         names: list[str] | None = None,
+        partitions: Mapping[str, Collection[str]] | None = None,
     ) -> None:
         self._remarks, self._delimiter = remarks, options.delimiter
         remarks.is_table = True
@@ -64,7 +82,7 @@ class TableReader:
             raise Unreadable("it has no rows" + (f" from line {first_line}" if first_line else ""))
         _check_width(sample, settings)
         self._header, first_row = (names, 0) if names else find_header(sample, options.header_row)
-        sample, width = sample[first_row:], len(self._header)
+        headings, sample, width = sample[:first_row], sample[first_row:], len(self._header)
         too_wide = [row for row in sample if any(row[1][width:])]
         if 2 * len(too_wide) > len(sample):
             line, widest = too_wide[0]
@@ -73,19 +91,41 @@ class TableReader:
         sound = [row + [""] * (width - len(row)) for _, row in sample if not any(row[width:])]
         cells = [[row[p] for row in sound if not is_nothing(row[p])] for p in range(width)]
 
-        self._columns = columns = choose_columns(self._header, sound, cells, settings)
-        places = (*columns.numbers, *columns.time)
-        readers = number_columns({p: (columns.names[p], cells[p]) for p in places}, options)
-        self._numbers = [(p, readers[p]) for p in columns.numbers]
+        columns = choose_columns(self._header, sound, cells, settings, partitions or ())
         self._time: TimeColumn | None = None
         self._rows: Iterator[Row] = chain(sample, rest)
+        places = (*columns.numbers, *columns.time)
+        readers = number_columns({p: (columns.names[p], cells[p]) for p in places}, options)
         if columns.time:
-            first = columns.time[0]
-            self._time = TimeColumn(columns, cells[first], readers[first], settings.time_reader())
-            self._rows = self._time.settle_order(sample, rest)
-        self._describe(sound, cells, settings)
+            first, times = columns.time[0], settings.time_reader()
+            self._time = TimeColumn(columns, cells[first], readers[first], times, options.day_zero)
+            order = declared_order(row[first] for _, row in headings if first < len(row))
+            self._rows = self._time.settle_order(sample, rest, order)
+
+        self._series, self._keys, aliases = None, [], []
+        if labels := label_columns(columns, settings):
+            ahead = self._look_ahead()
+            if not columns.ids:
+                self._series = SeriesColumns(columns, labels, self._dated(ahead), partitions or {})
+                self._keys, aliases = self._series.keys, self._series.aliases
+            columns = by_series(columns, [*self._keys, *aliases], (row for _, row in ahead))
+            late = {
+                p: (
+                    columns.names[p],
+                    list(islice((r[p] for _, r in ahead if is_number(r[p])), _SAMPLE_ROWS)),
+                )
+                for p in columns.numbers
+                if p not in readers
+            }
+            readers |= number_columns(late, options)
+        self._columns, self._numbers = columns, [(p, readers[p]) for p in columns.numbers]
+        self._quality = replace(NAMED_LIST, good=tuple(map(str.lower, settings.good_quality)))
+        self._quality_place = quality_column(columns, settings)
+        self._unsaved: set[int] = set()
+        self._describe(cells, settings)
 
     def messages(self, key: bytes | None) -> Iterator[Message]:
+        """`key` is that of the rows which name no series."""
         time, width = None, len(self._header)
         while rows := _some(self._rows):
             times = self._time.read_ordinary(rows) if self._time else repeat(None)
@@ -98,34 +138,98 @@ class TableReader:
                 fields: dict[str, Any] = {}
                 for place in self._columns.ids:
                     fields[self._columns.names[place]] = tidy_name(cells[place])
+                name = series_id(cells, self._keys) if self._keys else None
+                series = tuple(fields.values()) if fields else name
                 if own is None and self._time:
-                    own = self._time.read(line, cells, tuple(fields.values()))
+                    own = self._time.read(line, cells, series)
                 if own is None and self._is_no_reading(line, cells):
                     continue
+                if self._delimiter is None and UNSAVED_FORMULA in cells:
+                    self._tell_of_formulas(line, cells)
+                if self._series:
+                    self._series.check(line, own, cells)
                 # A row with no time of its own has that of the row above, as in a merged cell.
                 time = time if own is None else own
-                self._add_channels(fields, line, cells)
+                if self._is_of_bad_quality(cells) or not self._add_channels(
+                    fields, line, cells, series
+                ):
+                    continue
                 if self._time:
                     fields[self._time_name] = time
-                yield line, key, to_json(fields)
+                yield line, name.encode() if name else key, to_json(fields)
 
-    def _add_channels(self, fields: dict[str, Any], line: int, cells: list[str]) -> None:
+    def _look_ahead(self) -> list[Row]:
+        """The first rows that fit under the header, each filled up to it."""
+        width = len(self._header)
+        rows = _some(self._rows, _SERIES_CELLS, _SERIES_CELLS)
+        self._rows = chain(iter(rows), self._rows)
+        return [
+            row if len(row[1]) >= width else (row[0], row[1] + [""] * (width - len(row[1])))
+            for row in rows
+            if not any(row[1][width:])
+        ]
+
+    def _dated(self, rows: list[Row]) -> list[Dated]:
+        """If the table has times, only the rows that have one."""
+        if self._time is None:
+            return [(None, cells) for _, cells in rows if not self._is_header(cells)]
+        # Reading a time moves the column on, and these rows will be read again.
+        column, rest, dated = deepcopy(self._time), iter(rows), list[Dated]()
+        while some := _some(rest):
+            for (line, cells), own in zip(some, column.read_ordinary(some), strict=False):
+                if (time_ms := parse_time_ms(own or column.read(line, cells, None))) is not None:
+                    dated.append((time_ms, cells))
+        return dated
+
+    def _add_channels(
+        self, fields: dict[str, Any], line: int, cells: list[str], series: Hashable
+    ) -> bool:
+        """False if the row has channels, and says of each that it has no value."""
         for place in self._columns.states:
             fields[self._columns.names[place]] = state_in(cells[place])
+        absent = 0
         for place, column in self._numbers:
             try:
-                number = fields[column.name] = column.read(cells[place])
+                number = fields[column.name] = column.read(cells[place], series)
             except Unreadable as error:
                 raise Unreadable(f"line {line}: {error}") from None
-            if number is None and not is_nothing(cells[place]):
-                self._remarks.bad_cell(line, column.name, cells[place])
+            if number is None:
+                if is_nothing(cells[place]):
+                    absent += 1
+                else:
+                    self._remarks.bad_cell(line, column.name, cells[place])
+        return not absent or absent < len(self._numbers) + len(self._columns.states)
+
+    def _is_of_bad_quality(self, cells: list[str]) -> bool:
+        if self._quality_place is None or not (cell := cells[self._quality_place]):
+            return False
+        return self._quality.is_bad(({"quality": cell},))
+
+    def _tell_of_formulas(self, line: int, cells: list[str]) -> None:
+        """Without its time or its id no row is of use, while a missing channel costs no other."""
+        columns = self._columns
+        for place, cell in enumerate(cells):
+            if cell == UNSAVED_FORMULA and place not in self._unsaved:
+                self._unsaved.add(place)
+                name = columns.names[place] or f"column {place + 1}"
+                text = (
+                    f"row {line}: {name} is a formula with no saved value; "
+                    "open the workbook in a spreadsheet program, and save it"
+                )
+                is_time = place in columns.time if columns.time else usual_time_name([name])
+                if is_time or place in (*columns.ids, *self._keys):
+                    raise Unreadable(text)
+                self._remarks.say(f"{self._remarks.name}, {text}. Such cells are taken as empty.")
+
+    def _is_header(self, cells: list[str]) -> bool:
+        return cells[0] == self._header[0] and column_names(cells) == self._header
 
     def _is_no_reading(self, line: int, cells: list[str]) -> bool:
-        if cells == self._header or cells[0].startswith("# ") or _RULE.fullmatch("".join(cells)):
+        if self._is_header(cells) or cells[0].startswith("# ") or _RULE.fullmatch("".join(cells)):
             return True
         label = next(filter(None, cells))
         if _SUMMARY.fullmatch(label) and (
-            self._time or cells.index(label) not in self._columns.ids
+            self._time or cells.index(label) not in (*self._columns.ids, *self._keys)
         ):
             self._remarks.bad_row(line, f"the {label!r} row is left out")
         elif self._time and not is_nothing(time := self._time.text(cells)):
@@ -146,9 +250,7 @@ class TableReader:
                     f"its heading, as in '{name} (s)'; if from 1970, give --time-field {name}"
                 )
 
-    def _describe(
-        self, rows: list[list[str]], cells: list[list[str]], settings: DecodingSettings
-    ) -> None:
+    def _describe(self, cells: list[list[str]], settings: DecodingSettings) -> None:
         say, columns = self._remarks.say, self._columns
         if self._time is None:
             say("Time column: none found; --time-field names one.")
@@ -168,8 +270,11 @@ class TableReader:
         for pattern in (*settings.include, *settings.exclude, *settings.states):
             if not any(matches(name, [pattern]) for name in columns.names):
                 say(f"No column matches {pattern}.")
-        name_of_ids = None if columns.ids else likely_id(columns, rows, cells)
-        if name_of_ids:
+        if self._quality_place is not None:
+            say(f"Rows whose {columns.names[self._quality_place]} is bad are left out.")
+        if keys := ",".join(columns.names[place] for place in self._keys):
+            say(f"The rows are of several series, so each is a stream, as with --key {keys}")
+        if name_of_ids := self._series and self._series.doubtful:
             say(f"{SEVERAL_SENSORS}, add --key {name_of_ids}")
             self._remarks.suggested[SEVERAL_SENSORS.lower()] = {"id_field": name_of_ids}
         if states := [name for name in likely_states(columns, cells) if name != name_of_ids]:
@@ -188,12 +293,13 @@ def _check_width(sample: list[Row], settings: DecodingSettings) -> None:
         )
 
 
-def _some(rows: Iterator[Row]) -> list[Row]:
+def _some(rows: Iterator[Row], most_rows: int = 0, most_cells: int = _SAMPLE_CELLS) -> list[Row]:
     """The next rows, as many as are held in memory at once."""
-    sample, cells = [], 0
+    sample, cells, most_rows = [], 0, most_rows or _SAMPLE_ROWS
     for row in rows:
         sample.append(row)
-        cells += len(row[1])
-        if len(sample) >= (_SAMPLE_ROWS if cells < _SAMPLE_CELLS else _LEAST_SAMPLE_ROWS):
+        # A long text takes the memory of many cells.
+        cells += len(row[1]) + len("".join(row[1])) // _CHARACTERS_A_CELL
+        if len(sample) >= (most_rows if cells < most_cells else _LEAST_SAMPLE_ROWS):
             break
     return sample

@@ -30,7 +30,6 @@ from okaff_service.ingest.times import (
 
 _SERIAL_DAYS = (25_569, 73_051)
 """The years 1970 to 2100, as a spreadsheet counts days."""
-_SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 _DAY_MS = 86_400_000
 
 
@@ -38,7 +37,12 @@ class TimeColumn:
     """The time may be in two columns. `sample` and `numbers` are those of the first."""
 
     def __init__(
-        self, columns: Columns, sample: list[str], numbers: NumberColumn, times: TimeReader
+        self,
+        columns: Columns,
+        sample: list[str],
+        numbers: NumberColumn,
+        times: TimeReader,
+        day_zero: datetime,
     ) -> None:
         self._places, self._day_part, self._numbers = columns.time, columns.day_part, numbers
         zone = zone_in_heading(" ".join(columns.names[p] for p in columns.time))
@@ -46,7 +50,9 @@ class TimeColumn:
         counts = [n for cell in sample if is_number(cell) and (n := numbers.read(cell)) is not None]
         self._is_count = 2 * len(counts) > len(sample)
         self._has_no_days = bool(sample) and is_time_of_day(sample[0])
-        self.spelling, self._to_date = _spelling(numbers.name, counts if self._is_count else [])
+        self.spelling, self._to_date = _spelling(
+            numbers.name, counts if self._is_count else [], day_zero
+        )
         self._last_day = ""
         self._latest: dict[Hashable, tuple[float, float]] = {}  # time and step, in ms
         self._latest_clock: dict[Hashable, tuple[int, float]] = {}  # midnights, and time in ms
@@ -56,8 +62,13 @@ class TimeColumn:
             return self._day_in(cells)
         return " ".join([cells[p] for p in self._places if p < len(cells)]).strip()
 
-    def settle_order(self, sample: list[Row], rest: Iterator[Row]) -> Iterator[Row]:
-        """Find whether the day or the month comes first. Returns all the rows, from the start."""
+    def settle_order(
+        self, sample: list[Row], rest: Iterator[Row], declared: str | None
+    ) -> Iterator[Row]:
+        """Find whether the day or the month comes first. Returns all the rows, from the start.
+
+        The dates outrank the order `declared` in a heading, which stays when a file is saved anew.
+        """
         rows = chain(sample, rest)
         doubtful = next((row for row in sample if needs_order(self._day_in(row[1]))), None)
         if self.times.order or doubtful is None:
@@ -73,7 +84,9 @@ class TimeColumn:
                     self.times = replace(self.times, order=order)
                     return
                 last_day = date[:10]
-            raise unsettled_order(doubtful[0], self._day_in(doubtful[1]))
+            if declared is None:
+                raise unsettled_order(doubtful[0], self._day_in(doubtful[1]))
+            self.times = replace(self.times, order=declared)
 
         # A file of one reading a second may take a million rows to reach the 13th.
         return chain(spooled(until_it_shows()), rows)
@@ -145,7 +158,9 @@ class TimeColumn:
         return clock_ms + days * _DAY_MS
 
 
-def _spelling(name: str, counts: list[float]) -> tuple[str, Callable[[float], datetime] | None]:
+def _spelling(
+    name: str, counts: list[float], day_zero: datetime
+) -> tuple[str, Callable[[float], datetime] | None]:
     """If a column's numbers are dates: how they are spelt, and what reads one."""
     least, most = min(counts, default=0), max(counts, default=0)
     whole, of_dates = all(map(float.is_integer, counts)), "dat" in name.lower()
@@ -156,13 +171,12 @@ def _spelling(name: str, counts: list[float]) -> tuple[str, Callable[[float], da
     if whole and COMPACT_TIMES[0] <= least <= most <= COMPACT_TIMES[1]:
         return "YYYYMMDDhhmmss", from_digits
     if _SERIAL_DAYS[0] <= least <= most <= _SERIAL_DAYS[1] and (of_dates or not whole):
-        return "a spreadsheet's days", _from_serial
+        # A spreadsheet's count of days holds no more than milliseconds.
+        return (
+            "a spreadsheet's days",
+            lambda n: day_zero + timedelta(milliseconds=round(n * _DAY_MS)),
+        )
     return "", None
-
-
-def _from_serial(days: float) -> datetime:
-    """A spreadsheet's count of days holds no more than milliseconds."""
-    return _SPREADSHEET_EPOCH + timedelta(milliseconds=round(days * _DAY_MS))
 
 
 def unsettled_order(line: int, date: str) -> Unreadable:
