@@ -72,6 +72,7 @@ def test_series_are_parted_by_the_fewest_columns_whatever_their_names(path, head
         ("ts,device,name,v", lambda n: f"{n // 2},{n % 2},s{n % 2},1", {"s0", "s1"}),
         ("sensor,v", lambda n: f"s{n // 50},1", {"s0", "s1"}),
         ("name,tags,time,v", lambda n: f"cpu,host={n // 50},{n % 50},1", {"host=0", "host=1"}),
+        ("t_stamp,entity_id,v", lambda n: f"{n},s{n // 50},1", {"s0", "s1"}),
         ("ts,sensor,v", lambda n: f"{n},s,1", {"history"}),
         ("ts,name,v", lambda n: f"{n},shift {n // 25 % 2},1", {"history"}),
         ("ts,id,v", lambda n: f"{n},{n % 8},1", {"history"}),
@@ -98,7 +99,7 @@ def test_a_series_that_begins_too_late_to_be_parted_names_the_key(path, monkeypa
     with pytest.raises(UsageError, match=f"line 202: .* give --key {name}$"):
         read_file(path, lines)
     assert set(read_file(path, id_field=name).series()) == {"s0", "s1"}
-    running_on = [f"{name},v,time", *(f"s{n // 200},1,{iso(n)}" for n in range(400))]
+    running_on = ["Ort,v,time", *(f"s{n // 200},1,{iso(n)}" for n in range(400))]
     assert len(read_file(path, running_on).readings) == 400
 
 

@@ -140,7 +140,7 @@ class SheetParser:
         if not text:  # Only a formula that gives text can have an empty result.
             return None if kind == "str" else UNSAVED_FORMULA
         if kind == "s":
-            return self._shared.strings[int(text)]
+            return self._shared.strings[int(text)][:LONGEST_CELL]
         if kind == "b":
             return text in ("1", "true")
         if kind != "n":

@@ -23,7 +23,8 @@ from okaff_service.setting_types import suggestion
 
 _ROW_NUMBER = re.compile(r"unnamed\d+|index|row|rownumber|record(number|no)?|entryid|#")
 _TIME_WORD = re.compile(
-    r"(ts|time|timestamp|date|zeit|datum|elapsed)(\s*[\[(].*|[ _](utc|local|s|ms))?|year", re.I
+    r"(ts|time|timestamp|t_?stamp|date|zeit|datum|elapsed)(\s*[\[(].*|[ _](utc|local|s|ms))?|year",
+    re.I,
 )
 _BOOLEANS = {"true": True, "false": False}
 _EPOCH_DIGITS = 9

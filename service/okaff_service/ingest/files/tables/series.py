@@ -19,8 +19,10 @@ from okaff_service.ingest.times import parse_time_ms
 
 Dated = tuple[float | None, list[str]]  # a row's time in ms, and its cells
 
+# These leave no doubt, while a column such as name, host or id may change within one series.
 _NAME_OF_SERIES = re.compile(
-    r"(entity|statistic|series|channel)(id|name)?|(var|variable|tag|point|item|signal)(id|name)|tags"
+    r"(entity|statistic|series|sensor|metric)(id|name)?|tags"
+    r"|(var|variable|tag|point|item|channel|signal)(id|name)"
 )
 _CALENDAR_NAME = re.compile(r"(.*_)?(year|yr|quarter|month|week|day|date|dt|ds|hour|hr|minute)")
 _LEAST_CLASHING = 0.2
@@ -80,13 +82,8 @@ class SeriesColumns:
             and (place in ids or _are_names(own))
         ]
         declared = [p for p in labels if _divides_series(self._names[p], partitions)]
-        # An id that changes only now and then, while time runs on, may be a batch's or a shift's.
-        least = _LEAST_SWITCHING * len(rows) if columns.time else 1
         named = [place for place in varied if place in ids]
-        keys = {
-            *declared,
-            *(p for p in named if p in columns.texts and _switches(rows, p) >= least),
-        }
+        keys = {*declared, *(p for p in named if p in columns.texts and self._is_sure(p, columns))}
         keys = self._parting(keys, named, 1, _MOST_LEFT_BY_AN_ID)
         keys = self._parting(keys, varied, _LEAST_CLASHING * len(rows), _MOST_LEFT_CLASHING)
         # A column that only repeats another, as a sensor's name does its number, adds nothing.
@@ -114,13 +111,21 @@ class SeriesColumns:
             del self._steady[place]
             name, span_ms = self._names[place], self._last_ms - self._first_ms
             back = (self._last_ms - time_ms) / span_ms if span_ms else 0
-            if back > (0 if _is_named_as_series(name) else _LEAST_RESTART):
+            is_sure = _NAME_OF_SERIES.fullmatch(plain_name(name)) and cells[place]
+            if is_sure or back > (0 if is_like_an_id(name) else _LEAST_RESTART):
                 keys = ",".join(self._names[p] for p in sorted([place, *self.keys]))
                 raise Unreadable(
-                    f"line {line}: {name} changes to {cells[place][:60]!r} and the time begins "
-                    f"again, so the rows are of several series; give --key {keys}"
+                    f"line {line}: {name} changes to {cells[place][:60]!r}, "
+                    f"so the rows are of several series; give --key {keys}"
                 )
         self._last_ms = time_ms
+
+    def _is_sure(self, place: int, columns: Columns) -> bool:
+        """An id that changes only now and then, while time runs on, may be a batch's."""
+        if not columns.time or _NAME_OF_SERIES.fullmatch(plain_name(self._names[place])):
+            return True
+        labels = (cells[place] for _, cells in self._rows)
+        return sum(a != b for a, b in pairwise(labels)) >= _LEAST_SWITCHING * len(self._rows)
 
     def _parting(self, keys: set[int], more: list[int], least: float, left: float) -> set[int]:
         """Add what it takes of `more`, if `least` rows clash and they leave only a share `left`."""
@@ -175,10 +180,6 @@ def _divides_series(name: str, partitions: Mapping[str, Collection[str]]) -> boo
     values = partitions.get(name, ())
     is_calendar = _CALENDAR_NAME.fullmatch(name.lower()) or all(map(is_date, filter(None, values)))
     return len(values) > 1 and not is_calendar
-
-
-def _switches(rows: Sequence[Dated], place: int) -> int:
-    return sum(before[place] != after[place] for (_, before), (_, after) in pairwise(rows))
 
 
 def _times_by_series(rows: Sequence[Dated], places: Iterable[int]) -> list[list[float | None]]:

@@ -126,7 +126,7 @@ class TableReader:
 
     def messages(self, key: bytes | None) -> Iterator[Message]:
         """`key` is that of the rows which name no series."""
-        time, width = None, len(self._header)
+        time, width, quality = None, len(self._header), self._quality_place
         while rows := _some(self._rows):
             times = self._time.read_ordinary(rows) if self._time else repeat(None)
             for (line, cells), own in zip(rows, times, strict=False):
@@ -150,9 +150,9 @@ class TableReader:
                     self._series.check(line, own, cells)
                 # A row with no time of its own has that of the row above, as in a merged cell.
                 time = time if own is None else own
-                if self._is_of_bad_quality(cells) or not self._add_channels(
-                    fields, line, cells, series
-                ):
+                if quality is not None and self._is_bad(cells[quality]):
+                    continue
+                if not self._add_channels(fields, line, cells, series):
                     continue
                 if self._time:
                     fields[self._time_name] = time
@@ -200,10 +200,8 @@ class TableReader:
                     self._remarks.bad_cell(line, column.name, cells[place])
         return not absent or absent < len(self._numbers) + len(self._columns.states)
 
-    def _is_of_bad_quality(self, cells: list[str]) -> bool:
-        if self._quality_place is None or not (cell := cells[self._quality_place]):
-            return False
-        return self._quality.is_bad(({"quality": cell},))
+    def _is_bad(self, quality: str) -> bool:
+        return bool(quality) and self._quality.is_bad(({"quality": quality},))
 
     def _tell_of_formulas(self, line: int, cells: list[str]) -> None:
         """Without its time or its id no row is of use, while a missing channel costs no other."""
@@ -299,7 +297,7 @@ def _some(rows: Iterator[Row], most_rows: int = 0, most_cells: int = _SAMPLE_CEL
     for row in rows:
         sample.append(row)
         # A long text takes the memory of many cells.
-        cells += len(row[1]) + len("".join(row[1])) // _CHARACTERS_A_CELL
+        cells += len(row[1]) + sum(map(len, row[1])) // _CHARACTERS_A_CELL
         if len(sample) >= (most_rows if cells < most_cells else _LEAST_SAMPLE_ROWS):
             break
     return sample
