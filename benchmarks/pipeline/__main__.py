@@ -14,6 +14,7 @@ from functools import partial
 
 from benchmarks.pipeline import (
     disk,
+    grouped,
     latency,
     memory,
     polled,
@@ -34,6 +35,7 @@ PARTS: dict[str, Callable[[Plan], None]] = {
     "even-settled": partial(throughput.run, load=SETTLED_EVEN),
     "zipf": partial(throughput.run, load=ZIPF),
     "zipf-quiet": partial(throughput.run, load=QUIET_ZIPF),
+    "groups": grouped.run,
     "partitions": scaling.by_partitions,
     "polled": polled.run,
     "rest": rest.run,

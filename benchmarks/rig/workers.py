@@ -2,7 +2,7 @@
 
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import httpx
@@ -23,9 +23,11 @@ PAUSABLE_PRODUCER = {"transaction.timeout.ms": PAUSE_LIMIT_MS}
 class Served(Child):
     """`okaff serve` with the settings that were given a value. `module` may wrap the command."""
 
-    def __init__(self, settings: Settings, module: str = "okaff_service") -> None:
+    def __init__(
+        self, settings: Settings, module: str = "okaff_service", flags: Sequence[str] = ()
+    ) -> None:
         (port,) = free_ports(1)
-        command = [sys.executable, "-m", module, "serve", "--port", str(port)]
+        command = [sys.executable, "-m", module, "serve", "--port", str(port), *flags]
         for name, value in settings.model_dump(exclude_defaults=True).items():
             flag = f"--{name.replace('_', '-')}"
             command += [flag] if value is True else [flag, str(value)]

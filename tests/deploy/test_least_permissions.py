@@ -28,13 +28,17 @@ def grant_what_the_manual_lists(admin, group):
     rows = re.findall(r"^\| (Read|Write) \| ([\w ]+) \| (prefix )?`(\S+)` \|", manual, re.MULTILINE)
     assert len(rows) == 5
     for operation, resource, prefix, name in rows:
-        rule = AclBinding(
-            ResourceType[resource.upper().replace(" ", "_")],
-            name.replace("okaff", group),
-            ResourcePatternType.PREFIXED if prefix else ResourcePatternType.LITERAL,
-            *("User:guest", "*", AclOperation[operation.upper()], AclPermissionType.ALLOW),
-        )
-        admin.create_acls([rule])[rule].result()
+        grant(admin, operation, resource, name.replace("okaff", group), prefix)
+
+
+def grant(admin, operation, resource, name, is_prefix=False):
+    rule = AclBinding(
+        ResourceType[resource.upper().replace(" ", "_")],
+        name,
+        ResourcePatternType.PREFIXED if is_prefix else ResourcePatternType.LITERAL,
+        *("User:guest", "*", AclOperation[operation.upper()], AclPermissionType.ALLOW),
+    )
+    admin.create_acls([rule])[rule].result()
 
 
 @pytest.mark.kafka

@@ -12,8 +12,8 @@ from pydantic import ValidationError
 from okaff_service.events import AlarmEvent, RejectEvent
 from okaff_service.pipeline import PartitionProcessor
 from okaff_service.pipeline.groups import merging
-from okaff_service.pipeline.groups.forwarding import RECORD_BYTES, pack, unpack
 from okaff_service.pipeline.groups.membership import Membership
+from okaff_service.pipeline.groups.records import RECORD_BYTES, Forwarded, pack, unpack
 from okaff_service.pipeline.view import Watermark
 from okaff_service.settings import Settings
 from tests.service.processing import config_from, reloaded, state_of
@@ -340,6 +340,12 @@ def test_records_stay_small_and_a_reading_that_cannot_is_rejected():
     assert ([event.cause for event in outcome.events], outcome.outgoing) == (["too_large"], [])
 
 
+def stray(**fields):
+    sound = Forwarded(START_MS, START_MS, "a", 0, 0, ("x",), [1], "live", ())
+    assert not unpack([(0, 0, None, next(pack(ORIGIN, [sound])))], None).rejects
+    return next(pack(ORIGIN, [sound._replace(**fields)]))
+
+
 @pytest.mark.parametrize(
     "value",
     [
@@ -347,15 +353,17 @@ def test_records_stay_small_and_a_reading_that_cannot_is_rejected():
         b"\xff",
         b'{"flow": 1}',
         *(
-            b'{"origin": {"topic": "t", "topic_id": "i", "partition": 0}, "readings": [%s]}' % row
-            for row in (
-                b'[0, 0, "a", 0, 0, ["x"], [], "live", []]',
-                b'[0, 0, "a", 0, 0, ["x"], [NaN], "live", []]',
-                b'[0, 0, "a", 0, 0, ["x"], [1], "live", [[0, "Path", {}]]]',
-                b'[0, 0, "a", 0, 0, ["x"], [1], "live", [[0, "State", {}]]]',
-                b'[0, 1e300, "a", 0, 0, ["x"], [1], "live", []]',
-                b'[99999999999999999999999, 0, "a", 0, 0, ["x"], [1], "live", []]',
-                b'[0, 0, "a", 0, 0, ["x", "x"], [1, 2], "live", []]',
+            stray(**field)
+            for field in (
+                {"values": []},
+                {"values": [float("nan")]},
+                {"markers": [[0, "Path", {}]]},
+                {"markers": [[0, "State", {}]]},
+                {"markers": [[7, "State", {"name": "on"}]]},
+                {"time_ms": 1e300},
+                {"timestamp_ms": 10**30},
+                {"names": ("x", "x"), "values": [1, 2]},
+                {"use": "alive"},
             )
         ),
     ],

@@ -7,7 +7,7 @@ from pydantic_core import to_json
 
 from okaff_service.events import AlarmEvent
 from okaff_service.pipeline import PartitionProcessor
-from okaff_service.pipeline.groups.forwarding import Release, pack
+from okaff_service.pipeline.groups.records import Release, pack
 from okaff_service.records import Origin
 from tests.support.readings import ORIGIN, START_MS
 

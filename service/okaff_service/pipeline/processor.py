@@ -14,8 +14,9 @@ from okaff_service.pipeline.alerts.events import reject_event
 from okaff_service.pipeline.ambiguity.plain_reading import PlainReader
 from okaff_service.pipeline.batch import Batch, Outcome, Tap
 from okaff_service.pipeline.config import PipelineConfig
-from okaff_service.pipeline.groups.forwarding import Diverted, Diverter, Received, unpack
+from okaff_service.pipeline.groups.forwarding import Diverted, Diverter
 from okaff_service.pipeline.groups.merging import Arrival
+from okaff_service.pipeline.groups.records import Received, unpack
 from okaff_service.pipeline.profiles import Profiles
 from okaff_service.pipeline.routing import Router
 from okaff_service.pipeline.rows import Work

@@ -18,9 +18,9 @@ from okaff_service.ingest.blocks import Block, Decoded
 from okaff_service.ingest.readings import KeepAlive
 from okaff_service.ingest.times import NO_OWN_TIME_MS
 from okaff_service.pipeline.groups.alignment import Aligned, Group, Round
-from okaff_service.pipeline.groups.forwarding import Forwarded
 from okaff_service.pipeline.groups.membership import PEERS, GroupName, context_name
 from okaff_service.pipeline.groups.merging import Arrival, load_arrivals, save_arrivals
+from okaff_service.pipeline.groups.records import Forwarded
 from okaff_service.pipeline.part import Names, Part
 from okaff_service.pipeline.profiles import Profiles
 from okaff_service.pipeline.streams.registry import Streams

@@ -6,11 +6,12 @@ come. They then go on in the order of their Kafka timestamps, as if the input ha
 """
 
 from bisect import bisect_right
+from itertools import repeat
 from typing import Any, NamedTuple
 
 from pydantic import TypeAdapter
 
-from okaff_service.pipeline.groups.forwarding import Forwarded, Readings, Release
+from okaff_service.pipeline.groups.records import Forwarded, Readings, Release
 from okaff_service.pipeline.part import Part
 from okaff_service.records import Origin
 
@@ -47,7 +48,9 @@ class Merger(Part):
         """Take a record of the repartition topic. Returns the readings that may now go on."""
         held, self._earliest = self._held, None
         if isinstance(message, Readings):
-            held += [Arrival(reading, message.origin, offset) for reading in message.readings]
+            held += map(
+                Arrival._make, zip(message.readings, repeat(message.origin), repeat(offset))
+            )
             if len(held) <= MOST_HELD:
                 return []
             held.sort(key=_order)

@@ -5,7 +5,8 @@ from dataclasses import dataclass, field
 from math import inf
 from typing import NamedTuple
 
-from okaff_service.pipeline.groups.forwarding import Outgoing, Release
+from okaff_service.pipeline.groups.forwarding import Outgoing
+from okaff_service.pipeline.groups.records import Release
 
 
 class Sent(NamedTuple):

@@ -21,9 +21,9 @@ from pydantic_core import to_json
 
 from okaff_service.pipeline import PipelineConfig
 from okaff_service.pipeline.config import Forwards
-from okaff_service.pipeline.groups.forwarding import Forwarded, Release, pack
 from okaff_service.pipeline.groups.membership import why_unmatched
 from okaff_service.pipeline.groups.merging import MOST_HELD
+from okaff_service.pipeline.groups.records import Forwarded, Release, pack
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.ports import (
