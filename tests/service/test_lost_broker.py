@@ -7,7 +7,12 @@ import pytest
 from confluent_kafka import KafkaError, TopicPartition
 
 from okaff_service.records import PartitionId
-from okaff_service.runtime.delivery.ports import LogUnavailable, Position, Topic
+from okaff_service.runtime.delivery.ports import (
+    LogUnavailable,
+    PartitionsUnavailable,
+    Position,
+    Topic,
+)
 from okaff_service.runtime.kafka.clients import Clients
 from okaff_service.runtime.kafka.embedded import EmbeddedBroker
 from okaff_service.runtime.kafka.settings import ClusterSettings
@@ -20,7 +25,10 @@ KEY = PartitionId("readings", 0)
 def test_sending_offsets_gives_up_so_that_the_poll_loop_goes_on(monkeypatch):
     broker = EmbeddedBroker()
     clients = Clients(ClusterSettings(bootstrap_servers=broker.address))
-    topics = Mock(describe=lambda name: Topic(name, name, 1))
+    topics = Mock(
+        describe=lambda name: Topic(name, name, 1),
+        describe_own=Mock(side_effect=PartitionsUnavailable),
+    )
     log = KafkaLog(clients, topics, "group", transactional_id="worker")
     log.connect(Mock())
     log.begin_transaction()

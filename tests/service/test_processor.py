@@ -145,13 +145,6 @@ def test_a_channel_that_comes_in_every_30th_message_is_no_evidence():
     assert (outcome.events, outcome.relearned, outcome.absent_values) == ([], [], 1_740)
 
 
-@pytest.mark.parametrize(("key", "partition", "warns"), [(None, 1, 1), (b"k", 1, 0), (None, 0, 0)])
-def test_unkeyed_messages_on_a_topic_of_several_partitions_get_a_warning(key, partition, warns):
-    processor = PartitionProcessor(Origin("t", "t", partition), config_from(id_field="id"))
-    notices = processor.process(as_records([(key, b'{"id": "p1", "a": 1}')] * 3)).notices
-    assert ["key the messages" in text for _, text in notices] == [True] * warns
-
-
 @pytest.mark.parametrize(
     ("sent_at", "warns"), [(1.7e9, 1), (1.7e12 + 5, 1), (1.7e18, 1), (1.8e9, 0), (21.5, 0)]
 )

@@ -27,7 +27,7 @@ from tests.support.world import World
 # With no time, a turn is one piece of work.
 HURRIED = Limits(work_s=0, batch_bytes=2_000, waiting_bytes=20_000, small_backlog_bytes=0)
 # One message, and a change of channels in each of its readings.
-COSTLY = None, b"\n".join(b"m f%d=1" % number for number in range(40))
+COSTLY = b"gateway", b"\n".join(b"m f%d=1" % number for number in range(40))
 
 
 def wide(channels):

@@ -109,9 +109,7 @@ class Diverter:
             given.append(Forwarded(*at, names, list(map(float, values)), use, markers))
             may_be_large = len(names) * _BYTES_A_CHANNEL > LARGEST_READING_BYTES
             if may_be_large and (size := len(to_json(given[-1]))) > LARGEST_READING_BYTES:
-                detail = (
-                    f"a reading to forward has {size} bytes; the limit is {LARGEST_READING_BYTES}"
-                )
+                detail = f"a reading has {size} bytes; {LARGEST_READING_BYTES} can be forwarded"
                 raise Rejected(Cause.TOO_LARGE, detail)
         return list(compress(readings, [self._forward(own, is_scattered) for own in given]))
 
