@@ -61,6 +61,25 @@ class FiredTest:
     limit: float
 
 
+@dataclass(frozen=True, slots=True, eq=False)
+class Evidence:
+    """A stream's readings, oldest first, beside its normal as of the last of them.
+
+    The latest are all there. Before those, the default rule has the last of each period.
+    """
+
+    indexes: Ints
+    times: Floats
+    values: Floats
+    expected: Floats
+    spread: Floats
+    """The last three are (readings, dim), with NaN for what is absent or not known."""
+    day_times: Floats
+    day_expected: Floats
+    day_spread: Floats
+    """What the calendar alone expects over the day up to the last reading."""
+
+
 @dataclass(frozen=True, slots=True)
 class Alarm:
     """A change in one stream.
@@ -92,6 +111,8 @@ class Alarm:
     severity: Severity = "minor"
     episode_index: int | None = None
     ended_by: EndedBy | None = None
+    evidence: Evidence | None = field(default=None, compare=False, repr=False)
+    """As of the reading that raised it, if the call of `update` asked for that."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -26,6 +26,7 @@ from okaff_core.detectors.quick import kernel
 from okaff_core.detectors.quick.layer import QuickLayer, QuickResult
 from okaff_core.detectors.windows import Windows
 from okaff_core.engine.batch import SortedBatch
+from okaff_core.engine.evidence import keep_latest_reading, thinned_fields
 from okaff_core.engine.rule import Admission, Finding, Turn
 from okaff_core.engine.run import Run
 from okaff_core.engine.working_memory import split_by_memory
@@ -76,7 +77,7 @@ class CalibratedRule:
 
     @staticmethod
     def fields(dim: int, features: int, config: Config) -> dict[str, Field]:
-        fields = QuickLayer.fields(dim, features, config)
+        fields = QuickLayer.fields(dim, features, config) | thinned_fields(dim)
         for stage in STAGES:
             fields |= stage.fields(dim, features)
         return fields
@@ -172,16 +173,17 @@ class CalibratedRule:
             else:
                 faults.view[:] = ALONE
 
-    def expected(self, slot: int, times: Floats, values: Floats | None) -> tuple[Floats, Floats]:
-        tracker = self._tracker(np.array([slot]), [])
-        hours = local_hours(times[None] / self._config.units_per_second, self._config.timezone)
+    def expected(self, slots: Ints, times: Floats, values: Floats | None) -> tuple[Floats, Floats]:
+        tracker = self._tracker(slots, [])
+        hours = local_hours(times / self._config.units_per_second, self._config.timezone)
         if values is None:
             # Each channel is taken to be running, and none to say anything of another.
-            raw, parted = np.full((1, self._dim, len(times)), np.inf), tracker.faults.away | True
+            raw = np.full((len(slots), self._dim, times.shape[1]), np.inf)
+            parted = tracker.faults.away | True
         else:
-            raw, parted = values.T[None], tracker.faults.parted
+            raw, parted = values.transpose(0, 2, 1), tracker.faults.parted
         level, spread = tracker.baseline.normal(raw, hours, parted)
-        return level[0].T, spread[0].T
+        return level.transpose(0, 2, 1), spread.transpose(0, 2, 1)
 
     def set_context(self, slot: int, channels: Flags) -> Finding | None:
         findings: list[Finding] = []
@@ -260,6 +262,7 @@ class CalibratedRule:
         for part in self._parts(slots[over]):
             caution = np.where(self.warmed_up(part) >= self._config.burn_in, self._caution, np.inf)
             tracker = self._tracker(part, findings)
+            keep_latest_reading(self._table, part)
             period = end_period(tracker, caution)
             relax(self._quick, tracker, period.readings, self._config.accept_after_s)
 

@@ -15,9 +15,10 @@ from okaff_core.calibrated.rule import CalibratedRule
 from okaff_core.config import Config, whole_number
 from okaff_core.engine.batch import SortedBatch, checked_times, checked_values
 from okaff_core.engine.batch_pass import BatchPass, alarm_of
+from okaff_core.engine.evidence import evidence_of
 from okaff_core.engine.rule import Finding, Rule, progress_fields
 from okaff_core.okaff.rule import PaperRule
-from okaff_core.results import REASONS, Alarm, EndedBy, Overview, StreamState, Withheld
+from okaff_core.results import REASONS, Alarm, EndedBy, Evidence, Overview, StreamState, Withheld
 from okaff_core.state.history import History, history_fields
 from okaff_core.state.migration import STATE_VERSION, known_version, migrated
 from okaff_core.state.table import State, Table
@@ -73,13 +74,15 @@ class Bank:
         times: ArrayLike | None = None,
         present: ArrayLike | None = None,
         withheld: list[Withheld] | None = None,
+        evidence: bool = False,
     ) -> list[Alarm]:
         """Take readings `X` (n, dim) in arrival order, and return their alarms in that order.
 
         Keys may repeat, and a new key starts a stream. `times` (n,) date the alarms, and do no more
         unless the config has a `time_unit`. `present` (n, dim) is False for an absent value, which
         is no evidence of anything. Readings that were left out, and changes that raised no alarm,
-        are appended to `withheld`. Bad input raises ValueError and changes nothing.
+        are appended to `withheld`. With `evidence`, each alarm carries the readings that led to it.
+        Bad input raises ValueError and changes nothing.
         """
         values = checked_values(X, present, self.dim)
         stamps = checked_times(times, len(values))
@@ -89,7 +92,8 @@ class Bank:
             return []
         slots = self.slots_for(keys.tolist() if isinstance(keys, np.ndarray) else keys)
         batch = SortedBatch.by_stream(slots, values, stamps, self.table["count"])
-        return BatchPass(self.table, self._rule, withheld).run(batch)
+        gather = self._evidence if evidence else None
+        return BatchPass(self.table, self._rule, withheld, gather).run(batch)
 
     def state(self, key: Hashable) -> StreamState:
         """Raises KeyError if there is no such stream."""
@@ -136,7 +140,13 @@ class Bank:
             values = checked_values(values, ~np.isnan(values), self.dim)
             if len(values) != len(stamps):
                 raise ValueError(f"there are {len(stamps)} times for {len(values)} rows")
-        return self._rule.expected(self.table.slots[key], stamps, values)
+        slots, own = self.table.slots_of([key]), None if values is None else values[None]
+        level, spread = self._rule.expected(slots, stamps[None], own)
+        return level[0], spread[0]
+
+    def evidence(self, key: Hashable) -> Evidence:
+        """What an alarm at the stream's latest reading would carry."""
+        return self._evidence(self.table.slots_of([key]))[0]
 
     def set_context(self, key: Hashable, channels: Iterable[int]) -> Alarm | None:
         """These channels of a stream only explain the others, and never alarm.
@@ -370,6 +380,9 @@ class Bank:
                 raise ValueError(f"the key {odd[0]!r} is not equal to itself") from None
             self._append(new)
             return self.slots_for(keys)
+
+    def _evidence(self, slots: Ints) -> list[Evidence]:
+        return evidence_of(self.table, self._rule, self.config, slots)
 
     def _checked_former(self, former_normal: ArrayLike | None) -> Floats:
         shape = self.table.fields["former_normal"].shape

@@ -7,7 +7,7 @@ readings are split into batches cannot move them.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from okaff_core.engine.batch import SortedBatch
 from okaff_core.engine.rule import Finding, Rule, Turn
 from okaff_core.engine.run import Run, lone_run
 from okaff_core.engine.working_memory import split_by_memory
-from okaff_core.results import REASONS, Alarm, Reason, Withheld
+from okaff_core.results import REASONS, Alarm, Evidence, Reason, Withheld
 from okaff_core.state.history import History
 from okaff_core.state.table import Table
 
@@ -24,7 +24,14 @@ from okaff_core.state.table import Table
 class BatchPass:
     """One batch on its way through the rule. What raises no alarm is added to `withheld`."""
 
-    def __init__(self, table: Table, rule: Rule, withheld: list[Withheld] | None) -> None:
+    def __init__(
+        self,
+        table: Table,
+        rule: Rule,
+        withheld: list[Withheld] | None,
+        gather_evidence: Callable[[Ints], list[Evidence]] | None,
+    ) -> None:
+        self._gather_evidence = gather_evidence
         self._table, self._rule, self._history = table, rule, History(table)
         self._alarms: list[Alarm] = []
         self._withheld: list[Withheld] = []
@@ -77,8 +84,11 @@ class BatchPass:
             if some(alike):
                 self._scan(streams[alike], lengths[alike], warming=alike is warming)
         turn = Turn(slots, warming, self._fired[streams], self._stops[self._next[streams] - 1])
-        for finding in self._rule.settle(turn):
-            self._report(finding)
+        findings, evidence = self._rule.settle(turn), {}
+        if self._gather_evidence and (alarmed := [f.slot for f in findings if not f.withheld]):
+            evidence = dict(zip(alarmed, self._gather_evidence(np.array(alarmed)), strict=True))
+        for finding in findings:
+            self._report(finding, evidence.get(finding.slot))
 
     def _scan(self, streams: Ints, lengths: Ints, warming: bool) -> None:
         """Take in so many readings of each stream, or up to its first alarm."""
@@ -134,7 +144,7 @@ class BatchPass:
                 for slot, index, time, row in zip(*(fact.tolist() for fact in facts), strict=True)
             )
 
-    def _report(self, finding: Finding) -> None:
+    def _report(self, finding: Finding, evidence: Evidence | None) -> None:
         slot, key = finding.slot, self._table.keys[finding.slot]
         row = int(self._batch.rows[self._next[self._batch.slots.searchsorted(slot)] - 1])
         if reason := finding.withheld:
@@ -144,10 +154,10 @@ class BatchPass:
                 Withheld(key, index, time, reason, finding.test, finding.channels, row)
             )
         else:
-            self._alarms.append(alarm_of(finding, self._table, row))
+            self._alarms.append(alarm_of(finding, self._table, row, evidence))
 
 
-def alarm_of(finding: Finding, table: Table, row: int) -> Alarm:
+def alarm_of(finding: Finding, table: Table, row: int, evidence: Evidence | None = None) -> Alarm:
     """At its stream's latest reading."""
     slot, history = finding.slot, History(table)
     index, time = history.index_and_time(slot, 0)
@@ -168,4 +178,5 @@ def alarm_of(finding: Finding, table: Table, row: int) -> Alarm:
         severity=finding.severity,
         episode_index=index if finding.episode_index is None else finding.episode_index,
         ended_by=finding.ended_by,
+        evidence=evidence,
     )

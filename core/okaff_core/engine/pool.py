@@ -53,6 +53,7 @@ class Update:
                 times=self.times,
                 present=None if present.all() else present,
                 withheld=withheld,
+                evidence=True,
             )
             self._found = alarms, withheld
         return self._found

@@ -133,8 +133,8 @@ class Rule(Protocol):
     def channels_changed(self, slot: int, sources: Sequence[int | None]) -> None:
         """The stream's state has just been copied from a bank with other channels."""
 
-    def expected(self, slot: int, times: Floats, values: Floats | None) -> tuple[Floats, Floats]:
-        """The normal level and spread at each time, as (times, dim)."""
+    def expected(self, slots: Ints, times: Floats, values: Floats | None) -> tuple[Floats, Floats]:
+        """The normal level and spread at `times` (streams, n), each as (streams, n, dim)."""
 
     def set_context(self, slot: int, channels: Flags) -> Finding | None:
         """These channels only explain others. Returns the end of an episode that was theirs."""

@@ -96,11 +96,11 @@ class PaperRule:
         # These rules keep no state by channel, so none can carry over.
         self._table.reset(slot, self._table.fields.keys() - {"count", "last_time", "former_normal"})
 
-    def expected(self, slot: int, times: Floats, values: Floats | None) -> tuple[Floats, Floats]:
+    def expected(self, slots: Ints, times: Floats, values: Floats | None) -> tuple[Floats, Floats]:
         table = self._table
-        figures = np.array(summarise(table["reference"][slot].T))
-        known = table["age"][slot] >= table["warmup"][slot]
-        level, spread = np.where(known, figures, np.nan)[:, None].repeat(len(times), axis=1)
+        figures = np.stack([summarise(table["reference"][slot].T) for slot in slots], axis=1)
+        known = (table["age"][slots] >= table["warmup"][slots])[:, None]
+        level, spread = np.where(known, figures, np.nan)[:, :, None].repeat(times.shape[1], axis=2)
         return level, spread
 
     def warmed_up(self, slots: Ints) -> Ints:

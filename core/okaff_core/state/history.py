@@ -66,6 +66,15 @@ class History:
         times: Floats = self._table["recent_times"][slots[:, None], self._places(slots, steps).T]
         return times
 
+    def indexes(self, slots: Ints) -> Ints:
+        """The index of each reading in the ring, oldest first, as (streams, length)."""
+        table, latest = self._table, self._table["count"][slots, None] - 1
+        numbers = table["recorded"][slots, None] + np.arange(-self.length, 0)
+        blanks = table["recent_blanks"][slots[:, None], numbers % self.length]
+        lag = latest - numbers[:, -1:]
+        indexes: Ints = numbers + lag - (lag - blanks) % _BLANKS_WRAP
+        return indexes
+
     def unbroken(self, slot: int) -> tuple[Floats, Floats]:
         """Times and values of the readings in the ring since the last that was left out."""
         table, recorded = self._table, int(self._table["recorded"][slot])

@@ -26,7 +26,7 @@ from okaff_core.state.table import Table
 
 _ADDED = (
     *("former_normal", "baseline_", "calendar_", "state_", "relation_", "period_"),
-    *("window_", "bounds_", "fault_", "recovery_"),
+    *("window_", "bounds_", "fault_", "recovery_", "thinned_"),
 )
 """The beginnings of the new arrays' names. Version 3's `calendar_` and `recovery_` arrays meant
 other things, even those of the same name. Every other array carries over as it is."""
