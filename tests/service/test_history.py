@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from okaff_core import Bank
-from okaff_service.outputs.page import history_store
 from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.pipeline import PipelineConfig, WatchSettings
 from okaff_service.runtime.delivery.view import live_partitions
@@ -91,33 +90,41 @@ def test_an_alarm_keeps_its_lead_up_after_the_stream_has_moved_on(crowded, batch
     watched = Watched(1, batch_records=batch_records)
     watched.send([(b"in the only room", b"1")] * crowded)
     values = np.random.default_rng(0).normal(size=1_200) + 9 * (np.arange(1_200) >= 303)
+    values = values.round(4)
     watched.send([(b"s", b"%r" % value) for value in values.tolist()])
     alarm = watched.world.cluster.events[0]
     shown = watched.view("s", alarm=alarm.id)
     assert shown["readings"]["first_index"] > alarm.index
     lead_up = shown["lead_up"]
-    assert (lead_up["alarm"]["id"], lead_up["readings"]["first_index"]) == (alarm.id, 303 - 150)
-    assert channels(lead_up) == {"value": values[303 - 150 : alarm.index + 61].tolist()}
+    assert (lead_up["alarm"]["id"], lead_up["readings"]["first_index"]) == (
+        alarm.id,
+        alarm.index - 95,
+    )
+    assert channels(lead_up) == {"value": values[alarm.index - 95 : alarm.index + 33].tolist()}
     assert watched.view("s", alarm="another")["lead_up"] is None
 
 
 def test_in_a_storm_every_alarm_has_its_lead_up():
     watched = Watched(2, batch_records=600)
     values = np.random.default_rng(0).normal(size=(270, 60)) + 9 * (np.arange(270) >= 255)[:, None]
+    values = values.round(4)
     watched.send([(b"%d" % n, b"%r" % v) for row in values.tolist() for n, v in enumerate(row)])
     alarms = watched.world.cluster.events
     assert len(alarms) == 60
     for alarm in alarms[::7]:
         lead_up = watched.view(alarm.stream, alarm=alarm.id)["lead_up"]
-        first, plotted = lead_up["readings"]["first_index"], channels(lead_up)["value"]
-        assert first + 50 < alarm.change_index <= alarm.index < first + len(plotted)
-        assert plotted == values[first : first + len(plotted), int(alarm.stream)].tolist()
+        indexes, plotted = lead_up["readings"]["indexes"], channels(lead_up)["value"]
+        assert indexes[0] + 50 < alarm.change_index <= alarm.index < indexes[-1]
+        assert plotted == values[indexes, int(alarm.stream)].tolist()
 
 
 def test_copies_do_not_cut_a_lead_up_short():
     watched, chance = Watched(1, batch_records=10), np.random.default_rng(0)
     watched.send([(b"in the only room", b"1")])
-    sent = [{"ts": START_MS + 1_000 * n, "a": chance.normal(9 * (n >= 300))} for n in range(320)]
+    sent = [
+        {"ts": START_MS + 1_000 * n, "a": round(chance.normal(9 * (n >= 300)), 4)}
+        for n in range(320)
+    ]
     watched.send([(b"s", json.dumps(fields).encode()) for fields in sent for _ in range(2)])
     (alarm,) = watched.world.cluster.events
     values = channels(watched.view("s", alarm=alarm.id)["lead_up"])["a"]
@@ -175,15 +182,6 @@ def test_what_is_expected_is_the_normal_from_before_an_open_episode():
     (flow,) = watched.view("line 0/pump")["readings"]["channels"]
     assert flow["values"][-1] == pytest.approx(20, abs=4)
     assert (flow["expected"][-1], flow["spread"][-1]) == pytest.approx((30, 1), abs=0.3)
-
-
-def test_the_oldest_lead_ups_give_way(monkeypatch):
-    monkeypatch.setattr(history_store, "ALARMS_BYTES", 20_000)
-    watched = Watched(1, config=QUICK)
-    watched.send(plant_messages(streams=1, length=400, period=25))
-    alarms = watched.world.cluster.events
-    kept = [watched.view("line 0/pump", alarm=a.id)["lead_up"] is not None for a in alarms]
-    assert (kept[0], kept[-1], kept) == (False, True, sorted(kept))
 
 
 def test_absent_values_are_null_and_so_is_a_new_channels_past():

@@ -153,6 +153,7 @@ class Batch:
         self.outcome.events += [event for _, event in sorted(events, key=itemgetter(0))]
         self.outcome.withheld += sorted(self._withheld, key=attrgetter("position"))
         self.state.alerts.keep_recent(alarm.recent for alarm in alarms)
+        self.state.pictures.prune()
 
     def detect_all(self) -> Work:
         for key in list(self.queues):
@@ -283,6 +284,7 @@ class Batch:
                 raise DetectorFailed(_blamed(error)) from error
             return _blamed(error)
         publisher.keep()
+        self.state.pictures.take(rows, *update.result(), publisher.events)
         self._publish(rows, publisher.events)
         self._withheld += publisher.withheld
         self._findings += sum(each.finding.test is not None for each in publisher.withheld)

@@ -9,6 +9,7 @@ from okaff_service.pipeline.alerts.book import Alerts
 from okaff_service.pipeline.ambiguity.instances import Instances
 from okaff_service.pipeline.ambiguity.plain_streams import PlainStreams
 from okaff_service.pipeline.ambiguity.resolver import Resolver
+from okaff_service.pipeline.evidence.store import Pictures
 from okaff_service.pipeline.groups.aligner import Aligner
 from okaff_service.pipeline.groups.merging import Merger
 from okaff_service.pipeline.part import Names, Part, Successors
@@ -52,6 +53,7 @@ class PartitionState:
         self.timestamps = Timestamps(table)
         self.transforms = Transforms(streams)
         self.alerts = Alerts(table, streams)
+        self.pictures = Pictures(streams, self.transforms, self.alerts)
         self.former_normals = FormerNormals(streams)
         self.silent_channels = SilentChannels(table, streams)
         self.merger = Merger()

@@ -11,6 +11,7 @@ from okaff_service.events import AlarmEvent
 from okaff_service.pipeline.alerts.book import RecentAlarm
 from okaff_service.pipeline.alerts.episodes import EpisodeKind, ListedEpisode, Why
 from okaff_service.pipeline.alerts.withheld import WHYS
+from okaff_service.pipeline.evidence.picture import Picture
 from okaff_service.pipeline.part import Names
 from okaff_service.pipeline.silence.watermark import Watermark
 from okaff_service.pipeline.state import PartitionState
@@ -142,9 +143,9 @@ class StreamsView:
     def count(self, stream: str) -> int:
         return self._streams.bank_of(stream).count(stream)
 
-    def counted_readings(self, stream: str, count: int) -> tuple[Floats, Floats]:
-        """As `recent_readings`, but reaching past copies and late ones. NaN for any lacking."""
-        return self._streams.bank_of(stream).latest(stream, count)
+    def picture(self, stream: str, alarm_id: str) -> Picture | None:
+        """Of a recent alarm, or of the first or the latest alarm of an open episode."""
+        return self._state.pictures.find(stream, alarm_id)
 
     def seen_ms(self, stream: str) -> int | None:
         """The Kafka timestamp of the latest reading, if it has one."""

@@ -101,6 +101,7 @@ class StreamDetail(StreamSummary):
 
 class ChannelSeries(Contract):
     name: str
+    watched_as: Role
     values: list[float | None]
     """As in alarms: a counter's rate, or an angle from 0 to 360. Null where it was left out."""
     expected: list[float | None]
@@ -110,9 +111,11 @@ class ChannelSeries(Contract):
 
 
 class Readings(Contract):
-    """Consecutive readings, oldest first, of 12 channels at most."""
+    """Some readings, oldest first, of 12 channels at most."""
 
     first_index: int
+    indexes: list[int]
+    """Which of the stream's readings each one is, counted from 0."""
     times_ms: list[float | None]
     """Milliseconds since 1970."""
     channels: list[ChannelSeries]
@@ -139,15 +142,17 @@ class LeadUp(Contract):
 
     alarm: AlarmEvent
     readings: Readings
-    """Repeated and late readings may be left out, so find the alarm among them by its times."""
+    """Some may be left out, so go by their `indexes`. The most changed channel is first."""
+    normal_day: Readings | None
+    """What the calendar expected of that channel in the day before. It has no values."""
 
 
 class StreamHistory(StreamDetail):
     readings: Readings
-    """The stream's latest readings."""
+    """The stream's latest readings, with none left out."""
     samples: Samples
     lead_up: LeadUp | None
-    """The readings around the `alarm` that was asked for, if the worker has kept them."""
+    """The readings around the `alarm` that was asked for, if it is recent or its episode open."""
 
 
 class ListQuery(Contract):

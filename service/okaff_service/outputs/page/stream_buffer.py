@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from math import inf, nan
+from typing import NamedTuple
 
 import numpy as np
 
 from okaff_core.arrays import Floats
 from okaff_service.events import AlarmEvent
-from okaff_service.outputs.page.window import HistoryExcerpt
+from okaff_service.pipeline.groups.membership import PEERS, context_name
 from okaff_service.pipeline.view import StreamsView
 
 LENGTH = 600
@@ -16,26 +17,44 @@ MAX_CHANNELS = 12
 """A buffer keeps only so many channels, so that a wide stream takes bounded memory."""
 
 
-class StreamBuffer:
-    """It begins with the stream's `latest` readings. The channels in `first` are preferred.
+class History(NamedTuple):
+    """A copy of the fields of a `StreamBuffer`."""
 
-    `samples` has a row for some of the readings: index, S, λ, then each of the `tests`' value,
-    lower limit and upper limit. `followers` are given the next readings too, until they are full.
+    first_index: int
+    channels: list[str]
+    rows: Floats
+    tests: list[str]
+    samples: Floats
+
+
+class StreamBuffer:
+    """The channels in `first` are preferred.
+
+    `rows` has the time and the `channels` of each reading from `first_index` on. It begins with
+    those that the detector holds, or with the `latest` batch's if they are more. `samples` has a
+    row for some of them: index, S, λ, then each of the `tests`' value, lower limit and upper limit.
     """
 
     def __init__(
-        self, view: StreamsView, stream: str, latest: HistoryExcerpt, first: Sequence[str] = ()
+        self, view: StreamsView, stream: str, first: Sequence[str], latest: Floats | None
     ) -> None:
         self._stream, self._names, self._roles = stream, view.channels(stream), view.roles(stream)
-        kept = list(dict.fromkeys([*first, *self._names]))[:MAX_CHANNELS]
-        kept.sort(key=self._names.index)
-        self.readings = latest.cut(tuple(kept), latest.next_index - LENGTH)
-        self.followers: list[HistoryExcerpt] = []
+        wanted = [name for own in first for name in (own, context_name(PEERS, own))]
+        preferred = dict.fromkeys([*wanted, *view.own_channels(stream), *self._names])
+        places = {name: place for place, name in enumerate(self._names)}
+        self.channels = sorted([name for name in preferred if name in places][:MAX_CHANNELS])
+        self._columns = [0, *(1 + places[name] for name in self.channels)]
+        held = np.column_stack(view.recent_readings(stream))
+        self.rows = max(held, held if latest is None else latest, key=len)[-LENGTH:, self._columns]
+        self.first_index = view.count(stream) - len(self.rows)
         self.tests: list[str] = []
         self.samples = np.empty((0, 3))
         # A stream is wanted when someone views it, and when it alarms.
         self.wanted_at_s = self.viewed_at_s = self.sampled_at_s = -inf
         self.sample(view)
+
+    def copy(self) -> History:
+        return History(self.first_index, self.channels, self.rows.copy(), self.tests, self.samples)
 
     def add(self, view: StreamsView, rows: Floats) -> bool:
         """Take rows of a time and every channel. False if the stream has other channels now."""
@@ -43,21 +62,20 @@ class StreamBuffer:
             return False
         if (roles := view.roles(self._stream)) != self._roles:
             # A counter's totals would dwarf its rates, so a channel with a new role is blanked.
-            for column, position in enumerate(map(self._names.index, self.readings.channels), 1):
+            for column, position in enumerate(map(self._names.index, self.channels), 1):
                 if roles[position] != self._roles[position]:
-                    self.readings.rows[:, column] = nan
+                    self.rows[:, column] = nan
             self._roles = roles
-        self.readings.extend(self._names, rows, LENGTH)
-        if self.followers:
-            for excerpt in self.followers:
-                excerpt.extend(self._names, rows)
-            self.followers = [one for one in self.followers if one.next_index < one.stop]
+        dropped = max(len(self.rows) + len(rows) - LENGTH, 0)
+        self.first_index += dropped
+        self.rows = np.concatenate([self.rows[dropped:], rows[-LENGTH:].take(self._columns, 1)])
         return True
 
     def sample(self, view: StreamsView) -> bool:
         """False if the stream has been forgotten and begun again, or has other channels now."""
         state = view.state(self._stream)
-        if (state.count, view.channels(self._stream)) != (self.readings.next_index, self._names):
+        count = self.first_index + len(self.rows)
+        if (state.count, view.channels(self._stream)) != (count, self._names):
             return False
         tests = [figure for t in state.thresholds for figure in (t.value, t.lower, t.upper)]
         row = np.array([state.count - 1, state.statistic, state.forgetting_factor, *tests], float)
@@ -83,4 +101,4 @@ class StreamBuffer:
         """Put a sample in its place by index, and drop those whose readings are gone."""
         indexes = self.samples[:, 0]
         rows = np.vstack([self.samples[indexes < row[0]], row, self.samples[indexes > row[0]]])
-        self.samples = rows[rows[:, 0] >= self.readings.first_index]
+        self.samples = rows[rows[:, 0] >= self.first_index]

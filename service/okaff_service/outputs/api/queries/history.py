@@ -1,9 +1,13 @@
-"""/history: a stream's detail, with the recent readings that the page's store has kept."""
+"""/history: a stream's detail, its latest readings, and the picture of one of its alarms."""
 
+from collections.abc import Sequence
 from math import isfinite
+
+import numpy as np
 
 from okaff_core.arrays import Floats
 from okaff_service.channel_roles import Role, shown
+from okaff_service.events import AlarmEvent
 from okaff_service.outputs.api.group import Query
 from okaff_service.outputs.api.models import (
     ChannelSeries,
@@ -15,58 +19,106 @@ from okaff_service.outputs.api.models import (
     TestSeries,
 )
 from okaff_service.outputs.api.queries.detail import StreamLookup, on_each_partition
-from okaff_service.outputs.page.history_store import HistoryCopy, HistoryStore
-from okaff_service.outputs.page.window import Window
+from okaff_service.outputs.page.history_store import HistoryStore
+from okaff_service.outputs.page.stream_buffer import History
+from okaff_service.pipeline.evidence.picture import Picture, as_sent
+from okaff_service.pipeline.view import StreamsView
 from okaff_service.runtime.delivery.view import PartitionView
 
 _SAMPLE_DECIMALS = 6
 """The detector's figures are only plotted, so more decimals would just lengthen the response."""
 
+_Copy = tuple[StreamDetail, History, Floats, Picture | None]
+
 
 def query_of(store: HistoryStore) -> Query[StreamLookup, list[StreamHistory]]:
     def answer(partitions: list[PartitionView], lookup: StreamLookup) -> list[StreamHistory]:
-        copies = on_each_partition(
-            partitions,
-            lookup.stream,
-            lambda detail, part, view: (
-                detail,
-                store.view(part, view, lookup.stream, lookup.alarm),
-            ),
-        )
-        return [_history(detail, history) for detail, history in copies]
+        def copy(detail: StreamDetail, partition: PartitionView, view: StreamsView) -> _Copy:
+            stream, episode = detail.id, detail.episode
+            faulty = [change.name for change in episode.channels] if episode else []
+            history = store.view(partition, view, stream, faulty)
+            normal = _normal_now(view, stream, history.channels, history.rows)
+            picture = view.picture(stream, lookup.alarm) if lookup.alarm else None
+            if picture and episode:
+                _complete(picture, episode.id, view, stream)
+            return detail, history, normal, picture
+
+        return [_history(*each) for each in on_each_partition(partitions, lookup.stream, copy)]
 
     return Query("history", StreamLookup, list[StreamHistory], answer)
 
 
-def _history(detail: StreamDetail, history: HistoryCopy) -> StreamHistory:
-    roles = dict(zip(detail.channels, detail.watched_as, strict=True))
-    lead_up = None
-    if history.lead_up is not None:
-        alarm, window = history.lead_up
-        lead_up = LeadUp(alarm=alarm, readings=_readings(window, roles))
-    readings = _readings(history.latest, roles)
+def _normal_now(view: StreamsView, stream: str, channels: Sequence[str], rows: Floats) -> Floats:
+    """What the detector now expects of rows of a time and these channels, as in a `Picture`."""
+    names = view.channels(stream)
+    columns = [names.index(name) for name in channels]
+    values = np.full((len(rows), len(names)), np.nan)
+    values[:, columns] = rows[:, 1:]
+    return np.array(view.expected(stream, rows[:, 0], values))[:, :, columns]
+
+
+def _complete(picture: Picture, open_id: str | None, view: StreamsView, stream: str) -> None:
+    """Add what is expected after the alarm, which the detector knows while the episode is open."""
+    alarm = AlarmEvent.model_validate_json(picture.alarm)
+    if alarm.episode == open_id and set(picture.channels) <= set(view.channels(stream)):
+        lacking = np.isnan(picture.normal) & (picture.rows[:, :1] > alarm.index)
+        now = _normal_now(view, stream, picture.channels, picture.rows[:, 1:])
+        picture.normal[lacking] = now[lacking]
+
+
+def _history(
+    detail: StreamDetail, history: History, normal: Floats, picture: Picture | None
+) -> StreamHistory:
+    roles = [detail.watched_as[detail.channels.index(name)] for name in history.channels]
+    indexes = history.first_index + np.arange(len(history.rows))
+    readings = Readings(
+        first_index=history.first_index,
+        indexes=indexes.tolist(),
+        times_ms=_listed(history.rows[:, 0]),
+        channels=_series(history.channels, roles, history.rows[:, 1:], normal),
+    )
+    lead_up = _lead_up(picture) if picture else None
     return StreamHistory(
         **dict(detail), readings=readings, samples=_samples(history), lead_up=lead_up
     )
 
 
-def _readings(window: Window, roles: dict[str, Role]) -> Readings:
-    return Readings(
-        first_index=window.first_index,
-        times_ms=_listed(window.times_ms),
-        channels=[
-            ChannelSeries(
-                name=name,
-                values=_listed(shown(roles.get(name, "level"), window.values[:, column])),
-                expected=_listed(shown(roles.get(name, "level"), window.expected[:, column])),
-                spread=_listed(window.spread[:, column]),
-            )
-            for column, name in enumerate(window.channels)
-        ],
+def _lead_up(picture: Picture) -> LeadUp:
+    names, roles, rows, day = picture.channels, picture.roles, picture.rows, picture.day
+    indexes = rows[:, 0].astype(int).tolist()
+    readings = Readings(
+        first_index=indexes[0],
+        indexes=indexes,
+        times_ms=_listed(rows[:, 1]),
+        channels=_series(names, roles, as_sent(rows[:, 2:]), picture.normal),
     )
+    normal_day = None
+    if day.size:
+        no_values = np.full((day.shape[1], 1), np.nan)
+        channels = _series(names[:1], roles, no_values, day[1:, :, None])
+        normal_day = Readings(
+            first_index=0, indexes=[], times_ms=_listed(day[0]), channels=channels
+        )
+    alarm = AlarmEvent.model_validate_json(picture.alarm)
+    return LeadUp(alarm=alarm, readings=readings, normal_day=normal_day)
 
 
-def _samples(history: HistoryCopy) -> Samples:
+def _series(
+    names: Sequence[str], roles: Sequence[Role], values: Floats, normal: Floats
+) -> list[ChannelSeries]:
+    return [
+        ChannelSeries(
+            name=name,
+            watched_as=roles[column],
+            values=_listed(shown(roles[column], values[:, column])),
+            expected=_listed(shown(roles[column], normal[0, :, column])),
+            spread=_listed(normal[1, :, column]),
+        )
+        for column, name in enumerate(names)
+    ]
+
+
+def _samples(history: History) -> Samples:
     table = history.samples
     statistic, forgetting_factor, *figures = map(_listed, table[:, 1:].round(_SAMPLE_DECIMALS).T)
     tests = zip(history.tests, figures[0::3], figures[1::3], figures[2::3], strict=True)
