@@ -25,6 +25,7 @@ from okaff_service.pipeline.view import ListedEpisode, StreamsView, Watermark
 from okaff_service.records import PartitionId
 from okaff_service.runtime.checkpoints.inspection import find_files
 from okaff_service.runtime.checkpoints.leftovers import topic_folders
+from okaff_service.runtime.checkpoints.transfers import Transfers
 from okaff_service.settings import load_settings
 from tests.support.alertmanager import real_alertmanager, serving
 from tests.support.paging import MemoryAlertmanager
@@ -43,12 +44,16 @@ def alert(stream="pump", kind="level_up"):
 class Shown:
     """A worker, and its one partition, whose state shows whatever the test says."""
 
+    shown_id = HOME
     id, live, idle_s, watermark_s = HOME, True, 0, float("inf")
     topic_id, lineage_root, previous_owner = "", "", None
     committed_offset, news_from_offset, gap_from_offset = 0, 0, None
 
     def __init__(self, *alerts):
-        self.alerts = alerts
+        self.alerts, self._transfers = alerts, Transfers()
+
+    def transfers(self):
+        return self._transfers
 
     def views(self):
         return {HOME: self}

@@ -230,24 +230,22 @@ def test_a_paused_worker_that_wakes_after_a_takeover_publishes_nothing(world):
     assert sum(not hasattr(event, "stream") for event in published) == 1
 
 
-def test_an_added_partition_is_read_from_its_start_with_a_warning(world, caplog):
+def test_an_added_partition_is_read_from_its_start_and_gets_its_streams(world):
     world.start(start_from="latest")
     world.settle()
-    assert "has been added" not in caplog.text
     added = Partition(low=400_000, high=400_000)  # so that its readings are the later ones
     added.append([(b"line 0/pump", b'{"flow": 1}')] * 2)
     world.cluster.partitions.append(added)
     world.cluster.rebalance()
     world.settle()
-    assert "partition 2: it has been added to the topic" in caplog.text
     moved = client_of(world, now_s=START_MS / 1000 + 400).get("/streams/line 0/pump").json()
-    assert (moved["partition"], moved["count"], moved["status"]) == (2, 2, "warming")
+    assert (moved["partition"], moved["count"], moved["status"]) == (2, 62, "monitoring")
 
 
 def test_one_id_on_two_partitions_gets_one_warning(world, caplog):
     world.step(40)
     assert "key the messages" not in caplog.text
-    world.partition.append([(b"line 1/pump", b"1")])
+    world.partition.append([(b"line 1/pump", b"1")], timestamp_ms=START_MS + 1)
     world.step(40)
     assert caplog.text.count("'line 1/pump' is on partitions [0, 1]") == 1
     assert "key the messages" in caplog.text

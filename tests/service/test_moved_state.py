@@ -14,7 +14,7 @@ from okaff_service.pipeline.moves import (
     Heard,
     drop_streams,
     export_streams,
-    has_left,
+    have_left,
     import_streams,
 )
 from tests.service.processing import config_from, reloaded, state_of
@@ -179,11 +179,11 @@ def test_an_instance_goes_by_its_labels_and_takes_a_free_number():
 
 
 def test_a_stream_has_left_if_it_began_elsewhere_later_or_is_overdue_here():
+    def has_left(first_s, last_s):
+        return "s" in have_left(here, {"s": Heard(at(first_s), at(last_s))}, now_ms=0)
+
     here, _ = after(log_of(sent("s", range(100))))
-    assert has_left(here, "s", Heard(at(100), at(100)), 0)
-    assert not has_left(here, "s", Heard(at(50), at(101)), 0)
-    assert has_left(here, "s", Heard(at(50), at(120)), 0)
+    assert (has_left(100, 100), has_left(50, 101), has_left(50, 120)) == (True, False, True)
     for _ in range(4):
         move(here, here, {"s": "s"})
-    assert not has_left(here, "s", Heard(at(100), at(100)), 0)
-    assert has_left(here, "s", Heard(at(100), at(120)), 0)
+    assert (has_left(100, 100), has_left(100, 120)) == (False, True)

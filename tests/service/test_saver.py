@@ -14,8 +14,8 @@ from tests.support.world import World
 def test_writes_keep_to_their_rate_at_any_size_and_pass_no_partition_over(streams):
     world, writes = World(partitions=3), []
     world.start(checkpoint_mb_per_s=0.05, checkpoint_interval_s=0.1)
-    for partition in world.cluster.partitions:
-        partition.append([(b"%d" % number, b"1") for number in range(streams)])
+    for place, partition in enumerate(world.cluster.partitions):
+        partition.append([(b"%d/%d" % (place, number), b"1") for number in range(streams)])
     world.store.on_write = lambda name: writes.append((world.now_s, name.partition))
     while len(writes) < 7:
         for partition in world.cluster.partitions:

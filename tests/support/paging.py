@@ -133,7 +133,7 @@ class Plant(World):
 
     def kill(self, name="worker"):
         self.cluster.expel(self.running.pop(name)[1])
-        del self._notifiers[name]
+        del self._notifiers[name], self.listening[name]
 
     def sensor(self, stream, partition=0, every_s=1, learned=12, ago_s=0, **levels):
         """It has already sent `learned` readings, the last of them `ago_s` ago."""

@@ -18,12 +18,13 @@ from okaff_service.runtime.delivery.ports import LogUnavailable
 # is its help.
 COMMANDS = (
     *("serve", "demo", "inspect", "detect", "send", "simulate", "alarms"),
-    *("accept", "reset", "calibrate", "checkpoints", "prune"),
+    *("accept", "reset", "move", "calibrate", "checkpoints", "prune"),
 )
-# These two share the module `stream_actions`, so their help is here.
+# These share the module `stream_actions`, so their help is here.
 _STREAM_ACTIONS = {
     "accept": "Take streams' present behaviour as normal, which ends their open episodes.",
     "reset": "Make streams forget what they have learned, and warm up again.",
+    "move": "Give all that a stream has learned to a new id, when its sensor is renamed.",
 }
 
 

@@ -1,4 +1,4 @@
-"""`okaff accept` and `okaff reset`, which call any worker's `POST /commands`."""
+"""`okaff accept`, `okaff reset` and `okaff move`, which call any worker's `POST /commands`."""
 
 import logging
 from argparse import ArgumentParser, Namespace
@@ -10,6 +10,7 @@ from pydantic import ValidationError
 from okaff_service.cli.flags import add_settings, settings_from
 from okaff_service.cli.terminal import note, printable
 from okaff_service.errors import ServiceError, UsageError
+from okaff_service.ingest.readings import MAX_NAME_LENGTH
 from okaff_service.outputs.api.access.addresses import is_worker_url
 from okaff_service.outputs.api.commands import COMMAND_WITHIN_S
 from okaff_service.outputs.api.models import Command, CommandResult, Problem
@@ -20,7 +21,14 @@ _STREAM_STATUSES = (404, 409, 503)
 
 
 def configure(parser: ArgumentParser) -> None:
-    parser.add_argument("ids", nargs="+", metavar="STREAM", help="A stream's id.")
+    if parser.get_default("command") == "move":
+        parser.add_argument("ids", nargs=1, metavar="OLD", help="The stream's id until now.")
+        parser.add_argument(
+            "to", metavar="NEW", help="Its new id. What has been learned under that is given up."
+        )
+    else:
+        parser.add_argument("ids", nargs="+", metavar="STREAM", help="A stream's id.")
+        parser.set_defaults(to=None)
     parser.add_argument("--topic", metavar="NAME", help="Its topic, if the id is on several.")
     parser.add_argument(
         "--url", help="Any worker of the group. Default: the one that listens on this machine."
@@ -35,9 +43,13 @@ def run(arguments: Namespace) -> None:
     url = arguments.url or _local_url(settings)
     if not is_worker_url(url):
         raise UsageError("write --url as http(s)://HOST[:PORT][/PATH], with no password or query")
+    topic, to = arguments.topic, arguments.to
+    if to is not None and (to in arguments.ids or not 0 < len(to) <= MAX_NAME_LENGTH):
+        raise UsageError(f"the new id must be another one, of 1 to {MAX_NAME_LENGTH} characters")
     try:
-        commands = [Command(action=action, stream=s, topic=arguments.topic) for s in arguments.ids]
-        bodies = [command.model_dump_json() for command in commands]
+        commands = [Command(action=action, stream=s, topic=topic, to=to) for s in arguments.ids]
+        # A worker of an earlier release would refuse the field `to`.
+        bodies = [command.model_dump_json(exclude_none=True) for command in commands]
     except ValueError:
         raise UsageError("a stream's id and its topic must be valid UTF-8") from None
     headers = {"content-type": "application/json"}

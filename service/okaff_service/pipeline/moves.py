@@ -4,10 +4,14 @@
 `import_streams` takes it in. No record holds a move, so the caller must save both states.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from okaff_service.events import AlarmEvent
+from okaff_service.ingest.blocks import Decoded
+from okaff_service.pipeline.groups.records import Readings, Received
 from okaff_service.pipeline.processor import PartitionProcessor
 from okaff_service.pipeline.snapshot import (
     Snapshot,
@@ -16,41 +20,104 @@ from okaff_service.pipeline.snapshot import (
     take_snapshot,
 )
 from okaff_service.pipeline.state import PartitionState
-from okaff_service.records import NO_TIMESTAMP, Origin
+from okaff_service.records import NO_TIMESTAMP, Origin, Record
+
+UNKNOWN_MS = NO_TIMESTAMP - 1
+"""As the time of a stream's first record, it lies before every other."""
 
 _LONGEST_OVERLAP_MS = 86_400_000
 """A stream that has no timeout has left a partition once it has been heard elsewhere for a day."""
 
 
+class UnusableState(Exception):
+    """A snapshot cannot be imported, and nothing has changed."""
+
+
 class Heard(NamedTuple):
     """The Kafka timestamps of a stream's first and latest record on a partition."""
 
-    first_ms: float  # -inf if it is not known
-    last_ms: float
+    first_ms: int  # or UNKNOWN_MS
+    last_ms: int
 
 
-def has_left(processor: PartitionProcessor, stream: str, elsewhere: Heard, now_ms: float) -> bool:
-    """Whether the stream's state belongs on the other partition, where it was heard then.
+class Sighting(NamedTuple):
+    """A stream's first and last record in a batch."""
 
-    That is so if its records there began after those here had ended, unless it keeps going to and
-    fro. It is also so if it has gone on there for half the time after which it is missed here.
+    first_offset: int
+    last_offset: int
+    heard: Heard
+
+
+def sightings(
+    processor: PartitionProcessor,
+    records: Sequence[Record],
+    decoded: Decoded,
+    now_ms: int,
+    *,
+    new_only: bool,
+) -> dict[str, Sighting]:
+    """By name, for `processor.streams_in`. A record with no timestamp counts as sent now."""
+    spans = processor.streams_in(decoded, new_only=new_only)
+    if spans and isinstance(decoded, Received):
+        times_ms = processor.streams_in(_by_timestamp(decoded), new_only=new_only)
+    else:
+        times_ms = {name: (records[a][1], records[b][1]) for name, (a, b) in spans.items()}
+    return {
+        name: Sighting(
+            records[first][0],
+            records[last][0],
+            Heard(*times_ms[name]) if min(times_ms[name]) >= 0 else Heard(now_ms, now_ms),
+        )
+        for name, (first, last) in spans.items()
+    }
+
+
+def _by_timestamp(received: Received) -> Decoded:
+    """Its readings as a batch in which each one's number is its input record's Kafka timestamp."""
+    batch = Decoded()
+    for message in received.messages.values():
+        for one in message.readings if isinstance(message, Readings) else ():
+            if one.use in ("live", "history"):
+                reading = one.stream, one.time_ms, one.names, one.values
+                batch.singles.setdefault(one.timestamp_ms, []).append(reading)
+    return batch
+
+
+def have_left(
+    processor: PartitionProcessor, elsewhere: Mapping[str, Heard], now_ms: float
+) -> set[str]:
+    """Of streams that were heard on another partition, those whose state belongs there.
+
+    It does if the records there began after those here had ended, unless the stream keeps going to
+    and fro. It also does once the stream is `overdue` here while it goes on there.
     """
-    state = processor.state
-    if stream not in state.streams.channels:  # It was evicted long ago.
-        return True
-    seen_ms = state.silence.seen_ms[stream]
-    if not state.places.is_bouncing(stream, now_ms):
-        is_history = state.silence.is_excused(stream) and seen_ms < elsewhere.last_ms
-        if seen_ms <= elsewhere.first_ms or is_history:
-            return True
-    return is_overdue(processor, stream, elsewhere.last_ms)
+    state, known = processor.state, processor.streams.channels
+    rows = {stream: heard for stream, heard in elsewhere.items() if stream in known}
+    left = elsewhere.keys() - rows.keys()  # Those were evicted long ago.
+    for stream, (first_ms, last_ms) in rows.items():
+        seen_ms = state.silence.seen_ms[stream]
+        has_ended = seen_ms <= first_ms or (seen_ms < last_ms and state.silence.is_excused(stream))
+        if has_ended and not state.places.is_bouncing(stream, now_ms):
+            left.add(stream)
+    return left.union(overdue(processor, {s: heard.last_ms for s, heard in rows.items()}))
 
 
-def is_overdue(processor: PartitionProcessor, stream: str, at_ms: float) -> bool:
-    """Whether half its timeout has passed by then, which is more than its usual pause."""
+def overdue(processor: PartitionProcessor, times_ms: Mapping[str, float]) -> list[str]:
+    """The streams that by those times have paused for half their timeout, which is not usual."""
     state = processor.state
-    timeout_ms = float(state.silence.timeouts_ms(state.table.slots_of([stream]))[0])
-    return at_ms - state.silence.seen_ms[stream] > min(timeout_ms / 2, _LONGEST_OVERLAP_MS)
+    slots = state.table.slots_of(list(times_ms))
+    seen_ms = state.silence.seen_ms.by_slot[slots]
+    longest_ms = np.minimum(state.silence.timeouts_ms(slots) / 2, _LONGEST_OVERLAP_MS)
+    pauses_ms = np.fromiter(times_ms.values(), np.float64) - seen_ms
+    return state.table.streams_at(slots[(seen_ms != NO_TIMESTAMP) & (pauses_ms > longest_ms)])
+
+
+def size_bytes(processor: PartitionProcessor, stream: str) -> int:
+    """About what its export takes."""
+    if stream not in processor.streams.channels:
+        return 0
+    bank = processor.streams.bank_of(stream)
+    return bank.nbytes // len(bank)
 
 
 def export_streams(processor: PartitionProcessor, streams: Collection[str]) -> Snapshot:
@@ -62,8 +129,16 @@ def drop_streams(processor: PartitionProcessor, streams: Collection[str]) -> Non
     """Their episodes go on elsewhere, so none is ended."""
     state = processor.state
     state.alerts.drop(streams)
+    state.aligner.drop(set(streams))
     for stream in streams:
         state.rename(stream, {})
+
+
+def forget_streams(processor: PartitionProcessor, streams: Collection[str]) -> list[AlarmEvent]:
+    """Their state goes nowhere, so publish the ends that are returned."""
+    for stream in streams:
+        processor.state.forget(stream, "reset")
+    return processor.take_ends()
 
 
 def import_streams(
@@ -79,19 +154,19 @@ def import_streams(
     `offset` is the next that the processor will read, and `at_ms` when they left their `source`. A
     renamed stream is not missed until it has sent. Where an id has a state already, the one with
     fewer readings is given up and its episode ends, but a renamed stream always stays.
-
-    Raises ValueError if the snapshot is unusable, and then nothing has changed.
     """
-    carrier, state = restore_processor(source, snapshot), processor.state
-    moved, taken = carrier.state, set[str]()
+    try:
+        carrier = restore_processor(source, snapshot)
+    except ValueError as error:
+        raise UnusableState(error) from error
+    state, moved, taken = processor.state, carrier.state, set[str]()
     carrier.take_ends()  # A migration may have left some, which are the source's to publish.
     renamed = {new for old, new in ids.items() if new != old}
     for old, new in ids.items():
         if has_row := old in moved.streams.channels:
             moved.places.note_move(old, source.partition_id, at_ms)
         if (own := new if new != old else state.places.id_for(old, moved.places, taken)) != old:
-            moved.rename(old, {own: {name: name for name in moved.streams.channels.get(old, ())}})
-            moved.streams.renamed_from.pop(own, None)  # or it would keep its old id's settings
+            _rename(moved, old, own)
         if has_row and new != old:
             moved.silence.await_reading(own)
         taken.add(own)
@@ -111,6 +186,17 @@ def import_streams(
         _take_in(state, moved, streams, offset)
     state.alerts.keep_recent(recent for _, recent in theirs)
     return [*ends, *(event for event, _ in theirs), *processor.take_ends()]
+
+
+def _rename(state: PartitionState, old: str, new: str) -> None:
+    """It keeps neither its old id's settings, nor the channels of a group that it leaves."""
+    names, added = (
+        state.streams.channels.get(old, ()),
+        state.streams.profiles.membership.added_channels,
+    )
+    gone = added(old, names) - added(new, names)
+    state.rename(old, {new: {name: name for name in names if name not in gone}})
+    state.streams.renamed_from.pop(new, None)
 
 
 def _give_up(stream: str, loser: PartitionState, winner: PartitionState) -> None:

@@ -64,7 +64,8 @@ def take_snapshot(
         "facts": state.table.save_notes(only),
     }
     for part in state.parts:
-        data |= part.save()
+        if only is None or part not in (state.merger, state.aligner):  # Those hold readings.
+            data |= part.save()
     return Snapshot(data, arrays)
 
 

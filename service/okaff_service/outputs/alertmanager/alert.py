@@ -26,7 +26,7 @@ class ActiveAlert:
     Two are equal if Alertmanager would be sent the same for both.
     """
 
-    partition: PartitionId
+    partition: PartitionId  # whose owner repeats and ends it, which the labels need not name
     labels: Labels
     annotations: Mapping[str, str]
     generator_url: str
@@ -40,6 +40,8 @@ class ActiveAlert:
     lost: bool = False
     # Its sensor has been heard from since the state was lost, perhaps by another worker.
     sent_again: bool = False
+    # The id that its stream has there, if a move has changed it since the alert was raised.
+    renamed_to: str | None = None
 
     raised_s: float = field(default=0.0, compare=False)
     # A state that has not read up to this offset has yet to see the condition begin.
@@ -65,7 +67,7 @@ class ActiveAlert:
 
     @property
     def stream(self) -> str:
-        return self.label["stream"]
+        return self.label["stream"] if self.renamed_to is None else self.renamed_to
 
     @property
     def channels(self) -> frozenset[str]:

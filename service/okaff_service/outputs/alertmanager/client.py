@@ -1,6 +1,7 @@
 """One Alertmanager's API v2."""
 
 import json
+import re
 import ssl
 from base64 import b64encode
 from collections.abc import Callable, Iterable
@@ -24,6 +25,7 @@ _ROUTE = "/api/v2/alerts"
 # These two go before the summary, where a notification that is cut short still shows them.
 _LOST_PREFIX = "The worker lost its state, and can no longer tell whether this goes on: "
 _ENDED_PREFIX = "This has already ended: "
+_PLACE = re.compile(r"([^/]+)/([0-9]{1,9})/(.*)", re.DOTALL)  # topic, partition and stream
 
 
 class PostableAlert(NamedTuple):
@@ -129,8 +131,13 @@ class Alertmanager:
             onset = from_s, until_s
         topic_id, _, lineage_root = annotations.pop("state", "").partition("/")
         sent_again = bool(annotations.pop("sent_again", ""))
+        partition = PartitionId(found.labels["topic"], int(found.labels["partition"]))
+        renamed_to = None
+        if place := _PLACE.fullmatch(annotations.pop("watched_at", "")):
+            partition = PartitionId(place[1], int(place[2]))
+            renamed_to = None if place[3] == found.labels["stream"] else place[3]
         alert = ActiveAlert(
-            PartitionId(found.labels["topic"], int(found.labels["partition"])),
+            partition,
             tuple(sorted(found.labels.items())),
             annotations,
             found.generatorURL,
@@ -139,6 +146,7 @@ class Alertmanager:
             lineage_root=lineage_root,
             lost=summary.startswith(_LOST_PREFIX),
             sent_again=sent_again,
+            renamed_to=renamed_to,
             raised_s=self._our_time_s(found.startsAt),
         )
         return PostableAlert(alert, alert.raised_s, self._our_time_s(found.endsAt))
@@ -187,6 +195,9 @@ def _annotations(postable: PostableAlert) -> dict[str, str]:
         annotations["state"] = f"{alert.topic_id}/{alert.lineage_root}"
     if alert.sent_again:
         annotations["sent_again"] = "true"
+    place = [*map(str, alert.partition), alert.stream]
+    if place != [alert.label[name] for name in ("topic", "partition", "stream")]:
+        annotations["watched_at"] = "/".join(place)
     return annotations
 
 

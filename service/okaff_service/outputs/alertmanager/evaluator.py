@@ -7,6 +7,7 @@
 4. A stream that an upgrade renames keeps its alerts, with the former id in their labels.
 5. A change that opens and ends between two evaluations, as in a backlog, still gets its alert,
    unless an operator has accepted it.
+6. A stream that moves to another partition or id takes its alerts along, as `moved.py` says.
 """
 
 from collections import defaultdict
@@ -26,8 +27,8 @@ from okaff_service.outputs.alertmanager.labels import IdLabels
 from okaff_service.outputs.alertmanager.settings import AlertingSettings
 from okaff_service.outputs.page.address import stream_address
 from okaff_service.pipeline.silence.intervals import OVERDUE_FACTOR
-from okaff_service.pipeline.view import ListedEpisode, StreamsView
-from okaff_service.runtime.delivery.view import PartitionView
+from okaff_service.pipeline.view import ListedEpisode, RecentAlarm, StreamsView
+from okaff_service.runtime.delivery.view import PartitionView, RaisedAlarm
 
 _RANKS: dict[str, int] = {severity: rank for rank, severity in enumerate(SEVERITIES)}
 
@@ -68,8 +69,7 @@ class Evaluator:
         # The last owner may have stopped before it saw its latest alarms.
         with partition.streams() as streams:
             kept = streams.recent_alarms()
-        alarms = [(k.raised_ms or 0, AlarmEvent.model_validate_json(k.text)) for k in kept]
-        self._follow((ms, a) for ms, a in alarms if a.source.offset < partition.news_from_offset)
+        self._follow(a for a in map(_as_raised, kept) if a.offset < partition.news_from_offset)
 
     def evaluate(self, known: Iterable[ActiveAlert], from_offset: int, now_s: float) -> Evaluation:
         """Compare the known alerts with the state, and with the recoveries from that offset on."""
@@ -154,9 +154,9 @@ class Evaluator:
         except (KeyError, ValueError):
             return heard_s >= silence.raised_s
 
-    def _follow(self, alarms: Iterable[tuple[float, AlarmEvent]]) -> None:
-        """Find the recoveries among alarms, each after its Kafka timestamp, in the log's order."""
-        for raised_ms, alarm in alarms:
+    def _follow(self, alarms: Iterable[RaisedAlarm]) -> None:
+        """Find the recoveries among alarms, which are in the log's order."""
+        for raised_ms, offset, alarm in alarms:
             change, opened_ms = self._changes.pop(alarm.episode, (None, raised_ms))
             if alarm.ended_by in _BY_OPERATOR:
                 continue
@@ -166,11 +166,11 @@ class Evaluator:
                 since_ms = alarm.detected_at.timestamp() * 1e3 if alarm.dated else None
                 kind, opened_ms = alarm.channels[0].kind, raised_ms
                 change = ListedEpisode(alarm.stream, kind, "minor", "", alarm.episode, since_ms)
-            change = change._replace(stream=alarm.stream)
+            change = change._replace(stream=alarm.stream, group=alarm.group)
             if alarm.phase == "recovered":
                 lasted_s = (raised_ms - opened_ms) / 1e3 if min(raised_ms, opened_ms) > 0 else 0.0
                 alert = self._alert(change, onset=None)
-                self._recoveries[alert.condition] = _Recovery(alert, alarm.source.offset, lasted_s)
+                self._recoveries[alert.condition] = _Recovery(alert, offset, lasted_s)
             else:
                 names = tuple(channel.name for channel in alarm.channels)
                 worst = change._replace(
@@ -200,12 +200,14 @@ class Evaluator:
 
     def _alert(self, episode: ListedEpisode, onset: tuple[int, int] | None) -> ActiveAlert:
         partition, since_ms = self.partition, episode.since_ms
-        labels = self._id_labels.of(episode.stream) | {
+        # An id label that is called `group` is older than groups, and goes first.
+        labels = {"group": episode.group or ""} | self._id_labels.of(episode.stream)
+        labels |= {
             "alertname": "SensorSilent" if episode.kind == "silent" else "SensorChanged",
             "stream": episode.stream,
             "kind": episode.kind,
             "severity": episode.severity,
-            "topic": partition.id.topic,
+            "topic": partition.shown_id.topic,
             "partition": str(partition.id.number),
             "consumer_group": self._group,
         }
@@ -219,11 +221,17 @@ class Evaluator:
             partition.id,
             tuple(sorted((name, text) for name, text in labels.items() if text)),
             {name: text for name, text in annotations.items() if text},
-            stream_address(self._page_url, episode.stream, partition.id.topic),
+            stream_address(self._page_url, episode.stream, partition.shown_id.topic),
             onset=onset,
             topic_id=partition.topic_id,
             lineage_root=partition.lineage_root,
         )
+
+
+def _as_raised(kept: RecentAlarm) -> RaisedAlarm:
+    event = AlarmEvent.model_validate_json(kept.text)
+    offset = event.source.offset if kept.offset is None else kept.offset
+    return RaisedAlarm(kept.raised_ms or 0, offset, event)
 
 
 def _renamed(streams: StreamsView, episodes: list[ListedEpisode]) -> dict[str, list[str]]:
@@ -259,6 +267,7 @@ def _updated(alert: ActiveAlert, latest: ActiveAlert) -> ActiveAlert:
     return replace(
         latest,
         labels=alert.labels,
+        renamed_to=alert.renamed_to,
         onset=alert.onset,
         raised_s=alert.raised_s,
         raised_offset=alert.raised_offset if alert.lineage_root == latest.lineage_root else 0,

@@ -15,6 +15,7 @@ from okaff_service.outputs.alertmanager.client import PostableAlert, base_urls
 from okaff_service.outputs.alertmanager.evaluator import Evaluator
 from okaff_service.outputs.alertmanager.incidents import GroupLabels, with_incidents
 from okaff_service.outputs.alertmanager.labels import IdLabels
+from okaff_service.outputs.alertmanager.moved import MovedAlerts
 from okaff_service.outputs.alertmanager.removed import RemovedPartitions
 from okaff_service.outputs.alertmanager.settings import AlertingSettings
 from okaff_service.outputs.alertmanager.store import AlertStore, PartitionAlerts
@@ -50,7 +51,7 @@ class WorkerAlerts:
         now_s: Clock,
     ) -> None:
         self.settings, self.group, self.now_s = settings, group, now_s
-        # How many times a partition's alerts have been loaded. Each calls for a new listing.
+        # How many times a partition has been loaded or had a move. Each calls for a new listing.
         self.takeovers = 0
         self._worker = worker
         self._store = store
@@ -58,6 +59,7 @@ class WorkerAlerts:
         self._removed = RemovedPartitions(describe, store, settings.alertmanager_settle_s())
         self._answering = set(base_urls(settings))
         self._evaluators: dict[PartitionId, Evaluator] = {}
+        self._moved: dict[PartitionId, MovedAlerts] = {}
         # Those of the live partitions, and of removed ones, which have no evaluator.
         self._owned: dict[PartitionId, PartitionAlerts] = {}
         self._lock = Lock()
@@ -169,6 +171,34 @@ class WorkerAlerts:
             if key.topic in topics:
                 owned[key] = self._owned.get(key) or self._store.load(key) or PartitionAlerts()
         self._evaluators, self._owned = evaluators, owned
+        self._follow_moves()
+
+    def _follow_moves(self) -> None:
+        """A partition is left out while a change awaits its commit, which may never come."""
+        before, self._moved = self._moved, {}
+        for key, evaluator in self._evaluators.items():
+            if (transfers := evaluator.partition.transfers()) is None:
+                continue
+            if key not in before or before[key].transfers is not transfers:
+                before[key] = MovedAlerts(evaluator.partition, transfers)
+                self.takeovers += bool(transfers.received)
+            if evaluator.partition.transfers() is transfers:
+                self._moved[key] = before[key]
+        self._claim([alert for alert in self._all() if not alert.ended])
+        for key, moved in self._moved.items():
+            if moved.transfers.departed_ms:
+                owned = self._owned[key]
+                owned.remove([alert for alert in owned.alerts.values() if moved.has_left(alert)])
+
+    def _claim(self, alerts: list[ActiveAlert]) -> None:
+        """Give each alert to the partition here that its stream has moved to, if there is one."""
+        for key, moved in self._moved.items():
+            for alert, claimed in moved.claims(alerts):
+                left = self._owned.get(alert.partition)
+                if left and left.alerts.get(alert.labels) is alert:
+                    left.remove([alert])
+                if alert.labels not in self._owned[key].alerts:
+                    self._owned[key].put([claimed])
 
     def _take_over(self, partition: PartitionView) -> PartitionAlerts:
         root, last_owner = partition.lineage_root, partition.previous_owner
@@ -197,10 +227,16 @@ class WorkerAlerts:
 
     def _adopt(self, listed: Listing) -> None:
         """Take the alerts that only Alertmanager has, and other workers' word that one is back."""
+        self._claim([postable.alert for postable in listed.values()])
         for labels, postable in listed.items():
-            if owned := self._owned.get(postable.alert.partition):
+            key = postable.alert.partition
+            if owned := self._owned.get(key):
                 if (own := owned.alerts.get(labels)) is None:
-                    owned.put([postable.alert])
+                    moved = self._moved.get(key)
+                    if key not in self._evaluators or (
+                        moved and not moved.has_left(postable.alert)
+                    ):
+                        owned.put([postable.alert])
                 elif postable.alert.sent_again and own.lost and not own.sent_again:
                     owned.put([replace(own, sent_again=True)])
 
@@ -220,8 +256,9 @@ class WorkerAlerts:
             ):
                 continue
             if any(
-                key.topic == alert.partition.topic and evaluator.is_back(alert)
-                for key, evaluator in self._evaluators.items()
+                evaluator.partition.shown_id.topic == alert.label["topic"]
+                and evaluator.is_back(alert)
+                for evaluator in self._evaluators.values()
             ):
                 marked = replace(alert, sent_again=True)
                 if owned := self._owned.get(alert.partition):
@@ -237,7 +274,11 @@ class WorkerAlerts:
             if (evaluator := self._evaluators.get(key)) is None:
                 owned.put([alert.end(now_s) for alert in owned.alerts.values() if not alert.ended])
                 continue
+            if (moved := self._moved.get(key)) is None:
+                continue
             changed, new, offset = evaluator.evaluate(owned.alerts.values(), owned.offset, now_s)
+            if evaluator.partition.transfers() is not moved.transfers:
+                continue  # Streams have come or gone meanwhile, and their alerts have not.
             new_alerts += new
             if may_raise or not new:
                 owned.put(changed)

@@ -19,6 +19,7 @@ from okaff_service.outputs.api.access.middleware import (
 )
 from okaff_service.outputs.api.commands import CommandRouter
 from okaff_service.outputs.api.group import Group
+from okaff_service.outputs.api.peers import peer_routes
 from okaff_service.outputs.api.problems import answer_errors_as_problems, documented
 from okaff_service.outputs.api.routes import command_routes, health_routes, stream_routes
 from okaff_service.outputs.page.history_store import HistoryStore
@@ -50,6 +51,7 @@ def create_app(
     commands = CommandRouter(group, alerts)
     app.include_router(stream_routes(group, history_store, reporter))
     app.include_router(command_routes(group, commands, token is not None, open_commands))
+    app.include_router(peer_routes(group.worker, token is not None))
     app.include_router(health_routes(group.worker, metrics))
     app.get("/", include_in_schema=False)(lambda: page_response(200))
     if token is not None:

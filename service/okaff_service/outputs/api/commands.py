@@ -10,10 +10,9 @@ from starlette.concurrency import run_in_threadpool
 from okaff_service.events import Contract
 from okaff_service.outputs.alertmanager.worker_alerts import WorkerAlerts
 from okaff_service.outputs.api.group import Answers, Group, Query
-from okaff_service.outputs.api.models import Command, CommandResult
+from okaff_service.outputs.api.models import Command, CommandAction, CommandResult
 from okaff_service.outputs.api.problems import CannotTell
 from okaff_service.outputs.http_call import CallFailed
-from okaff_service.pipeline import Action
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.commands import ANSWER_WITHIN_S, CommandFailed, UnknownStream
 from okaff_service.runtime.delivery.view import PartitionView
@@ -21,6 +20,7 @@ from okaff_service.runtime.delivery.view import PartitionView
 COMMAND_WITHIN_S = ANSWER_WITHIN_S + 15
 """Seconds to wait for a command. The worker gives up sooner, unless a call to Kafka blocks it."""
 _IN_DOUBT = "The command may have taken effect: look at the stream before you repeat it."
+_REPLACED = "It replaces what had been learned under that id."
 
 
 class PeerCommand(Contract):
@@ -28,8 +28,10 @@ class PeerCommand(Contract):
 
     group: str
     partition: PartitionId
-    action: Action
+    action: CommandAction
     stream: str
+    # For a move, the partition and the id that the stream is to have.
+    to: tuple[PartitionId, str] | None = None
 
 
 class PeerCommandResult(Contract):
@@ -54,15 +56,22 @@ class CommandRouter:
         stream = command.stream
         answers = await self._group.ask(self.locations, stream, command.topic)
         locations = [partition for partial in answers.partials for partition in partial]
-        topics = sorted({partition.topic for partition in locations})
+        topics = sorted(set(map(answers.owners.input_topic, locations)))
         if len(topics) > 1:
             raise HTTPException(409, f"{stream!r} is on the topics {', '.join(topics)}: name one")
-        if any(partition.topic not in topics for partition in answers.missing):
+        if any(answers.owners.input_topic(key) not in topics for key in answers.missing):
             raise CannotTell(answers.missing_reason())
-        results = []
+        results, targets = [], []
+        if command.to is not None and topics:
+            targets = await self._locate_target(command.to, topics[0])
         for partition in locations:
+            to = None if command.to is None else (min(targets, default=partition), command.to)
             addressed = PeerCommand(
-                group=self._group.name, partition=partition, action=command.action, stream=stream
+                group=self._group.name,
+                partition=partition,
+                action=command.action,
+                stream=stream,
+                to=to,
             )
             result = await self._deliver(addressed, answers)
             if result.outcome == "failed":
@@ -77,8 +86,15 @@ class CommandRouter:
             stream=stream,
             topic=topics[0],
             changed=result.outcome == "changed",
-            detail=result.detail,
+            detail=f"{result.detail} {_REPLACED}" if targets else result.detail,
         )
+
+    async def _locate_target(self, stream: str, topic: str) -> list[PartitionId]:
+        """Where a move's new id has begun to send, if it has."""
+        answers = await self._group.ask(self.locations, stream, topic)
+        if answers.missing:
+            raise CannotTell(answers.missing_reason())
+        return [partition for partial in answers.partials for partition in partial]
 
     async def _deliver(
         self, command: PeerCommand, answers: Answers[list[PartitionId]]
@@ -94,11 +110,11 @@ class CommandRouter:
             return _failed(f"The owner of {answers.name(command.partition)} {failure}. {_IN_DOUBT}")
 
     async def apply(self, command: PeerCommand) -> PeerCommandResult:
-        """Apply it on this worker. Either action also ends the alerts of a lost state."""
+        """Apply it on this worker. Accept and reset also end the alerts of a lost state."""
         if command.group != self._group.name:
             return _failed("Nothing was changed: the owner's address has gone to another group.")
         partition = command.partition
-        if not self._alerts.has_lost(partition, command.stream):
+        if command.action == "move" or not self._alerts.has_lost(partition, command.stream):
             return await self._apply_to_state(command)
         done = ["Its alerts from before the state was lost are resolved."]
         state = self._group.worker.views().get(partition)
@@ -113,7 +129,13 @@ class CommandRouter:
         return PeerCommandResult(outcome="changed", detail=" ".join(done))
 
     async def _apply_to_state(self, command: PeerCommand) -> PeerCommandResult:
-        future = self._group.worker.command(command.partition, command.action, command.stream)
+        worker, partition, stream = self._group.worker, command.partition, command.stream
+        if command.action != "move":
+            future = worker.command(partition, command.action, stream)
+        elif command.to is not None:
+            future = worker.move(partition, stream, *command.to)
+        else:
+            return _failed("Nothing was changed: the move names no new id.")
         try:
             applied = await asyncio.wait_for(asyncio.wrap_future(future), COMMAND_WITHIN_S)
         except TimeoutError:

@@ -79,9 +79,13 @@ class Answers(Generic[Partial]):
     def partials(self) -> list[Partial]:
         return [answer.partial for answer in self.received]
 
+    @property
+    def input_topics(self) -> list[str]:
+        return [topic.name for topic in self.owners.topics if not topic.forwarded_from]
+
     def name(self, partition: PartitionId) -> str:
-        of_topic = f" of {partition.topic}" if len(self.owners.topics) > 1 else ""
-        return f"partition {partition.number}{of_topic}"
+        is_plain = self.input_topics == [partition.topic]
+        return f"partition {partition.number}" + ("" if is_plain else f" of {partition.topic}")
 
     def missing_reason(self) -> str | None:
         if not self.missing:
@@ -91,13 +95,19 @@ class Answers(Generic[Partial]):
 
     def completeness(self) -> GroupList:
         """The fields by which a list tells its reader what it may lack."""
+        missing = {(self.owners.input_topic(p), p.number) for p in self.missing}
         return GroupList(
-            topics=[topic.name for topic in self.owners.topics],
-            missing=[Place(topic=p.topic, partition=p.number) for p in sorted(self.missing)],
+            topics=self.input_topics,
+            missing=[Place(topic=topic, partition=number) for topic, number in sorted(missing)],
             missing_partitions=sorted({partition.number for partition in self.missing}),
             missing_reason=self.missing_reason(),
             stale_reason=next((a.stale_reason for a in self.received if a.stale_reason), None),
         )
+
+
+def on_topic(topic: str | None) -> Callable[[PartitionView], bool]:
+    """Picks the partitions that have that input topic's streams, or all."""
+    return lambda partition: topic in (None, partition.shown_id.topic)
 
 
 class Group:
@@ -123,19 +133,19 @@ class Group:
         self, query: Query[Parameters, Partial], parameters: Parameters, topic: str | None
     ) -> Answers[Partial]:
         """Ask about one topic or all. Raises `CannotTell` if Kafka cannot name the owners."""
-        own = await self.answer(query, parameters, lambda p: topic in (None, p.topic))
+        own = await self.answer(query, parameters, on_topic(topic))
         return await self.ask_peers(query, parameters, topic, own)
 
     async def answer(
         self,
         query: Query[Parameters, Partial],
         parameters: Parameters,
-        is_wanted: Callable[[PartitionId], bool],
+        is_wanted: Callable[[PartitionView], bool],
     ) -> Answer[Partial]:
         """This worker's answer. It leaves out a partition that is replaying, and so out of date."""
 
         def work() -> Answer[Partial]:
-            partitions = [p for p in live_partitions(self.worker) if is_wanted(p.id)]
+            partitions = [p for p in live_partitions(self.worker) if is_wanted(p)]
             return Answer(
                 partial=query.answer(partitions, parameters),
                 group=self.name,
@@ -155,7 +165,7 @@ class Group:
         """Add the answers for the partitions that this worker's `own` does not cover."""
         owners = await self._owners()
         topics = {topic.name: topic for topic in owners.topics}
-        wanted = {p for p in owners.partition_ids() if topic in (None, p.topic)}
+        wanted = {p for p in owners.partition_ids() if topic in (None, owners.input_topic(p))}
         wanted -= own.partition_ids()
         answers = Answers(owners, [own], dict.fromkeys(wanted, "is not known yet"))
         by_owner = defaultdict(set)

@@ -1,13 +1,14 @@
 """The API's queries and responses. Class and field names are public, through /openapi.json."""
 
 from datetime import UTC, datetime
-from typing import Annotated, Literal, get_args
+from typing import Annotated, Literal, Self, get_args
 
-from pydantic import AfterValidator, ConfigDict, Field
+from pydantic import AfterValidator, ConfigDict, Field, model_validator
 
 from okaff_core.results import Kind, Severity, Threshold
 from okaff_service.channel_roles import Role
 from okaff_service.events import AlarmEvent, Contract, NamedChange
+from okaff_service.ingest.readings import MAX_NAME_LENGTH
 from okaff_service.pipeline import Action
 from okaff_service.pipeline.view import EpisodeKind
 
@@ -65,6 +66,7 @@ class EpisodeSummary(Contract):
     stream: str
     topic: str
     partition: int
+    group: str | None = None
     id: str | None
     """It stays the same while the episode is open. For a change, it is the opening alarm's id."""
     kind: EpisodeKind
@@ -82,6 +84,8 @@ class EpisodeSummary(Contract):
 
 
 class StreamDetail(StreamSummary):
+    group: str | None = None
+    """The id of its group of peers, if it has one."""
     channels: list[str]
     watched_as: list[Role]
     """For each channel: as a level, an angle or a rate."""
@@ -248,18 +252,32 @@ class AlarmList(GroupList):
     """Every alarm raised after this is still kept. Null if none has been dropped."""
 
 
+CommandAction = Literal[Action, "move"]
+
+
 class Command(Contract):
     model_config = ConfigDict(extra="forbid")
 
-    action: Action
-    """accept takes the stream's present behaviour as normal; reset makes it learn afresh."""
+    action: CommandAction
+    """accept takes the stream's present behaviour as normal; reset makes it learn afresh; move
+    gives its state to another id."""
     stream: str
     topic: str | None = None
     """Needed if the id is on several topics."""
+    to: str | None = Field(None, min_length=1, max_length=MAX_NAME_LENGTH)
+    """For move, the new id. What has been learned under that id is given up."""
+
+    @model_validator(mode="after")
+    def _names_a_new_id(self) -> Self:
+        if (self.action == "move") != (self.to is not None):
+            raise ValueError("move needs the new id in `to`, and no other action takes it")
+        if self.to == self.stream:
+            raise ValueError("the new id is the same as the old")
+        return self
 
 
 class CommandResult(Contract):
-    action: Action
+    action: CommandAction
     stream: str
     topic: str
     changed: bool
@@ -268,7 +286,7 @@ class CommandResult(Contract):
 
 
 class Actions(Contract):
-    actions: list[Action]
+    actions: list[CommandAction]
     """Empty if this worker takes no commands."""
 
 

@@ -5,6 +5,7 @@ reaches our own caller unless it parses as the answer that was asked for. Only t
 called. A worker that has no list of them, and no token to give away, calls loopback alone.
 """
 
+from collections.abc import Mapping
 from functools import cache
 from ssl import create_default_context
 from typing import TypeVar
@@ -29,6 +30,10 @@ _Response = TypeVar("_Response", bound=BaseModel)
 _tls = cache(create_default_context)
 
 
+class CallRefused(CallFailed):
+    """The settings or the release of one of the two workers rule the call out."""
+
+
 class PeerClient:
     def __init__(self, settings: ApiSettings) -> None:
         token = settings.http_token
@@ -38,37 +43,58 @@ class PeerClient:
         self._trusts_loopback = not (token or settings.trusted_peers)
 
     async def post(
-        self, url: str, name: str, body: BaseModel, model: type[_Response], work_s: float = 0.0
+        self,
+        url: str,
+        name: str,
+        body: BaseModel,
+        model: type[_Response],
+        work_s: float = 0.0,
+        headers: Mapping[str, str] | None = None,
     ) -> _Response:
+        """As `fetch`, for an answer in JSON."""
+        answer = await self.fetch(url, name, body, work_s, MAX_ANSWER_BYTES, headers)
+        try:
+            return model.model_validate_json(answer)
+        except ValidationError:
+            raise CallFailed(f"at {url} does not answer as a worker does") from None
+
+    async def fetch(
+        self,
+        url: str,
+        name: str,
+        body: BaseModel,
+        work_s: float,
+        max_bytes: int,
+        headers: Mapping[str, str] | None = None,
+    ) -> bytearray:
         """Call /peer/`name`, and allow `work_s` beyond the usual time-out.
 
         After `CallFailed`, the peer may or may not have acted.
         """
         if not is_worker_url(url):
-            raise CallFailed("has an address that is not a plain http or https URL")
+            raise CallRefused("has an address that is not a plain http or https URL")
         is_local = self._trusts_loopback and is_loopback(host_of(url))
         if not (is_local or self._trusted.include(url)):
-            raise CallFailed(f"at {url} is not among this worker's trusted_peers")
+            raise CallRefused(f"at {url} is not among this worker's trusted_peers")
         try:
-            answer = await call(
+            return await call(
                 "POST",
                 f"{url.rstrip('/')}/peer/{name}",
                 content=body.model_dump_json(),
-                headers=self._headers,
+                headers={**self._headers, **(headers or {})},
                 tls=_tls(),
                 timeout_s=self._timeout_s + work_s,
-                max_bytes=MAX_ANSWER_BYTES,
+                max_bytes=max_bytes,
                 check=_check_status,
             )
-            return model.model_validate_json(answer)
         except CallFailed as failure:
-            raise CallFailed(f"at {url} {failure}") from None
-        except ValidationError:
-            raise CallFailed(f"at {url} does not answer as a worker does") from None
+            raise type(failure)(f"at {url} {failure}") from None
 
 
 def _check_status(response: httpx.Response) -> None:
     if response.status_code == httpx.codes.UNAUTHORIZED:
-        raise CallFailed("has another http_token")
+        raise CallRefused("has another http_token")
+    if response.status_code in (httpx.codes.FORBIDDEN, httpx.codes.NOT_FOUND):
+        raise CallRefused(f"answered with status {response.status_code}")
     if response.status_code != httpx.codes.OK:
         raise CallFailed(f"answered with status {response.status_code}")

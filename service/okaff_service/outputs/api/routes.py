@@ -17,6 +17,7 @@ from okaff_service.outputs.api.models import (
     AlarmList,
     AlarmQuery,
     Command,
+    CommandAction,
     CommandResult,
     EpisodePage,
     EpisodeQuery,
@@ -30,7 +31,6 @@ from okaff_service.outputs.api.models import (
 from okaff_service.outputs.api.problems import documented
 from okaff_service.outputs.api.queries import alarms, detail, episodes, history, streams
 from okaff_service.outputs.page.history_store import HistoryStore
-from okaff_service.pipeline import Action
 from okaff_service.runtime.delivery.reporter import Reporter
 from okaff_service.runtime.delivery.view import WatchedWorker
 
@@ -92,7 +92,7 @@ def _add_peer_route(router: APIRouter, group: Group, query: Query[Any, Any]) -> 
 
     @router.post(f"/peer/{query.name}", include_in_schema=False)
     async def answer_peer(request: PeerRequest[query.parameters]) -> Response:  # type: ignore[name-defined]
-        answer = await group.answer(query, request.parameters, lambda p: p in request.partitions)
+        answer = await group.answer(query, request.parameters, lambda p: p.id in request.partitions)
         return Response(answer.model_dump_json(), media_type="application/json")
 
 
@@ -110,13 +110,13 @@ def command_routes(
     @router.get("/commands")
     async def list_actions() -> Actions:
         """What may be posted here."""
-        return Actions(actions=list(get_args(Action)) if allowed else [])
+        return Actions(actions=list(get_args(CommandAction)) if allowed else [])
 
     refusals = documented(400, 403, 404, 409, 415, 422, 503)
 
     @router.post("/commands", dependencies=[Depends(check_allowed)], responses=refusals)
     async def give_command(command: Command) -> CommandResult:
-        """Accept or reset a stream, on whichever worker. Once answered, it survives a crash."""
+        """Accept, reset or move a stream, on any worker. Once answered, it survives a crash."""
         return await commands.submit(command)
 
     @router.post("/peer/command", dependencies=[Depends(check_allowed)], include_in_schema=False)

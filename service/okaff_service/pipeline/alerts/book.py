@@ -19,7 +19,7 @@ from okaff_service.pipeline.alerts.renaming import renamed_alert, renamed_event
 from okaff_service.pipeline.alerts.summary import summarise
 from okaff_service.pipeline.part import Part, Successors
 from okaff_service.pipeline.profiles import Profiles
-from okaff_service.pipeline.silence.watermark import Watermark
+from okaff_service.pipeline.silence.watermark import NO_OFFSET, Watermark
 from okaff_service.pipeline.streams.registry import Streams
 from okaff_service.pipeline.streams.table import StreamTable
 from okaff_service.records import NO_TIMESTAMP, Origin
@@ -32,11 +32,13 @@ class RecentAlarm(NamedTuple):
     raised_ms: float | None  # its record's Kafka timestamp
     stream: str
     text: str  # the event, as JSON
+    # In this partition, which its `source` need not name. Earlier releases kept none.
+    offset: int | None = None
 
     def renamed(self, old: str, successors: Successors) -> "RecentAlarm":
         if self.stream != old:
             return self
-        return RecentAlarm(self.raised_ms, *renamed_event(self.text, successors))
+        return RecentAlarm(self.raised_ms, *renamed_event(self.text, successors), self.offset)
 
 
 class Alerts(Part):
@@ -47,7 +49,7 @@ class Alerts(Part):
         self._suppressed: dict[str, dict[Why, int]] = table.notes("suppressed")
         # Each stream's latest event, as JSON, and the Kafka timestamp of the record behind it.
         self._last_alarm: dict[str, str] = table.notes("last_alarm")
-        self._last_alarm_ms = table.column("last_alarm_ms", "d", -inf)
+        self.last_alarm_ms = table.column("last_alarm_ms", "d", -inf)
         self._recent: deque[RecentAlarm] = deque()
         # When the latest of the alarms that have left `_recent` was raised.
         self.dropped_until_ms: float | None = None
@@ -82,12 +84,12 @@ class Alerts(Part):
     def suppressed(self, stream: str) -> dict[Why, int]:
         return self._suppressed.get(stream, {})
 
-    def published(self, event: AlarmEvent, timestamp_ms: int) -> RecentAlarm:
+    def published(self, event: AlarmEvent, offset: int, timestamp_ms: int) -> RecentAlarm:
         """Give the answers to `keep_recent` at the end of the batch, in the order of the log."""
         text = event.model_dump_json()
         if event.stream in self._streams.channels:  # An evicted stream has no row.
-            self._last_alarm[event.stream], self._last_alarm_ms[event.stream] = text, timestamp_ms
-        return _recent(timestamp_ms, event.stream, text)
+            self._last_alarm[event.stream], self.last_alarm_ms[event.stream] = text, timestamp_ms
+        return _recent(timestamp_ms, event.stream, text)._replace(offset=int(offset))
 
     @contextmanager
     def ending(self, ended_by: EndedBy, stream: str | None = None) -> Iterator[None]:
@@ -116,7 +118,7 @@ class Alerts(Part):
             # The same record may have raised an alarm of the stream, whose id has a number here.
             own_id = event_id(origin, offset, f"{end.ended_by} {end.episode}", end.stream)
             event = end.model_copy(update={"id": own_id, "source": source_of(origin, offset)})
-            published.append((event, self.published(event, timestamp_ms)))
+            published.append((event, self.published(event, offset, timestamp_ms)))
         return published
 
     def keep_recent(self, alarms: Iterable[RecentAlarm]) -> None:
@@ -129,7 +131,8 @@ class Alerts(Part):
         """The last of `stream` is among them, even if others have pushed it out."""
         recent = list(self._recent)
         if stream is not None and stream in self._last_alarm:
-            recent += {self._last(stream)}.difference(recent)
+            last = self._last(stream)
+            recent += [last] * all(alarm[:3] != last[:3] for alarm in recent)
         return recent
 
     def last_alarm(self, stream: str) -> AlarmEvent | None:
@@ -153,7 +156,12 @@ class Alerts(Part):
 
     def arrived(self, source: Self, streams: Sequence[str], offset: int) -> None:
         wanted, own = set(streams), self._recent
-        theirs = [alarm for alarm in source._recent if alarm.stream in wanted and alarm not in own]
+        known = {alarm.text for alarm in own}
+        theirs = [
+            alarm._replace(offset=NO_OFFSET)
+            for alarm in source._recent
+            if alarm.stream in wanted and alarm.text not in known
+        ]
         self._recent = deque()
         self.keep_recent(merge(theirs, own, key=lambda alarm: alarm.raised_ms or 0))
         if source.dropped_until_ms is not None and not wanted.isdisjoint(self._last_alarm):
@@ -200,7 +208,7 @@ class Alerts(Part):
         }
 
     def load(self, saved: dict[str, Any]) -> None:
-        self._recent = deque(map(RecentAlarm._make, saved["recent_alarms"]))
+        self._recent = deque(RecentAlarm(*alarm) for alarm in saved["recent_alarms"])
         self.dropped_until_ms = saved["alarms_lost_until_ms"]
         self.latest_record = tuple(saved.get("latest_record") or ()) or None
         self._ends = list(saved.get("ends", ()))
@@ -222,7 +230,7 @@ class Alerts(Part):
         self.put(stream, successor)
 
     def _last(self, stream: str) -> RecentAlarm:
-        return _recent(self._last_alarm_ms[stream], stream, self._last_alarm[stream])
+        return _recent(self.last_alarm_ms[stream], stream, self._last_alarm[stream])
 
     def _firing(self) -> Iterator[tuple[str, Kind, float | None]]:
         for bank in self._streams.banks.values() if self._alerts else ():

@@ -7,7 +7,7 @@ old state late. A file from a newer release is neither loaded nor deleted.
 import logging
 from collections.abc import Callable, Collection, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 from okaff_service.pipeline import PartitionProcessor, restore_processor
 from okaff_service.pipeline.silence.watermark import Watermark
@@ -23,6 +23,7 @@ from okaff_service.runtime.checkpoints.format import (
     verify,
 )
 from okaff_service.runtime.checkpoints.store import CheckpointName, FolderStore
+from okaff_service.runtime.checkpoints.transfers import Transfers
 
 logger = logging.getLogger(__name__)
 
@@ -39,10 +40,12 @@ class Loaded:
     topic_id: str  # of the folder that it came from
     watermark: Watermark | None = None
     is_migrated: bool = False  # an earlier release wrote it
+    transfers: Transfers = field(default_factory=Transfers)
+    is_on_disk: bool = True
 
 
 class Archive:
-    """Every method may block, and may raise OSError. One thread saves and discards."""
+    """Every method may block, and may raise OSError. One thread calls `save` and discards."""
 
     def __init__(self, store: FolderStore, new_id: Callable[[], str]) -> None:
         self._store = store
@@ -104,6 +107,15 @@ class Archive:
         self._prune(name)
         return size_bytes
 
+    def adopt(self, origin: Origin, name: CheckpointName, data: bytes) -> Loaded:
+        """Load another worker's file, and keep a copy if the disk allows. Raises as `load` does."""
+        loaded = load(origin, name, decode(data))
+        try:
+            self._store.write(replace(name, suffix=self._new_id()), [memoryview(data)])
+        except OSError:
+            return replace(loaded, is_on_disk=False)
+        return loaded
+
     def discard(self, names: Iterable[CheckpointName]) -> None:
         for name in names:
             if not isinstance(self._fault(name), NewerCheckpoint):
@@ -149,7 +161,9 @@ def load(origin: Origin, name: CheckpointName, checkpoint: Checkpoint) -> Loaded
     processor = restore_processor(origin, checkpoint.snapshot)
     record_count = checkpoint.record_count or RecordCount(checkpoint.next_offset)
     place = checkpoint.lineage, checkpoint.next_offset, record_count, name.topic_id
-    return Loaded(processor, *place, checkpoint.watermark, checkpoint.is_migrated)
+    return Loaded(
+        processor, *place, checkpoint.watermark, checkpoint.is_migrated, checkpoint.transfers
+    )
 
 
 def _name_of(checkpoint: Checkpoint, suffix: str) -> CheckpointName:

@@ -5,7 +5,7 @@
     4 bytes   format version, little-endian
     8 bytes   length of the header
     header    JSON: topic id and name, partition, lineage, next offset, record count, watermark,
-              the state's plain data, and the name, type and shape of each array
+              transfers, the state's plain data, and the name, type and shape of each array
     arrays    their bytes in C order, one after another
 
 The arrays are bare so that neither writing nor reading copies them: a copy holds Python's
@@ -31,6 +31,7 @@ from okaff_service.pipeline import Snapshot
 from okaff_service.pipeline.silence.watermark import Watermark
 from okaff_service.records import Record
 from okaff_service.runtime.checkpoints.migrations import VERSION, migrated
+from okaff_service.runtime.checkpoints.transfers import Transfers
 
 MAGIC = b"OKAFFCKP"
 _CHECKED_FROM = len(MAGIC) + sha256().digest_size
@@ -91,11 +92,13 @@ class Checkpoint:
     topic: str | None = None  # its name, which is only for people
     watermark: Watermark | None = None  # when its records arrived; earlier releases kept none
     is_migrated: bool = False  # it was read from a file in an earlier format
+    transfers: Transfers = field(default_factory=Transfers)
 
 
 def encode(checkpoint: Checkpoint) -> list[memoryview]:
     """The file's bytes in pieces, most of them views of the snapshot."""
-    arrays = checkpoint.snapshot.arrays
+    transfers, payloads = checkpoint.transfers.save()
+    arrays = checkpoint.snapshot.arrays | payloads
     lineage = asdict(checkpoint.lineage)
     # The root is stored beside the lineage, whose own fields are the same in every version.
     root = lineage.pop("root")
@@ -109,6 +112,7 @@ def encode(checkpoint: Checkpoint) -> list[memoryview]:
             "next_offset": checkpoint.next_offset,
             "tally": checkpoint.record_count and asdict(checkpoint.record_count),
             "watermark": checkpoint.watermark and checkpoint.watermark.to_json(),
+            "transfers": transfers,
             "state": checkpoint.snapshot.data,
             "arrays": [[name, array.dtype.str, array.shape] for name, array in arrays.items()],
         }
@@ -144,13 +148,14 @@ def decode(data: bytes) -> Checkpoint:
     try:
         header = json.loads(data[header_start:header_end])
         arrays = _arrays(header["arrays"], memoryview(data)[header_end:])
+        transfers = Transfers.load(own, arrays) if (own := header.get("transfers")) else Transfers()
         snapshot = migrated(Snapshot(header["state"], arrays), version)
         lineage = Lineage(**header["lineage"], root=header.get("lineage_root", ""))
         record_count = RecordCount(**header["tally"]) if header.get("tally") else None
         watermark = Watermark.from_json(saved) if (saved := header.get("watermark")) else None
         place = header["topic_id"], header["partition"], lineage, header["next_offset"]
         topic, is_migrated = header.get("topic"), version < VERSION
-        return Checkpoint(*place, snapshot, record_count, topic, watermark, is_migrated)
+        return Checkpoint(*place, snapshot, record_count, topic, watermark, is_migrated, transfers)
     except (ValueError, LookupError, TypeError) as error:
         raise DamagedCheckpoint(f"its contents are malformed: {error!r}") from error
 

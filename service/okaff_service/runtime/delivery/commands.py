@@ -1,14 +1,16 @@
 """Carry operators' commands from any thread to the worker's, and their answers back."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from concurrent.futures import Future
 from dataclasses import dataclass, field
 from queue import SimpleQueue
+from typing import Literal
 
 from okaff_service.metrics import Metrics
 from okaff_service.pipeline import Action, Applied
 from okaff_service.records import PartitionId
+from okaff_service.runtime.delivery.moving.progress import Request
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.ports import Clock
 
@@ -37,9 +39,13 @@ class InDoubt(CommandFailed):
 @dataclass(eq=False)
 class QueuedCommand:
     partition_id: PartitionId
-    action: Action
+    action: Action | Literal["move"]
     stream: str
     given_at: float
+    # Where a move is to take the stream, and under which id.
+    request: Request | None = None
+    new_id: str = ""
+    has_arrived: Callable[[], bool] = lambda: True
     answer: Future[Applied] = field(default_factory=Future)
 
 
@@ -53,20 +59,40 @@ class CommandQueue:
         self._waiting: list[QueuedCommand] = []
         # These are applied and saved, but no commit has yet named the lineage that holds them.
         self._unconfirmed: list[tuple[QueuedCommand, Applied, OwnedPartition]] = []
+        # These moves are committed, and each is answered once its streams have arrived.
+        self._under_way: list[tuple[QueuedCommand, Applied]] = []
 
     def submit(self, partition_id: PartitionId, action: Action, stream: str) -> Future[Applied]:
         command = QueuedCommand(partition_id, action, stream, self._clock())
         self._inbox.put(command)
         return command.answer
 
+    def submit_move(
+        self, partition_id: PartitionId, stream: str, to: PartitionId, new_id: str
+    ) -> Future[Applied]:
+        request = Request(to, heard=None)
+        command = QueuedCommand(partition_id, "move", stream, self._clock(), request, new_id)
+        self._inbox.put(command)
+        return command.answer
+
     def wanted(self) -> set[PartitionId]:
-        return {command.partition_id for command in self._waiting}
+        """The partitions that have commands other than moves, which wait for more than a commit."""
+        return {command.partition_id for command in self._waiting if not command.request}
+
+    def moves(self, partition_id: PartitionId) -> list[tuple[QueuedCommand, Request]]:
+        return [
+            (c, c.request) for c in self._waiting if c.request and c.partition_id == partition_id
+        ]
+
+    def begin(self, command: QueuedCommand) -> bool:
+        """Remove a command. Unless it has been cancelled, it must now be answered."""
+        self._waiting.remove(command)
+        return command.answer.set_running_or_notify_cancel()
 
     def take(self, partition_id: PartitionId) -> list[QueuedCommand]:
-        """Remove a partition's commands, oldest first. Each must now be answered, not cancelled."""
-        own = [command for command in self._waiting if command.partition_id == partition_id]
-        self._waiting = [command for command in self._waiting if command not in own]
-        return [command for command in own if command.answer.set_running_or_notify_cancel()]
+        """`begin` a partition's commands but for its moves, oldest first."""
+        own = [c for c in self._waiting if c.partition_id == partition_id and not c.request]
+        return list(filter(self.begin, own))
 
     def await_commit(
         self, command: QueuedCommand, applied: Applied, partition: OwnedPartition
@@ -78,19 +104,26 @@ class CommandQueue:
         while not self._inbox.empty():
             self._waiting.append(self._inbox.get())
         for command in list(self._waiting):
-            if why := self._obstacle(command, assigned):
-                self._waiting.remove(command)
-                if command.answer.set_running_or_notify_cancel():
-                    self.fail(command, NotApplied(f"Nothing was changed: {why}."))
+            if (why := self._obstacle(command, assigned)) and self.begin(command):
+                self.fail(command, NotApplied(f"Nothing was changed: {why}."))
         unconfirmed, self._unconfirmed = self._unconfirmed, []
         for command, applied, partition in unconfirmed:
             if partition.lineage_committed:
-                self.succeed(command, applied)
+                self._under_way.append((command, applied))
             elif assigned.get(partition.id) is not partition or self._is_overdue(command):
                 doubt = "Kafka has not confirmed it, so it may or may not take effect."
                 self.fail(command, InDoubt(f"{doubt} Look at the stream before you repeat it."))
             else:
                 self.await_commit(command, applied, partition)
+        under_way, self._under_way = self._under_way, []
+        for command, applied in under_way:
+            if command.has_arrived():
+                self.succeed(command, applied)
+            elif self._is_overdue(command) or assigned.get(command.partition_id) is None:
+                detail = f"Its state is on its way to {command.new_id!r}, and cannot be lost."
+                self.succeed(command, applied._replace(detail=detail))
+            else:
+                self._under_way.append((command, applied))
 
     def succeed(self, command: QueuedCommand, applied: Applied) -> None:
         outcome = "applied" if applied.changed else "unchanged"

@@ -27,6 +27,10 @@ class Owners:
     # What each owner wants to be told by a worker that moves streams. Older releases have none.
     keys: dict[PartitionId, str] = field(default_factory=dict)
 
+    def input_topic(self, partition: PartitionId) -> str:
+        own = (topic.forwarded_from for topic in self.topics if topic.name == partition.topic)
+        return next(own, None) or partition.topic
+
     def partition_ids(self) -> list[PartitionId]:
         return [partition for topic in self.topics for partition in topic.partition_ids()]
 

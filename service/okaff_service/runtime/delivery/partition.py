@@ -2,18 +2,20 @@
 
 from bisect import bisect_left
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, field
 from functools import cached_property
 from math import inf
 from operator import itemgetter
 from threading import Lock
+from typing import NamedTuple
 
 import numpy as np
 
 from okaff_core.engine.pool import Update
 from okaff_service.events import AlarmEvent, Event, RejectEvent
+from okaff_service.ingest.blocks import Decoded
 from okaff_service.pipeline import Outcome, PartitionProcessor, Work, take_snapshot
 from okaff_service.pipeline.groups.forwarding import has_unkeyed
 from okaff_service.pipeline.snapshot import Copy
@@ -21,7 +23,9 @@ from okaff_service.pipeline.view import ListedEpisode, StreamsView
 from okaff_service.records import NO_TIMESTAMP, PartitionId, Record
 from okaff_service.runtime.checkpoints.format import Checkpoint, Lineage, RecordCount
 from okaff_service.runtime.checkpoints.store import CheckpointName
+from okaff_service.runtime.checkpoints.transfers import Transfers
 from okaff_service.runtime.delivery.metadata import OffsetMetadata
+from okaff_service.runtime.delivery.moving.progress import MoveProgress
 from okaff_service.runtime.delivery.ports import BATCH_RECORDS, Fetched, InternalRecord, Position
 from okaff_service.runtime.delivery.processing.watermarks import WatermarkTracker
 from okaff_service.runtime.delivery.repartitioning.gate import ForwardingGate
@@ -37,6 +41,12 @@ Under load, commit after commit may come in the middle of a batch, when they can
 
 MAX_UNREAD_ALARMS = 20_000
 """The Alertmanager output takes a partition's alarms every few seconds. So many can wait for it."""
+
+
+class RaisedAlarm(NamedTuple):
+    timestamp_ms: float  # of its record
+    offset: int  # in this partition, which its `source` need not name
+    event: AlarmEvent
 
 
 @dataclass
@@ -153,6 +163,8 @@ class OwnedPartition:
     record_count: RecordCount = field(default_factory=lambda: RecordCount(0))
     # By phase, the offset from which no record has raised such an alarm.
     quiet_from: dict[str, int] = field(default_factory=dict)
+    transfers: Transfers = field(default_factory=Transfers)
+    peer_key: str | None = None  # this worker's, for the offset's metadata
 
     replaying: bool = True
     claimed: bool = False  # a commit has named this worker as the owner
@@ -164,8 +176,8 @@ class OwnedPartition:
     pending: list[Event] = field(default_factory=list)
     pending_since_ms: list[int] = field(default_factory=list)
     internal: list[InternalRecord] = field(default_factory=list)  # these await it too
-    # The alarms that `PartitionView.take_alarms` has yet to give, each after that timestamp.
-    unread_alarms: deque[tuple[int, AlarmEvent]] = field(
+    # What `PartitionView.take_alarms` has yet to give.
+    unread_alarms: deque[RaisedAlarm] = field(
         default_factory=lambda: deque(maxlen=MAX_UNREAD_ALARMS)
     )
 
@@ -181,6 +193,7 @@ class OwnedPartition:
     replay: Replay = field(default_factory=Replay)
     fetch: FetchState = field(default_factory=FetchState)
     files: CheckpointFiles = field(default_factory=CheckpointFiles)
+    moves: MoveProgress = field(default_factory=MoveProgress)
     episodes: CommittedEpisodes = field(default_factory=CommittedEpisodes)
     gate: ForwardingGate = field(default_factory=ForwardingGate)
     tracker: WatermarkTracker = field(default_factory=WatermarkTracker)
@@ -224,8 +237,21 @@ class OwnedPartition:
 
     @property
     def has_work(self) -> bool:
-        may_begin = self.gate.is_open or not self.waiting_records
+        may_begin = (self.gate.is_open and not self.is_held_back) or not self.waiting_records
         return (self.fetch.waiting is not None and may_begin) or self.batch is not None
+
+    @property
+    def is_held_back(self) -> bool:
+        """Whether its next record waits to hear of a new stream's state on other partitions."""
+        admission, records = self.moves.admission, self.waiting_records
+        return bool(
+            admission and admission.awaited and records and records[0][0] >= admission.barrier
+        )
+
+    @property
+    def state_identity(self) -> tuple[object, str]:
+        """It stays the same until the state is changed from outside the log."""
+        return self.processor, self.lineage.id
 
     @property
     def is_between_batches(self) -> bool:
@@ -265,23 +291,32 @@ class OwnedPartition:
             self.tracker.watermark = self.tracker.watermark.with_outages((gap.from_ms, until_ms))
             self.replay.gap = None
 
-    def begin_batch(self, most_bytes: int) -> ActiveBatch | None:
+    def begin_batch(self, most_bytes: int, screen: "Screen") -> ActiveBatch | None:
         """Decode some waiting records. In replay, only those below the committed offset count.
 
+        Otherwise `screen` sees each record once, and may set up an admission that holds it back.
         Raises `DecoderUnavailable`, and then the state has not changed.
         """
         # A batch may take one full poll, and as much again that was already waiting.
         records = self.waiting_records[: int(min(2 * BATCH_RECORDS, self.gate.most_records))]
-        if self.replaying:
-            del records[bisect_left(records, self.committed_offset, key=itemgetter(0)) :]
+        admission = self.moves.admission
+        if admission and records and records[0][0] > admission.records[-1][0]:
+            admission = self.moves.admission = None
+        if self.replaying or admission:
+            end = admission.barrier if admission else self.committed_offset
+            del records[bisect_left(records, end, key=itemgetter(0)) :]
         if records and self.fetch.waiting:
             # If decoding fails, the metrics show that the partition has read up to this time.
             self.fetch.behind_at_ms = records[0][1]
-            decoded, outcome = self.processor.decode(records, most_bytes), Outcome()
+            decoded, outcome = self._decode(records, most_bytes), Outcome()
             del records[decoded.records :]
             if self.gate.stops_at_unkeyed and has_unkeyed(records, decoded):
                 self.gate.has_stopped = True
                 return None
+            if not (self.replaying or admission):
+                screen(self, records, decoded)
+                if self.moves.admission and self.moves.admission.awaited:
+                    return None
             self.gate.most_records -= len(records)
             self.fetch.waiting.drop(decoded.records)
             self.batch = ActiveBatch(
@@ -289,6 +324,12 @@ class OwnedPartition:
             )
             self.fetch.stuck_because = None
         return self.batch
+
+    def _decode(self, records: list[Record], most_bytes: int) -> Decoded:
+        held = self.moves.admission
+        if held and held.decoded_for == self.state_identity and held.records == records:
+            return held.decoded
+        return self.processor.decode(records, most_bytes)
 
     def advance(self, batch: ActiveBatch) -> None:
         """Do one piece of the batch. With the last, its records count as read."""
@@ -319,12 +360,14 @@ class OwnedPartition:
             if isinstance(event, AlarmEvent):
                 place = bisect_left(records, offset, key=itemgetter(0))
                 self.pending_since_ms.append(records[place][1])
-                self.unread_alarms.append((records[place][1], event))
+                self.unread_alarms.append(RaisedAlarm(records[place][1], offset, event))
 
     def hold_ends(self, events: Sequence[AlarmEvent]) -> None:
         """As `hold`, for a command or new settings. No replay makes these, and none is late."""
         self.pending += events
-        self.unread_alarms.extend((NO_TIMESTAMP, event) for event in events)
+        self.unread_alarms.extend(
+            RaisedAlarm(NO_TIMESTAMP, self.next_offset - 1, e) for e in events
+        )
 
     def advance_watermark(self, now_ms: float) -> None:
         newest_ms = max(self.processor.state.clock.recent_ms)
@@ -344,6 +387,7 @@ class OwnedPartition:
             quiet_from=self.quiet_from,
             heard_until_ms=round(heard_ms) if heard_ms > -inf else None,
             arrived_by_ms=round(arrived_ms) if arrived_ms < inf else None,
+            peer_key=self.peer_key,
             clock_ms=self.clock_ms,
         )
         return Position(self.next_offset, metadata.model_dump_json())
@@ -375,6 +419,8 @@ class OwnedPartition:
         with self.lock:
             snapshot = take_snapshot(self.processor, copy)
         place = self.processor.origin.topic_id, self.id.number, self.lineage, self.next_offset
-        return Checkpoint(
-            *place, snapshot, self.record_count, self.id.topic, self.tracker.to_save()
-        )
+        beside = self.record_count, self.id.topic, self.tracker.to_save()
+        return Checkpoint(*place, snapshot, *beside, transfers=self.transfers)
+
+
+Screen = Callable[[OwnedPartition, list[Record], Decoded], None]

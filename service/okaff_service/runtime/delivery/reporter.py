@@ -10,7 +10,6 @@ from okaff_service.inspection import Lookout
 from okaff_service.metrics import Metrics
 from okaff_service.pipeline import Outcome, PipelineConfig
 from okaff_service.records import PartitionId, Record
-from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.ports import Clock
 
 logger = logging.getLogger(__name__)
@@ -21,12 +20,6 @@ _QUIET_S = 60.0
 _SAID_ONCE = ("clock", "angle")
 """Notices on these subjects stay true until a setting changes, so each is logged once a topic."""
 
-_SPLIT_CHECK_EVERY_S = 2.0
-"""The seconds between looks for a stream on several partitions. Each samples the next partition."""
-
-_IDS_SAMPLED = 20
-"""Stream ids sampled in a look. A few will do, as unkeyed messages spread every stream."""
-
 
 class Reporter:
     def __init__(self, metrics: Metrics, clock: Clock, wall_clock: Clock) -> None:
@@ -36,7 +29,6 @@ class Reporter:
         self._warned_at: dict[str, float] = {}
         self._said: set[tuple[str, str]] = set()
         self._lookouts: dict[str, Lookout] = {}
-        self._split_checked_at, self._split_checks = clock(), 0
 
     def warn(self, subject: str, text: str) -> None:
         """Log at most one line a minute on each of a fixed set of subjects."""
@@ -74,23 +66,11 @@ class Reporter:
         for sign in lookout.see(records):
             logger.warning("%s: %s", topic, sign.text)
 
-    def check_keys(self, partitions: Sequence[OwnedPartition]) -> None:
-        """Now and then, warn of a stream that is on several partitions of its topic."""
-        if not partitions or self._clock() - self._split_checked_at < _SPLIT_CHECK_EVERY_S:
-            return
-        self._split_checked_at, self._split_checks = self._clock(), self._split_checks + 1
-        source = partitions[self._split_checks % len(partitions)]
-        sampled = source.streams().newest(_IDS_SAMPLED)
-        for other in partitions:
-            if other is not source and other.id.topic == source.id.topic:
-                for stream in filter(other.streams().__contains__, sampled):
-                    self.stream_is_split(stream, (source.id.number, other.id.number))
-
     def stream_is_split(self, stream: str, partitions: Iterable[int]) -> None:
         self.warn(
             "split",
             f"stream {stream!r} is on partitions {sorted(partitions)[:10]}, and each is watched "
-            "apart. Unless partitions were just added, key the messages by stream id",
+            "apart: key the messages by stream id, or set repartition = true",
         )
 
     def published(self, events: Iterable[Event], alarms_read_at_ms: Iterable[int]) -> None:

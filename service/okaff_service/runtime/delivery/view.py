@@ -10,9 +10,22 @@ from typing import Protocol
 from okaff_core.arrays import Floats
 from okaff_service.events import AlarmEvent
 from okaff_service.pipeline import Action, Applied
+from okaff_service.pipeline.streams.places import Move
 from okaff_service.pipeline.view import ListedEpisode, StreamsView, Watermark
 from okaff_service.records import PartitionId
-from okaff_service.runtime.delivery.partition import OwnedPartition
+from okaff_service.runtime.checkpoints.store import CheckpointName
+from okaff_service.runtime.checkpoints.transfers import Transfers
+from okaff_service.runtime.delivery.partition import OwnedPartition, RaisedAlarm
+from okaff_service.runtime.delivery.peers import Call, FileList, LineageFiles, Reply
+
+__all__ = [
+    "PartitionView",
+    "Progress",
+    "RaisedAlarm",
+    "WatchedWorker",
+    "free_first",
+    "live_partitions",
+]
 
 
 @dataclass(frozen=True)
@@ -35,6 +48,8 @@ class PartitionView:
         self._partition = partition
         self._streams = partition.processor.view()
         self.id = partition.id
+        # People know a stream by the topic that it is sent to, even if it is forwarded from there.
+        self.shown_id = PartitionId(partition.processor.origin.input_topic, self.id.number)
         self.topic_id = partition.processor.origin.topic_id
         self.gap_from_offset = partition.gap_from_offset
         self.previous_owner = partition.previous_owner
@@ -84,8 +99,18 @@ class PartitionView:
         """The open ones as committed, and the silent streams. It takes the partition's lock."""
         return self._partition.open_episodes() if self.live else []
 
-    def take_alarms(self) -> list[tuple[int, AlarmEvent]]:
-        """Those raised since the last call, committed or not, each after its Kafka timestamp."""
+    def transfers(self) -> Transfers | None:
+        """Another object after each move. None while a change awaits its commit."""
+        transfers = self._partition.transfers
+        return transfers if self._partition.episodes.frozen is None else None
+
+    def moves(self) -> list[tuple[str, Move]]:
+        """The streams that have moved here, each with its latest moves. It takes the lock."""
+        with self._partition.lock:
+            return list(self._partition.processor.state.places.moves())
+
+    def take_alarms(self) -> list[RaisedAlarm]:
+        """Those raised since the last call, committed or not."""
         unread = self._partition.unread_alarms
         return [unread.popleft() for _ in range(len(unread))]
 
@@ -127,6 +152,8 @@ class PartitionView:
 
 
 class WatchedWorker(Protocol):
+    peer_key: str | None
+
     def views(self) -> dict[PartitionId, PartitionView | None]:
         """Every assigned partition, in order; None until its state is loaded."""
         ...
@@ -137,6 +164,17 @@ class WatchedWorker(Protocol):
         If `cancel` succeeds, it has not begun and never will.
         """
         ...
+
+    def move(
+        self, partition: PartitionId, stream: str, to: PartitionId, new_id: str
+    ) -> Future[Applied]:
+        """As `command`. The stream is to have that id on the partition `to`."""
+        ...
+
+    # These three answer another worker's `Peers`. The last two may block, and raise OSError.
+    def take_call(self, call: Call) -> Future[Reply]: ...
+    def files(self, lineage: LineageFiles) -> FileList: ...
+    def read_file(self, name: CheckpointName) -> bytes: ...
 
     def problem(self) -> str | None: ...
     def troubles(self) -> list[str]: ...

@@ -7,13 +7,14 @@
    publishing.
 5. On revocation commit and checkpoint. Then, and on loss, forget the partition entirely.
 6. Apply new settings and commands as `committing/reconfigurer.py` says.
-7. Delete other lineages' files only after a commit of our own.
+7. Let streams follow their records to other partitions, as `moving/__init__.py` says.
+8. Delete other lineages' files only after a commit of our own.
 
 It starts no thread and touches the world only through its ports, so a test can step it.
 """
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Future
 from math import inf
 from operator import itemgetter
@@ -22,11 +23,16 @@ from okaff_service.metrics import Metrics
 from okaff_service.pipeline import Action, Applied, PipelineConfig
 from okaff_service.records import PartitionId
 from okaff_service.runtime.checkpoints.archive import Archive
+from okaff_service.runtime.checkpoints.store import CheckpointName
 from okaff_service.runtime.delivery.commands import CommandQueue
 from okaff_service.runtime.delivery.committing.committer import Committer
 from okaff_service.runtime.delivery.committing.reconfigurer import Reconfigurer
 from okaff_service.runtime.delivery.committing.saver import Saver
+from okaff_service.runtime.delivery.moving.changes import Changes
+from okaff_service.runtime.delivery.moving.finder import check_all
+from okaff_service.runtime.delivery.moving.mover import Mover
 from okaff_service.runtime.delivery.partition import OwnedPartition
+from okaff_service.runtime.delivery.peers import Call, FileList, LineageFiles, Peers, Reply
 from okaff_service.runtime.delivery.ports import LogUnavailable, Ports
 from okaff_service.runtime.delivery.processing.fetching import pause, throttle
 from okaff_service.runtime.delivery.processing.runner import BatchRunner
@@ -35,6 +41,7 @@ from okaff_service.runtime.delivery.processing.watermarks import EndOffsetPoller
 from okaff_service.runtime.delivery.readiness import ReadinessCheck
 from okaff_service.runtime.delivery.repartitioning.repartitioner import Repartitioner
 from okaff_service.runtime.delivery.reporter import Reporter
+from okaff_service.runtime.delivery.restoring.hand_over import HandOver
 from okaff_service.runtime.delivery.restoring.loader import RETRY_AFTER_S, Loader
 from okaff_service.runtime.delivery.settings import ConfigByTopic, DeliverySettings
 from okaff_service.runtime.delivery.view import PartitionView
@@ -55,7 +62,12 @@ class Worker:
         configs: ConfigByTopic,
         owner: str,
         metrics: Metrics,
+        peers: Peers | None = None,
     ) -> None:
+        # Every assigned partition; None until its state is loaded.
+        self.partitions: dict[PartitionId, OwnedPartition | None] = {}
+        peers = peers or Peers()
+        self.peer_key = peers.key
         self._log = ports.log
         self._clock = ports.clock
         self._wall_clock = ports.wall_clock
@@ -66,8 +78,11 @@ class Worker:
         self._commands = CommandQueue(ports.clock, metrics)
         self._repartitioner = Repartitioner(ports, configs, self.reporter)
         configs = self._repartitioner.config_of
-        self._reconfigurer = Reconfigurer(configs, self._commands, self._saver, ports.new_id)
-        self._loader = Loader(ports, archive, settings.start_from, metrics)
+        self._mover = Mover(ports, peers, owner, self.partitions, self._commands, self.reporter)
+        moves = Changes(ports, self._commands)
+        self._reconfigurer = Reconfigurer(configs, self._commands, self._saver, ports.new_id, moves)
+        self._hand_over = HandOver(peers, ports.store, archive, owner)
+        self._loader = Loader(ports, self._hand_over, settings.start_from, metrics)
         self._end_offsets = EndOffsetPoller(ports.log, ports.loading, ports.clock, ports.wall_clock)
         self._scheduler = Scheduler(ports.clock, ports.limits)
         self._runner = BatchRunner(
@@ -79,12 +94,13 @@ class Worker:
             self._go_live,
             self._pause,
             self._guard,
+            self._mover.screen,
         )
         self._committer = Committer(ports, settings, owner, self.reporter)
         self._readiness = ReadinessCheck(ports.log, self._loader, self._committer, ports.clock)
 
-        # Every assigned partition; None until its state is loaded.
-        self.partitions: dict[PartitionId, OwnedPartition | None] = {}
+        # The latest checkpoint of each partition that was revoked, for as long as it may be needed.
+        self._left: dict[PartitionId, CheckpointName] = {}
         # The partitions on which the detector has raised an exception. Only these copy each stream
         # before its readings so as to survive another, since copying is slow.
         self._guarded: set[PartitionId] = set()
@@ -96,7 +112,7 @@ class Worker:
         """Poll once, and do bounded work. Raises `ServiceError` if the worker cannot go on."""
         self._stepped_at = self._clock()
         self._connect()
-        self._unload_recreated()
+        self._follow_topics()
         self._repartitioner.find_topics(self.loaded())
         self._restore()
         self._poll()
@@ -105,7 +121,7 @@ class Worker:
         self._repartitioner.forward(self.loaded())
         self._advance_watermarks()
         throttle(self._log, self.loaded(), self._limits.waiting_bytes, self._clock())
-        self.reporter.check_keys(self.loaded())
+        self._mover.step()
 
         self._show_committed()
         to_change = self._reconfigurer.wanted(self.loaded())
@@ -129,10 +145,30 @@ class Worker:
     def command(self, partition: PartitionId, action: Action, stream: str) -> Future[Applied]:
         return self._commands.submit(partition, action, stream)
 
+    def move(
+        self, partition: PartitionId, stream: str, to: PartitionId, new_id: str
+    ) -> Future[Applied]:
+        return self._commands.submit_move(partition, stream, to, new_id)
+
+    def take_call(self, call: Call) -> Future[Reply]:
+        return self._mover.submit(call)
+
+    def files(self, lineage: LineageFiles) -> FileList:
+        return self._hand_over.files(lineage)
+
+    def read_file(self, name: CheckpointName) -> bytes:
+        return self._hand_over.read(name)
+
     def stop(self) -> None:
         """Commit, checkpoint and leave the group."""
+        self._hand_over.is_stopping = True
         self.on_revoked(list(self.partitions))
         self._log.close()
+
+    def wait_for_next_owners(self, sleep: Callable[[float], None]) -> None:
+        """After `stop`, while the API is up, for as long as others may need this worker's files."""
+        idle_workers = self._mover.idle_workers()
+        self._hand_over.wait_for_next_owners(self._left, idle_workers, self._clock, sleep)
 
     def loaded(self) -> list[OwnedPartition]:
         return [partition for partition in self.partitions.copy().values() if partition]
@@ -165,6 +201,10 @@ class Worker:
         self._commit()
         leaving = [partition for partition in self.loaded() if partition.id in partitions]
         self._saver.save_and_wait(partition for partition in leaving if partition.may_checkpoint)
+        for partition in leaving:
+            if (offset := partition.files.saved_offset) is not None and partition.next_offset:
+                place = partition.processor.origin.topic_id, partition.id.number
+                self._left[partition.id] = CheckpointName(*place, partition.lineage.id, offset, "")
         self._forget(partitions, "revoked")
 
     def on_lost(self, partitions: Sequence[PartitionId]) -> None:
@@ -187,9 +227,11 @@ class Worker:
             self._connected = True
             self._readiness.cannot_connect = None
 
-    def _unload_recreated(self) -> None:
+    def _follow_topics(self) -> None:
         """Restore the partitions whose state was made under an id that their topic has lost."""
-        if ids := {t.name: t.id for t in self._log.take_described_topics() if t.has_id}:
+        if topics := self._log.take_described_topics():
+            self._mover.topics_described(topics)
+        if ids := {topic.name: topic.id for topic in topics if topic.has_id}:
             origins = [p.processor.origin for p in self.loaded() if p.id.topic in ids]
             self._unload(o.partition_id for o in origins if o.topic_id != ids[o.topic])
 
@@ -203,6 +245,7 @@ class Worker:
                 continue
             if partition := self._loader.load(key, self._config_of(key.topic)):
                 partition.files.saved_at_s = self._wall_clock()
+                partition.peer_key = self.peer_key
                 partition.processor.guarded = key in self._guarded
                 self.partitions[key] = partition
                 self._log.fetch_from(key, partition.next_offset)
@@ -255,6 +298,7 @@ class Worker:
         partition.advance_watermark(self._wall_clock() * 1e3)
         partition.update_episodes(self._clock())
         self._reconfigurer.after_replay(partition)
+        check_all(partition)
         partition.replaying = False
         self._repartitioner.set_gates([partition])
         logger.info(

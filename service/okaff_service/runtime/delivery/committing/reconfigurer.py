@@ -1,4 +1,4 @@
-"""Change a partition's state from outside the log: for new settings, or an operator's command.
+"""Change a partition's state from outside the log: for new settings, a command or a move.
 
 No replay can make such a change again, so:
 
@@ -24,6 +24,7 @@ from okaff_service.runtime.delivery.commands import (
     UnknownStream,
 )
 from okaff_service.runtime.delivery.committing.saver import Saver
+from okaff_service.runtime.delivery.moving.changes import Changes
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.settings import ConfigByTopic
 
@@ -39,21 +40,24 @@ class Reconfigurer:
     queue: CommandQueue
     saver: Saver
     new_id: Callable[[], str]
+    moves: Changes
 
     def wanted(self, partitions: Iterable[OwnedPartition]) -> list[OwnedPartition]:
         """The partitions to change once they are committed. Those with commands come first."""
         asked = self.queue.wanted()
-        due = [p for p in partitions if (p.outdated or p.id in asked) and p.is_between_batches]
-        return sorted((p for p in due if not p.replaying), key=lambda p: p.id not in asked)
+        able = (p for p in partitions if p.is_between_batches and not p.replaying)
+        due = [p for p in able if p.outdated or p.id in asked or self.moves.is_due(p)]
+        return sorted(due, key=lambda p: p.id not in asked)
 
     def apply_changes(self, partition: OwnedPartition) -> bool:
-        """Returns False if a failed command has left the state unusable, so it must be restored."""
+        """Returns False if a failed change has left the state unusable, so it must be restored."""
         if partition.outdated:
             self.adopt_settings(partition)
             return True
-        commands = self.queue.take(partition.id)
+        if not (commands := self.queue.take(partition.id)):
+            return self._move_streams(partition)
         # With the old state on disk, a change that cannot be saved is undone by loading that.
-        if commands and partition.needs_checkpoint and not self.saver.save_and_wait([partition]):
+        if partition.needs_checkpoint and not self.saver.save_and_wait([partition]):
             self._refuse(commands, _NO_DISK)
             return True
         return self._run_commands(partition, commands)
@@ -106,8 +110,34 @@ class Reconfigurer:
             return False
         return True
 
+    def _move_streams(self, partition: OwnedPartition) -> bool:
+        began_at, before = self.moves.ports.clock(), partition.transfers
+        commands = self.moves.take_commands(partition)
+        is_safe = not partition.needs_checkpoint or self.moves.is_recently_saved(partition)
+        if not (is_safe or self.saver.save_and_wait([partition])):
+            self._refuse(commands, _NO_DISK)
+            self.moves.ended(partition, began_at, failed=True)
+            return True
+        partition.episodes.frozen = partition.open_episodes()
+        try:
+            ends = self.moves.apply(partition, commands)
+            why = None if partition.transfers is before or self._branch(partition) else _NO_DISK
+        except Exception:
+            logger.exception("%s: a move failed, so it is restored", partition.id)
+            why = _BUG
+        self.moves.ended(partition, began_at, failed=why is not None)
+        if why is not None:
+            self._refuse(commands, why)
+            return False
+        partition.hold_ends(ends)
+        for command in commands:
+            if not command.answer.done():
+                applied = Applied(True, f"Its state has moved to {command.new_id!r}.")
+                self.queue.await_commit(command, applied, partition)
+        return True
+
     def _apply(self, partition: OwnedPartition, command: QueuedCommand) -> Applied | None:
-        if not partition.streams().remembers(command.stream):
+        if command.action == "move" or not partition.streams().remembers(command.stream):
             self.queue.fail(command, UnknownStream(f"There is no stream {command.stream!r}."))
             return None
         watermark = partition.tracker.watermark

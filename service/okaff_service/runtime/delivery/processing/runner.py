@@ -14,7 +14,7 @@ from okaff_core.engine.pool import Update, has_shared_storage, share_storage, up
 from okaff_service.events import RejectEvent
 from okaff_service.ingest import DecoderUnavailable
 from okaff_service.pipeline import DetectorFailed
-from okaff_service.runtime.delivery.partition import OwnedPartition
+from okaff_service.runtime.delivery.partition import OwnedPartition, Screen
 from okaff_service.runtime.delivery.ports import Clock, Fetched
 from okaff_service.runtime.delivery.processing.scheduler import Scheduler
 from okaff_service.runtime.delivery.reporter import Reporter
@@ -120,6 +120,7 @@ class BatchRunner:
     go_live: _PartitionCall  # called when a replay reaches the committed offset
     pause: Callable[[OwnedPartition, str], None]  # when records cannot be had or decoded for now
     guard: _PartitionCall  # when the detector has raised
+    screen: Screen  # before a live batch
     _shared_pass: SharedPass = field(default_factory=SharedPass)
 
     def run(self, partitions: Sequence[OwnedPartition]) -> None:
@@ -172,7 +173,7 @@ class BatchRunner:
         started_at = self.clock() - shared_s
         if batch := partition.batch:
             partition.advance(batch)
-        elif not (batch := partition.begin_batch(self.limits.batch_bytes)):
+        elif not (batch := partition.begin_batch(self.limits.batch_bytes, self.screen)):
             return
         batch.worked_s += self.clock() - started_at
         if partition.batch is not None:

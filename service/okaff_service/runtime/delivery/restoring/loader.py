@@ -8,9 +8,10 @@ from math import inf
 from okaff_service.metrics import Metrics
 from okaff_service.pipeline import PipelineConfig
 from okaff_service.records import PartitionId
-from okaff_service.runtime.checkpoints.archive import Archive
 from okaff_service.runtime.delivery.partition import OwnedPartition
+from okaff_service.runtime.delivery.peers import PeerUnavailable
 from okaff_service.runtime.delivery.ports import LogUnavailable, Ports
+from okaff_service.runtime.delivery.restoring.hand_over import HandOver
 from okaff_service.runtime.delivery.restoring.restorer import Restorer
 
 RETRY_AFTER_S = 0.5
@@ -36,6 +37,7 @@ class _Load:
     running: Future[OwnedPartition] | None = None
     began_at: float = -inf
     retry_at: float = -inf
+    waits_until: float = inf  # for a last owner that does not answer
     failure: str | None = None
     held_back_because: str | None = None
 
@@ -43,9 +45,11 @@ class _Load:
 class Loader:
     """Never blocks. Call it from one thread; others may ask for `failures`."""
 
-    def __init__(self, ports: Ports, archive: Archive, start_from: str, metrics: Metrics) -> None:
+    def __init__(
+        self, ports: Ports, hand_over: HandOver, start_from: str, metrics: Metrics
+    ) -> None:
         self._ports = ports
-        self._archive = archive
+        self._hand_over = hand_over
         self._start_from = start_from
         self._metrics = metrics
         self._loads: dict[PartitionId, _Load] = {}
@@ -59,7 +63,8 @@ class Loader:
             if now < load.retry_at or not self._has_room(now):
                 return None
             load.began_at = now
-            load.running = self._ports.loading.submit(self._restore, key, config)
+            may_wait = now < load.waits_until
+            load.running = self._ports.loading.submit(self._restore, key, config, may_wait)
         if not load.running.done():
             if now - load.began_at >= STUCK_AFTER_S:
                 load.failure = (
@@ -73,6 +78,11 @@ class Loader:
         except (LogUnavailable, OSError) as error:
             load.failure = f"cannot restore {key} yet: {error}"
             return None
+        except PeerUnavailable as error:
+            load.failure = f"cannot restore {key} yet: its last owner {error}"
+            load.waits_until = min(load.waits_until, now + self._hand_over.peers.patience_s)
+            return None
+        load.waits_until = inf
         # A partition that was held back stays in trouble until a fetch from it succeeds.
         restored.fetch.stuck_because = load.held_back_because
         load.failure = load.held_back_because = None
@@ -97,10 +107,10 @@ class Loader:
         )
         return sum(not running.done() for running in recent if running) < RESTORES_AT_ONCE
 
-    def _restore(self, key: PartitionId, config: PipelineConfig) -> OwnedPartition:
+    def _restore(self, key: PartitionId, config: PipelineConfig, may_wait: bool) -> OwnedPartition:
         topic = self._ports.log.topic(key.topic)
         if topic.has_id:
             self._first_topic_ids.setdefault(topic.name, topic.id)
         recreated = not topic.may_be(self._first_topic_ids.get(topic.name, topic.id))
-        restorer = Restorer(self._ports, self._archive, self._metrics, config, topic, key.number)
-        return restorer.restore(self._start_from, recreated=recreated)
+        restorer = Restorer(self._ports, self._hand_over, self._metrics, config, topic, key.number)
+        return restorer.restore(self._start_from, recreated=recreated, may_wait=may_wait)

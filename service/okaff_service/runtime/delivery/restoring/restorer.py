@@ -16,7 +16,7 @@ from okaff_core.results import Phase
 from okaff_service.metrics import Metrics
 from okaff_service.pipeline import PartitionProcessor, PipelineConfig
 from okaff_service.records import PartitionId
-from okaff_service.runtime.checkpoints.archive import Archive, Loaded
+from okaff_service.runtime.checkpoints.archive import Loaded
 from okaff_service.runtime.checkpoints.format import Lineage, RecordCount
 from okaff_service.runtime.checkpoints.store import CheckpointName
 from okaff_service.runtime.delivery.metadata import OffsetMetadata
@@ -27,25 +27,31 @@ from okaff_service.runtime.delivery.partition import (
     OwnedPartition,
     Replay,
 )
+from okaff_service.runtime.delivery.peers import PeerRefuses, PeerUnavailable
 from okaff_service.runtime.delivery.ports import PartitionsUnavailable, Ports, Topic
 from okaff_service.runtime.delivery.processing.watermarks import WatermarkTracker
+from okaff_service.runtime.delivery.restoring.hand_over import HandOver
 
 logger = logging.getLogger(__name__)
 
 _PHASES: tuple[str, ...] = get_args(Phase)
 _RECREATED = "the topic has been recreated"
 
+_SHORT_REPLAY_RECORDS = 50_000
+"""To replay so many records is quicker than to ask the last owner, who may be dead, for a file."""
+
 
 class Restorer:
-    """One attempt to restore one partition, which changes nothing in Kafka or on the disk.
+    """One attempt to restore one partition, which changes nothing in Kafka, and deletes no file.
 
-    Making and using it may block. After `LogUnavailable` or OSError, try again with a new one.
+    Making and using it may block. After `LogUnavailable`, `PeerUnavailable` or OSError, try again
+    with a new one.
     """
 
     def __init__(
         self,
         ports: Ports,
-        archive: Archive,
+        hand_over: HandOver,
         metrics: Metrics,
         config: PipelineConfig,
         topic: Topic,
@@ -53,6 +59,7 @@ class Restorer:
     ) -> None:
         if number >= topic.partitions:
             raise PartitionsUnavailable("the topic no longer has this partition")
+        archive, self._hand_over, self._may_wait = hand_over.archive, hand_over, False
         self._ports, self._archive, self._metrics, self._config = ports, archive, metrics, config
         self._position = ports.log.committed(PartitionId(topic.name, number))
         self._metadata = OffsetMetadata.parse(self._position.metadata) if self._position else None
@@ -65,8 +72,12 @@ class Restorer:
         # Files from before the topic had an id may be another topic's, unless metadata names them.
         self._own_files = [name for name in self._files if name.topic_id == topic.id]
 
-    def restore(self, start_from: str, *, recreated: bool) -> OwnedPartition:
-        """`recreated` says that this worker has known the topic under another id."""
+    def restore(self, start_from: str, *, recreated: bool, may_wait: bool) -> OwnedPartition:
+        """`recreated` says that this worker has known the topic under another id.
+
+        If it `may_wait`, it fails rather than count a gap that the last owner's file would prevent.
+        """
+        self._may_wait = may_wait
         if self._position is None:
             return self._without_offset(start_from, recreated)
         committed, metadata = self._position.offset, self._metadata
@@ -95,9 +106,7 @@ class Restorer:
         if self._files:  # so the group is not new
             return self._after_loss(low, low, "the group has no offset and no checkpoint is usable")
         if self._was_added():
-            self._warn(
-                "it has been added to the topic; streams whose keys moved to it warm up again"
-            )
+            logger.info("%s has been added to the topic", self._origin.partition_id)
             return self._new_lineage(low, low)
         if recreated or self._archive.has_earlier_topic(self._origin):
             return self._after_loss(low, low, _RECREATED)
@@ -124,6 +133,7 @@ class Restorer:
         lineage = metadata.lineage
         earlier = [name for name in self._files if name.next_offset <= committed]
         loaded = self._load_newest([name for name in earlier if name.lineage_id == lineage.id])
+        loaded = self._from_last_owner(metadata, committed, loaded) or loaded
         if loaded is None and lineage.inherited:
             others = [name for name in earlier if name.lineage_id != lineage.id]
             loaded = self._load_newest(others, lambda other: _are_related(other, lineage))
@@ -144,6 +154,25 @@ class Restorer:
         if committed > self._high:
             partition.replay.gap = Gap(_known_until_ms(loaded, metadata), inf)
         return partition
+
+    def _from_last_owner(
+        self, metadata: OffsetMetadata, committed: int, own: Loaded | None
+    ) -> Loaded | None:
+        """A newer checkpoint than this worker's `own`, if it needs one and can get it."""
+        lineage = metadata.lineage
+        start = own.next_offset if own else lineage.first_offset
+        is_unchanged = not lineage.inherited and metadata.settings == self._config.fingerprint()
+        can_replay = start >= self._low and (own is not None or is_unchanged)
+        if can_replay and committed - start <= (_SHORT_REPLAY_RECORDS if own else 0):
+            return None
+        offsets = range(start + 1 if own else 0, committed + 1)
+        try:
+            return self._hand_over.fetch(metadata.owner, self._origin, lineage.id, offsets)
+        except PeerUnavailable as failure:
+            if self._may_wait and not can_replay and not isinstance(failure, PeerRefuses):
+                raise
+            self._warn(f"its checkpoint is not in this state_dir, and its last owner {failure}")
+            return None
 
     def _without_checkpoint(self, metadata: OffsetMetadata, committed: int) -> OwnedPartition:
         lineage = metadata.lineage
@@ -189,6 +218,8 @@ class Restorer:
         self, loaded: Loaded, committed: int, lineage_if_compacted: Lineage | None = None
     ) -> OwnedPartition:
         """A partition that has the loaded state, and will replay from there to `committed`."""
+        # A file holds no registry's address or password, so replay borrows ours.
+        loaded.processor.use_schemas(self._config.schemas)
         metadata = self._metadata
         record_count, expected = loaded.record_count, metadata.tally if metadata else None
         if expected is not None and loaded.next_offset <= expected.since_offset:
@@ -203,7 +234,7 @@ class Restorer:
         # An earlier release had another rule, so it may not have raised what this replay will.
         # A repeated alarm is better than a lost one.
         unpublished = frozenset((_PHASES if loaded.is_migrated else quiet) if is_own else ())
-        in_place = loaded.topic_id == self._topic.id
+        in_place = loaded.is_on_disk and loaded.topic_id == self._topic.id
         return OwnedPartition(
             loaded.processor,
             loaded.lineage,
@@ -216,6 +247,7 @@ class Restorer:
             fetch=FetchState(end_offset=self._high),
             files=CheckpointFiles(self._files, loaded.next_offset if in_place else None),
             tracker=WatermarkTracker(loaded.watermark),
+            transfers=loaded.transfers,
         )
 
     def _after_loss(self, start: int, publish_from: int, why: str) -> OwnedPartition:
@@ -239,10 +271,7 @@ class Restorer:
     def _load_newest(
         self, names: list[CheckpointName], is_wanted: Callable[[Lineage], bool] = lambda _: True
     ) -> Loaded | None:
-        if loaded := self._archive.load_newest(self._origin, names, is_wanted):
-            # A file holds no registry's address or password, so replay borrows ours.
-            loaded.processor.use_schemas(self._config.schemas)
-        return loaded
+        return self._archive.load_newest(self._origin, names, is_wanted)
 
     def _was_added(self) -> bool:
         """Whether the partition was added after the group began, and so is read from its start."""
