@@ -17,12 +17,14 @@ from okaff_service.outputs.api.access.addresses import host_of
 from okaff_service.outputs.api.app import create_app
 from okaff_service.outputs.api.group import Group
 from okaff_service.outputs.api.peer_client import PeerClient
+from okaff_service.outputs.api.peers import HttpPeers
 from okaff_service.outputs.api.server import HttpServer
 from okaff_service.outputs.metrics.collector import WorkerCollector
 from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.runtime.background import OneThread, ThreadPerJob, on_a_thread
 from okaff_service.runtime.checkpoints.store import FolderStore
 from okaff_service.runtime.delivery.directory import Directory
+from okaff_service.runtime.delivery.peers import Peers
 from okaff_service.runtime.delivery.ports import Ports
 from okaff_service.runtime.delivery.view import live_partitions
 from okaff_service.runtime.delivery.worker import Worker
@@ -37,8 +39,10 @@ logger = logging.getLogger(__name__)
 class _ServedWorker(Worker):
     """A worker that updates the page's history, and frees memory, after each step."""
 
-    def __init__(self, ports: Ports, settings: Settings, owner: str, metrics: Metrics) -> None:
-        super().__init__(ports, settings, settings.pipeline_configs(), owner, metrics)
+    def __init__(
+        self, ports: Ports, settings: Settings, owner: str, metrics: Metrics, peers: Peers
+    ) -> None:
+        super().__init__(ports, settings, settings.pipeline_configs(), owner, metrics, peers)
         self.history_store = HistoryStore(settings.history_streams, ports.clock)
         self._trimmer = Trimmer(ports.clock)
         self._sends_alerts = bool(settings.alertmanager_url)
@@ -78,7 +82,7 @@ def running_worker(
     with OneThread("checkpoint") as writing, ThreadPerJob("restore") as loading:
         ports = Ports(log, store, time.monotonic, writing, loading, lambda: secrets.token_hex(8))
         owner = settings.advertised_url or http.url
-        worker = _ServedWorker(ports, settings, owner, metrics)
+        worker = _ServedWorker(ports, settings, owner, metrics, HttpPeers(settings, directory))
         inputs = settings.inputs()
         several_topics = bool(inputs.patterns) or len(inputs.names) > 1
         ask = partial(on_a_thread, "partitions", count_partitions, inputs, topics)
@@ -117,3 +121,4 @@ def running_worker(
                 worker.on_lost(list(worker.partitions))
                 raise
             worker.stop()
+            worker.wait_for_next_owners(time.sleep)

@@ -8,6 +8,7 @@ from okaff_service.runtime.delivery.ports import Ports
 from okaff_service.runtime.delivery.settings import DeliverySettings, Limits
 from okaff_service.runtime.delivery.worker import Worker
 from tests.support.memory import Cluster, MemoryLog, MemoryStore, SteppedExecutor, partition_id
+from tests.support.peers import MemoryPeers
 from tests.support.readings import START_MS
 
 
@@ -27,11 +28,15 @@ class World:
         self.batch_records = batch_records
         self.now_s = 0.0
         self.running = {}
-        self._ids = count()
+        self.listening = {}  # by address
+        self._ids, self._starts = count(), count()
         self.start()
 
-    def start(self, config=None, name="worker", url="", **settings):
-        """A worker of the same name crashes first. By default it has no address to be asked at."""
+    def start(self, config=None, name="worker", url="", store=None, **settings):
+        """A worker of the same name crashes first. By default it has no address to be asked at.
+
+        With a `store`, it has a state folder of its own.
+        """
         if name in self.running:
             self.cluster.expel(self.running[name][1])
         self.metrics = Metrics()
@@ -40,15 +45,19 @@ class World:
         threads = self.writing, self.loading
         ports = Ports(
             self.log,
-            self.store,
+            store or self.store,
             lambda: self.now_s,
             *threads,
             self._new_id,
             self.wall_s,
             self.limits,
         )
-        self.worker = Worker(
-            ports, DeliverySettings(**settings), by_topic(config or self.config), url, self.metrics
+        key, self.peers = f"key-{next(self._starts)}", None
+        if url:
+            self.peers = MemoryPeers(self.cluster, self.listening.get, ports.clock, key)
+        configs = by_topic(config or self.config)
+        self.worker = self.listening[url] = Worker(
+            ports, DeliverySettings(**settings), configs, url, self.metrics, self.peers
         )
         self.running[name] = self.worker, self.log
         return self.worker

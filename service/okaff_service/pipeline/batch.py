@@ -308,7 +308,7 @@ class Batch:
         self._findings += len(events)
         for row, event in events.items():
             position = rows.position(row)
-            recent = self.state.alerts.published(event, self.records[position[0]][1])
+            recent = self.state.alerts.published(event, *self.records[position[0]][:2])
             self._alarms.append(_PlacedAlarm(position, event, recent))
             if self.alarm_tap is not None:
                 self.alarm_tap(event)

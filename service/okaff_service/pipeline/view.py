@@ -112,7 +112,12 @@ class StreamsView:
         silent = self._state.silence.open_episodes(watermark)
         wholly = {episode.stream for episode in silent}
         decided = self.decided_episodes() if decided is None else decided
-        return [e for e in decided if e.kind != "silent" or e.stream not in wholly] + silent
+        listed = [e for e in decided if e.kind != "silent" or e.stream not in wholly] + silent
+        if not self._streams.profiles.membership:
+            return listed
+        return [
+            e._replace(group=self.group(e.stream)) if self.knows(e.stream) else e for e in listed
+        ]
 
     def is_silent(self, stream: str, watermark: Watermark) -> bool:
         return self._state.silence.is_silent(stream, watermark)

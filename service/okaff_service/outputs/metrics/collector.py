@@ -56,9 +56,12 @@ class WorkerCollector(Collector):
         for name, text in SCRAPED.items():
             kind = "counter" if name.endswith("_total") else "gauge"
             families[name] = Metric(f"okaff_{name.removesuffix('_total')}", text, kind)
+        views = self._worker.views().values()
+        internal = {p.id.topic for p in views if p and p.id != p.shown_id}
         with self._one_at_a_time:
             for name, labels, value in self._samples():
-                if not self._several_topics:
+                # A repartition topic's partitions have the same numbers as its input's.
+                if not (self._several_topics or labels.get("topic") in internal):
                     labels.pop("topic", None)
                 if value is not None:
                     families[name].add_sample(f"okaff_{name}", labels, value)
@@ -98,7 +101,7 @@ class WorkerCollector(Collector):
 
     def _of_episodes(self, partitions: list[PartitionView]) -> Iterator[_Sample]:
         located = [
-            (p.id.topic, episode) for p in free_first(partitions) for episode in p.episodes()
+            (p.shown_id.topic, episode) for p in free_first(partitions) for episode in p.episodes()
         ]
         counts = Counter((episode.kind, episode.severity) for _, episode in located)
         for kind, severity in product(get_args(EpisodeKind), SEVERITIES):
@@ -119,7 +122,9 @@ class WorkerCollector(Collector):
         if not selection.settled:
             selection.search(list(chain.from_iterable(p.stream_ids() for p in partitions)))
         # An id that is on two partitions of a topic is shown once, or its series would repeat.
-        places = {(s, p.id.topic): p.id for s in selection.chosen for p in partitions if s in p}
+        places = {
+            (s, p.shown_id.topic): p.id for s in selection.chosen for p in partitions if s in p
+        }
         shown = [(stream, place) for (stream, _), place in places.items()][: self._limit]
 
         banks = []
@@ -129,7 +134,7 @@ class WorkerCollector(Collector):
                 banks += streams.figures(watermark)
                 for stream, place in shown:
                     if place == partition.id and stream in streams:  # it may just have been evicted
-                        yield from _of_stream(streams, stream, place.topic)
+                        yield from _of_stream(streams, stream, partition.shown_id.topic)
         silent = sum(bank.silent.sum() for bank in banks)
         monitoring = sum((bank.overview.monitoring & ~bank.silent).sum() for bank in banks)
         total = sum(len(bank.silent) for bank in banks)

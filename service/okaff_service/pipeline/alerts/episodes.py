@@ -62,6 +62,7 @@ class ListedEpisode(NamedTuple):
     occurrence: int = 1
     size: float | None = None
     channels: tuple[str, ...] = ()  # empty if the whole stream is silent
+    group: str | None = None
 
 
 class EpisodeCache:

@@ -1,7 +1,7 @@
 """A partition's groups: take merged readings through them, and make a batch of what comes out."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from functools import lru_cache
 from itertools import islice
 from math import isfinite, nan
@@ -89,6 +89,13 @@ class Aligner(Part):
         group = self._groups.get(name.id) if name else None
         waiting = group.waiting.get(stream) if group else None
         return waiting[-1].reading.timestamp_ms if waiting else None
+
+    def drop(self, streams: Container[str]) -> None:
+        """Their state has left, so a reading that still waits must not start them afresh."""
+        self._left_over = [one for one in self._left_over if one.reading.stream not in streams]
+        for group in self._groups.values():
+            for stream in [stream for stream in group.members if stream in streams]:
+                group.remove(stream)
 
     def reconfigured(self, old: Profiles) -> None:
         groups, self._groups, self._explained_by = self._groups.values(), {}, defaultdict(list)

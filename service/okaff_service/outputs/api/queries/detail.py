@@ -8,7 +8,7 @@ from fastapi import HTTPException
 from okaff_core import Episode
 from okaff_service.events import Contract
 from okaff_service.ingest.times import to_datetime
-from okaff_service.outputs.api.group import Group, Query
+from okaff_service.outputs.api.group import Group, Query, on_topic
 from okaff_service.outputs.api.models import (
     LONG_AGO,
     EpisodeSummary,
@@ -43,7 +43,9 @@ def on_each_partition(
     """Describe the stream wherever it is, and call `copy` while that partition is still locked."""
     copies = []
     for partition in (p for p in partitions if stream in p):
-        open_now = [summary(partition.id, e) for e in partition.episodes() if e.stream == stream]
+        open_now = [
+            summary(partition.shown_id, e) for e in partition.episodes() if e.stream == stream
+        ]
         with partition.streams() as streams:
             if stream in streams:
                 detail = _detail(partition, streams, stream, open_now)
@@ -65,7 +67,7 @@ async def find(
     reporter: Reporter,
 ) -> _Detail:
     """If the id is on several partitions, the stream that was heard last. Raises if on none."""
-    own = await group.answer(query, lookup, lambda p: lookup.topic in (None, p.topic))
+    own = await group.answer(query, lookup, on_topic(lookup.topic))
     found = own.partial
     # A silent stream may have moved to another partition and be alive there.
     if all(detail.status == "silent" for detail in found):
@@ -97,7 +99,8 @@ def _detail(
         score=0.0 if silent else state.score,
         last_seen_at=None if seen_ms is None else to_datetime(seen_ms),
         partition=partition.id.number,
-        topic=partition.id.topic,
+        topic=partition.shown_id.topic,
+        group=streams.group(stream),
         channels=list(streams.channels(stream)),
         watched_as=list(streams.roles(stream)),
         instance=streams.instance(stream),

@@ -31,7 +31,7 @@ class _EpisodesPartial(Contract):
 
 
 def _answer(partitions: list[PartitionView], query: EpisodeQuery) -> _EpisodesPartial:
-    located = [(p.id, episode) for p in partitions for episode in p.episodes()]
+    located = [(p.shown_id, episode) for p in partitions for episode in p.episodes()]
     part = folded(query.search).strip()
     matching = [
         (partition, episode)

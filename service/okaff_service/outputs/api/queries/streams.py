@@ -54,7 +54,7 @@ def _answer(partitions: list[PartitionView], query: StreamQuery) -> _StreamsPart
         # The watermark is read first, so that the figures include every reading up to it.
         watermark = partition.watermark()
         with partition.streams() as streams:
-            located += [(partition.id, bank) for bank in streams.figures(watermark)]
+            located += [(partition.shown_id, bank) for bank in streams.figures(watermark)]
     if not located:
         return _StreamsPartial(rows=[], total=0, statuses={})
     places, banks = zip(*sorted(located, key=lambda entry: entry[0]), strict=True)
