@@ -238,8 +238,11 @@ def test_a_table_is_read_whatever_format_the_topic_has(detect, monkeypatch):
     assert "flow fell" in detect(table())[1]
 
 
-def test_rows_wrapped_in_one_json_object_get_a_warning(detect):
-    assert "whole file is one reading" in detect(json.dumps({"data": ROWS}), name="a.json")[2]
+def test_rows_wrapped_in_one_json_object_are_read_by_their_times_or_get_a_warning(detect):
+    wrapped = json.dumps({"data": ROWS})
+    assert "flow fell" in detect(wrapped, name="a.json")[1]
+    notes = detect(wrapped, "--message-format", "json", name="a.json")[2]
+    assert "whole file is one reading" in notes
 
 
 @pytest.mark.parametrize("workers_time_field", [None, "Zeit"])

@@ -67,7 +67,9 @@ def test_a_message_may_hold_several_json_readings(value):
 
 
 def test_a_list_of_objects_of_one_moment_is_one_reading():
-    assert read([{"x": 1}, {"x": 2}])[0][2] == {"values.0.x": 1, "values.1.x": 2}
+    assert read([{"id": 7, "x": 1}, {"id": 3, "x": 2}])[0][2] == {"values.7.x": 1, "values.3.x": 2}
+    by_position = read([{"x": 1}, {"x": 2}], message_format="json")
+    assert by_position[0][2] == {"values.0.x": 1, "values.1.x": 2}
 
 
 @pytest.mark.parametrize(
@@ -163,12 +165,12 @@ def test_5000_channels_are_read():
 @pytest.mark.parametrize(
     ("value", "settings", "cause", "words"),
     [
-        (b"a v=1\na v=", {}, "malformed", "line 2"),
+        (b"# a v=1\na v=", {}, "malformed", "line 2"),
         (b"a v=1 soon", {}, "malformed", "line protocol"),
         (b"a,t= v=1", {}, "malformed", "line protocol"),
         (b'a v="open' + b"\\" * 100_000, {}, "malformed", "line protocol"),
-        (b'a v="text"', {}, "no_channels", "finite"),
-        (b"a" * 600 + b" v=1", {}, "name_too_long", "512"),
+        (b'a v="text",w=nan', {}, "no_channels", "finite"),
+        (b"a" * 5_000 + b" v=1", {}, "name_too_long", "4096"),
         (b"a v=1,w=2", {"max_channels": 1}, "too_many_channels", "max_channels is 1"),
         ([1] * 5_001, {"split_channels": True}, "too_many_channels", "max_channels is 5000"),
         ([1] * 300_000, {}, "too_many_channels", "over 25000 fields"),

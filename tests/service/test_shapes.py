@@ -157,7 +157,7 @@ SHAPES = {
     "chirpstack": (CHIRPSTACK, [("0101", MS, {"t": 4})]),
     "padded and missing names": (
         {"ts": S, "m": [{"value": 1}, {"name": "t \0", "value": 2}]},
-        [("k", MS, {"m.0.value": 1, "t": 2})],
+        [("k", MS, {"t": 2})],
     ),
     "chirpstack 3": (
         {
@@ -315,7 +315,7 @@ def test_the_settings_of_fields_hold_for_items():
         ([{"ts": 1, "name": "k", "value": 1}, {"ts": 2, "name": "k", "value": 2}], {}),
         ([{"id": "p1", "name": "p1", "value": 1}], {"id_field": "id"}),
         ([{"t": 1, "v": 1}], {}),
-        ({"axes": [{"name": "x", "speed": 1}]}, {}),
+        ({"axes": [{"speed": 1}]}, {}),
         ({"m": named(a=1)}, {"include": "m.0.value"}),
         ({"MessageType": "ua-data", "Messages": [{"a": 1}]}, {}),
         (THINGS, {"include": "uplink_message.decoded_payload"}),
@@ -345,7 +345,7 @@ def test_with_no_key_an_id_may_have_empty_parts_or_be_all_the_labels():
         (collectd("", a=1) | {"values": [1, 2]}, {}, "malformed", "'dsnames'"),
         ({"m": named(a=1, b=2)}, {"max_channels": 1}, "too_many_channels", "max_channels"),
         ([{"bn": "n" * 600, "v": 1}], {}, "name_too_long", "512"),
-        (PROMETHEUS | {"labels": {"__name__": "a", "b": "c" * 600}}, {}, "name_too_long", "512"),
+        (PROMETHEUS | {"labels": {"__name__": "a", "b": "c" * 5_000}}, {}, "name_too_long", "4096"),
         ({"m": named(a=json.loads("[" * 20 + "1" + "]" * 20))}, {}, "too_deep", "16"),
         (FREEZER | {"at": "noon"}, {"time_field": "at"}, "bad_time", "noon"),
     ],

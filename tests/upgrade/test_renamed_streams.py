@@ -7,6 +7,7 @@ from copy import deepcopy
 import numpy as np
 import pytest
 
+from okaff_service.events import AlarmEvent, RejectEvent
 from okaff_service.ingest import DecoderUnavailable
 from okaff_service.pipeline import PartitionProcessor, Snapshot, restore_processor, take_snapshot
 from okaff_service.pipeline.batch import Outcome
@@ -18,7 +19,7 @@ from tests.service import shaped
 from tests.service.processing import config_from, reloaded, state_of
 from tests.support.old_checkpoints import FOLDER
 from tests.support.readings import ORIGIN
-from tests.upgrade import plain_fleet
+from tests.upgrade import bridged_fleet, plain_fleet
 
 DAY_MS = 86_400_000
 
@@ -358,3 +359,17 @@ def test_a_stream_of_format_3_that_had_its_items_names_is_left_alone(first):
     processor = restore_processor(ORIGIN, migrated(take_snapshot(old), 3))
     processor.process(sent(first + lists, 100))
     assert counts(processor)["k", "rpm", "t"] == 120
+
+
+def test_in_format_3_what_was_misread_neither_pages_nor_is_missed_and_its_step_alarms():
+    processor, records = released("bridged-fleet", bridged_fleet, bridged_fleet.STEP_AT + 210, {})
+    events = [e for e in processor.process(records).events if not isinstance(e, RejectEvent)]
+    step_s = bridged_fleet.START_S + 10 * bridged_fleet.STEP_AT
+    assert [e.summary for e in events if e.detected_at.timestamp() < step_s] == []
+    assert missed(processor, records[-1][1]) == set()
+    assert {type(event) for event in events} == {AlarmEvent}
+    kept = ["t/object", "a/x", "named/x", "g/n/d/x", "zigbee", "shelly", "labelled", "partly"]
+    view = processor.view()
+    assert {view.count(stream) for stream in kept} == {bridged_fleet.STEP_AT + 210}
+    assert {event.stream for event in events} >= {*kept, "water"}
+    assert (view.channels("zigbee"), view.channels("t/text")) == (("x",), ("x",))

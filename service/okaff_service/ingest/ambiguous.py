@@ -40,6 +40,18 @@ class State(float):
         return state
 
 
+class Declared(float):
+    """A number of which its format says whether it is a counter."""
+
+    is_counter: bool
+
+    @classmethod
+    def of(cls, number: float, is_counter: bool) -> Self:
+        value = cls(number)
+        value.is_counter = is_counter
+        return value
+
+
 class Repeated(float):
     """The first instant of a local time that comes twice, as clocks go back."""
 

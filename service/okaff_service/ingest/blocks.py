@@ -70,3 +70,5 @@ class Decoded:
     skipped: list[int] = field(default_factory=list)  # tombstones and deletes
     # These are beside the others: a record may hold keep-alives with readings, or be skipped.
     keep_alives: dict[int, list[KeepAlive]] = field(default_factory=dict)
+    # Why a record that has readings gave none for some other part of it.
+    flaws: dict[int, Rejected] = field(default_factory=dict)

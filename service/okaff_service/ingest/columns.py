@@ -17,7 +17,8 @@ import numpy as np
 from okaff_core.arrays import Floats, Ints
 from okaff_service.ingest.blocks import Block
 from okaff_service.ingest.fields import FieldReader
-from okaff_service.ingest.message_reader import ENVELOPE_MARKS
+from okaff_service.ingest.list_labels import are_objects, label_fields, label_of, tells_apart
+from okaff_service.ingest.message_reader import MessageReader
 from okaff_service.ingest.readings import MAX_DEPTH, MAX_NAME_LENGTH, Rejected, id_from, number_from
 from okaff_service.ingest.shapes.finder import ShapeFinder
 from okaff_service.ingest.shapes.one_metric import named_blocks
@@ -35,8 +36,8 @@ class _Unlike(Exception):
 
 
 class ColumnReader:
-    def __init__(self, fields: FieldReader, shapes: ShapeFinder) -> None:
-        self._fields, self._shapes = fields, shapes
+    def __init__(self, fields: FieldReader, shapes: ShapeFinder, messages: MessageReader) -> None:
+        self._fields, self._shapes, self._messages = fields, shapes, messages
 
     def read(self, records: Ints, keys: Keys, documents: list[Any]) -> list[Block]:
         """The readings of the ordinary messages. `records` are their numbers in the batch."""
@@ -53,9 +54,11 @@ class ColumnReader:
     def _read_alike(self, records: Ints, keys: Keys, documents: list[Any]) -> list[Block]:
         fields, shapes = self._fields, self._shapes
         # One document speaks for all, as `_columns` goes on to check that they have its fields.
+        if self._messages.may_be_wrapped(documents[0]):
+            raise _Unlike
         if shapes.may_find(documents[0]) and any(map(shapes.find, documents, keys)):
             raise _Unlike
-        columns, metric = _columns(documents), shapes.metric_fields(documents[0])
+        columns, metric = _columns(documents, fields), shapes.metric_fields(documents[0])
         if fields.id_fields and all(name in columns for name in fields.id_fields):
             streams = list(map(id_from, zip(*(columns[n] for n in fields.id_fields), strict=True)))
         else:
@@ -102,22 +105,22 @@ class ColumnReader:
         return [block] if block.streams else []
 
 
-def _columns(documents: Sequence[Any]) -> Columns:
+def _columns(documents: Sequence[Any], fields: FieldReader) -> Columns:
     """Each field's values, under its dotted path. Raises `_Unlike`."""
     first = documents[0]
     columns: Columns = {}
     if type(first) is dict:
-        if not ENVELOPE_MARKS.isdisjoint(first):
-            raise _Unlike
-        _flatten(documents, None, 1, columns)
+        _flatten(documents, None, 1, columns, fields)
     elif type(first) is list and first and type(first[0]) is dict:
         raise _Unlike  # it may be a batch
     else:
-        _flatten(documents, "values" if type(first) is list else "value", 2, columns)
+        _flatten(documents, "values" if type(first) is list else "value", 2, columns, fields)
     return columns
 
 
-def _flatten(column: Sequence[Any], path: str | None, depth: int, flat: Columns) -> None:
+def _flatten(
+    column: Sequence[Any], path: str | None, depth: int, flat: Columns, fields: FieldReader
+) -> None:
     kinds = set(map(type, column))
     if path is not None and kinds.isdisjoint((dict, list)):
         if flat.setdefault(path, column) is not column:
@@ -128,12 +131,31 @@ def _flatten(column: Sequence[Any], path: str | None, depth: int, flat: Columns)
         raise _Unlike
     if depth > MAX_DEPTH or len(prefix) > MAX_NAME_LENGTH:
         raise _Unlike
-    for name in column[0] if dict in kinds else range(len(column[0])):
+    first = column[0]
+    has_objects = list in kinds and bool(first) and type(first[0]) is dict
+    label = _label(first) if has_objects and not fields.goes_by_position(path or "") else None
+    for name in first if dict in kinds else range(len(first)):
         try:
             inner = list(map(itemgetter(name), column))
         except KeyError:
             raise _Unlike from None
-        _flatten(inner, f"{prefix}{name}", depth + 1, flat)
+        own = f"{prefix}{label_of(inner[0], label) if label else name}"
+        _flatten(inner, own, depth + 1, flat, fields)
+        if label:
+            labels = flat.get(f"{own}.{label}", ())
+            if len(set(map(type, labels))) != 1 or len(set(labels)) != 1:
+                raise _Unlike  # The objects are in another order in some.
+            flat[f"{own}.{label}"] = [None] * len(column)
+
+
+def _label(items: list[Any]) -> str | None:
+    """The field that names these objects, if it would name any others with the same fields."""
+    likely = label_fields(tuple(items[0]))
+    if not likely and len(items) == 1:
+        return None
+    if not (likely and are_objects(items) and tells_apart(items, likely[0])):
+        raise _Unlike
+    return likely[0]
 
 
 def _numbers(column: Sequence[Any]) -> Floats:

@@ -11,7 +11,8 @@ import numpy as np
 
 from okaff_service.ingest.blocks import Block, Decoded
 from okaff_service.ingest.columns import FEWEST_ROWS, ColumnReader
-from okaff_service.ingest.fields import FieldReader, MessageTrace
+from okaff_service.ingest.fields import Edition, FieldReader, MessageTrace
+from okaff_service.ingest.formats import sparkplug
 from okaff_service.ingest.formats.frames import FrameReader
 from okaff_service.ingest.formats.json_text import parse_each
 from okaff_service.ingest.keys import KeyReader
@@ -46,8 +47,7 @@ _VALUES_A_READING = 10
 class Decoder:
     """Decodes each message alone: broken messages joined together could parse as valid ones.
 
-    `choices` pairs patterns of stream ids with the channels to watch in those streams. Without
-    `finds_shapes`, named items and metrics are read as plain JSON, though envelopes are opened.
+    `choices` pairs patterns of stream ids with the channels to watch in those streams.
 
     >>> Decoder(DecodingSettings()).decode(b"pump", b'{"ts": 1700000000, "temp": 21.5}', 0)
     [('pump', 1700000000000.0, ('temp',), [21.5])]
@@ -58,22 +58,30 @@ class Decoder:
         settings: DecodingSettings,
         choices: Sequence[tuple[str, ChannelChoice]] = (),
         schemas: SchemaSource | None = None,
-        finds_shapes: bool = True,
+        edition: Edition = "current",
     ) -> None:
         frames = FrameReader(schemas)
-        fields = self._fields = FieldReader(settings, choices, KeyReader(frames))
-        shapes = ShapeFinder(settings if finds_shapes else _WITHOUT_SHAPES, fields)
+        fields = self._fields = FieldReader(settings, choices, KeyReader(frames), edition)
+        shapes = ShapeFinder(_WITHOUT_SHAPES if edition == "plain" else settings, fields)
         self._messages = MessageReader(frames, fields, shapes)
-        self._columns = ColumnReader(fields, shapes)
+        self._columns = ColumnReader(fields, shapes, self._messages)
+        self.had_payload = False  # whether the last message that `decode` read was Sparkplug's
         self._may_be_json = settings.message_format in ("auto", "json")
         self._small_bytes = min(settings.max_message_bytes, _SMALL_BYTES)
 
     def decode(self, key: bytes | None, value: bytes | None, timestamp_ms: int) -> list[Reading]:
         """The message's readings: none for a tombstone or a delete.
 
-        Raises `Rejected`, or `DecoderUnavailable` if a schema cannot be fetched just now.
+        Raises `Rejected` if no part of it can be read, or `DecoderUnavailable` if a schema cannot
+        be fetched just now. With no births to go by, Sparkplug's aliases are not resolved.
         """
-        return list(filter(_NAMES, self._messages.read(value, key, timestamp_ms)))
+        readings = list(filter(_NAMES, self._messages.read(value, None, key, timestamp_ms)))
+        self.had_payload = any(map(sparkplug.holds_payload, readings))
+        if self.had_payload:
+            readings = self._fields.each(chain(*map(sparkplug.items_of, readings)), self._read_item)
+        if self._fields.flaws and not readings:
+            raise self._fields.flaws[0]
+        return readings
 
     def examine(self, key: bytes | None, value: bytes | None) -> tuple[list[Reading], MessageTrace]:
         """The readings, or none for a reject, and how the message was read.
@@ -104,18 +112,29 @@ class Decoder:
             if first and size_bytes > bytes_left:
                 break
             singles_before = len(decoded.singles)
-            for block in self._decode_some(some, first, decoded):
+            blocks, count = self._decode_some(some, first, decoded, most_bytes is not None)
+            for block in blocks:
                 alike[block.names].append(block)
                 values_left -= block.values.size
             new = islice(reversed(decoded.singles.values()), len(decoded.singles) - singles_before)
-            values_left -= sum(_VALUES_A_READING + len(r[3]) for r in chain.from_iterable(new))
+            values_left -= sum(map(_size, chain.from_iterable(new)))
             bytes_left -= size_bytes
-            decoded.records += len(some)
+            decoded.records += count
+            if count < len(some):
+                break
         decoded.blocks = list(map(Block.joined, alike.values()))
         return decoded
 
-    def _decode_some(self, records: Sequence[Record], first: int, decoded: Decoded) -> list[Block]:
-        """Return the records that make blocks, and put the others into `decoded`."""
+    def _read_item(self, item: Reading | sparkplug.Item) -> list[Reading]:
+        return self._fields.read_item(*item) if isinstance(item, sparkplug.Item) else [item]
+
+    def _decode_some(
+        self, records: Sequence[Record], first: int, decoded: Decoded, may_stop: bool
+    ) -> tuple[list[Block], int]:
+        """Return the records that make blocks, and put the others into `decoded`.
+
+        Also returns how many records it took, which is fewer if they were much compressed.
+        """
         blocks, documents = [], [None] * len(records)
         if self._may_be_json and len(records) >= FEWEST_ROWS:
             documents = parse_each(list(map(itemgetter(3), records)), self._small_bytes)
@@ -125,17 +144,20 @@ class Decoder:
         left = np.ones(len(records), bool)
         for block in blocks:
             left[block.records - first] = False
+        messages, flaws, expanded_bytes = self._messages, self._fields.flaws, 0
         for row in np.flatnonzero(left).tolist():
+            if may_stop and expanded_bytes > _BYTES_AT_ONCE:
+                earlier = (block.where(block.records < first + row) for block in blocks)
+                return [block for block in earlier if block.streams], row
             _, _, key, value = records[row]
             try:
-                if documents[row] is None:
-                    readings = self._messages.read(value, key, NO_OWN_TIME_MS)
-                else:
-                    readings = self._messages.read_document(documents[row], key, NO_OWN_TIME_MS)
+                readings = messages.read(value, documents[row], key, NO_OWN_TIME_MS)
             except Rejected as rejected:
                 # Its traceback would hold this frame, and with it the batch, in a cycle.
                 decoded.rejects[first + row] = Rejected(rejected.cause, rejected.detail)
                 continue
+            finally:
+                expanded_bytes += messages.expanded_bytes
             if not all(map(_NAMES, readings)):
                 decoded.keep_alives[first + row] = [
                     KeepAlive(source, time_ms, self._fields.splits(source))
@@ -143,11 +165,21 @@ class Decoder:
                     if not names
                 ]
                 readings = list(filter(_NAMES, readings))
+            if flaws:
+                (decoded.flaws if readings else decoded.rejects)[first + row] = flaws[0]
             if readings:
                 decoded.singles[first + row] = readings
-            else:
+            elif not flaws:
                 decoded.skipped.append(first + row)
-        return blocks
+        return blocks, len(records)
+
+
+def _size(reading: Reading) -> int:
+    """In values."""
+    values = reading[3]
+    if type(values[0]) is sparkplug.Payload:
+        return (_VALUES_A_READING + 1) * (1 + len(values[0].metrics))
+    return _VALUES_A_READING + len(values)
 
 
 def _fitting(records: Sequence[Record], most_bytes: float) -> tuple[Sequence[Record], int]:

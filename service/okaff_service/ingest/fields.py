@@ -1,15 +1,18 @@
 """Find the stream, the time and the channels among a parsed message's fields."""
 
-from collections.abc import Callable, Iterable, Sequence
+import re
+from collections.abc import Callable, Container, Iterable, Sequence
 from dataclasses import dataclass, field
 from math import isfinite
 from types import NoneType
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 from okaff_service.ingest.ambiguous import State
 from okaff_service.ingest.dates import is_time_of_day, local_zone_name, needs_order
 from okaff_service.ingest.keys import KeyReader
+from okaff_service.ingest.list_labels import are_objects, label_field, label_of, tells_apart
 from okaff_service.ingest.readings import (
+    MAX_BAD_PARTS,
     MAX_DEPTH,
     MAX_NAME_LENGTH,
     MAX_OTHER_FIELDS,
@@ -25,6 +28,7 @@ from okaff_service.ingest.readings import (
 )
 from okaff_service.ingest.roles import Roles, find_roles, usual_time_name
 from okaff_service.ingest.settings import ChannelChoice, DecodingSettings
+from okaff_service.ingest.shapes.envelopes import holds_message
 from okaff_service.setting_types import Patterns
 
 _CONTAINERS = frozenset((dict, list))
@@ -35,7 +39,19 @@ _MOST_CACHED_BYTES = 16_000_000
 _BYTES_A_NAME = 100
 """A cached name takes about this much memory beside its characters."""
 
+_LABELS_TRIED = 10
+"""So many text fields of a list's objects are tried as their labels, which bounds the work."""
+
+_POSITION = re.compile(r"\.(?=\d+(?:\.|$))")
+
 Part = TypeVar("Part")
+
+# How much is recognised. The first two are how earlier releases read, which only serves to find
+# what their streams are now called. Both read a list of objects by position.
+Edition = Literal["plain", "named items", "current"]
+
+# The fields that only a position names, each with its list's path and objects.
+_Placed = dict[str, tuple[str, list[Any]]]
 
 
 @dataclass
@@ -47,6 +63,9 @@ class MessageTrace:
     fields: list[tuple[str, dict[str, Any], Roles]] = field(default_factory=list)  # by stream
     # The numbers that listed items have beside their values, as (stream, item, field, number).
     unwatched: list[tuple[str, str, str, float]] = field(default_factory=list)
+    envelope: dict[str, Any] = field(default_factory=dict)  # the fields that are text
+    # Settings that might read what was rejected, the likeliest first.
+    remedies: list[dict[str, str]] = field(default_factory=list)
 
 
 class FieldReader:
@@ -57,14 +76,21 @@ class FieldReader:
         settings: DecodingSettings,
         choices: Sequence[tuple[str, ChannelChoice]],
         keys: KeyReader,
+        edition: Edition = "current",
     ) -> None:
-        self.settings, self.keys = settings, keys
+        self.settings, self.keys, self.edition = settings, keys, edition
+        self.guesses = edition == "current" and settings.message_format != "json"
         self.id_fields, self.times = settings.id_fields(), settings.time_reader()
         self.patterns = Patterns([pattern for pattern, _ in choices]) if choices else None
         self.choices = [settings.channel_choice(), *(choice for _, choice in choices)]
         self.trace: MessageTrace | None = None
         self._roles: dict[tuple[Names, int, frozenset[str]], Roles] = {}
         self._cached_bytes = 0
+        # Why parts of the message at hand were not read. Whoever begins a message clears it.
+        self.flaws: list[Rejected] = []
+        chosen = [name for choice in self.choices for name in (*choice.include, *choice.exclude)]
+        chosen += [*settings.states, *self.id_fields, settings.time_field or ""]
+        self._by_position = {n[: dot.start()] for n in chosen for dot in _POSITION.finditer(n)}
 
     def read(
         self,
@@ -80,8 +106,9 @@ class FieldReader:
         `named` is a stream id that outranks `id_field`. `items` are the names of listed items,
         in which a dot does not mark a path.
         """
+        placed: _Placed = {}
         if not _CONTAINERS.isdisjoint(map(type, fields.values())):
-            fields = self._flatten(fields.items(), "", 1, {})
+            fields = self._flatten(fields.items(), "", 1, {}, placed)
         stream = named or self.id_among(fields) or default_stream
         if not (stream or key):
             stream = _loose_id(fields, self.id_fields)
@@ -91,6 +118,11 @@ class FieldReader:
         if self.trace:
             self.trace.fields.append((stream, fields, roles))
 
+        if placed and (lost := _numbers_among(placed, fields, roles)):
+            self.flaws.append(self._needs_names(*placed[lost[0]]))
+            roles = roles._replace(channels=tuple(n for n in roles.channels if n not in placed))
+            if not _numbers_among(fields, fields, roles):
+                return [(stream, float(default_time_ms), (), [])]  # Its sensor is alive, at least.
         names, values = _channels(fields, roles)
         if len(values) > self.settings.max_channels:
             raise self._too_many(f"{len(values)} channels")
@@ -101,6 +133,40 @@ class FieldReader:
             return [(stream, time_ms, names, values)]
         checked_id(f"{stream}/{max(names, key=len)}")
         return [(f"{stream}/{n}", time_ms, (n,), [v]) for n, v in zip(names, values, strict=True)]
+
+    def read_item(self, source: str, name: str, value: Any, time_ms: float) -> list[Reading]:
+        """The reading of the stream `SOURCE/NAME`, or none if the value is not watched."""
+        try:
+            dotted = frozenset([name] if "." in name else ())
+            return self.read({name: value}, None, time_ms, named=f"{source}/{name}", items=dotted)
+        except Rejected as rejected:
+            if rejected.cause == Cause.NO_CHANNELS:
+                return []
+            raise
+
+    def each(self, parts: Iterable[Part], read: Callable[[Part], list[Reading]]) -> list[Reading]:
+        """A part that cannot be read costs no other, and one that holds no number is no flaw."""
+        readings: list[Reading] = []
+        empty = None
+        for part in parts:
+            if len(self.flaws) >= MAX_BAD_PARTS:
+                break
+            try:
+                readings += read(part)
+            except Rejected as rejected:
+                # Its traceback would hold this frame, and with it the message, in a cycle.
+                copy = Rejected(rejected.cause, rejected.detail)
+                if rejected.cause == Cause.NO_CHANNELS:
+                    empty = copy
+                else:
+                    self.flaws.append(copy)
+        if empty and not readings and not self.flaws:
+            raise Rejected(empty.cause, empty.detail)
+        return readings
+
+    def goes_by_position(self, path: str) -> bool:
+        """Whether the objects of the list at that path do, because a setting says so."""
+        return not self.guesses or path in self._by_position
 
     def choice_number(self, stream: str) -> int:
         """The place in `choices` of the one that holds for the stream."""
@@ -125,7 +191,7 @@ class FieldReader:
 
     def time_among(self, fields: dict[str, Any]) -> Any:
         """The value that would date these fields, if any."""
-        flat = self._flatten(fields.items(), "", 1, {})
+        flat = self._flatten(fields.items(), "", 1, {}, {})
         return flat.get(self.settings.time_field or usual_time_name(flat) or "")
 
     def trace_form(self, form: str, is_of_items: bool = False) -> None:
@@ -156,7 +222,12 @@ class FieldReader:
         raise Rejected(Cause.BAD_TIME, f"{name} holds {value!r:.60}, which {why}")
 
     def _flatten(
-        self, items: Iterable[tuple[object, Any]], prefix: str, depth: int, flat: dict[str, Any]
+        self,
+        items: Iterable[tuple[object, Any]],
+        prefix: str,
+        depth: int,
+        flat: dict[str, Any],
+        placed: _Placed,
     ) -> dict[str, Any]:
         if depth > MAX_DEPTH:
             raise too_deep()
@@ -167,11 +238,46 @@ class FieldReader:
         for name, value in items:
             if type(value) in _CONTAINERS:
                 self._check_count(len(flat) + len(value))
-                inner = value.items() if type(value) is dict else enumerate(value)
-                self._flatten(inner, f"{prefix}{name}.", depth + 1, flat)
+                if type(value) is dict:
+                    self._flatten(value.items(), f"{prefix}{name}.", depth + 1, flat, placed)
+                else:
+                    self._flatten_list(value, f"{prefix}{name}", depth + 1, flat, placed)
             else:
                 flat[f"{prefix}{name}"] = value
         return flat
+
+    def _flatten_list(
+        self, items: list[Any], path: str, depth: int, flat: dict[str, Any], placed: _Placed
+    ) -> None:
+        """Objects go by their labels. Numbers go by position, and so does a lone object."""
+        named: Iterable[tuple[object, Any]] = enumerate(items)
+        if items and type(items[0]) is dict and not self.goes_by_position(path):
+            if are_objects(items) and (label := label_field(items)):
+                named = ((label_of(item, label), item | {label: None}) for item in items)
+            elif len(items) > 1:
+                own = self._flatten(named, f"{path}.", depth, {}, placed)
+                placed.update(dict.fromkeys(own.keys() - placed.keys(), (path, items)))
+                flat.update(own)
+                return
+        self._flatten(named, f"{path}.", depth, flat, placed)
+
+    def _needs_names(self, path: str, items: list[Any]) -> Rejected:
+        item = items[0]
+        numbers = [name for name, value in item.items() if number_from(value) is not None]
+        texts = [n for n, text in item.items() if type(text) is str and number_from(text) is None]
+        texts = [n for n in texts[:_LABELS_TRIED] if are_objects(items) and tells_apart(items, n)]
+        if self.trace and numbers and not self.trace.is_of_items:
+            for name in texts:
+                by_name = {"item_name": name, "item_value": numbers[0]}
+                own = by_name if len(numbers) == 1 else {"id_field": name}
+                self.trace.remedies.append({"items": path} | own)
+        example = f", such as {texts[0]!r:.60}" if texts else ""
+        return Rejected(
+            Cause.MALFORMED,
+            f"nothing known tells the objects in the list {path!r:.100} apart: set items to it, "
+            f"and item_name or id_field to the field that does{example}; or, if their order never "
+            f"changes, set message_format to 'json'; or put the list in exclude",
+        )
 
     def _check_count(self, fields: int) -> None:
         if fields > (most := self.settings.max_channels + MAX_OTHER_FIELDS):
@@ -182,20 +288,8 @@ class FieldReader:
         return Rejected(Cause.TOO_MANY_CHANNELS, detail)
 
 
-def readings_of_each(parts: Iterable[Part], read: Callable[[Part], list[Reading]]) -> list[Reading]:
-    """A part that holds no number, such as a status line, does not spoil a batch."""
-    readings: list[Reading] = []
-    empty = None
-    for part in parts:
-        try:
-            readings += read(part)
-        except Rejected as rejected:
-            if rejected.cause != Cause.NO_CHANNELS:
-                raise
-            empty = rejected
-    if empty and not readings:
-        raise empty
-    return readings
+def _numbers_among(names: Container[str], fields: dict[str, Any], roles: Roles) -> list[str]:
+    return [n for n in roles.channels if n in names and number_from(fields[n]) is not None]
 
 
 def _channels(fields: dict[str, Any], roles: Roles) -> tuple[Names, list[float]]:
@@ -218,6 +312,9 @@ def _channels(fields: dict[str, Any], roles: Roles) -> tuple[Names, list[float]]
     if len(others) == 1 and (state := State.of(fields[others[0]])) is not None:
         state.is_lone = True
         return (others[0],), [state]
+    if holder := next((name for name in names if holds_message(fields[name])), None):
+        detail = f"the field {holder!r:.60} holds a message of its own: name it in payload_field"
+        raise Rejected(Cause.NO_CHANNELS, detail)
     hint = "; name a boolean or a named state in states to watch it"
     has_state = any(type(fields[name]) in (bool, str) for name in names)
     raise Rejected(Cause.NO_CHANNELS, f"no watched field holds a finite number{hint * has_state}")

@@ -19,6 +19,12 @@ MAX_NAME_LENGTH = 512
 MAX_DEPTH = 16
 """The most levels that a message may nest, which bounds the recursion that reads it."""
 
+MAX_ENVELOPES = 4
+"""The most envelopes around a reading. Each is parsed anew, so this bounds a message's work."""
+
+MAX_BAD_PARTS = 100
+"""After so many unreadable lines or items, the rest of a message is not read either."""
+
 PADDING = " \t\r\n\0"
 """The characters with which a controller fills a text of fixed width."""
 

@@ -14,6 +14,7 @@ TIME_NAMES = (
     *("ts", "timestamp", "time", "datetime", "eventtime", "timestampms", "tsms", "timems"),
     *("timestampus", "timestampns", "tsus", "tsns", "unixtime", "epoch", "measuredat"),
     *("recordedat", "createdat", "updatedat", "receivedat", "date", "sourcetsms"),
+    *("lastseen", "minutets"),
 )
 ID_NAMES = ("id", "sensorid", "deviceid", "streamid", "machineid")
 _LIKE_AN_ID = (
@@ -30,6 +31,11 @@ _NOT_CHANNELS = {
     **dict.fromkeys(ID_NAMES, "an id"),
     **dict.fromkeys(_BOOKKEEPING_NAMES, "bookkeeping"),
 }
+# The last word of a name such as `installed_version`. An update is no fault.
+_VERSION_WORDS = frozenset(("version", "ver", "firmware", "revision"))
+# Shelly's energy of the last three minutes, and the revisions of its settings.
+_REPEATED = re.compile(r"(.*\.)?(by_minute\.\d|(cfg|kvs|schedule|webhook)_rev)")
+_WORDS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 # What Debezium's ExtractNewRecordState can add to a row.
 _LOG_POSITION = re.compile(
     r"__(source_.+|transaction_.+|lsn|txId|xmin|scn|commit_scn|pos|row|server_id|thread|ord"
@@ -94,7 +100,11 @@ def is_channel(name: str, choice: ChannelChoice, items: Container[str] = ()) -> 
 
 def why_no_channel(name: str) -> str | None:
     """What the name shows the field to be instead."""
-    return "bookkeeping" if _LOG_POSITION.fullmatch(name) else _NOT_CHANNELS.get(_plain_leaf(name))
+    if _LOG_POSITION.fullmatch(name) or _REPEATED.fullmatch(name):
+        return "bookkeeping"
+    if not _VERSION_WORDS.isdisjoint(words_of(name.rpartition(".")[2][-MAX_NAME_LENGTH:])[-1:]):
+        return "a version"
+    return _NOT_CHANNELS.get(_plain_leaf(name))
 
 
 def is_like_an_id(name: str) -> bool:
@@ -112,6 +122,11 @@ def matches(name: str, patterns: Iterable[str]) -> bool:
         name == pattern or name.startswith(f"{pattern}.") or fnmatchcase(name, pattern)
         for pattern in patterns
     )
+
+
+def words_of(name: str) -> list[str]:
+    """In lower case, whether capitals or marks set them apart."""
+    return [word.lower() for word in _WORDS.findall(name)]
 
 
 def plain_name(name: str) -> str:

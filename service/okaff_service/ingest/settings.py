@@ -43,6 +43,8 @@ class DecodingSettings(SettingsGroup):
     timezone: ZoneName | None = None
     """The zone of times that name none, of daily patterns, and of the times in alarms' sentences,
     such as Europe/Berlin or +08:00. Default: UTC."""
+    payload_field: str | None = None
+    """Field of an unknown envelope that holds the device's message: an object, text or base64."""
     items: str | None = None
     """Dotted path of a message's list of named items. PATH.* takes an object's fields as items."""
     item_name: str | None = None

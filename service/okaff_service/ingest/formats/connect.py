@@ -50,7 +50,7 @@ def is_change(document: Any) -> bool:
 
 
 def open_change(
-    change: dict[str, Any], key: bytes | None, timestamp_ms: int
+    change: dict[str, Any], key: bytes | None, timestamp_ms: float
 ) -> tuple[dict[str, Any] | None, float, str]:
     """The row after the change, if any; and its time and stream, should it name none itself."""
     row = change.get("after") if change.get("op") in _WITH_ROW else None

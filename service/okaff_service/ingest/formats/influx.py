@@ -78,18 +78,20 @@ def looks_like_line_protocol(value: bytes) -> bool:
     return _OPENING.match(value) is not None
 
 
-def line_points(value: bytes) -> Iterator[Point]:
-    """One bad line rejects the whole message, so that a corrected copy can be sent again."""
+def line_points(value: bytes) -> Iterator[Point | Rejected]:
+    """For a line that cannot be read, it gives why."""
     text = as_text(value)
     place = 0
     while start := _NEXT_LINE.match(text, place):
         if (line := _LINE.match(text, start.end())) is None:
             number = text.count("\n", 0, start.end()) + 1
-            raise Rejected(
+            yield Rejected(
                 Cause.MALFORMED,
                 f"line {number} of the message is not Influx line protocol, "
                 "such as 'pump,id=p1 temp=21.5 1700000000000000000'",
             )
+            place = text.find("\n", start.end()) + 1 or len(text)
+            continue
         measurement, tags, fields, time = line.groups()
         yield Point(
             _unescaped(measurement),

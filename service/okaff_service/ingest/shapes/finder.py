@@ -5,12 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 from okaff_service.ingest.fields import FieldReader
+from okaff_service.ingest.list_labels import are_objects, label_fields, may_count_readings
+from okaff_service.ingest.readings import number_from
 from okaff_service.ingest.roles import matches
 from okaff_service.ingest.settings import DecodingSettings
 from okaff_service.ingest.shapes import senml
 from okaff_service.ingest.shapes.known import (
     KEPWARE,
     KNOWN,
+    KNOWN_SINCE_FORMAT_4,
     METRIC_NAMES,
     NAMED_LIST,
     ONE_METRIC,
@@ -18,6 +21,7 @@ from okaff_service.ingest.shapes.known import (
     SENML,
 )
 from okaff_service.ingest.shapes.shape import Path, Shape, first, paths, root_of
+from okaff_service.ingest.times import parse_time_ms
 
 _CONTAINERS = frozenset((dict, list))
 
@@ -26,6 +30,9 @@ _DEEPEST_LIST = 3
 
 _MOST_LISTS = 16
 """A message with more lists of items is read as plain JSON, since it is copied for each."""
+
+_EARLIEST_MS = 1e12
+"""A list's objects count as dated only by times after this, which is a day in 2001."""
 
 _LONGEST_KEY = 4_096
 """A key of more bytes is not searched for a metric's name, since that is done for each item."""
@@ -44,7 +51,8 @@ class ShapeFinder:
         self._picked = self._included | {root_of(n) for choice in choices for n in choice.exclude}
 
         # The shapes that `items` asks for: one of named values, and one of whole readings.
-        self._list = _with_settings(NAMED_LIST, settings)
+        by_place = fields.edition != "current" and not settings.item_name
+        self._list = replace(_with_settings(NAMED_LIST, settings), names_by_place=by_place)
         self._chosen = self._records = None
         if settings.items:
             self._chosen = replace(self._list, items=paths(settings.items), names_by_place=False)
@@ -55,7 +63,9 @@ class ShapeFinder:
         self._kepware = replace(KEPWARE, good=self._list.good) if self._is_sought(KEPWARE) else None
         self._finds_lists = self._guesses or bool(settings.item_name)
         names = (*self._list.name, *KEPWARE.name) if self._finds_lists else ()
-        self._list_names, self._value_names = _roots(names), _roots(self._list.value)
+        self._times = self._list.time if fields.guesses else ()
+        self._value_names = _roots(self._list.value)
+        self._list_marks = _roots(names).union(self._times)
 
         # A message of one metric is read as an item if `item_name` is set, or else if `include` or
         # `exclude` may name its metric. Otherwise it is plain JSON, which `one_metric.py` renames.
@@ -70,7 +80,8 @@ class ShapeFinder:
         has_quality = settings.item_quality or settings.good_quality
         self._qualities = _roots(self._one.quality if has_quality else ())
 
-        self._known = [(_roots(shape.marks), shape) for shape in KNOWN if self._is_sought(shape)]
+        known = (*KNOWN, *(KNOWN_SINCE_FORMAT_4 if fields.guesses else ()))
+        self._known = [(_roots(shape.marks), shape) for shape in known if self._is_sought(shape)]
         # A plain message has none of these fields, and so is let through after one check.
         marks = (root_of(next(iter(shape.marks))) for _, shape in self._known)
         self._marks = self._one_names.union(self._qualities, marks)
@@ -84,7 +95,7 @@ class ShapeFinder:
             or (not self._one_names.isdisjoint(document) and self._has_value(document))
             or (not self._qualities.isdisjoint(document) and self._has_value(document))
             or any(document.keys() >= roots and s.has_fields(document) for roots, s in self._known)
-            or any(any(map(self._has_value, items)) for _, items in self._lists(document, ()))
+            or bool(self._lists(document, ()))
         )
 
     def find(self, document: Any, key: bytes | None) -> Shape | None:
@@ -111,15 +122,39 @@ class ShapeFinder:
         return (next(filter(document.__contains__, self._one.name)), value) if value else None
 
     def _of_lists(self, document: dict[str, Any], lists: _Lists) -> Shape | None:
-        lists = [
-            (path, items)
-            for path, items in lists
-            if root_of(path[0]) not in self._picked and any(map(self._has_value, items))
-        ]
-        if self._kepware and ("values",) in dict(lists) and self._kepware.fits(document):
+        lists = [(path, items) for path, items in lists if root_of(path[0]) not in self._picked]
+        valued = {path: items for path, items in lists if any(map(self._has_value, items))}
+        if self._kepware and ("values",) in valued and self._kepware.fits(document):
             return self._kepware
-        found = tuple(path for path, items in lists if self._are_named(items, least=0.5))
-        return replace(self._list, items=found) if 0 < len(found) <= _MOST_LISTS else None
+        found = tuple(path for path in valued if self._are_named(valued[path], least=0.5))
+        if found and self._finds_lists:
+            return replace(self._list, items=found) if len(found) <= _MOST_LISTS else None
+        dated = [shape for path, items in lists if (shape := self._of_dated(path, items))]
+        return dated[0] if len(dated) == 1 else None
+
+    def _of_dated(self, path: Path, items: list[Any]) -> Shape | None:
+        """Objects that have times are readings: of the message's stream, or each of its label's."""
+        time = next(filter(items[0].__contains__, self._times), None)
+        if time is None or not are_objects(items) or self._fields.goes_by_position(".".join(path)):
+            return None
+        if (parse_time_ms(items[0][time]) or 0) < _EARLIEST_MS and not _is_text(items[0][time]):
+            return None
+        labels = label_fields(tuple(items[0]))[:1]
+        if labels and may_count_readings(labels[0]) and labels[0] not in self._fields.id_fields:
+            return None
+        others = items[0].keys() - {time, *labels, *self._list.quality}
+        if all(number_from(items[0][name]) is None for name in others):
+            return None
+        # Otherwise a field that we do not know may tell several series apart.
+        texts = [name for name in others if _is_text(items[0][name])]
+        if any(item.get(name) != items[0][name] for item in items for name in texts[:_MOST_LISTS]):
+            return None
+        if len({repr(list(map(item.get, (time, *labels)))) for item in items}) < len(items):
+            return None
+        source = ((), tuple(labels)) if labels else ()
+        quality = tuple(name for name in self._list.quality if name != "q")
+        shape = replace(RECORDS, items=(path,), source=source, quality=quality)
+        return replace(shape, time=(time,), good=self._list.good)
 
     def _of_list(self, items: list[Any], key: bytes | None) -> Shape | None:
         if "values" in self._picked or first((items[0],), self._fields.id_fields) is not None:
@@ -140,7 +175,7 @@ class ShapeFinder:
         return replace(self._list, alone="always") if of_metrics else self._list
 
     def _lists(self, document: dict[str, Any], path: Path) -> _Lists:
-        """The lists whose first or last item has a field for a name.
+        """The lists whose first or last item has a field for a name or a time.
 
         Only the ends are looked at, since this runs for every plain message.
         """
@@ -151,7 +186,7 @@ class ShapeFinder:
                     found += self._lists(inner, (*path, name))
             elif type(inner) is list and _opens_with_object(inner):
                 ends = (inner[0], inner[-1]) if type(inner[-1]) is dict else inner[:1]
-                if not all(map(self._list_names.isdisjoint, ends)):
+                if not all(map(self._list_marks.isdisjoint, ends)):
                     found.append(((*path, name), inner))
         return found
 
@@ -206,12 +241,15 @@ def _with_settings(shape: Shape, settings: DecodingSettings) -> Shape:
         time=chosen(settings.item_time, shape.time),
         quality=chosen(settings.item_quality, shape.quality),
         good=tuple(quality.lower() for quality in settings.good_quality),
-        names_by_place=shape.names_by_place and not settings.item_name,
     )
 
 
 def _opens_with_object(value: Any) -> bool:
     return type(value) is list and bool(value) and type(value[0]) is dict
+
+
+def _is_text(value: Any) -> bool:
+    return type(value) is str and number_from(value) is None
 
 
 def _roots(names: Iterable[str]) -> frozenset[str]:

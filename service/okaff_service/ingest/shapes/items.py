@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
+from itertools import chain
 from typing import Any
 
-from okaff_service.ingest.fields import FieldReader, readings_of_each
+from okaff_service.ingest.ambiguous import Declared
+from okaff_service.ingest.fields import FieldReader
 from okaff_service.ingest.formats.influx import series_id
 from okaff_service.ingest.readings import (
     MAX_NAME_LENGTH,
@@ -18,8 +20,10 @@ from okaff_service.ingest.readings import (
     number_from,
 )
 from okaff_service.ingest.shapes.labels import labels_of
+from okaff_service.ingest.shapes.series import fitted
 from okaff_service.ingest.shapes.shape import (
     LONGEST_WORD,
+    Item,
     Scopes,
     Shape,
     first,
@@ -45,6 +49,7 @@ class _Row:
     items: list[_Channel]
     alone: bool
     beside: dict[str, Any] = field(default_factory=dict)  # the message's other fields
+    declared: dict[str, bool] = field(default_factory=dict)  # as `Shape.declares` gives it
 
     def named_items(self) -> dict[str, Any]:
         """A name that comes again, or that a field beside the items has, gets a number: `t#2`."""
@@ -65,10 +70,14 @@ class ItemReader:
         self._fields, self._shape, self._key = fields, shape, key
         self._document = shape.resolve(document) if shape.resolve else document
         self._own_time = tuple(filter(None, [fields.settings.time_field]))
-        self._labels: dict[int, dict[str, str]] = {}
+        self._labels: dict[int, dict[str, str] | None] = {}
         self._key_stream = ""
+        self._is_flat = shape.items == ((),) and type(self._document) is dict
+        self._other_fields = self._rest()
+        self._found: list[_Row] = []
+        self._shared: dict[tuple[str, object], _Row] = {}  # by stream, and by what dates the items
 
-    def read(self, timestamp_ms: int) -> list[Reading]:
+    def read(self, timestamp_ms: float) -> list[Reading]:
         """No readings if the message is only a status, or all its items are absent."""
         shape, document, rows = self._shape, self._document, self._rows()
         if not rows and shape.promise and get(document, shape.promise):
@@ -77,8 +86,8 @@ class ItemReader:
                 Cause.NO_CHANNELS,
                 f"the message has {shape.promise} but no {where}: have its sender decode it",
             )
-        readings = readings_of_each(rows, lambda row: self._read_row(row, timestamp_ms))
-        if not readings and shape.name and self._has_no_value_field():
+        readings = self._fields.each(rows, lambda row: self._read_row(row, timestamp_ms))
+        if not (readings or self._fields.flaws) and shape.name and self._has_no_value_field():
             raise Rejected(Cause.NO_CHANNELS, f"no item has the field {shape.value[0]!r}")
         for scopes in shape.keep_alives(document) if shape.keep_alives else ():
             if not shape.is_bad(scopes) and (source := self._source(scopes, needed=False)):
@@ -87,47 +96,50 @@ class ItemReader:
         return readings
 
     def _rows(self) -> list[_Row]:
-        shape, rows = self._shape, list[_Row]()
-        shared: dict[tuple[str, object], _Row] = {}  # by stream, and by what dates the items
-        is_flat = shape.items == ((),) and type(self._document) is dict
-        rest = self._rest(is_flat)
-        for given, scopes in shape.walk(self._document):
-            if (is_bad := shape.is_bad(scopes)) and shape.alone == "always":
-                continue
-            channels = [(n, None if is_bad else v) for n, v in self._channels(given, scopes)]
-            time = self._time(scopes)
-            if shape.labels:
-                name, value = channels[0]
-                series = series_id(name, labels_of(shape, scopes, self._labels))
-                rows.append(_Row(_joined(self._id(scopes), series), time, [("value", value)], True))
-                continue
-            source, is_alone = self._source(scopes), shape.alone == "always"
-            if shape.alone == "if dated":
-                is_alone = first(scopes[:1], (*self._own_time, *shape.time)) is not None
-                if self._fields.trace and not (given or is_bad):
-                    others = self._unwatched(scopes[0]).items()
-                    self._fields.trace.unwatched += [(source, channels[0][0], *o) for o in others]
-            if is_alone:
-                beside = rest if is_flat else {}
-                rows += [_Row(_joined(source, c[0]), time, [c], True, beside) for c in channels]
-                continue
-            around = 0 if len(scopes) == 1 else id(scopes[1])
-            place = source, (_short(time) if shape.rest else around)
-            if place not in shared:
-                shared[place] = _Row(source, time, [], alone=False)
-                rows.append(shared[place])
-            shared[place].time = _later(shared[place].time, time)
-            shared[place].items += channels
-        if rest and rows and not is_flat:
+        rows, rest = self._found, self._other_fields
+        self._fields.each(self._shape.walk(self._document), self._add)
+        if rest and rows and not self._is_flat:
             source = self._source((self._document,), needed=False)
-            rows += self._share(rest, source, list(shared.values()))
+            rows += self._share(rest, source, list(self._shared.values()))
         return rows
+
+    def _add(self, item: Item) -> list[Reading]:
+        """Put an item into a row. No row is read until all are complete."""
+        shape, rows, (given, scopes) = self._shape, self._found, item
+        if (is_bad := shape.is_bad(scopes)) and shape.alone == "always":
+            return []
+        channels = [(n, None if is_bad else v) for n, v in self._channels(given, scopes)]
+        time, declared = self._time(scopes), shape.declares(scopes) if shape.declares else {}
+        if shape.labels:
+            name, value = channels[0]
+            series = series_id(name, labels_of(shape, scopes, self._labels))
+            stream = fitted("/".join(filter(None, (self._id(scopes), series))))
+            rows.append(_Row(stream, time, [("value", value)], True, declared=declared))
+            return []
+        source, is_alone = self._source(scopes), shape.alone == "always"
+        if shape.alone == "if dated":
+            is_alone = first(scopes[:1], (*self._own_time, *shape.time)) is not None
+            if self._fields.trace and not (given or is_bad):
+                others = self._unwatched(scopes[0]).items()
+                self._fields.trace.unwatched += [(source, channels[0][0], *o) for o in others]
+        if is_alone:
+            beside = self._other_fields if self._is_flat else {}
+            rows += [_Row(_joined(source, c[0]), time, [c], True, beside) for c in channels]
+            return []
+        around = 0 if len(scopes) == 1 else id(scopes[1])
+        place = source, (_short(time) if shape.rest else around)
+        if (row := self._shared.get(place)) is None:
+            row = self._shared[place] = _Row(source, time, [], alone=False, declared=declared)
+            rows.append(row)
+        row.time = _later(row.time, time)
+        row.items += channels
+        return []
 
     def _channels(self, given: str | None, scopes: Scopes) -> list[_Channel]:
         """The channels of one item. `given` is its name, if it is a field of an object."""
         shape, item = self._shape, scopes[0]
         if not shape.value:
-            taken = (*shape.time, *shape.quality) if shape.rest else ()
+            taken = (*shape.time, *shape.quality, *chain(*shape.source)) if shape.rest else ()
             return [(name, value) for name, value in item.items() if name not in taken]
         for holder in shape.value:
             if (value := get(item, holder)) is not None:
@@ -198,8 +210,9 @@ class ItemReader:
                 row.time = time
         return [_Row(source, None, [], False, rest)] if source and not own else []
 
-    def _rest(self, is_flat: bool) -> dict[str, Any]:
+    def _rest(self) -> dict[str, Any]:
         """The message's fields other than its items, if the shape watches those too."""
+        is_flat = self._is_flat
         if not (shape := self._shape).rest or type(self._document) is not dict:
             return {}
         taken = (*shape.name, *shape.value, *shape.quality, *shape.time) if is_flat else ()
@@ -217,7 +230,7 @@ class ItemReader:
         parts = [first(scopes, names) for names in shape.source]
         if id_fields and (named := self._id(scopes)):
             # Several sources in one message stay apart.
-            own = parts[1:] if shape.name or shape.value else []
+            own = parts[1:] if shape.name or shape.value or shape.rest else []
             is_told = any(name in id_fields for part in shape.source[1:] for name in part)
             return named if is_told else _joined(named, *map(name_from, own))
         if not parts or parts[0] is None:
@@ -228,7 +241,7 @@ class ItemReader:
             parts[:1] = [self._key_stream or None]
         return checked_id("/".join(name_from(part) for part in parts if part is not None))
 
-    def _read_row(self, row: _Row, timestamp_ms: int) -> list[Reading]:
+    def _read_row(self, row: _Row, timestamp_ms: float) -> list[Reading]:
         items, time = row.named_items(), row.time
         fields = row.beside | items
         if time is not None:
@@ -236,11 +249,16 @@ class ItemReader:
             fields[time_name] = time[:LONGEST_WORD] if type(time) is str else time
         dotted = frozenset(name for name in items if "." in name)
         try:
-            return self._fields.read(fields, None, timestamp_ms, named=row.stream, items=dotted)
+            readings = self._fields.read(fields, None, timestamp_ms, named=row.stream, items=dotted)
         except Rejected as rejected:
             if rejected.cause == Cause.NO_CHANNELS and _is_no_mistake(row):
                 return []
             raise
+        for _, _, names, values in readings if row.declared else ():
+            for place, name in enumerate(names):
+                if name in row.declared and type(values[place]) is float:
+                    values[place] = Declared.of(values[place], row.declared[name])
+        return readings
 
     def _has_no_value_field(self) -> bool:
         """A misspelt `item_value` must not pass for items that are absent."""

@@ -6,8 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from okaff_service.ingest.formats.json_text import parse_json
+from okaff_service.ingest.readings import number_from
 from okaff_service.ingest.shapes import labels, opc_ua, senml
-from okaff_service.ingest.shapes.shape import Shape, paths
+from okaff_service.ingest.shapes.shape import Scopes, Shape, first, get, paths
 
 _EUI_IN_BASE64 = 12
 """An EUI's eight bytes take so many characters in base64, and 16 in hexadecimal."""
@@ -27,7 +28,6 @@ NAMED_LIST = Shape(
     needs_key=True,
     alone="if dated",
     rest=True,
-    names_by_place=True,
 )
 # A message of one metric is read as an item only where settings ask for that. Otherwise it is read
 # as plain JSON, and `one_metric.py` names it. A field named `key` may be the message's own id.
@@ -36,7 +36,6 @@ ONE_METRIC = replace(
     name=(*METRIC_NAMES, "name", "Name", *_OTHER_NAMES),
     time=(),
     alone="always",
-    names_by_place=False,
 )
 # Objects that have no name and value, but are each a reading. A `t` or `q` may then be a channel.
 RECORDS = Shape(
@@ -77,6 +76,7 @@ KEPWARE = Shape(
     quality=("q",),
     alone="always",
 )
+# Its `dstypes` are not believed, since they call a value a counter even if it is sent as a rate.
 _COLLECTD = Shape(
     "collectd",
     marks={"dsnames": list, "values": list, "plugin": str},
@@ -88,6 +88,32 @@ _COLLECTD = Shape(
 _COLLECTD_NOTICE = Shape(
     "collectd", marks={"startsAt": str, "labels.service": "collectd"}, items=()
 )
+
+
+def _declared_by_prometheus(scopes: Scopes) -> dict[str, bool]:
+    """A sample has no type, but OpenMetrics keeps these endings for counters."""
+    is_counter = get(scopes[0], "labels.__name__").endswith(("_total", "_bucket"))
+    return {"value": True} if is_counter else {}
+
+
+def _declared_by_otlp(scopes: Scopes) -> dict[str, bool]:
+    _, data, metric, *_ = scopes
+    if data is not metric.get("sum"):
+        # The Collector makes a gauge of a Prometheus metric that has no type, and notes that.
+        notes = metric.get("metadata")
+        kinds = (get(note, "value.stringValue") for note in (notes if type(notes) is list else ()))
+        return {} if "unknown" in kinds else {"value": False}
+    temporality = data.get("aggregationTemporality")
+    if temporality in (2, "AGGREGATION_TEMPORALITY_CUMULATIVE"):
+        return {"value": data.get("isMonotonic") is True}
+    return {"value": False} if temporality in (1, "AGGREGATION_TEMPORALITY_DELTA") else {}
+
+
+def _declared_by_home_assistant(scopes: Scopes) -> dict[str, bool]:
+    is_counter = get(scopes[0], "attributes.state_class") == "total_increasing"
+    return {"state": True} if is_counter else {}
+
+
 _PROMETHEUS_ADAPTER = Shape(
     "the Prometheus adapter",
     marks={"labels.__name__": str, "value": object},
@@ -96,6 +122,7 @@ _PROMETHEUS_ADAPTER = Shape(
     time=("timestamp",),
     labels=("labels",),
     not_labels=("__name__",),
+    declares=_declared_by_prometheus,
 )
 _OTLP_METRICS = "resourceMetrics.scopeMetrics.metrics"
 _OTLP = Shape(
@@ -115,6 +142,7 @@ _OTLP = Shape(
     ),
     not_lists=("host.ip", "host.mac", "container.", "aws.log."),
     resolve=labels.with_scope_labels,
+    declares=_declared_by_otlp,
 )
 _THINGS_STACK = Shape(
     "The Things Stack",
@@ -162,6 +190,30 @@ _HOME_ASSISTANT = Shape(
     bad_bits=0,
     bad_words=("unavailable", "unknown"),
     source=(("entity_id",),),
+    declares=_declared_by_home_assistant,
+)
+
+
+def _with_one_time(value: Any) -> dict[str, Any]:
+    """SiteWise has a time in two fields."""
+    seconds, nanos = (
+        number_from(first((value,), (f"timestamp.{part}",)))
+        for part in ("timeInSeconds", "offsetInNanos")
+    )
+    return dict(value, timestamp=seconds and seconds + (nanos or 0) / 1e9)
+
+
+_SITEWISE = Shape(
+    "SiteWise",
+    marks={"payload.values": list, "type": "PropertyValueUpdate"},
+    items=paths("payload.values"),
+    unwrap=_with_one_time,
+    name=("propertyId", "propertyAlias"),
+    value=tuple(f"value.{kind}Value" for kind in ("double", "integer", "boolean", "string")),
+    time=("timestamp",),
+    quality=("quality",),
+    source=(("assetId",),),
+    alone="always",
 )
 
 
@@ -202,6 +254,19 @@ KNOWN = (
     _HOME_ASSISTANT,
     _state_changed("data", time_fired=object),
     _state_changed("event_data"),  # as its MQTT event stream has them
+)
+
+
+# Those that the release of checkpoint format 3 read as plain JSON.
+KNOWN_SINCE_FORMAT_4 = (
+    _SITEWISE,
+    replace(
+        _SITEWISE,
+        marks={"entries": list, "entries.0.propertyValues": list},
+        items=paths("entries.propertyValues"),
+    ),
+    replace(_SITEWISE, marks={"propertyValues": list}, items=paths("propertyValues")),
+    Shape("Shelly", marks={"method": "NotifyEvent", "params.events": list}, items=()),
 )
 
 

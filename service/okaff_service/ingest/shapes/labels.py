@@ -3,9 +3,9 @@
 import json
 from collections.abc import Iterable, Iterator
 from typing import Any
-from zlib import crc32
 
 from okaff_service.ingest.readings import Names
+from okaff_service.ingest.shapes.series import LONGEST_SERIES, checksum, too_long
 from okaff_service.ingest.shapes.shape import Scopes, Shape, first, get
 
 _LONGEST_LABEL = 40
@@ -14,15 +14,21 @@ _LONGEST_LABEL = 40
 SCOPE_LABELS = "scopeLabels"
 
 
-def labels_of(shape: Shape, scopes: Scopes, seen: dict[int, dict[str, str]]) -> dict[str, str]:
-    """`seen` holds those of the objects around the items, which many items share."""
+def labels_of(
+    shape: Shape, scopes: Scopes, seen: dict[int, dict[str, str] | None]
+) -> dict[str, str]:
+    """`seen` holds those of the objects that many items share, or None if they are too long."""
     labels: dict[str, str] = {}
     for name in shape.labels:
         found = first(scopes, (name,))
         if id(found) not in seen:
             left_out = (shape.not_labels, shape.not_lists) if name == shape.labels[0] else ((), ())
-            seen[id(found)] = dict(_texts(found, *left_out))
-        labels |= seen[id(found)]
+            own = dict(_texts(found, *left_out))
+            fits = sum(len(label) + len(text) for label, text in own.items()) <= LONGEST_SERIES
+            seen[id(found)] = own if fits else None
+        if (shared := seen[id(found)]) is None:
+            raise too_long()
+        labels |= shared
     return labels
 
 
@@ -54,12 +60,7 @@ def _short(name: str) -> str:
     """The Collector's are import paths of over 100 characters, and an id has little room."""
     if len(name) <= _LONGEST_LABEL:
         return name
-    return name[-_LONGEST_LABEL:].rpartition("/")[2] + _checksum(name)
-
-
-def _checksum(text: str) -> str:
-    """What tells apart the labels that are too long to write out."""
-    return f"~{crc32(text.encode(errors='replace')):08x}"
+    return name[-_LONGEST_LABEL:].rpartition("/")[2] + checksum(name)
 
 
 def _texts(labels: Any, not_labels: Names, not_lists: Names) -> Iterator[tuple[str, str]]:
@@ -70,7 +71,7 @@ def _texts(labels: Any, not_labels: Names, not_lists: Names) -> Iterator[tuple[s
             yield label, str(value)
         elif not label.startswith(not_lists) and (plain := _plain(value)):
             text = json.dumps(plain, sort_keys=True, separators=(" ", ":"))
-            yield label, text if len(text) <= _LONGEST_LABEL else _checksum(text)
+            yield label, text if len(text) <= _LONGEST_LABEL else checksum(text)
 
 
 def _entries(labels: Any) -> Iterable[tuple[Any, Any]]:

@@ -9,6 +9,7 @@ from okaff_service.ingest.readings import MAX_NAME_LENGTH, Cause, Rejected, numb
 
 _BASES = ("bn", "bt", "bu", "bv", "bs")
 _LABELS = frozenset((*_BASES, "bver", "n", "u", "v", "vs", "vb", "vd", "s", "t", "ut", "ct"))
+_VALUES = frozenset(("v", "vs", "vb", "vd", "s"))
 
 _RELATIVE_BELOW_S = 2**28
 """By the RFC, a time of fewer seconds than this is relative to now."""
@@ -33,13 +34,17 @@ def resolve(records: list[dict[str, Any]]) -> list[dict[str, Any]]:
     for name, record in based:
         if unit := _text(record.get("u", record.get("bu"))):
             units[name].add(unit)
-        if "v" in record:
+        if "v" in record or ("bv" in record and _VALUES.isdisjoint(record)):
             valued.add(name)
     resolved = []
     for given, record in based:
-        label = "v" if "v" in record or "s" not in record else "s"
+        has_value = not _VALUES.isdisjoint(record)
+        is_sum = "s" in record if has_value else "bv" not in record
+        label = "s" if is_sum and "v" not in record else "v"
         value = record.get(label, record.get("vs", record.get("vb")))
-        if (number := number_from(record.get(label))) is not None:
+        # By the RFC, a value that is left out is 0 if there is a base to add to it.
+        own = record.get(label) if has_value or f"b{label}" not in record else 0
+        if (number := number_from(own)) is not None:
             value = number + _number(record.get(f"b{label}"))
         time_s = _number(record.get("bt")) + _number(record.get("t"))
         own_s = time_s if time_s >= _RELATIVE_BELOW_S else None
@@ -57,12 +62,13 @@ def resolve(records: list[dict[str, Any]]) -> list[dict[str, Any]]:
 def _with_bases(records: list[dict[str, Any]]) -> Iterator[tuple[str, dict[str, Any]]]:
     """Each measurement's whole name, and its fields with the bases that hold for it."""
     base: dict[str, Any] = {}
-    for record in records:
+    for record, following in zip(records, [*records[1:], {"bn": ""}], strict=True):
         # The RFC marks so an extension that changes what the other fields mean.
         if needed := next((label for label in record if label.endswith("_")), None):
             raise Rejected(Cause.MALFORMED, f"the SenML extension {needed!r:.60} is not supported")
         base |= {label: record[label] for label in _BASES if label in record}
-        if not _is_only_bases(record):
+        # Bases that no later record builds on can only be meant as a measurement.
+        if not _is_only_bases(record) or ("bn" in following and record.keys() & {"bv", "bs"}):
             yield _text(base.get("bn")) + _text(record.get("n")), base | record
 
 

@@ -54,22 +54,17 @@ class Shape:
     unwrap: Callable[[Any], dict[str, Any]] | None = None
     # The parts of a message, each with its scopes, that only say that their source is there.
     keep_alives: Callable[[Any], Iterable[Scopes]] | None = None
-    # Whether an item that has no name is called by its place in the list. Else it is rejected.
+    # By the name of a channel, whether the format says that an item is a counter, or is none.
+    declares: Callable[[Scopes], dict[str, bool]] | None = None
+    # Whether an item that has no name is called by its place in the list, as it once was.
     names_by_place: bool = False
 
     def fits(self, document: Any) -> bool:
-        for name, mark in self.marks.items():
-            found = get(document, name)
-            if isinstance(mark, str):
-                if type(found) is not str or not found.startswith(mark):
-                    return False
-            elif found is None or not isinstance(found, mark):
-                return False
-        return self.unless is None or not self.unless(document)
+        return fits(self.marks, document) and (self.unless is None or not self.unless(document))
 
     def has_fields(self, document: Any) -> bool:
         """Whether it has the fields of the marks, whatever they hold."""
-        return all(_has(document, name) for name in self.marks)
+        return all(has(document, name) for name in self.marks)
 
     def is_bad(self, scopes: Scopes) -> bool:
         # Beside the items, a field such as q may be a channel.
@@ -90,6 +85,17 @@ class Shape:
                 yield name, (self.unwrap(scopes[0]), *scopes[1:]) if self.unwrap else scopes
 
 
+def fits(marks: Mapping[str, type | str], document: Any) -> bool:
+    for name, mark in marks.items():
+        found = get(document, name)
+        if isinstance(mark, str):
+            if type(found) is not str or not found.startswith(mark):
+                return False
+        elif found is None or not isinstance(found, mark):
+            return False
+    return True
+
+
 def paths(*dotted: str) -> tuple[Path, ...]:
     return tuple(tuple(path.split(".")) for path in dotted)
 
@@ -108,11 +114,11 @@ def get(document: Any, name: str) -> Any:
     return get(document.get(root), inner)
 
 
-def _has(document: Any, name: str) -> bool:
-    if type(document) is not dict:
-        return False
+def has(document: Any, name: str) -> bool:
     root, _, inner = name.partition(".")
-    return name in document or _has(document.get(root), inner)
+    if type(document) is not dict:
+        return type(document) is list and root == "0" and bool(document) and has(document[0], inner)
+    return name in document or has(document.get(root), inner)
 
 
 def first(

@@ -23,6 +23,11 @@ _NAME_FIELDS = frozenset((*ITEM_NAMES, "id", "n"))
 _VALUE_FIELDS = frozenset((*NAMED_LIST.value, "asDouble", "asInt"))
 """The fields in which they have its value."""
 
+_NO_MEASUREMENTS = frozenset(
+    ("qos", "mid", "payloadlen", "offset", "alias", "datatype", "timeInSeconds", "offsetInNanos")
+)
+"""These were watched in envelopes and items. If one equals a reading, that is by chance."""
+
 
 class Channel(NamedTuple):
     stream: str
@@ -82,7 +87,11 @@ class PlainMessage:
         found = defaultdict[tuple[float, object], deque[int]](deque)
         for place in sorted(range(len(ranks)), key=ranks.__getitem__):
             path, value, now = self.numbers[place]
-            steps = path.split(".")
+            if (steps := path.split("."))[-1] in _NO_MEASUREMENTS:
+                # A device's own channel of that name keeps it as the end of its path.
+                for hint in (now, path, *(".".join(steps[n:]) for n in range(1, len(steps)))):
+                    found[value, hint].append(place)
+                continue
             around = (item_names.get(".".join(steps[:depth])) for depth in range(len(steps)))
             for hint in {now, path, *set(steps) - _VALUE_FIELDS, *around, None}:
                 found[value, hint].append(place)
@@ -113,9 +122,11 @@ class PlainReader:
     def read(self, record: Record, learned: Callable[[str], dict[str, Channel]]) -> PlainMessage:
         """`learned` gives a plain stream's channels as they are now, by their plain names."""
         _, _, key, value = record
+        ids: dict[str, object] = {}
         for decoder in self._decoders:
             readings, trace = decoder.examine(key, value)
             channels = {stream: learned(stream) for stream in {r[0] for r in readings}}
+            ids |= channels
             numbers = [
                 _Number(path, number, channels[stream].get(path))
                 for stream, _, paths, values in readings
@@ -124,7 +135,7 @@ class PlainReader:
             if any(number.now for number in numbers):
                 break
         fields = {path: held for _, some, _ in trace.fields for path, held in some.items()}
-        return PlainMessage(list(channels), numbers, fields)
+        return PlainMessage(list(ids), numbers, fields)
 
     def fetch_schemas(self, records: Sequence[Record]) -> None:
         """Raises `DecoderUnavailable` now, so that `read` cannot in the middle of a batch.
@@ -137,10 +148,11 @@ class PlainReader:
 
     @cached_property
     def _decoders(self) -> list[Decoder]:
-        """As `message_format = "json"` reads, and as older releases did, which opened envelopes."""
+        """As `message_format = "json"` reads, and as each of the earlier releases did."""
         decoding, choices = self._config.decoding, Profiles(self._config).choices()
         as_json = decoding.model_copy(update={"message_format": "json"})
         return [
-            Decoder(settings, choices, self._schemas, finds_shapes=False)
-            for settings in (as_json, decoding)
+            Decoder(as_json, choices, self._schemas, "plain"),
+            Decoder(decoding, choices, self._schemas, "plain"),
+            Decoder(decoding, choices, self._schemas, "named items"),
         ]

@@ -17,6 +17,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple, Self, TypedDict
 
 from okaff_service.ingest import Reading
+from okaff_service.ingest.readings import KeepAlive
 from okaff_service.ingest.shapes.known import may_be_item_path
 from okaff_service.pipeline.ambiguity.plain_reading import Channel, PlainReader
 from okaff_service.pipeline.part import Part, Successors
@@ -60,6 +61,13 @@ class PlainStreams(Part):
         """Whether the message must be reviewed: it is of a marked stream, or of a new one."""
         known = self._streams.channels
         return any(stream in self.marks or stream not in known for stream, *_ in readings)
+
+    def once_read(self, keep_alives: list[KeepAlive]) -> list[KeepAlive]:
+        """Of a rejected message's, those of streams that were read by position before.
+
+        Their sensors have not stopped, so an upgrade must not make them silent.
+        """
+        return [one for one in keep_alives if one.is_split or one.source in self.marks]
 
     def review(self, record: Record, readings: list[Reading], reader: PlainReader) -> Review:
         known = self._streams.channels

@@ -141,6 +141,10 @@ class SilentChannels(Part):
     def all_have_had_gaps(self, stream: str) -> bool:
         return self._gaps.get(stream, {}).keys() >= set(self._streams.channels[stream])
 
+    def stop_expecting(self, stream: str, names: Collection[str]) -> None:
+        """These may never come again. Any that is silent already stays so."""
+        self._start_anew(stream, set(names).difference(self._silent(stream)))
+
     def accept(self, stream: str, watermark: Watermark) -> str | None:
         if not (silent := self._silent(stream)):
             return None

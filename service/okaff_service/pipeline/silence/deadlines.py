@@ -145,6 +145,12 @@ class DeadlineCheck:
             if self._open(stream, self._seen_ms[stream], *deadline, ticks):
                 at_ms[slot] = inf
 
+    def open_now(self, stream: str, record: int) -> None:
+        """That record says that the stream is silent, so no deadline is waited for."""
+        if stream not in self._deadlines.published:
+            self._deadlines.at_ms[stream] = inf
+            self._publish(stream, self._seen_ms[stream], record)
+
     def _open(
         self, stream: str, seen_ms: int, at_ms: float, scale: int, timeout_ms: float, ticks: int
     ) -> bool:
@@ -157,11 +163,13 @@ class DeadlineCheck:
             ]
         if not len(due):
             return False
+        self._publish(stream, seen_ms, int(self._tick_records[due[0]]))
+        return True
+
+    def _publish(self, stream: str, seen_ms: int, record: int) -> None:
         silence = Silence(id=None, since_ms=seen_ms, channels=[])
         self._deadlines.published[stream] = silence
-        position = int(self._tick_records[due[0]]), _AFTER_THE_READINGS
-        self.events.add(stream, silence, "opened", position)
-        return True
+        self.events.add(stream, silence, "opened", (record, _AFTER_THE_READINGS))
 
 
 def _scales_of(timeouts_ms: Floats) -> Ints:

@@ -6,6 +6,7 @@ the records alone, in `deadlines.py`.
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import compress
 from math import inf, nan
 from typing import Any, NamedTuple, Self
 
@@ -59,6 +60,8 @@ class SilenceMonitor(Part):
         # 1 for a group's own stream. It is never missed, since its members are.
         self._is_group = table.column("is_group", "b", 0)
         self._keep_alives = table.column("keep_alives", "q", 0)
+        # When its source was reported dead, as a Sparkplug node can be, if it has not sent since.
+        self._died_ms = table.column("died_ms", "d", inf)
         self._cadences = Cadences(table)
         self._deadlines = Deadlines(table)
         # Streams that were evicted while silent, oldest first, each with its profile's number.
@@ -102,8 +105,19 @@ class SilenceMonitor(Part):
         columns = self._seen_offset, self.seen_ms, self._nearby_ms
         for column, by_record in zip(columns, records, strict=True):
             column.by_slot[groups.group_slots] = by_record[sources[groups.lasts]]
+        self._died_ms.by_slot[groups.group_slots] = inf
         was_excused = groups.follow(is_history, self._excused.by_slot)
         return groups.by_row(was_excused & ~is_history)
+
+    def report_dead(
+        self, streams: list[str], sent_ms: int, check: DeadlineCheck | None, record: int
+    ) -> None:
+        """They are silent from that record on. None of their readings may be waiting."""
+        slots = self._table.slots_of(streams)
+        self._died_ms.by_slot[slots] = np.minimum(self._died_ms.by_slot[slots], sent_ms)
+        if check:
+            for stream in compress(streams, self._are_dead(slots, sent_ms)):
+                check.open_now(stream, record)
 
     def timeouts_ms(self, slots: Ints) -> Floats:
         """How long each may go unheard after its latest reading; inf for ever."""
@@ -116,6 +130,22 @@ class SilenceMonitor(Part):
         )
 
     def are_silent(self, slots: Ints, watermark: Watermark) -> Flags:
+        return self._are_dead(slots, watermark.now_ms) | self._are_overdue(slots, watermark)
+
+    def _are_dead(self, slots: Ints, now_ms: float) -> Flags:
+        """In maintenance, a death waits for the end of the window and then the usual timeout."""
+        died_ms = self._died_ms.by_slot[slots]
+        dead: Flags = died_ms < inf
+        if dead.any():
+            dead &= self._excused.by_slot[slots] == 0
+            dead &= self._set_timeouts_s()[self._streams.profile_numbers.by_slot[slots]] != inf
+            if maintenance := self._streams.profiles.maintenance:
+                streams = self._table.streams_at(slots)
+                dead &= ~maintenance.holds(streams, died_ms)
+                dead &= ~maintenance.holds(streams, np.full(len(slots), now_ms))
+        return dead
+
+    def _are_overdue(self, slots: Ints, watermark: Watermark) -> Flags:
         timeouts_ms = self.timeouts_ms(slots)
         can_be: Flags = timeouts_ms < inf
         slots, timeouts_ms = slots[can_be], timeouts_ms[can_be]

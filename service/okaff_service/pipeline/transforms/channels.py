@@ -10,8 +10,11 @@ from okaff_core.arrays import Array, Floats, Ints
 from okaff_core.engine.grouping import Grouping
 from okaff_core.state.table import Field, Table
 from okaff_service.channel_roles import ANGLE, LEVEL, ROLES, Role
+from okaff_service.ingest import Reading
+from okaff_service.ingest.ambiguous import Declared
 from okaff_service.pipeline.part import Names, Part, Successors
 from okaff_service.pipeline.streams.registry import Streams
+from okaff_service.pipeline.streams.table import StreamTable, rename_channels
 from okaff_service.pipeline.transforms.angles import unwrapped
 from okaff_service.pipeline.transforms.cells import (
     FINAL_LEVEL,
@@ -19,6 +22,7 @@ from okaff_service.pipeline.transforms.cells import (
     NAMED_ANGLE,
     NAMED_COUNTER,
     PLAIN,
+    RISING,
     TOTAL_AT_RESET,
     UNDECIDED,
     Cell,
@@ -27,7 +31,7 @@ from okaff_service.pipeline.transforms.cells import (
 )
 from okaff_service.pipeline.transforms.counter_guess import rises_needed
 from okaff_service.pipeline.transforms.counters import rates
-from okaff_service.pipeline.transforms.settings import RoleChoice
+from okaff_service.pipeline.transforms.settings import RoleChoice, Told, metric_of
 
 
 class RoleChange(NamedTuple):
@@ -43,8 +47,10 @@ class RoleChange(NamedTuple):
 class Transforms(Part):
     """Streams of each `width`, or number of channels, share a table of cells."""
 
-    def __init__(self, streams: Streams) -> None:
+    def __init__(self, table: StreamTable, streams: Streams) -> None:
         self._streams = streams
+        # By stream and channel, whether its format says that it is a counter.
+        self._declared: dict[str, dict[str, bool]] = table.notes("declared_counters")
         self._tables: dict[int, Table] = {}
 
     @property
@@ -59,8 +65,42 @@ class Transforms(Part):
         return tuple(ROLES[int(number)] for number in by_name(cells)["role"].tolist())
 
     def added(self, stream: str) -> None:
+        self._keep(stream, self._first_cells(stream))
+
+    def renamed(self, old: str, successors: Successors) -> None:
+        rename_channels(self._declared, successors)
+
+    def newly_declared(self, readings: list[Reading]) -> dict[str, dict[str, bool]]:
+        """By stream, what to `declare`. A format's first word stands, should senders disagree."""
+        found: dict[str, dict[str, bool]] = {}
+        for stream, _, names, values in readings:
+            for name, value in zip(names, values, strict=True):
+                if type(value) is Declared and name not in self._declared.get(stream, ()):
+                    found.setdefault(stream, {}).setdefault(name, value.is_counter)
+        return found
+
+    def declare(self, stream: str, are_counters: dict[str, bool]) -> None:
+        """If the stream is not new, `follow_told` must be called next."""
+        self._declared[stream] = self._declared.get(stream, {}) | are_counters
+
+    def follow_told(self, stream: str) -> list[str]:
+        """Make counters of those that are said to be. Returns what `rearrange` does.
+
+        A channel that is said to be none stays a rate if it has been shown to be one, since its
+        level would alarm.
+        """
         names, choice = self._streams.channels[stream], self._streams.profile_of(stream).roles
-        self._keep(stream, first_cells(names, choice))
+        kept = self._cells(stream, len(names))
+        cells, afresh = np.array([PLAIN] * len(names) if kept is None else kept), []
+        for place, name in enumerate(names):
+            told, status = self._told(stream, name, choice), by_name(cells)["status"][place]
+            is_due = told == "level" and status in (UNDECIDED, RISING)
+            if is_due or (told == "counter" and status != NAMED_COUNTER):
+                cells[place], is_changed = _retold(cells[place], name, told)
+                afresh += [name] * is_changed
+        self._drop(stream, len(names))
+        self._keep(stream, cells)
+        return afresh
 
     def forget(self, stream: str) -> None:
         self._drop(stream, len(self._streams.channels[stream]))
@@ -74,14 +114,14 @@ class Transforms(Part):
         known = dict.fromkeys(old_names, PLAIN)
         if kept is not None:
             known.update(zip(old_names, kept, strict=True))
-        cells, afresh = first_cells(names, choice), []
+        cells, afresh = self._first_cells(stream), []
         for place, name in enumerate(names):
             if name not in known:
                 continue
-            if choice.told(name) == old_choice.told(name):
+            if (told := self._told(stream, name, choice)) == self._told(stream, name, old_choice):
                 cells[place] = known[name]
             else:
-                cells[place], is_changed = _retold(known[name], name, choice)
+                cells[place], is_changed = _retold(known[name], name, told)
                 afresh += [name] * is_changed
         self._drop(stream, len(old_names))
         self._keep(stream, cells)
@@ -102,8 +142,10 @@ class Transforms(Part):
             former = {name: was for was, name in channels.items()}
             cells = np.array([known[former[name]] for name in names])
             for place, name in enumerate(names):
-                if choice.told(name) not in (None, old_choice.told(former[name])):
-                    cells[place], is_changed = _retold(cells[place], name, choice)
+                told, was = self._told(stream, name, choice), former[name]
+                declared = self._declared.get(stream, {}).get(name)
+                if told not in (None, old_choice.told(was, metric_of(old, was), declared)):
+                    cells[place], is_changed = _retold(cells[place], name, told)
                     afresh[stream] += [name] * is_changed
             self._keep(stream, cells)
         return afresh
@@ -165,6 +207,17 @@ class Transforms(Part):
         for place, cells in zip(saved["kept"].tolist(), saved["cells"], strict=True):
             self._keep(streams[place], cells)
 
+    def _told(self, stream: str, name: str, choice: RoleChoice) -> Told | None:
+        return choice.told(name, metric_of(stream, name), self._declared.get(stream, {}).get(name))
+
+    def _first_cells(self, stream: str) -> Floats:
+        choice, cells = self._streams.profile_of(stream).roles, []
+        for name in self._streams.channels[stream]:
+            # A plain key such as `counter-7` names a device, and says nothing of what it sends.
+            telling = ("," in stream and metric_of(stream, name)) or name
+            cells.append(_new_cell(telling, self._told(stream, name, choice)))
+        return np.array(cells)
+
     def _cells(self, stream: str, width: int) -> Floats | None:
         table = self._tables.get(width)
         if table is None or stream not in table.slots:
@@ -213,18 +266,18 @@ def _to_transform(cells: Array, stream_slots: Ints, values: Floats) -> tuple[Int
 
 def first_cells(names: Names, choice: RoleChoice) -> Floats:
     """Those of a new stream, as (channels, numbers)."""
-    return np.array([_new_cell(name, choice) for name in names])
+    return np.array([_new_cell(name, choice.told(name)) for name in names])
 
 
-def _retold(cell: Floats, name: str, choice: RoleChoice) -> tuple[Floats, bool]:
+def _retold(cell: Floats, name: str, told: Told | None) -> tuple[Floats, bool]:
     """A channel's cell under a new setting, and whether the detector must learn it afresh."""
-    (old,), told = by_name(cell), choice.told(name)
+    (old,) = by_name(cell)
     if told == "counter" and old["status"] == GUESSED_COUNTER:
         confirmed = cell.copy()
         by_name(confirmed)["status"] = NAMED_COUNTER
         return confirmed, False
     stays_level = old["role"] == LEVEL and told in (None, "level")
-    return np.array(_new_cell(name, choice)), not stays_level
+    return np.array(_new_cell(name, told)), not stays_level
 
 
 def _table_for(width: int) -> Table:
@@ -232,12 +285,12 @@ def _table_for(width: int) -> Table:
 
 
 @lru_cache(maxsize=1_024)
-def _new_cell(name: str, choice: RoleChoice) -> tuple[float, ...]:
+def _new_cell(name: str, told: Told | None) -> tuple[float, ...]:
     cell = {
         None: Cell(UNDECIDED, needed=rises_needed(name)),
         "counter": Cell(NAMED_COUNTER),
         "angle": Cell(NAMED_ANGLE, ANGLE),
         "level": Cell(),
-    }[choice.told(name)]
+    }[told]
     numbers: tuple[float, ...] = numbers_of(cell)
     return numbers

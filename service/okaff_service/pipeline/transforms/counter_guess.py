@@ -8,9 +8,9 @@ A *stride* is a rise, or several small ones together. Its error is its size less
 predicts, and the *lead* is a decaying sum of those errors: lead = 0.8 * lead + error.
 """
 
-import re
 from math import copysign, isnan
 
+from okaff_service.ingest.roles import words_of
 from okaff_service.pipeline.transforms.cells import Cell
 
 _LEAST_STRIDE = 5
@@ -44,7 +44,6 @@ _RATE_MEMORY = 32
 
 _FLOAT32, _FLOAT64 = 2.0**-23, 2.0**-48  # relative rounding errors, the second with a margin
 
-_WORDS = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 _COUNTED = frozenset(
     {"total", "count", "counter", "cumulative", "energy", "wh", "kwh", "mwh"}
     | {"octets", "packets", "pulses", "odometer", "uptime"}
@@ -53,8 +52,8 @@ _COUNTED = frozenset(
 
 def rises_needed(name: str) -> int:
     """A name such as `energy_total` stands in for the evidence. 0 if it says nothing."""
-    words = _WORDS.findall(name.removesuffix(".value").rpartition(".")[2])
-    return 0 if _COUNTED.isdisjoint(map(str.lower, words)) else _RISES_IF_NAMED
+    words = words_of(name.removesuffix(".value").rpartition(".")[2])
+    return 0 if _COUNTED.isdisjoint(words) else _RISES_IF_NAMED
 
 
 def proves_counter(cell: Cell, value: float, step: float, at: float, interval: float) -> bool:

@@ -28,19 +28,31 @@ class RoleChoice:
     counters: tuple[str, ...] | None = None
     angles: tuple[str, ...] = ()
 
-    def told(self, name: str) -> Told | None:
-        """None leaves it to be guessed."""
-        if is_named(name, self.angles):
+    def told(self, name: str, metric: str = "", declared: bool | None = None) -> Told | None:
+        """None leaves it to be guessed.
+
+        `metric` is another name for the channel, and `declared` whether its format calls it a
+        counter. The settings outrank the format.
+        """
+        if is_named(name, self.angles, metric):
             return "angle"
-        is_counter = False if self.counters == () else is_named(name, self.counters)
+        is_counter = False if self.counters == () else is_named(name, self.counters, metric)
+        is_counter = declared if is_counter is None else is_counter
         return None if is_counter is None else "counter" if is_counter else "level"
 
 
-def is_named(name: str, entries: tuple[str, ...] | None) -> bool | None:
+def metric_of(stream: str, name: str) -> str:
+    """The only channel of a series such as `water_total,host=a` goes by the series' name too."""
+    return stream.removesuffix("/value").partition(",")[0] if name == "value" else ""
+
+
+def is_named(name: str, entries: tuple[str, ...] | None, metric: str = "") -> bool | None:
     """By the first entry that matches, which says no if it begins with "!". None if none does."""
-    if entries and (number := _patterns(entries).first(name)):
-        return not entries[number - 1].startswith("!")
-    return None
+    if not entries:
+        return None
+    numbers = map(_patterns(entries).first, (name, metric) if metric else (name,))
+    number = min(filter(None, numbers), default=0)
+    return not entries[number - 1].startswith("!") if number else None
 
 
 @lru_cache(maxsize=256)

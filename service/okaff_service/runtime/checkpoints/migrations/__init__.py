@@ -19,7 +19,10 @@ from okaff_service.pipeline.transforms.channels import first_cells
 from okaff_service.records import NO_TIMESTAMP
 from okaff_service.runtime.checkpoints.migrations.alarms import completed_alarm
 from okaff_service.runtime.checkpoints.migrations.instances import take_instances_out_of_ids
-from okaff_service.runtime.checkpoints.migrations.plain_names import replace_plain_names
+from okaff_service.runtime.checkpoints.migrations.plain_names import (
+    drop_unread_channels,
+    replace_plain_names,
+)
 
 
 def _from_version_1(snapshot: Snapshot) -> None:
@@ -46,6 +49,7 @@ def _from_version_3(snapshot: Snapshot) -> None:
     snapshot.data["plain_streams"] = {}
     snapshot.upgrades.append(partial(replace_plain_names, snapshot.data["facts"]))
     snapshot.upgrades.append(take_instances_out_of_ids)
+    snapshot.upgrades.append(drop_unread_channels)
 
 
 # By the version that each step starts from. To change the format, add a step. It may set entries

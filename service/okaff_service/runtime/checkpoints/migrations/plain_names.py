@@ -4,9 +4,12 @@ It did so for messages of one metric, and for named items that an earlier releas
 JSON. Its note `kept` has, for each such stream, the ids and channel names that its messages gave.
 """
 
+import re
 from collections.abc import Container, Iterator
 from typing import Any
 
+from okaff_service.ingest.formats.sparkplug import parse_topic, source_of
+from okaff_service.ingest.roles import is_channel, plain_name, why_no_channel
 from okaff_service.ingest.shapes.known import ONE_METRIC
 from okaff_service.ingest.shapes.one_metric import names_metric
 from okaff_service.pipeline.part import Names, Successors
@@ -14,6 +17,8 @@ from okaff_service.pipeline.silence.record import Silence
 from okaff_service.pipeline.state import PartitionState
 
 _Series = dict[str, dict[str, str]]  # by new id and new channel name, the old channel name
+
+_BY_POSITION = re.compile(r"\.\d+\.")
 
 
 def replace_plain_names(facts: dict[str, Any], state: PartitionState) -> None:
@@ -34,6 +39,52 @@ def replace_plain_names(facts: dict[str, Any], state: PartitionState) -> None:
         if old in successors and old not in series:
             # Nothing shows that the messages of its other channels still come.
             state.silence.reset(old)
+
+
+def drop_unread_channels(state: PartitionState) -> None:
+    """Miss nothing that version 3 watched and that is now no channel, such as a version."""
+    streams = state.streams
+    for stream, names in sorted(streams.channels.items()):
+        if (successors := _without_sparkplug_topic(stream, names, streams.channels)) is not None:
+            state.plain_streams.unmark(stream)
+            state.rename(stream, successors)
+            continue
+        profile = streams.profile_of(stream)
+        # An item's name is no path, and a stream of one item ends in it.
+        items = [name for name in names if "." in name and stream.endswith(f"/{name}")]
+        items *= not profile.split_channels
+        unread = [name for name in names if not is_channel(name, profile.choice, items)]
+        if unread := [name for name in unread if _is_newly_unread(name)]:
+            kept = {name: name for name in names if name not in unread}
+            state.rename(stream, {stream: kept} if kept else {})
+        if stream in streams.channels:
+            if placed := list(filter(_BY_POSITION.search, streams.channels[stream])):
+                state.silent_channels.stop_expecting(stream, placed)
+            if profile.counters:  # It may name the stream's metric.
+                state.follow_roles(stream)
+
+
+def _without_sparkplug_topic(stream: str, names: Names, taken: Container[str]) -> Successors | None:
+    """A key that is a Sparkplug topic made streams of births too, and of aliases by position.
+
+    This cannot wait for the stream's next message, which may be forwarded to another partition.
+    """
+    key = stream.removesuffix(f"/{names[0]}")
+    if (topic := parse_topic(key)) is None:
+        return None
+    if topic.kind != "DATA" or any(name.startswith("metrics.") for name in names):
+        return {}
+    new = f"{source_of(topic.node, topic.device)}/{names[0]}"
+    if key == stream or len(names) > 1:
+        return None
+    return {} if new in taken else {new: {names[0]: names[0]}}
+
+
+def _is_newly_unread(name: str) -> bool:
+    """Of names that are no channels, these were in version 3. Any other must be an item's."""
+    leaf = plain_name(name.rpartition(".")[2])
+    is_new_word = leaf in ("lastseen", "minutets") or leaf.isdigit() or leaf.endswith("rev")
+    return is_new_word or why_no_channel(name) == "a version"
 
 
 def _successors(old: str, names: Names, series: _Series, taken: Container[str]) -> Successors:
