@@ -2,6 +2,7 @@
 
 import json
 import random
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -12,6 +13,7 @@ from okaff_service.cli.alarms import alarm_filter
 from okaff_service.cli.printing import print_alarm
 from okaff_service.events import RejectEvent
 from okaff_service.inspection.inspection import Inspection
+from okaff_service.inspection.trial import Sample
 from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.pipeline import PartitionProcessor, restore_processor, take_snapshot
 from okaff_service.runtime.checkpoints.format import Checkpoint, Lineage, decode, encode
@@ -145,6 +147,11 @@ def test_a_worker_goes_on_and_its_answers_metrics_and_alerts_are_sound(seed):
 @pytest.mark.parametrize("seed", range(10))
 def test_any_sample_can_be_inspected(seed):
     records, config = list(odd_records(seed, 800)), config_from(**SETTINGS[seed % len(SETTINGS)])
-    report = "\n".join(Inspection("readings", config, [records]).lines("undated"))
+
+    def resample(changes):
+        decoding = config.decoding.model_copy(update=changes)
+        return Sample(replace(config, decoding=decoding), [records])
+
+    report = "\n".join(Inspection("readings", resample({}), resample).lines("undated"))
     assert report.encode().startswith(b"readings: 800 messages")
     assert "rejected as" in report

@@ -3,6 +3,7 @@
 import json
 import random
 import tomllib
+from collections import defaultdict
 from unittest.mock import Mock
 
 import pytest
@@ -27,12 +28,12 @@ def in_turns(field, labels, value="temp", gap=50):
 
 
 def shuffled(i, x):
-    items = [{"ch": "t", "reading": x}, {"ch": "rpm", "reading": 900 + x}]
+    items = [{"what": "t", "reading": x}, {"what": "rpm", "reading": 900 + x}]
     return {"data": items[:: 1 if i % 3 else -1]}
 
 
 def devices(i, x):
-    items = [{"id": "a", "t": x, "rpm": 9}, {"id": "b", "t": 50 + x, "rpm": 7}]
+    items = [{"at": "a", "t": x, "rpm": 9}, {"at": "b", "t": 50 + x, "rpm": 7}]
     return {"data": items[:: 1 if i % 3 else -1]}
 
 
@@ -52,12 +53,12 @@ def signs(records, **settings):
         (in_turns("kind", "ab", "value"), {"item_name": "kind"}, [("k/a", "a"), ("k/b", "b")]),
         (
             noisy(shuffled),
-            {"items": "data", "item_name": "ch", "item_value": "reading"},
+            {"items": "data", "item_name": "what", "item_value": "reading"},
             [("k", "rpm", "t")],
         ),
         (
             noisy(devices),
-            {"items": "data", "id_field": "id"},
+            {"items": "data", "id_field": "at"},
             [("a", "rpm", "t"), ("b", "rpm", "t")],
         ),
     ],
@@ -248,7 +249,7 @@ def test_each_topic_is_inspected_under_its_own_settings(monkeypatch, capsys, tmp
     assert sample.call_args.args[0].settings.input_topic == "a,b,c"
     first, _, second = capsys.readouterr().out.partition("\nb: 240 messages")
     assert suggested(first) == {"id_field": "room"}
-    assert "in several partitions" in second
+    assert suggested(second.rpartition("\nc: ")[0]) == {"repartition": True}
     assert second.endswith("c: it holds no messages\n")
 
 
@@ -287,7 +288,84 @@ def test_a_code_of_quality_that_is_not_understood_is_told():
 
 def test_no_path_is_suggested_for_a_list_within_a_known_shape():
     device = {"end_device_ids": {"device_id": "d"}}
-    payloads = noisy(shuffled)
+    payloads = noisy(lambda i, x: {"data": shuffled(i, x)["data"][:1]})
     (sign,) = signs(messages(device | {"uplink_message": {"decoded_payload": p}} for p in payloads))
     assert sign.settings == {}
     assert "set items to that list's path" in sign.text
+
+
+def test_an_unknown_envelope_is_told_and_what_its_payload_needs_is_found_next(inspected):
+    rows = noisy(lambda i, x: {"hops": 2, "body": json.dumps({"sentAt": START_S + i, "t": x})})
+    assert "set payload_field to 'body'" in signs(messages(rows))[0].text
+    assert suggested(inspected(rows)) == {"payload_field": "body", "time_field": "sentAt"}
+
+
+def test_senders_that_share_a_topic_are_told_apart_by_their_envelopes(inspected):
+    rows = in_turns("clientid", "ab", "payload")
+    assert suggested(inspected(row | {"topic": "all"} for row in rows)) == {
+        "id_field": "topic,clientid"
+    }
+
+
+def test_of_several_fields_that_might_name_a_lists_objects_the_one_that_helps_is_given(inspected):
+    def message(i, x):
+        items = shuffled(i, x)["data"]
+        return {"data": [{"note": "" if i % 9 else "new"} | item for item in items]}
+
+    assert suggested(inspected(noisy(message)))["item_name"] == "what"
+
+
+def test_advice_that_would_reject_messages_is_not_given(inspected):
+    rows = noisy(lambda i, x: {"sentAt": "soon" if i % 50 == 9 else START_S + i, "t": x})
+    output = inspected(rows)
+    assert "time_field" not in suggested(output)
+    assert "no setting that was tried reads the sample better" in output
+
+
+def test_a_setting_that_has_no_effect_is_reported(inspected):
+    flags = "--exclude", "wind,wnid", "--time-field", "sentAt", "--item-value", "x"
+    output = inspected(noisy(station), *flags, "--counters", "enrgy", "--context-channels", "temp")
+    assert [line.strip() for line in output.splitlines() if "no effect" in line] == [
+        f"{what} has no effect on this sample"
+        for what in (
+            "the setting item_value = 'x'",
+            "'wnid' in exclude",
+            "the setting counters = ['enrgy']",
+        )
+    ]
+
+
+def test_a_stream_whose_records_have_differing_keys_needs_repartition():
+    value = json.dumps({"id": "p1", "t": 1}).encode()
+    records = as_records((b"%d" % n, value) for n in range(150))
+    assert [sign.settings for sign in signs(records, id_field="id")] == [{"repartition": True}]
+    assert signs(records, id_field="id", repartition=True) == []
+    assert signs(as_records((None, value) for _ in range(150)), id_field="id") == []
+
+
+def plants(sites, together, name="{site}/inverter/{n}"):
+    """Each site has its own weather, a door, and inverters that wander with it or alone."""
+    chance, walks = random.Random(0), defaultdict(float)
+    for tick in range(150):
+        for site in sites:
+            for walk in (site, *((site, n) for n in range(5))):
+                walks[walk] += chance.gauss()
+            own = {f"{site}/weather": {"sun": walks[site]}, f"{site}/door": {"x": walks[site, 4]}}
+            for n in range(4):
+                level = walks[site if together else (site, n)]
+                own[name.format(site=site, n=n)] = {"kw": (n + 1) * (level + chance.gauss(0, 0.3))}
+            yield from ({"id": s, "ts": START_S + 60 * tick} | fields for s, fields in own.items())
+
+
+@pytest.mark.parametrize(
+    ("rows", "groups"),
+    [
+        (plants("abc", True), [{"match": "{site}/inverter/*", "context": ["{site}/weather"]}]),
+        (plants("a", True, "inv1{n}"), [{"match": "inv*", "context": ["a/weather"]}]),
+        (plants("abc", False), None),
+    ],
+)
+def test_streams_that_are_alike_and_move_together_are_suggested_as_groups(inspected, rows, groups):
+    settings = suggested(inspected(rows, "--key", "id"))
+    assert settings.get("groups") == groups
+    config_from(**settings)

@@ -12,11 +12,14 @@ from okaff_service.ingest.dates import is_date, is_time_of_day
 from okaff_service.ingest.readings import number_from
 from okaff_service.ingest.roles import matches, may_be_state, why_no_channel
 from okaff_service.ingest.times import parse_time_ms
-from okaff_service.inspection.signs import Sign, signs_in
+from okaff_service.inspection.signs import Sign, remedy_sign, signs_in
 from okaff_service.inspection.survey import Seen, Survey
 from okaff_service.pipeline.transforms.angles import looks_like_angle
 
 _OF_A_TIME = re.compile(r"(?i:time|date|stamp)|(_at|At|_ts|Ts)$|^t$")
+
+# With one of these set, the messages would have other fields.
+_NEW_FIELDS = ("items", "payload_field")
 
 _PLAUSIBLE_MS = (1e12, 4e12)
 """A number may be a reading's time if it lies between these, in the years 2001 to 2096."""
@@ -55,12 +58,12 @@ class Advice:
 
     def signs(self, channels: set[str], levels: set[str]) -> list[Sign]:
         """`levels` are the channels that are watched as they are."""
-        signs = signs_in(self._survey)
+        signs = [*signs_in(self._survey), *map(remedy_sign, self._survey.remedies.values())]
         signs += [*self._clocks(channels), *self._angles(levels)]
         taken = [value for sign in signs for value in sign.settings.values()]
         unused = self._candidates - channels - self._states - self._ids
         states = sorted(n for n in unused if n not in taken and self._is_state(n))
-        if states and not any("items" in sign.settings for sign in signs):
+        if states and all(sign.settings.keys().isdisjoint(_NEW_FIELDS) for sign in signs):
             text = "these hold a boolean or one of a few names, and could be watched too"
             signs.append(Sign("states", text, {"states": [*self._survey.settings.states, *states]}))
         return signs

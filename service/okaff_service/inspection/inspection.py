@@ -5,18 +5,15 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from statistics import median
+from typing import Any
 
-import numpy as np
-
-from okaff_core.arrays import Floats
 from okaff_service.channel_roles import Role, shown, unit_of
-from okaff_service.events import RejectEvent
 from okaff_service.ingest.times import to_datetime
 from okaff_service.inspection.advice import Advice
 from okaff_service.inspection.signs import Sign
-from okaff_service.inspection.survey import Seen, Survey
-from okaff_service.pipeline import PartitionProcessor, PipelineConfig
-from okaff_service.records import Origin, Record
+from okaff_service.inspection.suggestions import Resample, idle_settings, suggestions
+from okaff_service.inspection.survey import Seen
+from okaff_service.inspection.trial import Sample, Trial, Watched
 
 _SHOWN = 8
 """A list of streams, fields or formats is cut after so many entries."""
@@ -36,33 +33,24 @@ _ROLES: dict[Role, str] = {"period_total": "not at all: a counter's last total"}
 
 
 class Inspection:
-    """Runs the worker's own processor on each partition. Raises `DecoderUnavailable`."""
+    """Raises `DecoderUnavailable`."""
 
     def __init__(
-        self,
-        name: str,
-        config: PipelineConfig,
-        partitions: Sequence[list[Record]],
-        is_table: bool = False,
+        self, name: str, sample: Sample, resample: Resample, is_table: bool = False
     ) -> None:
         self._is_table = is_table  # A table's own reader reports its format and its time.
-        self._name, self._messages = name, sum(map(len, partitions))
-        self._survey = Survey(config)
-        self._rejects: defaultdict[str, list[RejectEvent]] = defaultdict(list)
-        self._notices: dict[str, str] = {}
-        self._skipped = 0
-        self._readings: Counter[str] = Counter()
-        self._partitions: Counter[str] = Counter()  # how many each stream is in
-        self._latest: dict[tuple[str, str], float] = {}
+        self._name, self._messages = name, sum(map(len, sample.partitions))
+        self._trial, self._resample = Trial(sample), resample
+        self._survey, self._readings = self._trial.survey, self._trial.readings
+        # By a channel's name and how it is watched, its latest value in each stream.
         self._channels: defaultdict[tuple[str, str], list[str]] = defaultdict(list)
-        for number, records in enumerate(partitions):
-            self._run(PartitionProcessor(Origin(name, name, number), config), records)
+        for (stream, channel), watched in self._trial.channels.items():
+            how = f"state: {_some(watched.states)}" if watched.states else _in_words(watched.role)
+            self._channels[channel, how].append(self._last(stream, channel, watched))
 
-    def lines(
-        self, undated: str, notes: Iterable[str] = (), signs: Iterable[Sign] = ()
-    ) -> Iterator[str]:
-        """`undated` says what stands in for a time. The rest is what a file's reader found."""
-        advice, names = Advice(self._survey), {name for name, _ in self._channels}
+    def lines(self, undated: str, notes: Iterable[str] = ()) -> Iterator[str]:
+        """`undated` says what stands in for a time, and `notes` are a file's reader's."""
+        trial, names = self._trial, {name for name, _ in self._channels}
         forms = [form for form, _ in self._survey.forms.most_common(_SHOWN)]
         read_as = f", read as {'; '.join(forms)}" if forms else ""
         what = "rows" if self._is_table else f"messages{read_as}"
@@ -71,46 +59,24 @@ class Inspection:
         if self._readings:
             yield f"Time: {self._about_time(undated)}"
             yield from ("", *_aligned(self._channel_rows()), *self._about_counters())
-        ignored = [f"{why}: {_some(own)}" for why, own in advice.ignored(names).items()]
-        yield from _section("Ignored", ignored + self._unread())
-        yield from _section("Notes", [*notes, *self._notices.values(), *self._scattered()])
-        levels = {name for name, how in self._channels if how == "level"}
-        yield from _section("Suggested settings", _as_toml([*signs, *advice.signs(names, levels)]))
+        ignored = Advice(self._survey).ignored(names).items()
+        yield from _section(
+            "Ignored", [*(f"{why}: {_some(n)}" for why, n in ignored), *self._unread()]
+        )
+        notices = (text for about, text in trial.notices.items() if about not in _TOLD_OTHERWISE)
+        yield from _section("Notes", [*notes, *notices, *idle_settings(trial, self._resample)])
+        yield from _section("Suggested settings", _as_toml(suggestions(trial, self._resample)))
 
-    def _run(self, processor: PartitionProcessor, records: list[Record]) -> None:
-        view = processor.view()
-
-        def keep(streams: list[str], _: Floats, values: Floats) -> None:
-            self._readings.update(streams)
-            for stream, row in {stream: row for row, stream in enumerate(streams)}.items():
-                pairs = zip(view.channels(stream), values[row].tolist(), strict=True)
-                self._latest |= {(stream, name): v for name, v in pairs if np.isfinite(v)}
-
-        processor.tap = keep
-        outcome = processor.process(records)
-        for record in records:
-            self._survey.add(record)
-        self._skipped += outcome.skipped_records
-        self._notices |= {s: text for s, text in outcome.notices if s not in _TOLD_OTHERWISE}
-        for event in outcome.events:
-            if isinstance(event, RejectEvent):
-                self._rejects[event.cause].append(event)
-        self._partitions.update(view.ids())
-        for stream in view.ids():
-            states = view.state_names(stream)
-            for name, role in zip(view.channels(stream), view.roles(stream), strict=True):
-                how = f"state: {_some(states[name])}" if name in states else _in_words(role)
-                self._channels[name, how].append(self._last(stream, name, role, states.get(name)))
-
-    def _last(self, stream: str, name: str, role: Role, states: list[str] | None) -> str:
-        if (value := self._latest.get((stream, name))) is None or role in _ROLES:
+    def _last(self, stream: str, name: str, watched: Watched) -> str:
+        role, states, _ = watched
+        if not (series := self._trial.series.get((stream, name))) or role in _ROLES:
             return ""
-        if states and value in range(len(states)):
+        if states and (value := series[-1][1]) in range(len(states)):
             return states[int(value)]
-        return f"{shown(role, value):.6g}{unit_of(role)}"
+        return f"{shown(role, series[-1][1]):.6g}{unit_of(role)}"
 
     def _about_streams(self) -> Iterator[str]:
-        streams = sorted(self._partitions)
+        streams = self._trial.streams()
         yield f"Streams: {len(streams):,}"
         yield from (f"  {s}  (readings: {self._readings[s]:,})" for s in streams[:_SHOWN])
         if len(streams) > _SHOWN:
@@ -147,18 +113,12 @@ class Inspection:
             yield "So few readings a stream may not show a counter; try a larger --sample."
 
     def _unread(self) -> list[str]:
-        lines = [f"skipped, as deletes or absent values: {self._skipped:,}"] * bool(self._skipped)
-        for cause, own in self._rejects.items():
+        skipped = self._trial.skipped
+        lines = [f"skipped, as deletes or absent values: {skipped:,}"] * bool(skipped)
+        for cause, own in self._trial.rejects.items():
             example = f"such as number {own[0].source.offset}: {own[0].detail}"
             lines.append(f"rejected as {cause}: {len(own):,}, {example}")
         return lines
-
-    def _scattered(self) -> Iterator[str]:
-        if scattered := sorted(stream for stream, n in self._partitions.items() if n > 1):
-            yield (
-                "these streams are in several partitions, and each part would be watched alone; "
-                f"key the messages by stream: {_some(scattered)}"
-            )
 
 
 def _in_words(role: Role) -> str:
@@ -187,16 +147,13 @@ def _aligned(rows: Iterable[list[str]]) -> list[str]:
 
 
 def _as_toml(signs: list[Sign]) -> list[str]:
-    """Of two signs that name one setting, the first counts."""
+    """Those of groups are tables, and so must come last."""
     lines: list[str] = []
-    given: set[str] = set()
     for sign in signs:
-        if given.isdisjoint(sign.settings):
-            given.update(sign.settings)
-            lines.append(f"# {sign.text}")
-            lines += [
-                f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in sign.settings.items()
-            ]
+        lines.append(f"# {sign.text}")
+        table: dict[str, Any] = sign.settings.get("groups", sign.settings)
+        lines += ["[[groups]]"] * (table is not sign.settings)
+        lines += [f"{k} = {json.dumps(v, ensure_ascii=False)}" for k, v in table.items()]
     return lines or ["# none"]
 
 

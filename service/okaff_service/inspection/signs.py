@@ -13,6 +13,7 @@ from okaff_service.ingest.dates import is_date, local_zone_name, needs_order
 from okaff_service.ingest.formats.connect import DEBEZIUM_INSERT
 from okaff_service.ingest.readings import number_from
 from okaff_service.ingest.roles import is_like_an_id
+from okaff_service.ingest.shapes.envelopes import holds_message
 from okaff_service.ingest.shapes.known import NAMED_LIST
 from okaff_service.inspection.survey import Seen, Survey
 
@@ -47,13 +48,15 @@ _IN_A_LIST = re.compile(r"(.+)\.(\d+)\.([^.]+)")
 class Sign(NamedTuple):
     subject: str
     text: str
-    settings: dict[str, str | list[str]]  # empty if no sample can tell the right value
+    settings: dict[str, Any]  # empty if no sample can tell the right value
 
 
 def signs_in(survey: Survey) -> list[Sign]:
     """At most one on each subject."""
     found = {
-        sign.subject: sign for sign in (*_row_keys(survey), *_doubled(survey), *_unwatched(survey))
+        sign.subject: sign
+        for find in (_row_keys, _doubled, _unwatched, _wrapped, _unnamed, _scattered)
+        for sign in find(survey)
     }
     longest_first = sorted(survey.streams.items(), key=lambda item: -len(item[1]))
     read = ((stream, [one for one in seen if one.is_read]) for stream, seen in longest_first)
@@ -76,6 +79,42 @@ def _row_keys(survey: Survey) -> Iterator[Sign]:
         f"second reading: in the connector, set message.key.columns to the table and {own}"
     )
     yield Sign("row keys", text, {})
+
+
+def _scattered(survey: Survey) -> Iterator[Sign]:
+    for stream, (one, other) in islice(survey.scattered.items(), 1):
+        how = "have differing keys" if one[0] != other[0] else "are on several partitions"
+        text = (
+            f"the records of stream {stream!r} {how}, and each partition would watch its part "
+            "alone: set repartition to true"
+        )
+        yield Sign("keys", text, {"repartition": True})
+
+
+def _wrapped(survey: Survey) -> Iterator[Sign]:
+    for own in islice(survey.streams.values(), _STREAMS_JUDGED):
+        for name in () if own[0].is_of_items else own[0].roles.channels[:_FIELDS_JUDGED]:
+            texts = [seen.fields.get(name) for seen in own[:FEWEST_READINGS]]
+            # One that never changes, such as a device's configuration, holds no readings.
+            if all(map(holds_message, texts)) and (len(set(texts)) > 1 or not own[0].is_read):
+                text = (
+                    f"the field {name!r:.60} holds a message of its own, whose numbers are not "
+                    f"watched: set payload_field to {name!r:.60}"
+                )
+                yield Sign("wrapped", text, {"payload_field": name})
+                return
+
+
+def _unnamed(survey: Survey) -> Iterator[Sign]:
+    """The likeliest comes last, as that one counts."""
+    for remedy in reversed(survey.remedies.values()):
+        yield remedy_sign(remedy)
+
+
+def remedy_sign(remedy: dict[str, str]) -> Sign:
+    advice = ", ".join(f"{setting} to {value!r}" for setting, value in remedy.items())
+    text = f"the objects in the list {remedy['items']!r} are not watched: set {advice}"
+    return Sign("unnamed", text, remedy)
 
 
 def _doubled(survey: Survey) -> Iterator[Sign]:
@@ -135,6 +174,11 @@ def _mixture(stream: str, seen: list[Seen], survey: Survey) -> Iterator[Sign]:
         if _take_turns(labels) and (is_like_an_id(name) or _explain_a_channel(labels, seen)):
             yield _mixed_by(name, stream, list(dict.fromkeys(labels)), first, survey)
             return
+    for name in list(first.envelope)[:_FIELDS_JUDGED]:
+        labels = [one.envelope.get(name) for one in seen]
+        if _take_turns(labels) and _explain_a_channel(labels, seen):
+            yield _mixed_by(name, stream, list(dict.fromkeys(labels)), first, survey)
+            return
     times_ms = [one.time_ms for one in seen if type(one.time_ms) is float]
     backward = sum(later < before for before, later in pairwise(times_ms))
     if backward > _LEAST_BACKWARD * len(seen):
@@ -176,7 +220,9 @@ def _explain_a_channel(labels: list[Any], seen: list[Seen]) -> bool:
 
 def _mixed_by(name: str, stream: str, labels: list[Any], seen: Seen, survey: Survey) -> Sign:
     settings: dict[str, str | list[str]]
-    if place := _IN_A_LIST.fullmatch(name):
+    if name not in seen.fields:  # It is the envelope's.
+        settings = {"id_field": f"topic,{name}" if "topic" in seen.envelope else name}
+    elif place := _IN_A_LIST.fullmatch(name):
         settings = {} if seen.is_of_items else _for_list(place[1], place[2], place[3], seen)
     elif "value" in seen.roles.channels and not is_like_an_id(name):
         settings = {"item_name": name}  # the key stays in the id
