@@ -14,8 +14,9 @@ from okaff_service.events import AlarmEvent, RejectEvent
 from okaff_service.ingest import Decoder, DecodingSettings, Rejected
 from okaff_service.pipeline import Outcome, PartitionProcessor
 from okaff_service.pipeline.ambiguity import sparkplug
-from okaff_service.pipeline.groups.forwarding import has_unkeyed, pack, unpack
+from okaff_service.pipeline.groups.forwarding import has_unkeyed
 from okaff_service.pipeline.groups.merging import Arrival
+from okaff_service.pipeline.groups.records import pack, unpack
 from okaff_service.pipeline.moves import drop_streams, export_streams, import_streams
 from okaff_service.pipeline.view import Watermark
 from tests.service.processing import config_from, in_pieces, reloaded, state_of
@@ -343,6 +344,10 @@ def test_a_nodes_topics_meet_on_one_partition_and_in_no_group():
         readings = unpack([(0, 0, None, value)], None).messages[0].readings
         arrivals += [Arrival(reading, ORIGIN, 0) for reading in readings]
         assert source.view().ids() == []
+        forged = value.replace(
+            b'"metrics":[', b'"metrics":[["a"],' if b'"metrics":[[' in value else b'"metrics":[7'
+        )
+        assert list(unpack([(0, 0, None, forged)], None).rejects) == [0]
     merged = PartitionProcessor(ORIGIN, config)
     for _ in merged.work_aligned(sorted(arrivals, key=lambda one: one.reading[:4]), Outcome()):
         continue

@@ -50,6 +50,9 @@ def run(arguments: Namespace) -> None:
         for _, _, key, value in file.records(advance):
             try:
                 readings = decoder.decode(key, value, round(time.time() * 1e3))
+                if decoder.had_payload:  # Only a worker, which has the births, can read it.
+                    sender.send(key, value)
+                    continue
             except Rejected:
                 unreadable += 1
                 sender.send(key, value)

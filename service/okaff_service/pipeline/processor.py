@@ -121,7 +121,7 @@ class PartitionProcessor:
         if records:
             batch.take_ends((0, 0))  # those that a migration or a review of groups has left
         outcome.skipped_records += len(decoded.skipped)
-        for number, rejected in decoded.rejects.items():
+        for number, rejected in (decoded.rejects | decoded.flaws).items():
             batch.reject((number, 0), rejected)
         yield from Router(batch, self._plain_reader).route(decoded)
         yield from batch.detect_all()

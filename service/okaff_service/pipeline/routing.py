@@ -8,7 +8,7 @@ arrays. The others are taken one by one in the order of the log, since each may 
 import sys
 from collections import defaultdict
 from collections.abc import Generator
-from itertools import chain, compress, repeat
+from itertools import chain, compress, filterfalse, repeat
 from math import nan
 from operator import ne
 
@@ -16,8 +16,9 @@ import numpy as np
 
 from okaff_core.engine.pool import Update
 from okaff_service.ingest import Cause, Reading, Rejected
-from okaff_service.ingest.ambiguous import State
+from okaff_service.ingest.ambiguous import Declared, State
 from okaff_service.ingest.blocks import Block, Decoded
+from okaff_service.ingest.formats.sparkplug import Payload, holds_payload
 from okaff_service.ingest.readings import KeepAlive
 from okaff_service.ingest.times import NO_OWN_TIME_MS, parse_time_ms
 from okaff_service.pipeline.ambiguity.plain_reading import PlainReader
@@ -41,6 +42,8 @@ _LEAST_CLOCK_S = 1e9
 """A smaller value than this, which is a day in 2001, is not suspected of being a time."""
 
 _DAY_MS = 86_400_000
+
+_MARKED = frozenset((State, Declared, Payload))
 
 
 class Router:
@@ -71,17 +74,20 @@ class Router:
         if has_passed := self._state.eviction.pass_quickly(ticks, self._idle_ms):
             ticks = []
         steady, unsteady = list[Block](), decoded.blocks
-        # The end of an idle period, or a keep-alive, may touch any stream.
-        if has_passed and not decoded.keep_alives:
+        # The end of an idle period, a keep-alive or a Sparkplug payload may touch any stream.
+        has_payloads = any(map(holds_payload, chain.from_iterable(decoded.singles.values())))
+        if has_passed and not decoded.keep_alives and not (unsteady and has_payloads):
             steady, unsteady = self._set_apart(decoded)
         tick_after = {tick.record: tick for tick in ticks}
         singles = dict(chain(decoded.singles.items(), *map(Block.one_by_one, unsteady)))
         for number in sorted(singles.keys() | decoded.keep_alives.keys() | tick_after.keys()):
             readings = singles.get(number, [])
             route = self._route_ambiguous if self._is_ambiguous(readings) else self._queue
-            yield from route(number, readings)
-            if number in decoded.keep_alives:
-                self._route_keep_alives(number, len(readings), decoded.keep_alives[number])
+            yield from (self._route_payloads if has_payloads else route)(number, readings)
+            if keep_alives := decoded.keep_alives.get(number):
+                if number in decoded.rejects:
+                    keep_alives = self._state.plain_streams.once_read(keep_alives)
+                self._route_keep_alives(number, len(readings), keep_alives)
             if number in tick_after:
                 yield from self._evict_idle(tick_after[number])
         for block in steady:
@@ -119,7 +125,7 @@ class Router:
     def _is_ambiguous(self, readings: list[Reading]) -> bool:
         """Whether the message's streams, times or values may depend on earlier records."""
         for stream, time_ms, names, values in readings:
-            if type(time_ms) is not float or State in map(type, values):
+            if type(time_ms) is not float or not _MARKED.isdisjoint(map(type, values)):
                 return True
             if self._state.instances.concerns(stream, names):
                 return True
@@ -135,6 +141,13 @@ class Router:
             self._batch.take_ends((number, 0))
         if state.plain_streams.marks and state.plain_streams.concern(readings):
             yield from self._rename_plain(number, readings)
+        for stream, declared in state.transforms.newly_declared(readings).items():
+            if is_known := stream in self._streams.channels:
+                yield from self._settle(number)
+            state.transforms.declare(stream, declared)
+            if is_known:
+                state.follow_roles(stream)
+                self._batch.take_ends((number, 0))
         resolved = state.resolver.resolve(readings, sent_ms)
         if readings and not resolved:
             detail = "the message has a boolean or a name where its stream has numbers; see states"
@@ -144,6 +157,31 @@ class Router:
             # A stream that was not admitted has no row, with which its notes would be removed.
             if stream not in self._streams.channels:
                 state.table.drop_notes(stream)
+
+    def _route_payloads(self, number: int, readings: list[Reading]) -> Work:
+        """Route a message that may hold Sparkplug payloads, each by its edge node's past."""
+        state, batch, sent_ms = self._state, self._batch, self._records[number][1]
+        yield from self._route_ambiguous(number, list(filterfalse(holds_payload, readings)))
+        for payload in filter(holds_payload, readings):
+            for old, successors in state.sparkplug.learn(payload, sent_ms).items():
+                yield from self._settle(number)
+                batch.rename(old, successors, (number, 0))
+            effects = state.sparkplug.read(payload, sent_ms, batch.config.decoding)
+            if effects.flaw:
+                batch.reject((number, 0), effects.flaw)
+            if effects.notice:
+                self._outcome.notice("sparkplug_seq", effects.notice)
+            yield from self._route_ambiguous(number, effects.readings)
+            self._route_keep_alives(number, len(effects.readings), effects.keep_alives)
+            if effects.dead:
+                yield from self._settle(number)
+                state.silence.report_dead(effects.dead, sent_ms, batch.deadlines, number)
+
+    def _settle(self, number: int) -> Work:
+        """Deal with all that has happened to any stream before that record."""
+        yield from self._batch.detect_all()
+        if self._batch.deadlines:
+            self._batch.deadlines.expire(number)
 
     def _rename_plain(self, number: int, readings: list[Reading]) -> Work:
         plain_streams = self._state.plain_streams
@@ -297,9 +335,7 @@ class Router:
 
     def _evict_idle(self, tick: Tick) -> Work:
         if self._state.eviction.period_ends_at(tick, self._idle_ms):
-            yield from self._batch.detect_all()
-            if self._batch.deadlines:
-                self._batch.deadlines.expire(tick.record + 1)
+            yield from self._settle(tick.record + 1)
             for stream in self._state.eviction.begin_period():
                 self._evict(stream, tick.record)
                 if not self._outcome.evicted % _EVICTIONS_A_PIECE:

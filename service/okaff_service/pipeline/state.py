@@ -9,6 +9,7 @@ from okaff_service.pipeline.alerts.book import Alerts
 from okaff_service.pipeline.ambiguity.instances import Instances
 from okaff_service.pipeline.ambiguity.plain_streams import PlainStreams
 from okaff_service.pipeline.ambiguity.resolver import Resolver
+from okaff_service.pipeline.ambiguity.sparkplug import SparkplugNodes
 from okaff_service.pipeline.evidence.store import Pictures
 from okaff_service.pipeline.groups.aligner import Aligner
 from okaff_service.pipeline.groups.merging import Merger
@@ -51,7 +52,7 @@ class PartitionState:
         self.channel_changes = ChannelChanges(table)
         self.eviction = Eviction(table)
         self.timestamps = Timestamps(table)
-        self.transforms = Transforms(streams)
+        self.transforms = Transforms(table, streams)
         self.alerts = Alerts(table, streams)
         self.pictures = Pictures(streams, self.transforms, self.alerts)
         self.former_normals = FormerNormals(streams)
@@ -61,8 +62,9 @@ class PartitionState:
         self.silence = SilenceMonitor(table, streams, self.eviction, self.aligner.waiting_since_ms)
         self.instances = Instances(table, streams)
         self.resolver = Resolver(table, streams)
+        self.sparkplug = SparkplugNodes(table, streams)
         self.plain_streams = PlainStreams(streams, self.silence)
-        self.places = Places(table, streams, self.instances, self.silence)
+        self.places = Places(table, streams, self.instances, self.silence, self.sparkplug)
         self.parts = [part for part in vars(self).values() if isinstance(part, Part)]
 
     def size_bytes(self) -> int:
@@ -120,6 +122,10 @@ class PartitionState:
         """Have the detector learn these channels afresh. The stream's count runs on."""
         with self.alerts.ending(ended_by, stream):
             self._relearn(stream, channels)
+
+    def follow_roles(self, stream: str) -> None:
+        """Its format has said what a channel is. None of its readings may be waiting."""
+        self.relearn(stream, self.transforms.follow_told(stream), "settings")
 
     def change_channels(self, stream: str, names: Names) -> None:
         old, old_roles = self.streams.channels[stream], self.streams.profile_of(stream).roles

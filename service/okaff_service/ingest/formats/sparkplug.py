@@ -9,6 +9,8 @@ from collections.abc import Iterator
 from math import isfinite
 from typing import Any, NamedTuple
 
+from pydantic import TypeAdapter
+
 from okaff_service.ingest.readings import (
     MAX_DEPTH,
     MAX_NAME_LENGTH,
@@ -69,7 +71,7 @@ class Metric(NamedTuple):
     alias: str  # empty if it has none
     member: str  # such as /RPM, if the alias is that of a template around it
     datatype: int  # 0 if it is not given
-    value: float | bool | str | None  # None if it is null, of bad quality, or no single value
+    value: int | float | bool | str | None  # None if it is null, bad, or no single value
     time_ms: float | None
     is_historical: bool
     field_type: int  # for a whole number, the signed type as wide as its field; else 0
@@ -95,6 +97,16 @@ class Payload(float):
     seq: int | None
     bd_seq: int | None
     metrics: list[Any]  # each has the fields of a `Metric`
+
+    def check(self, is_alone: bool) -> None:
+        """Raises ValueError unless a decoder could have made it, as a reading's only value."""
+        own = self.kind, self.device, self.seq, self.bd_seq, self.metrics
+        checked = _ATTRIBUTES.dump_python(_ATTRIBUTES.validate_python(own), mode="json")
+        if not is_alone or checked != [*own]:
+            raise ValueError("it is no Sparkplug payload")
+
+
+_ATTRIBUTES = TypeAdapter[Any](tuple[str, str, int | None, int | None, list[Metric]])
 
 
 def parse_topic(text: str) -> Topic | None:

@@ -78,7 +78,7 @@ class Preview:
     def _look_out(self, batch: list[Record]) -> None:
         """The file's reader has its own notes on times, and on a table's ids."""
         for sign in [] if self._remarks.is_table else self._lookout.see(batch):
-            if sign.subject in ("mixed", "unwatched", "quality"):
+            if sign.subject in ("mixed", "unwatched", "quality", "wrapped"):
                 self._remarks.say(sign.text)
 
     def _count(self, outcome: Outcome) -> Outcome:

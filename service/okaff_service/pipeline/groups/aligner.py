@@ -149,6 +149,7 @@ class Aligner(Part):
                 group.take(arrival, *_plain(reading, group), done)
             return
         name = self._streams.profiles.membership.roles(reading.stream).group
+        name = None if reading.holds_payload() else name
         own = self._groups.get(name.id) if name else None
         if name and not (own and reading.stream in own.members):
             if not reading.names or not self._group_name(reading.stream, reading.names):

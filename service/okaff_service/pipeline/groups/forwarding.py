@@ -10,9 +10,10 @@ from pydantic_core import to_json
 
 from okaff_service.ingest import Cause, Reading, Rejected
 from okaff_service.ingest.blocks import Block, Decoded
+from okaff_service.ingest.formats.sparkplug import NAMESPACE, holds_payload
 from okaff_service.pipeline.ambiguity.instance_labels import parse_id
 from okaff_service.pipeline.config import PipelineConfig
-from okaff_service.pipeline.groups.membership import Membership
+from okaff_service.pipeline.groups.membership import Membership, Roles
 from okaff_service.pipeline.groups.records import Forwarded, Use
 from okaff_service.pipeline.part import Names
 from okaff_service.records import LearnOnly, Record
@@ -35,11 +36,19 @@ class Diverted(Decoded):
 
 
 def has_unkeyed(records: Sequence[Record], decoded: Decoded) -> bool:
-    """Whether a record with no key has given a reading."""
+    """Whether a record with no key, or with a Sparkplug topic for one, has given a reading."""
+    if _keyed_by_topic(records, decoded):
+        return True
     if all(record[2] for record in records):
         return False
     read = (*decoded.singles, *(n for block in decoded.blocks for n in block.records.tolist()))
     return not all(records[number][2] for number in read)
+
+
+def _keyed_by_topic(records: Sequence[Record], decoded: Decoded) -> list[int]:
+    """Sparkplug's births, data and deaths each have another topic, but must meet in order."""
+    payloads = (number for number, own in decoded.singles.items() if holds_payload(own[0]))
+    return [number for number in payloads if NAMESPACE in (records[number][2] or b"")]
 
 
 class Diverter:
@@ -52,11 +61,14 @@ class Diverter:
         self._outgoing: list[Outgoing] = []
         # By record, whether its streams are forwarded even if they are in no group.
         self._is_scattered = [False] * len(records)
-        if config.forwards == "all":
+        self._forwards_all = config.forwards == "all"
+        if self._forwards_all:
             every = config.watching.repartition
             self._is_scattered = [every or not record[2] for record in records]
 
     def divert(self, decoded: Decoded) -> Decoded:
+        for number in _keyed_by_topic(self._records, decoded) if self._forwards_all else ():
+            self._is_scattered[number] = True
         if not self._membership and not any(self._is_scattered):
             return decoded
         kept = Diverted(**vars(decoded), outgoing=self._outgoing)
@@ -108,6 +120,7 @@ class Diverter:
             at = timestamp_ms, float(time_ms), stream, offset, place
             given.append(Forwarded(*at, names, list(map(float, values)), use, markers))
             may_be_large = len(names) * _BYTES_A_CHANNEL > LARGEST_READING_BYTES
+            may_be_large = may_be_large or given[-1].holds_payload()
             if may_be_large and (size := len(to_json(given[-1]))) > LARGEST_READING_BYTES:
                 detail = f"a reading has {size} bytes; {LARGEST_READING_BYTES} can be forwarded"
                 raise Rejected(Cause.TOO_LARGE, detail)
@@ -115,7 +128,9 @@ class Diverter:
 
     def _forward(self, reading: Forwarded, is_scattered: bool) -> bool:
         """Returns whether the reading stays."""
-        group, explains, _ = self._membership.roles(stream := reading.stream)
+        stream, is_payload = reading.stream, reading.markers and reading.holds_payload()
+        # A payload goes by its edge node, which is no stream and so in no group.
+        group, explains, _ = Roles() if is_payload else self._membership.roles(stream)
         for key in explains:
             self._outgoing.append((key, reading._replace(use="context")))
         if group and group.id != stream:

@@ -15,6 +15,7 @@ from pydantic_core import to_json
 
 from okaff_service.ingest import Cause, Reading, Rejected
 from okaff_service.ingest.blocks import Decoded
+from okaff_service.ingest.formats.sparkplug import Payload
 from okaff_service.ingest.times import NO_OWN_TIME_MS
 from okaff_service.pipeline.part import Names
 from okaff_service.records import Origin, Record
@@ -49,6 +50,9 @@ class Forwarded(NamedTuple):
     values: list[float]
     use: Use
     markers: tuple[Marker, ...]
+
+    def holds_payload(self) -> bool:
+        return bool(self.markers) and self.markers[0][1] == Payload.__name__
 
     def reading(self) -> Reading:
         """As the decoder gave it."""
@@ -85,7 +89,9 @@ class Received(Decoded):
         for number, message in self.messages.items():
             if isinstance(message, Readings):
                 own = {r.stream: r for r in message.readings if r.use in ("live", "history")}
-                outline.singles[number] = [reading.reading() for reading in own.values()]
+                # Each of an edge node's payloads may have other streams.
+                payloads = filter(Forwarded.holds_payload, message.readings)
+                outline.singles[number] = [r.reading() for r in (*payloads, *own.values())]
         return outline
 
 
@@ -127,6 +133,8 @@ class _Packed:
             for number in (time_ms, *numbers):
                 if not all(hasattr(number, name) for name in get_annotations(type(number))):
                     raise ValueError
+                if isinstance(number, Payload):
+                    number.check(is_alone=len(numbers) == 1 and number is numbers[0])
         return Readings(self.origin, readings)
 
 

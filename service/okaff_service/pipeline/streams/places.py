@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from okaff_service.ingest.blocks import Decoded
 from okaff_service.pipeline.ambiguity.instance_labels import InstanceId, parse_id
 from okaff_service.pipeline.ambiguity.instances import MOST_NUMBERED, Instances, free_stream
+from okaff_service.pipeline.ambiguity.sparkplug import SparkplugNodes
 from okaff_service.pipeline.part import Names, Part
 from okaff_service.pipeline.silence.monitor import SilenceMonitor
 from okaff_service.pipeline.streams.registry import Streams
@@ -43,8 +44,14 @@ class Move(NamedTuple):
 
 class Places(Part):
     def __init__(
-        self, table: StreamTable, streams: Streams, instances: Instances, silence: SilenceMonitor
+        self,
+        table: StreamTable,
+        streams: Streams,
+        instances: Instances,
+        silence: SilenceMonitor,
+        sparkplug: SparkplugNodes,
     ) -> None:
+        self._sparkplug = sparkplug
         self._streams, self._instances, self._silence = streams, instances, silence
         self._moves: dict[str, list[list[Any]]] = table.notes("moves")
 
@@ -56,7 +63,7 @@ class Places(Part):
         if name in self._streams.channels or self._silence.was_evicted(name):
             return name
         if name.count(_SEPARATOR) != len(InstanceId._fields) - 1:
-            return None
+            return self._sparkplug.stream_of_alias(name)
         parts = InstanceId(*name.split(_SEPARATOR))
         numbered = map(parts.stream, range(1, MOST_NUMBERED + 1))
         return next((s for s in numbered if self._instances.labels(s) == parts.instance), None)
@@ -64,7 +71,8 @@ class Places(Part):
     def find_all(self, names: Iterable[str]) -> dict[str, str]:
         """As `find`, by name. It is quick for names that are not here."""
         names = list(names)
-        likely = names if _SEPARATOR in "".join(names) else self._remembered(names)
+        joined = "".join(names)
+        likely = names if _SEPARATOR in joined or "/#" in joined else self._remembered(names)
         return {name: stream for name in likely if (stream := self.find(name)) is not None}
 
     def id_for(self, stream: str, source: "Places", taken: set[str]) -> str:
@@ -91,7 +99,7 @@ class Places(Part):
                     (stream, block.names): (firsts[stream], lasts[stream]) for stream in wanted
                 }
         for number, readings in decoded.singles.items():
-            for stream, _, names, _ in readings:
+            for stream, names in self._sparkplug.streams_of(readings):
                 if not known(stream):
                     found[stream, names] = _spanning(found.get((stream, names)), number, number)
         spans: dict[str, tuple[int, int]] = {}
