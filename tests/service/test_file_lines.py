@@ -1,11 +1,13 @@
 """A file's line is read as the same message on a topic.
 
-The examples are those of the manual, so a shape that is added there is held to this too.
+The examples come from the manual and the list of envelopes, so what is added there is held to it.
 """
 
 import json
 import random
 import re
+from base64 import b64encode
+from functools import reduce
 from pathlib import Path
 
 import pytest
@@ -13,6 +15,7 @@ import pytest
 from okaff_service.errors import UsageError
 from okaff_service.ingest import Decoder, DecodingSettings
 from okaff_service.ingest.files import FileReader
+from okaff_service.ingest.shapes.envelopes import ENVELOPES
 from okaff_service.ingest.shapes.known import KNOWN
 from tests.service import shaped
 from tests.support.files import read_file
@@ -25,6 +28,29 @@ EXAMPLES |= {f"made: {key}": json.dumps(message) for key, message in MADE.items(
 PACK = [{"bn": "d:", "bt": shaped.START_S, "n": "flow", "v": 40.5}, {"n": "heat", "v": 65.5}]
 EXAMPLES["SenML with bases"] = json.dumps(PACK)
 BROKEN = ['[{"n": "fl', "{", '{"a": NaN}', "[" * 300, "null", "[]"]
+BIRTH = [{"name": "Flow", "alias": 1, "type": "Float", "value": 31.5}]
+EXAMPLES["Sparkplug birth"] = json.dumps({"timestamp": 1, "seq": 0, "metrics": BIRTH})
+DATA = [{"alias": 1, "type": "Float", "value": 31.5}]
+EXAMPLES["Sparkplug data"] = json.dumps({"timestamp": 2, "seq": 1, "metrics": DATA})
+
+
+def wrapped(envelope, payload):
+    """The least message that has the envelope's marks."""
+    message = {}
+    marks = {
+        path: m if type(m) is str else "x" for path, m in envelope.marks.items() if m is not dict
+    }
+    objects = {f"{path}.x": "x" for path, mark in envelope.marks.items() if mark is dict}
+    for path, value in (marks | objects | {envelope.payload[0]: payload}).items():
+        *parents, name = path.split(".")
+        reduce(lambda inner, parent: inner.setdefault(parent, {}), parents, message)[name] = value
+    return json.dumps(message)
+
+
+for number, envelope in enumerate(ENVELOPES):
+    inner = json.dumps(PACK)
+    EXAMPLES[f"envelope {number}, text"] = wrapped(envelope, inner)
+    EXAMPLES[f"envelope {number}, base64"] = wrapped(envelope, b64encode(inner.encode()).decode())
 
 
 def vary(example, tick, chance):
@@ -45,7 +71,8 @@ def assert_read_as_on_a_topic(path, lines, ending="\n"):
 def test_the_examples_cover_every_known_shape():
     decoder = Decoder(DecodingSettings())
     forms = [decoder.examine(b"pump", text.encode())[1].forms for text in EXAMPLES.values()]
-    assert {shape.title for shape in KNOWN} <= {form for own in forms for form in own}
+    titles = {"Sparkplug B", *(known.title for known in (*KNOWN, *ENVELOPES))}
+    assert titles - {form for own in forms for form in own} == set()
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
