@@ -1,5 +1,6 @@
 """Bridges' envelopes, lists of objects, partly readable messages, and what formats declare."""
 
+import gzip
 import json
 import random
 from base64 import b64encode
@@ -77,13 +78,19 @@ def test_an_envelope_gives_the_id_and_the_time_and_no_channels(envelope, form):
         (in_base64({"m": named(a=1)}), [("d", MS, {"a": 1})]),
         ("pump,id=1 t=4", [("pump,id=1", MS, {"t": 4})]),
         ("", []),
+        (None, []),
+        (in_base64({"t": 44.5}).rstrip("="), [("d", MS, {"t": 44.5})]),
+        (b64encode(gzip.compress(b'{"t": 4}', mtime=0)).decode(), [("d", MS, {"t": 4})]),
+        (b64encode(b"pump,id=1 t=4.5").decode(), [("pump,id=1", MS, {"t": 4.5})]),
     ],
 )
 def test_a_payload_is_read_as_any_message_is(payload, expected):
     assert read(ENVELOPES["emqx"](payload)) == expected
 
 
-@pytest.mark.parametrize("word", ["OPEN", "ON", "idle"])
+@pytest.mark.parametrize(
+    "word", ["OPEN", "ON", "OFF", "RUN1", "Disconnected", "CONNECTED_OK", "EmergencyStopped"]
+)
 def test_a_word_is_a_state_and_no_base64(word):
     value = json.dumps(ENVELOPES["emqx"](word)).encode()
     ((*_, (state,)),) = Decoder(DecodingSettings(states="value")).decode(b"k", value, 0)
@@ -230,11 +237,19 @@ LISTS = {
     ),
     "by time": (
         [{"t": S, "v": 1}, {"t": S + 1, "v": 2}],
-        [("k", MS, {"v": 1}), ("k", MS + 1_000, {"v": 2})],
+        [("k/m", MS, {"v": 1}), ("k/m", MS + 1_000, {"v": 2})],
     ),
     "by a label and time": (
         [{"sensor": 5, "ts": S, "x": 1}, {"sensor": 6, "ts": S, "x": 2}],
-        [("k/5", MS, {"x": 1}), ("k/6", MS, {"x": 2})],
+        [("k/m/5", MS, {"x": 1}), ("k/m/6", MS, {"x": 2})],
+    ),
+    "by time, with ids of their own": (
+        [{"readingId": f"r{n}", "ts": S + n, "values": {"x": n}} for n in (0, 1)],
+        [("k/m", MS, {"values.x": 0}), ("k/m", MS + 1_000, {"values.x": 1})],
+    ),
+    "by the label that they do not share": (
+        [{"deviceName": "d", "pointName": name, "x": 1} for name in "ab"],
+        [("k", KAFKA_MS, {"m.a.x": 1, "m.b.x": 1})],
     ),
 }
 
@@ -245,6 +260,20 @@ def test_a_list_of_objects_is_read_alike_in_any_order_and_at_any_length(case):
     assert read({"m": items}) == sorted(read({"m": items[::-1]})) == expected
     ((stream, _, values),) = read({"m": items[1:]})
     assert (stream, values.items() <= expected[-1][2].items()) == (expected[-1][0], True)
+
+
+def test_lists_of_dated_values_stay_apart_whether_they_come_together_or_not():
+    lists = {name: [{"ts": S, "value": 1}] for name in ("temp", "rpm")}
+    apart = [reading for name in lists for reading in read({name: lists[name]})]
+    assert read(lists) == apart == [(f"k/{name}", MS, {"value": 1}) for name in lists]
+    assert read({"temp": lists["temp"], "dev": "d"}, id_field="dev")[0][0] == "d/temp"
+    assert read({"m": [{"ts": S, "dev": "d", "t": 1}]}, id_field="dev")[0][0] == "d"
+
+
+def test_an_mqtt_rule_may_select_few_fields_and_a_clients_events_are_skipped():
+    assert read({"clientid": "c", "qos": 1, "payload": "4"}) == [("c", KAFKA_MS, {"value": 4})]
+    assert read({"qos": 1, "payload": "4"}) == [("k", KAFKA_MS, {"value": 4})]
+    assert read({"event": "client.connected", "clientid": "c", "keepalive": 60}) == []
 
 
 UNNAMED = [

@@ -1,5 +1,6 @@
 """Find the field by which the objects of a list are told apart, since their order may change."""
 
+import re
 from collections.abc import Iterable
 from functools import lru_cache
 from typing import Any
@@ -9,12 +10,27 @@ from okaff_service.ingest.roles import is_like_an_id, plain_name, words_of
 
 _OF_A_SERIES = (
     *("name", "label", "channel", "ch", "phase", "axis", "port", "pin", "alias", "address"),
-    *("addr", "register", "obis", "slot", "zone", "probe", "type", "kind", "quantity", "eui"),
+    *("addr", "register", "obis", "slot", "zone", "probe", "path", "quantity", "eui"),
 )
 """A field whose name ends in one of these words says what an object measures, or where."""
 
 _OF_AN_OBJECT = ("id", "index", "idx", "no", "nr", "num", "number")
 """A field of just this name may tell series apart, or only number the readings of one."""
+
+_OF_A_READING = (
+    "reading",
+    "message",
+    "msg",
+    "event",
+    "sample",
+    "record",
+    "row",
+    "trace",
+    "request",
+)
+"""These words begin the name of an id that is new for each reading."""
+
+_UUID = re.compile(r"[0-9a-fA-F-]{32,36}")
 
 _MOST_LABELS = 8
 """Only so many fields are tried, which bounds the work."""
@@ -42,8 +58,16 @@ def label_fields(fields: tuple[str, ...]) -> list[str]:
     return [field for rank, field in sorted(ranked) if rank][:_MOST_LABELS]
 
 
-def may_count_readings(field: str) -> bool:
-    return plain_name(field) in _OF_AN_OBJECT
+def may_count_readings(field: str, value: Any) -> bool:
+    """Whether a label such as `id` may be new for each reading, as a number or a UUID may."""
+    is_name = type(value) is str and not _UUID.fullmatch(value)
+    return plain_name(field) in _OF_AN_OBJECT and not is_name
+
+
+def names_a_reading(field: str) -> bool:
+    """Such as `readingId`, which is new each time."""
+    words = words_of(field[:MAX_NAME_LENGTH])
+    return len(words) == 2 and words[0] in _OF_A_READING and words[1] in _OF_AN_OBJECT
 
 
 def are_objects(items: Iterable[Any]) -> bool:
@@ -52,10 +76,15 @@ def are_objects(items: Iterable[Any]) -> bool:
 
 @lru_cache(maxsize=4_096)
 def _rank(field: str) -> int:
-    """0 for a field that is no label. A type comes late, as several objects may share it."""
-    last = words_of(field)[-1:]
-    if last in (["type"], ["kind"]):
+    """0 for a field that is no label. The more objects may share one, the later it comes."""
+    words = words_of(field)
+    last = words[-1] if words else ""
+    if names_a_reading(field):
+        return 0
+    if last in ("type", "kind"):
+        return 4
+    if plain_name(field) in _OF_AN_OBJECT:
         return 3
-    if may_count_readings(field):
-        return 2
-    return int(is_like_an_id(field) or last == ["id"] or not set(last).isdisjoint(_OF_A_SERIES))
+    if not (is_like_an_id(field) or last == "id" or last in _OF_A_SERIES):
+        return 0
+    return 2 if words[0] in ("device", "host", "machine", "station", "profile") else 1

@@ -24,6 +24,7 @@ from okaff_service.ingest.roles import usual_time_name
 from okaff_service.ingest.shapes.envelopes import (
     ENVELOPE_ROOTS,
     ENVELOPES,
+    GZIP,
     Envelope,
     contents,
     holds_message,
@@ -97,6 +98,8 @@ class MessageReader:
             self._fields.trace_form("Schema Registry frames")
             return self._read_document(self._frames.document(value), key, at_ms)
         may_be_binary = must_guess and not value[:1].isdigit()
+        if may_be_binary and value.startswith(GZIP) and self._fields.guesses:
+            return self._read_payload(self._decompressed(value), key, at_ms)
         if may_be_binary and (readings := self._read_protobuf(value, key, at_ms)) is not None:
             return readings
         if self._format == "influx" or (must_guess and influx.looks_like_line_protocol(value)):
@@ -169,7 +172,7 @@ class MessageReader:
 
     def _is_picked_apart(self, envelope: Envelope, document: dict[str, Any]) -> bool:
         """Whether a setting names a path into a known envelope, which is then plain JSON."""
-        path = next(name for name in envelope.payload if get(document, name) is not None)
+        path = next(name for name in envelope.payload if has(document, name))
         if not envelope.marks or type(get(document, path)) is str:
             return False
         named = (*self._named_paths, self._fields.settings.items or "")
@@ -211,7 +214,7 @@ class MessageReader:
             if type(payload) not in (str, bytes):
                 return self._read_document(payload, key, at_ms)
             value = contents(payload) if type(payload) is str else payload
-            if _is_word(value) and self._sparkplug_topic(key) is None:
+            if type(payload) is str and _is_word(value) and self._sparkplug_topic(key) is None:
                 return self._read_plain({"value": value.decode()}, key, at_ms)
             # MQTT clears a retained message with an empty one.
             return self._read_bytes(value, key, at_ms) if value else []
@@ -254,7 +257,7 @@ class MessageReader:
             raise Rejected(Cause.TOO_LARGE, detail)
         if not stream.eof:
             self.expanded_bytes += room  # A fault at its very end has cost as much.
-            raise Rejected(Cause.MALFORMED, "the compressed Sparkplug payload is damaged")
+            raise Rejected(Cause.MALFORMED, "the compressed payload is damaged")
         return whole
 
     def _read_sparkplug(

@@ -4,18 +4,23 @@ An envelope gives the id and the time, and no channels. What it holds is read as
 """
 
 import re
-from base64 import b64decode
+from base64 import urlsafe_b64decode
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from typing import Any
 
 from okaff_service.ingest.formats import sparkplug
-from okaff_service.ingest.readings import Names, name_from, number_from
+from okaff_service.ingest.formats.sparkplug_wire import parse_payload
+from okaff_service.ingest.readings import Names, Rejected, name_from, number_from
 from okaff_service.ingest.roles import why_no_channel
-from okaff_service.ingest.shapes.shape import first, fits
+from okaff_service.ingest.shapes.shape import LONGEST_WORD, first, fits, has
 
-_BASE64 = re.compile(r"[A-Za-z0-9+/]++={0,2}")
+GZIP = b"\x1f\x8b"
+
+_BASE64 = re.compile(r"[\w+/-]++={0,2}", re.ASCII)
 _TEXT = re.compile(r"[^\0-\x08\x0b-\x0c\x0e-\x1f\ufffd]++")
+_OPENS_MESSAGE = re.compile(r'\s*(?:\{\s*"|\[.*\]\s*$)|\S++ [^\s=]++=', re.DOTALL)
 _CLIENT = ("clientid", "client_id", "clientId", "from_client_id", "from_clientid")
 
 
@@ -35,7 +40,7 @@ class Envelope:
     def fits(self, document: dict[str, Any]) -> bool:
         if not fits(self.marks, document) or (self.unless and self.unless(document)):
             return False
-        return first((document,), self.payload) is not None
+        return any(has(document, name) for name in self.payload)
 
     def source_of(self, document: dict[str, Any]) -> str:
         return "/".join(filter(None, (name_from(first((document,), n)) for n in self.source)))
@@ -74,6 +79,9 @@ _DEVICE_ID = "iothub-connection-device-id"
 ENVELOPES = (
     _MQTT,
     _TAHU,
+    # A rule may have selected only some of the fields.
+    replace(_MQTT, marks={"clientid": str}, source=(("clientid",),), is_shared=None),
+    replace(_MQTT, marks={"qos": int}, source=()),
     Envelope(  # from its Kafka connector
         _IOT_HUB,
         marks={"deviceId": str, "enqueuedTime": object},
@@ -132,12 +140,25 @@ ENVELOPE_ROOTS = frozenset(
 
 def contents(text: str) -> bytes:
     """The message in a text, which may be in base64. A word such as OPEN only looks like that."""
-    if len(text) % 4 == 0 and _BASE64.fullmatch(text) and number_from(text) is None:
-        raw = b64decode(text)
-        is_binary = len(raw) > 8 and (raw[0] == 0 or raw[0] in sparkplug.OPENINGS)
-        if is_binary or _TEXT.fullmatch(raw.decode(errors="replace")):
+    digits = text.rstrip("=")
+    if len(digits) % 4 != 1 and _BASE64.fullmatch(text) and number_from(text) is None:
+        raw = urlsafe_b64decode(f"{digits}==")
+        if raw.startswith((b"\0\0\0", GZIP)) or (raw[0] in sparkplug.OPENINGS and _parses(raw)):
             return raw
+        if _TEXT.fullmatch(inner := raw.decode(errors="replace")):
+            is_number = len(text) % 4 == 0 and number_from(inner) is not None
+            if digits != text or is_number or _OPENS_MESSAGE.match(inner):
+                return raw
     return text.encode(errors="replace")
+
+
+def _parses(raw: bytes) -> bool:
+    """Whether it is Sparkplug's Protobuf. A long one is taken to be, since it is no state."""
+    with suppress(Rejected):
+        return len(raw) > LONGEST_WORD or not parse_payload(raw).keys().isdisjoint(
+            ("seq", "metrics")
+        )
+    return False
 
 
 def holds_message(value: Any) -> bool:

@@ -5,7 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 from okaff_service.ingest.fields import FieldReader
-from okaff_service.ingest.list_labels import are_objects, label_fields, may_count_readings
+from okaff_service.ingest.list_labels import (
+    are_objects,
+    label_fields,
+    may_count_readings,
+    names_a_reading,
+)
 from okaff_service.ingest.readings import number_from
 from okaff_service.ingest.roles import matches
 from okaff_service.ingest.settings import DecodingSettings
@@ -129,32 +134,37 @@ class ShapeFinder:
         found = tuple(path for path in valued if self._are_named(valued[path], least=0.5))
         if found and self._finds_lists:
             return replace(self._list, items=found) if len(found) <= _MOST_LISTS else None
-        dated = [shape for path, items in lists if (shape := self._of_dated(path, items))]
-        return dated[0] if len(dated) == 1 else None
+        dated = {path: own for path, items in lists if (own := self._dating(path, items))}
+        if not 0 < len(dated) <= _MOST_LISTS:
+            return None
+        times, labels = (
+            tuple(dict.fromkeys(filter(None, own))) for own in zip(*dated.values(), strict=True)
+        )
+        quality = tuple(name for name in self._list.quality if name != "q")
+        shape = replace(RECORDS, items=tuple(dated), time=times, list_labels=labels)
+        return replace(shape, quality=quality, good=self._list.good)
 
-    def _of_dated(self, path: Path, items: list[Any]) -> Shape | None:
-        """Objects that have times are readings: of the message's stream, or each of its label's."""
-        time = next(filter(items[0].__contains__, self._times), None)
+    def _dating(self, path: Path, items: list[Any]) -> tuple[str, str] | None:
+        """The fields of the time and any label, if the objects are separate readings."""
+        head = items[0]
+        time = next(filter(head.__contains__, self._times), None)
         if time is None or not are_objects(items) or self._fields.goes_by_position(".".join(path)):
             return None
-        if (parse_time_ms(items[0][time]) or 0) < _EARLIEST_MS and not _is_text(items[0][time]):
+        if (parse_time_ms(head[time]) or 0) < _EARLIEST_MS and not _is_text(head[time]):
             return None
-        labels = label_fields(tuple(items[0]))[:1]
-        if labels and may_count_readings(labels[0]) and labels[0] not in self._fields.id_fields:
+        label = next(iter(label_fields(tuple(head))), "")
+        if label not in self._fields.id_fields and may_count_readings(label, head.get(label)):
             return None
-        others = items[0].keys() - {time, *labels, *self._list.quality}
-        if all(number_from(items[0][name]) is None for name in others):
+        others = [n for n in head if n not in (time, label) and not names_a_reading(n)]
+        if not any(type(head[n]) is dict or number_from(head[n]) is not None for n in others):
             return None
-        # Otherwise a field that we do not know may tell several series apart.
-        texts = [name for name in others if _is_text(items[0][name])]
-        if any(item.get(name) != items[0][name] for item in items for name in texts[:_MOST_LISTS]):
+        # With no label, a field that we do not know may tell several series apart.
+        texts = [n for n in others if _is_text(head[n]) and n not in self._list.quality]
+        texts = [] if label else texts[:_MOST_LISTS]
+        if any(item.get(name) != head[name] for item in items for name in texts):
             return None
-        if len({repr(list(map(item.get, (time, *labels)))) for item in items}) < len(items):
-            return None
-        source = ((), tuple(labels)) if labels else ()
-        quality = tuple(name for name in self._list.quality if name != "q")
-        shape = replace(RECORDS, items=(path,), source=source, quality=quality)
-        return replace(shape, time=(time,), good=self._list.good)
+        is_distinct = len({repr((i.get(time), i.get(label))) for i in items}) == len(items)
+        return (time, label) if is_distinct else None
 
     def _of_list(self, items: list[Any], key: bytes | None) -> Shape | None:
         if "values" in self._picked or first((items[0],), self._fields.id_fields) is not None:

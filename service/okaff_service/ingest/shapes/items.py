@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property, reduce
-from itertools import chain
 from typing import Any
 
 from okaff_service.ingest.ambiguous import Declared
@@ -117,6 +116,9 @@ class ItemReader:
             rows.append(_Row(stream, time, [("value", value)], True, declared=declared))
             return []
         source, is_alone = self._source(scopes), shape.alone == "always"
+        if shape.list_labels is not None and first(scopes[:1], self._fields.id_fields) is None:
+            path = self._places[id(scopes[0])].rsplit(".", 2)[0]
+            source = _joined(source, path, name_from(first(scopes[:1], shape.list_labels)))
         if shape.alone == "if dated":
             is_alone = first(scopes[:1], (*self._own_time, *shape.time)) is not None
             if self._fields.trace and not (given or is_bad):
@@ -139,7 +141,7 @@ class ItemReader:
         """The channels of one item. `given` is its name, if it is a field of an object."""
         shape, item = self._shape, scopes[0]
         if not shape.value:
-            taken = (*shape.time, *shape.quality, *chain(*shape.source)) if shape.rest else ()
+            taken = (*shape.time, *shape.quality, *(shape.list_labels or ())) if shape.rest else ()
             return [(name, value) for name, value in item.items() if name not in taken]
         for holder in shape.value:
             if (value := get(item, holder)) is not None:
@@ -230,7 +232,7 @@ class ItemReader:
         parts = [first(scopes, names) for names in shape.source]
         if id_fields and (named := self._id(scopes)):
             # Several sources in one message stay apart.
-            own = parts[1:] if shape.name or shape.value or shape.rest else []
+            own = parts[1:] if shape.name or shape.value else []
             is_told = any(name in id_fields for part in shape.source[1:] for name in part)
             return named if is_told else _joined(named, *map(name_from, own))
         if not parts or parts[0] is None:

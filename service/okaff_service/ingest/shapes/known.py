@@ -18,7 +18,7 @@ METRIC_NAMES = (
     *("Metric", "MetricName", "TagName", "Measurement"),
 )
 _OTHER_NAMES = ("tag", "variable", "parameter", "Tag", "Variable", "Parameter")
-ITEM_NAMES = ("name", "Name", *METRIC_NAMES, *_OTHER_NAMES, "key", "Key")
+ITEM_NAMES = ("name", "Name", *METRIC_NAMES, *_OTHER_NAMES, "key", "Key", "tagPath")
 NAMED_LIST = Shape(
     "named items",
     name=ITEM_NAMES,
@@ -266,6 +266,30 @@ KNOWN_SINCE_FORMAT_4 = (
         items=paths("entries.propertyValues"),
     ),
     replace(_SITEWISE, marks={"propertyValues": list}, items=paths("propertyValues")),
+    Shape(
+        "EdgeX",
+        marks={"readings": list, "readings.0.resourceName": str, "deviceName": str},
+        items=paths("readings"),
+        name=("resourceName",),
+        value=("value",),
+        time=("origin",),
+        source=(("deviceName",),),
+        alone="always",
+    ),
+    Shape(
+        "OPC Publisher",
+        marks={"NodeId": str, "Value": dict},
+        name=("NodeId",),
+        value=("Value.Value",),
+        time=("Value.SourceTimestamp", "Timestamp"),
+        quality=("Value.StatusCode.Code", "Value.StatusCode.Symbol", "Value.StatusCode", "Status"),
+        source=((), ("ApplicationUri", "EndpointUrl")),
+        alone="always",
+    ),
+    *(
+        Shape("EMQX", marks={"clientid": str, "event": f"{of}."}, items=())
+        for of in ("client", "session")
+    ),
     Shape("Shelly", marks={"method": "NotifyEvent", "params.events": list}, items=()),
 )
 

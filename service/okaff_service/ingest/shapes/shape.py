@@ -54,6 +54,8 @@ class Shape:
     unwrap: Callable[[Any], dict[str, Any]] | None = None
     # The parts of a message, each with its scopes, that only say that their source is there.
     keep_alives: Callable[[Any], Iterable[Scopes]] | None = None
+    # Unless None, each list's path is part of its items' ids, and then the first of these fields.
+    list_labels: Names | None = None
     # By the name of a channel, whether the format says that an item is a counter, or is none.
     declares: Callable[[Scopes], dict[str, bool]] | None = None
     # Whether an item that has no name is called by its place in the list, as it once was.
