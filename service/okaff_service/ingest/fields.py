@@ -256,7 +256,7 @@ class FieldReader:
                 named = ((label_of(item, label), item | {label: None}) for item in items)
             elif len(items) > 1:
                 own = self._flatten(named, f"{path}.", depth, {}, placed)
-                placed.update(dict.fromkeys(own.keys() - placed.keys(), (path, items)))
+                placed.update({name: (path, items) for name in own if name not in placed})
                 flat.update(own)
                 return
         self._flatten(named, f"{path}.", depth, flat, placed)

@@ -91,7 +91,8 @@ class SparkplugNodes(Part):
         # In the order in which they were last heard. A node has no row, so these are no notes.
         self._nodes: dict[str, Node] = {}
         self._definitions = 0
-        self._by_node: dict[str, set[str]] = {}
+        # The streams by node, and then by device and whether they still go by an alias.
+        self._by_node: dict[str, dict[tuple[str, bool], set[str]]] = {}
         # By node, the streams that stayed on another partition when some of its others came here.
         self._left_behind: dict[str, list[str]] = {}
         # In a state that has only some streams, as one that is being moved, all that it had.
@@ -178,18 +179,15 @@ class SparkplugNodes(Part):
 
     def added(self, stream: str) -> None:
         if tag := self._tags.get(stream):
-            self._by_node.setdefault(tag[0], set()).add(stream)
+            self._by_node.setdefault(tag[0], {}).setdefault(_kind(tag), set()).add(stream)
 
     def forget(self, stream: str) -> None:
-        if (tag := self._tags.get(stream)) and (own := self._by_node.get(tag[0])):
-            own.discard(stream)
-            if not own:
-                del self._by_node[tag[0]]
+        if tag := self._tags.get(stream):
+            self._unlist(stream, tag)
 
     def renamed(self, old: str, successors: Successors) -> None:
-        for stream in successors:
-            if tag := self._tags.get(stream):
-                self._by_node.get(tag[0], set()).discard(old)
+        for stream in filter(self._tags.__contains__, successors):
+            self._unlist(old, self._tags[stream])
             self.added(stream)
 
     def arrived(self, source: Self, streams: Sequence[str], offset: int) -> None:
@@ -226,6 +224,14 @@ class SparkplugNodes(Part):
         for stream in self._tags:
             self.added(stream)
 
+    def _unlist(self, stream: str, tag: Sequence[Any]) -> None:
+        index = self._by_node.get(tag[0], {})
+        (own := index.get(_kind(tag), set())).discard(stream)
+        if not own:
+            index.pop(_kind(tag), None)
+        if not index:
+            self._by_node.pop(tag[0], None)
+
     def _heard(self, name: str) -> Node:
         if (node := self._nodes.pop(name, None)) is None:
             node = Node(bd_seq=None, seq=None, renewed_ms=None, devices={})
@@ -257,9 +263,9 @@ class SparkplugNodes(Part):
         """Each stream that has gone by one of these aliases, with its name or else forgotten."""
         known = self._nodes[node]["devices"].get(device) or _device()
         aliases, taken = {metric.alias for metric in defined}, set()
-        for stream, tag in self._tags_of(node):
+        for stream, tag in self._tags_of(node, [(device, True)]):
             alias, slash, member = tag.name.partition("/")
-            if tag.device != device or alias[:1] != "#" or alias[1:] not in aliases:
+            if alias[1:] not in aliases:
                 continue
             name = known["names"].get(alias[1:], alias) + slash + member
             new, datatype = f"{source_of(node, device)}/{name}", known["types"].get(name, 0)
@@ -268,6 +274,7 @@ class SparkplugNodes(Part):
             is_free = new not in self._streams.channels and new not in taken
             if is_sound and is_free and self._is_watched(new, name):
                 taken.add(new)
+                self.forget(stream)
                 self._tags[stream] = list(tag._replace(name=name))
                 yield stream, {new: {tag.name: name}}
             else:
@@ -297,7 +304,8 @@ class SparkplugNodes(Part):
                 return []
         elif None not in (payload.bd_seq, node["bd_seq"]) and payload.bd_seq != node["bd_seq"]:
             return []
-        dead = {s: t for s, t in self._tags_of(name) if payload.device in ("", t.device)}
+        own = [(payload.device, False), (payload.device, True)] if payload.device else None
+        dead = dict(self._tags_of(name, own))
         for stream, tag in dead.items():
             self._tags[stream] = list(tag._replace(value=None))
         for device in sorted({tag.device for tag in dead.values()}):
@@ -357,9 +365,13 @@ class SparkplugNodes(Part):
             else:
                 effects.keep_alives.append(KeepAlive(stream, payload_ms, is_split=False))
 
-    def _tags_of(self, node: str) -> list[tuple[str, Tag]]:
+    def _tags_of(
+        self, node: str, kinds: list[tuple[str, bool]] | None = None
+    ) -> list[tuple[str, Tag]]:
         """A stream that an operator has given another id gets no more of the node's readings."""
-        streams = sorted(filter(self._tags.__contains__, self._by_node.get(node, ())))
+        index = self._by_node.get(node, {})
+        found = set[str]().union(*(index.get(kind, ()) for kind in kinds or index))
+        streams = sorted(filter(self._tags.__contains__, found))
         tags = ((stream, Tag._make(self._tags[stream])) for stream in streams)
         return [(s, tag) for s, tag in tags if s == f"{source_of(node, tag.device)}/{tag.name}"]
 
@@ -379,6 +391,11 @@ def _parts(reading: Reading, sent_ms: int) -> tuple[str, float, Payload]:
 
 def _device(born_ms: float | None = None) -> Device:
     return Device(names={}, types={}, born_ms=born_ms, is_dead=False)
+
+
+def _kind(tag: Sequence[Any]) -> tuple[str, bool]:
+    """Where a node's index has it."""
+    return tag[1], tag[2].startswith("#")
 
 
 def _copy(node: Node) -> Node:
