@@ -17,7 +17,7 @@ from okaff_service.pipeline.ambiguity import sparkplug
 from okaff_service.pipeline.groups.forwarding import has_unkeyed
 from okaff_service.pipeline.groups.merging import Arrival
 from okaff_service.pipeline.groups.records import pack, unpack
-from okaff_service.pipeline.moves import drop_streams, export_streams, import_streams
+from okaff_service.pipeline.moves import drop_streams, export_streams, import_streams, sightings
 from okaff_service.pipeline.view import Watermark
 from tests.service.processing import config_from, in_pieces, reloaded, state_of
 from tests.service.test_shapes import mangled
@@ -344,6 +344,9 @@ def test_a_nodes_topics_meet_on_one_partition_and_in_no_group():
         readings = unpack([(0, 0, None, value)], None).messages[0].readings
         arrivals += [Arrival(reading, ORIGIN, 0) for reading in readings]
         assert source.view().ids() == []
+        inner, record = PartitionProcessor(ORIGIN, config), (0, 0, None, value)
+        new = sightings(inner, [record], unpack([record], None), MS, new_only=True)
+        assert len(new) == 2 * topic.endswith(b"pump")
         forged = value.replace(
             b'"metrics":[', b'"metrics":[["a"],' if b'"metrics":[[' in value else b'"metrics":[7'
         )

@@ -78,7 +78,8 @@ def _by_timestamp(received: Received) -> Decoded:
     for message in received.messages.values():
         for one in message.readings if isinstance(message, Readings) else ():
             if one.use in ("live", "history"):
-                reading = one.stream, one.time_ms, one.names, one.values
+                plain = one.stream, one.time_ms, one.names, one.values
+                reading = one.reading() if one.holds_payload() else plain
                 batch.singles.setdefault(one.timestamp_ms, []).append(reading)
     return batch
 
