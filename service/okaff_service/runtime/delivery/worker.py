@@ -229,7 +229,7 @@ class Worker:
 
     def _follow_topics(self) -> None:
         """Restore the partitions whose state was made under an id that their topic has lost."""
-        if topics := self._log.take_described_topics():
+        if (topics := self._log.take_described_topics()) and self._connected:
             self._mover.topics_described(topics)
         if ids := {topic.name: topic.id for topic in topics if topic.has_id}:
             origins = [p.processor.origin for p in self.loaded() if p.id.topic in ids]
@@ -339,7 +339,8 @@ class Worker:
         return [p for p in partitions if self.partitions.get(p.id) is p and not p.needs_commit]
 
     def _apply_changes(self, partitions: Iterable[OwnedPartition]) -> None:
-        committed = self._committed(partitions)
+        # A checkpoint that has just begun may be reading straight from the state.
+        committed = [p for p in self._committed(partitions) if p.is_between_batches]
         for partition in committed:
             if not self._reconfigurer.apply_changes(partition):
                 self._unload([partition.id])

@@ -179,11 +179,9 @@ class Mover:
         return self._clock() - self._owners_at < _OWNERS_KEPT_S
 
     def _take_owners(self) -> None:
-        """Without Kafka no partition changes hands, so after a failure the last list will do."""
         if read := self._reading_owners.take_finished():
-            self._owners_at = self._clock()
             with suppress(LogUnavailable):
-                self._owners = read.result()
+                self._owners, self._owners_at = read.result(), self._clock()
 
     def _address_of(self, key: PartitionId) -> Address | None:
         """None for a partition of this worker's."""
