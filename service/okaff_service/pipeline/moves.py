@@ -123,7 +123,7 @@ def size_bytes(processor: PartitionProcessor, stream: str) -> int:
 
 def export_streams(processor: PartitionProcessor, streams: Collection[str]) -> Snapshot:
     """Between batches only. They may include streams that were evicted while silent."""
-    return take_snapshot(processor, only=streams)
+    return take_snapshot(processor, only=set(streams))
 
 
 def drop_streams(processor: PartitionProcessor, streams: Collection[str]) -> None:
@@ -161,7 +161,6 @@ def import_streams(
     except ValueError as error:
         raise UnusableState(error) from error
     state, moved, taken = processor.state, carrier.state, set[str]()
-    carrier.take_ends()  # A migration may have left some, which are the source's to publish.
     renamed = {new for old, new in ids.items() if new != old}
     for old, new in ids.items():
         if has_row := old in moved.streams.channels:

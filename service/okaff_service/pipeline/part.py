@@ -1,6 +1,6 @@
 """The interface between a partition's state and each of its parts."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Sequence, Set
 from typing import Any, Self
 
 from okaff_service.pipeline.profiles import Profiles
@@ -57,6 +57,10 @@ class Part:
     def save(self) -> dict[str, Any]:
         """What is not in the table, as a copy that is fit for JSON. All parts share one dict."""
         return {}
+
+    def export(self, streams: Set[str]) -> dict[str, Any]:
+        """As `save`, for `arrived` elsewhere. It may leave out whatever these do not need."""
+        return self.save()
 
     def load(self, saved: dict[str, Any]) -> None:
         """Take back what `save` gave."""

@@ -1,7 +1,7 @@
 """A processor's state as plain data, and back. Older forms are converted by the migrations."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Set
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -34,14 +34,14 @@ class Snapshot:
 
 
 def take_snapshot(
-    processor: PartitionProcessor, copy: Copy = np.copy, only: Collection[str] | None = None
+    processor: PartitionProcessor, copy: Copy = np.copy, only: Set[str] | None = None
 ) -> Snapshot:
     """With `only`, it has no other stream's row. It is then fit to be imported, but not to run."""
     state, streams = processor.state, processor.streams
     chosen = streams.banks
     if only is not None:
         members = defaultdict(list)
-        for stream in filter(streams.channels.__contains__, only):
+        for stream in sorted(only & streams.channels.keys()):
             members[streams.key_of(stream)].append(stream)
         chosen = {key: copy_of_streams(streams.banks[key], own) for key, own in members.items()}
     arrays: Arrays = {}
@@ -64,8 +64,7 @@ def take_snapshot(
         "facts": state.table.save_notes(only),
     }
     for part in state.parts:
-        if only is None or part not in (state.merger, state.aligner):  # Those hold readings.
-            data |= part.save()
+        data |= part.save() if only is None else part.export(only)
     return Snapshot(data, arrays)
 
 

@@ -5,7 +5,7 @@ latest alarm, so it can be told even if the detector has failed or has lost the 
 """
 
 from collections import deque
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence, Set
 from contextlib import contextmanager
 from heapq import merge
 from math import inf, isnan
@@ -206,6 +206,10 @@ class Alerts(Part):
             "latest_record": self.latest_record,
             "ends": list(self._ends),  # These wait for the next record.
         }
+
+    def export(self, streams: Set[str]) -> dict[str, Any]:
+        recent = [alarm for alarm in self._recent if alarm.stream in streams]
+        return self.save() | {"recent_alarms": recent, "ends": []}
 
     def load(self, saved: dict[str, Any]) -> None:
         self._recent = deque(RecentAlarm(*alarm) for alarm in saved["recent_alarms"])

@@ -6,7 +6,7 @@ Which pictures are kept depends only on the alarms that are, so no split into ba
 
 import json
 from collections import defaultdict
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence, Set
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -124,6 +124,9 @@ class Pictures(Part):
 
     def save(self) -> dict[str, Any]:
         return {"pictures": self._wanted()}
+
+    def export(self, streams: Set[str]) -> dict[str, Any]:
+        return {"pictures": {stream: self._kept[stream] for stream in self._kept.keys() & streams}}
 
     def load(self, saved: dict[str, Any]) -> None:
         self._replace_all(saved.get("pictures", {}))

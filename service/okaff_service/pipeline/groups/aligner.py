@@ -1,7 +1,7 @@
 """A partition's groups: take merged readings through them, and make a batch of what comes out."""
 
 from collections import defaultdict
-from collections.abc import Callable, Container, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator, Set
 from functools import lru_cache
 from itertools import islice
 from math import isfinite, nan
@@ -120,6 +120,9 @@ class Aligner(Part):
             "totals": {name: dict(totals) for name, totals in self._totals.items()},
         }
         return {"aligner": saved}
+
+    def export(self, streams: Set[str]) -> dict[str, Any]:
+        return {}
 
     def load(self, saved: dict[str, Any]) -> None:
         if own := saved.get("aligner"):

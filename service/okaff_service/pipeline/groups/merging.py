@@ -6,6 +6,7 @@ come. They then go on in the order of their Kafka timestamps, as if the input ha
 """
 
 from bisect import bisect_right
+from collections.abc import Set
 from itertools import repeat
 from typing import Any, NamedTuple
 
@@ -72,6 +73,9 @@ class Merger(Part):
 
     def save(self) -> dict[str, Any]:
         return {"unmerged": save_arrivals(self._held)} if self._held else {}
+
+    def export(self, streams: Set[str]) -> dict[str, Any]:
+        return {}
 
     def load(self, saved: dict[str, Any]) -> None:
         self._held = load_arrivals(saved.get("unmerged", []))

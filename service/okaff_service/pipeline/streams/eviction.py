@@ -1,6 +1,6 @@
 """Which streams to forget. Both choices follow from the records alone."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Set
 from dataclasses import asdict, dataclass, replace
 from hashlib import blake2b
 from math import copysign
@@ -178,6 +178,12 @@ class Eviction(Part):
             "newcomers_seen_again": list(self.newcomers.seen_again.order),
             "idle": asdict(self._period),
         }
+
+    def export(self, streams: Set[str]) -> dict[str, Any]:
+        saved = self.save()
+        for name in ("newcomers", "newcomers_seen_again"):
+            saved[name] = list(filter(streams.__contains__, saved[name]))
+        return saved
 
     def load(self, saved: dict[str, Any]) -> None:
         self.newcomers.seen_once = RandomSet(saved["newcomers"])
