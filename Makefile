@@ -25,6 +25,7 @@ golden: $(VENV)/.dev ## Write the golden events again; ARGS name scenarios
 
 soak: $(VENV)/.dev ## Test delivery under many faults; needs Java 17 and Maven
 	$(PYTHON) -m tests.simulation.run 10000
+	$(PYTHON) -m tests.simulation.run 2000 1000000
 	$(PYTHON) -m tests.kafka.soak classic $(SEED)
 	$(PYTHON) -m tests.kafka.soak consumer $(SEED)
 	$(PYTHON) -m tests.kafka.soak replicated $(SEED)

@@ -1,10 +1,14 @@
-"""Play many schedules: `python -m tests.simulation.run COUNT [FIRST_SEED]`."""
+"""Play many schedules: `python -m tests.simulation.run COUNT [FIRST_SEED]`.
+
+In those from `FIRST_MOVING_SEED` on, streams move.
+"""
 
 import logging
 import sys
 from collections import Counter
 from concurrent.futures import ProcessPoolExecutor
 
+from tests.simulation.moving import FIRST_MOVING_SEED, MovingSchedule
 from tests.simulation.schedule import Schedule
 
 
@@ -12,7 +16,7 @@ def play(seed):
     """What happened in the schedule. A failure names its seed."""
     logging.disable(logging.ERROR)
     try:
-        return Schedule(seed).play()
+        return (MovingSchedule if seed >= FIRST_MOVING_SEED else Schedule)(seed).play()
     except Exception as error:
         error.add_note(f"Seed {seed}. To repeat it: python -m tests.simulation.run 1 {seed}")
         raise

@@ -5,6 +5,7 @@ from inside the call, so a worker can be frozen between any two steps with no th
 """
 
 from collections import Counter
+from dataclasses import replace
 from itertools import count
 from random import Random
 from unittest.mock import patch
@@ -20,6 +21,7 @@ from tests.simulation.judge import Judge
 from tests.simulation.traffic import MIXES, RECORDS_A_PARTITION, messages, rule_of
 from tests.support.bugs import detector_bug
 from tests.support.memory import Cluster, Crash, MemoryLog, MemoryStore, SteppedExecutor
+from tests.support.peers import MemoryPeers
 from tests.support.readings import START_MS
 from tests.support.world import by_topic, is_settled
 
@@ -44,11 +46,12 @@ FAULTS = {
     "commit_offsets": [*_UNANSWERED, "refused"],
     "poll": ["killed", "pause"],
     "write": ["timeout", "torn", "crash", "killed", "pause"],
-    **{call: ["timeout", "killed", "pause"] for call in ("names", "read", "delete")},
+    **{call: ["timeout", "killed", "pause"] for call in ("names", "read", "delete", "peer_file")},
+    "owners": ["timeout"],
 }
 # Faults are aimed at the calls that matter most, and away from those that come most often.
 WEIGHTS = {"send_offsets": 3, "commit_transaction": 3, "commit_offsets": 3, "write": 2}
-WEIGHTS |= dict.fromkeys(("poll", "connect", "topic", "bounds", "ends", "names"), 0.3)
+WEIGHTS |= dict.fromkeys(("poll", "connect", "topic", "bounds", "ends", "names", "positions"), 0.3)
 
 
 class Process:
@@ -64,19 +67,49 @@ class Process:
             {p.number: set(self.store.files)}
         )
         self.threads = SteppedExecutor(), SteppedExecutor()
-        limits = schedule.random.choice(LIMITS)
+        limits = schedule.random.choice(schedule.limits)
         outside = self.log, self.store, schedule.clock, *self.threads
         ports = Ports(*outside, schedule.new_id, schedule.wall_clock, limits)
         configs = by_topic(schedule.config)
-        self.worker = Worker(ports, schedule.settings, configs, f"http://{slot}", METRICS)
+        self.url, key = f"http://{slot}", f"key-{schedule.new_id()}"
+        find, fault = schedule.worker_at, lambda call: schedule.fault(self, call)
+        peers = MemoryPeers(schedule.cluster, find, lambda: schedule.now_s, key, fault)
+        peers.patience_s = schedule.patience_s
+        self.worker = Worker(ports, schedule.settings, configs, self.url, METRICS, peers)
+
+
+class _Served:
+    """A worker as others call it. A fault in its folder would strike the caller, so it has none."""
+
+    def __init__(self, schedule, worker):
+        self._schedule, self._worker = schedule, worker
+        self.peer_key, self.take_call = worker.peer_key, worker.take_call
+
+    def files(self, lineage):
+        with patch.object(self._schedule, "is_serving", True):
+            return self._worker.files(lineage)
+
+    def read_file(self, name):
+        self._schedule.happened["checkpoint handed over"] += 1
+        with patch.object(self._schedule, "is_serving", True):
+            return self._worker.read_file(name)
 
 
 class Schedule:
     def __init__(self, seed):
-        random = self.random = Random(seed)
+        self.random = Random(seed)
         self.happened = Counter()
         self.now_s = 0.0
-        rule = rule_of(seed)
+        self.processes = {}
+        self.dead = []
+        self.is_serving = False  # one worker is reading its folder for another
+        self._ids = count()
+        self._ticks_left = TICKS
+        self.limits = LIMITS
+        self._plan(seed)
+
+    def _plan(self, seed):
+        random, rule = self.random, rule_of(seed)
         mix = self.mix = MIXES[rule]
         self.cluster = Cluster(random.choice(mix.partitions))
         self.settings = DeliverySettings(
@@ -90,14 +123,11 @@ class Schedule:
         self.config = self.configs[0]
         self.command_rate = random.choice(mix.command_rates) if exactly_once else 0
         shared = {}
-        self.folders = [shared if random.random() < 0.85 else {} for _ in range(SLOTS)]
+        self.folders = [shared if random.random() < 0.75 else {} for _ in range(SLOTS)]
         self.fault_rate = random.choice([0.02, 0.05, 0.12])
         self.unsent = [messages(rule, random, n) for n in range(len(self.cluster.partitions))]
         self.judge = Judge(self.cluster, exactly_once, self.happened)
-        self.processes = {}
-        self.dead = []
-        self._ids = count()
-        self._ticks_left = TICKS
+        self.patience_s = random.choice([0.5, 3])
 
     def play(self):
         """Raises AssertionError unless the outcome is that of an uninterrupted run."""
@@ -122,6 +152,12 @@ class Schedule:
     def new_id(self):
         return str(next(self._ids))
 
+    def worker_at(self, url):
+        """One that is paused takes a call, and answers it late."""
+        return next(
+            (_Served(self, p.worker) for p in self.processes.values() if p.url == url), None
+        )
+
     def fault(self, process, call):
         fault = self._choose_fault(process, call)
         if fault is not None:
@@ -132,7 +168,7 @@ class Schedule:
         return fault
 
     def _choose_fault(self, process, call):
-        if self._ticks_left <= 0:
+        if self._ticks_left <= 0 or self.is_serving:
             return None
         if process.unanswered and call != "poll":
             process.unanswered -= 1
@@ -158,10 +194,7 @@ class Schedule:
         self._ticks_left -= 1
         self.now_s += 0.25
         random = self.random
-        if random.random() < 0.3:
-            self._produce(
-                random.randrange(len(self.unsent)), random.randint(1, self.mix.most_records)
-            )
+        self._send_some()
         if random.random() < 0.2:
             random.choice([self._join, self._join, self._leave, self._shuffle, self._damage])()
         if self.processes and random.random() < self.command_rate:
@@ -175,6 +208,20 @@ class Schedule:
         for slot in random.sample(range(SLOTS), SLOTS):
             if slot in self.processes and random.random() < 0.85:
                 self._run(slot, self._work)
+
+    def _send_some(self):
+        random = self.random
+        if random.random() < 0.3:
+            number = random.randrange(len(self.unsent))
+            self._produce(number, random.randint(1, self.mix.most_records))
+
+    def _send_the_rest(self):
+        for number in range(len(self.unsent)):
+            self._produce(number, RECORDS_A_PARTITION)
+
+    def _unfinished(self):
+        """Why the schedule is not over, though the workers may have nothing to do."""
+        return self.judge.unanswered(self.processes.values())
 
     def _work(self, process):
         process.log.batch_records = self.random.choice([3, 9, 27])
@@ -261,8 +308,7 @@ class Schedule:
         partition.high += self.random.random() < 0.3  # a transaction marker
 
     def _calm_down(self):
-        for number in range(len(self.unsent)):
-            self._produce(number, RECORDS_A_PARTITION)
+        self._send_the_rest()
         for _ in range(400):
             self.now_s += 0.25
             for process in self.dead:
@@ -276,10 +322,11 @@ class Schedule:
                 "old settings, or a lineage that is not committed"
                 for process in self.processes.values()
                 for partition in process.worker.loaded()
-                if partition.processor.config != process.configs[-1] or partition.needs_commit
+                if replace(partition.processor.config, forwards="none") != process.configs[-1]
+                or partition.needs_commit
             ]
             problems += [process.worker.troubles() for process in self.processes.values()]
-            problems += self.judge.unanswered(self.processes.values())
+            problems += self._unfinished()
             if is_settled(self.cluster) and not any(problems):
                 return
         raise AssertionError(f"the workers did not settle: {problems}")

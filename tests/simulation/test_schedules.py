@@ -9,15 +9,19 @@ import pytest
 from okaff_service.runtime.delivery.commands import CommandQueue
 from okaff_service.runtime.delivery.committing import protocol as commit
 from okaff_service.runtime.delivery.committing.reconfigurer import Reconfigurer
+from okaff_service.runtime.delivery.moving import changes
+from okaff_service.runtime.delivery.moving.mover import Mover
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.restoring.loader import Loader
 from okaff_service.runtime.delivery.restoring.restorer import Restorer
 from okaff_service.runtime.delivery.worker import Worker
+from tests.simulation.moving import FIRST_MOVING_SEED, kind_of
 from tests.simulation.run import play
 from tests.simulation.schedule import Schedule
 from tests.simulation.traffic import DEFAULT_RULE, rule_of
 
 SEEDS = range(500)
+MOVING_SEEDS = range(FIRST_MOVING_SEED, FIRST_MOVING_SEED + 96)
 
 
 @pytest.mark.long
@@ -27,7 +31,7 @@ def test_every_schedule_matches_an_uninterrupted_run():
     events = ("rebalance", "leave", "pause", "settings changed", "alarm", "eviction", "repeat")
     turns = ("records left waiting", "batch left unfinished", "throttled")
     commands = [f"command: {end}" for end in ("accept", "reset", "NotApplied", "InDoubt")]
-    others = ("no timestamp", "detector bug", "reload", "silence")
+    others = ("no timestamp", "detector bug", "reload", "silence", "checkpoint handed over")
     stages = ("opened", "worsened", "recovered", "ended by a command", "open at the end")
     episodes = [f"episode {stage}" for stage in stages]
     kinds = (*faults, *events, *turns, *commands, *others, *episodes)
@@ -187,3 +191,50 @@ def failure_of(seed):
     except KeyError:
         pass  # half a batch can leave a state that is not merely wrong, but unusable
     return ""
+
+
+@pytest.mark.long
+def test_streams_that_move_or_are_forwarded_match_a_run_in_which_they_stayed():
+    happened = sum(map(play, MOVING_SEEDS), Counter())
+    moves = ("change of partition", "partition added", "rename", "checkpoint handed over")
+    alarms = [f"{kind}: alarm" for kind in ("keyed", "keyless", "episodes", "group")]
+    kinds = (*moves, *alarms, "episode that moved", "killed", "crash", "refused", "lost", "pause")
+    assert [kind for kind in kinds if happened[kind] < 5] == []
+
+
+def offer_a_transfer_before_its_commit(patch):
+    honest = Mover._to_offer
+
+    def early(mover, partition):
+        return honest(mover, replace(partition, lineage_committed=True))
+
+    patch.setattr(Mover, "_to_offer", early)
+
+
+def confirm_a_transfer_before_its_commit(patch):
+    honest = Mover._receive
+
+    def early(mover, offer):
+        return "done" if (receipt := honest(mover, offer)) == "queued" else receipt
+
+    patch.setattr(Mover, "_receive", early)
+
+
+def let_a_stream_go_with_its_records_unread(patch):
+    patch.setattr(changes, "has_read_enough", lambda *_: True)
+
+
+@pytest.mark.parametrize(
+    "sabotage",
+    [
+        offer_a_transfer_before_its_commit,
+        confirm_a_transfer_before_its_commit,
+        let_a_stream_go_with_its_records_unread,
+    ],
+)
+@pytest.mark.long
+def test_a_broken_move_is_caught(sabotage, monkeypatch):
+    sabotage(monkeypatch)
+    seeds = range(FIRST_MOVING_SEED, FIRST_MOVING_SEED + 800)
+    keyed = (seed for seed in seeds if kind_of(seed) == "keyed")
+    assert any(re.search("lost, repeated|state differs", failure_of(seed)) for seed in keyed)
