@@ -77,7 +77,7 @@ class Evidence:
     day_times: Floats
     day_expected: Floats
     day_spread: Floats
-    """What the calendar alone expects over the day up to the last reading."""
+    """What the calendar alone expects over the day around the last reading."""
 
 
 @dataclass(frozen=True, slots=True)

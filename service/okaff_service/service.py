@@ -96,7 +96,7 @@ def running_worker(
             owner,
             time.time,
         )
-        group = Group(settings.group_id, worker, directory, PeerClient(settings), time.time)
+        group = Group(settings.group_id, worker, directory, PeerClient(settings), time.time, owner)
         own_names = [settings.http_host, host_of(owner), host_of(settings.page_url or "")]
         token, names = settings.http_token, own_names if settings.local_only else None
         app = create_app(

@@ -195,6 +195,8 @@ def test_the_openapi_document_lists_every_route(world):
         "/streams",
         "/streams/{id}",
         "/history",
+        "/evidence",
+        "/review",
         "/episodes",
         "/alarms",
         "/commands",

@@ -11,7 +11,9 @@ from okaff_service.pipeline.alerts.book import RECENT_ALARMS
 from okaff_service.pipeline.evidence.picture import as_sent
 from okaff_service.pipeline.moves import drop_streams, export_streams, import_streams
 from tests.service.processing import config_from, in_pieces, reloaded
+from tests.support.api import client_of
 from tests.support.readings import ORIGIN, QUICK, START_MS, as_records, plant_messages
+from tests.support.world import World
 
 DAY_MS = 86_400_000
 
@@ -92,10 +94,7 @@ def test_a_daily_cycle_has_a_normal_day_before_the_change():
     picture = picture_of(processor, alarm := events[0])
     assert_holds_only_readings(picture, values, step_ms)
     assert picture.rows[0, 1] < alarm.changed_at.timestamp() * 1e3 - DAY_MS
-    until = picture.rows[:, 0] <= alarm.index
-    assert picture.normal[0, until, 0] == pytest.approx(
-        cycle[picture.rows[until, 0].astype(int)], abs=5
-    )
+    assert picture.normal[0, :, 0] == pytest.approx(cycle[picture.rows[:, 0].astype(int)], abs=5)
     times, level, _ = picture.day
     assert level == pytest.approx(80 + 40 * np.cos(2 * np.pi * (times - START_MS) / DAY_MS), abs=5)
 
@@ -139,6 +138,17 @@ def test_an_end_by_a_command_shows_how_the_episode_began():
     processor, (alarm,) = run(messages_of("s", a=step()))
     (end,) = processor.command("accept", "s").events
     assert picture_of(reloaded(processor), end).alarm == alarm.model_dump_json()
+
+
+def test_an_evicted_streams_alarm_still_has_its_picture():
+    world = World()
+    world.partition.append(messages_of("s", a=step()))
+    world.settle()
+    world.owned().processor.state.evict("s")
+    client, asked = client_of(world), {"stream": "s", "alarm": world.cluster.events[0].id}
+    assert client.get("/history", params=asked).status_code == 404
+    assert client.get("/evidence", params=asked).json()["alarm"]["id"] == asked["alarm"]
+    assert client.get("/evidence", params=asked | {"alarm": "other"}).status_code == 404
 
 
 def test_only_recent_alarms_and_open_episodes_keep_theirs():

@@ -3,22 +3,25 @@
 import json
 import random
 import re
+import time
 from contextlib import ExitStack
 
 import pytest
 from playwright.sync_api import expect
 
 from okaff_core import Config
+from okaff_service.cli.plant import FAULTY_INVERTER, INVERTERS, SUN, SolarFarm
 from okaff_service.outputs.api.server import HttpServer
 from okaff_service.outputs.page.address import stream_address
 from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.pipeline import PipelineConfig, WatchSettings
 from okaff_service.runtime.delivery.view import live_partitions
+from tests.service.processing import config_from
 from tests.support.api import app_of
 from tests.support.browser import chromium
 from tests.support.readings import ORIGIN, START_MS, plant_messages, undated_messages
 from tests.support.served_page import Site, pixels
-from tests.support.waiting import eventually
+from tests.support.waiting import eventually, free_ports
 from tests.support.world import World
 
 MARKUP = "<script>alert(1)</script><img src=x> a/../b#&温度"
@@ -167,7 +170,7 @@ def test_a_search_forgives_and_every_choice_outlives_a_reload_and_back(site, pla
     box.fill("line 2")
     tab.get_by_label("Order").select_option("id")
     tab.get_by_role("button", name="monitoring").click()
-    wanted = sorted(f"line {n}/pump" for n in (2, *range(20, 30)))
+    wanted = sorted(f"line {n}/pump" for n in (2, 12, *range(20, 30)))
 
     def all_agree():
         expect(rows).to_have_text(wanted)
@@ -196,10 +199,25 @@ def test_under_the_pointer_rows_keep_their_order_and_stay_true(site):
     tab.locator("#rows tr").first.hover()
     world.partition.append([*stepping("a", 60), (b"b", b"2")])
     world.settle()
-    expect(tab.locator("#rows .state")).to_have_text(["left this list", "warming"])
+    expect(tab.locator("#rows .state")).to_have_text(["monitoring", "warming"])
     expect(tab.locator("#rows tr").last.locator(".figure").first).to_have_text("2")
     tab.mouse.move(0, 0)
     expect(tab.locator("#rows .id")).to_have_text(["b"])
+
+
+@pytest.mark.long
+def test_under_the_pointer_the_feed_holds_still(site):
+    world = World()
+    world.partition.append(stepping("first"))
+    world.settle()
+    tab = site.open(world)
+    tab.locator("#feed li").hover()
+    world.partition.append(stepping("second"))
+    world.settle()
+    expect(tab.locator("#feed-note")).to_contain_text("1 more")
+    expect(tab.locator("#feed .id")).to_have_text(["first"])
+    tab.mouse.move(0, 0)
+    expect(tab.locator("#feed .id")).to_have_text(["second", "first"])
 
 
 @pytest.mark.long
@@ -298,15 +316,159 @@ def test_an_unknown_time_is_shown_as_unknown(site):
 def test_the_keyboard_is_enough(site, plant):
     tab = site.open(**plant, at="view=streams")
     tab.keyboard.press("/")
-    tab.keyboard.type("e 3/")
-    expect(tab.locator("#rows .id")).to_have_text(["line 3/pump"])
+    tab.keyboard.type("line 3/pump")
+    expect(tab.locator("#rows .id")).to_have_count(3)
+    expect(tab.locator("#rows .id").first).to_have_text("line 3/pump")
     tab.keyboard.press("ArrowDown")
     for _ in range(2):
         tab.wait_for_event("response", lambda response: "/streams?" in response.url)
     tab.keyboard.press("Enter")
     expect(tab.get_by_role("heading", name="line 3/pump")).to_be_focused()
     tab.keyboard.press("Escape")
-    expect(tab.get_by_role("searchbox")).to_be_visible()
+    expect(tab.get_by_role("link", name="line 3/pump")).to_be_focused()
+
+
+@pytest.mark.long
+def test_the_place_the_link_and_the_fold_are_kept(site, plant):
+    site.tab.set_viewport_size(PHONE)
+    tab = site.open(**plant, at="stream=line+3%2Fpump", http_token=TOKEN)
+    tab.get_by_label("http_token").press("Escape")
+    tab.get_by_label("http_token").fill(TOKEN)
+    tab.keyboard.press("Enter")
+    tab.get_by_role("heading", name="The detector").click()
+    expect(tab.locator("#tests canvas").first).to_be_visible()
+    tab.reload()
+    expect(tab.locator("#tests canvas").first).to_be_visible()
+    tab.goto(f"{site.url}/#view=streams&sort=id")
+    (link := tab.locator("#rows a").nth(22)).scroll_into_view_if_needed()
+    top = tab.evaluate("scrollY")
+    link.click()
+    expect(tab.locator("#channels canvas").first).to_be_visible()
+    tab.keyboard.press("Escape")
+    expect(link).to_be_focused()
+    assert tab.evaluate("scrollY") == top > 0
+
+
+def test_the_headline_and_the_chips_count_what_a_search_lists(site, plant):
+    tab = site.open(**plant, at="search=CAFE+zur")
+    verdict = tab.locator("#verdict")
+    expect(tab.locator("#episodes .id")).to_have_text(["Zürich/café"])
+    expect(verdict.locator("h1")).to_have_text("1 silent")
+    expect(tab.locator("#severities b").first).to_have_text("1")
+    expect(tab.locator("#tabs b")).to_have_text(["1", "1"])
+    tab.get_by_role("searchbox").fill("pump")
+    expect(verdict).to_contain_text(re.compile("with these.*30 streams.*have 2 open episodes"))
+
+
+@pytest.mark.long
+def test_an_alerts_link_shows_the_faulty_channel_and_its_start_after_a_restart(site):
+    world, chance = World(batch_records=5_000), random.Random(0)
+    sent = (
+        {f"c{c:02}": chance.gauss(9 * (c == 14 and n >= 300)) for c in range(20)}
+        | {"ts": START_MS + 10_000 * n}
+        for n in range(1_100)
+    )
+    world.partition.append([(b"wide", json.dumps(fields).encode()) for fields in sent])
+    world.settle()
+    world.worker.stop()
+    world.start()
+    world.settle()
+    tab = site.open(world, "stream=wide")
+    expect(tab.locator("#stream figure b").first).to_have_text("c14")
+    expect(tab.locator("#channels b").first).to_have_text("c14")
+    values = tab.evaluate("oneStream.leadUp.charts.charts[0].plot.data[1]")
+    assert max(values[:60]) < 4.5 < min(values[-30:])
+    assert pixels(tab.locator("#lead-up canvas"), "alarm") > 100
+
+
+@pytest.mark.long
+def test_labels_are_true_after_a_turn_on_a_later_page_and_with_a_wrong_clock(site):
+    world, now_ms = World(batch_records=5_000), int(time.time() * 1e3)
+    for n in range(11):
+        world.partition.append(stepping(f"s{n}", start_ms=now_ms - 2_100_000))
+    rise, fall = stepping("turns", 400, rise=6), stepping("turns", 430, rise=-60)
+    world.partition.append(rise + fall[400:])
+    world.settle()
+    world.step(6)
+    site.tab.clock.set_system_time(time.time() + 600)
+    tab = site.open(world, "offset=10")
+    expect(tab.locator("#featured-title")).to_have_text("Worst change on this page")
+    expect(tab.locator("#episodes time").last).to_have_text(re.compile("for (29|3[0-4]) min"))
+    tab.goto(f"{site.url}/#stream=turns")
+    expect(tab.locator("#stream-episodes")).to_contain_text("fell")
+    expect(tab.locator("#stream-episodes")).not_to_contain_text("level up")
+    expect(tab.locator("#worsening-summary")).to_contain_text("fell")
+    expect(tab.locator("#lead-up-summary")).to_contain_text("rose")
+
+
+@pytest.mark.long
+def test_a_clean_stop_leaves_the_last_state_greyed_and_dated(site):
+    world = World()
+    world.partition.append(stepping("pump"))
+    world.settle()
+    tab = site.open(world)
+    expect(tab.locator("#episodes .id")).to_have_text(["pump"])
+    world.worker.stop()
+    expect(tab.locator("#banner")).to_contain_text("What you see is from")
+    expect(tab.locator("#episodes .id")).to_have_text(["pump"])
+    expect(tab.locator("main")).to_have_css("filter", "grayscale(1)")
+
+
+def test_a_worker_with_a_token_that_restarts_says_that_it_is_starting(site):
+    world, url = World(), f"http://127.0.0.1:{(port := free_ports(1)[0])}"
+    world.start(url=url)
+    world.partition.append(stepping("pump", 60))
+    world.settle()
+    world.start(url=url)
+    tab = site.open(world, "stream=pump", port=port, http_token=TOKEN, own_url=url)
+    tab.get_by_label("http_token").fill(TOKEN)
+    tab.keyboard.press("Enter")
+    expect(tab.locator("#no-stream")).to_contain_text("is this worker, which is starting")
+
+
+@pytest.mark.long
+def test_the_review_ranks_episodes_and_says_how_each_ended(site):
+    world, start_ms = World(batch_records=5_000), int(time.time() * 1e3) - 36_000_000
+    fall_silent(world, ["dead"])
+    world.settle()
+    calm = stepping("twice", 1_500, start_ms=start_ms, rise=0)
+    faulty = stepping("twice", 1_500, start_ms=start_ms, rise=6)
+    world.partition.append(calm[:300] + faulty[300:400] + calm[400:900] + faulty[900:1_000])
+    world.partition.append(calm[1_000:] + stepping("worst", start_ms=start_ms, rise=50))
+    world.settle()
+    world.step(6)
+    tab = site.open(world)
+    tab.get_by_role("link", name="Review").click()
+    rows = tab.locator("#review-episodes li")
+    expect(rows.locator(".id")).to_have_text(["worst", "twice", "twice"])
+    expect(rows).to_contain_text(["still open", *[re.compile("1 min.*began.*recovered")] * 2])
+    expect(tab.locator("#review-silences .id")).to_have_text(["dead"])
+    expect(tab.locator("#review-noisiest li")).to_have_text(["twice2 episodes2 alarms"])
+    tab.get_by_label("Range").select_option("8")
+    expect(rows.locator(".id")).to_have_text(["worst"])
+    rows.locator("a").click()
+    expect(tab.locator("#lead-up canvas")).to_be_visible()
+
+
+@pytest.mark.long
+def test_a_member_is_drawn_over_its_peers_and_links_to_its_group(site):
+    world = World(
+        config=config_from(groups=[{"match": INVERTERS, "context": [SUN]}]), batch_records=5_000
+    )
+    start_s = START_MS / 1e3
+    world.partition.append(SolarFarm(start_s).take(start_s + 40))
+    world.settle()
+    tab = site.open(world)
+    expect(tab.locator("#episodes .id")).to_have_text([FAULTY_INVERTER])
+    tab.locator("#episodes a").click()
+    expect(tab.locator("#channels b")).to_have_text(["power", f"{SUN}.irradiance"])
+    expect(tab.locator("#lead-up .peers").first).to_have_text("peers × 1.6")
+    own, *_, peers = tab.evaluate("oneStream.leadUp.charts.charts[0].plot.data.slice(1)")
+    assert (own[0] / peers[0], own[-1] / peers[-1]) == pytest.approx((1, 0.75), abs=0.05)
+    tab.get_by_role("link", name=f"Its group: {INVERTERS}").click()
+    expect(tab.locator("#stream-id")).to_have_text(INVERTERS)
+    tab.get_by_role("link", name="See the members").click()
+    expect(tab.locator("#rows .id")).to_have_count(7)
 
 
 @pytest.mark.long

@@ -27,6 +27,7 @@ def app_of(
     history_store=None,
     open_commands=False,
     alerts=None,
+    own_url=None,
     **given,
 ):
     def read_offsets():
@@ -43,7 +44,7 @@ def app_of(
         store = AlertStore(Path("unused"), group)
         alerts = WorkerAlerts(worker, store, None, AlertingSettings(), group, "", world.wall_s)
     directory = Directory(read_offsets, lambda: world.now_s)
-    workers = Group(group, worker, directory, PeerClient(settings), lambda: now_s)
+    workers = Group(group, worker, directory, PeerClient(settings), lambda: now_s, own_url)
     reporter, token = worker.reporter, settings.http_token
     return create_app(workers, history_store, alerts, reporter, world.metrics, token, open_commands)
 

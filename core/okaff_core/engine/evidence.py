@@ -16,8 +16,8 @@ from okaff_core.state.table import Field, Table
 
 _PERIODS = 36
 """The thinned history covers the longest window of 24 periods, and half as many before it."""
-_DAY_S = np.linspace(-86_400, 0, 49)
-"""A normal day is given at each half hour, up to the stream's latest reading."""
+_DAY_S = np.linspace(-43_200, 43_200, 49)
+"""A normal day is given at each half hour, with the stream's latest reading in its middle."""
 _CHANNEL_BYTES = 30_000
 """Roughly the working memory that it takes to say what is expected of one channel's readings."""
 _INDEX_WRAP = 2**32

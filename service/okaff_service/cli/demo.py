@@ -15,7 +15,7 @@ from okaff_service.cli.flags import (
     file_reader,
     file_settings_from,
 )
-from okaff_service.cli.plant import LITRES, KeyAndValue, Plant
+from okaff_service.cli.plant import INVERTERS, LITRES, SUN, KeyAndValue, Plant
 from okaff_service.cli.printing import add_format_flag, print_alarm
 from okaff_service.cli.terminal import note, use_log_format, watch_for_stop
 from okaff_service.errors import ServiceError, UsageError
@@ -27,6 +27,7 @@ from okaff_service.outputs.api.settings import ApiSettings
 from okaff_service.outputs.metrics.settings import ScrapeSettings
 from okaff_service.outputs.preview.preview import take_batch
 from okaff_service.pipeline import DetectorSettings
+from okaff_service.pipeline.settings import PeerGroupSettings
 from okaff_service.runtime.delivery.worker import Worker
 from okaff_service.runtime.kafka.clients import Clients
 from okaff_service.runtime.kafka.embedded import CLIENT_PROPERTIES, EmbeddedBroker
@@ -68,6 +69,8 @@ def run(arguments: Namespace) -> None:
 
     with TemporaryDirectory(prefix="okaff-demo-") as state_dir:
         settings = _for_embedded_broker(broker, chosen, Path(state_dir))
+        if settings.groups:  # The broker takes many seconds to add a topic to a running consumer.
+            broker.ensure(settings.inputs().repartition_topic(settings.input_topic))
         note(f"Page    {http.url}/")
         note(f"API     {http.url}/episodes")
         note(f"Broker  {broker.address}, topics {settings.input_topic} and {settings.alarm_topic}")
@@ -79,6 +82,9 @@ def run(arguments: Namespace) -> None:
 def _simulation(settings: Settings) -> tuple[Settings, Feed]:
     if settings.counters is None:  # a guess would be announced with a warning
         settings = settings.model_copy(update={"counters": (LITRES,)})
+    if not settings.groups:
+        farm = PeerGroupSettings(match=INVERTERS, context=(SUN,))
+        settings = settings.model_copy(update={"groups": (farm,)})
     plant = Plant(time.time())
     return settings, (plant.take(time.time()) for _ in count())
 
@@ -105,7 +111,8 @@ def _show(
             for alarm in follower.poll(0):
                 print_alarm(alarm, output_format)
             # The broker forgets old records, so nothing is sent until the last batch has been read.
-            if worker.problem() or sum(p.next_offset for p in worker.loaded()) < sender.delivered:
+            inputs = [p for p in worker.loaded() if not p.processor.origin.forwarded_from]
+            if worker.problem() or sum(p.next_offset for p in inputs) < sender.delivered:
                 continue
             if (messages := next(feed, None)) is not None:
                 for key, value in messages:

@@ -2,7 +2,8 @@
 
 Every few seconds a fault begins in one machine, and later it clears. A chiller warms for good, a
 weather mast goes silent, and a water meter sees a leak. An office's load was left on one night.
-A turbine gives less power than its wind should bring.
+A turbine gives less power than its wind should bring. One of a solar farm's inverters parts from
+its peers, while clouds move them all.
 """
 
 import json
@@ -49,6 +50,16 @@ _TURBINE_FAULT_S, _TURBINE_CYCLE_S = (8.0, 38.0), 60.0
 """Between these seconds of every minute, the turbine gives only a share of its power."""
 _TURBINE_FAULT_SHARE = 0.7
 
+INVERTERS, SUN = "farm/inverter/*", "farm/sun"
+"""The pattern of a group's members, and its context stream."""
+_INVERTER_KW = (50.0, 50.0, 80.0, 50.0, 30.0, 50.0)
+FAULTY_INVERTER = "farm/inverter/3"
+_FARM_STEP_S, _FARM_HISTORY_STEPS = 0.25, 1_200
+"""The farm sends this often, and has sent so many times at the start."""
+_INVERTER_FAULT_S, _INVERTER_CYCLE_S = (12.0, 72.0), 120.0
+"""Between these seconds of every two minutes, the faulty inverter loses one string of its four."""
+_INVERTER_FAULT_SHARE = 0.75
+
 OFFICE_METER = "office/meter"
 _NOON_S, _DAY_S = 43_200, 86_400
 # A daily pattern takes days to learn, so the meter begins by sending its history.
@@ -77,12 +88,13 @@ class Plant:
         self._faults: dict[tuple[str, str], tuple[int, float, float]] = {}
         self._building = Building(start_s)
         self._turbine = Turbine(start_s)
+        self._farm = SolarFarm(start_s)
         self._litres = 48_200.0
 
     def take(self, now_s: float) -> list[KeyAndValue]:
         """The next messages that are due."""
         due = min(int((now_s - self._first_tick_s) / TICK_S), self._tick + _TICKS_AT_ONCE)
-        messages = self._building.take(now_s) + self._turbine.take(now_s)
+        messages = self._building.take(now_s) + self._turbine.take(now_s) + self._farm.take(now_s)
         while self._tick < due:
             if self._tick in _FAULT_STARTS:
                 self._begin_fault()
@@ -167,6 +179,35 @@ class Turbine:
             }
             messages.append(_message(TURBINE, values, self._start_s + elapsed_s))
             self._tick += 1
+        return messages
+
+
+class SolarFarm:
+    """Inverters of several sizes under the same clouds, and a sensor of the sunshine."""
+
+    def __init__(self, start_s: float) -> None:
+        self._random = np.random.default_rng([0, 4])
+        self._start_s = start_s
+        self._step = -_FARM_HISTORY_STEPS
+
+    def take(self, now_s: float) -> list[KeyAndValue]:
+        messages = []
+        while self._start_s + (elapsed_s := self._step * _FARM_STEP_S) <= now_s:
+            time_s, into_cycle_s = self._start_s + elapsed_s, max(elapsed_s, 0) % _INVERTER_CYCLE_S
+            is_faulty = _INVERTER_FAULT_S[0] <= into_cycle_s < _INVERTER_FAULT_S[1]
+            # The share of full sunshine, under clouds of three unrelated lengths.
+            sun = 0.65 + 0.1 * sum(
+                sin(2 * pi * elapsed_s / cloud_s) for cloud_s in (9.7, 17.3, 29.9)
+            )
+            messages.append(
+                _message(SUN, {"irradiance": self._random.normal(1e3 * sun, 25)}, time_s)
+            )
+            for number, full_kw in enumerate(_INVERTER_KW, 1):
+                name = INVERTERS.replace("*", str(number))
+                share = _INVERTER_FAULT_SHARE if is_faulty and name == FAULTY_INVERTER else 1
+                power_kw = full_kw * self._random.normal(sun * share, 0.006)
+                messages.append(_message(name, {"power": power_kw}, time_s))
+            self._step += 1
         return messages
 
 

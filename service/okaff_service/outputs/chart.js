@@ -104,7 +104,7 @@ class Chart {
     const stroke = () => colour(tone);
     const steps = () => (this.line.byTime ? TIME_STEPS_S : COUNT_STEPS);
     return {
-      padding: small ? [4, 2, 4, 0] : [6, 14, 0, 0],
+      padding: small ? [4, 2, 4, 0] : [6, 26, 0, 0],
       legend: { show: false },
       cursor: { y: false, drag: { x: false, y: false }, sync: { key: this.figure.parentElement.id }, points: { show: false } },
       scales: { x: { time: false, range: () => this.span() }, y: { range: valueRange } },

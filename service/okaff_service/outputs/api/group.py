@@ -120,7 +120,9 @@ class Group:
         directory: Directory,
         client: PeerClient,
         now_s: Clock,
+        own_url: str | None = None,
     ) -> None:
+        self._own_url = own_url
         self.name = name
         self.worker = worker
         self.client = client
@@ -173,6 +175,9 @@ class Group:
             by_owner[owners.urls[partition]].add(partition)
 
         async def ask(url: str, asked: set[PartitionId]) -> None:
+            if url == self._own_url and self.worker.problem():
+                answers.missing |= dict.fromkeys(asked, "is this worker, which is starting")
+                return
             request = PeerRequest[Any](partitions=asked, parameters=parameters)
             model = Answer[query.partial]  # type: ignore[name-defined]
             try:

@@ -9,6 +9,7 @@ from okaff_core.results import Kind, Severity, Threshold
 from okaff_service.channel_roles import Role
 from okaff_service.events import AlarmEvent, Contract, NamedChange
 from okaff_service.ingest.readings import MAX_NAME_LENGTH
+from okaff_service.outputs.review import Review
 from okaff_service.pipeline import Action
 from okaff_service.pipeline.view import EpisodeKind
 
@@ -87,6 +88,8 @@ class StreamDetail(StreamSummary):
     group: str | None = None
     """The id of its group of peers, if it has one."""
     channels: list[str]
+    own_channels: list[str]
+    """Those that it sends itself. Its group adds the others."""
     watched_as: list[Role]
     """For each channel: as a level, an angle or a rate."""
     instance: str | None
@@ -148,7 +151,7 @@ class LeadUp(Contract):
     readings: Readings
     """Some may be left out, so go by their `indexes`. The most changed channel is first."""
     normal_day: Readings | None
-    """What the calendar expected of that channel in the day before. It has no values."""
+    """What the calendar expected of that channel over the day around it. It has no values."""
 
 
 class StreamHistory(StreamDetail):
@@ -168,7 +171,9 @@ class ListQuery(Contract):
 
 class SearchQuery(ListQuery):
     search: str = Field(default="", max_length=1_000)
-    """Part of an id. Letter case, accents and spaces at its ends do not matter."""
+    """Parts of an id, with spaces between them. Their order, case and accents do not matter."""
+    among: list[str] = Field(default_factory=list, max_length=100)
+    """Only streams with one of these ids. It may be repeated."""
     offset: int = Field(default=0, ge=0, le=10_000)
 
     @property
@@ -180,7 +185,7 @@ class SearchQuery(ListQuery):
 class StreamQuery(SearchQuery):
     status: Status | None = None
     sort: Literal["id", "score"] = "id"
-    """score puts the highest first, and silent streams last."""
+    """score puts the highest first and silent streams last, after any id equal to `search`."""
     after: str | None = None
     """Only ids that sort after this one. Give a page's last id to go through any number."""
 
@@ -191,6 +196,13 @@ class EpisodeQuery(SearchQuery):
     """Any of these. It may be repeated."""
     severity: list[Severity] = Field(default_factory=list)
     """Any of these. It may be repeated."""
+
+
+class ReviewQuery(ListQuery):
+    since: Moment | None = None
+    """Only episodes that were open at some time from then on. A time with no zone is in UTC."""
+    until: Moment | None = None
+    """Only episodes that opened before then."""
 
 
 class AlarmQuery(ListQuery):
@@ -225,18 +237,23 @@ class StreamPage(GroupList):
     """Streams that match, on all pages."""
     statuses: dict[Status, int]
     """All streams by status, whatever the filters but `topic`."""
+    searched_statuses: dict[Status, int]
+    """The same, of the streams that match `search`."""
     offset: int
     limit: int
 
 
 class EpisodePage(GroupList):
     episodes: list[EpisodeSummary]
-    """Worst first: by severity, then size, then age."""
+    """Worst first: by severity, then size, then age. An id equal to `search` goes before all."""
     total: int
     """Episodes that match, on all pages."""
     kinds: dict[EpisodeKind, int]
     """All open episodes by kind, whatever the filters but `topic`."""
     severities: dict[Severity, int]
+    searched_kinds: dict[EpisodeKind, int]
+    """The same, of the streams that match `search`."""
+    searched_severities: dict[Severity, int]
     offset: int
     limit: int
 
@@ -250,6 +267,16 @@ class AlarmList(GroupList):
     """False if the time asked about had alarms that are no longer kept here."""
     complete_since: datetime | None
     """Every alarm raised after this is still kept. Null if none has been dropped."""
+
+
+class ReviewPage(Review, GroupList):
+    """From the alarms in /alarms and the episodes in /episodes, so every silence in it is open."""
+
+    totals: dict[str, int]
+    """The length of each of the three lists, before `limit`."""
+    complete: bool
+    complete_since: datetime | None
+    """Both as in /alarms."""
 
 
 CommandAction = Literal[Action, "move"]

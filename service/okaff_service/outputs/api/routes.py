@@ -22,14 +22,17 @@ from okaff_service.outputs.api.models import (
     EpisodePage,
     EpisodeQuery,
     Health,
+    LeadUp,
     Readiness,
+    ReviewPage,
+    ReviewQuery,
     StreamDetail,
     StreamHistory,
     StreamPage,
     StreamQuery,
 )
 from okaff_service.outputs.api.problems import documented
-from okaff_service.outputs.api.queries import alarms, detail, episodes, history, streams
+from okaff_service.outputs.api.queries import alarms, detail, episodes, history, review, streams
 from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.runtime.delivery.reporter import Reporter
 from okaff_service.runtime.delivery.view import WatchedWorker
@@ -50,7 +53,8 @@ def stream_routes(group: Group, history_store: HistoryStore, reporter: Reporter)
         APIRouter(responses=documented(422, 503)),
         history.query_of(history_store),
     )
-    for query in (streams.QUERY, detail.QUERY, history_query, episodes.QUERY, alarms.QUERY):
+    lists = streams.QUERY, episodes.QUERY, alarms.QUERY, review.QUERY
+    for query in (*lists, detail.QUERY, history_query, history.EVIDENCE):
         _add_peer_route(router, group, query)
 
     @router.get("/streams")
@@ -73,6 +77,17 @@ def stream_routes(group: Group, history_store: HistoryStore, reporter: Reporter)
         """A stream's state with its latest readings. Asking makes the worker keep more of them."""
         lookup = detail.StreamLookup(stream=stream, topic=topic, alarm=alarm)
         return await detail.find(group, history_query, lookup, reporter)
+
+    @router.get("/evidence", responses=documented(404))
+    async def show_evidence(stream: str, alarm: str, topic: str | None = None) -> LeadUp:
+        """The readings around a recent alarm, or around an open episode's first or latest."""
+        lookup = detail.StreamLookup(stream=stream, topic=topic, alarm=alarm)
+        return await history.find_evidence(group, lookup)
+
+    @router.get("/review")
+    async def show_review(query: Annotated[ReviewQuery, InUrl()]) -> ReviewPage:
+        """What happened in a range of time: episodes, worst first, and the noisiest streams."""
+        return review.merge(await group.ask(review.QUERY, query, query.topic), query)
 
     @router.get("/episodes")
     async def list_episodes(query: Annotated[EpisodeQuery, InUrl()]) -> EpisodePage:

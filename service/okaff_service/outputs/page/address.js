@@ -4,10 +4,12 @@
 const MAX_OFFSET = 10_000;
 // The values that each parameter may have. The first is its default.
 const CHOICES = {
-  view: ["open", "streams", "alarms"],
+  view: ["open", "streams", "review", "alarms"],
   only: [null, "critical", "major", "minor", "silent"],
   status: [null, "monitoring", "warming", "silent"],
   sort: ["score", "id"],
+  hours: ["24", "8", "72", "168"],
+  detector: [null, "open"],
 };
 
 function selectionOf(hash) {

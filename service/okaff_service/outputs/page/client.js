@@ -39,6 +39,7 @@ async function request(route, { headers = {}, withinMs = ANSWER_WITHIN_MS, ...op
     signal: AbortSignal.timeout(withinMs),
     ...options,
   });
+  clock.set(response.headers.get("Date"));
   const body = await response.json();
   if (!response.ok) throw new Refused(response.status, body.detail ?? `error ${response.status}`);
   return body;

@@ -6,8 +6,8 @@ from typing import NamedTuple
 from okaff_service.outputs.assets import fill, policy_hash, script_with_charts, style_with_charts
 
 # The scripts are joined in this order, and each may use what the earlier ones define.
-_PARTS = ("text", "address", "client", "list", "charts")
-_VIEWS = ("feed", "episodes", "table", "fleet", "commands", "stream", "main")
+_PARTS = ("text", "address", "client", "list", "charts", "evidence")
+_VIEWS = ("feed", "episodes", "table", "review", "fleet", "commands", "stream", "main")
 
 
 class Document(NamedTuple):

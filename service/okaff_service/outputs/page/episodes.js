@@ -8,7 +8,7 @@ const isSilence = (episode) => episode.kind === "silent";
 const episodeKey = (episode) => JSON.stringify([episode.topic, episode.partition, episode.stream, isSilence(episode)]);
 
 function fillEpisode(row, episode, name = episode.stream) {
-  const { kind, occurrence, channels, opened_at: time } = episode;
+  const { occurrence, channels, opened_at: time } = episode;
   fillEntry(row, {
     name,
     when: lasting(time),
@@ -17,7 +17,7 @@ function fillEpisode(row, episode, name = episode.stream) {
     label: episode.severity,
     facts: [
       topics.told(episode.topic),
-      spaced(kind),
+      isSilence(episode) && "silent",
       channels.length > 1 && someOf(channels),
       occurrence > 1 && `${whole(occurrence)} times so far`,
     ],
@@ -33,14 +33,23 @@ const openEpisodes = {
       fillEpisode(row, episode);
       row.firstChild.href = streamLink(episode.stream, episode.topic);
     },
-    vacate(row) {
-      const name = row.querySelector(".id").textContent;
-      fillEntry(row, { name, when: "", sentence: row.querySelector(".sentence").textContent, label: "gone", facts: ["no longer in this list"] });
+    holds: true,
+    vacate(row, { stream, summary }) {
+      fillEntry(row, { name: stream, when: "", sentence: summary, label: "gone", facts: ["no longer listed as open"] });
     },
     newcomers: 10,
   }),
 
-  async load({ search, topic, only, offset }) {
+  async load(selection) {
+    const among = this.list.holding(linkTo(selection)).map(({ stream }) => stream);
+    const [page, held] = await Promise.all([
+      this.loadPage(selection),
+      among.length && ask("episodes", { topic: selection.topic, among }),
+    ]);
+    return { ...page, stayers: held.episodes?.filter((episode) => this.list.rows.has(episodeKey(episode))) };
+  },
+
+  async loadPage({ search, topic, only, offset }) {
     const query = { search, topic, offset, limit: this.ROWS };
     const page = await ask("episodes", { ...query, [only === "silent" ? "kind" : "severity"]: only });
     if (only || search.trim() || !(page.kinds.silent > MOST_SILENCES_LISTED)) return page;
@@ -51,7 +60,7 @@ const openEpisodes = {
     return { ...changes, silences };
   },
 
-  show({ episodes, kinds, severities, silences }, selection, sure) {
+  show({ episodes, stayers, searched_kinds: kinds, searched_severities: severities, silences }, selection, sure) {
     showCounts(byId("severities"), "only", { ...severities, silent: kinds.silent, "": sum(kinds) }, sure);
     const folded = byId("silences");
     folded.hidden = !silences?.total;
@@ -60,7 +69,7 @@ const openEpisodes = {
       setText(folded.lastChild, someOf(silences.episodes.map(({ stream }) => stream), silences.total));
       folded.href = linkTo({ ...selection, only: "silent", offset: 0 });
     }
-    this.list.show(episodes, linkTo(selection));
+    this.list.show(episodes, linkTo(selection), stayers);
     return episodes.length;
   },
 
@@ -91,6 +100,18 @@ function verdictOn({ kinds, severities }, statuses, sure) {
   return ["unknown", "Still learning", "No stream has had enough readings to be judged."];
 }
 
+/** The headline of a search or a topic counts what the list does, and says what that leaves out. */
+function verdictAmong({ search, topic }, open, statuses, openAnywhere, sure) {
+  const [tone, words, detail] = verdictOn({ kinds: open.searched_kinds, severities: open.searched_severities }, statuses, sure);
+  const scope = [search.trim() && `that match “${search.trim()}”`, topic && `on ${topic}`].filter(Boolean).join(" ");
+  if (!scope) return [tone, words, detail];
+  const others = openAnywhere - sum(open.searched_kinds);
+  const rest = others > 0 ? ` Other streams have ${counted(others, "open episode")}.` : "";
+  if (sure && !sum(statuses) && !sum(open.searched_kinds)) return ["unknown", "No such stream", `There are none ${scope}.${rest}`];
+  const isCalm = tone === "recovered";
+  return [isCalm && rest ? "unknown" : tone, isCalm ? `${words} with these` : words, `Of the streams ${scope}. ${detail}${rest}`];
+}
+
 function showVerdict([tone, words, detail]) {
   const card = byId("verdict");
   card.dataset.tone = tone;
@@ -98,7 +119,7 @@ function showVerdict([tone, words, detail]) {
   setText(card.lastChild, detail);
 }
 
-/** Each chip sets `name` in the address. Its count is of the whole group. */
+/** Each chip sets `name` in the address. Its count is of what it would list. */
 function showCounts(group, name, counts, sure) {
   for (const chip of group.children) {
     setText(chip.lastChild, atLeast(counts[chip.dataset[name]] ?? 0, sure));

@@ -10,6 +10,7 @@ const feed = {
       return row;
     },
     fill: fillAlarm,
+    holds: true,
   }),
 
   clear() {
@@ -20,6 +21,8 @@ const feed = {
 
   show(alarms, whenEmpty) {
     this.list.show(alarms);
+    const waiting = alarms.filter(({ id }) => !this.list.rows.has(id)).length;
+    setText(byId("feed-note"), waiting ? `${whole(waiting)} more when you leave the list.` : "Latest first.");
     this.shown = true;
     say(byId("no-alarms"), alarms.length ? null : whenEmpty);
   },

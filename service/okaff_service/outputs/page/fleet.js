@@ -13,15 +13,19 @@ const fleet = {
     this.address = linkTo(selection);
     document.body.dataset.view = selection.view;
     if (byId("search").value !== selection.search) byId("search").value = selection.search;
-    byId("sort").value = selection.sort;
+    for (const name of ["sort", "hours"]) byId(name).value = selection[name];
     this.showTopics(selection);
-    const streams = selection.view === "streams";
-    byId("open").hidden = streams;
+    const [streams, reviewing] = [selection.view === "streams", selection.view === "review"];
+    byId("open").hidden = streams || reviewing;
+    byId("review").hidden = byId("hours").hidden = !reviewing;
+    byId("search").hidden = reviewing;
+    if (reviewing) for (const id of ["no-rows", "elsewhere", "pager"]) byId(id).hidden = true;
     byId("streams").hidden = byId("sort").hidden = !streams;
-    if (streams) byId("featured").hidden = true;
+    if (streams || reviewing) byId("featured").hidden = true;
     for (const tab of byId("tabs").children) {
-      tab.href = linkTo({ view: tab.dataset.view, search: selection.search, topic: selection.topic });
-      tab.ariaCurrent = tab.dataset.view === selection.view ? "page" : null;
+      const { view } = tab.dataset;
+      tab.href = linkTo({ view, search: view === "review" ? "" : selection.search, topic: selection.topic });
+      tab.ariaCurrent = view === selection.view ? "page" : null;
     }
     for (const chip of this.section.querySelectorAll(".chips button")) {
       const [[name, value]] = Object.entries(chip.dataset);
@@ -32,29 +36,52 @@ const fleet = {
 
   /** Fetch the data, and return a function that shows it. The caller drops that if the user has moved on. */
   async load(selection) {
-    const list = listAt(selection);
-    const [page, other, recent] = await Promise.all([
-      list.load(selection),
-      ask(list === streamTable ? "episodes" : "streams", { limit: 1 }),
-      ask("alarms", { topic: selection.topic, limit: feed.LENGTH }),
+    const [{ view, search, topic }, list] = [selection, listAt(selection)];
+    const counts = (route, own) => (list === own && view !== "review" ? list.load(selection) : ask(route, { search, topic, limit: 1 }));
+    const [open, streams, recent, anywhere, reviewed] = await Promise.all([
+      counts("episodes", openEpisodes),
+      counts("streams", streamTable),
+      ask("alarms", { topic, limit: feed.LENGTH }),
+      topic && ask("episodes", { limit: 1 }),
+      view === "review" && review.load(selection),
     ]);
-    const [open, { statuses }] = list === streamTable ? [other, page] : [page, other];
-    const featured = selection.view === "open" && (await this.loadFeatured(selection, open, recent.alarms));
+    const [page, statuses] = [list === streamTable ? streams : open, streams.searched_statuses];
+    const featured = view === "open" && (await this.loadFeatured(selection, open, recent.alarms));
     return {
-      doubt: doubtIn(page, other, recent),
+      doubt: doubtIn(open, streams, recent, reviewed),
+      isBlank: streams.missing.length > 0 && !sum(streams.statuses),
       show: (sure) => {
         topics.names = page.topics;
         this.showTopics(selection);
-        this.verdict = verdictOn(open, statuses, sure);
+        this.verdict = verdictAmong(selection, open, statuses, sum((anywhere || open).kinds), sure);
         showVerdict(this.verdict);
         const [openCount, streamCount] = byId("tabs").querySelectorAll("b");
-        setText(openCount, atLeast(sum(open.kinds), sure));
+        setText(openCount, atLeast(sum(open.searched_kinds), sure));
         setText(streamCount, atLeast(sum(statuses), sure));
-        this.showPaging(list, page, list.show(page, selection, sure), selection, sure);
-        this.showFeatured(featured, recent.alarms);
+        byId("listing").ariaBusy = false;
+        if (reviewed) review.show(reviewed, selection, sure);
+        else this.showPaging(list, page, list.show(page, selection, sure), selection, sure);
+        this.showFeatured(featured, selection);
         feed.show(withRaising(recent), sure ? "No alarms yet." : "Not known just now.");
+        this.returnToPlace();
       },
     };
+  },
+
+  /** Note where the user is, on the way to a stream. */
+  leave() {
+    const link = document.activeElement.closest("a");
+    this.place = { address: this.address, top: scrollY, list: link?.closest("[id]").id, href: link?.getAttribute("href") };
+  },
+
+  /** Go back there, once the rows have been drawn again. */
+  returnToPlace() {
+    const { address, top, list, href } = this.place ?? {};
+    this.place = null;
+    if (address !== this.address) return;
+    const links = list ? [byId(list), ...byId(list).querySelectorAll("a")] : [];
+    links.find((link) => link.getAttribute("href") === href)?.focus({ preventScroll: true });
+    scrollTo(0, top);
   },
 
   /** The worker does not answer. Its last answer stays on the page, marked as out of date. */
@@ -77,7 +104,6 @@ const fleet = {
   showPaging(list, page, shown, selection, sure) {
     const { total, offset } = page;
     if (offset && !shown && sure) return choose({}, "replace");
-    byId("listing").ariaBusy = false;
     const empty = !list.list.rows.size;
     say(byId("no-rows"), empty && (sure ? list.whenEmpty(selection, page) : "Not known just now."));
     byId("elsewhere").hidden = !(empty && selection.search && list === openEpisodes);
@@ -89,30 +115,25 @@ const fleet = {
     byId("next").disabled = offset + list.ROWS >= total || offset + list.ROWS > MAX_OFFSET;
   },
 
-  /** Fetch the featured plot: the worst change in the list, or else the readings around the latest alarm. */
+  /** Fetch the featured picture: that of the worst change in the list, or else of the latest alarm. */
   async loadFeatured({ search, only }, { episodes }, [latest]) {
     const worst = episodes.find((episode) => !isSilence(episode));
     if (!worst && (!latest || search || only)) return null;
-    const { stream, summary } = worst ?? latest;
-    const asked = worst ? { topic: worst.topic } : { topic: latest.source.topic, alarm: latest.id };
-    const history = await ask("history", { stream, ...asked }).catch(reasonFor(404, 503));
-    const readings = worst ? history.readings : history.lead_up?.readings;
-    const name = worst ? worst.channels[0] : latest.channels[0].name;
-    const channel = readings?.channels.find((one) => one.name === name);
-    return channel && { ...asked, stream, summary, readings, channel, history };
+    const [topic, id] = worst ? [worst.topic, worst.latest ?? worst.id] : [latest.source.topic, latest.id];
+    const picture = await askForPicture((worst ?? latest).stream, topic, id);
+    return picture.readings && { ...picture, topic, latest: worst ? null : latest };
   },
 
-  showFeatured(featured, alarms) {
+  showFeatured(featured, { offset, only, search, topic }) {
     byId("featured").hidden = !featured;
     if (!featured) return;
-    const { stream, topic, alarm, summary, readings, channel, history } = featured;
-    setText(byId("featured-title"), alarm ? "Latest alarm" : "Worst change");
-    setText(byId("featured-link"), stream);
-    byId("featured-link").href = streamLink(stream, topic, alarm);
-    say(byId("featured-summary"), alarm && summary);
-    const own = alarms.filter((one) => one.stream === stream && one.source.topic === topic);
-    const line = alarm ? timeline(readings, [history.lead_up.alarm]) : timeline(readings, own, history);
-    this.featured.named([channel.name])[0].showChannel(line, channel, history);
+    const { alarm, readings, latest } = featured;
+    const worst = offset || only || search || topic ? "Worst change on this page" : "Worst change";
+    setText(byId("featured-title"), latest ? "Latest alarm" : worst);
+    setText(byId("featured-link"), alarm.stream);
+    byId("featured-link").href = streamLink(alarm.stream, featured.topic, latest?.id);
+    say(byId("featured-summary"), latest?.summary);
+    drawChannels(this.featured, timeline(readings, [alarm]), readings.channels, 1);
   },
 };
 
@@ -126,7 +147,7 @@ byId("search").addEventListener("input", ({ target }) => {
   // A search adds one entry to the browser's history, however many letters are typed.
   choose({ search: target.value }, here().search && target.value ? "replace" : "push", TYPING_MS);
 });
-for (const name of ["sort", "topic"]) {
+for (const name of ["sort", "topic", "hours"]) {
   byId(name).addEventListener("change", ({ target }) => choose({ [name]: target.value || null }));
 }
 for (const chip of fleet.section.querySelectorAll(".chips button")) {

@@ -2,28 +2,38 @@
 
 class LiveList {
   /**
-   * `make` gives an item's row, and `fill` brings it up to date. While the order is held, an item
-   * that has left keeps its row, which `vacate` empties of all that may no longer be true, and up
-   * to `newcomers` join at the end.
+   * `make` gives an item's row, and `fill` brings it up to date. A list that `holds` keeps its order while it is in
+   * use, and up to `newcomers` join at the end. An item that has left then keeps its row, which `vacate` empties of
+   * all that may no longer be true.
    */
-  constructor(parent, { key, make, fill, vacate = null, newcomers = 0 }) {
-    Object.assign(this, { parent, key, make, fill, vacate, newcomers, rows: new Map(), held: false });
+  constructor(parent, { key, make, fill, holds = false, vacate = fill, newcomers = 0 }) {
+    Object.assign(this, { parent, key, make, fill, holds, vacate, newcomers, rows: new Map(), items: new Map() });
+  }
+
+  isHeld(question) {
+    return this.holds && question === this.question && this.rows.size > 0 && this.inUse();
+  }
+
+  /** The items whose rows will stay. They may have moved to another page, so they must be asked for by name. */
+  holding(question) {
+    return this.isHeld(question) ? [...this.items.values()] : [];
   }
 
   /**
    * `question` identifies the query. If it has changed, all rows are replaced, even while the order is held.
+   * `stayers` are those that it is `holding`, as they are now.
    */
-  show(items, question = "") {
-    const given = new Map(items.map((item) => [this.key(item), item]));
-    this.held = this.vacate !== null && question === this.question && this.inUse();
+  show(items, question = "", stayers = []) {
+    this.held = this.isHeld(question);
+    const given = new Map([...items, ...(this.held ? stayers : [])].map((item) => [this.key(item), item]));
     if (!this.held) this.room = items.length + this.newcomers;
-    const keys = this.held ? [...new Set([...this.rows.keys(), ...given.keys()])] : [...given.keys()];
-    this.rows = new Map(keys.slice(0, this.room).map((key) => [key, this.rows.get(key) ?? this.make(given.get(key))]));
+    const all = this.held ? new Map([...this.items, ...given]) : given;
+    this.items = new Map([...all].slice(0, this.room));
+    this.rows = new Map([...this.items].map(([key, item]) => [key, this.rows.get(key) ?? this.make(item)]));
     this.question = question;
     for (const [key, row] of this.rows) {
-      row.classList.toggle("gone", !given.has(key));
-      if (given.has(key)) this.fill(row, given.get(key));
-      else this.vacate(row);
+      row.classList.toggle("gone", !given.has(key) && this.vacate !== this.fill);
+      (given.has(key) ? this.fill : this.vacate)(row, this.items.get(key));
     }
     this.arrange([...this.rows.values()]);
   }

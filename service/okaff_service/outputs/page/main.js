@@ -11,7 +11,7 @@ const STALE_AFTER_MS = 2500;
 // from flickering between the two warnings.
 const STALE_WHEN_TROUBLED_MS = 10_000;
 
-const session = { view: null, turn: 0, timer: null, paused: false, heardAt: null };
+const session = { view: null, turn: 0, timer: null, paused: false, heardAt: null, hasShown: false };
 
 async function refresh() {
   clearTimeout(session.timer);
@@ -30,9 +30,11 @@ async function refresh() {
   if (loaded.reason instanceof Refused) return lose("Unknown", `The worker answers: ${loaded.reason.message}.`);
   if (!loaded.value) return lose("Disconnected", "Lost the worker.");
 
-  session.heardAt = Date.now();
   const unready = ready.reason instanceof Refused && `The worker is not ready: ${ready.reason.message}.`;
   const doubt = unready || loaded.value.doubt;
+  // A worker that is stopping or starting has no partitions, and its empty answer must not erase the last one.
+  if (loaded.value.isBlank && session.hasShown) return lose(unready ? "Not ready" : "Incomplete", doubt);
+  Object.assign(session, { heardAt: clock.now(), hasShown: !loaded.value.isBlank });
   loaded.value.show(!doubt);
   if (session.paused) report("paused", "Paused", doubt || `Paused at ${utc(session.heardAt)} UTC.`);
   else if (doubt) report("troubled", unready ? "Not ready" : "Incomplete", doubt);
@@ -69,6 +71,8 @@ function askForToken(wrong = token.value !== null) {
 function navigate(waitMs = 0) {
   const [selection, before] = [here(), session.view];
   session.view = selection.stream === null ? fleet : oneStream;
+  if (before === fleet && session.view === oneStream) fleet.leave();
+  session.hasShown = false;
   for (const view of [fleet, oneStream]) view.section.hidden = view !== session.view;
   session.view.open(selection);
   document.title = session.view === fleet ? "okaff" : `${selection.stream} · okaff`;
@@ -99,7 +103,7 @@ byId("pause").addEventListener("click", () => {
   refresh();
 });
 document.addEventListener("keydown", (event) => {
-  if (event.ctrlKey || event.metaKey || event.altKey || commands.dialog.open) return;
+  if (event.ctrlKey || event.metaKey || event.altKey || commands.dialog.open || !byId("sign-in").hidden) return;
   if (event.key === "Escape" && session.view === oneStream) byId("back").click();
   if (event.key === "/" && session.view === fleet && !event.target.matches("input")) {
     event.preventDefault();
@@ -109,7 +113,7 @@ document.addEventListener("keydown", (event) => {
 document.addEventListener("visibilitychange", () => {
   if (session.paused || !byId("sign-in").hidden || document.hidden) return;
   // A phone may wake hours later, with the last verdict still on its screen.
-  if (Date.now() - session.heardAt > LONGEST_REST_MS + STALE_AFTER_MS) lose("Connecting", null);
+  if (clock.now() - session.heardAt > LONGEST_REST_MS + STALE_AFTER_MS) lose("Connecting", null);
   refresh();
 });
 addEventListener("hashchange", () => navigate());

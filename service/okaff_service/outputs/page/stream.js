@@ -1,13 +1,12 @@
 // One stream's view: what is wrong with it, its readings beside what was expected, its detector.
 
 const FIGURES = { statistic: "Statistic S", forgetting_factor: "Forgetting factor λ" };
-const channelCharts = (id) =>
-  new ChartSet(byId(id), (parent, name, count) => new ChannelChart(parent, name, count === 1 ? 220 : 140));
 
 const oneStream = {
   section: byId("stream"),
   channels: channelCharts("channels"),
-  leadUp: channelCharts("lead-up-charts"),
+  leadUp: new PictureCard("lead-up"),
+  worsening: new PictureCard("worsening"),
   tests: new ChartSet(byId("tests"), (parent, name, count) => new TestChart(parent, name, count > 1)),
   figures: new ChartSet(byId("figures"), (parent, name) => {
     return new Chart(parent, [FIGURES[name], element("sub", "", "t")], { height: 130, tone: "figure" });
@@ -18,14 +17,14 @@ const oneStream = {
     fill: (row, episode) => fillEpisode(row, episode, isSilence(episode) ? "Silent" : "Away from normal"),
   }),
 
-  open({ stream, topic }) {
+  open({ stream, topic, detector }) {
     document.body.dataset.view = "stream";
     // The topic of the first answer is kept, or an id that is on two topics could switch between them.
     this.topic = topic;
-    this.opening = null;
+    byId("detector").open = detector === "open";
     setText(byId("stream-id"), stream);
     byId("back").href = fleet.address ?? "#";
-    for (const id of ["stream-facts", "state", "lead-up", "readings", "detector"]) byId(id).hidden = true;
+    for (const id of ["stream-facts", "group", "state", "worsening", "lead-up", "readings", "detector"]) byId(id).hidden = true;
     say(byId("no-stream"), "Loading…");
     commands.forget();
   },
@@ -33,14 +32,20 @@ const oneStream = {
   async load({ stream, alarm }) {
     const { topic } = this;
     const [history, recent, { actions }] = await Promise.all([
-      ask("history", { stream, topic, alarm: alarm ?? this.opening }).catch(reasonFor(404, 503)),
+      ask("history", { stream, topic }).catch(reasonFor(404, 503)),
       ask("alarms", { stream, topic, limit: feed.LENGTH }),
       ask("commands"),
     ]);
     // A stream that has been silent for long is forgotten, but its episode stays open.
     const { episodes } = history.readings ? history : await ask("episodes", { stream, topic });
+    // An alert's link names no alarm, and its episode may have ended by the time that someone follows it.
+    const change = episodes.find((episode) => !isSilence(episode));
+    const [first, latest] = [alarm ?? change?.id ?? history.last_alarm?.episode, change?.latest ?? history.last_alarm?.id];
+    const wanted = [first, !alarm && change && latest !== first && latest];
+    const pictures = await Promise.all(wanted.map((id) => id && askForPicture(stream, history.topic ?? topic, id)));
     return {
       doubt: doubtIn(recent),
+      isBlank: recent.missing.length > 0 && !history.readings && !episodes.length,
       show: (sure) => {
         topics.names = recent.topics;
         this.topic = history.topic ?? episodes[0]?.topic ?? topic;
@@ -51,7 +56,7 @@ const oneStream = {
         this.showEpisodes(episodes.filter((episode) => episode.topic === this.topic), history.status, sure);
         commands.offer(history.readings || episodes.length ? actions : null, { stream, topic: this.topic }, episodes);
         feed.show(alarms, sure ? "This stream has no recent alarms." : "Not known just now.");
-        this.showLeadUp(history, alarms, alarm);
+        this.showPictures(pictures, alarms.find(({ id }) => id === alarm), alarm, change);
         if (!history.readings) return;
         this.showFacts(history);
         this.showPlots(history, timeline(history.readings, alarms, history));
@@ -64,7 +69,7 @@ const oneStream = {
     byId("state").dataset.tone = "unknown";
   },
 
-  showFacts({ status, warmup, score, count, last_seen_at: seen, topic, partition, episodes }) {
+  showFacts({ status, warmup, score, count, last_seen_at: seen, topic, partition, episodes, id, group }) {
     const facts = [
       status === "warming" && `learning: ${warmup.seen} of ${counted(warmup.needed, "reading")}`,
       status === "monitoring" && !episodes.length && `${percent(score)} of the way to an alarm`,
@@ -76,6 +81,9 @@ const oneStream = {
       element("span", `status ${status}`, status),
       ...facts.filter(Boolean).map((fact) => element("span", "", fact)),
     );
+    const link = byId("group");
+    say(link, group && (group === id ? "It is the typical value of a group. See the members" : `Its group: ${group}`));
+    if (group) link.href = group === id ? linkTo({ view: "streams", search: group.replaceAll("*", " ").trim(), topic: topics.told(topic) }) : streamLink(group, topic);
   },
 
   showEpisodes(episodes, status, sure) {
@@ -86,30 +94,16 @@ const oneStream = {
     say(byId("no-episode"), !episodes.length && (sure ? calm : "Not known just now."));
   },
 
-  /**
-   * Show the readings around the chosen alarm, or around the open episode's start once that has scrolled out.
-   */
-  showLeadUp(history, alarms, chosen) {
-    const { lead_up: kept, episode, readings } = history;
-    const opening = episode && episode.index < readings.first_index + 20 ? episode.id : null;
-    if (!chosen && opening !== this.opening) setTimeout(refresh);
-    this.opening = opening;
-    const alarm = kept?.alarm ?? alarms.find(({ id }) => id === chosen);
-    const card = byId("lead-up");
-    card.hidden = !(chosen || (kept && opening));
-    card.classList.toggle("unasked", !chosen);
-    if (card.hidden) return;
-
+  /** Show the chosen alarm. If there is none, show how the open episode began and got worse, or how the last began. */
+  showPictures([first, latest], listed, chosen, change) {
+    const alarm = first?.alarm ?? listed;
     const when = alarm?.dated ? ` of ${utc(Date.parse(alarm.detected_at))}` : "";
-    const title = alarm?.phase !== "recovered" ? "The alarm" : isRecovery(alarm) ? "The recovery" : "The end";
-    setText(byId("lead-up-title"), chosen ? title + when : "How it began");
-    setText(byId("lead-up-summary"), alarm?.summary ?? "This alarm is no longer kept.");
-    const drawn = kept?.readings.channels ?? [];
-    const line = kept && timeline(kept.readings, [alarm]);
-    this.leadUp.named(drawn.map(({ name }) => name)).forEach((chart, n) => chart.showChannel(line, drawn[n], history));
-    const notes = alarm?.channels.slice(0, 4).map((change) => `${describeChange(change)}.`) ?? [];
-    if (alarm && !kept) notes.push("This worker has not kept the readings from then.");
-    setText(byId("lead-up-note"), notes.join(" "));
+    const what = alarm?.phase !== "recovered" ? "The alarm" : isRecovery(alarm) ? "The recovery" : "The end";
+    const isEarlier = chosen && alarm && alarm.id !== chosen;
+    const title = isEarlier ? "How its episode began" : chosen ? what + when : change ? "How it began" : "How its last episode began";
+    this.leadUp.show(title, chosen || change || first?.readings ? first : null, alarm);
+    this.worsening.show("How it got worse", latest?.readings && latest);
+    byId("lead-up").classList.toggle("past", !chosen && !change);
   },
 
   showPlots(history, line) {
@@ -125,11 +119,12 @@ const oneStream = {
     setText(byId("readings-note"), notes.join(" "));
 
     const names = (series) => series.map(({ name }) => name);
-    const troubled = new Set(episodes.flatMap((episode) => episode.channels));
-    const drawn = readings.channels.toSorted((a, b) => troubled.has(b.name) - troubled.has(a.name));
-    this.channels.named(names(drawn)).forEach((chart, n) => chart.showChannel(line, drawn[n], history));
+    const troubled = episodes.flatMap((episode) => episode.channels);
+    // The faulty channels go first, worst first, and those that the group adds go last.
+    const rank = ({ name }) => (troubled.includes(name) ? troubled.indexOf(name) : channels.length + !history.own_channels.includes(name));
+    drawChannels(this.channels, line, readings.channels.toSorted((a, b) => rank(a) - rank(b)));
     if (!byId("detector").open) return;
-    const xs = samples.indexes.map(line.at);
+    const xs = samples.indexes.map((index) => line.at(index));
     this.tests.named(names(samples.tests)).forEach((chart, n) => {
       const { name, values, lower, upper } = samples.tests[n];
       chart.show(line, xs, [values, lower, upper], (alarm) => alarm.test.name === name);
@@ -139,4 +134,9 @@ const oneStream = {
   },
 };
 
-byId("detector").addEventListener("toggle", () => refresh());
+byId("detector").addEventListener("toggle", ({ target }) => {
+  const detector = target.open ? "open" : null;
+  if (session.view !== oneStream || detector === here().detector) return;
+  history.replaceState(null, "", linkTo({ ...here(), detector }));
+  refresh();
+});

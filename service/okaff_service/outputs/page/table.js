@@ -17,16 +17,23 @@ const streamTable = {
       say(link.lastChild, topics.told(stream.topic));
       fillFigures(row, stream.status, stream.score, whole(stream.count), ago(stream.last_seen_at));
     },
-    vacate: (row) => fillFigures(row, "left this list", 0, "", ""),
+    holds: true,
+    vacate: (row) => fillFigures(row, "unknown", 0, "", ""),
   }),
 
-  load({ search, topic, status, sort, offset }) {
-    return ask("streams", { search, topic, status, sort, offset, limit: this.ROWS });
+  async load(selection) {
+    const { search, topic, status, sort, offset } = selection;
+    const among = this.list.holding(linkTo(selection)).map(({ id }) => id);
+    const [page, held] = await Promise.all([
+      ask("streams", { search, topic, status, sort, offset, limit: this.ROWS }),
+      among.length && ask("streams", { topic, among }),
+    ]);
+    return { ...page, stayers: held.streams };
   },
 
-  show({ streams, statuses }, selection, sure) {
+  show({ streams, stayers, searched_statuses: statuses }, selection, sure) {
     showCounts(byId("statuses"), "status", { ...statuses, "": sum(statuses) }, sure);
-    this.list.show(streams, linkTo(selection));
+    this.list.show(streams, linkTo(selection), stayers);
     byId("table").hidden = !this.list.rows.size;
     return streams.length;
   },

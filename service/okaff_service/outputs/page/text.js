@@ -12,13 +12,29 @@ const sum = (counts) => Object.values(counts).reduce((total, count) => total + c
 /** A count that lacks some partitions is a lower bound, shown as "7+", or as "?" if it is zero. */
 const atLeast = (count, sure) => (sure ? whole(count) : count ? `${whole(count)}+` : "?");
 
-/** How long ago, or null if the time is so far off that its date says more. */
-function age(time) {
-  const seconds = (Date.now() - Date.parse(time)) / 1000;
-  if (seconds < -60 || seconds > 30 * 86400) return null;
+/** The worker's clock, since the browser's may be wrong. */
+const clock = {
+  aheadMs: 0,
+  now() {
+    return Date.now() + this.aheadMs;
+  },
+  /** An answer's Date header counts whole seconds and may be a second old, so a small difference is none. */
+  set(header) {
+    const aheadMs = Date.parse(header) + 1000 - Date.now();
+    if (Math.abs(aheadMs - this.aheadMs) > 3000) this.aheadMs = aheadMs;
+  },
+};
+
+function duration(seconds) {
   const units = [[86400, "d"], [3600, "h"], [60, "min"]];
   const [size, unit] = units.find(([size]) => seconds >= size) ?? [1, "s"];
   return `${Math.max(Math.floor(seconds / size), 0)} ${unit}`;
+}
+
+/** How long ago, or null if the time is so far off that its date says more. */
+function age(time) {
+  const seconds = (clock.now() - Date.parse(time)) / 1000;
+  return seconds < -60 || seconds > 30 * 86400 ? null : duration(seconds);
 }
 
 function ago(time) {

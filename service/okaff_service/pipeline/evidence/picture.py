@@ -53,7 +53,8 @@ class Picture:
         columns = [names.index(name) for name in channels]
         first = columns[0]
         day = np.array([held.day_times, held.day_expected[:, first], held.day_spread[:, first]])
-        has_cycle = _moves(day[1])
+        has_cycle = _moves(day[1]) and not alarm.channels[0].expected_from
+        day = day if has_cycle else day[:, :0]
         kept = _chosen(alarm, held, has_cycle, _MOST_VALUES // len(channels))
         rows = np.column_stack([held.indexes, held.times, held.values[:, columns]])[kept]
         normal = np.array([held.expected[:, columns], held.spread[:, columns]])[:, kept]
@@ -68,13 +69,15 @@ class Picture:
                     level += 360 * round((values[-1 if is_back else 0] - level) / 360)
                 normal[:, :, column] = [[level], [usual.spread]]
         own_roles = [roles[column] for column in columns]
-        day = day if has_cycle else day[:, :0]
         return cls(alarm.model_dump_json(), channels, own_roles, rows, normal, day)
 
     def followed_by(self, rows: Floats) -> Self:
-        """With later readings. Only a normal level that never moved is known to hold for them."""
+        """With later readings. What other channels or a state would predict for them is unknown."""
         is_flat = [not _moves(levels) for levels in self.normal[0].T]
         latest = np.where(is_flat, self.normal[:, -1:], np.nan).repeat(len(rows), axis=1)
+        if self.day.size:
+            for figures, by_time in zip(latest, self.day[1:], strict=True):
+                figures[:, 0] = np.interp(rows[:, 1], self.day[0], by_time, np.nan, np.nan)
         return replace(
             self, rows=np.vstack([self.rows, rows]), normal=np.hstack([self.normal, latest])
         )

@@ -102,6 +102,7 @@ def _detail(
         topic=partition.shown_id.topic,
         group=streams.group(stream),
         channels=list(streams.channels(stream)),
+        own_channels=list(streams.own_channels(stream)),
         watched_as=list(streams.roles(stream)),
         instance=streams.instance(stream),
         warmup=Warmup(seen=state.warmup_seen, needed=state.warmup_needed),

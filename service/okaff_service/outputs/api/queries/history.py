@@ -1,14 +1,16 @@
-"""/history: a stream's detail, its latest readings, and the picture of one of its alarms."""
+"""/history and /evidence: a stream's latest readings, and the picture of one of its alarms."""
 
 from collections.abc import Sequence
+from itertools import chain
 from math import isfinite
 
 import numpy as np
+from fastapi import HTTPException
 
 from okaff_core.arrays import Floats
 from okaff_service.channel_roles import Role, shown
 from okaff_service.events import AlarmEvent
-from okaff_service.outputs.api.group import Query
+from okaff_service.outputs.api.group import Group, Query
 from okaff_service.outputs.api.models import (
     ChannelSeries,
     LeadUp,
@@ -18,6 +20,7 @@ from okaff_service.outputs.api.models import (
     StreamHistory,
     TestSeries,
 )
+from okaff_service.outputs.api.problems import CannotTell
 from okaff_service.outputs.api.queries.detail import StreamLookup, on_each_partition
 from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.outputs.page.stream_buffer import History
@@ -34,18 +37,35 @@ _Copy = tuple[StreamDetail, History, Floats, Picture | None]
 def query_of(store: HistoryStore) -> Query[StreamLookup, list[StreamHistory]]:
     def answer(partitions: list[PartitionView], lookup: StreamLookup) -> list[StreamHistory]:
         def copy(detail: StreamDetail, partition: PartitionView, view: StreamsView) -> _Copy:
-            stream, episode = detail.id, detail.episode
-            faulty = [change.name for change in episode.channels] if episode else []
+            stream, faulty = detail.id, [name for e in detail.episodes for name in e.channels]
             history = store.view(partition, view, stream, faulty)
             normal = _normal_now(view, stream, history.channels, history.rows)
-            picture = view.picture(stream, lookup.alarm) if lookup.alarm else None
-            if picture and episode:
-                _complete(picture, episode.id, view, stream)
-            return detail, history, normal, picture
+            return detail, history, normal, _picture(view, lookup)
 
         return [_history(*each) for each in on_each_partition(partitions, lookup.stream, copy)]
 
     return Query("history", StreamLookup, list[StreamHistory], answer)
+
+
+def _answer(partitions: list[PartitionView], lookup: StreamLookup) -> list[LeadUp]:
+    pictures = []
+    for partition in partitions:
+        with partition.streams() as view:
+            pictures.append(_picture(view, lookup))
+    return [_lead_up(picture) for picture in pictures if picture]
+
+
+EVIDENCE = Query("evidence", StreamLookup, list[LeadUp], _answer)
+
+
+async def find_evidence(group: Group, lookup: StreamLookup) -> LeadUp:
+    """It needs no stream, since an evicted one's alarms are still listed."""
+    answers = await group.ask(EVIDENCE, lookup, lookup.topic)
+    for lead_up in chain(*answers.partials):
+        return lead_up
+    if answers.missing:
+        raise CannotTell(answers.missing_reason())
+    raise HTTPException(404, "the readings around that alarm are not kept")
 
 
 def _normal_now(view: StreamsView, stream: str, channels: Sequence[str], rows: Floats) -> Floats:
@@ -57,13 +77,17 @@ def _normal_now(view: StreamsView, stream: str, channels: Sequence[str], rows: F
     return np.array(view.expected(stream, rows[:, 0], values))[:, :, columns]
 
 
-def _complete(picture: Picture, open_id: str | None, view: StreamsView, stream: str) -> None:
-    """Add what is expected after the alarm, which the detector knows while the episode is open."""
-    alarm = AlarmEvent.model_validate_json(picture.alarm)
-    if alarm.episode == open_id and set(picture.channels) <= set(view.channels(stream)):
-        lacking = np.isnan(picture.normal) & (picture.rows[:, :1] > alarm.index)
-        now = _normal_now(view, stream, picture.channels, picture.rows[:, 1:])
-        picture.normal[lacking] = now[lacking]
+def _picture(view: StreamsView, lookup: StreamLookup) -> Picture | None:
+    """With what is expected after its alarm, which the detector knows while the episode is open."""
+    stream = lookup.stream
+    picture = view.picture(stream, lookup.alarm) if lookup.alarm else None
+    if picture and stream in view and set(picture.channels) <= set(view.channels(stream)):
+        alarm, episode = AlarmEvent.model_validate_json(picture.alarm), view.state(stream).episode
+        if episode and view.episode_id(stream, episode) == alarm.episode:
+            lacking = np.isnan(picture.normal) & (picture.rows[:, :1] > alarm.index)
+            now = _normal_now(view, stream, picture.channels, picture.rows[:, 1:])
+            picture.normal[lacking] = now[lacking]
+    return picture
 
 
 def _history(

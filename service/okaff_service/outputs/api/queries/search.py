@@ -6,6 +6,17 @@ import unicodedata
 _PLAIN = str.maketrans({"ø": "o", "ł": "l", "đ": "d", "ħ": "h", "ı": "i", "æ": "ae", "œ": "oe"})
 
 
+class Search:
+    """Its methods take ids that have been `folded`."""
+
+    def __init__(self, typed: str) -> None:
+        self.words = folded(typed).split()
+        self.exact = folded(typed).strip() or None
+
+    def finds(self, stream: str) -> bool:
+        return all(map(stream.__contains__, self.words))
+
+
 def folded(text: str) -> str:
     """With no case and no accents, so that "zurich" is in "Zürich" however that was composed."""
     if text.isascii():

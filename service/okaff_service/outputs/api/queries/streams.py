@@ -21,7 +21,8 @@ from okaff_service.outputs.api.models import (
     StreamQuery,
     StreamSummary,
 )
-from okaff_service.outputs.api.queries.search import folded
+from okaff_service.outputs.api.queries.episodes import summed
+from okaff_service.outputs.api.queries.search import Search, folded
 from okaff_service.records import NO_TIMESTAMP
 from okaff_service.runtime.delivery.reporter import Reporter
 from okaff_service.runtime.delivery.view import PartitionView, free_first
@@ -46,6 +47,7 @@ class _StreamsPartial(Contract):
     """The first `offset` + `limit` that match."""
     total: int
     statuses: dict[Status, int]
+    searched_statuses: dict[Status, int]
 
 
 def _answer(partitions: list[PartitionView], query: StreamQuery) -> _StreamsPartial:
@@ -56,7 +58,7 @@ def _answer(partitions: list[PartitionView], query: StreamQuery) -> _StreamsPart
         with partition.streams() as streams:
             located += [(partition.shown_id, bank) for bank in streams.figures(watermark)]
     if not located:
-        return _StreamsPartial(rows=[], total=0, statuses={})
+        return _StreamsPartial(rows=[], total=0, statuses={}, searched_statuses={})
     places, banks = zip(*sorted(located, key=lambda entry: entry[0]), strict=True)
     ids = tuple(chain.from_iterable(bank.overview.keys for bank in banks))
     bank_of = np.repeat(np.arange(len(banks)), [len(bank.silent) for bank in banks])
@@ -66,15 +68,22 @@ def _answer(partitions: list[PartitionView], query: StreamQuery) -> _StreamsPart
     # Each is an index into STATUSES.
     statuses = np.select([silent, monitoring], [2, 1], 0)
 
-    rows = _by_id(ids)
+    rows, search = _by_id(ids), Search(query.search)
+    for word in search.words:
+        texts = _all_folded(ids)
+        rows = rows[np.array([word in texts[row] for row in rows.tolist()], bool)]
+    searched = statuses[rows]
+    if among := set(query.among):
+        rows = rows[np.fromiter(map(among.__contains__, ids), bool, len(ids))[rows]]
     if query.after is not None:
         rows = rows[bisect_right(rows, query.after, key=ids.__getitem__) :]
     if query.status is not None:
         rows = rows[statuses[rows] == STATUSES.index(query.status)]
-    if part := folded(query.search).strip():
-        rows = rows[np.array([part in text for text in _all_folded(ids)], bool)[rows]]
     if query.sort == "score":
-        rows = rows[np.argsort(np.where(silent, inf, -scores)[rows], kind="stable")]
+        ranks = np.where(silent, inf, -scores)[rows]
+        if search.exact:
+            ranks[[texts[row] == search.exact for row in rows.tolist()]] = -inf
+        rows = rows[np.argsort(ranks, kind="stable")]
     total, rows = len(rows), rows[: query.end]
 
     columns = zip(
@@ -93,6 +102,7 @@ def _answer(partitions: list[PartitionView], query: StreamQuery) -> _StreamsPart
         rows=list(map(_StreamRow._make, columns)),
         total=total,
         statuses=dict(zip(STATUSES, np.bincount(statuses).tolist(), strict=False)),
+        searched_statuses=dict(zip(STATUSES, np.bincount(searched).tolist(), strict=False)),
     )
 
 
@@ -115,6 +125,8 @@ def merge(answers: Answers[_StreamsPartial], query: StreamQuery) -> StreamPage:
     rows = sorted(row for partial in answers.partials for row in partial.rows)
     if query.sort == "score":
         rows.sort(key=lambda row: inf if row.status == "silent" else -row.score)
+        if exact := Search(query.search).exact:
+            rows.sort(key=lambda row: folded(row.id) != exact)
     return StreamPage(
         streams=[
             StreamSummary(
@@ -125,7 +137,8 @@ def merge(answers: Answers[_StreamsPartial], query: StreamQuery) -> StreamPage:
             for row in rows[query.offset : query.end]
         ],
         total=sum(partial.total for partial in answers.partials),
-        statuses={s: sum(p.statuses.get(s, 0) for p in answers.partials) for s in STATUSES},
+        statuses=summed(STATUSES, [p.statuses for p in answers.partials]),
+        searched_statuses=summed(STATUSES, [p.searched_statuses for p in answers.partials]),
         offset=query.offset,
         limit=query.limit,
         **dict(answers.completeness()),
