@@ -6,7 +6,9 @@ import tomllib
 from collections import defaultdict
 from unittest.mock import Mock
 
+import pyarrow
 import pytest
+from pyarrow import parquet
 
 from okaff_service.cli import inspect, main
 from okaff_service.inspection import Lookout, Survey, signs_in
@@ -251,6 +253,14 @@ def test_each_topic_is_inspected_under_its_own_settings(monkeypatch, capsys, tmp
     assert suggested(first) == {"id_field": "room"}
     assert suggested(second.rpartition("\nc: ")[0]) == {"repartition": True}
     assert second.endswith("c: it holds no messages\n")
+
+
+def test_a_folder_of_parquet_is_not_taken_for_a_topic(tmp_path, monkeypatch, capsys):
+    (tmp_path / "data").mkdir()
+    parquet.write_table(pyarrow.table({"flow": [1.5, 2.5]}), tmp_path / "data" / "0.parquet")
+    monkeypatch.chdir(tmp_path)
+    assert main(["inspect", "data"]) == 0
+    assert "data: 2 rows" in capsys.readouterr().out
 
 
 def test_a_missing_file_is_not_taken_for_a_topic(capsys):

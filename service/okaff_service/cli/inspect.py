@@ -67,7 +67,10 @@ def _is_file(source: str | None) -> bool:
     if source is None:
         return False
     has_ending = uncompressed_name(source).suffix.lower() in _FILE_ENDINGS
-    return source == "-" or has_ending or not _TOPICS.fullmatch(source) or Path(source).is_file()
+    if source == "-" or has_ending or not _TOPICS.fullmatch(source):
+        return True
+    # A folder that merely has a topic's name holds no Parquet.
+    return Path(source).is_file() or any(Path(source).glob("**/*.parq*"))
 
 
 def _of_file(arguments: Namespace) -> Iterator[str]:

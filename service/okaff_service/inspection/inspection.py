@@ -64,7 +64,9 @@ class Inspection:
             "Ignored", [*(f"{why}: {_some(n)}" for why, n in ignored), *self._unread()]
         )
         notices = (text for about, text in trial.notices.items() if about not in _TOLD_OTHERWISE)
-        yield from _section("Notes", [*notes, *notices, *idle_settings(trial, self._resample)])
+        yield from _section(
+            "Notes", [*notes, *notices, *idle_settings(trial, self._resample, self._is_table)]
+        )
         yield from _section("Suggested settings", _as_toml(suggestions(trial, self._resample)))
 
     def _last(self, stream: str, name: str, watched: Watched) -> str:

@@ -1,7 +1,7 @@
 """Suggest `[[groups]]`: streams whose ids differ in one part, and whose values move together.
 
 Streams are compared by their changes over a fortieth of the sample. Their levels would not do,
-since any two that drift are correlated.
+since any two that drift are correlated. The changes are ranked, so that no one fault decides.
 """
 
 import re
@@ -31,6 +31,9 @@ _SPANS = 40
 
 _LEAST_CORRELATION = 0.6
 """With that many changes, unrelated streams pass this less than once in a thousand times."""
+
+_MOST_TIED = 0.75
+"""A stream that stands still for more than this share of the sample has too few changes."""
 
 _CHANNELS_COMPARED = 8
 """Only so many of a stream's channels are compared, which bounds the work."""
@@ -141,13 +144,16 @@ def _intervals(series: list[list[tuple[float, float]]]) -> Floats | None:
 
 
 def _changes(series: list[tuple[float, float]], edges_ms: Floats) -> Floats:
-    """By interval, in units of their own spread. NaN where it has no readings."""
+    """By interval, each as its rank among them. NaN where it has no readings."""
     times_ms, values = np.array(series).reshape(-1, 2).T
     places = np.searchsorted(edges_ms, times_ms)
     sums, counts = (np.bincount(places, own, len(edges_ms) + 1)[1:-1] for own in (values, None))
     means, lag = sums / counts, max(len(sums) // _SPANS, 1)
     changes: Floats = means[lag:] - means[:-lag]
-    return changes / np.nanstd(changes)
+    known = np.isfinite(changes)
+    _, order, ties = np.unique(changes[known], return_inverse=True, return_counts=True)
+    changes[known] = (np.cumsum(ties) - ties / 2)[order] / len(order)
+    return changes * np.nan if ties.max(initial=0) > _MOST_TIED * len(order) else changes
 
 
 def _correlation(one: Floats, other: Floats) -> float:

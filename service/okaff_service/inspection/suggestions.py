@@ -39,10 +39,13 @@ def suggestions(trial: Trial, resample: Resample) -> list[Sign]:
     return [*taken, *left.values(), *suggested_groups(trial)]
 
 
-def idle_settings(trial: Trial, resample: Resample) -> Iterator[str]:
+def idle_settings(trial: Trial, resample: Resample, is_table: bool) -> Iterator[str]:
     """A sentence on each setting, or entry of one, without which the sample reads the same."""
     digest = trial.digest()
     for what, without in islice(_removals(trial), _MOST_TRIALS):
+        # A table's reader refuses a column that it lacks, and may well have guessed the same one.
+        if is_table and without.keys() & {"id_field", "time_field"}:
+            continue
         if (other := _tried(resample, without)) and other.digest() == digest:
             yield f"{what} has no effect on this sample"
 
