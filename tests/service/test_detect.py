@@ -258,6 +258,22 @@ def test_a_sent_file_keeps_its_times_whatever_the_worker_knows(
     assert decoder.decode(*sender.send.call_args.args, 0) == [("pump", 1.7e12, ("flow",), [1.5])]
 
 
+@pytest.mark.parametrize(
+    "message",
+    [
+        {"labels": {"__name__": "water_total"}, "value": "7"},
+        {"seq": 1, "metrics": [{"alias": 1, "value": 7}]},
+    ],
+)
+def test_a_message_that_says_more_than_its_numbers_is_sent_as_it_is(tmp_path, monkeypatch, message):
+    sender = Mock()
+    monkeypatch.setattr(send, "Sender", lambda _, learn_only: sender)
+    monkeypatch.setattr(send, "ClusterTopics", Mock())
+    (tmp_path / "pump.jsonl").write_text(json.dumps(message))
+    assert main(["send", str(tmp_path / "pump.jsonl")]) == 0
+    assert json.loads(sender.send.call_args.args[1]) == message
+
+
 FLEET = "tag,ts,flow\n" + "".join(
     f"calm,{n * 864},{ROWS[n % 300]['flow']}\npump,{n * 864},{row['flow']}\n"
     for n, row in enumerate(ROWS)

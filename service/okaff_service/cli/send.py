@@ -8,7 +8,8 @@ from pathlib import Path
 from okaff_service.cli.flags import add_file_flags, add_settings, file_reader, topic_settings_from
 from okaff_service.cli.terminal import note, progress_bar
 from okaff_service.errors import UsageError
-from okaff_service.ingest import Decoder, DecodingSettings, Rejected
+from okaff_service.ingest import Decoder, DecodingSettings, Reading, Rejected
+from okaff_service.ingest.ambiguous import Declared
 from okaff_service.ingest.files import FileReader
 from okaff_service.ingest.files.restating import Restater
 from okaff_service.pipeline import PipelineConfig
@@ -45,12 +46,14 @@ def run(arguments: Namespace) -> None:
     choices = Profiles(PipelineConfig.from_settings(settings)).choices()
     unsplit = [(match, replace(choice, split_channels=False)) for match, choice in choices]
     sender, decoder = Sender(clients, learn_only=arguments.learn_only), Decoder(settings, unsplit)
+    is_read_by_default = not (settings.id_field or settings.include or settings.exclude or choices)
     restater, unreadable = Restater(settings.time_field), 0
     with progress_bar(file.size_bytes()) as advance:
         for _, _, key, value in file.records(advance):
             try:
                 readings = decoder.decode(key, value, round(time.time() * 1e3))
-                if decoder.had_payload:  # Only a worker, which has the births, can read it.
+                # Plain JSON would lose Sparkplug's births, or a format's word on its counters.
+                if decoder.had_payload or (is_read_by_default and _has_declared(readings)):
                     sender.send(key, value)
                     continue
             except Rejected:
@@ -65,6 +68,10 @@ def run(arguments: Namespace) -> None:
         note(f"{unreadable} of them are unreadable rows, sent as they are; okaff detect says why.")
     if file.remarks.unreadable_rows:
         note(f"Rows left out: {file.remarks.unreadable_rows}.")
+
+
+def _has_declared(readings: list[Reading]) -> bool:
+    return any(Declared in map(type, values) for *_, values in readings)
 
 
 def _check_whole(file: FileReader, path: Path) -> None:
