@@ -295,6 +295,7 @@ def upgraded(records):
     old = PartitionProcessor(ORIGIN, as_plain)
     events, snapshot = old.process(records).events, take_snapshot(old)
     data = deepcopy(snapshot.data) | {"settings": config_from(publish_silence=True).to_dict()}
+    data["recent_alarms"] = [alarm[:3] for alarm in data["recent_alarms"]]  # as version 3 had them
     series = {"k/t": {"t": "m.0.value"}, "k/rpm": {"rpm": "m.1.value"}}
     data["facts"]["kept"] = {"k": {"messages": 50, "series": series}}
     return events, restore_processor(ORIGIN, migrated(Snapshot(data, snapshot.arrays), 3))

@@ -117,7 +117,10 @@ class Decoder:
                 alike[block.names].append(block)
                 values_left -= block.values.size
             new = islice(reversed(decoded.singles.values()), len(decoded.singles) - singles_before)
-            values_left -= sum(map(_size, chain.from_iterable(new)))
+            for _, _, _, values in chain.from_iterable(new):
+                payload = values[0]
+                metrics = len(payload.metrics) if type(payload) is sparkplug.Payload else 0
+                values_left -= (_VALUES_A_READING + len(values)) * (1 + metrics)
             bytes_left -= size_bytes
             decoded.records += count
             if count < len(some):
@@ -172,14 +175,6 @@ class Decoder:
             elif not flaws:
                 decoded.skipped.append(first + row)
         return blocks, len(records)
-
-
-def _size(reading: Reading) -> int:
-    """In values."""
-    values = reading[3]
-    if type(values[0]) is sparkplug.Payload:
-        return (_VALUES_A_READING + 1) * (1 + len(values[0].metrics))
-    return _VALUES_A_READING + len(values)
 
 
 def _fitting(records: Sequence[Record], most_bytes: float) -> tuple[Sequence[Record], int]:

@@ -120,9 +120,7 @@ class MessageReader:
         """`21.5` is read as `{"value": 21.5}`, and `[1, 2]` as `{"values": [1, 2]}`."""
         fields = self._fields
         if type(document) is dict:
-            if not self._marks.isdisjoint(document) or sparkplug.WITHOUT_METRICS.issuperset(
-                document
-            ):
+            if not self._marks.isdisjoint(document) or document.keys() <= sparkplug.WITHOUT_METRICS:
                 if self._format != "json":
                     document = connect.unwrap(document)
                 if (readings := self._read_wrapped(document, key, at_ms)) is not None:

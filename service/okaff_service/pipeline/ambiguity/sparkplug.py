@@ -9,7 +9,7 @@ it were polled, or a flow that falls to exactly 0 would be a single odd reading.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self, TypedDict
+from typing import Any, NamedTuple, Self
 
 from okaff_service.ingest import DecodingSettings, Reading, Rejected
 from okaff_service.ingest.fields import FieldReader
@@ -26,6 +26,20 @@ from okaff_service.ingest.keys import KeyReader
 from okaff_service.ingest.readings import MAX_NAME_LENGTH, KeepAlive
 from okaff_service.ingest.roles import is_channel
 from okaff_service.ingest.times import NO_OWN_TIME_MS
+from okaff_service.pipeline.ambiguity.edge_node import (
+    LONGEST_REORDER_MS,
+    Device,
+    Node,
+    copy_of,
+    definition_of,
+    device_size,
+    is_bare_node_birth,
+    is_news,
+    is_of_earlier_session,
+    new_device,
+    node_size,
+    with_definitions,
+)
 from okaff_service.pipeline.part import Names, Part, Successors
 from okaff_service.pipeline.profiles import Profiles
 from okaff_service.pipeline.silence.cadence import LEAST_PAUSE_S
@@ -39,25 +53,6 @@ MOST_DEFINITIONS = 200_000
 
 _PAUSE_KEPT = 0.99
 """A metric's longest pause shrinks to this share at each value, so that an outage is forgotten."""
-
-_LONGEST_REORDER_MS = 60_000
-"""A broker may deliver a node's messages out of order by this much, as they are on other topics."""
-
-
-class Device(TypedDict):
-    """A device, or the node itself. Replace its mappings and never change them."""
-
-    names: dict[str, str]  # by alias
-    types: dict[str, int]  # by name
-    born_ms: float | None
-    is_dead: bool
-
-
-class Node(TypedDict):
-    bd_seq: int | None  # of its session
-    seq: int | None  # of its latest message
-    renewed_ms: float | None  # when its unchanged metrics were last kept alive
-    devices: dict[str, Device]  # the node's own metrics are under the empty name
 
 
 class Tag(NamedTuple):
@@ -104,18 +99,18 @@ class SparkplugNodes(Part):
         name, now_ms, payload = _parts(reading, sent_ms)
         node = self._heard(name)
         metrics = list(map(Metric._make, payload.metrics))
-        if payload.kind == "BIRTH" or _is_bare_node_birth(payload, node, metrics):
+        if payload.kind == "BIRTH" or is_bare_node_birth(payload, node, metrics):
             if not payload.device:
                 self._begin_session(node, payload, now_ms)
-            self._set(node, payload.device, _device(born_ms=now_ms))
+            self._set(node, payload.device, new_device(born_ms=now_ms))
         elif payload.kind == "DEATH":
             return {}
-        known = node["devices"].get(payload.device) or _device()
-        if defined := [m for m in metrics if m.name and _is_news(m, known)]:
-            self._set(node, payload.device, _with_definitions(known, defined))
+        known = node["devices"].get(payload.device) or new_device()
+        if defined := [m for m in metrics if m.name and is_news(m, known)]:
+            self._set(node, payload.device, with_definitions(known, defined))
         renames = dict(self._renames(name, payload.device, defined)) if defined else {}
         while self._definitions > MOST_DEFINITIONS and (oldest := next(iter(self._nodes))) != name:
-            self._definitions -= _size(self._nodes.pop(oldest))
+            self._definitions -= node_size(self._nodes.pop(oldest))
         return renames
 
     def read(self, reading: Reading, sent_ms: int, settings: DecodingSettings) -> Effects:
@@ -123,7 +118,7 @@ class SparkplugNodes(Part):
         name, now_ms, payload = _parts(reading, sent_ms)
         node, effects = self._nodes[name], Effects()
         self._left_behind.pop(name, None)  # They have been looked for before this batch.
-        device = node["devices"].get(payload.device) or _device()
+        device = node["devices"].get(payload.device) or new_device()
         is_bare_death = not payload.kind and not payload.metrics and payload.seq is None
         if payload.kind == "DEATH" or (is_bare_death and payload.bd_seq is not None):
             self._count(name, node, payload, effects)
@@ -131,7 +126,7 @@ class SparkplugNodes(Part):
             return effects
         metrics = list(map(Metric._make, payload.metrics))
         is_live = not metrics or not all(metric.is_historical for metric in metrics)
-        if is_live and _is_of_earlier_session(payload, node, device, now_ms):
+        if is_live and is_of_earlier_session(payload, node, device, now_ms):
             return effects
         self._count(name, node, payload, effects)
         if device["is_dead"]:
@@ -156,7 +151,7 @@ class SparkplugNodes(Part):
                 continue
             devices = self._nodes[name]["devices"] if name in self._nodes else {}
             for metric in map(Metric._make, payload.metrics):
-                own, datatype = _defined(metric, devices, payload.device)
+                own, datatype = definition_of(metric, devices, payload.device)
                 stream = f"{source_of(name, payload.device)}/{own}"
                 is_number = metric.value is not None and type(metric.value) is not str
                 if is_number and is_measurement(own, datatype) and self._is_watched(stream, own):
@@ -172,7 +167,7 @@ class SparkplugNodes(Part):
         for name, own in ((source, ""), (node, device)) if mark else ():
             if name in self._nodes:
                 metric = Metric("", alias, slash + member, 0, None, None, False, 0)
-                stream = f"{source}/{_defined(metric, self._nodes[name]['devices'], own)[0]}"
+                stream = f"{source}/{definition_of(metric, self._nodes[name]['devices'], own)[0]}"
                 if stream in self._streams.channels:
                     return stream
         return None
@@ -202,25 +197,25 @@ class SparkplugNodes(Part):
                 if node["bd_seq"] is None:
                     node["bd_seq"] = there["bd_seq"]
                 for device, own in there["devices"].items():
-                    if node["devices"].get(device, _device())["born_ms"] is None:
+                    if node["devices"].get(device, new_device())["born_ms"] is None:
                         self._set(node, device, own)
 
     def save(self) -> dict[str, Any]:
         nodes = [
-            [name, _copy(node), [stream for stream, _ in self._tags_of(name)]]
+            [name, copy_of(node), [stream for stream, _ in self._tags_of(name)]]
             for name, node in self._nodes.items()
         ]
         return {"sparkplug_nodes": nodes} if nodes else {}
 
     def load(self, saved: dict[str, Any]) -> None:
         nodes = saved.get("sparkplug_nodes", ())
-        self._nodes = {name: _copy(node) for name, node, _ in nodes}
+        self._nodes = {name: copy_of(node) for name, node, _ in nodes}
         self._saved_streams = {
             name: streams
             for name, _, streams in nodes
             if not all(map(self._tags.__contains__, streams))
         }
-        self._definitions = sum(map(_size, self._nodes.values()))
+        self._definitions = sum(map(node_size, self._nodes.values()))
         for stream in self._tags:
             self.added(stream)
 
@@ -241,27 +236,29 @@ class SparkplugNodes(Part):
 
     def _set(self, node: Node, name: str, device: Device | None) -> None:
         if (old := node["devices"].pop(name, None)) is not None:
-            self._definitions -= _device_size(old)
+            self._definitions -= device_size(old)
         # One node alone may not pass the limit either.
         if device is not None and (
-            self._definitions + _device_size(device) <= MOST_DEFINITIONS
-            or _size(node) + _device_size(device) <= MOST_DEFINITIONS
+            self._definitions + device_size(device) <= MOST_DEFINITIONS
+            or node_size(node) + device_size(device) <= MOST_DEFINITIONS
         ):
             node["devices"][name] = device
-            self._definitions += _device_size(device)
+            self._definitions += device_size(device)
 
     def _begin_session(self, node: Node, payload: Payload, now_ms: float) -> None:
         """Aliases hold for one session, but a device's birth may have overtaken its node's."""
         node["bd_seq"], node["seq"] = payload.bd_seq, None
         for name, device in list(node["devices"].items()):
             if device["born_ms"] is None or device["born_ms"] < now_ms:
-                self._set(node, name, _device() | {"is_dead": True} if device["is_dead"] else None)
+                self._set(
+                    node, name, new_device() | {"is_dead": True} if device["is_dead"] else None
+                )
 
     def _renames(
         self, node: str, device: str, defined: list[Metric]
     ) -> Iterator[tuple[str, Successors]]:
         """Each stream that has gone by one of these aliases, with its name or else forgotten."""
-        known = self._nodes[node]["devices"].get(device) or _device()
+        known = self._nodes[node]["devices"].get(device) or new_device()
         aliases, taken = {metric.alias for metric in defined}, set()
         for stream, tag in self._tags_of(node, [(device, True)]):
             alias, slash, member = tag.name.partition("/")
@@ -299,8 +296,8 @@ class SparkplugNodes(Part):
     def _bury(self, name: str, node: Node, payload: Payload, now_ms: float) -> list[str]:
         """The streams that a death silences: none if it is that of an earlier session."""
         if payload.device:
-            born_ms = node["devices"].get(payload.device, _device())["born_ms"]
-            if born_ms is not None and 0 < born_ms - now_ms <= _LONGEST_REORDER_MS:
+            born_ms = node["devices"].get(payload.device, new_device())["born_ms"]
+            if born_ms is not None and 0 < born_ms - now_ms <= LONGEST_REORDER_MS:
                 return []
         elif None not in (payload.bd_seq, node["bd_seq"]) and payload.bd_seq != node["bd_seq"]:
             return []
@@ -309,7 +306,7 @@ class SparkplugNodes(Part):
         for stream, tag in dead.items():
             self._tags[stream] = list(tag._replace(value=None))
         for device in sorted({tag.device for tag in dead.values()}):
-            self._set(node, device, node["devices"].get(device, _device()) | {"is_dead": True})
+            self._set(node, device, node["devices"].get(device, new_device()) | {"is_dead": True})
         return list(dead)
 
     def _take(
@@ -322,7 +319,7 @@ class SparkplugNodes(Part):
         now_ms: float,
     ) -> list[Reading]:
         """`payload_ms` is `NO_OWN_TIME_MS` where `now_ms` is only the Kafka timestamp."""
-        name, datatype = _defined(metric, self._nodes[node]["devices"], payload.device)
+        name, datatype = definition_of(metric, self._nodes[node]["devices"], payload.device)
         if not is_measurement(name, datatype):
             return []
         source, time_ms = source_of(node, payload.device), metric.time_ms or now_ms
@@ -352,7 +349,7 @@ class SparkplugNodes(Part):
         node["renewed_ms"], heard = now_ms, {reading[0] for reading in effects.readings}
         for stream, tag in self._tags_of(name):
             # A metric that its device's latest birth has left out is gone.
-            born_ms = node["devices"].get(tag.device, _device())["born_ms"]
+            born_ms = node["devices"].get(tag.device, new_device())["born_ms"]
             is_gone = born_ms is not None and tag.name not in node["devices"][tag.device]["types"]
             if stream in heard or tag.value is None or (is_gone and tag.time_ms < (born_ms or 0)):
                 continue
@@ -389,72 +386,6 @@ def _parts(reading: Reading, sent_ms: int) -> tuple[str, float, Payload]:
     return node, float(sent_ms if time_ms == NO_OWN_TIME_MS else time_ms), payload
 
 
-def _device(born_ms: float | None = None) -> Device:
-    return Device(names={}, types={}, born_ms=born_ms, is_dead=False)
-
-
 def _kind(tag: Sequence[Any]) -> tuple[str, bool]:
     """Where a node's index has it."""
     return tag[1], tag[2].startswith("#")
-
-
-def _copy(node: Node) -> Node:
-    return node | {"devices": dict(node["devices"])}
-
-
-def _device_size(device: Device) -> int:
-    return 1 + len(device["names"]) + len(device["types"])
-
-
-def _size(node: Node) -> int:
-    return 1 + sum(map(_device_size, node["devices"].values()))
-
-
-def _is_bare_node_birth(payload: Payload, node: Node, metrics: list[Metric]) -> bool:
-    """With no topic, a node's birth is known by its `bdSeq`, or by counting from 0 out of turn."""
-    if payload.kind or payload.seq is None:
-        return False
-    starts_over = payload.seq == 0 and node["seq"] not in (0, SEQ_COUNT - 1)
-    is_named = bool(metrics) and all(metric.name for metric in metrics)
-    return payload.bd_seq is not None or (starts_over and is_named)
-
-
-def _is_of_earlier_session(payload: Payload, node: Node, device: Device, now_ms: float) -> bool:
-    """Whether a birth has overtaken the message, whose aliases may then have meant others."""
-    if None in (payload.seq, node["seq"]) or device["born_ms"] is None:
-        return False
-    is_next = ((payload.seq or 0) - (node["seq"] or 0)) % SEQ_COUNT == 1
-    return not is_next and 0 < device["born_ms"] - now_ms <= _LONGEST_REORDER_MS
-
-
-def _is_news(metric: Metric, device: Device) -> bool:
-    if metric.alias:
-        name = device["names"].get(metric.alias)
-        return name not in (metric.name, f"{metric.name}#{metric.alias}")
-    return bool(metric.datatype) and device["types"].get(metric.name) != metric.datatype
-
-
-def _with_definitions(device: Device, defined: list[Metric]) -> Device:
-    """With no topic, only the alias tells apart two devices' metrics of one name."""
-    names, types = dict(device["names"]), dict(device["types"])
-    for metric in defined:
-        names.pop(metric.alias, None)
-    taken = set(names.values())
-    for metric in defined:
-        name = metric.name
-        if metric.alias and metric.alias not in names:
-            name = names[metric.alias] = f"{name}#{metric.alias}" if name in taken else name
-            taken.add(name)
-        types[name] = metric.datatype
-    return device | {"names": names, "types": types}
-
-
-def _defined(metric: Metric, devices: dict[str, Device], device: str) -> tuple[str, int]:
-    """Its name and type. Aliases are the whole node's, but some reuse them for each device."""
-    for known in filter(None, map(devices.get, (device, ""))):
-        if metric.name and not metric.alias:
-            return metric.name, metric.datatype or known["types"].get(metric.name, 0)
-        if (name := known["names"].get(metric.alias)) is not None:
-            name += metric.member
-            return name, metric.datatype or known["types"].get(name, 0)
-    return metric.provisional_name(), metric.datatype
