@@ -12,7 +12,7 @@ from okaff_service.pipeline.settings import StreamSettings
 
 Data = dict[str, Any]
 
-# What the first release hashed, set or not. Never add to it.
+# What the first release to have each part hashed of it, set or not. Never add to these.
 _DETECTOR = "rule arl limit burn_in features seed step_size threshold_rate restart"
 _FIRST_SETTINGS = {
     "config": "detector decoding watching uses_registry",
@@ -21,6 +21,7 @@ _FIRST_SETTINGS = {
     "max_message_bytes max_channels",
     "watching": "kinds min_change max_partition_channels evict_after_s streams",
     "streams": f"{_DETECTOR} match include exclude split_channels kinds min_change",
+    "maintenance": "match start end",
 }
 
 
@@ -32,6 +33,8 @@ def fingerprint(config: Data, defaults: Data) -> str:
     unset = StreamSettings(match="").model_dump(mode="json")
     tables = config["watching"]["streams"]
     hashed["watching"]["streams"] = [_counted("streams", table, unset) for table in tables]
+    if windows := config["watching"]["maintenance"]:
+        hashed["watching"]["maintenance"] = [_counted("maintenance", own, {}) for own in windows]
     if not config["watching"]["publish_silence"]:  # it then changes only what is shown
         for table in (hashed["watching"], *hashed["watching"]["streams"]):
             table.pop("silent_after_s", None)

@@ -127,7 +127,9 @@ class Profiles:
         self._matches = [table.match for table in tables]
         self._patterns = Patterns(self._matches)
         self._decoding = config.decoding
-        self.maintenance = Maintenance(config.watching.maintenance)
+        self.maintenance = Maintenance(
+            config.watching.maintenance, lambda stream: self.by_id(stream).timezone
+        )
         self.membership = Membership(config.watching.groups)
         self.publish_silence = config.watching.publish_silence
 
@@ -154,6 +156,10 @@ class Profiles:
         devices = (stream.removesuffix(f"/{name}") for name in names)
         ids = {stream, former or stream, *devices}
         return min(filter(None, map(self._patterns.first, ids)), default=0)
+
+    def by_id(self, stream: str) -> Profile:
+        """Where a stream's channels are not known. The last part of its id may be its one."""
+        return self[self.number_for(stream, (stream.rpartition("/")[2],))]
 
     def zone_for(self, stream: str) -> tzinfo:
         """By the id alone, since a silent stream may have been evicted and have no channels."""

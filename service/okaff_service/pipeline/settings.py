@@ -1,11 +1,11 @@
 """Settings of the detector, of what is published, and of single streams."""
 
+from datetime import UTC, datetime
 from math import inf
 from typing import Annotated, Any, ClassVar, Self
 
 from pydantic import (
     AfterValidator,
-    AwareDatetime,
     BeforeValidator,
     Field,
     NonNegativeFloat,
@@ -14,7 +14,9 @@ from pydantic import (
 )
 
 from okaff_core import KINDS, RULES, Config
+from okaff_service.ingest.dates import zone_named
 from okaff_service.ingest.settings import ZoneName
+from okaff_service.pipeline.streams.recurrence import Recurrence, recurrence
 from okaff_service.pipeline.transforms.settings import RoleSettings
 from okaff_service.setting_types import (
     PLACEHOLDER,
@@ -132,13 +134,32 @@ class MaintenanceSettings(SettingsTable):
     heading = "maintenance"
 
     match: str = "*"
-    start: AwareDatetime
-    end: AwareDatetime
+    start: datetime
+    end: datetime
+    repeat: str | None = Field(default=None, max_length=1_000)
+    timezone: ZoneName | None = None
+
+    def recurrence(self, streams_zone: str | None) -> Recurrence:
+        """On the clock of its own zone, or else of its streams', or else of its start's offset."""
+        name = self.timezone or streams_zone
+        zone = zone_named(name) if name else self.start.tzinfo or UTC
+        return recurrence(self.repeat or "", self.start, self.end, zone)
+
+    def check_rule(self, streams_zone: str | None) -> None:
+        try:
+            self.recurrence(streams_zone)
+        except ValueError as error:
+            raise ValueError(f"the window for {self.match!r} cannot repeat so: {error}") from None
 
     @model_validator(mode="after")
-    def _ends_after_it_starts(self) -> Self:
+    def _is_a_window(self) -> Self:
+        which, offsets = f"the window for {self.match!r}", (self.start.tzinfo, self.end.tzinfo)
+        if None in offsets and (self.repeat is None or any(offsets)):
+            raise ValueError(f"{which} needs times with a timezone offset, such as +01:00 or Z")
         if self.end <= self.start:
-            raise ValueError(f"the window for {self.match!r} must end after it starts")
+            raise ValueError(f"{which} must end after it starts")
+        if self.timezone and self.repeat is None:
+            raise ValueError(f"{which} has a timezone, which is of use only with repeat")
         return self
 
 
@@ -208,6 +229,15 @@ class DetectorSettings(WatchSettings, CoreSettings):
         """For readings whose times are made up, and so must only date their alarms."""
         tables = tuple(table.model_copy(update={"use_times": None}) for table in self.streams)
         return self.model_copy(update={"use_times": False, "streams": tables})
+
+    @model_validator(mode="after")
+    def _rules_hold_in_each_zone(self) -> Self:
+        # The general zone is among the decoder's settings, which `Settings` joins to these.
+        zones = {getattr(self, "timezone", None), *filter(None, (t.timezone for t in self.streams))}
+        for window in self.maintenance:
+            for zone in zones if window.repeat is not None else ():
+                window.check_rule(zone)
+        return self
 
     @model_validator(mode="after")
     def _detector_accepts_each_table(self) -> Self:
