@@ -82,6 +82,12 @@ class AlarmEvent(Contract):
     """Whether the stream has left normal, has gone further, or its episode has ended."""
     ended_by: EndedBy | None = None
     """How the episode ended, if the phase is `recovered`. Only `recovery` means back to normal."""
+    by: str | None = None
+    """Who gave the command that ended it, in their own words."""
+    reason: str | None = None
+    """Why they did."""
+    commanded_at: datetime | None = None
+    """When they did."""
     episode: str
     """The id of the alarm that opened the episode."""
     occurrence: int = 1

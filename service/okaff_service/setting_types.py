@@ -11,7 +11,15 @@ from pydantic_settings import NoDecode
 
 # What may hold an alarm back.
 Filter = Literal[
-    "kinds", "min_change", "min_size", "min_duration_s", "learn_only", "max_alarm_age_s"
+    "kinds",
+    "min_change",
+    "min_size",
+    "min_duration_s",
+    "learn_only",
+    "max_alarm_age_s",
+    "max_severity",
+    "bounds",
+    "dismissed",
 ]
 
 

@@ -23,7 +23,7 @@ _SHORT_FLAGS = {
     "http_port": ["--port"],
     "id_field": ["--key"],
 }
-_TOML_ONLY = ("streams", "maintenance", "groups")
+_TOML_ONLY = ("streams", "maintenance", "bounds", "groups")
 
 
 def add_settings(

@@ -14,10 +14,11 @@ from okaff_core import Alarm, Bank
 from okaff_core.arrays import Flags, Floats, Ints
 from okaff_core.engine.grouping import Grouping
 from okaff_core.engine.pool import Update
-from okaff_service.events import AlarmEvent, Event
+from okaff_service.events import AlarmEvent, Event, SilenceEvent
 from okaff_service.ingest import Cause, Rejected
 from okaff_service.ingest.times import NO_OWN_TIME_MS
 from okaff_service.pipeline.alerts.book import RecentAlarm
+from okaff_service.pipeline.alerts.bounds import Crossing
 from okaff_service.pipeline.alerts.events import AlarmSource, reject_event
 from okaff_service.pipeline.alerts.publisher import Publisher
 from okaff_service.pipeline.alerts.recheck import READINGS_A_RECHECK
@@ -100,6 +101,7 @@ class Batch:
     _alarms: list[_PlacedAlarm] = field(default_factory=list)
     _rejects: dict[int, tuple[int, Rejected]] = field(default_factory=dict)
     _withheld: list[WithheldFinding] = field(default_factory=list)
+    _crossings: dict[tuple[str, Position], list[Crossing]] = field(default_factory=dict)
     _findings: int = 0  # published or not, each costs the detector as much
 
     def begin(self, read: Ints) -> list[Tick]:
@@ -145,7 +147,8 @@ class Batch:
         events: list[tuple[Position, Event]] = []
         if self.deadlines:
             self.deadlines.expire(len(self.records))
-            events += sorted(self.deadlines.events.events, key=lambda placed: placed[1].stream)
+            silences = sorted(self.deadlines.events.events, key=lambda placed: placed[1].stream)
+            events += [(position, self._capped(event)) for position, event in silences]
         for number, (_, rejected) in self._rejects.items():
             events.append(((number, -1), reject_event(rejected, self.records[number], self.origin)))
         alarms = sorted(self._alarms, key=_PlacedAlarm.order)
@@ -154,6 +157,10 @@ class Batch:
         self.outcome.withheld += sorted(self._withheld, key=attrgetter("position"))
         self.state.alerts.keep_recent(alarm.recent for alarm in alarms)
         self.state.pictures.prune()
+
+    def _capped(self, event: SilenceEvent) -> SilenceEvent:
+        severity = self.state.streams.capped(event.stream, event.severity)
+        return event.model_copy(update={"severity": severity})
 
     def detect_all(self) -> Work:
         for key in list(self.queues):
@@ -186,6 +193,8 @@ class Batch:
             rows.times_ms[is_stamped] = state.timestamps.in_order(
                 slots[is_stamped], rows.times_ms[is_stamped], rows.values[is_stamped]
             )
+        if state.streams.profiles.bounds:
+            self._check_bounds(rows, wanted)
         if not wanted.all():  # a new stream must join its bank all the same
             bank = state.streams.bank(key)
             for stream in dict.fromkeys(rows.streams):
@@ -196,6 +205,13 @@ class Batch:
             yield from detect_transformed(
                 state, profile, some, their_slots, detect, notice, self.take_ends
             )
+
+    def _check_bounds(self, rows: Rows, wanted: Flags) -> None:
+        """A crossing is told at a recheck, where the bank is just as it was at that reading."""
+        live = ~self._backfill.among(rows.records, rows.times_ms)
+        for row, crossing in self.state.bounds.check(rows, wanted, live, self.outcome.notice):
+            rows.rechecks[row] = True
+            self._crossings.setdefault((rows.streams[row], rows.position(row)), []).append(crossing)
 
     def _profile(self, key: BankKey) -> Profile:
         return self.state.streams.profiles[key[1]]
@@ -235,8 +251,11 @@ class Batch:
             state.silent_channels.take_in(some, Grouping(slots[kept]), counts[kept], old, events)
 
         rechecks = np.zeros(len(rows), np.bool_)
-        if profile.needs_rechecks:
+        if profile.needs_rechecks or state.feedback.has_dismissed:
             rechecks |= counts % READINGS_A_RECHECK == READINGS_A_RECHECK - 1
+        if not profile.needs_rechecks and state.feedback.has_dismissed:
+            for row in rechecks.nonzero()[0].tolist():
+                rechecks[row] = bool(state.feedback.dismissed(rows.streams[row]))
         if profile.has_episodes:
             rechecks |= resumed
         return rechecks & is_reading
@@ -269,16 +288,20 @@ class Batch:
             self.state.streams.skip_reading(stream)
             self.state.context_channels.mark(stream)
             self.take_ends(rows.position(0))
+            if (stream, rows.position(0)) in self._crossings:
+                publisher = self._publisher(key, rows)
+                publisher.run(self.state.streams.bank(key), [], [], self._rechecks(rows))
+                publisher.keep()
+                self._publish(rows, publisher.events)
         detail = f"the detector failed on stream {stream!r}, which starts afresh: {failure}"
         self.reject(rows.position(0), Rejected(Cause.DETECTOR_FAILED, detail))
 
     def _detect_piece(self, key: BankKey, rows: Rows, update: Update) -> str | None:
         """Returns what went wrong, if the detector failed and has been put back as it was."""
-        source = AlarmSource(rows, self.origin, self.records, self.state)
-        publisher = Publisher(source, self._profile(key), self._backfill)
+        publisher = self._publisher(key, rows)
         try:
             with update.bank.undone_on_error(rows.streams) if self.guarded else nullcontext():
-                publisher.run(update.bank, *update.result(), rows.rechecks.nonzero()[0].tolist())
+                publisher.run(update.bank, *update.result(), self._rechecks(rows))
         except Exception as error:
             if not self.guarded:
                 raise DetectorFailed(_blamed(error)) from error
@@ -288,7 +311,20 @@ class Batch:
         self._publish(rows, publisher.events)
         self._withheld += publisher.withheld
         self._findings += sum(each.finding.test is not None for each in publisher.withheld)
+        for row, channel in publisher.mislearned:
+            self.state.start_afresh(rows.streams[row], channel)
+            self.take_ends(rows.position(row))
         return None
+
+    def _publisher(self, key: BankKey, rows: Rows) -> Publisher:
+        source = AlarmSource(rows, self.origin, self.records, self.state)
+        return Publisher(source, self._profile(key), self._backfill)
+
+    def _rechecks(self, rows: Rows) -> dict[int, list[Crossing]]:
+        due = rows.rechecks.nonzero()[0].tolist()
+        return {
+            row: self._crossings.get((rows.streams[row], rows.position(row)), []) for row in due
+        }
 
     def _try_aside(self, key: BankKey, rows: Rows) -> str | None:
         """An evicted stream's one reading raises no alarm, but it may make the detector fail.

@@ -11,8 +11,10 @@ from okaff_service.events import AlarmEvent
 from okaff_service.ingest import Decoder, SchemaSource
 from okaff_service.ingest.blocks import Decoded
 from okaff_service.pipeline.alerts.events import reject_event
+from okaff_service.pipeline.alerts.feedback import Action, Intent
 from okaff_service.pipeline.ambiguity.plain_reading import PlainReader
 from okaff_service.pipeline.batch import Batch, Outcome, Tap
+from okaff_service.pipeline.commands import Applied, apply_command
 from okaff_service.pipeline.config import PipelineConfig
 from okaff_service.pipeline.groups.forwarding import Diverted, Diverter
 from okaff_service.pipeline.groups.merging import Arrival
@@ -21,7 +23,7 @@ from okaff_service.pipeline.profiles import Profiles
 from okaff_service.pipeline.routing import Router
 from okaff_service.pipeline.rows import Work
 from okaff_service.pipeline.silence.watermark import Watermark
-from okaff_service.pipeline.state import Action, Applied, PartitionState
+from okaff_service.pipeline.state import PartitionState
 from okaff_service.pipeline.view import StreamsView
 from okaff_service.records import Origin, Record
 
@@ -127,13 +129,20 @@ class PartitionProcessor:
         yield from batch.detect_all()
         batch.finish()
 
-    def command(self, action: Action, stream: str, watermark: Watermark | None = None) -> Applied:
+    def command(
+        self,
+        action: Action,
+        stream: str,
+        watermark: Watermark | None = None,
+        intent: Intent | None = None,
+    ) -> Applied:
         """Between batches only. Publish its events. Raises KeyError if there is no such stream.
 
         `watermark` decides whether it is silent; by default, the partition's own clock does.
+        Raises `EpisodeChanged` if the intent's episode is not as it was, and changes nothing.
         """
         watermark = watermark or Watermark(self.state.clock.now_ms or 0)
-        applied = self.state.command(action, stream, watermark)
+        applied = apply_command(self.state, action, stream, watermark, intent or Intent())
         ends = self.take_ends()
         return applied._replace(changed=True, events=ends) if ends else applied
 

@@ -7,7 +7,8 @@ from functools import cached_property, lru_cache
 from typing import Any, Self
 from zoneinfo import ZoneInfo
 
-from okaff_core import ChannelChange, Config
+from okaff_core import SEVERITIES, ChannelChange, Config
+from okaff_core.results import Severity
 from okaff_service.ingest import ChannelChoice, DecodingSettings
 from okaff_service.ingest.dates import zone_named
 from okaff_service.ingest.roles import find_roles
@@ -35,6 +36,7 @@ class Profile:
     min_change: float | dict[str, float] | None
     min_size: float | str | None
     min_duration_s: float
+    max_severity: Severity
     silent_after_s: float | None
 
     @classmethod
@@ -103,6 +105,9 @@ class Profile:
         # A change of timing alone, such as a shorter cycle, has no size in the channel's units.
         return setting if 0 < distance_of(change) < least else None
 
+    def capped(self, severity: Severity) -> Severity:
+        return min(severity, self.max_severity, key=SEVERITIES.index)
+
     def wants_recovery(self, change: ChannelChange) -> bool:
         return not self.kinds or RECOVERED in self.kinds or change.kind in self.kinds
 
@@ -131,6 +136,8 @@ class Profiles:
             config.watching.maintenance, lambda stream: self.by_id(stream).timezone
         )
         self.membership = Membership(config.watching.groups)
+        self.bounds = config.watching.bounds
+        self.has_caps = any(profile.max_severity != "critical" for profile in self._profiles)
         self.publish_silence = config.watching.publish_silence
 
     def __getitem__(self, number: int) -> Profile:

@@ -312,8 +312,8 @@ class Router:
         key = self._streams.key_of(stream)
         queue, row = self._queued_at.pop(stream, (None, 0))
         if queue is not None and queue is self._batch.queues.get(key):
-            if stream in self._newcomers.seen_once.places:
-                # One reading can raise no alarm, so it need not join the bank at all.
+            if stream in self._newcomers.seen_once.places and not self._state.bounds.on(stream):
+                # With no bound, one reading can raise no alarm, so it need not join the bank.
                 queue.withdrawn.append(row)
                 return
             yield from self._batch.detect(key)

@@ -14,6 +14,7 @@ from pydantic import (
 )
 
 from okaff_core import KINDS, RULES, Config
+from okaff_core.results import Severity
 from okaff_service.ingest.dates import zone_named
 from okaff_service.ingest.settings import ZoneName
 from okaff_service.pipeline.streams.recurrence import Recurrence, recurrence
@@ -125,7 +126,52 @@ class StreamSettings(CoreSettings, RoleSettings, SettingsTable):
     min_change: NonNegativeFloat | dict[str, NonNegativeFloat] | None = None
     min_size: Size | None = None
     min_duration_s: NonNegativeFloat | None = None
+    max_severity: Severity | None = None
     silent_after_s: NonNegativeFloat | None = None
+
+
+class Comparison(SettingsTable):
+    """A channel's value against one or two limits. By itself it is the `when` of a bound."""
+
+    heading = "bounds.when"
+
+    channel: str = Field(min_length=1)
+    below: float | None = None
+    above: float | None = None
+
+    @model_validator(mode="after")
+    def _has_a_limit(self) -> Self:
+        if self.below == self.above:
+            wanted = "below, above or both" if self.below is None else "two different limits"
+            raise ValueError(f"give {wanted} for {self.channel!r}")
+        return self
+
+    @property
+    def is_between(self) -> bool:
+        """Whether it asks for both limits to be passed, and not for either."""
+        return self.below is not None and self.above is not None and self.above < self.below
+
+
+class BoundSettings(Comparison):
+    """One `[[bounds]]` table."""
+
+    heading = "bounds"
+
+    match: str = Field(default="*", min_length=1)
+    for_s: NonNegativeFloat = 0.0
+    when: Comparison | None = None
+    severity: Severity = "major"
+
+    @model_validator(mode="after")
+    def _leaves_room(self) -> Self:
+        if self.is_between:
+            raise ValueError(
+                f"every value of {self.channel!r} is below {self.below} or above {self.above}: "
+                "below is the lowest value that is right, and above the highest"
+            )
+        if self.when and self.when.channel == self.channel:
+            raise ValueError(f"when must name another channel than {self.channel!r}")
+        return self
 
 
 class MaintenanceSettings(SettingsTable):
@@ -202,6 +248,8 @@ class WatchSettings(RoleSettings):
     """Publish no smaller change, in units of usual variation, or in percent of the level (5%)."""
     min_duration_s: NonNegativeFloat = 0.0
     """Publish an episode only once it has lasted this long."""
+    max_severity: Severity = "critical"
+    """Call no episode more severe than this, be it a change, a silence or a broken bound."""
     max_alarm_age_s: NonNegativeFloat | None = None
     """Only learn from a reading that is dated this long before its Kafka timestamp."""
     silent_after_s: NonNegativeFloat | None = None
@@ -216,6 +264,8 @@ class WatchSettings(RoleSettings):
     """Settings for the streams whose ids match a pattern. The first match counts."""
     maintenance: tuple[MaintenanceSettings, ...] = ()
     """Spans of time in which the streams that match a pattern neither alarm nor learn."""
+    bounds: tuple[BoundSettings, ...] = ()
+    """Limits that learning cannot override, for the streams that match a pattern. All count."""
     groups: tuple[PeerGroupSettings, ...] = ()
     """Streams that are judged against each other, by a pattern. The first match counts."""
     repartition: bool = False
@@ -243,6 +293,7 @@ class DetectorSettings(WatchSettings, CoreSettings):
     def _detector_accepts_each_table(self) -> Self:
         base = self.detector_config()
         _check_context(self.context_channels, base)
+        _check_bounds(self.bounds, base)
         if self.groups and base.rule != "calibrated":
             raise ValueError(f"[[groups]] belongs to the calibrated rule, not to {base.rule!r}")
         for table in self.streams:
@@ -250,9 +301,17 @@ class DetectorSettings(WatchSettings, CoreSettings):
             try:
                 detector = table.detector_config(base)
                 _check_context(self.context_channels if own is None else own, detector)
+                _check_bounds(self.bounds, detector)
             except ValueError as error:
                 raise ValueError(f"[[streams]] with match = {table.match!r}: {error}") from None
         return self
+
+
+def _check_bounds(bounds: tuple[BoundSettings, ...], detector: Config) -> None:
+    if bounds and not (detector.rule == "calibrated" and detector.restart):
+        raise ValueError(
+            "[[bounds]] opens episodes, which only the calibrated rule with restart = true has"
+        )
 
 
 def _check_context(channels: tuple[str, ...] | None, detector: Config) -> None:

@@ -1,11 +1,13 @@
 """A partition's whole state: its parts, and the changes that concern several of them."""
 
-from collections.abc import Collection, Sequence
-from typing import Literal, NamedTuple
+from collections.abc import Collection
+
+import numpy as np
 
 from okaff_core.results import EndedBy
-from okaff_service.events import AlarmEvent
 from okaff_service.pipeline.alerts.book import Alerts
+from okaff_service.pipeline.alerts.bounds import Bounds
+from okaff_service.pipeline.alerts.feedback import Feedback
 from okaff_service.pipeline.ambiguity.instances import Instances
 from okaff_service.pipeline.ambiguity.plain_streams import PlainStreams
 from okaff_service.pipeline.ambiguity.resolver import Resolver
@@ -17,7 +19,6 @@ from okaff_service.pipeline.part import Names, Part, Successors
 from okaff_service.pipeline.profiles import Profiles
 from okaff_service.pipeline.silence.channels import SilentChannels
 from okaff_service.pipeline.silence.monitor import SilenceMonitor
-from okaff_service.pipeline.silence.watermark import Watermark
 from okaff_service.pipeline.streams.channel_changes import ChannelChanges
 from okaff_service.pipeline.streams.clock import PartitionClock
 from okaff_service.pipeline.streams.context_channels import ContextChannels
@@ -28,14 +29,6 @@ from okaff_service.pipeline.streams.registry import Streams
 from okaff_service.pipeline.streams.table import StreamTable
 from okaff_service.pipeline.streams.timestamps import Timestamps
 from okaff_service.pipeline.transforms.channels import Transforms
-
-Action = Literal["accept", "reset"]
-
-
-class Applied(NamedTuple):
-    changed: bool
-    detail: str  # a sentence for the operator
-    events: Sequence[AlarmEvent] = ()  # the end of the stream's episode, if that was published
 
 
 class PartitionState:
@@ -53,7 +46,9 @@ class PartitionState:
         self.eviction = Eviction(table)
         self.timestamps = Timestamps(table)
         self.transforms = Transforms(table, streams)
-        self.alerts = Alerts(table, streams)
+        self.bounds = Bounds(table, streams)
+        self.alerts = Alerts(table, streams, self.bounds)
+        self.feedback = Feedback(table)
         self.pictures = Pictures(streams, self.transforms, self.alerts)
         self.former_normals = FormerNormals(streams)
         self.silent_channels = SilentChannels(table, streams)
@@ -127,6 +122,18 @@ class PartitionState:
         """Its format has said what a channel is. None of its readings may be waiting."""
         self.relearn(stream, self.transforms.follow_told(stream), "settings")
 
+    def start_afresh(self, stream: str, channel: str) -> None:
+        """As `relearn`, for a channel whose normal was wrong, and is not to be remembered."""
+        self.relearn(stream, [channel], "settings")
+        if (former := self.streams.former_normal(stream)) is not None:
+            self.streams.set_former_normal(stream, channel, np.full(former.shape[1], np.nan))
+
+    def reset(self, stream: str) -> None:
+        """Call during `alerts.ending`."""
+        self._relearn(stream, self.streams.channels[stream])
+        for part in self.parts:
+            part.reset(stream)
+
     def change_channels(self, stream: str, names: Names) -> None:
         old, old_roles = self.streams.channels[stream], self.streams.profile_of(stream).roles
         if dropped := set(old).difference(names):
@@ -136,20 +143,6 @@ class PartitionState:
             for part in self.parts:
                 part.channels_changed(stream, old)
             self._relearn(stream, self.transforms.rearrange(stream, old, old_roles))
-
-    def command(self, action: Action, stream: str, watermark: Watermark) -> Applied:
-        """No record holds a command, so the caller must save the state afterwards."""
-        if self.silence.was_evicted(stream):
-            self.rename(stream, {})
-            return Applied(True, "The stream had been evicted while silent, and is now forgotten.")
-        if action == "reset":
-            self.relearn(stream, self.streams.channels[stream], "reset")
-            for part in self.parts:
-                part.reset(stream)
-            return Applied(True, "The stream learns afresh from its next reading.")
-        with self.alerts.ending("accept", stream):
-            done = list(filter(None, [part.accept(stream, watermark) for part in self.parts]))
-        return Applied(bool(done), " ".join(done) or "Nothing is open on the stream.")
 
     def reconfigure(self, profiles: Profiles, max_channels: int) -> None:
         """Move to other settings, keeping all the state that still fits."""

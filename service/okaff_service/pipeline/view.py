@@ -1,7 +1,7 @@
 """What those outside may know of a partition's streams. Nothing here changes them."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 
 from okaff_core import Episode, Overview, StreamState
@@ -10,12 +10,14 @@ from okaff_service.channel_roles import Role
 from okaff_service.events import AlarmEvent
 from okaff_service.pipeline.alerts.book import RecentAlarm
 from okaff_service.pipeline.alerts.episodes import EpisodeKind, ListedEpisode, Why
+from okaff_service.pipeline.alerts.feedback import Dismissal, GivenCommand
 from okaff_service.pipeline.alerts.withheld import WHYS
 from okaff_service.pipeline.evidence.picture import Picture
 from okaff_service.pipeline.part import Names
 from okaff_service.pipeline.silence.watermark import Watermark
 from okaff_service.pipeline.state import PartitionState
 from okaff_service.records import NO_TIMESTAMP
+from okaff_service.setting_types import Patterns
 
 __all__ = ["EpisodeKind", "Figures", "ListedEpisode", "RecentAlarm", "StreamsView", "Watermark"]
 
@@ -90,7 +92,11 @@ class StreamsView:
         return set(self._streams.renamed_from.values())
 
     def state(self, stream: str) -> StreamState:
-        return self._streams.bank_of(stream).state(stream)
+        state = self._streams.bank_of(stream).state(stream)
+        if (episode := state.episode) is None:
+            return state
+        severity = self._streams.capped(stream, episode.severity)
+        return replace(state, episode=replace(episode, severity=severity))
 
     def episode_id(self, stream: str, episode: Episode) -> str | None:
         """The id of the episode's first published alarm, if it has had one."""
@@ -100,7 +106,8 @@ class StreamsView:
 
     def decided_episodes(self) -> list[ListedEpisode]:
         """The open ones that the records alone decide: published changes, and dead channels."""
-        return self._state.silent_channels.open_episodes() + self._state.alerts.open_episodes()
+        state = self._state
+        return self._capped(state.silent_channels.open_episodes() + state.alerts.open_episodes())
 
     def open_episodes(
         self, watermark: Watermark, decided: Iterable[ListedEpisode] | None = None
@@ -109,7 +116,7 @@ class StreamsView:
 
         `decided` stands in for `decided_episodes()`.
         """
-        silent = self._state.silence.open_episodes(watermark)
+        silent = self._capped(self._state.silence.open_episodes(watermark))
         wholly = {episode.stream for episode in silent}
         decided = self.decided_episodes() if decided is None else decided
         listed = [e for e in decided if e.kind != "silent" or e.stream not in wholly] + silent
@@ -118,6 +125,30 @@ class StreamsView:
         return [
             e._replace(group=self.group(e.stream)) if self.knows(e.stream) else e for e in listed
         ]
+
+    def _capped(self, episodes: list[ListedEpisode]) -> list[ListedEpisode]:
+        """Changes too, since a reload may have lowered `max_severity` after their latest alarm."""
+        if not self._streams.profiles.has_caps:
+            return episodes
+        return [e._replace(severity=self._streams.capped(e.stream, e.severity)) for e in episodes]
+
+    def commands(self, stream: str) -> list[GivenCommand]:
+        """The latest that changed something, newest first."""
+        return self._state.feedback.commands(stream)
+
+    def dismissed(self, stream: str) -> list[Dismissal]:
+        return self._state.feedback.dismissed(stream)
+
+    def accepted_silence(self, stream: str) -> GivenCommand | None:
+        """The command that accepted the stream's silence, if it has not sent since."""
+        silence = self._state.silence
+        accepted = self._state.feedback.accepted_silence(stream, silence.seen_ms[stream])
+        return accepted if accepted and silence.is_excused(stream) else None
+
+    def matching(self, pattern: str) -> list[str]:
+        """The ids that it `remembers` and that match. This needs no lock."""
+        ids = [*self.ids(), *self._state.silence.evicted()]
+        return sorted(filter(Patterns([pattern]).first, ids))
 
     def is_silent(self, stream: str, watermark: Watermark) -> bool:
         return self._state.silence.is_silent(stream, watermark)

@@ -10,6 +10,7 @@ from okaff_service.events import AlarmEvent, RejectEvent
 from okaff_service.ingest.files.options import Remarks
 from okaff_service.inspection import Lookout
 from okaff_service.pipeline import DetectorSettings, Outcome, PartitionProcessor, PipelineConfig
+from okaff_service.pipeline.alerts.bound_events import why_unused
 from okaff_service.pipeline.alerts.withheld import WHYS
 from okaff_service.pipeline.groups.alignment import LEAST_VOTERS
 from okaff_service.pipeline.groups.membership import why_unmatched
@@ -130,6 +131,7 @@ class Preview:
             f"Alarms: {self.alarms.total()}."
         )
         yield from self._notes_on_groups()
+        yield from map(why_unused, self.processor.state.bounds.unused())
         backward, too_short = totals["backward"], _count_never_monitored(streams)
         figures = {
             "Cells that are not numbers, taken as empty": self._remarks.unreadable_cells,

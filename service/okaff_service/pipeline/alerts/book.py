@@ -7,6 +7,7 @@ latest alarm, so it can be told even if the detector has failed or has lost the 
 from collections import deque
 from collections.abc import Collection, Iterable, Iterator, Sequence, Set
 from contextlib import contextmanager
+from functools import partial
 from heapq import merge
 from math import inf, isnan
 from typing import Any, NamedTuple, Self
@@ -14,7 +15,19 @@ from typing import Any, NamedTuple, Self
 from okaff_core.results import EndedBy, Kind
 from okaff_service.events import AlarmEvent, event_id, source_of
 from okaff_service.ingest.times import to_datetime
-from okaff_service.pipeline.alerts.episodes import Alert, EpisodeCache, ListedEpisode, Why
+from okaff_service.pipeline.alerts.bounds import Bounds, firing_channels
+from okaff_service.pipeline.alerts.episodes import (
+    Alert,
+    EpisodeCache,
+    ListedEpisode,
+    Told,
+    Why,
+    completed,
+    unpublished,
+    without_change,
+)
+from okaff_service.pipeline.alerts.feedback import Intent
+from okaff_service.pipeline.alerts.recheck import noise_now
 from okaff_service.pipeline.alerts.renaming import renamed_alert, renamed_event
 from okaff_service.pipeline.alerts.summary import summarise
 from okaff_service.pipeline.part import Part, Successors
@@ -42,8 +55,8 @@ class RecentAlarm(NamedTuple):
 
 
 class Alerts(Part):
-    def __init__(self, table: StreamTable, streams: Streams) -> None:
-        self._streams = streams
+    def __init__(self, table: StreamTable, streams: Streams, bounds: Bounds) -> None:
+        self._streams, self._bounds = streams, bounds
         self._alerts: dict[str, Alert] = table.notes("episodes")
         # By stream, how many alarms each setting has held back.
         self._suppressed: dict[str, dict[Why, int]] = table.notes("suppressed")
@@ -61,6 +74,7 @@ class Alerts(Part):
         self._ends: list[str] = []
         # During `ending`, its cause, and the index and time of each alert's latest reading.
         self._ended_by: EndedBy = "settings"
+        self._intent = Intent()
         self._readings: dict[str, tuple[int, float]] = {}
 
     def of(self, stream: str) -> Alert | None:
@@ -92,21 +106,40 @@ class Alerts(Part):
         return _recent(timestamp_ms, event.stream, text)._replace(offset=int(offset))
 
     @contextmanager
-    def ending(self, ended_by: EndedBy, stream: str | None = None) -> Iterator[None]:
-        """End the episodes that the block takes from the detector: that stream's, or any.
+    def ending(
+        self, ended_by: EndedBy, stream: str | None = None, intent: Intent | None = None
+    ) -> Iterator[None]:
+        """End the episodes that the block takes from the detector and the bounds: one's, or any.
 
         Blocks must not be nested. Call `take_ends` afterwards.
         """
-        self._ended_by = ended_by
+        self._ended_by, self._intent = ended_by, intent or Intent()
         for own in self._alerts if stream is None else self._alerts.keys() & {stream}:
             bank = self._streams.bank_of(own)
             self._readings[own] = bank.count(own) - 1, float(bank.latest(own, 1)[0][0])
         yield
         for own in sorted(self._readings.keys() & self._alerts.keys()):
-            episode = self._streams.bank_of(own).state(own).episode
-            if episode is None or episode.index != self._alerts[own]["index"]:
-                self._end(own, None)
+            episode, alert = self._streams.bank_of(own).state(own).episode, self._alerts[own]
+            bounded = alert["opening"] and firing_channels(self._bounds.breaches(own))
+            if episode is None or episode.index != alert["index"]:
+                if bounded:
+                    self.put(own, without_change(alert, ended_by, bounded))
+                else:
+                    self._end(own, None)
+            elif alert.get("bounds_only") and not bounded:
+                self._end(own, unpublished(alert, "bounds"))
         self._readings.clear()
+
+    def dismiss(self, stream: str) -> list[Told]:
+        """During `ending`. Returns the changes that were told, which the detector still follows."""
+        alert = completed(self._alerts[stream], partial(self.last_alarm, stream))
+        self._end(stream, unpublished(alert, "dismissed"))
+        if alert.get("bounds_only"):
+            return []
+        bank, names = self._streams.bank_of(stream), self._streams.channels[stream]
+        told = {change["channel"] for change in alert["told"]}
+        noise = noise_now(bank, stream, names, alert)
+        return alert["told"] + [change for change in noise if change["channel"] in told]
 
     def take_ends(
         self, origin: Origin, record: tuple[int, int] | None = None
@@ -193,11 +226,14 @@ class Alerts(Part):
         for stream, alert in sorted(self._alerts.items()):
             opening, pending = alert["opening"], alert["pending"]
             text = self._last_alarm[stream] if opening else pending and pending["event"]
+            if opening and (
+                alert.get("bounds_only") or firing_channels(self._bounds.breaches(stream))
+            ):
+                continue
             if text and (wanted := self._streams.profile_of(stream).kinds):
                 told = {change.kind for change in AlarmEvent.model_validate_json(text).channels}
                 if told.isdisjoint(wanted) and not (opening and opening["kind"] in wanted):
-                    held = alert | {"opening": None, "pending": None, "held_by": "kinds"}
-                    self._end(stream, held)
+                    self._end(stream, unpublished(alert, "kinds"))
 
     def save(self) -> dict[str, Any]:
         return {
@@ -220,11 +256,14 @@ class Alerts(Part):
     def _end(self, stream: str, successor: Alert | None) -> None:
         """Replace the stream's alert. If its opening was published, so is its end."""
         if self._alerts[stream]["opening"] and (last := self.last_alarm(stream)):
-            index, time_ms = self._readings[stream]
+            (index, time_ms), intent = self._readings[stream], self._intent
             ended_by, dated = self._ended_by, last.dated and not isnan(time_ms)
             changes = {
                 "phase": "recovered",
                 "ended_by": ended_by,
+                "by": intent.by,
+                "reason": intent.reason,
+                "commanded_at": None if intent.at_ms is None else to_datetime(intent.at_ms),
                 "index": index,
                 "detected_at": to_datetime(0 if isnan(time_ms) else time_ms),
                 "dated": dated,
@@ -237,11 +276,13 @@ class Alerts(Part):
         return _recent(self.last_alarm_ms[stream], stream, self._last_alarm[stream])
 
     def _firing(self) -> Iterator[tuple[str, Kind, float | None]]:
+        indexes: dict[str, int] = {}
         for bank in self._streams.banks.values() if self._alerts else ():
-            for stream, index in bank.episode_indexes().items():
-                alert = self._alerts.get(stream)
-                if alert and alert["index"] == index and (opening := alert["opening"]):
-                    yield self._last_alarm[stream], opening["kind"], opening["time_ms"]
+            indexes |= bank.episode_indexes()
+        for stream, alert in sorted(self._alerts.items()):
+            is_open = alert.get("bounds_only") or alert["index"] == indexes.get(stream)
+            if is_open and (opening := alert["opening"]):
+                yield self._last_alarm[stream], opening["kind"], opening["time_ms"]
 
 
 def _recent(raised_ms: float, stream: str, text: str) -> RecentAlarm:
@@ -260,4 +301,5 @@ def _as_episode(latest: str, kind: Kind, since_ms: float | None) -> ListedEpisod
         occurrence=alarm.occurrence,
         size=alarm.channels[0].size,
         channels=tuple(change.name for change in alarm.channels),
+        alarm=alarm.id,
     )

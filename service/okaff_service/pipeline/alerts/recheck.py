@@ -1,4 +1,4 @@
-"""Find an episode that opened below `min_change` or `min_size`, and has since grown past it.
+"""Find an episode that `min_change`, `min_size` or a dismissal held back, and that has since grown.
 
 The detector tells of an open episode only when it gets several times worse, so a channel could
 otherwise settle just beyond the limit, and never be heard of.
@@ -13,9 +13,10 @@ from okaff_core import SEVERITIES, Alarm, Bank, ChannelChange, FiredTest, Stream
 from okaff_core.arrays import Floats
 from okaff_core.explain import LARGEST_SIZE, severity_of, summarise
 from okaff_core.results import Kind
-from okaff_service.pipeline.alerts.episodes import Alert
+from okaff_service.pipeline.alerts.episodes import Alert, Told, told_of
+from okaff_service.pipeline.alerts.feedback import Filters
 from okaff_service.pipeline.part import Names
-from okaff_service.pipeline.profiles import Profile, distance_of
+from okaff_service.pipeline.profiles import distance_of
 
 READINGS_A_RECHECK = 64
 """Rechecks fall on the stream's own count of readings, so no split into batches can move them."""
@@ -25,6 +26,9 @@ _LEAST_READINGS = 16
 
 _STANDARD_ERRORS = 3.0
 """An episode gets hundreds of rechecks, so it must pass the limit by this margin for its noise."""
+
+_NOISIER = 2.0
+"""So few readings show more noise only if their spread is this many times the usual one."""
 
 _WEEK_MS = np.arange(0, 7 * 24, 5) * 3_600_000.0
 """Times all over a week, at which to ask whether a channel's normal level ever moves."""
@@ -36,7 +40,7 @@ def alarm_if_grown(
     state: StreamState,
     names: Names,
     alert: Alert,
-    profile: Profile,
+    filters: Filters,
     row: int,
 ) -> Alarm | None:
     """An alarm at the stream's latest reading, if its open episode is now large enough."""
@@ -49,19 +53,19 @@ def alarm_if_grown(
     grown = []
     for found in episode.channels:
         name = names[found.index]
-        if not (least := profile.least_change(found, name)[0]):
+        if not (least := filters.least_change(found, name)[0]):
             continue
         own = values[:, found.index]
         if moves[found.index]:
             change = _measured_against(expected[:, found.index], found, own, least)
         else:
             change = _measured(found, own, least)
-        if change and profile.filter_of(change, name) is None:
+        if change and filters.filter_of(change, name) is None:
             grown.append(change)
     if not grown:
         return None
     channels = tuple(sorted(grown, key=lambda change: -change.size))
-    least, setting = profile.least_change(channels[0], names[channels[0].index])
+    least, setting = filters.least_change(channels[0], names[channels[0].index])
     return Alarm(
         key=stream,
         index=state.count - 1,
@@ -78,6 +82,24 @@ def alarm_if_grown(
         severity=max(episode.severity, severity_of(channels), key=SEVERITIES.index),
         episode_index=episode.index,
     )
+
+
+def noise_now(bank: Bank, stream: str, names: Names, alert: Alert) -> list[Told]:
+    """The open episode's channels that are clearly noisier than usual, whatever its alarms said."""
+    episode = bank.state(stream).episode
+    count = min(bank.count(stream) - alert["change_index"], READINGS_A_RECHECK)
+    if episode is None or count < _LEAST_READINGS:
+        return []
+    times, values = bank.latest(stream, count)
+    residuals, noisier = values - bank.expected(stream, times, values)[0], []
+    for found in episode.channels:
+        own, usual = residuals[:, found.index], found.before
+        if np.count_nonzero(~np.isnan(own)) >= _LEAST_READINGS:
+            after = replace(usual, spread=float(summarise(own)[1]))
+            if after.spread > _NOISIER * usual.spread:
+                change = replace(found, kind="spread_up", after=after)
+                noisier.append(told_of(change, names[found.index]))
+    return noisier
 
 
 def _measured_against(

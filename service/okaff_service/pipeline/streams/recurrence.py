@@ -127,7 +127,7 @@ class Recurrence:
         """A start from which the rule gives the same windows from `since` on, with little work."""
         steps = int((since - self._start).days / self._period_days / self._interval) - 2
         for step in range(steps, 0, -1):
-            anchor = self._start + self._period * (step * self._interval)
+            anchor: datetime = self._start + self._period * (step * self._interval)
             # A short month would change the day that the rule takes from its start.
             if self._period_days <= 7 or anchor.day == self._start.day:
                 return anchor

@@ -7,6 +7,7 @@ import numpy as np
 
 from okaff_core import Bank
 from okaff_core.arrays import Floats
+from okaff_core.results import Severity
 from okaff_service.pipeline.part import Names, Part, Successors
 from okaff_service.pipeline.profiles import Profile, Profiles
 from okaff_service.pipeline.streams.table import StreamTable
@@ -46,6 +47,11 @@ class Streams(Part):
 
     def profile_of(self, stream: str) -> Profile:
         return self.profiles[self._keys[stream][1]]
+
+    def capped(self, stream: str, severity: Severity) -> Severity:
+        """By `max_severity`. The stream may have been evicted."""
+        is_known = stream in self._keys
+        return (self.profile_of if is_known else self.profiles.by_id)(stream).capped(severity)
 
     def added_channels(self, stream: str) -> set[str]:
         """The context channels that it has from its group."""
