@@ -83,7 +83,7 @@ class Metrics:
         self.commands = self._counter(
             "commands",
             "Operators' commands.",
-            action=("accept", "reset", "move"),
+            action=("accept", "dismiss", "reset", "move"),
             outcome=("applied", "unchanged", "failed"),
         )
         self.reloads = self._counter(

@@ -18,11 +18,12 @@ from okaff_service.runtime.delivery.ports import LogUnavailable
 # is its help.
 COMMANDS = (
     *("serve", "demo", "inspect", "detect", "send", "simulate", "alarms"),
-    *("accept", "reset", "move", "calibrate", "checkpoints", "prune"),
+    *("accept", "dismiss", "reset", "move", "calibrate", "checkpoints", "prune"),
 )
 # These share the module `stream_actions`, so their help is here.
 _STREAM_ACTIONS = {
     "accept": "Take streams' present behaviour as normal, which ends their open episodes.",
+    "dismiss": "Say that streams' alarms were wrong, so that the same changes do not page again.",
     "reset": "Make streams forget what they have learned, and warm up again.",
     "move": "Give all that a stream has learned to a new id, when its sensor is renamed.",
 }

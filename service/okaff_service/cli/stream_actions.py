@@ -1,8 +1,9 @@
-"""`okaff accept`, `okaff reset` and `okaff move`, which call any worker's `POST /commands`."""
+"""`okaff accept`, `dismiss`, `reset` and `move`, which call any worker's `POST /commands`."""
 
 import logging
 from argparse import ArgumentParser, Namespace
 from ssl import create_default_context
+from typing import get_args
 
 import httpx
 from pydantic import ValidationError
@@ -13,7 +14,14 @@ from okaff_service.errors import ServiceError, UsageError
 from okaff_service.ingest.readings import MAX_NAME_LENGTH
 from okaff_service.outputs.api.access.addresses import is_worker_url
 from okaff_service.outputs.api.commands import COMMAND_WITHIN_S
-from okaff_service.outputs.api.models import Command, CommandResult, Problem
+from okaff_service.outputs.api.models import (
+    MAX_BY_LENGTH,
+    MAX_REASON_LENGTH,
+    Command,
+    CommandResult,
+    Problem,
+)
+from okaff_service.pipeline.alerts.feedback import Sort
 from okaff_service.settings import Settings
 
 _STREAM_STATUSES = (404, 409, 503)
@@ -21,14 +29,29 @@ _STREAM_STATUSES = (404, 409, 503)
 
 
 def configure(parser: ArgumentParser) -> None:
-    if parser.get_default("command") == "move":
+    parser.set_defaults(to=None, match=[], reason=None, by=None, episode=None, only=None)
+    if (action := parser.get_default("command")) == "move":
         parser.add_argument("ids", nargs=1, metavar="OLD", help="The stream's id until now.")
         parser.add_argument(
             "to", metavar="NEW", help="Its new id. What has been learned under that is given up."
         )
     else:
-        parser.add_argument("ids", nargs="+", metavar="STREAM", help="A stream's id.")
-        parser.set_defaults(to=None)
+        parser.add_argument("ids", nargs="*", metavar="STREAM", help="A stream's id.")
+        parser.add_argument(
+            "--match",
+            action="append",
+            metavar="PATTERN",
+            help="Every stream whose id matches, such as 'boiler/*'. It may be repeated.",
+        )
+        parser.add_argument("--reason", help=f"Why, in {MAX_REASON_LENGTH} characters at most.")
+        parser.add_argument("--by", metavar="NAME", help=f"Who, in {MAX_BY_LENGTH} at most.")
+        parser.add_argument(
+            "--episode",
+            metavar="ID",
+            help="The id of the last alarm that you saw. It is refused if there has been another.",
+        )
+    if action == "accept":
+        parser.add_argument("--only", choices=get_args(Sort), help="Leave the other sort open.")
     parser.add_argument("--topic", metavar="NAME", help="Its topic, if the id is on several.")
     parser.add_argument(
         "--url", help="Any worker of the group. Default: the one that listens on this machine."
@@ -38,20 +61,11 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    action = arguments.command
     settings = settings_from(arguments)
     url = arguments.url or _local_url(settings)
     if not is_worker_url(url):
         raise UsageError("write --url as http(s)://HOST[:PORT][/PATH], with no password or query")
-    topic, to = arguments.topic, arguments.to
-    if to is not None and (to in arguments.ids or not 0 < len(to) <= MAX_NAME_LENGTH):
-        raise UsageError(f"the new id must be another one, of 1 to {MAX_NAME_LENGTH} characters")
-    try:
-        commands = [Command(action=action, stream=s, topic=topic, to=to) for s in arguments.ids]
-        # A worker of an earlier release would refuse the field `to`.
-        bodies = [command.model_dump_json(exclude_none=True) for command in commands]
-    except ValueError:
-        raise UsageError("a stream's id and its topic must be valid UTF-8") from None
+    bodies = _bodies(arguments)
     headers = {"content-type": "application/json"}
     if settings.http_token:
         headers["authorization"] = f"Bearer {settings.http_token.get_secret_value()}"
@@ -64,6 +78,29 @@ def run(arguments: Namespace) -> None:
         failures = sum(not _send(client, url.rstrip("/"), body) for body in bodies)
     if failures:
         raise ServiceError(f"{failures} of {len(bodies)} commands failed")
+
+
+def _bodies(arguments: Namespace) -> list[str]:
+    to = arguments.to
+    if to is not None and (to in arguments.ids or not 0 < len(to) <= MAX_NAME_LENGTH):
+        raise UsageError(f"the new id must be another one, of 1 to {MAX_NAME_LENGTH} characters")
+    targets = [{"stream": s} for s in arguments.ids] + [{"match": p} for p in arguments.match]
+    if not targets:
+        raise UsageError("name a stream, or give --match")
+    if arguments.episode and len(targets) > 1:
+        raise UsageError("--episode is for one stream")
+    names = "topic", "to", "reason", "by", "episode", "only"
+    fields = {name: getattr(arguments, name) for name in names} | {"action": arguments.command}
+    try:
+        commands = [Command.model_validate(fields | target) for target in targets]
+        # A worker of an earlier release would refuse a field that it does not know.
+        return [command.model_dump_json(exclude_none=True) for command in commands]
+    except ValidationError as error:
+        first = error.errors()[0]
+        flags = "".join(f"--{name}: " for name in first["loc"])
+        raise UsageError(flags + first["msg"].removeprefix("Value error, ")) from None
+    except ValueError:
+        raise UsageError("a stream's id and its topic must be valid UTF-8") from None
 
 
 def _local_url(settings: Settings) -> str:

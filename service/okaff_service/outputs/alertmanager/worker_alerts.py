@@ -38,7 +38,7 @@ Listing = Mapping[Labels, PostableAlert]
 
 
 class WorkerAlerts:
-    """Any thread may call. All methods but `has_lost` may wait for the disk."""
+    """Any thread may call. All methods but `lost_streams` may wait for the disk."""
 
     def __init__(
         self,
@@ -126,25 +126,24 @@ class WorkerAlerts:
                 owned.remove([alert])
             self._save()
 
-    def has_lost(self, partition: PartitionId, stream: str) -> bool:
-        """Whether the stream has alerts from a state that is lost. The new one may lack it."""
-        return bool(self._lost(partition, stream))
+    def lost_streams(self, partition: PartitionId) -> set[str]:
+        """Those that have alerts from a state that is lost. The new one may lack them."""
+        owned = self._owned.get(partition)
+        alerts = owned.alerts.copy().values() if owned else ()
+        return {alert.stream for alert in alerts if alert.lost and not alert.ended}
 
-    def end_lost(self, partition: PartitionId, stream: str) -> bool:
-        """End the stream's alerts from a lost state, and return whether that is saved."""
+    def end_lost(self, partition: PartitionId, *streams: str) -> bool:
+        """End the streams' alerts from a lost state, and return whether that is saved."""
         with self._lock:
             if self._is_stalled() or (owned := self._owned.get(partition)) is None:
                 return False
-            owned.put(alert.end(self.now_s()) for alert in self._lost(partition, stream))
+            named = set(streams)
+            lost = [
+                a for a in owned.alerts.values() if a.lost and not a.ended and a.stream in named
+            ]
+            owned.put(alert.end(self.now_s()) for alert in lost)
             self._save()
             return not owned.unsaved
-
-    def _lost(self, partition: PartitionId, stream: str) -> list[ActiveAlert]:
-        owned = self._owned.get(partition)
-        alerts = owned.alerts.copy().values() if owned else ()
-        return [
-            alert for alert in alerts if alert.lost and not alert.ended and alert.stream == stream
-        ]
 
     def _is_stalled(self) -> bool:
         return self._worker.since_last_step_s() > _STALLED_AFTER_S

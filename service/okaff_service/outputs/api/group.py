@@ -131,6 +131,10 @@ class Group:
         self._throttle = Throttle()
         self._last_owners: Owners | None = None
 
+    def now_ms(self) -> float:
+        """By this worker's wall clock."""
+        return self._now_s() * 1e3
+
     async def ask(
         self, query: Query[Parameters, Partial], parameters: Parameters, topic: str | None
     ) -> Answers[Partial]:

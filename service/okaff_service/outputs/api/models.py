@@ -10,12 +10,17 @@ from okaff_service.channel_roles import Role
 from okaff_service.events import AlarmEvent, Contract, NamedChange
 from okaff_service.ingest.readings import MAX_NAME_LENGTH
 from okaff_service.outputs.review import Review
-from okaff_service.pipeline import Action
+from okaff_service.pipeline import Action, Intent
+from okaff_service.pipeline.alerts.feedback import Sort
 from okaff_service.pipeline.view import EpisodeKind
 
 Status = Literal["warming", "monitoring", "silent"]
 STATUSES: tuple[Status, ...] = get_args(Status)
 EPISODE_KINDS: tuple[EpisodeKind, ...] = get_args(EpisodeKind)
+MAX_REASON_LENGTH = 500
+"""In characters. A reason is kept in the checkpoint for each stream that a pattern changes."""
+MAX_BY_LENGTH = 100
+"""In characters, which is enough for a name or an e-mail address."""
 LONG_AGO = datetime.min.replace(tzinfo=UTC)
 Moment = Annotated[datetime, AfterValidator(lambda at: at if at.tzinfo else at.replace(tzinfo=UTC))]
 
@@ -70,6 +75,8 @@ class EpisodeSummary(Contract):
     group: str | None = None
     id: str | None
     """It stays the same while the episode is open. For a change, it is the opening alarm's id."""
+    latest: str
+    """Give this as a command's `episode`. For a change, it is the latest alarm's id."""
     kind: EpisodeKind
     """The kind of change with which it began."""
     severity: Severity
@@ -82,6 +89,36 @@ class EpisodeSummary(Contract):
     """The change, in units of usual variation."""
     channels: list[str]
     """The channels that are away or silent. Empty if the whole stream is silent."""
+
+
+class EndedEpisode(Contract):
+    kind: EpisodeKind
+    id: str | None
+    summary: str
+
+
+class Signed(Contract):
+    """Who gave a command and why, in their own words, and when."""
+
+    by: str | None
+    reason: str | None
+    at: datetime | None
+
+
+class PastCommand(Signed):
+    action: Action
+    ended: list[EndedEpisode]
+
+
+class DismissedChange(Signed):
+    channel: str
+    kind: Kind
+    change: float
+    """How far the channel was from normal, in its own units."""
+    limit: float
+    """A change of this kind is published again if it goes farther than this."""
+    summary: str
+    """That of the episode's last alarm before it was dismissed."""
 
 
 class StreamDetail(StreamSummary):
@@ -104,6 +141,11 @@ class StreamDetail(StreamSummary):
     """Its entries in /episodes."""
     withheld: dict[str, int]
     """Readings that were left out and changes that raised no alarm, by reason."""
+    commands: list[PastCommand] = Field(default_factory=list)
+    """The latest few that changed something, newest first."""
+    dismissed: list[DismissedChange] = Field(default_factory=list)
+    silence_accepted: PastCommand | None = None
+    """The command that accepted its silence, if it has not sent since."""
 
 
 class ChannelSeries(Contract):
@@ -286,9 +328,18 @@ class Command(Contract):
     model_config = ConfigDict(extra="forbid")
 
     action: CommandAction
-    """accept takes the stream's present behaviour as normal; reset makes it learn afresh; move
-    gives its state to another id."""
-    stream: str
+    """accept takes the stream's present behaviour as normal; dismiss says that its alarm was wrong;
+    reset makes it learn afresh; move gives its state to another id."""
+    stream: str | None = None
+    match: str | None = Field(None, min_length=1, max_length=1_000)
+    """In place of `stream`, a pattern with wildcards."""
+    reason: str | None = Field(None, max_length=MAX_REASON_LENGTH)
+    by: str | None = Field(None, max_length=MAX_BY_LENGTH)
+    """Who gives the command. It is recorded as it is, and proves nothing."""
+    episode: str | None = Field(None, min_length=1, max_length=100)
+    """The `latest` of the one episode that is meant. If that has changed, the answer is 409."""
+    only: Sort | None = None
+    """For accept, which sort of episode to end. By default, both."""
     topic: str | None = None
     """Needed if the id is on several topics."""
     to: str | None = Field(None, min_length=1, max_length=MAX_NAME_LENGTH)
@@ -298,18 +349,43 @@ class Command(Contract):
     def _names_a_new_id(self) -> Self:
         if (self.action == "move") != (self.to is not None):
             raise ValueError("move needs the new id in `to`, and no other action takes it")
-        if self.to == self.stream:
+        if self.to is not None and self.to == self.stream:
             raise ValueError("the new id is the same as the old")
         return self
+
+    @model_validator(mode="after")
+    def _fields_go_together(self) -> Self:
+        if (self.stream is None) == (self.match is None):
+            raise ValueError("give either stream or match")
+        if self.action == "move" and (self.match or self.episode or self.reason or self.by):
+            raise ValueError("move takes no match, episode, reason or by")
+        if self.episode and (self.match or self.only):
+            raise ValueError("an episode is one stream's and of one sort, so give no match or only")
+        if self.only and self.action != "accept":
+            raise ValueError("only is for accept")
+        return self
+
+    @property
+    def target(self) -> str:
+        return self.match or self.stream or ""
+
+    def intent(self, at_ms: float) -> Intent:
+        by, reason = self.by or None, self.reason or None
+        return Intent(by, reason, at_ms, self.match is not None, self.episode, self.only)
 
 
 class CommandResult(Contract):
     action: CommandAction
     stream: str
+    """Or the pattern."""
     topic: str
     changed: bool
-    """False if there was nothing to accept."""
+    """False if there was nothing to accept or dismiss."""
     detail: str
+    matched: int = 1
+    """How many streams it was given to."""
+    affected: int = 0
+    """How many of them it changed."""
 
 
 class Actions(Contract):

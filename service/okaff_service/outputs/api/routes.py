@@ -116,6 +116,7 @@ def command_routes(
 ) -> APIRouter:
     router, allowed = APIRouter(), has_token or open_commands
     _add_peer_route(router, group, commands.locations)
+    _add_peer_route(router, group, commands.matches)
 
     async def check_allowed(request: Request) -> None:
         if not allowed:
@@ -131,7 +132,7 @@ def command_routes(
 
     @router.post("/commands", dependencies=[Depends(check_allowed)], responses=refusals)
     async def give_command(command: Command) -> CommandResult:
-        """Accept, reset or move a stream, on any worker. Once answered, it survives a crash."""
+        """Accept, dismiss, reset or move, on any worker. Once answered, it survives a crash."""
         return await commands.submit(command)
 
     @router.post("/peer/command", dependencies=[Depends(check_allowed)], include_in_schema=False)

@@ -8,7 +8,7 @@ from queue import SimpleQueue
 from typing import Literal
 
 from okaff_service.metrics import Metrics
-from okaff_service.pipeline import Action, Applied
+from okaff_service.pipeline import Action, Applied, Intent
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.moving.progress import Request
 from okaff_service.runtime.delivery.partition import OwnedPartition
@@ -32,6 +32,10 @@ class NotApplied(CommandFailed):
     """It has had no effect, and will have none."""
 
 
+class Outdated(NotApplied):
+    """The episode that it names has since worsened or ended."""
+
+
 class InDoubt(CommandFailed):
     """It may have taken effect, or may yet."""
 
@@ -46,6 +50,7 @@ class QueuedCommand:
     request: Request | None = None
     new_id: str = ""
     has_arrived: Callable[[], bool] = lambda: True
+    intent: Intent = field(default_factory=Intent)
     answer: Future[Applied] = field(default_factory=Future)
 
 
@@ -62,8 +67,10 @@ class CommandQueue:
         # These moves are committed, and each is answered once its streams have arrived.
         self._under_way: list[tuple[QueuedCommand, Applied]] = []
 
-    def submit(self, partition_id: PartitionId, action: Action, stream: str) -> Future[Applied]:
-        command = QueuedCommand(partition_id, action, stream, self._clock())
+    def submit(
+        self, partition_id: PartitionId, action: Action, stream: str, intent: Intent
+    ) -> Future[Applied]:
+        command = QueuedCommand(partition_id, action, stream, self._clock(), intent=intent)
         self._inbox.put(command)
         return command.answer
 
@@ -138,7 +145,9 @@ class CommandQueue:
         self._metrics.commands.labels(command.action, outcome).inc()
         level = logging.WARNING if outcome == "failed" else logging.INFO
         what = command.partition_id, command.action, command.stream
-        logger.log(level, "%s: command %s on %r: %s. %s", *what, outcome, detail)
+        by, reason = command.intent.by, command.intent.reason
+        signed = f" By {by!r}, for the reason {reason!r}." if by or reason else ""
+        logger.log(level, "%s: command %s on %r: %s. %s%s", *what, outcome, detail, signed)
 
     def _obstacle(
         self, command: QueuedCommand, assigned: Mapping[PartitionId, OwnedPartition | None]

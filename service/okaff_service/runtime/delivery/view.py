@@ -9,7 +9,7 @@ from typing import Protocol
 
 from okaff_core.arrays import Floats
 from okaff_service.events import AlarmEvent
-from okaff_service.pipeline import Action, Applied
+from okaff_service.pipeline import Action, Applied, Intent
 from okaff_service.pipeline.streams.places import Move
 from okaff_service.pipeline.view import ListedEpisode, StreamsView, Watermark
 from okaff_service.records import PartitionId
@@ -88,6 +88,10 @@ class PartitionView:
         """Whether a command could be about it: it is here, or was evicted while silent."""
         return self._streams.remembers(stream)
 
+    def has_match(self, pattern: str) -> bool:
+        """As `remembers`, for any stream that matches."""
+        return bool(self._streams.matching(pattern))
+
     def stream_ids(self) -> list[str]:
         return self._streams.ids()
 
@@ -158,7 +162,9 @@ class WatchedWorker(Protocol):
         """Every assigned partition, in order; None until its state is loaded."""
         ...
 
-    def command(self, partition: PartitionId, action: Action, stream: str) -> Future[Applied]:
+    def command(
+        self, partition: PartitionId, action: Action, stream: str, intent: Intent | None = None
+    ) -> Future[Applied]:
         """Resolves once it would survive a crash, or fails with a `CommandFailed`.
 
         If `cancel` succeeds, it has not begun and never will.

@@ -20,7 +20,7 @@ from math import inf
 from operator import itemgetter
 
 from okaff_service.metrics import Metrics
-from okaff_service.pipeline import Action, Applied, PipelineConfig
+from okaff_service.pipeline import Action, Applied, Intent, PipelineConfig
 from okaff_service.records import PartitionId
 from okaff_service.runtime.checkpoints.archive import Archive
 from okaff_service.runtime.checkpoints.store import CheckpointName
@@ -142,8 +142,10 @@ class Worker:
         for partition in self.loaded():
             partition.outdated = True
 
-    def command(self, partition: PartitionId, action: Action, stream: str) -> Future[Applied]:
-        return self._commands.submit(partition, action, stream)
+    def command(
+        self, partition: PartitionId, action: Action, stream: str, intent: Intent | None = None
+    ) -> Future[Applied]:
+        return self._commands.submit(partition, action, stream, intent or Intent())
 
     def move(
         self, partition: PartitionId, stream: str, to: PartitionId, new_id: str

@@ -11,8 +11,10 @@ from okaff_service.ingest.times import to_datetime
 from okaff_service.outputs.api.group import Group, Query, on_topic
 from okaff_service.outputs.api.models import (
     LONG_AGO,
+    DismissedChange,
     EpisodeSummary,
     OpenEpisode,
+    PastCommand,
     StreamDetail,
     Warmup,
 )
@@ -20,6 +22,7 @@ from okaff_service.outputs.api.problems import CannotTell
 from okaff_service.outputs.api.queries.episodes import summary
 from okaff_service.outputs.api.queries.streams import warn_of_splits
 from okaff_service.pipeline.alerts.events import named
+from okaff_service.pipeline.alerts.feedback import Dismissal, GivenCommand, limit_of
 from okaff_service.pipeline.view import StreamsView
 from okaff_service.runtime.delivery.reporter import Reporter
 from okaff_service.runtime.delivery.view import PartitionView
@@ -90,6 +93,7 @@ def _detail(
 ) -> StreamDetail:
     state, seen_ms = streams.state(stream), streams.seen_ms(stream)
     silent = streams.is_silent(stream, partition.watermark())
+    accepted = streams.accepted_silence(stream)
     return StreamDetail(
         id=stream,
         status="silent" if silent else state.status,
@@ -112,6 +116,28 @@ def _detail(
         episode=state.episode and _open_episode(streams, stream, state.episode),
         episodes=open_now,
         withheld=dict(streams.withheld(stream, state).items()),
+        commands=list(map(_past_command, streams.commands(stream))),
+        dismissed=list(map(_dismissed, streams.dismissed(stream))),
+        silence_accepted=_past_command(accepted) if accepted else None,
+    )
+
+
+def _past_command(command: GivenCommand) -> PastCommand:
+    at = None if command["at_ms"] is None else to_datetime(command["at_ms"])
+    return PastCommand.model_validate({**command, "at": at})
+
+
+def _dismissed(dismissal: Dismissal) -> DismissedChange:
+    change, command = dismissal["change"], _past_command(dismissal["command"])
+    return DismissedChange(
+        channel=change["channel"],
+        kind=change["kind"],
+        change=change["distance"],
+        limit=limit_of(change),
+        summary=command.ended[0].summary,
+        by=command.by,
+        reason=command.reason,
+        at=command.at,
     )
 
 

@@ -93,6 +93,7 @@ def _worst_first(search: Search, located: _Located) -> tuple[object, ...]:
 def summary(partition: PartitionId, episode: ListedEpisode) -> EpisodeSummary:
     return EpisodeSummary(
         **episode._asdict(),
+        latest=episode.latest,
         topic=partition.topic,
         partition=partition.number,
         opened_at=None if episode.since_ms is None else to_datetime(episode.since_ms),

@@ -16,10 +16,11 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 from okaff_service.events import AlarmEvent
-from okaff_service.pipeline import Applied
+from okaff_service.pipeline import Applied, EpisodeChanged
 from okaff_service.runtime.delivery.commands import (
     CommandQueue,
     NotApplied,
+    Outdated,
     QueuedCommand,
     UnknownStream,
 )
@@ -137,12 +138,18 @@ class Reconfigurer:
         return True
 
     def _apply(self, partition: OwnedPartition, command: QueuedCommand) -> Applied | None:
-        if command.action == "move" or not partition.streams().remembers(command.stream):
+        is_known = command.intent.is_pattern or partition.streams().remembers(command.stream)
+        if command.action == "move" or not is_known:
             self.queue.fail(command, UnknownStream(f"There is no stream {command.stream!r}."))
             return None
         watermark = partition.tracker.watermark
-        with partition.lock:
-            return partition.processor.command(command.action, command.stream, watermark)
+        try:
+            with partition.lock:
+                processor = partition.processor
+                return processor.command(command.action, command.stream, watermark, command.intent)
+        except EpisodeChanged as refusal:
+            self.queue.fail(command, Outdated(str(refusal)))
+            return None
 
     def _branch(self, partition: OwnedPartition) -> bool:
         """Returns whether the new lineage is on disk."""
