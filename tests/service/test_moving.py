@@ -156,6 +156,19 @@ def test_a_crash_at_any_step_of_a_move_loses_and_doubles_nothing(call, fault):
     assert calls_before >= 3
 
 
+def test_a_state_is_not_offered_while_the_commit_of_its_leaving_is_refused():
+    world, messages = Workers(), pumps(members=1, length=60)
+    world.send(between(messages, 0, 50), lambda key: 0)
+    world.settle()
+    world.running["a"][1]._fault = lambda call: "refused" if call == "send_offsets" else None
+    world.send(between(messages, 50), lambda key: 1)
+    world.step(10)
+    assert (world.counts(), [len(p.transfers.outgoing) for p in world.loaded()]) == ({}, [1, 0])
+    world.join("a")
+    world.finish()
+    assert world.counts() == {"north/pump/0": [60]}
+
+
 def test_a_dead_peer_delays_a_batch_once_and_the_state_follows_later():
     world, messages = Workers(), pumps(members=1, fault=(250, 10_000))
     world.send(between(messages, 0, 300), lambda key: 0)
@@ -240,9 +253,10 @@ def test_no_stream_is_silent_while_added_partitions_wait_for_a_reader():
     world.step(20)
     world.cluster.partitions.append(type(world.partition)())  # The group has yet to rebalance.
     world.step(10)
-    world.wait(60)
+    world.wait(120)
     assert world.listed() == []
-    world.wait(90)
+    world.cluster.rebalance()
+    world.wait(40)
     assert world.listed() == [("north/pump/0", "silent")]
 
 

@@ -202,15 +202,6 @@ def test_streams_that_move_or_are_forwarded_match_a_run_in_which_they_stayed():
     assert [kind for kind in kinds if happened[kind] < 5] == []
 
 
-def offer_a_transfer_before_its_commit(patch):
-    honest = Mover._to_offer
-
-    def early(mover, partition):
-        return honest(mover, replace(partition, lineage_committed=True))
-
-    patch.setattr(Mover, "_to_offer", early)
-
-
 def confirm_a_transfer_before_its_commit(patch):
     honest = Mover._receive
 
@@ -225,12 +216,7 @@ def let_a_stream_go_with_its_records_unread(patch):
 
 
 @pytest.mark.parametrize(
-    "sabotage",
-    [
-        offer_a_transfer_before_its_commit,
-        confirm_a_transfer_before_its_commit,
-        let_a_stream_go_with_its_records_unread,
-    ],
+    "sabotage", [confirm_a_transfer_before_its_commit, let_a_stream_go_with_its_records_unread]
 )
 @pytest.mark.long
 def test_a_broken_move_is_caught(sabotage, monkeypatch):

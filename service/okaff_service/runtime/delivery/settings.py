@@ -15,7 +15,7 @@ class DeliverySettings(SettingsGroup):
     """State and delivery"""
 
     state_dir: Path = Path("okaff-state")
-    """Folder for checkpoints. Workers of one group should share it."""
+    """Folder for checkpoints. If workers share it, they outlast the loss of a machine."""
     delivery: Literal["exactly-once", "at-least-once"] = "exactly-once"
     """Use at-least-once for a broker without transactions."""
     start_from: Literal["earliest", "latest"] = "earliest"

@@ -232,7 +232,7 @@ class Worker:
     def _follow_topics(self) -> None:
         """Restore the partitions whose state was made under an id that their topic has lost."""
         if (topics := self._log.take_described_topics()) and self._connected:
-            self._mover.topics_described(topics)
+            self._mover.added.note(topics)
         if ids := {topic.name: topic.id for topic in topics if topic.has_id}:
             origins = [p.processor.origin for p in self.loaded() if p.id.topic in ids]
             self._unload(o.partition_id for o in origins if o.topic_id != ids[o.topic])

@@ -20,6 +20,7 @@ from okaff_service.runtime.checkpoints.transfers import Transfer
 from okaff_service.runtime.delivery.commands import CommandQueue
 from okaff_service.runtime.delivery.directory import FRESH_FOR_S, Owners
 from okaff_service.runtime.delivery.moving import holder
+from okaff_service.runtime.delivery.moving.added import AddedPartitions
 from okaff_service.runtime.delivery.moving.finder import ASK_AGAIN_S, Assigned, Finder
 from okaff_service.runtime.delivery.moving.progress import Arrival, Inquiry, Request
 from okaff_service.runtime.delivery.partition import OwnedPartition
@@ -35,7 +36,7 @@ from okaff_service.runtime.delivery.peers import (
     Receipt,
     Reply,
 )
-from okaff_service.runtime.delivery.ports import LogUnavailable, Ports, Topic
+from okaff_service.runtime.delivery.ports import LogUnavailable, Ports
 from okaff_service.runtime.delivery.reporter import Reporter
 
 _OWNERS_KEPT_S = 2.0
@@ -49,9 +50,6 @@ _ANNOUNCE_EVERY_S = 5.0
 
 _MOST_IDLE_WORKERS = 16
 """So many of those are remembered. One is enough to make a worker wait as it stops."""
-
-_UNREAD_PARTITIONS_MS = 90_000
-"""Producers may use added partitions before the group does. So long counts as an outage."""
 
 
 @dataclass
@@ -91,9 +89,7 @@ class Mover:
         self._awaiting_ends: list[tuple[PartitionId, Request]] = []
         self._announced_at = -inf
         self._idle_workers: dict[str, float] = {}
-        # By input topic, its partitions, and the time in which added ones may not have been read.
-        self._partition_counts: dict[str, int] = {}
-        self._unread_ms: dict[str, tuple[float, float]] = {}
+        self.added = AddedPartitions(ports)
 
     def submit(self, call: Call) -> Future[Reply]:
         """Take another worker's call. It is answered at the next step."""
@@ -125,23 +121,9 @@ class Mover:
         self._finder.begin_rechecks(live)
         self._exchange(live, with_peers=True)
         self._prepare_releases(live)
-        for partition in live if self._unread_ms else ():
-            if outage := self._unread_ms.get(partition.processor.origin.input_topic):
-                partition.tracker.watermark = partition.tracker.watermark.with_outages(outage)
-
-    def topics_described(self, topics: list[Topic]) -> None:
-        """A stream that is sent to a partition which nobody reads yet is not silent."""
-        now_ms, counts, appeared = self._ports.wall_clock() * 1e3, defaultdict[str, int](int), set()
-        for topic in topics:
-            counts[input_topic := topic.origin(0).input_topic] += topic.partitions
-            first, last = PartitionId(input_topic, 0), PartitionId(topic.name, topic.partitions - 1)
-            if self._ports.log.has_appeared(last) and not self._ports.log.has_appeared(first):
-                appeared.add(input_topic)
-        self._unread_ms = {name: own for name, own in self._unread_ms.items() if own[1] > now_ms}
-        for name, count in counts.items():
-            if count > self._partition_counts.get(name, 0 if name in appeared else count):
-                self._unread_ms[name] = now_ms, now_ms + _UNREAD_PARTITIONS_MS
-        self._partition_counts |= counts
+        if self.added:
+            self._knows_owners()
+            self.added.hold_back_silence(live, self._owners)
 
     def _live(self, keys: Iterable[PartitionId]) -> list[OwnedPartition]:
         return [p for p in map(self._assigned.get, keys) if p and not p.replaying]
