@@ -79,6 +79,8 @@ class Clients:
         }
         if large_fetches:
             tuning |= {"fetch.min.bytes": 16_384, "fetch.wait.max.ms": 50}
+            # Streams must have followed to added partitions before their least timeout of 30 s.
+            tuning["topic.metadata.refresh.interval.ms"] = 10_000
         fixed = {
             "group.id": group_id,
             "enable.auto.commit": False,
