@@ -146,6 +146,15 @@ def test_of_two_states_the_longer_or_the_renamed_stays_and_the_other_ends(old, l
     assert (target.view().count("s"), target.view().seen_ms("s")) == (count, at(1_399))
 
 
+@pytest.mark.parametrize(("later_s", "count"), [(3_600, 400), (3 * 86_400, 1_100)])
+def test_a_state_with_an_episode_beats_a_longer_one_unless_it_is_out_of_date(later_s, count):
+    source, _ = after(log_of(faulty("s", range(400), range(350, 9_000))))
+    target = PartitionProcessor(OTHER, source.config)
+    target.process(log_of(sent("s", range(later_s, later_s + 1_100))))
+    ends = move(source, target, {"s": "s"})
+    assert (target.view().count("s"), len(ends)) == (count, count > 400)
+
+
 def test_the_silence_and_the_former_normal_of_an_evicted_stream_follow_it():
     readings = faulty("s", range(400), range(350, 9_000))
     others = sent("other", range(1_500), [1.0] * 1_500)

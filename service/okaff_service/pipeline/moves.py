@@ -28,6 +28,12 @@ UNKNOWN_MS = NO_TIMESTAMP - 1
 _LONGEST_OVERLAP_MS = 86_400_000
 """A stream that has no timeout has left a partition once it has been heard elsewhere for a day."""
 
+_OUT_OF_DATE_MS = 86_400_000
+"""A state that was last heard so long before another of its stream is out of date."""
+
+_READINGS_TO_STAND_ALONE = 1_000
+"""A state with so many readings is worth more than one that is out of date."""
+
 
 class UnusableState(Exception):
     """A snapshot cannot be imported, and nothing has changed."""
@@ -153,8 +159,8 @@ def import_streams(
     """Take in the exported streams, each under its new id. Publish the ends that are returned.
 
     `offset` is the next that the processor will read, and `at_ms` when they left their `source`. A
-    renamed stream is not missed until it has sent. Where an id has a state already, the one with
-    fewer readings is given up and its episode ends, but a renamed stream always stays.
+    renamed stream is not missed until it has sent. Where an id has a state already, the worse is
+    given up and its episode ends, but a renamed stream always stays.
     """
     try:
         carrier = restore_processor(source, snapshot)
@@ -177,8 +183,9 @@ def import_streams(
     both = [stream for stream in streams if stream in state.streams.channels]
     with state.silence.keeping_last_heard(both):
         for stream in both:
-            is_longer = moved.streams.readings.get(stream, -1) >= state.streams.readings[stream]
-            stays = is_longer or (stream in renamed and stream in moved.streams.channels)
+            stays = stream in moved.streams.channels and (
+                stream in renamed or _is_better(stream, moved, state)
+            )
             _give_up(stream, *((state, moved) if stays else (moved, state)))
         # An end becomes its stream's latest alarm, so each is taken from the state that it ended.
         record = state.alerts.latest_record or (offset, NO_TIMESTAMP)
@@ -197,6 +204,19 @@ def _rename(state: PartitionState, old: str, new: str) -> None:
     gone = added(old, names) - added(new, names)
     state.rename(old, {new: {name: name for name in names if name not in gone}})
     state.streams.renamed_from.pop(new, None)
+
+
+def _is_better(stream: str, moved: PartitionState, own: PartitionState) -> bool:
+    """A state that began in the middle of a fault takes that for normal, so an episode wins."""
+    age_ms = own.silence.seen_ms[stream] - moved.silence.seen_ms[stream]
+    if age_ms > _OUT_OF_DATE_MS and own.streams.readings[stream] >= _READINGS_TO_STAND_ALONE:
+        return False
+
+    def rank(state: PartitionState) -> tuple[bool, int]:
+        alert = state.alerts.of(stream)
+        return bool(alert and alert["opening"]), state.streams.readings[stream]
+
+    return rank(moved) >= rank(own)
 
 
 def _give_up(stream: str, loser: PartitionState, winner: PartitionState) -> None:
