@@ -29,6 +29,7 @@ soak: $(VENV)/.dev ## Test delivery under many faults; needs Java 17 and Maven
 	$(PYTHON) -m tests.kafka.soak classic $(SEED)
 	$(PYTHON) -m tests.kafka.soak consumer $(SEED)
 	$(PYTHON) -m tests.kafka.soak replicated $(SEED)
+	$(PYTHON) -m tests.kafka.soak moving $(SEED)
 
 lint: $(VENV)/.dev ## Check style, types and layers
 	$(PYTHON) -m ruff check .

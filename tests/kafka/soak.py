@@ -1,25 +1,30 @@
 """Real workers on a real Kafka, under faults, against one uninterrupted run.
 
-`python -m tests.kafka.soak [classic|consumer|replicated] [SEED]` runs it at full size.
+`python -m tests.kafka.soak [classic|consumer|replicated|moving] [SEED]` runs it at full size.
 """
 
+import json
+import re
 import shutil
 import signal
 import sys
 import tempfile
 import time
+import zlib
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from random import Random
 from threading import Event
 
+from tests.service.processing import config_from
 from tests.support.kraft import SESSION_S, KraftNode
-from tests.support.processes import PROTOCOLS, Deployment
+from tests.support.processes import PROTOCOLS, Deployment, without_places
+from tests.support.readings import START_MS
 from tests.support.replicated import ReplicatedKafka
-from tests.support.waiting import eventually
+from tests.support.waiting import eventually, free_ports
 
 WORKERS = 3
 PARTITIONS = 12
@@ -42,6 +47,7 @@ FULL = Size(
     {"kill": 22, "pause": 10, "leave_and_join": 14, "restart_broker": 2, "wipe_state": 2},
 )
 REPLICATED = Size(300, 1_000, 8, {"kill_node": 4, "stop_node": 2, "kill": 3, "leave_and_join": 1})
+MOVING = Size(300, 1_000, 8, {"kill": 8, "pause": 2, "leave_and_join": 5, "add_partitions": 3})
 
 
 class Soak:
@@ -65,7 +71,7 @@ class Soak:
 
     def run(self):
         """The figures of the run. Raises AssertionError if it differs from an uninterrupted one."""
-        self._workers = [self._deployment.start_worker(*self._flags) for _ in range(WORKERS)]
+        self._workers = [self._start(None) for _ in range(WORKERS)]
         for worker in self._workers:
             worker.wait_until_ready()
         faults = list(Counter(self._size.faults).elements())
@@ -141,7 +147,10 @@ class Soak:
         self._replace(place, self._workers[place].port)
 
     def _replace(self, place, port):
-        self._workers[place] = self._deployment.start_worker(*self._flags, port=port)
+        self._workers[place] = self._start(port)
+
+    def _start(self, port):
+        return self._deployment.start_worker(*self._flags, port=port)
 
     def _wait_for_progress(self, unless=bool):
         """Most partitions move on, so that faults strike at work and not only at start-up."""
@@ -149,7 +158,7 @@ class Soak:
 
         def moved():
             now = self._deployment.offsets()
-            return unless() or sum(now[n] > before.get(n, 0) for n in now) > PARTITIONS // 2
+            return unless() or sum(now[n] > before.get(n, 0) for n in now) > len(now) // 2
 
         eventually(moved, "the group to make progress", PATIENCE_S)
         time.sleep(self._random.random())
@@ -157,17 +166,23 @@ class Soak:
     def _feed(self, calm, abandoned):
         """Each stream steps to a new level every 400 readings, at a time of its own."""
         size, random = self._size, Random(self._seed)
-        producer, tick = self._deployment.producer(), 0
+        producer, tick = self._producer(), 0
         while not abandoned.is_set() and (tick < size.readings_each or not calm.is_set()):
-            for number in range(size.streams):
-                value = (tick + 37 * number) // 400 * 10 + random.gauss(0, 1)
-                self._deployment.send(producer, f"sensor/{number}", f"{value:.3f}")
+            levels = ((tick + 37 * number) // 400 * 10 for number in range(size.streams))
+            self._send(producer, tick, [level + random.gauss(0, 1) for level in levels])
             tick += 1
             # On a slow machine the readings dwindle, rather than outrun the faults.
             ahead = tick > self._share_begun * size.readings_each
             calm.wait(1 if ahead else 1 / size.readings_each_a_second)
         assert producer.flush(0 if abandoned.is_set() else PATIENCE_S) == 0
         return tick
+
+    def _producer(self):
+        return self._deployment.producer()
+
+    def _send(self, producer, tick, values):
+        for number, value in enumerate(values):
+            self._deployment.send(producer, f"sensor/{number}", f"{value:.3f}")
 
     def _compare(self, readings_each):
         deployment = self._deployment
@@ -200,20 +215,125 @@ class Soak:
         return figures
 
 
+class MovingSoak(Soak):
+    """Each worker has a folder of its own, and partitions are added.
+
+    A third of the streams are in groups of eight, and a sixth have no key.
+    """
+
+    def __init__(self, node, deployment, protocol, size, seed):
+        super().__init__(node, deployment, protocol, size, seed)
+        self._config = config_from(id_field="id", groups=[{"match": "{site}/pump/*"}])
+        with deployment.config.open("a") as settings:
+            settings.write('id_field = "id"\n[[groups]]\nmatch = "{site}/pump/*"\n')
+        # Streams may be silent here. A slow machine must not use up a worker's patience.
+        self._flags = [*self._flags[:-2], "--peer-timeout-s", "60"]
+        self._partitions = deployment.settings.partitions  # as the producer knows them
+        self._sent_ms = 0
+        self._silent = set()
+
+    def kill(self, place):
+        """It comes back with its folder, which has the only checkpoints of its partitions."""
+        self._workers[place].wait_until_live()
+        self._workers[place].kill()
+        self._replace(place, self._workers[place].port)
+
+    def add_partitions(self, _):
+        self._deployment.add_partitions(2)
+        self._tallies["partitions added"] += 2
+
+    def _start(self, port):
+        port = port or free_ports(1)[0]
+        folder = self._deployment.state_dir / str(port)
+        return self._deployment.start_worker(*self._flags, "--state-dir", folder, port=port)
+
+    def _wait_for_progress(self, unless=bool):
+        """Until every partition has got past what had been sent, so that moves do not overlap."""
+        ends = self._deployment.ends()
+
+        def has_passed():
+            offsets = self._deployment.offsets()
+            listed = self._random.choice(self._workers)
+            if listed.process.poll() is None:
+                episodes = listed.get("/episodes?kind=silent").json().get("episodes", ())
+                self._silent.update(episode["stream"] for episode in episodes)
+            time.sleep(0.5)
+            return all(offsets.get(number, -1) >= end for number, end in ends.items())
+
+        eventually(has_passed, "the group to make progress", PATIENCE_S)
+
+    def _producer(self):
+        """Each tick is one transaction, so that no stall can put a group's readings out of turn."""
+        producer = self._deployment.producer({"transactional.id": f"{self._deployment.name}-feed"})
+        producer.init_transactions(PATIENCE_S)
+        return producer
+
+    def _send(self, producer, tick, values):
+        topic, wanted = self._deployment.settings.input_topic, self._deployment.settings.partitions
+        if wanted != self._partitions:
+            listed = producer.list_topics(topic, PATIENCE_S).topics[topic].partitions
+            self._partitions = len(listed)
+        self._sent_ms = max(self._sent_ms + 1, round(time.time() * 1e3))
+        producer.begin_transaction()
+        for number, value in enumerate(values):
+            stream = f"site{number // 24}/pump/{number}" if number % 3 == 0 else f"sensor/{number}"
+            key = None if number % 6 == 1 else stream.encode()
+            partition = (zlib.crc32(key) if key else tick + number) % self._partitions
+            reading = {"id": stream, "ts": START_MS + 1_000 * tick, "flow": round(100 + value, 3)}
+            producer.produce(topic, json.dumps(reading), key, partition, timestamp=self._sent_ms)
+        producer.commit_transaction(PATIENCE_S)
+
+    def _compare(self, readings_each):
+        deployment = self._deployment
+        assert not self._silent, "live streams were listed as silent"
+        expected, states = deployment.undisturbed(self._config)
+        wrong = []
+
+        def agrees():
+            shown = {stream["id"]: stream for stream in self._workers[0].all_streams() or ()}
+            got = {
+                s: {name: own[name] for name in ("count", "statistic")} for s, own in shown.items()
+            }
+            wrong[:] = [
+                (s, got.get(s), state) for s, state in states.items() if got.get(s) != state
+            ]
+            return time.sleep(0.5) or not wrong
+
+        deployment.wait_until_committed(PATIENCE_S)
+        with suppress(TimeoutError):
+            eventually(agrees, "every stream's state", PATIENCE_S / 5)
+        assert not wrong, f"{len(wrong)} streams differ, such as {wrong[0]}"
+        assert len(eventually(self._workers[0].all_streams, "the streams")) == len(states)
+        assert not any(worker.metric("okaff_state_gaps_total") for worker in self._workers)
+        for worker in self._workers:
+            worker.process.terminate()
+        assert [worker.process.wait(PATIENCE_S) for worker in self._workers] == [0] * WORKERS
+        assert without_places(deployment.published()) == expected
+        alarms = sum(map(len, expected.values()))
+        assert alarms >= self._size.streams / 2
+        logs = "".join(path.read_text() for path in deployment.folder.glob("worker-*.log"))
+        return {
+            "readings": readings_each * self._size.streams,
+            "streams with the right count and state": len(states),
+            "moves": sum(map(int, re.findall(r"(\d+) streams arrive", logs))),
+            "checkpoints handed over": logs.count("took its state over"),
+            "alarms, all as in an undisturbed run": alarms,
+        }
+
+
 def main(kind="classic", seed="0"):
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     folder = Path(tempfile.mkdtemp(prefix="okaff-soak-"))
     print(f"Soak, {kind}, seed {seed}. If it fails, logs stay in {folder}", flush=True)
     started_at = time.monotonic()
-    kafka, protocol, size = (
-        (ReplicatedKafka, "classic", REPLICATED)
-        if kind == "replicated"
-        else (KraftNode, kind, FULL)
-    )
+    soak, kafka, protocol, size = {
+        "replicated": (Soak, ReplicatedKafka, "classic", REPLICATED),
+        "moving": (MovingSoak, KraftNode, "classic", MOVING),
+    }.get(kind, (Soak, KraftNode, kind, FULL))
     with closing(kafka(folder)) as node:
         node.start()
         with closing(Deployment(node.address, folder, PARTITIONS)) as deployment:
-            figures = Soak(node, deployment, protocol, size, int(seed)).run()
+            figures = soak(node, deployment, protocol, size, int(seed)).run()
     shutil.rmtree(folder)
     for what, figure in {**figures, "seconds": round(time.monotonic() - started_at)}.items():
         print(f"{figure:>10,}  {what}")

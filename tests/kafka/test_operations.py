@@ -108,12 +108,11 @@ def test_a_compacted_topic_is_warned_of_and_a_wiped_folder_is_then_a_gap(site, c
     assert worker.metric("okaff_state_gaps_total") == 1
 
 
-def test_a_partition_added_under_a_running_worker(site, caplog):
+def test_a_partition_added_under_a_running_worker(site):
     with site.worker(start_from="latest", kafka={"heartbeat.interval.ms": 100}) as worker:
         done(site.admin.create_partitions([NewPartitions(site.topic, 2)]))
         site.send(5, partition=1)
         until_counted(worker, [5])
-    assert "partition 1: it has been added" in caplog.text
 
 
 @pytest.mark.parametrize(

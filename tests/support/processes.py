@@ -5,6 +5,7 @@ import subprocess
 import sys
 import uuid
 from collections import defaultdict
+from dataclasses import replace
 from urllib.parse import quote
 
 import httpx
@@ -16,12 +17,15 @@ from confluent_kafka import (
     Producer,
     TopicPartition,
 )
+from confluent_kafka.admin import AdminClient, NewPartitions
 
 from okaff_service.pipeline import PartitionProcessor, PipelineConfig
 from okaff_service.runtime.kafka.clients import Clients
 from okaff_service.runtime.kafka.settings import ClusterSettings
 from okaff_service.runtime.kafka.topics import ClusterTopics
+from tests.support.fleets import INTERNAL, internal_records
 from tests.support.kraft import SESSION_S
+from tests.support.readings import ORIGIN
 from tests.support.waiting import eventually, free_ports
 
 OKAFF = [sys.executable, "-m", "okaff_service"]
@@ -30,6 +34,16 @@ PROTOCOLS = {
     "classic": ("-X", f"session.timeout.ms={SESSION_S}000", "-X", "heartbeat.interval.ms=200"),
     "consumer": ("-X", "group.protocol=consumer"),
 }
+
+
+def without_places(alarms):
+    """Each stream's, less what names a record. Its episodes are numbered as they first appear."""
+    found = {}
+    for stream, own in alarms.items():
+        episodes = list(dict.fromkeys(alarm["episode"] for alarm in own))
+        blank = {"id": None, "source": None}
+        found[stream] = [a | blank | {"episode": episodes.index(a["episode"])} for a in own]
+    return found
 
 
 class WorkerProcess:
@@ -157,12 +171,29 @@ class Deployment:
             return {}
         return {answer.partition: answer.offset for answer in found if answer.offset >= 0}
 
-    def wait_until_committed(self, timeout_s=60, topic=None):
-        ends = {
+    def ends(self, topic=None):
+        return {
             partition.partition: self._asker.get_watermark_offsets(partition, timeout=30)[1]
             for partition in self._partitions(topic)
         }
+
+    def wait_until_committed(self, timeout_s=60, topic=None):
+        ends = self.ends(topic)
         eventually(lambda: self.offsets(topic) == ends, "every record to be committed", timeout_s)
+
+    def add_partitions(self, count):
+        self.settings = self.settings.model_copy(
+            update={"partitions": self.settings.partitions + count}
+        )
+        wanted = NewPartitions(self.settings.input_topic, self.settings.partitions)
+        admin = AdminClient(self._client)
+        admin.create_partitions([wanted])[wanted.topic].result()
+
+        def is_led():
+            listed = self._asker.list_topics(wanted.topic, timeout=30).topics[wanted.topic]
+            return sum(p.leader >= 0 for p in listed.partitions.values()) == wanted.new_total_count
+
+        eventually(is_led, "the added partitions")
 
     def _partitions(self, topic):
         topic = topic or self.settings.input_topic
@@ -224,6 +255,26 @@ class Deployment:
                 shown = ("count", "statistic", "forgetting_factor", "score")
                 states[stream] = {name: getattr(state, name) for name in shown}
         return alarms, states
+
+    def undisturbed(self, config):
+        """As `uninterrupted`, had the topic had one partition. The alarms are as `without_places`.
+
+        The Kafka timestamps must give the order of each stream's records.
+        """
+        messages = sorted(self.read(self.settings.input_topic), key=lambda m: m.timestamp()[1])
+        records = [(n, m.timestamp()[1], m.key(), m.value()) for n, m in enumerate(messages)]
+        processors = [PartitionProcessor(ORIGIN, replace(config, forwards="groups"))]
+        outcome = processors[0].process(records)
+        processors.append(PartitionProcessor(INTERNAL, config))
+        forwarded = sorted((reading for _, reading in outcome.outgoing), key=lambda r: r.offset)
+        events = outcome.events + processors[1].process(internal_records(forwarded)).events
+        alarms, states = defaultdict(list), {}
+        for event in events:
+            alarms[event.stream].append(event.model_dump(mode="json"))
+        for view in map(PartitionProcessor.view, processors):
+            for stream, state in zip(view.ids(), map(view.state, view.ids()), strict=True):
+                states[stream] = {"count": state.count, "statistic": state.statistic}
+        return without_places(alarms), states
 
     def close(self):
         for worker in self.workers:
