@@ -1,4 +1,4 @@
-# One volume for all workers, so that a partition's next owner finds its checkpoint.
+# One volume for all workers, so that a partition's checkpoint outlasts the worker that wrote it.
 apiVersion: v1
 kind: PersistentVolumeClaim
 metadata:

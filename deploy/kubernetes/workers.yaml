@@ -17,7 +17,7 @@ spec:
       automountServiceAccountToken: false
       # Or a service named okaff-http would set OKAFF_HTTP_PORT to its own address.
       enableServiceLinks: false
-      # A last commit, and up to 15 s for checkpoints.
+      # A last commit, up to 15 s for checkpoints, and up to 30 s to hand them over.
       terminationGracePeriodSeconds: 60
       securityContext:
         runAsNonRoot: true
