@@ -5,6 +5,7 @@ import random
 import re
 import time
 from contextlib import ExitStack
+from math import cos, tau
 
 import pytest
 from playwright.sync_api import expect
@@ -561,3 +562,18 @@ def test_with_a_token_it_asks_once(site, plant):
     tab.reload()
     expect(tab.locator("#rows a")).to_have_count(25)
     assert TOKEN not in tab.content()
+
+
+@pytest.mark.long
+def test_a_quick_stream_with_a_daily_cycle_gets_a_normal_day_that_is_called_expected(site):
+    world, chance, day = World(batch_records=10_000), random.Random(0), 1_440
+    loads = (80 + 40 * cos(tau * n / day) + 200 * (n >= 6.3 * day) for n in range(6 * day + 500))
+    sent = ({"ts": START_MS + 60_000 * n, "kw": chance.gauss(kw, 2)} for n, kw in enumerate(loads))
+    world.partition.append([(b"meter", json.dumps(fields).encode()) for fields in sent])
+    world.settle()
+    world.step(6)
+    tab = site.open(world, "stream=meter")
+    expect(tab.locator("#lead-up-day b")).to_contain_text("a normal day, as expected")
+    values, level = tab.evaluate("oneStream.leadUp.day.charts[0].plot.data.slice(1, 3)")
+    assert set(values) == {None}
+    assert (min(level), max(level)) == pytest.approx((40, 120), abs=4)
