@@ -118,6 +118,24 @@ def test_an_opening_that_waited_has_the_picture_of_its_start():
     processor, (alarm,) = run(messages_of("s", a=values), config_from(min_duration_s=400))
     assert alarm.source.offset >= 700
     assert picture_of(processor, alarm).rows[0, 0] == alarm.index - 95
+    split, _ = in_pieces(as_records(messages_of("s", a=values)), processor.config, 0, sizes=[100])
+    assert picture_of(split, alarm).alarm == alarm.model_dump_json()
+    assert saved(split) == saved(processor)
+
+
+@pytest.mark.parametrize("at", [0, 300])
+def test_a_bound_has_a_picture_in_which_its_limit_is_not_called_expected(at):
+    values = (step(at=999) + 20 * (np.arange(400) >= at)).round(3)
+    bound = {"match": "*", "channel": "a", "above": 10}
+    config = config_from(bounds=[bound])
+    messages = messages_of("s", a=values)
+    processor, events = run(messages, config)
+    alarm = next(event for event in events if event.test.name == "bound" and event.index >= at)
+    picture = picture_of(processor, alarm)
+    assert_holds_only_readings(picture, values)
+    assert alarm.index in picture.rows[:, 0]
+    assert not (np.abs(picture.normal[0]) > 0.5).any()
+    assert saved(in_pieces(as_records(messages), config, 0)[0]) == saved(processor)
 
 
 def test_it_follows_a_moved_and_renamed_stream():

@@ -59,7 +59,8 @@ class Picture:
         rows = np.column_stack([held.indexes, held.times, held.values[:, columns]])[kept]
         normal = np.array([held.expected[:, columns], held.spread[:, columns]])[:, kept]
         for column, change in enumerate(alarm.channels[:_CHANGED_CHANNELS]):
-            if not _moves(normal[0, :, column]):
+            # A bound's figures are its limit, and not what the detector expected.
+            if not _moves(normal[0, :, column]) and alarm.test.name != "bound":
                 # The alarm's own figures are the ones that its sentence gives.
                 is_back = alarm.ended_by == "recovery"
                 usual, values = change.after if is_back else change.before, rows[:, 2 + column]
@@ -87,9 +88,8 @@ class Picture:
         rows = np.column_stack([self.rows[:, :2], _shortened(self.rows[:, 2:])])
         parts = [rows.T, _rounded(*self.normal.transpose(0, 2, 1)), self.day[0]]
         numbers = np.concatenate([*parts, _rounded(*self.day[1:])], axis=None, dtype="<f8")
-        head = json.dumps([self.alarm, self.channels, self.roles, len(rows)]).encode()
         by_byte = numbers.view(np.uint8).reshape(-1, 8).T.tobytes()
-        return b64encode(zlib.compress(head + b"\n" + by_byte, 1)).decode()
+        return _compressed([self.alarm, self.channels, self.roles, len(rows)], by_byte)
 
     @classmethod
     def unpacked(cls, text: str) -> Self:
@@ -102,6 +102,16 @@ class Picture:
         return cls(
             alarm, channels, roles, rows.reshape(2 + width, -1).T, normal, day.reshape(3, -1)
         )
+
+
+def with_alarm(packed: str, alarm: AlarmEvent) -> str:
+    """The numbers are left as they are, since rounding them again might change them."""
+    head, _, by_byte = zlib.decompress(b64decode(packed)).partition(b"\n")
+    return _compressed([alarm.model_dump_json(), *json.loads(head)[1:]], by_byte)
+
+
+def _compressed(head: list[object], by_byte: bytes) -> str:
+    return b64encode(zlib.compress(json.dumps(head).encode() + b"\n" + by_byte, 1)).decode()
 
 
 def as_sent(values: Floats) -> Floats:

@@ -17,7 +17,7 @@ from okaff_core.arrays import Floats, any_of
 from okaff_service.events import AlarmEvent
 from okaff_service.pipeline.alerts.book import RECENT_ALARMS, Alerts
 from okaff_service.pipeline.alerts.renaming import renamed_event
-from okaff_service.pipeline.evidence.picture import Picture
+from okaff_service.pipeline.evidence.picture import Picture, with_alarm
 from okaff_service.pipeline.part import Names, Part, Successors
 from okaff_service.pipeline.rows import Rows
 from okaff_service.pipeline.streams.registry import Streams
@@ -73,14 +73,17 @@ class Pictures(Part):
         rechecked = {rows.streams[row] for row in rows.rechecks.nonzero()[0].tolist()}
         for event in [*events.values(), *self._pending({a.key for a in alarms} | rechecked)]:
             stream = event.stream
-            if event.id in self._kept.get(stream, ()):
+            if waiting := self._kept.get(stream, {}).get(event.id):
+                # An opening that has waited is published with the record that released it.
+                packed = with_alarm(waiting.packed, event)
+                self._kept[stream][event.id] = waiting._replace(packed=packed)
                 continue
             held = alarm.evidence if (alarm := raised.get((stream, event.index))) else None
             # A recheck is at its stream's last row, so the bank is still as it was then.
             bank = self._streams.bank_of(stream)
             if held is None and stream in rechecked and event.index == bank.count(stream) - 1:
                 held = bank.evidence(stream)
-            if held is not None:
+            if held is not None and len(held.indexes):  # A bound may fire before any counts.
                 names = self._streams.channels[stream]
                 picture = Picture.of(event, held, names, self._transforms.roles(stream))
                 columns = [names.index(name) for name in picture.channels]
