@@ -251,9 +251,55 @@ def test_many_silences_fold_into_one_row(site):
     tab.locator("#episodes a").first.click()
     expect(tab.locator("#stream-facts .status")).to_have_text("silent")
     expect(tab.locator("#stream-facts")).not_to_contain_text("%")
-    command(tab, world, "Accept as normal", "Accept")
+    expect(tab.get_by_role("button", name="Dismiss")).to_be_hidden()
+    command(tab, world, "Accept the silence", "Accept")
     expect(tab.locator("#confirm-effect")).to_contain_text("Its silence ends")
     expect(tab.locator("#stream-episodes li")).to_have_count(0)
+    expect(tab.locator("#stream-facts .status")).to_have_text("silent, accepted")
+    tab.goto(f"{site.url}/#view=streams&search=gate%2F0")
+    expect(tab.locator("#rows .state")).to_have_text(["silent, accepted"])
+
+
+@pytest.mark.long
+def test_a_command_is_refused_once_its_episode_has_worsened_and_is_signed_as_text(site):
+    world = World()
+    world.partition.append(stepping("pump", 400, rise=5))
+    world.settle()
+    world.step(6)
+    tab = site.open(world, "stream=pump", open_commands=True)
+    dialog = tab.get_by_role("dialog")
+    tab.get_by_role("button", name="Accept as normal").click()
+    expect(dialog).to_contain_text("major: flow rose")
+    world.partition.append(stepping("pump", 430, rise=-60)[400:])
+    world.settle()
+    world.step(6)
+    expect(tab.locator("#stream-episodes .label")).to_have_text("critical")
+    dialog.get_by_role("button", name="Accept").click()
+    eventually(lambda: world.step() or tab.locator("#confirm-error").is_visible(), "the refusal")
+    expect(dialog).to_contain_text("worse")
+    assert [event.phase for event in world.cluster.events] == ["opened", "worsened"]
+
+    dialog.get_by_role("button", name="Cancel").click()
+    tab.get_by_role("button", name="Dismiss as wrong").click()
+    dialog.get_by_label("Reason").fill(MARKUP)
+    dialog.get_by_label("Your name").fill("<b>night shift</b>")
+    dialog.get_by_role("button", name="Dismiss").click()
+    eventually(lambda: world.step() or tab.locator("#outcome").is_visible(), "the answer")
+    end = world.cluster.events[-1]
+    assert (end.ended_by, end.reason, end.by) == ("dismiss", MARKUP, "<b>night shift</b>")
+    expect(tab.locator("#decisions .label").last).to_have_text("dismissed")
+    expect(tab.locator("#decisions")).to_contain_text(re.compile("flow fell by .* again beyond"))
+    for place in ("#decisions", "#feed"):
+        expect(tab.locator(place)).to_contain_text(MARKUP)
+        expect(tab.locator(place)).to_contain_text("<b>night shift</b>")
+    assert tab.locator("img").count() == 0
+
+    world.partition.append(stepping("pump", 800, rise=-60)[430:])
+    world.partition.append(stepping("pump", 830, rise=900)[800:])
+    world.settle()
+    world.step(6)
+    expect(tab.locator("#stream-episodes .label")).to_have_text("critical")
+    expect(tab.locator("#outcome")).to_be_hidden()
 
 
 @pytest.mark.long

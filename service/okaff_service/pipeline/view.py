@@ -145,6 +145,10 @@ class StreamsView:
         accepted = self._state.feedback.accepted_silence(stream, silence.seen_ms[stream])
         return accepted if accepted and silence.is_excused(stream) else None
 
+    def accepted_silences(self) -> list[str]:
+        """The streams that have an `accepted_silence`."""
+        return list(filter(self.accepted_silence, self._state.feedback.ever_silent()))
+
     def matching(self, pattern: str) -> list[str]:
         """The ids that it `remembers` and that match. This needs no lock."""
         ids = [*self.ids(), *self._state.silence.evicted()]

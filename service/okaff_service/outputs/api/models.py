@@ -41,6 +41,8 @@ class StreamSummary(Contract):
     partition: int
     topic: str
     """The same id on two topics is two streams."""
+    is_silence_accepted: bool = False
+    """It has not sent since someone accepted its silence, so its status is not `silent`."""
 
 
 class Warmup(Contract):

@@ -19,7 +19,7 @@ function timeline({ indexes, times_ms: times }, alarms, now = null) {
   const marks = alarms.filter(isDrawn).map((alarm) => ({ from: line.at(alarm.change_index), to: line.at(alarm.index), alarm }));
   const change = now?.episodes.find((episode) => !isSilence(episode));
   const away = change && now.episode && { from: line.at(now.episode.index), channels: change.channels };
-  return { ...line, indexes, marks, away, silent: now?.status === "silent" };
+  return { ...line, indexes, marks, away, silent: now !== null && statusOf(now).startsWith("silent") };
 }
 
 const channelCharts = (id) =>

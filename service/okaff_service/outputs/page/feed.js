@@ -46,6 +46,7 @@ function fillAlarm(row, alarm) {
     label: ended ?? alarm.severity,
     facts: [
       topics.told(source.topic),
+      signed(alarm),
       ownDay && `dated ${alarm.detected_at.slice(0, 10)}`,
       !ended && (phase === "worsened" ? phase : spaced(first.kind)),
       phase === "opened" && `caught in ${counted(alarm.index - alarm.change_index + 1, "reading")}`,

@@ -119,7 +119,7 @@ const fleet = {
   async loadFeatured({ search, only }, { episodes }, [latest]) {
     const worst = episodes.find((episode) => !isSilence(episode));
     if (!worst && (!latest || search || only)) return null;
-    const [topic, id] = worst ? [worst.topic, worst.latest ?? worst.id] : [latest.source.topic, latest.id];
+    const [topic, id] = worst ? [worst.topic, worst.latest] : [latest.source.topic, latest.id];
     const picture = await askForPicture((worst ?? latest).stream, topic, id);
     return picture.readings && { ...picture, topic, latest: worst ? null : latest };
   },

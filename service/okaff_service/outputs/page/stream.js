@@ -14,7 +14,15 @@ const oneStream = {
   episodes: new LiveList(byId("stream-episodes"), {
     key: episodeKey,
     make: () => entry("div"),
-    fill: (row, episode) => fillEpisode(row, episode, isSilence(episode) ? "Silent" : "Away from normal"),
+    fill(row, episode) {
+      fillEpisode(row, episode, isSilence(episode) ? "Silent" : "Away from normal");
+      commands.addButtons(row, episode);
+    },
+  }),
+  decisions: new LiveList(byId("decision-list"), {
+    key: (decision) => JSON.stringify([decision.time, decision.label, decision.sentence]),
+    make: () => entry("div"),
+    fill: fillEntry,
   }),
 
   open({ stream, topic, detector }) {
@@ -24,7 +32,7 @@ const oneStream = {
     byId("detector").open = detector === "open";
     setText(byId("stream-id"), stream);
     byId("back").href = fleet.address ?? "#";
-    for (const id of ["stream-facts", "group", "state", "worsening", "lead-up", "readings", "detector"]) byId(id).hidden = true;
+    for (const id of ["stream-facts", "group", "state", "worsening", "lead-up", "decisions", "readings", "detector"]) byId(id).hidden = true;
     say(byId("no-stream"), "Loading…");
     commands.forget();
   },
@@ -40,7 +48,7 @@ const oneStream = {
     const { episodes } = history.readings ? history : await ask("episodes", { stream, topic });
     // An alert's link names no alarm, and its episode may have ended by the time that someone follows it.
     const change = episodes.find((episode) => !isSilence(episode));
-    const [first, latest] = [alarm ?? change?.id ?? history.last_alarm?.episode, change?.latest ?? history.last_alarm?.id];
+    const [first, latest] = [alarm ?? change?.id ?? history.last_alarm?.episode, change?.latest];
     const wanted = [first, !alarm && change && latest !== first && latest];
     const pictures = await Promise.all(wanted.map((id) => id && askForPicture(stream, history.topic ?? topic, id)));
     return {
@@ -53,8 +61,9 @@ const oneStream = {
         say(byId("no-stream"), !episodes.length && history.reason && `Nothing to show: ${history.reason}.`);
         for (const id of ["stream-facts", "readings", "detector"]) byId(id).hidden = !history.readings;
         byId("state").hidden = !history.readings && !episodes.length && byId("outcome").hidden;
-        this.showEpisodes(episodes.filter((episode) => episode.topic === this.topic), history.status, sure);
         commands.offer(history.readings || episodes.length ? actions : null, { stream, topic: this.topic }, episodes);
+        this.showEpisodes(episodes.filter((episode) => episode.topic === this.topic), statusOf(history), sure);
+        this.showDecisions(history);
         feed.show(alarms, sure ? "This stream has no recent alarms." : "Not known just now.");
         this.showPictures(pictures, alarms.find(({ id }) => id === alarm), alarm, change);
         if (!history.readings) return;
@@ -69,7 +78,9 @@ const oneStream = {
     byId("state").dataset.tone = "unknown";
   },
 
-  showFacts({ status, warmup, score, count, last_seen_at: seen, topic, partition, episodes, id, group }) {
+  showFacts(history) {
+    const { warmup, score, count, last_seen_at: seen, topic, partition, episodes, id, group } = history;
+    const status = statusOf(history);
     const facts = [
       status === "warming" && `learning: ${warmup.seen} of ${counted(warmup.needed, "reading")}`,
       status === "monitoring" && !episodes.length && `${percent(score)} of the way to an alarm`,
@@ -78,7 +89,7 @@ const oneStream = {
       topics.told(topic) ? `topic ${topic}, partition ${partition}` : `partition ${partition}`,
     ];
     byId("stream-facts").replaceChildren(
-      element("span", `status ${status}`, status),
+      element("span", `status ${status.split(",")[0]}`, status),
       ...facts.filter(Boolean).map((fact) => element("span", "", fact)),
     );
     const link = byId("group");
@@ -92,6 +103,27 @@ const oneStream = {
     byId("state").dataset.tone = episodes[0]?.severity ?? (judged ? "recovered" : "unknown");
     const calm = status === "warming" ? "It is still learning what is normal." : "No episode is open.";
     say(byId("no-episode"), !episodes.length && (sure ? calm : "Not known just now."));
+  },
+
+  /** What stays dismissed, and then who did what. */
+  showDecisions({ dismissed = [], commands: past = [] }) {
+    const dated = ({ at }) => ({ time: at, when: at ? `${utc(Date.parse(at))} UTC` : "time unknown" });
+    const standing = dismissed.map((one) => ({
+      ...dated(one),
+      name: "Stays dismissed",
+      sentence: `${one.channel} ${CHANGES[one.kind]} by ${brief(one.change, 3)}. It alarms again beyond ${brief(one.limit, 3)}.`,
+      label: "in force",
+      facts: [signed(one)],
+    }));
+    const given = past.map((one) => ({
+      ...dated(one),
+      name: ACTIONS[one.action].verb,
+      sentence: one.ended.map(({ summary }) => summary).join("; "),
+      label: ACTIONS[one.action].done,
+      facts: [signed(one) || "with no name or reason"],
+    }));
+    this.decisions.show([...standing, ...given]);
+    byId("decisions").hidden = !this.decisions.rows.size;
   },
 
   /** Show the chosen alarm. If there is none, show how the open episode began and got worse, or how the last began. */

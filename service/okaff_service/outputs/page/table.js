@@ -15,7 +15,7 @@ const streamTable = {
       link.href = streamLink(stream.id, stream.topic);
       setText(link.firstChild, stream.id);
       say(link.lastChild, topics.told(stream.topic));
-      fillFigures(row, stream.status, stream.score, whole(stream.count), ago(stream.last_seen_at));
+      fillFigures(row, statusOf(stream), stream.score, whole(stream.count), ago(stream.last_seen_at));
     },
     holds: true,
     vacate: (row) => fillFigures(row, "unknown", 0, "", ""),
@@ -45,7 +45,7 @@ function fillFigures(row, status, score, count, heard) {
   const [, state, nearness, readings, last] = row.cells;
   const [bar, number] = nearness.firstChild.children;
   row.dataset.status = status;
-  state.firstChild.className = `status ${status.split(" ")[0]}`;
+  state.firstChild.className = `status ${status.split(",")[0]}`;
   setText(state.firstChild, status);
   bar.className = score >= 0.8 ? "very-near" : score >= 0.5 ? "near" : "";
   bar.firstChild.style.width = percent(Math.min(score, 1));

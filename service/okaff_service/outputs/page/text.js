@@ -6,6 +6,7 @@ function say(node, text) {
   node.hidden = !text;
 }
 
+const statusOf = (stream) => (stream.is_silence_accepted ? "silent, accepted" : stream.status);
 const percent = (score) => `${Math.round(100 * Math.max(score, 0))}%`;
 const sum = (counts) => Object.values(counts).reduce((total, count) => total + count, 0);
 
@@ -42,6 +43,9 @@ function ago(time) {
   const span = age(time);
   return span === null ? time.slice(0, 10) : /^[012] s/.test(span) ? "just now" : `${span} ago`;
 }
+
+/** Who gave a command and why. Each is isolated, so that text in another direction cannot reorder what is around it. */
+const signed = ({ by, reason }) => [by && `by \u2068${by}\u2069`, reason && `“\u2068${reason}\u2069”`].filter(Boolean).join(": ");
 
 function lasting(since) {
   if (!since) return "start unknown";

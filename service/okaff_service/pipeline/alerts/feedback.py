@@ -130,6 +130,10 @@ class Feedback(Part):
         since_ms, command = self._silences.get(stream, (None, None))
         return command if since_ms == seen_ms else None
 
+    def ever_silent(self) -> list[str]:
+        """The streams that have had a silence accepted. They may have sent since."""
+        return list(self._silences)
+
     def record(self, stream: str, command: GivenCommand) -> None:
         self._commands[stream] = [command, *self.commands(stream)][:COMMANDS_KEPT]
 

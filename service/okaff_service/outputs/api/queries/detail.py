@@ -118,6 +118,7 @@ def _detail(
         withheld=dict(streams.withheld(stream, state).items()),
         commands=list(map(_past_command, streams.commands(stream))),
         dismissed=list(map(_dismissed, streams.dismissed(stream))),
+        is_silence_accepted=accepted is not None,
         silence_accepted=_past_command(accepted) if accepted else None,
     )
 

@@ -40,6 +40,7 @@ class _StreamRow(NamedTuple):
     forgetting_factor: float
     score: float
     seen_ms: int
+    is_silence_accepted: bool
 
 
 class _StreamsPartial(Contract):
@@ -51,12 +52,14 @@ class _StreamsPartial(Contract):
 
 
 def _answer(partitions: list[PartitionView], query: StreamQuery) -> _StreamsPartial:
-    located = []
+    located, accepted = [], set[tuple[str, str, int]]()
     for partition in free_first(partitions):
         # The watermark is read first, so that the figures include every reading up to it.
         watermark = partition.watermark()
         with partition.streams() as streams:
             located += [(partition.shown_id, bank) for bank in streams.figures(watermark)]
+            place = partition.shown_id.topic, partition.shown_id.number
+            accepted.update((stream, *place) for stream in streams.accepted_silences())
     if not located:
         return _StreamsPartial(rows=[], total=0, statuses={}, searched_statuses={})
     places, banks = zip(*sorted(located, key=lambda entry: entry[0]), strict=True)
@@ -99,7 +102,7 @@ def _answer(partitions: list[PartitionView], query: StreamQuery) -> _StreamsPart
         strict=True,
     )
     return _StreamsPartial.model_construct(
-        rows=list(map(_StreamRow._make, columns)),
+        rows=[_StreamRow._make((*row, row[:3] in accepted)) for row in columns],
         total=total,
         statuses=dict(zip(STATUSES, np.bincount(statuses).tolist(), strict=False)),
         searched_statuses=dict(zip(STATUSES, np.bincount(searched).tolist(), strict=False)),
