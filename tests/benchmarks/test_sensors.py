@@ -1,9 +1,11 @@
 """The scoring on real sensors, tried on made-up files and on alarms placed by hand."""
 
+import gzip
+
 import numpy as np
 import pytest
 
-from benchmarks.quality import peers
+from benchmarks.quality import fleet, peers
 from benchmarks.quality.ablation import DEFAULT
 from benchmarks.quality.cycles import DEADLINE_DAYS, Cycles
 from benchmarks.quality.episodes import Episodes
@@ -157,6 +159,21 @@ def test_a_related_fault_is_found_only_by_naming_its_channel_in_time(tmp_path):
     assert Related(stretches[:1]).score(lambda series: found)["mean"] == pytest.approx(
         {"loss": 1, "offset": 0, "drift": 0, "detached": 0, "found": 0.25, "settled": 30 / 14 / 3}
     )
+
+
+def test_a_fleets_days_are_labelled_and_scored_in_its_own_zone(tmp_path):
+    lines = ["timestamp,sensor,power,irradiance"]
+    for day, quarter in np.ndindex(5, 96):
+        time = f"2020-05-1{day}T{quarter // 4:02}:{quarter % 4 * 15:02}:00+05:30"
+        sun = float(24 <= quarter < 72)
+        lines.append(f"{time},weather,,{sun}")
+        # The first inverter has an outage while learning, one that counts, and one too short.
+        is_out = 40 <= quarter < {1: 50, 3: 44, 4: 43}.get(day, 0)
+        lines += [f"{time},{n},{900 * sun * (n > 0 or not is_out)}," for n in range(5)]
+    (tmp_path / "plant.csv.gz").write_bytes(gzip.compress("\n".join(lines).encode()))
+    plant = fleet.Fleet.load(tmp_path)
+    assert plant.score(fleet.median_comparison) == (1, 1, 8, 0)
+    assert plant.score(at_rows([4 * 96], [3 * 96 - 1, 3 * 96], [], [], [])) == (1, 0, 8, 1)
 
 
 def test_a_stretch_that_two_sets_have_drawn_is_run_once(tmp_path):

@@ -138,7 +138,7 @@ def test_interpolated_noise_is_quiet_and_still_watched(seed):
 
 def test_a_drift_too_slow_for_the_quick_tests_is_told():
     wave = 5 * np.sin(np.arange(9_000) / 20) + noise(9_000)
-    (first, *_) = Watched(wave + 0.005 * (np.arange(9_000) - 6_000).clip(0)).raised(after=600)
+    (first, *_) = Watched(wave + 0.002 * (np.arange(9_000) - 6_000).clip(0)).raised(after=600)
     assert first.index > 6_000
     assert first.channels[0].kind == "level_up"
 

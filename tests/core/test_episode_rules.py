@@ -137,7 +137,7 @@ def test_a_drift_that_began_as_minor_pages_as_it_grows():
     values = noise(2_400, STREAMS, 1) + ((np.arange(2_400) - 800).clip(0) / 160)[:, None, None]
     alarms = feed(Bank(1, Config(time_unit="s")), values, step_s=1)
     paged = {a.key for a in alarms if a.severity != "minor" and a.index < 2_200}
-    assert len(paged) >= 0.95 * STREAMS
+    assert len(paged) == STREAMS
 
 
 def test_a_fault_that_stays_as_it_is_never_worsens():

@@ -43,6 +43,17 @@ def test_a_habit_goes_quiet_and_is_told_when_it_outstays_itself(change):
     assert sensor.state.withheld["familiar"] >= 3
 
 
+def test_a_habit_that_goes_much_farther_is_told_at_once():
+    away = 10 * during(4_000, *((at, at + 100) for at in range(500, 3_000, 400)))
+    sensor = Watched(noise(4_000) + away + 25 * during(4_000, (3_300, 3_400)))
+    assert [alarm.index for alarm in sensor.raised(after=1_500)] == [3_303]
+
+
+def test_the_first_start_of_a_machine_that_never_varied_is_not_critical():
+    (alarm,) = Watched((6 + 0.04 * noise(400)) * during(400, (160, 400))).alarms
+    assert (alarm.channels[0].kind, alarm.severity) == ("level_up", "major")
+
+
 def test_a_fault_that_recurs_and_then_stops_leaves_no_episode():
     away = during(4_000, *((at, at + 100) for at in range(500, 2_100, 400)))
     assert Watched(noise(4_000) + 25 * away).phases == ["opened", "recovered"] * 3

@@ -86,6 +86,18 @@ def test_a_dark_day_and_a_stop_of_the_whole_plant_alarm_on_no_member():
     assert watch(power, 900, range(7), context=[sun]) == []
 
 
+@pytest.mark.parametrize("dark", [False, True], ids=["after fair days", "after a dark day"])
+def test_a_stop_of_the_whole_plant_pages_on_the_groups_own_stream(dark):
+    sun, power = plant(12)
+    share = np.where(hours_of(12, 8, 0, 24) & dark, 1 / 6, 1)
+    stop = hours_of(12, 10, 10, 15)
+    rows = np.c_[np.median(power, axis=1) * ~stop, sun] * share[:, None]
+    (bank := Bank(2, Config(time_unit="s"))).add(0)
+    bank.set_context(0, [1])
+    opened, _ = bank.update([0] * len(sun), rows, times(len(sun), 900))
+    assert (opened.index - stop.argmax(), opened.severity) == (3, "critical")
+
+
 def test_the_few_that_keep_to_the_context_are_not_blamed_when_most_fail():
     sun, power = plant(8)
     power[hours_of(8, 6, 10, 14), 2:] = 0
@@ -135,6 +147,18 @@ def test_a_member_that_is_always_the_median_of_three_may_stray_by_its_own_noise(
     values = np.array([45, 50, 55]) + noise(3_000, 3)
     values[2_000:, [0, 2]] += [5, -5]
     assert watch(values, 1, (1,), typical=np.median(values, axis=1)) == []
+
+
+def test_a_member_whose_fault_is_accepted_is_judged_against_its_peers_again():
+    _, power = plant(9)
+    power[4 * QUARTERS :, 0] /= 2
+    power[hours_of(9, 8, 11, 12), 0] = 0
+    rows, seconds = np.c_[power[:, 0], np.median(power, axis=1)], times(len(power), 900)
+    bank, cut = member(Bank(2, Config(time_unit="s"))), 5 * QUARTERS
+    bank.update([0] * cut, rows[:cut], seconds[:cut])
+    assert bank.accept(0).ended_by == "accept"
+    opened, _ = bank.update([0] * (len(rows) - cut), rows[cut:], seconds[cut:])
+    assert (opened.index // QUARTERS, opened.channels[0].expected_from) == (8, (1,))
 
 
 def test_a_member_is_judged_alone_while_its_peers_are_absent():

@@ -66,6 +66,24 @@ def test_a_flow_that_follows_its_set_point_is_quiet_until_it_falls_short(context
     assert not context or alarms == [alarm]
 
 
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(3))
+def test_a_relation_stays_in_use_while_its_channels_learn_a_wider_range(seed):
+    values = set_point_and_flow(10_300, seed)
+    values[10_000:, 1] -= 3
+    first, *_ = [
+        a for a in Watched(values, times(10_300, 10)).raised(2_000) if a.channels[0].index == 1
+    ]
+    assert (10_000 < first.index < 10_030, first.channels[0].expected_from) == (True, (0,))
+
+
+def test_channels_that_repeat_one_quantity_do_not_worsen_its_rise():
+    power = 80 + 1.5 * noise(4_002) + 40 * during(4_002, (3_000, 4_002))
+    values = np.c_[power[2:].round(1), 16.7 * power[2:], 16.7 * power[1:-1], 16.7 * power[:-2]]
+    sensor = Watched(values + 0.02 * noise(4_000, 4, seed=1), times(4_000, 60))
+    assert sensor.phases == ["opened"]
+
+
 def test_channels_that_fail_together_are_told_once():
     common = 80 + noise(3_000) + 40 * during(3_000, (2_000, 3_000))
     values = common[:, None] * [1, 2, 3, 4] + 0.05 * noise(3_000, 4, seed=1)

@@ -32,6 +32,8 @@ _CROSSING = 0.6
 """In spreads. A series crosses its range when it goes from this far below normal to above it."""
 _DOUBTFUL_CROSSINGS = 6.0
 """With so few crossings, limits are doubled: the series has shown little of what it can do."""
+_SETTLED_CROSSINGS = 4 * _DOUBTFUL_CROSSINGS
+"""After so many it has shown its range."""
 _WHITE = 0.6
 """Steps show all the variation of white noise, and less than this share of a slow signal's."""
 _INTERPOLATED = 0.25
@@ -50,7 +52,8 @@ _OWN_NOISE = 0.5
 """Of a member's usual step: its least variation about its peers, and twice its least spread. In a
 small group their median is often its own value, which shows nothing of how far it may stray."""
 _LONGEST_LAG_S = 1_800.0
-"""A member follows a jump of its peers within this time. In a slow stream no test is that quick."""
+"""A channel follows a jump of its predictors within this time. Where a few readings take longer,
+no test can fire meanwhile."""
 _SLOPE_DOUBT = 2.0
 """Beyond the range in which it was fitted, a member's slope may be off by this factor."""
 
@@ -183,9 +186,10 @@ class Baseline(Stage):
         # The baseline does not learn a channel's faults, but the relations' sample holds them.
         own = np.fmax(self.spread[:, ALONE], self.relations.spreads * self.is_constant[:, ALONE])
         flags: Flags = self.relations.exist & (self.spread[:, RELATED] < _RELATED_SPREAD * own)
-        # Any two channels that have only drifted one way so far seem related.
+        # Any two channels that have only drifted one way so far seem related for a while.
         tried = self.crossings[:, RELATED] >= _DOUBTFUL_CROSSINGS / 2
-        return (flags & tried & ~self.is_young[:, ALONE]) | self.relations.follows_peers
+        tried &= ~self.is_young[:, ALONE] | (self.crossings[:, RELATED] > _SETTLED_CROSSINGS)
+        return (flags & tried) | self.relations.follows_peers
 
     @cached_property
     def has_peers(self) -> bool:
@@ -244,10 +248,10 @@ class Baseline(Stage):
         jumps = np.abs(np.diff(predicted)) > _JUMP * self.roughness[:, ALONE, :, None]
         lately = jumps.cumsum(axis=-1)
         lately[..., SETTLING:] -= lately[..., :-SETTLING].copy()
-        rough[..., 1:] |= lately > 0
+        lagging = (lately > 0) & (HELD * step_s < _LONGEST_LAG_S)[:, None, None]
+        rough[..., 1:] |= lagging
         if self.has_peers:
             grouped = self.relations.has_peers[..., None]
-            lagging = (lately > 0) & (HELD * step_s < _LONGEST_LAG_S)[:, None, None]
             predicted = np.where(grouped, self._from_peers(alone, predicted, lagging), predicted)
             rough &= ~grouped
         left = only(~rough, clipped(alone - predicted, -_LARGEST, _LARGEST))
@@ -340,7 +344,7 @@ class Baseline(Stage):
         self.level = blend(self.level, seen.level - or_else(seen.residual - residual, 0), rate)
         # The first period has no residual, but its level can be no surer than its readings' mean.
         first = only(~known(self.variance), seen.scatter**2 / REVIEW)
-        late = self.crossings > 4 * _DOUBTFUL_CROSSINGS
+        late = self.crossings > _SETTLED_CROSSINGS
         square = np.fmax(np.where(late, clipped(seen.earlier, -most, most), residual) ** 2, first)
         narrower, self.variance = self.variance, blend(self.variance, square, rate)
         # Crossings of a narrower range say less, if a drift of mere hours has widened it.
@@ -402,6 +406,9 @@ class Baseline(Stage):
         self.level[:, RELATED][following] = 0
         self.variance[:, RELATED][following] = variance[following]
         self.scatter[:, RELATED][following] = np.maximum(self.scatter[:, RELATED], least)[following]
+        # Each day takes the group through its range and back, whatever the member's distance does.
+        crossings = np.maximum(self.crossings[:, RELATED], 2 * self.calendar.days[:, ALONE])
+        self.crossings[:, RELATED][following] = crossings[following]
 
     @property
     def _least_variation(self) -> Floats:

@@ -17,7 +17,7 @@ from okaff_core.baseline.robust_summary import mean_of_present, median_or_nan, p
 WILD = 5.0
 """In spreads. What lies farther from a member's line is never learned as normal."""
 _BULK = 1 / 3
-"""The share of the rows, nearest to the first line, that gives the first spread."""
+"""The share of the rows that is taken to be free of faults, for the first line and its spread."""
 _SPREAD_A_BULK = 2.3
 """A Gaussian's standard deviation, over the distance within which that share of it lies."""
 _ROUNDS = 5
@@ -43,7 +43,10 @@ def fitted_line(own: Floats, typical: Floats, likely: Floats, least: Floats) -> 
     which agree with any slope and have no error, decide nothing.
     """
     own, typical = only(known(typical), own), only(known(own), typical)
-    rise, run = (each - median_or_nan(each)[:, None] for each in (own, typical))
+    # The first line goes through the rows in which the peers are nearest to their median.
+    distances = np.abs(typical - median_or_nan(typical)[:, None])
+    middle = distances <= _quantile(distances, known(own) * 1.0, _BULK)[:, None]
+    rise, run = (each - median_or_nan(only(middle, each))[:, None] for each in (own, typical))
     weights = or_else(np.minimum(np.abs(run), mean_of_present(np.abs(run))[:, None]), 0)
     weights = np.where(total(weights)[:, None] > 0, weights, known(own))
     # A member moves with its peers, so a row that says otherwise is a fault.

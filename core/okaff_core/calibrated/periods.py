@@ -32,7 +32,9 @@ def end_period(tracker: Tracker, caution: Floats) -> Period:
         windows.follow(model)
         if baseline.has_peers:
             baseline.hold_to_peers()
-            windows.hold_within(most)
+            # A far narrower spread shows that faults had misled the line, and so the records too.
+            misled = 2 * WILD * baseline.variation < most
+            windows.hold_within(np.where(misled, 2 * baseline.variation, most))
         with OutlierBounds(table, slots) as bounds:
             reach = windows.limits[..., RANGE, :] + faults.room(baseline)
             bounds.set(windows.centre[..., RANGE, None] + reach * np.array([-1, 1]), period)

@@ -6,11 +6,19 @@ import numpy as np
 
 from okaff_core.arrays import Flags, Floats, Ints, any_of, clipped, known, last, or_else, pair, some
 from okaff_core.baseline.baseline import ALONE, RELATED, Baseline
+from okaff_core.baseline.period import Summary
 from okaff_core.baseline.readings import Figures, Readings
 from okaff_core.baseline.robust_summary import pick, ratio
 from okaff_core.detectors.candidate import LEVEL_DOWN, LEVEL_UP, SHAPE, SPREAD_UP, STUCK, Candidate
 from okaff_core.detectors.description import Signal
-from okaff_core.detectors.window_tests import OF_RELATIONS, OWN_MEASURE, ROUGHNESS, among
+from okaff_core.detectors.window_tests import (
+    LONG_LEVEL,
+    OF_RELATIONS,
+    OWN_MEASURE,
+    ROUGHNESS,
+    among,
+)
+from okaff_core.detectors.windows import Windows
 from okaff_core.explain import size_of, standardise
 
 _STEP_WEIGHT = 0.04
@@ -64,7 +72,9 @@ def likeliest(readings: Readings, signal: Signal, suspects: Flags) -> Signal:
     )
 
 
-def attributed(readings: Readings, found: Candidate, away: Flags) -> tuple[Candidate, Flags]:
+def attributed(
+    readings: Readings, windows: Windows, found: Candidate, away: Flags
+) -> tuple[Candidate, Flags]:
     """Without the channels that others explain, and with the rest told against their predictors.
 
     Those that follow a faulty predictor stay, and are marked, since they are no news of their own.
@@ -72,6 +82,13 @@ def attributed(readings: Readings, found: Candidate, away: Flags) -> tuple[Candi
     baseline, relations = readings.baseline, readings.baseline.relations
     figures, alone = readings.figures(found.length), found.named & (found.view == ALONE)
     alone &= ~relations.has_peers
+    # The long test has seen more readings than are kept, and the latest may be those of a night.
+    is_long = (found.test == LONG_LEVEL)[:, None] & known(
+        windows.summaries[..., Summary.RESIDUAL, 0]
+    )
+    figures = figures._replace(
+        shift=np.where(is_long, windows.value[..., LONG_LEVEL], figures.shift)
+    )
     left, by_context = figures.shift[:, RELATED], relations.leans_on(baseline.context)
     # A sensor that sticks while all is calm agrees with the others, and is stuck all the same.
     explained = alone & _agrees(readings, found, figures) & ((found.kind != STUCK) | by_context)

@@ -10,9 +10,10 @@ import numpy as np
 from okaff_core.arrays import Flags, Floats, clipped, known, last, only, or_else, some, total
 from okaff_core.baseline.baseline import ALONE, RELATED, Baseline
 from okaff_core.baseline.calendar import CONSTANT
+from okaff_core.baseline.local_time import HOUR_S
 from okaff_core.baseline.period import KEPT_SUMMARIES, NewModel, Period, Summary
 from okaff_core.baseline.robust_summary import blend, count_of, mean_of_present, pick, ratio
-from okaff_core.calibrated.tuning import MEMORY_HOURS, ODD, ROUNDING
+from okaff_core.calibrated.tuning import MEMORY_HOURS, ODD, REVIEW, ROUNDING
 from okaff_core.detectors import window_tests as tests
 from okaff_core.detectors.window_tests import LONGEST, TESTS, among, column
 from okaff_core.state.stage import DIM, VIEWS, Stage, StateColumn
@@ -26,6 +27,12 @@ _FADE_HOURS = 1_200
 """A record moves toward the centre by 2% a day, which is quick enough to follow the seasons."""
 _DOUBTFUL_EXAMPLES = 3.0
 """With a record of so few examples, a limit is doubled."""
+_WHITE_DOUBT = 2.0
+"""Few crossings widen the limits of white noise at most so many times. A drift cancels a young
+series' crossings, and would otherwise widen its limits faster than it grew."""
+_WITHIN_DAY = np.where(among(tests.LONG_LEVEL, tests.LONG_ROUGHNESS), 0.75, 1)
+"""Multiply the least limits where the long window is less than a day, since those allow for the
+way in which one whole day may differ from the next."""
 _RELATED_FACTORS = np.select([among(tests.LONG_LEVEL), among(tests.LEVEL)], [0.75, 1.2], 1.35)
 """Multiply the limits for what other channels leave unexplained. That has heavy tails, since
 channels differ in their timing, but it does not follow the weather."""
@@ -236,13 +243,18 @@ class Windows(Stage):
             np.maximum(period.present, 2), _STILL_BENDS * between_bends
         )
         deviation = np.where(tests.OF_RELATIONS, baseline.spread[..., None], self.deviation)
-        # A long window's level may vary far less than one period's does, or hardly less.
-        of_windows = np.maximum(self.record[..., tests.LONG_LEVEL, :].max(axis=-1), 0) / 2
+        # A long window's level may vary far less than one period's does, or hardly less. Within a
+        # day, a record on one side alone is that of a drift, which must not widen its own limit.
+        low, high = np.moveaxis(np.maximum(self.record[..., tests.LONG_LEVEL, :], 0), -1, 0)
+        hourly = period.readings.step_s[:, None, None] * REVIEW > _NEARLY_HOURLY * HOUR_S
+        of_windows = np.where(hourly, np.maximum(low, high), np.minimum(low, high)) / 2
+        units *= np.where(hourly[..., None], 1, _WITHIN_DAY)
         deviation[..., tests.LONG_LEVEL] = np.sqrt(baseline.spread * of_windows)
         least = np.fmax(_LEAST * units, _DEVIATIONS * deviation)
         least[..., tests.SLOPE] = np.fmax(least, np.abs(self.centre))[..., tests.SLOPE]
 
-        doubt = np.maximum(1 + (_DOUBTFUL_EXAMPLES / examples) ** 2, baseline.doubt[..., None])
+        unseen = np.minimum(baseline.doubt, np.where(baseline.is_white, _WHITE_DOUBT, np.inf))
+        doubt = np.maximum(1 + (_DOUBTFUL_EXAMPLES / examples) ** 2, unseen[..., None])
         # Every spell that has ended is an example of its own, however smooth the series is.
         doubt[..., tests.SPELL] = 1 + 1 / examples[..., tests.SPELL]
         if baseline.has_views:

@@ -136,8 +136,10 @@ class Faults(Stage):
         # Wide noise now and then gives four readings in a row that look like far more than it is.
         picked = (self.kind == SPREAD_UP) & (found.test == tests.RANGE)
         worse &= ~picked | (found.size > ODD * np.maximum(self.size, MAJOR_SIZE))
-        # A channel that was away with its predictors has now parted from them too.
-        return worse | (major & (self._is_faint | ((found.view > self.view) & is_new)))
+        # A channel that was away with its predictors has now parted from them too. Their relation
+        # is fitted to the fault, so a miss that is lost in the channel's own variation is no news.
+        parted = (found.view > self.view) & is_new & (shift > self.before[:, 1])
+        return worse | (major & (self._is_faint | parted))
 
     def record(self, found: Candidate, readings: Readings) -> None:
         """The named channels have left normal, or got worse."""

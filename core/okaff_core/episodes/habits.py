@@ -7,7 +7,7 @@ import numpy as np
 
 from okaff_core.arrays import Flags, Floats, some
 from okaff_core.baseline.calendar import DAY
-from okaff_core.calibrated.tuning import FAIR_SHARE
+from okaff_core.calibrated.tuning import FAIR_SHARE, ODD
 from okaff_core.detectors.candidate import LEVEL_DOWN, SPREAD_UP, TEST_NAMES
 from okaff_core.episodes.faults import Faults
 from okaff_core.state.stage import DIM, Stage, StateColumn
@@ -79,8 +79,10 @@ class Habits(Stage):
         return readings
 
     def _is_alike(self, faults: Faults) -> Flags:
-        # A fault's first few readings give rough figures, so it is allowed the ratio twice.
+        # A fault's first few readings give rough figures, so it is allowed the ratio twice. Those
+        # of a level are off by no more than a few variations.
         alike = faults.size <= _ALIKE**2 * self.size
+        alike &= (self.kind > LEVEL_DOWN) | (faults.size <= _ALIKE * self.size + ODD)
         # They may also make wide noise look like a level.
         alike &= (faults.kind == self.kind) | (
             (self.kind == SPREAD_UP) & (faults.kind <= LEVEL_DOWN)

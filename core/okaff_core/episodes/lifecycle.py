@@ -20,7 +20,7 @@ from okaff_core.detectors.candidate import STUCK, Candidate
 from okaff_core.engine.rule import Finding
 from okaff_core.episodes.faults import Faults
 from okaff_core.explain import MAJOR_SIZE, severity_of
-from okaff_core.results import KINDS, SEVERITIES, EndedBy, Episode, Phase
+from okaff_core.results import KINDS, SEVERITIES, ChannelChange, EndedBy, Episode, Phase
 from okaff_core.state.history import History
 from okaff_core.state.stage import Stage, StateColumn
 
@@ -29,6 +29,9 @@ _MINOR_WAIT = 128
 """The readings between a worsening and the next minor one. Each worsening doubles it."""
 _MAJOR_WAIT = 64
 """A major one waits for so many at most, so that a fault which spreads is told in a few alarms."""
+_FIRST_START = 1_024
+"""Within so many first readings, the first move of a channel may be a machine's first start. It has
+no variation to be measured by, and is not critical."""
 
 
 class Episodes(Stage):
@@ -72,7 +75,7 @@ class Episodes(Stage):
             else:
                 self.worsenings[row] += 1
             if sure := tuple(c for c in finding.channels if not faults.doubtful[row, c.index]):
-                self.severity[row] = max(self.severity[row], SEVERITIES.index(severity_of(sure)))
+                self.severity[row] = max(self.severity[row], self._severity(row, sure))
             alarms.append(self._alarm(row, finding, phase))
         faults.untold &= ~(news & due[:, None])
         return alarms
@@ -106,6 +109,13 @@ class Episodes(Stage):
             severity=SEVERITIES[self.severity[0]],
             channels=found.channels,
         )
+
+    def _severity(self, row: int, changes: tuple[ChannelChange, ...]) -> int:
+        severity = SEVERITIES.index(severity_of(changes))
+        is_new = self.table["recorded"][self.slots[row]] < _FIRST_START
+        if is_new and not any(change.before.spread for change in changes):
+            return min(severity, SEVERITIES.index("major"))
+        return severity
 
     def _open(self, row: int, finding: Finding) -> None:
         index, time = History(self.table).index_and_time(finding.slot, 0)

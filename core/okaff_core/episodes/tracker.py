@@ -152,7 +152,7 @@ class Tracker:
         if self.baseline.has_peers:
             believed = unlike_peers(readings, self.windows, believed, found.named)
         if self.baseline.has_views:
-            believed, followers = attributed(readings, believed, away)
+            believed, followers = attributed(readings, self.windows, believed, away)
         if some(repaired := self.former.is_repair(believed) & ~away):
             self.former.forget(repaired)
             self._relearn(believed.naming(repaired))
