@@ -39,9 +39,9 @@ def event_line(event):
 
 def _change(channel):
     # A rate is the difference of two large totals, which magnifies their rounding errors.
-    digits = 4 if channel["watched_as"].startswith("rate") else 5
+    of_level, of_spread = (4, 2) if channel["watched_as"].startswith("rate") else (5, 3)
     before, after = (
-        f"{_figure(behaviour['level'], digits)}±{_figure(behaviour['spread'])}"
+        f"{_figure(behaviour['level'], of_level)}±{_figure(behaviour['spread'], of_spread)}"
         for behaviour in (channel["before"], channel["after"])
     )
     role = "" if channel["watched_as"] == "level" else f" as {channel['watched_as']}"
