@@ -43,10 +43,12 @@ def test_a_habit_goes_quiet_and_is_told_when_it_outstays_itself(change):
     assert sensor.state.withheld["familiar"] >= 3
 
 
-def test_a_habit_that_goes_much_farther_is_told_at_once():
-    away = 10 * during(4_000, *((at, at + 100) for at in range(500, 3_000, 400)))
-    sensor = Watched(noise(4_000) + away + 25 * during(4_000, (3_300, 3_400)))
-    assert [alarm.index for alarm in sensor.raised(after=1_500)] == [3_303]
+@pytest.mark.parametrize("size", [7, 10])
+def test_a_habit_that_goes_much_farther_is_told_at_once(size):
+    away = size * during(4_000, *((at, at + 100) for at in range(500, 3_000, 400)))
+    sensor = Watched(noise(4_000) + away + 2.5 * size * during(4_000, (3_300, 3_400)))
+    (alarm,) = sensor.raised(after=1_500)
+    assert 3_300 < alarm.index < 3_310
 
 
 def test_the_first_start_of_a_machine_that_never_varied_is_not_critical():

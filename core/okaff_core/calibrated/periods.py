@@ -3,7 +3,7 @@
 import numpy as np
 
 from okaff_core.arrays import Floats, only, some
-from okaff_core.baseline.baseline import Baseline
+from okaff_core.baseline.baseline import ALONE, Baseline
 from okaff_core.baseline.peers import WILD
 from okaff_core.baseline.period import Period, Streaks, Summary
 from okaff_core.detectors.outlier_bounds import OutlierBounds
@@ -30,6 +30,9 @@ def end_period(tracker: Tracker, caution: Floats) -> Period:
         windows.learn(period, cautious)
         model = period.learn(frozen, cautious, windows.summaries[..., Summary.RESIDUAL, 0])
         windows.follow(model)
+        if some(model.switched):
+            # A habit that has become an operating state excuses nothing that goes beyond it.
+            tracker.habits.forget(model.switched[:, ALONE], "repeats")
         if baseline.has_peers:
             baseline.hold_to_peers()
             # A far narrower spread shows that faults had misled the line, and so the records too.

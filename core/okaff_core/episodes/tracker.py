@@ -45,7 +45,7 @@ class Tracker:
         self.baseline, self.windows = Baseline(table, slots), Windows(table, slots)
         self.faults, self.episodes = Faults(table, slots), Episodes(table, slots)
         self.recovery, self.former = Recovery(table, slots), FormerNormal(table, slots)
-        self._habits, self._history = Habits(table, slots), History(table)
+        self.habits, self._history = Habits(table, slots), History(table)
 
     def __enter__(self) -> Self:
         return self
@@ -53,7 +53,7 @@ class Tracker:
     def __exit__(self, error: object, *_: object) -> None:
         for stage in (self.baseline, self.windows, self.faults, self.episodes):
             stage.__exit__(error)
-        for other in (self.recovery, self.former, self._habits):
+        for other in (self.recovery, self.former, self.habits):
             other.__exit__(error)
 
     def readings(self, counts: Ints | None = None) -> Readings:
@@ -164,7 +164,7 @@ class Tracker:
         if some(news):
             self._record(believed.naming(news), readings)
             faults.forget(news & followers, "untold", "doubtful")
-            news &= ~followers & ~self._habits.excuses(faults)
+            news &= ~followers & ~self.habits.excuses(faults)
         # A window test goes on firing for as long as a fault lasts, which is one finding.
         withheld = any_of(found.named & ~(away & found.is_of_window)) & ~any_of(news)
         self._withhold(found.only(withheld), any_of(found.named & away)[withheld])
@@ -173,7 +173,7 @@ class Tracker:
         faults, baseline = self.faults, self.baseline
         leaving, was_cautious = news.named & ~faults.away, faults.cautious
         faults.record(news, readings)
-        self._habits.leave(leaving, faults, readings.hours[:, -1])
+        self.habits.leave(leaving, faults, readings.hours[:, -1])
         self.recovery.forget(leaving, "abnormal")
         self.recovery.expect(news.named, faults, baseline)
         self.windows.drop(faults.cautious & ~was_cautious)
@@ -194,8 +194,8 @@ class Tracker:
 
     def _tell(self, readings: Readings) -> None:
         if some((faults := self.faults).untold):
-            self._habits.mark_overstays(faults)
-            news = faults.untold & ~self._habits.excuses(faults)
+            self.habits.mark_overstays(faults)
+            news = faults.untold & ~self.habits.excuses(faults)
             self._findings += self.episodes.tell(faults, news, self.baseline, readings.step_s)
 
     def _watch(self, period: Period) -> None:
@@ -221,13 +221,13 @@ class Tracker:
             return
         way_back = self._way_back(period, back & over[:, None])
         self._findings += self.episodes.end(way_back, self.baseline, "recovery")
-        again = is_barely(faults.candidate(back)) & self._habits.had(faults)
-        self._habits.come_back(back, faults)
+        again = is_barely(faults.candidate(back)) & self.habits.had(faults)
+        self.habits.come_back(back, faults)
         if self.baseline.has_peers:
             # A fault that the peers do not share never becomes a habit.
-            self._habits.forget(back & hears_peers(self.baseline), "repeats")
+            self.habits.forget(back & hears_peers(self.baseline), "repeats")
         # These were probably normal life. The last is a new machine's first start.
-        first_start = (self._habits.left < YOUNG) & (faults.before[:, 1] == 0)
+        first_start = (self.habits.left < YOUNG) & (faults.before[:, 1] == 0)
         normal = faults.learning | faults.doubtful | again | first_start
         series = faults.frozen & back[:, None]
         windows.keep(series & normal[:, None])
