@@ -122,7 +122,7 @@ def load_settings(flags: Mapping[str, Any], config_file: Path | None = None) -> 
     """Raises `UsageError`, which names each bad setting but never repeats a secret."""
     merged: dict[str, Any] = {}
     properties: dict[str, str] = {}
-    for layer in (_read_file(config_file), _read_variables(), dict(flags)):
+    for layer in (read_config_file(config_file), _read_variables(), dict(flags)):
         properties.update(_kafka_properties(layer.pop("kafka", {})))
         merged |= layer
     try:
@@ -141,7 +141,7 @@ def unknown_variables(names: Iterable[str]) -> Iterator[str]:
             yield f"{variable} is not a setting, and is ignored (did you mean OKAFF_{near[0]}?)"
 
 
-def _read_file(path: Path | None) -> dict[str, Any]:
+def read_config_file(path: Path | None) -> dict[str, Any]:
     if path is None:
         return {}
     try:

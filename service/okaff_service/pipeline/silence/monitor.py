@@ -40,7 +40,21 @@ class RecordColumns(NamedTuple):
     nearby_ms: Ints  # the newest timestamp of the record and those just before it
 
 
+class HeardReadings(NamedTuple):
+    """Each has an entry for each reading or keep-alive. A stream's are in order."""
+
+    streams: list[str]
+    timestamps_ms: Ints
+    heard_ms: Ints  # the same, unless the monitor `goes_by_own_times`
+    timeouts_ms: Floats  # from then on; inf for ever
+
+
 class SilenceMonitor(Part):
+    # A preview has no watermark, so under `publish_silence` it is shown each reading's timeout.
+    tap: Callable[[HeardReadings], None] | None = None
+    # A file's Kafka timestamps are made up, so its readings count as sent at their own times.
+    goes_by_own_times = False
+
     def __init__(
         self,
         table: StreamTable,
@@ -96,11 +110,15 @@ class SilenceMonitor(Part):
         sources = rows.records[groups.rows]
         timestamps_ms, times_ms = records.timestamps_ms[sources], rows.times_ms[groups.rows]
         is_history = history[groups.rows]
-        learned_s = self._cadences.learn(groups, timestamps_ms, times_ms, counts + 1)
+        heard_ms = times_ms.astype(np.int64) if self.goes_by_own_times else timestamps_ms
+        learned_s = self._cadences.learn(groups, heard_ms, times_ms, counts + 1)
         if check:
             # A stream may be evicted before its first reading gets here, so that sets no deadline.
             is_exempt = is_history | (timestamps_ms == NO_TIMESTAMP) | (counts == 0)
             timeouts_ms = self._timeouts_ms(groups.slots, counts + 1, learned_s, is_exempt)
+            if self.tap:
+                streams = list(map(rows.streams.__getitem__, groups.rows.tolist()))
+                self.tap(HeardReadings(streams, timestamps_ms, heard_ms, timeouts_ms))
             check.renew(rows, groups, timestamps_ms, timeouts_ms)
         columns = self._seen_offset, self.seen_ms, self._nearby_ms
         for column, by_record in zip(columns, records, strict=True):

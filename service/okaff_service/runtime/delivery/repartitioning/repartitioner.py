@@ -211,7 +211,7 @@ class Repartitioner:
             by_key[key, reading.use == "context"].append(reading)
         by_partition: defaultdict[PartitionId, list[Forwarded]] = defaultdict(list)
         for (key, is_context), readings in by_key.items():
-            for target in _targets(self._topics, None if is_context else origin.topic, key):
+            for target in targets_of(self._topics, None if is_context else origin.topic, key):
                 by_partition[target] += readings
         for target, readings in by_partition.items():
             partition.internal += [InternalRecord(target, v) for v in pack(origin, readings)]
@@ -259,7 +259,7 @@ class Repartitioner:
             self._unmatched = {membership.tables: (patterns, since)}
 
 
-def _targets(
+def targets_of(
     topics: Mapping[str, Topic], input_topic: str | None, key: str | None
 ) -> Iterator[PartitionId]:
     """None stands for every input, and for every partition."""
