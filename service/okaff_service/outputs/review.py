@@ -9,7 +9,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from datetime import datetime
 from math import inf
-from typing import Any, Literal, Self
+from typing import Any, Literal, NamedTuple, Self
 
 from okaff_core.results import SEVERITIES, EndedBy, Severity
 from okaff_service.events import AlarmEvent, Contract, SilenceEvent
@@ -17,6 +17,19 @@ from okaff_service.ingest.times import to_datetime
 from okaff_service.pipeline.alerts.episodes import EpisodeKind, ListedEpisode
 
 EpisodeEvent = AlarmEvent | SilenceEvent
+
+
+class TimeRange(NamedTuple):
+    """From `since`, and before `until`."""
+
+    since: datetime | None = None
+    until: datetime | None = None
+
+    def holds(self, moment: datetime | None) -> bool:
+        since, until = self
+        if moment is None:
+            return since is None and until is None
+        return (since is None or moment >= since) and (until is None or moment < until)
 
 
 class ReviewedEpisode(Contract):
@@ -127,14 +140,15 @@ class _Events:
     first: EpisodeEvent
     worst: EpisodeEvent
     last: EpisodeEvent
-    alarm_ids: set[str] = field(default_factory=set)
+    # By the id of each event that opened or worsened it, when that change began.
+    changes: dict[str, datetime | None] = field(default_factory=dict)
 
     def add(self, event: EpisodeEvent) -> None:
         self.first = min(self.first, event, key=_in_order)
         self.worst = max(self.worst, event, key=_by_harm)
         self.last = max(self.last, event, key=_in_order)
         if event.phase != "recovered":
-            self.alarm_ids.add(event.id)
+            self.changes[event.id] = _change_time(event)
 
     def episode(self, may_be_open: bool) -> ReviewedEpisode:
         first, worst, last = self.first, self.worst, self.last
@@ -143,11 +157,12 @@ class _Events:
             fields |= {"started_at": _change_time(first), "opened_at": time_of(first)}
         if last.phase == "recovered":
             ended_by = last.ended_by if isinstance(last, AlarmEvent) else "recovery"
-            # A change's recovery is confirmed some time after the readings are back.
-            is_confirmed_later = ended_by == "recovery" and isinstance(last, AlarmEvent)
-            ended_at = _change_time(last) if is_confirmed_later else time_of(last)
-            if ended_at and (started_at := fields.get("started_at")) and ended_at <= started_at:
-                ended_at = time_of(last)
+            ended_at, back_at = time_of(last), _change_time(last)
+            # A recovery is confirmed some time after the readings are back. But it is dated by
+            # one channel, and another may have failed since that one came back.
+            is_last = _seconds(back_at) > max(map(_seconds, self.changes.values()), default=-inf)
+            if ended_by == "recovery" and isinstance(last, AlarmEvent) and is_last:
+                ended_at = back_at
             fields |= {"ended_at": ended_at, "ended_by": ended_by, "end_summary": last.summary}
         if isinstance(worst, SilenceEvent):
             fields |= {"kind": "silent", "size": None, "channels": worst.channels}
@@ -161,7 +176,7 @@ class _Events:
             stream=last.stream,  # New settings may have renamed it since it opened.
             severity=max(worst.severity, last.severity, key=SEVERITIES.index),
             summary=worst.summary,
-            alarms=len(self.alarm_ids),
+            alarms=len(self.changes),
             **fields,
         )
 
