@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 from argparse import SUPPRESS, ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from collections.abc import Callable, Collection
 from contextlib import suppress
@@ -14,6 +15,7 @@ from pydantic.fields import FieldInfo
 from okaff_service.ingest import DecodingSettings
 from okaff_service.ingest.files import FileOptions, FileReader
 from okaff_service.ingest.files.options import DECIMAL_MARKS
+from okaff_service.ingest.files.reader import uncompressed_name
 from okaff_service.setting_types import SettingsGroup
 from okaff_service.settings import Settings, load_settings
 
@@ -24,6 +26,8 @@ _SHORT_FLAGS = {
     "id_field": ["--key"],
 }
 _TOML_ONLY = ("streams", "maintenance", "bounds", "groups")
+_TOPICS = re.compile(r"\^.*|[\w.,-]+", re.ASCII)
+_FILE_ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".jsonl", ".ndjson", ".lp", ".parquet", ".xlsx")
 
 
 def add_settings(
@@ -85,6 +89,18 @@ def add_file_flags(parser: ArgumentParser) -> None:
         "--header-row", type=_line, metavar="N", help="The line of column names; 0 for none."
     )
     section.add_argument("--sheet", metavar="NAME", help="Which sheet of a workbook to read.")
+
+
+def names_a_file(source: str | None) -> bool:
+    """Whether FILE_OR_TOPIC is a file. One that is missing is told by its ending."""
+    if source is None:
+        return False
+    has_ending = uncompressed_name(source).suffix.lower() in _FILE_ENDINGS
+    if source == "-" or has_ending or not _TOPICS.fullmatch(source):
+        return True
+    # A folder that merely has a topic's name holds no Parquet.
+    path = Path(source)
+    return any(path.glob("**/*.parq*")) if path.is_dir() else path.exists()
 
 
 def file_settings_from(arguments: Namespace, **fixed: Any) -> Settings:

@@ -1,6 +1,5 @@
 """Show what would be watched in a sample of a topic or a file. It commits and writes nothing."""
 
-import re
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Iterator
 from functools import partial
@@ -12,13 +11,14 @@ from okaff_service.cli.flags import (
     add_settings,
     file_reader,
     file_settings_from,
+    names_a_file,
     settings_from,
 )
 from okaff_service.cli.terminal import printable
 from okaff_service.errors import UsageError
 from okaff_service.ingest import DecodingSettings, RegistrySettings, SchemaSource
 from okaff_service.ingest.files.messages import TIME_FIELD
-from okaff_service.ingest.files.reader import FileReader, uncompressed_name
+from okaff_service.ingest.files.reader import FileReader
 from okaff_service.ingest.files.row_times import look_for_times
 from okaff_service.inspection import Sign
 from okaff_service.inspection.inspection import Inspection
@@ -35,8 +35,6 @@ from okaff_service.settings import Settings
 
 _TIMEOUT_S = 30.0
 """Sampling stops after this many seconds, so that a slow broker cannot hang the command."""
-_TOPICS = re.compile(r"\^.*|[\w.,-]+", re.ASCII)
-_FILE_ENDINGS = (".csv", ".tsv", ".txt", ".dat", ".jsonl", ".ndjson", ".lp", ".parquet", ".xlsx")
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -59,18 +57,8 @@ def configure(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace) -> None:
-    for line in _of_file(arguments) if _is_file(arguments.source) else _of_topics(arguments):
+    for line in _of_file(arguments) if names_a_file(arguments.source) else _of_topics(arguments):
         print(printable(line))
-
-
-def _is_file(source: str | None) -> bool:
-    if source is None:
-        return False
-    has_ending = uncompressed_name(source).suffix.lower() in _FILE_ENDINGS
-    if source == "-" or has_ending or not _TOPICS.fullmatch(source):
-        return True
-    # A folder that merely has a topic's name holds no Parquet.
-    return Path(source).is_file() or any(Path(source).glob("**/*.parq*"))
 
 
 def _of_file(arguments: Namespace) -> Iterator[str]:

@@ -40,9 +40,9 @@ def write_utf_8() -> None:
 
 
 @contextmanager
-def progress_bar(total_bytes: int | None) -> Iterator[Callable[[int], object]]:
+def progress_bar(total: int | None, unit: str = "B") -> Iterator[Callable[[int], object]]:
     """Gives the function that moves the bar on. It shows only on a terminal."""
-    with tqdm(total=total_bytes, unit="B", unit_scale=True, disable=None, leave=False) as bar:
+    with tqdm(total=total, unit=unit, unit_scale=True, disable=None, leave=False) as bar:
         yield bar.update
 
 
