@@ -12,6 +12,7 @@ from okaff_service.ingest.files.row_times import look_for_times
 from okaff_service.ingest.files.tables.table import SEVERAL_SENSORS
 from okaff_service.outputs.preview.alarm_rows import ALARM_COLUMNS, alarm_row
 from okaff_service.outputs.preview.preview import OUT_OF_ORDER, Preview
+from okaff_service.outputs.review import TimeRange
 from okaff_service.settings import Settings, load_settings
 
 if TYPE_CHECKING:
@@ -88,8 +89,9 @@ def _alarms(
     reader = DataFrameReader(frame, settings, remarks)
     settings = settings.model_copy(update={"time_field": reader.time_field})
     timed, records = look_for_times(reader.records(settings, options), settings)
-    preview = Preview(settings, timed, remarks)
-    events = (event for outcome in preview.run(records) for event in outcome.events)
+    preview = Preview.of_file(settings, timed, remarks, TimeRange())
+    outcomes = preview.run(preview.file_batches(records))
+    events = (event for outcome in outcomes for event in outcome.events)
     alarms = [event for event in events if isinstance(event, AlarmEvent)]
     if not preview.totals["readings"]:
         raise Unreadable("it has no readings")

@@ -1,9 +1,15 @@
-"""Events are folded into episodes."""
+"""Events are folded into episodes, which are summed up and compared."""
 
+import json
 import random
+import re
+from unittest.mock import Mock
 
 import pytest
 
+from okaff_service.cli import alarms as alarms_command
+from okaff_service.cli import main
+from okaff_service.outputs.preview.comparison import compare
 from okaff_service.outputs.review import Review, review
 from okaff_service.pipeline.alerts.episodes import ListedEpisode
 from tests.support.events import alarm, at, silence
@@ -110,3 +116,85 @@ def test_an_undated_episode_has_no_times():
 def test_the_reviews_of_partitions_merge():
     parts = [review(e for e in DAY if (e.stream == "long") == side) for side in (True, False)]
     assert Review.of(e for part in parts for e in part.episodes + part.silences) == review(DAY)
+
+
+def test_an_episode_does_not_end_before_it_last_worsened():
+    """The recovery is dated by a channel that came back before another one failed."""
+    end = alarm("a", "recovered", 9).model_copy(update={"changed_at": at(2)})
+    events = [alarm("a", "opened", 1), end]
+    assert review(events).episodes[0].ended_at == at(2)
+    assert review([*events, alarm("a", "worsened", 5)]).episodes[0].ended_at == at(9)
+
+
+def episode_events(name, start, end, stream="s"):
+    return [
+        alarm(name, "opened", start, stream=stream),
+        alarm(name, "recovered", end, stream=stream),
+    ]
+
+
+def test_episodes_are_the_same_under_other_settings_if_they_overlap():
+    before = episode_events("long", 1, 9) + episode_events("gone", 20, 22)
+    after = episode_events("first", 2, 4) + episode_events("second", 6, 8)
+    after += [*episode_events("elsewhere", 20, 22, "t"), silence("mute", "opened", 21, 20, "s")]
+    added, removed, kept = compare(review(before), review(after))
+    assert (ids(added), ids(removed)) == (["second", "elsewhere", "mute"], ["gone"])
+    assert list(map(ids, kept)) == [["long", "first"]]
+
+
+@pytest.fixture
+def summary(monkeypatch, capsys):
+    """`okaff alarms --summary`, on a topic that holds `DAY` and whatever else is given."""
+
+    def summary(*flags, more=()):
+        follower = Mock(caught_up=False, lost_until=lambda: None)
+        follower.poll = lambda _: setattr(follower, "caught_up", True) or [*DAY, *more]
+        monkeypatch.setattr(alarms_command, "AlarmFollower", lambda *_, **__: follower)
+        status = main(["alarms", "--summary", *flags])
+        return status, capsys.readouterr().out.splitlines()
+
+    return summary
+
+
+def test_the_summary_lists_episodes_silences_and_the_noisiest_streams(summary):
+    _, lines = summary("--since", "2026-03-02T10:00", "--until", "2026-03-02T15:00")
+    assert [re.split("  +", line.strip()) for line in lines[:5]] == [
+        ["Episodes, worst first: 3"],
+        ["severity", "size", "started (UTC)", "ended (UTC)", "by", "stream", "what"],
+        [
+            *("critical", "40", "2026-03-02 02:30:00", "2026-03-02 11:30:00", "recovery"),
+            *("long", "long worsened at 4"),
+        ],
+        [
+            *("major", "20", "2026-03-02 12:30:00", "2026-03-02 14:00:00", "accept"),
+            *("long", "taken opened at 13"),
+        ],
+        ["major", "12", "2026-03-02 05:30:00", "still open", "open", "open opened at 6"],
+    ]
+    assert lines[6] == "Silences: 2"
+    assert lines[lines.index("Noisiest streams") + 2].split() == ["3", "5", "long"]
+
+
+def test_the_summary_is_filtered_by_the_id_that_a_stream_has_now(summary):
+    more = [alarm("a", "opened", 1, stream="old"), alarm("a", "recovered", 2, stream="new")]
+    more += [alarm("b", "opened", 1, stream="new", topic="other")]
+
+    def found(*flags):
+        rows = map(json.loads, summary("--format", "jsonl", *flags, more=more)[1])
+        return [(row["type"], row["stream"], row.get("ended_by")) for row in rows]
+
+    assert found("--stream", "old") == []
+    wanted = [("episode", "new", "recovery"), ("noisy", "new", None)]
+    assert found("--stream", "n*", "--topic", "in") == wanted
+
+
+@pytest.mark.parametrize("output_format", ["table", "jsonl"])
+def test_names_in_a_summary_cannot_command_the_terminal(summary, output_format):
+    _, lines = summary("--format", output_format, more=[alarm("a\x1b[2J\x9b\n", "opened", 1)])
+    assert all(line.isprintable() for line in lines)
+    assert any("[2J" in line for line in lines)
+
+
+@pytest.mark.parametrize("flag", ["--new", "--follow"])
+def test_a_summary_does_not_follow(summary, flag):
+    assert summary(flag) == (2, [])

@@ -1,24 +1,22 @@
-"""Print the alarm topic, and follow it."""
+"""Print the alarm topic and follow it, or sum up its episodes."""
 
 import logging
-import re
-from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
-from collections.abc import Callable
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from collections.abc import Callable, Iterator
 from contextlib import closing
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 
 from okaff_service.cli.flags import add_settings, settings_from
-from okaff_service.cli.printing import add_format_flag, detected_at, print_alarm
+from okaff_service.cli.printing import add_format_flag, print_alarm
+from okaff_service.cli.summary import add_review_flags, print_review, time_range
 from okaff_service.cli.terminal import note, watch_for_stop
 from okaff_service.errors import UsageError
 from okaff_service.events import AlarmEvent, SilenceEvent
+from okaff_service.outputs.review import Review, review, time_of
 from okaff_service.runtime.kafka.clients import Clients
 from okaff_service.runtime.kafka.follower import AlarmFollower
 from okaff_service.runtime.kafka.settings import ClusterSettings
 from okaff_service.setting_types import Patterns
-
-_AGO = re.compile(r"([0-9]+(?:\.[0-9]+)?) ?([smhdw])")
-_UNITS_S = {"s": 1, "m": 60, "h": 3_600, "d": 86_400, "w": 604_800}
 
 
 def configure(parser: ArgumentParser) -> None:
@@ -37,18 +35,14 @@ def configure(parser: ArgumentParser) -> None:
         help="Only these streams, such as 'north/*'. It may be repeated.",
     )
     parser.add_argument("--topic", metavar="NAME", help="Only the streams of this input topic.")
-    parser.add_argument(
-        "--since",
-        type=_moment,
-        metavar="TIME",
-        help="Only alarms detected from then on: 2026-03-01T08:00 (UTC, unless it says), or an "
-        "age such as 90m, 12h or 7d.",
-    )
-    parser.add_argument("--until", type=_moment, metavar="TIME", help="Only those before then.")
+    add_review_flags(parser)
     add_settings(parser, ClusterSettings, without=("input_topic", "reject_topic", "partitions"))
 
 
 def run(arguments: Namespace) -> None:
+    if arguments.summary:
+        _print_summary(arguments)
+        return
     wanted, follow = alarm_filter(arguments), arguments.follow
     if follow is None:
         follow = arguments.until is None or arguments.until > datetime.now(UTC)
@@ -67,36 +61,39 @@ def run(arguments: Namespace) -> None:
         print_until(lambda: not follow)
 
 
-def _warn_of_lost(lost_until: datetime | None, since: datetime | None) -> None:
+def _print_summary(arguments: Namespace) -> None:
+    """The whole topic is read, since an episode in the range may have opened long before it."""
+    if arguments.new or arguments.follow:
+        raise UsageError("--summary reads the topic to its end, so it takes no --new or --follow")
+    shown, is_wanted = time_range(arguments), _stream_filter(arguments)
+    with closing(AlarmFollower(Clients(settings_from(arguments)), from_beginning=True)) as follower:
+
+        def events() -> Iterator[AlarmEvent | SilenceEvent]:
+            while not follower.caught_up:
+                yield from follower.poll(0.1)
+
+        found = review(events(), *shown)
+        _warn_of_lost(
+            follower.lost_until(), None, ", so episodes that opened earlier may be missing"
+        )
+    # Streams are chosen afterwards, since one that was renamed ends its episode under its new id.
+    episodes = (e for e in found.episodes + found.silences if is_wanted(e.topic, e.stream))
+    print_review(Review.of(episodes), arguments.format)
+    if not found.silences:
+        note("The alarm topic has silences only if the workers have publish_silence.")
+
+
+def _warn_of_lost(lost_until: datetime | None, since: datetime | None, effect: str = "") -> None:
     if lost_until and (since is None or since < lost_until):
         reach = lost_until.isoformat("T", "seconds")
-        note(f"okaff: the alarm topic reaches back only to {reach}", logging.WARNING)
+        note(f"okaff: the alarm topic reaches back only to {reach}{effect}", logging.WARNING)
 
 
 def alarm_filter(arguments: Namespace) -> Callable[[AlarmEvent | SilenceEvent], bool]:
-    since, until, streams = arguments.since, arguments.until, Patterns(arguments.stream or ["*"])
-    if since and until and since >= until:
-        raise UsageError("--since must be earlier than --until")
-
-    def wanted(alarm: AlarmEvent | SilenceEvent) -> bool:
-        moment = detected_at(alarm)
-        return (
-            bool(streams.first(alarm.stream))
-            and arguments.topic in (None, alarm.source.topic)
-            and (since is None or (moment is not None and moment >= since))
-            and (until is None or (moment is not None and moment < until))
-        )
-
-    return wanted
+    shown, is_wanted = time_range(arguments), _stream_filter(arguments)
+    return lambda alarm: is_wanted(alarm.source.topic, alarm.stream) and shown.holds(time_of(alarm))
 
 
-def _moment(text: str) -> datetime:
-    try:
-        if ago := _AGO.fullmatch(text):
-            return datetime.now(UTC) - timedelta(seconds=float(ago[1]) * _UNITS_S[ago[2]])
-        moment = datetime.fromisoformat(text)
-    except (ValueError, OverflowError):
-        raise ArgumentTypeError(
-            f"{text!r} is neither a time, such as 2026-03-01T08:00, nor an age, such as 12h"
-        ) from None
-    return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
+def _stream_filter(arguments: Namespace) -> Callable[[str, str], bool]:
+    streams = Patterns(arguments.stream or ["*"])
+    return lambda topic, stream: arguments.topic in (None, topic) and bool(streams.first(stream))

@@ -1,37 +1,48 @@
-"""Show the alarms that a file's readings would have raised, with no broker."""
+"""Show the alarms that a file's or a topic's readings would have raised. It commits nothing."""
 
 import json
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
 from contextlib import ExitStack, closing
-from itertools import tee
 from pathlib import Path
+from typing import Any
 
-from okaff_service.cli.flags import add_file_flags, add_settings, file_reader, file_settings_from
+from okaff_service.cli.detect_input import Run, open_file, open_topics
+from okaff_service.cli.flags import add_file_flags, add_settings, names_a_file, settings_from
 from okaff_service.cli.printing import AlarmPrinter, add_format_flag, csv_line
-from okaff_service.cli.terminal import note, printable, progress_bar
-from okaff_service.errors import UsageError
+from okaff_service.cli.summary import (
+    add_review_flags,
+    aligned,
+    moment,
+    print_episodes,
+    print_review,
+)
+from okaff_service.cli.terminal import note, printable
+from okaff_service.errors import ServiceError, UsageError
 from okaff_service.events import AlarmEvent
 from okaff_service.heap import seldom_collecting
-from okaff_service.ingest import DecodingSettings
-from okaff_service.ingest.files.options import Remarks
-from okaff_service.ingest.files.row_times import look_for_times
+from okaff_service.ingest import DecodingSettings, RegistrySettings
+from okaff_service.ingest.times import to_datetime
+from okaff_service.outputs.preview.comparison import compare
 from okaff_service.outputs.preview.preview import Preview, rounded
 from okaff_service.outputs.report import Recording, render_page
+from okaff_service.outputs.review import Review, time_of
 from okaff_service.pipeline import DetectorSettings
-from okaff_service.records import Record
-from okaff_service.settings import Settings
+from okaff_service.pipeline.alerts.withheld import WithheldFinding
+from okaff_service.runtime.delivery.ports import LogUnavailable
+from okaff_service.runtime.kafka.settings import ClusterSettings
+from okaff_service.settings import Settings, read_config_file
 
-_NOT_FOR_FILES = ("evict_after_s", "repartition", "arl")
+_NO_FLAGS = ("alarm_topic", "reject_topic", "partitions", "arl")
 _HEADINGS = ("arl", "alarms", "episodes", "streams that alarm", "alarms a stream-day", "noisiest")
 
 
 def configure(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "file",
-        type=Path,
-        metavar="FILE",
-        help="CSV, TSV, JSON, line protocol, Parquet or .xlsx, compressed or not; - for stdin.",
+        "source",
+        nargs="?",
+        metavar="FILE_OR_TOPIC",
+        help="CSV, TSV, JSON, line protocol, Parquet or .xlsx, compressed or not; - for stdin. Or "
+        "else a topic. Default: the input topics.",
     )
     add_format_flag(parser, "csv")
     parser.add_argument(
@@ -50,16 +61,29 @@ def configure(parser: ArgumentParser) -> None:
         help="Mean readings between false alarms on one stream, for the calibrated rule. "
         "Several, separated by commas, are compared in a table.",
     )
+    parser.add_argument(
+        "--against",
+        type=Path,
+        metavar="TOML",
+        help="Instead of the alarms, list the episodes that these settings would add or remove.",
+    )
+    add_review_flags(parser)
+    parser.add_argument(
+        "--learn-since",
+        type=moment,
+        metavar="TIME",
+        help="Read a topic from this Kafka timestamp. Default: from its start, whatever --since.",
+    )
     add_file_flags(parser)
-    add_settings(parser, DecodingSettings, DetectorSettings, without=_NOT_FOR_FILES)
+    groups = ClusterSettings, DecodingSettings, RegistrySettings, DetectorSettings
+    add_settings(parser, *groups, without=_NO_FLAGS)
 
 
 def run(arguments: Namespace) -> None:
-    # A file has no Kafka timestamps by which a stream could be idle.
-    choices = [file_settings_from(arguments, evict_after_s=0, **arl) for arl in _arls(arguments)]
-    settings, comparing = choices[0], len(choices) > 1
-    if comparing and (arguments.report or arguments.show_withheld):
-        raise UsageError("--report and --show-withheld need one value of --arl")
+    is_file = names_a_file(arguments.source)
+    arguments.file = Path(arguments.source) if is_file else None
+    choices = _choices(arguments)
+    comparing_arls = len(choices) > 1 and not arguments.against
     if arguments.report:
         _check_report_path(arguments.report, arguments.file)
     notes: list[str] = []
@@ -69,29 +93,69 @@ def run(arguments: Namespace) -> None:
             notes.append(text)
             note(text)
 
-    file, recording = file_reader(arguments, settings, say), None
     with seldom_collecting(), ExitStack() as stack:
-        with progress_bar(file.size_bytes()) as advance:
-            timed, records = look_for_times(file.records(advance), settings)
-            preview = Preview(settings, timed, file.remarks)
-            # Every run finds the same bad rows, so only the first tells of them.
-            others = [Preview(c, timed, Remarks(file.name, lambda _: None)) for c in choices[1:]]
+        with ExitStack() as reading:
+            try:
+                run = (open_file if is_file else open_topics)(arguments, choices, say, reading)
+            except (ServiceError, LogUnavailable) as error:
+                if is_file or not arguments.source:
+                    raise
+                raise ServiceError(f"there is no file {arguments.source}, and {error}") from None
+            preview, recording = run.previews[0], None
+            if arguments.summary or arguments.against or arguments.report:
+                for one in run.previews:
+                    one.events = []
             if arguments.report:
-                recording = stack.enter_context(closing(Recording(preview.processor)))
-            if comparing:
-                _run_together([preview, *others], records)
-            else:
-                _print_alarms(preview, records, recording, arguments)
+                recording = stack.enter_context(closing(Recording(preview.processors)))
+                preview.batch_rows = recording.batch_rows
+            lists_alarms = len(choices) == 1 and not arguments.summary
+            _run(run, recording, arguments, lists_alarms)
         if not preview.totals["readings"]:
-            raise UsageError(f"{arguments.file} has no readings")
-        if comparing:
-            note(f"With arl {settings.arl:,.15g}:")
+            raise UsageError(f"{arguments.file or run.name} has no readings")
+        review = preview.review()
+        if lists_alarms:
+            _print_silences(review, arguments.format)
+        if comparing_arls:
+            note(f"With arl {choices[0].arl:,.15g}:")
         for line in preview.closing_notes():
             say(line)
-        if comparing:
-            _print_comparison(choices, [preview, *others], arguments.format)
+        if comparing_arls:
+            _print_comparison(choices, run.previews, arguments.format)
+        elif arguments.against:
+            _print_differences(review, run.previews[1], arguments)
+        elif arguments.summary:
+            print_review(review, arguments.format)
         if recording:
-            _write_report(arguments.report, render_page(recording, file.name, notes))
+            page = render_page(recording, review, run.name, notes, is_file=is_file)
+            _write_report(arguments.report, page)
+
+
+def _choices(arguments: Namespace) -> list[Settings]:
+    """The settings of each run. The first is the one that the notes and the report are about."""
+    arls, fixed = _arls(arguments), dict[str, Any]()
+    if len(arls) > 1 and (arguments.report or arguments.summary or arguments.against):
+        raise UsageError("--report, --summary and --against need one value of --arl")
+    if arguments.show_withheld and (len(arls) > 1 or arguments.summary or arguments.against):
+        raise UsageError(
+            "--show-withheld needs one value of --arl, and neither --summary nor --against"
+        )
+    if arguments.file:
+        if arguments.learn_since:
+            raise UsageError("--learn-since is for a topic; a file is read whole")
+        fixed["evict_after_s"] = 0  # A file has no Kafka timestamps by which a stream is idle.
+    elif arguments.source:
+        fixed["input_topic"] = [*getattr(arguments, "input_topic", ()), arguments.source]
+    choices = [settings_from(arguments, **fixed, **arl) for arl in arls]
+    if arguments.against:
+        # It replaces `--config`, and what it sets is to be tried whatever the flags say.
+        own = read_config_file(arguments.against)
+        own = {name: own[name] for name in own.keys() & Settings.model_fields.keys() - {"kafka"}}
+        other = Namespace(**vars(arguments) | arls[0] | own | {"config": arguments.against})
+        try:
+            choices.append(settings_from(other, **fixed))
+        except UsageError as error:
+            raise UsageError(f"{arguments.against}: {error}") from None
+    return [settings.for_files() for settings in choices] if arguments.file else choices
 
 
 def _arls(arguments: Namespace) -> list[dict[str, str]]:
@@ -105,33 +169,60 @@ def _arls(arguments: Namespace) -> list[dict[str, str]]:
     return [{"arl": value} for value in dict.fromkeys(values)]
 
 
-def _print_alarms(
-    preview: Preview, records: Iterator[Record], recording: Recording | None, arguments: Namespace
-) -> None:
-    printer = AlarmPrinter(arguments.format, preview.processor.view().ids)
-    batches = preview.run(records, recording.batch_rows) if recording else preview.run(records)
-    for outcome in batches:
+def _run(run: Run, recording: Recording | None, arguments: Namespace, lists_alarms: bool) -> None:
+    preview = run.previews[0]
+    views = [processor.view() for processor in preview.processors]
+    printer = AlarmPrinter(arguments.format, lambda: [name for v in views for name in v.ids()])
+    for outcome in run.outcomes:
         alarms = [event for event in outcome.events if isinstance(event, AlarmEvent)]
+        if recording:
+            recording.keep_alarms(alarms)
         lines = [*alarms, *(outcome.withheld if arguments.show_withheld else ())]
         if arguments.show_withheld:
             lines.sort(
                 key=lambda one: one.source.offset if isinstance(one, AlarmEvent) else one.offset,
                 reverse=preview.is_backward,
             )
-        for line in lines:
-            printer.print(line)
-        if recording:
-            recording.keep_alarms(alarms)
-    if preview.totals["readings"]:
+        for line in lines if lists_alarms else ():
+            if _is_shown(line, preview):
+                printer.print(line)
+    if lists_alarms and preview.totals["readings"]:
         printer.finish()
 
 
-def _check_report_path(report: Path, source: Path) -> None:
+def _is_shown(line: AlarmEvent | WithheldFinding, preview: Preview) -> bool:
+    if isinstance(line, AlarmEvent):
+        return preview.shown.holds(time_of(line))
+    time_ms = line.finding.time
+    return preview.shown.holds(None if time_ms is None else to_datetime(time_ms))
+
+
+def _print_silences(review: Review, output_format: str) -> None:
+    """Programs read the other formats, and expect only alarms there."""
+    if review.silences and output_format == "table":
+        print()
+        print_episodes({("silence", "Silences that would have paged"): review.silences}, "table")
+    elif review.silences:
+        note(f"Silences that would have paged: {len(review.silences)}. --summary lists them.")
+
+
+def _print_differences(review: Review, other: Preview, arguments: Namespace) -> None:
+    name = printable(str(arguments.against))
+    if not other.totals["readings"]:
+        raise UsageError(f"with the settings of {name} there are no readings")
+    added, removed, kept = compare(review, other.review())
+    sections = {("added", f"Added by {name}"): added, ("removed", f"Removed by {name}"): removed}
+    print_episodes(sections, arguments.format)
+    regraded = sum(before.severity != after.severity for before, after in kept)
+    note(f"Episodes in both: {len(kept)}, of which {regraded} would have another severity.")
+
+
+def _check_report_path(report: Path, source: Path | None) -> None:
     """Refuse a bad path before the run, which may be long."""
     if report.is_dir() or not report.parent.is_dir():
         why = "it is a folder" if report.is_dir() else "there is no such folder"
         raise UsageError(f"cannot write {report}: {why}")
-    if report.exists() and source.exists() and report.samefile(source):
+    if source and report.exists() and source.exists() and report.samefile(source):
         raise UsageError(f"the report would overwrite {source}")
 
 
@@ -141,12 +232,6 @@ def _write_report(path: Path, page: str) -> None:
     except OSError as error:
         raise UsageError(f"cannot write {path}: {error.strerror}") from None
     note(f"Wrote {path}")
-
-
-def _run_together(previews: list[Preview], records: Iterator[Record]) -> None:
-    """The file may be a pipe, so it is read only once, and the runs take each batch in turn."""
-    for _ in zip(*map(Preview.run, previews, tee(records, len(previews))), strict=True):
-        continue
 
 
 def _print_comparison(choices: list[Settings], previews: list[Preview], output_format: str) -> None:
@@ -169,8 +254,7 @@ def _print_comparison(choices: list[Settings], previews: list[Preview], output_f
         lines = [csv_line(rows[0]), *(csv_line(row.values()) for row in rows)]
     else:
         cells = [_HEADINGS, *(tuple(map(_cell, row.values())) for row in rows)]
-        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines = ["  ".join([*map(str.rjust, numbers, widths), name]) for *numbers, name in cells]
+        lines = aligned(cells, range(len(_HEADINGS)))
     print(*lines, sep="\n", flush=True)
 
 

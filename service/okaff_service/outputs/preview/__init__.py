@@ -1,1 +1,1 @@
-"""What a file's readings would have raised, for `okaff detect` and the notebook."""
+"""What a file's or a topic's readings would have raised, for `okaff detect` and the notebook."""

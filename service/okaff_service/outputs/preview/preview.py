@@ -1,22 +1,29 @@
-"""Take a file's records through a processor, and keep the tally of what came of them."""
+"""Take a file's or a topic's records through the pipeline, and keep the tally of the results."""
 
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import partial
 from itertools import compress, islice
+from math import inf, isnan
+from typing import Self
 
 from okaff_core.arrays import Floats
 from okaff_service.events import AlarmEvent, RejectEvent
 from okaff_service.ingest.files.options import Remarks
 from okaff_service.inspection import Lookout
-from okaff_service.pipeline import DetectorSettings, Outcome, PartitionProcessor, PipelineConfig
+from okaff_service.outputs.preview.partitions import Fetched, Partitions
+from okaff_service.outputs.preview.silences import Silences
+from okaff_service.outputs.review import Review, TimeRange, review, time_of
+from okaff_service.pipeline import DetectorSettings, Outcome, PipelineConfig
 from okaff_service.pipeline.alerts.bound_events import why_unused
 from okaff_service.pipeline.alerts.withheld import WHYS
 from okaff_service.pipeline.groups.alignment import LEAST_VOTERS
 from okaff_service.pipeline.groups.membership import why_unmatched
-from okaff_service.pipeline.groups.merging import MOST_HELD, Arrival
+from okaff_service.pipeline.settings import BoundSettings
 from okaff_service.pipeline.view import StreamsView
-from okaff_service.records import Origin, Record
+from okaff_service.records import PartitionId, Record
+from okaff_service.runtime.delivery.ports import Topic
 
 OUT_OF_ORDER = "Readings dated no later than the one before"
 _BATCH_ROWS = 32_000
@@ -31,66 +38,104 @@ _DAY_MS = 86_400_000
 
 
 class Preview:
-    """One run over a file. `timed` says whether the rows have times of their own."""
+    """One run under one choice of settings. Give it each batch with `take`, and then `finish`."""
 
-    def __init__(self, settings: DetectorSettings, timed: bool, remarks: Remarks) -> None:
-        config = PipelineConfig.from_settings(settings if timed else settings.untimed())
-        if settings.groups:
-            config = replace(config, forwards="groups")
-        self.processor = PartitionProcessor(Origin(remarks.name, remarks.name, 0), config)
-        self.processor.tap = self._note_times if timed else None
+    def __init__(
+        self,
+        topics: list[Topic],
+        configs: Mapping[str, PipelineConfig],
+        remarks: Remarks,
+        shown: TimeRange,
+        *,
+        is_file: bool = False,
+        timed: bool = True,
+    ) -> None:
+        """`configs` is by input topic. `timed` says whether the readings' times are real."""
+        self._lookouts = {name: Lookout(config) for name, config in configs.items()}
+        configs = {name: _publishing_silence(config) for name, config in configs.items()}
+        self._partitions = Partitions(topics, configs, is_file=is_file)
+        self.processors = list(self._partitions.processors.values())
+        self.shown = shown  # Only its alarms count, but every reading is learned from.
         self.totals: Counter[str] = Counter()
         self.alarms: Counter[str] = Counter()  # by stream
+        self.events: list[AlarmEvent] | None = None  # a list, to keep them for `review`
         self.is_backward = False  # whether the file is read from its end
-        self._first_ms: dict[str, float] = {}
-        self._newest_ms: dict[str, float] = {}
-        self._remarks = remarks
-        self._lookout = Lookout(config)
+        self.batch_rows: Callable[[], int] = lambda: _BATCH_ROWS
+        self._remarks, self._is_file = remarks, is_file
+        self._silences = Silences(is_file=is_file)
+        self._now_ms: float | None = None
+        # By topic and stream, the times of its first reading and of its newest.
+        self._spans_ms: dict[str, dict[str, list[float]]] = {name: {} for name in configs}
+        for processor in self.processors if timed else ():
+            processor.tap = partial(_note_times, self._spans_ms[processor.origin.input_topic])
+            self._silences.listen(processor)
 
-    def run(
-        self, records: Iterator[Record], batch_rows: Callable[[], int] = lambda: _BATCH_ROWS
-    ) -> Iterator[Outcome]:
-        """What came of each batch.
+    @classmethod
+    def of_file(
+        cls, settings: DetectorSettings, timed: bool, remarks: Remarks, shown: TimeRange
+    ) -> Self:
+        """A file is a topic with one partition."""
+        name = remarks.name
+        config = PipelineConfig.from_settings(settings if timed else settings.untimed())
+        topics = [Topic(name, name, 1), Topic(f"{name}/groups", name, 1, forwarded_from=name)]
+        return cls(topics, {name: config}, remarks, shown, is_file=True, timed=timed)
 
-        The readings of groups are held and sorted by time, as far as a worker would hold them, so
-        a file may have one sensor after another.
-        """
-        processor, held = self.processor, list[Arrival]()
-        while batch := take_batch(records, max(batch_rows(), min(len(held), _BATCH_ROWS))):
-            self.is_backward = self.is_backward or batch[0][0] > batch[-1][0]
-            outcome = processor.process(batch)
-            held += [Arrival(one, processor.origin, one.offset) for _, one in outcome.outgoing]
-            self._look_out(batch)
-            yield self._count(outcome)
-            if len(held) > 2 * MOST_HELD:
-                yield from self._align(held, MOST_HELD, batch_rows)
-        yield from self._align(held, 0, batch_rows)
+    def file_batches(self, records: Iterator[Record]) -> Iterator[Fetched]:
+        while batch := take_batch(records, self.next_rows()):
+            yield {PartitionId(self._remarks.name, 0): batch}
 
-    def _align(self, held: list[Arrival], kept: int, rows: Callable[[], int]) -> Iterator[Outcome]:
-        """Take out the earliest readings, until only so many are left."""
-        held.sort(key=lambda arrival: (arrival.reading.time_ms, arrival.reading.stream))
-        while len(held) > kept:
-            some, outcome = held[: min(rows(), len(held) - kept)], Outcome()
-            del held[: len(some)]
-            for _ in self.processor.work_aligned(some, outcome, last=not held):
-                continue
-            yield self._count(outcome)
+    def next_rows(self) -> int:
+        """While forwarded readings pile up, none reaches the detector, so batches may grow."""
+        return max(self.batch_rows(), min(self._partitions.held_readings, _BATCH_ROWS))
 
-    def _look_out(self, batch: list[Record]) -> None:
+    def take(self, batch: Fetched) -> Iterator[Outcome]:
+        for key, records in batch.items():
+            self.is_backward = self.is_backward or records[0][0] > records[-1][0]
+            self._look_out(key.topic, records)
+        return map(self._count, self._partitions.take(batch, self.batch_rows))
+
+    def finish(self, now_ms: float | None = None) -> Iterator[Outcome]:
+        """`now_ms` is a time until which no more was sent. By default, the newest reading's."""
+        self._now_ms = now_ms
+        return map(self._count, self._partitions.finish(self.batch_rows))
+
+    def run(self, batches: Iterable[Fetched]) -> Iterator[Outcome]:
+        for batch in batches:
+            yield from self.take(batch)
+        yield from self.finish()
+
+    def review(self) -> Review:
+        """Once it has finished. It has only silences, unless `events` were kept."""
+        open_now = [
+            (processor.origin.input_topic, episode)
+            for processor in (self.processors if self.events else ())
+            for episode in processor.view().decided_episodes()
+            if episode.kind != "silent"
+        ]
+        silences = review(self._silences.events(self._now_ms), *self.shown).silences
+        return Review.of(review(self.events or (), *self.shown, open_now).episodes + silences)
+
+    def _look_out(self, topic: str, batch: list[Record]) -> None:
         """The file's reader has its own notes on times, and on a table's ids."""
-        for sign in [] if self._remarks.is_table else self._lookout.see(batch):
+        for sign in [] if self._remarks.is_table else self._lookouts[topic].see(batch):
             if sign.subject in ("mixed", "unwatched", "quality", "wrapped"):
                 self._remarks.say(sign.text)
 
     def _count(self, outcome: Outcome) -> Outcome:
         totals = self.totals
         totals.update(f"withheld {trace.why}" for trace in outcome.withheld)
+        self._silences.take(outcome)
         for event in outcome.events:
             if isinstance(event, AlarmEvent):
-                self.alarms[event.stream] += 1
-                totals["episodes"] += event.episode == event.id
+                if self.events is not None:
+                    self.events.append(event)
+                if self.shown.holds(time_of(event)):
+                    self.alarms[event.stream] += 1
+                    totals["episodes"] += event.episode == event.id
             elif isinstance(event, RejectEvent):
-                self._remarks.bad_row(event.source.offset, event.detail)
+                source = event.source
+                where = "" if self._is_file else f" ({PartitionId(source.topic, source.partition)})"
+                self._remarks.bad_row(source.offset, event.detail + where)
         for subject, text in outcome.notices:
             if not totals[subject]:
                 self._remarks.say(text)
@@ -103,16 +148,15 @@ class Preview:
         )
         return outcome
 
-    def _note_times(self, streams: list[str], times_ms: Floats, _values: Floats) -> None:
-        for stream, time_ms in zip(streams, times_ms.tolist(), strict=True):
-            if stream not in self._first_ms:
-                self._first_ms[stream] = self._newest_ms[stream] = time_ms
-            elif time_ms > self._newest_ms[stream]:
-                self._newest_ms[stream] = time_ms
-
     def stream_days(self) -> float:
         """Each stream's run from its first reading to its newest. Rows with no times have none."""
-        return sum(self._newest_ms[s] - first for s, first in self._first_ms.items()) / _DAY_MS
+        since, until = self.shown
+        from_ms = since.timestamp() * 1e3 if since else -inf
+        to_ms = until.timestamp() * 1e3 if until else inf
+        spans = (span for own in self._spans_ms.values() for span in own.values())
+        return (
+            sum(max(min(last, to_ms) - max(first, from_ms), 0) for first, last in spans) / _DAY_MS
+        )
 
     def alarms_per_stream_day(self) -> float | None:
         return self.alarms.total() / days if (days := self.stream_days()) else None
@@ -121,18 +165,20 @@ class Preview:
         return sorted(self.alarms, key=lambda name: (-self.alarms[name], name))[:_STREAMS_SHOWN]
 
     def closing_notes(self) -> Iterator[str]:
-        streams, totals = self.processor.view(), self.totals
-        names = sorted(set().union(*set(map(streams.own_channels, streams.ids()))))
+        views, totals = [processor.view() for processor in self.processors], self.totals
+        names = sorted(set().union(*{v.own_channels(stream) for v in views for stream in v.ids()}))
+        streams = sum(map(len, views))
         more = f" and {len(names) - _CHANNELS_SHOWN} more" if len(names) > _CHANNELS_SHOWN else ""
         yield f"Channels: {', '.join(names[:_CHANNELS_SHOWN])}{more}"
         yield (
-            f"Streams: {len(streams)}. Readings: {totals['readings']}. "
-            f"Unreadable rows: {self._remarks.unreadable_rows}. "
+            f"Streams: {streams}. Readings: {totals['readings']}. "
+            f"Unreadable {'rows' if self._is_file else 'messages'}: "
+            f"{self._remarks.unreadable_rows}. "
             f"Alarms: {self.alarms.total()}."
         )
         yield from self._notes_on_groups()
-        yield from map(why_unused, self.processor.state.bounds.unused())
-        backward, too_short = totals["backward"], _count_never_monitored(streams)
+        yield from self._notes_on_bounds()
+        backward, too_short = totals["backward"], sum(map(_count_never_monitored, views))
         figures = {
             "Cells that are not numbers, taken as empty": self._remarks.unreadable_cells,
             "Alarms held back by kinds or min_change": totals["suppressed"],
@@ -143,28 +189,38 @@ class Preview:
         yield from (f"{what}: {count}." for what, count in figures.items() if count)
         if reasons := [f"{count} {why}" for why in WHYS if (count := totals[f"withheld {why}"])]:
             yield f"Withheld: {', '.join(reasons)}. --show-withheld lists them."
-        silent = [episode for episode in streams.decided_episodes() if episode.kind == "silent"]
+        silent = [e for v in views for e in v.decided_episodes() if e.kind == "silent"]
         for episode in silent[:_STREAMS_SHOWN]:
             yield f"At the end, in {episode.stream}: {episode.summary}"
         if len(silent) > _STREAMS_SHOWN:
             yield f"More streams that end with a silent channel: {len(silent) - _STREAMS_SHOWN}."
-        if totals["readings"] == 1 and len(names) > _CHANNELS_SHOWN:
+        if self._is_file and totals["readings"] == 1 and len(names) > _CHANNELS_SHOWN:
             yield "The whole file is one reading. If it is JSON, give just the array of its rows."
-        if 2 * (backward - totals["withheld copy"]) > totals["readings"]:
+        if self._is_file and 2 * (backward - totals["withheld copy"]) > totals["readings"]:
             yield (
                 "If rows are out of order, sort the file. If sensors share it, add --key COLUMN."
             )
         if (rate := self.alarms_per_stream_day()) is not None:
             days = rounded(self.stream_days())
             yield f"Alarms a stream-day: {rounded(rate)}, over {days} stream-days."
-        if len(streams) > 1 and self.alarms:
+        if streams > 1 and self.alarms:
             noisiest = ", ".join(f"{name} ({self.alarms[name]})" for name in self.noisiest())
             yield f"Noisiest streams: {noisiest}"
 
+    def _notes_on_bounds(self) -> Iterator[str]:
+        """A bound that holds on no stream of one partition may hold on another's."""
+        given, used = list[BoundSettings](), list[BoundSettings]()
+        for processor in self.processors:
+            bounds, unused = processor.config.watching.bounds, processor.state.bounds.unused()
+            given += bounds
+            used += [bound for bound in bounds if bound not in unused]
+        yield from dict.fromkeys(why_unused(bound) for bound in given if bound not in used)
+
     def _notes_on_groups(self) -> Iterator[str]:
-        state = self.processor.state
-        membership, counts = state.streams.profiles.membership, state.aligner.member_counts()
-        yield from map(why_unmatched, membership.unmatched(state.streams.channels))
+        states = [processor.state for processor in self.processors]
+        counts = {name: n for state in states for name, n in state.aligner.member_counts().items()}
+        streams = (stream for state in states for stream in state.streams.channels)
+        yield from map(why_unmatched, states[0].streams.profiles.membership.unmatched(streams))
         if counts:
             yield f"Groups: {len(counts)}, with {sum(counts.values())} members."
         if small := [name for name, members in counts.items() if members < LEAST_VOTERS]:
@@ -172,6 +228,22 @@ class Preview:
                 f"Groups with fewer than {LEAST_VOTERS} members, each of which is judged alone: "
                 f"{len(small)}, such as {small[0]}."
             )
+
+
+def _publishing_silence(config: PipelineConfig) -> PipelineConfig:
+    """That changes no alarm, and shows when each silence would have begun."""
+    return replace(config, watching=config.watching.model_copy(update={"publish_silence": True}))
+
+
+def _note_times(
+    spans_ms: dict[str, list[float]], streams: list[str], times_ms: Floats, _values: Floats
+) -> None:
+    for stream, time_ms in zip(streams, times_ms.tolist(), strict=True):
+        if (span := spans_ms.get(stream)) is None:
+            if not isnan(time_ms):
+                spans_ms[stream] = [time_ms, time_ms]
+        elif time_ms > span[1]:
+            span[1] = time_ms
 
 
 def _count_never_monitored(streams: StreamsView) -> int:

@@ -1,35 +1,42 @@
-"""Join a recording, the script and the style into one self-contained page."""
+"""Join a review, its recording, the script and the style into one self-contained page."""
 
 import json
-from collections import defaultdict
+from collections import Counter
 from html import escape
 from typing import Any
 
-from okaff_service.events import AlarmEvent
+import numpy as np
+
 from okaff_service.outputs.assets import fill, policy_hash, script_with_charts, style_with_charts
-from okaff_service.outputs.report.recording import Recording
-from okaff_service.outputs.report.series import MAX_CHANNELS, BucketedSeries
+from okaff_service.outputs.report.layout import DrawnEpisode, DrawnStream, lay_out
+from okaff_service.outputs.report.recording import Recording, StreamKey
+from okaff_service.outputs.report.series import ThinnedStream
+from okaff_service.outputs.review import Review
 
-MAX_STREAMS = 50
-"""Only so many streams are drawn, so that the report of a large fleet stays small."""
-MAX_ALARMS_PER_STREAM = 500
-"""Only a stream's first so many alarms are listed, for the same reason."""
-_MAX_BUCKETS = 2_000
-"""A chart has at most so many buckets, which is about one for each pixel of a wide screen."""
-_BUCKETS_PER_PAGE = 150_000
-"""All the charts share about so many buckets, which bounds the size of the file."""
+MAX_EPISODES = 300
+"""Only the worst so many changes are listed and drawn, so that a large fleet's page stays small."""
+MAX_SILENCES = 50
+"""Only the longest so many silences are, for the same reason."""
 
 
-def render_page(recording: Recording, title: str, notes: list[str]) -> str:
-    """The streams with the most alarms are drawn. `notes` say how the file was read."""
+def render_page(
+    recording: Recording, review: Review, title: str, notes: list[str], *, is_file: bool
+) -> str:
+    """`notes` say how the input was read."""
+    wanted = review.episodes[:MAX_EPISODES] + review.silences[:MAX_SILENCES]
+    episodes, streams = lay_out(recording, wanted)
+    counts = {(own.topic, own.stream): own.episodes for own in review.noisiest}
     data = {
         "notes": notes,
-        "readings": recording.counts.total(),
-        "alarmCount": recording.alarm_counts.total(),
-        "streamCount": len(recording.counts),
-        "streams": _streams(recording),
+        "isFile": is_file,
+        "readings": recording.readings,
+        "streamCount": len(recording.streams),
+        "severities": Counter(episode.severity for episode in review.episodes),
+        "silenceCount": len(review.silences),
+        "episodes": list(map(_episode_data, episodes)),
+        "streams": _streams_data(recording, streams, counts),
     }
-    script = script_with_charts("report/report.js")
+    script = script_with_charts("report/charts.js", "report/report.js")
     parts = {
         "title": escape(title),
         "style": style_with_charts("report/report.css"),
@@ -41,25 +48,43 @@ def render_page(recording: Recording, title: str, notes: list[str]) -> str:
     return fill("report/report.html", parts)
 
 
-def _streams(recording: Recording) -> list[dict[str, Any]]:
-    counts, alarm_counts = recording.counts, recording.alarm_counts
-    drawn = sorted(counts, key=lambda stream: (-alarm_counts[stream], stream))[:MAX_STREAMS]
-    alarms: defaultdict[str, list[AlarmEvent]] = defaultdict(list)
-    for alarm in recording.alarms():
-        if alarm.stream in drawn and len(alarms[alarm.stream]) < MAX_ALARMS_PER_STREAM:
-            alarms[alarm.stream].append(alarm)
-    charts = sum(min(recording.width(stream), MAX_CHANNELS) for stream in drawn)
-    buckets = min(_MAX_BUCKETS, max(_BUCKETS_PER_PAGE // charts, 200))
-    series = {stream: BucketedSeries(counts[stream], alarms[stream], buckets) for stream in drawn}
+def _episode_data(drawn: DrawnEpisode) -> dict[str, Any]:
+    return {
+        **drawn.episode.model_dump(mode="json"),
+        "span": drawn.span,
+        "window": drawn.window,
+        "charts": drawn.channels,
+        "events": [
+            event.model_dump(mode="json") | {"changed": changed, "detected": detected}
+            for event, changed, detected in drawn.alarms
+        ],
+    }
+
+
+def _streams_data(
+    recording: Recording, streams: dict[StreamKey, DrawnStream], episodes: dict[StreamKey, int]
+) -> list[dict[str, Any]]:
+    thinned = {}
+    for key, stream in streams.items():
+        edges = {name: np.unique(np.concatenate(own)) for name, own in stream.edges.items()}
+        thinned[key] = ThinnedStream(edges, stream.marked())
     for segment in recording.segments():
-        if segment.stream in series:
-            series[segment.stream].add(segment)
+        if segment.key in thinned:
+            thinned[segment.key].add(segment)
+    for key, stream in streams.items():
+        for event, _, index in (alarm for drawn in stream.episodes for alarm in drawn.alarms):
+            if event.ended_by in (None, "recovery"):  # Any other end repeats earlier figures.
+                thinned[key].add_figures(index, event.statistic, event.forgetting_factor)
     return [
         {
-            "id": stream,
-            "alarmCount": alarm_counts[stream],
-            "alarms": [alarm.model_dump(mode="json") for alarm in alarms[stream]],
-            **series[stream].as_data(),
+            "topic": key[0],
+            "id": key[1],
+            "count": stream.recorded.count,
+            "group": stream.recorded.group,
+            "added": stream.recorded.added,
+            "episodeCount": episodes.get(key, 0),
+            "channelsLeftOut": len(set(stream.recorded.names).difference(stream.edges)),
+            **thinned[key].as_data(),
         }
-        for stream in drawn
+        for key, stream in streams.items()
     ]

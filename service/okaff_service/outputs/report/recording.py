@@ -1,12 +1,14 @@
-"""Keep a run's readings and alarms in scratch files, until it is known which ones to draw."""
+"""Keep a run's readings in a scratch file, until it is known which ones to draw."""
 
 import pickle
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from itertools import islice
+from dataclasses import dataclass
+from functools import partial
+from math import nan
 from tempfile import TemporaryFile
-from typing import IO, Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +16,8 @@ from okaff_core.arrays import Floats
 from okaff_service.channel_roles import Role
 from okaff_service.events import AlarmEvent
 from okaff_service.pipeline import PartitionProcessor
+from okaff_service.pipeline.batch import Tap
+from okaff_service.pipeline.view import StreamsView
 
 _LARGEST_BATCH = 4_000
 """A batch has at most so many rows, so that a long file's detectors are still sampled often."""
@@ -24,78 +28,127 @@ The detector can be sampled only between batches, and this spreads the samples o
 length is not known.
 """
 _FIRST_STREAMS = 50
-"""Expected levels are costly, so only the first so many streams get them, and those that alarm."""
+"""Expected levels are costly, so only the first so many streams get them, and those that fail."""
 _SPREADS_EXPECTED = 3
 """The band of expected values reaches so many spreads to either side of the level."""
+
+StreamKey = tuple[str, str]  # its input topic, and its id
 
 
 class Segment(NamedTuple):
     """Consecutive readings of one stream, and its detector's figures after the last of them."""
 
-    stream: str
+    key: StreamKey
+    start: int  # the number of the first, among all that were recorded of the stream
     names: Sequence[str]
+    roles: Sequence[Role]
     times_ms: Floats
-    values: Floats  # (readings, channels)
-    figures: tuple[float, float] | None  # S_t and λ_t; None while it is warming up
+    values: Floats | None  # (readings, channels); None if it only adds what was expected
     expected: Floats | None = None  # (2, readings, channels): the lowest, and the highest
-    roles: Sequence[Role] = ()  # by channel; none for plain levels
+    figures: tuple[float, float] | None = None  # S_t and λ_t; None while it is warming up
+
+
+class PlacedAlarm(NamedTuple):
+    """An alarm, with the numbers among the recorded readings of its change and of its own."""
+
+    event: AlarmEvent
+    changed: int
+    detected: int
+
+
+@dataclass
+class RecordedStream:
+    has_expected: bool
+    first_ms: float
+    last_ms: float = nan
+    count: int = 0
+    # The readings that its detector has not counted, as those from before an eviction.
+    uncounted: int = 0
+    names: Sequence[str] = ()
+    added: Sequence[str] = ()  # the channels that it has from its group
+    group: str | None = None
 
 
 class Recording:
-    """Listens to a processor's readings. The caller gives it the alarms, and closes it."""
+    """Listens to the processors' readings. The caller gives it the alarms, and closes it."""
 
-    def __init__(self, processor: PartitionProcessor) -> None:
-        self.counts: Counter[str] = Counter()
-        self.alarm_counts: Counter[str] = Counter()
-        self._streams = processor.view()
-        self._alarms, self._segments = TemporaryFile(), TemporaryFile()  # noqa: SIM115
-        self._earlier_tap, processor.tap = processor.tap, self._keep_readings
+    def __init__(self, processors: Iterable[PartitionProcessor]) -> None:
+        self.streams: dict[StreamKey, RecordedStream] = {}
+        self.alarms: defaultdict[str, list[PlacedAlarm]] = defaultdict(list)  # by episode
+        self.readings = 0
+        self._scratch = TemporaryFile()  # noqa: SIM115
+        for processor in processors:
+            own = processor.tap, processor.origin.input_topic, processor.view()
+            processor.tap = partial(self._keep_readings, *own)
 
     def close(self) -> None:
-        self._alarms.close()
-        self._segments.close()
+        self._scratch.close()
 
     def batch_rows(self) -> int:
-        wanted = max(int(self.counts.total() * _BATCH_FRACTION), 2 * len(self.counts), 2)
+        wanted = max(int(self.readings * _BATCH_FRACTION), 2 * len(self.streams), 2)
         return min(wanted, _LARGEST_BATCH)
 
-    def width(self, stream: str) -> int:
-        return len(self._streams.channels(stream)) if stream in self._streams else 1
-
-    def keep_alarms(self, alarms: list[AlarmEvent]) -> None:
-        self.alarm_counts.update(alarm.stream for alarm in alarms)
-        pickle.dump(alarms, self._alarms)
-
-    def alarms(self) -> Iterator[AlarmEvent]:
-        return _read_back(self._alarms)
+    def keep_alarms(self, alarms: Iterable[AlarmEvent]) -> None:
+        """Give each batch's before the next batch."""
+        for alarm in alarms:
+            if stream := self.streams.get((alarm.source.topic, alarm.stream)):
+                numbers = np.add([alarm.change_index, alarm.index], stream.uncounted)
+                places = numbers.clip(0, stream.count - 1).tolist()
+                self.alarms[alarm.episode].append(PlacedAlarm(alarm, *places))
 
     def segments(self) -> Iterator[Segment]:
-        return _read_back(self._segments)
+        """The file has no name, so only this process has written it."""
+        self._scratch.seek(0)
+        with suppress(EOFError):
+            while True:
+                yield from pickle.load(self._scratch)
 
-    def _keep_readings(self, streams: list[str], times_ms: Floats, values: Floats) -> None:
-        if self._earlier_tap:
-            self._earlier_tap(streams, times_ms, values)
-        self.counts.update(streams)
-        positions = defaultdict(list)
-        for position, stream in enumerate(streams):
-            positions[stream].append(position)
-        view, first, segments = self._streams, set(islice(self.counts, _FIRST_STREAMS)), []
-        for stream, own in positions.items():
-            state, figures, expected = view.state(stream), None, None
-            if state.status == "monitoring":
-                figures = state.statistic, state.forgetting_factor
-            if stream in first or stream in self.alarm_counts:
-                level, spread = view.expected(stream, times_ms[own], values[own])
-                expected = np.array([level + side * _SPREADS_EXPECTED * spread for side in (-1, 1)])
-            names, roles = view.channels(stream), view.roles(stream)
-            readings = times_ms[own], values[own]
-            segments.append(Segment(stream, names, *readings, figures, expected, roles))
-        pickle.dump(segments, self._segments)
+    def _keep_readings(
+        self,
+        earlier_tap: Tap | None,
+        topic: str,
+        view: StreamsView,
+        ids: list[str],
+        times_ms: Floats,
+        values: Floats,
+    ) -> None:
+        if earlier_tap:
+            earlier_tap(ids, times_ms, values)
+        self.readings += len(ids)
+        rows = defaultdict(list)
+        for row, stream in enumerate(ids):
+            rows[stream].append(row)
+        segments: list[Segment] = []
+        for stream, own in rows.items():
+            segments += self._segments_of(view, (topic, stream), times_ms[own], values[own])
+        pickle.dump(segments, self._scratch)
+
+    def _segments_of(
+        self, view: StreamsView, key: StreamKey, times_ms: Floats, values: Floats
+    ) -> Iterator[Segment]:
+        stream, state = key[1], view.state(key[1])
+        if (own := self.streams.get(key)) is None:
+            is_early = len(self.streams) < _FIRST_STREAMS
+            own = self.streams[key] = RecordedStream(is_early, float(times_ms[0]))
+        if (names := view.channels(stream)) != own.names:
+            own.names, own.group = names, view.group(stream)
+            own.added = sorted(set(names).difference(view.own_channels(stream)))
+        segment = Segment(key, own.count, names, view.roles(stream), times_ms, values)
+        own.count, own.last_ms = own.count + len(values), float(times_ms[-1])
+        own.uncounted = own.count - state.count
+        if state.status == "monitoring":
+            segment = segment._replace(figures=(state.statistic, state.forgetting_factor))
+        if own.has_expected:
+            yield segment._replace(expected=_band(view, stream, times_ms, values))
+            return
+        yield segment
+        if state.episode or view.last_alarm(stream):
+            # The detector still holds the readings that led up to the fault.
+            own.has_expected, (times_ms, values) = True, view.recent_readings(stream)
+            band, start = _band(view, stream, times_ms, values), own.count - len(values)
+            yield Segment(key, start, names, segment.roles, times_ms, None, band)
 
 
-def _read_back(scratch: IO[bytes]) -> Iterator[Any]:
-    """The items of each list in the file. It has no name, so only this process has written it."""
-    scratch.seek(0)
-    with suppress(EOFError):
-        while True:
-            yield from pickle.load(scratch)
+def _band(view: StreamsView, stream: str, times_ms: Floats, values: Floats) -> Floats:
+    level, spread = view.expected(stream, times_ms, values)
+    return np.array([level + side * _SPREADS_EXPECTED * spread for side in (-1, 1)])
