@@ -113,8 +113,6 @@ def without_figures(text):
 @pytest.mark.kafka
 @pytest.mark.long
 def test_the_guide_leads_from_a_topic_to_a_page_and_its_end(tmp_path):
-    if not shutil.which("kcat"):
-        give_up("no kcat on PATH")
     try:
         kafka = KraftNode(tmp_path)
     except KafkaUnavailable as error:
