@@ -18,7 +18,9 @@ function timeline({ indexes, times_ms: times }, alarms, now = null) {
   };
   const marks = alarms.filter(isDrawn).map((alarm) => ({ from: line.at(alarm.change_index), to: line.at(alarm.index), alarm }));
   const change = now?.episodes.find((episode) => !isSilence(episode));
-  const away = change && now.episode && { from: line.at(now.episode.index), channels: change.channels };
+  // After a dismissal, or under a bound, the listed episode is not the detector's, so its own alarm comes first.
+  const opening = change && (alarms.find(({ id }) => id === change.id) ?? now.episode);
+  const away = opening && { from: line.at(opening.index), channels: change.channels };
   return { ...line, indexes, marks, away, silent: now !== null && statusOf(now).startsWith("silent") };
 }
 
