@@ -18,7 +18,7 @@ from okaff_service.outputs.page.history_store import HistoryStore
 from okaff_service.pipeline import PipelineConfig, WatchSettings
 from okaff_service.runtime.delivery.view import live_partitions
 from tests.service.processing import config_from
-from tests.support.api import app_of
+from tests.support.api import app_of, client_of
 from tests.support.browser import chromium
 from tests.support.readings import ORIGIN, START_MS, plant_messages, undated_messages
 from tests.support.served_page import Site, pixels
@@ -495,6 +495,18 @@ def test_the_review_ranks_episodes_and_says_how_each_ended(site):
     expect(rows.locator(".id")).to_have_text(["worst"])
     rows.locator("a").click()
     expect(tab.locator("#lead-up canvas")).to_be_visible()
+
+
+def test_the_older_time_of_a_repartition_topic_is_not_taken_for_a_lost_broker():
+    world = World(config=config_from(groups=[{"match": INVERTERS}]))
+    world.partition.append([(FAULTY_INVERTER.encode(), b"1")])
+    world.settle()
+    world.step(10)
+    own, forwarded = sorted(live_partitions(world.worker), key=lambda p: p.id != p.shown_id)[:2]
+    now_s = own.watermark().now_ms / 1e3 + 2.9
+    assert now_s - forwarded.watermark().now_ms / 1e3 > 3
+    assert client_of(world, now_s=now_s).get("/streams").json()["stale_reason"] is None
+    assert client_of(world, now_s=now_s + 20).get("/streams").json()["stale_reason"]
 
 
 @pytest.mark.long

@@ -31,6 +31,8 @@ STALE_AFTER_S = 3.0
 """An answer this old is marked as stale: the broker is asked each second, and a step takes less."""
 FAR_BEHIND_S = 60.0
 """A worker with a backlog is marked as stale only once it is this far behind."""
+_FORWARDED_STALE_AFTER_S = 5 * STALE_AFTER_S
+"""A repartition topic's time rests on several of the broker's answers in a row, so it is older."""
 _OWNERS_TIMEOUT_S = 1.0
 """If Kafka takes longer to name the owners, those that it named last time are asked."""
 
@@ -221,7 +223,10 @@ class Group:
             return f"a worker has read nothing from Kafka for {idle_s:.0f} s"
         for partition in partitions:
             age_s = self._now_s() - partition.watermark().now_ms / 1e3
-            if partition.progress().behind_at_ms is None:
+            if partition.id != partition.shown_id:
+                if _FORWARDED_STALE_AFTER_S < age_s < inf:
+                    return f"forwarded readings are {age_s:.0f} s behind"
+            elif partition.progress().behind_at_ms is None:
                 if STALE_AFTER_S < age_s < inf:
                     return f"Kafka has not answered a worker for {age_s:.0f} s"
             elif FAR_BEHIND_S < age_s < inf:
