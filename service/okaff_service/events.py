@@ -135,6 +135,14 @@ class SilenceEvent(Contract):
     kind: Literal["silent"] = "silent"
     phase: Phase
     """Whether the silence has begun, has spread to more channels, or is over."""
+    ended_by: EndedBy | None = None
+    """If the phase is `recovered`: `recovery` if readings have come, or else the command."""
+    by: str | None = None
+    """Who gave that command, in their own words."""
+    reason: str | None = None
+    """Why they did."""
+    commanded_at: datetime | None = None
+    """When they did."""
     episode: str
     """The id of the event that opened the silence."""
     severity: Severity
@@ -147,6 +155,13 @@ class SilenceEvent(Contract):
     summary: str
     """One sentence. It is for people: do not parse it."""
     source: Source
+
+    @model_validator(mode="after")
+    def _end_is_recovery_by_default(self) -> Self:
+        """Topics hold events from when no command ended a silence with one."""
+        if self.phase == "recovered" and self.ended_by is None:
+            object.__setattr__(self, "ended_by", "recovery")  # The model is frozen.
+        return self
 
 
 class Excerpt(Contract):

@@ -21,6 +21,7 @@ from tests.service.test_episode_ends import (
     quick_drops_and_a_bug,  # noqa: F401
     story,
 )
+from tests.service.test_moved_state import OTHER, move
 from tests.support.bugs import POISON
 from tests.support.readings import ORIGIN
 
@@ -240,6 +241,21 @@ def test_a_stream_that_is_evicted_after_one_reading_alarms_in_any_split():
     events = after(records, **settings)[1]
     assert story(events).count("opened") == 12
     assert in_pieces(records, config_from(**settings), 0, sizes=(1,))[1] == events
+
+
+@pytest.mark.parametrize(("new_id", "ended_by"), [("pump-2", "recovery"), ("fan", "settings")])
+def test_a_broken_bound_moves_with_its_stream_if_it_still_matches(new_id, ended_by):
+    settings = {"bounds": [LOW | {"match": "pump*"}]}
+    source, (opening,) = after(log_of(sent("pump", range(50), [0] * 50)), **settings)
+    target = PartitionProcessor(OTHER, source.config)
+    ends = move(source, target, {"pump": new_id})
+    (end,) = ends or target.process(log_of(sent(new_id, range(50, 90)))).events
+    assert (end.stream, end.episode, end.ended_by) == (new_id, opening.id, ended_by)
+
+
+def test_a_bounds_alarm_has_a_picture():
+    processor, (alarm,) = after(log_of(sent("s", range(9), [0] * 9)), bounds=[LOW])
+    assert processor.view().picture("s", alarm.id).channels == ["flow"]
 
 
 def play(seed, split_seed=None):

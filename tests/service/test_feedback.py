@@ -1,5 +1,6 @@
 """What `max_severity`, `dismiss` and the other commands do to a partition's state."""
 
+from dataclasses import replace
 from itertools import count, islice
 
 import numpy as np
@@ -200,6 +201,21 @@ def test_a_silent_channel_is_accepted_by_name_and_is_no_silence_of_the_stream():
     (silence,) = open_at(processor, 150)
     assert processor.command("accept", "s", intent=Intent(episode=silence.latest)).changed
     assert (open_at(processor, 150), processor.view().accepted_silence("s")) == ([], None)
+
+
+@pytest.mark.parametrize("action", ["accept", "reset"])
+@pytest.mark.parametrize("evict_after_s", [0, 200])
+def test_a_published_silence_ends_with_one_event_that_names_the_command(action, evict_after_s):
+    streams = probes(lambda n: n > 100, 600), sent("gone", range(100))
+    records = log_of(*streams, sent("gone", [600, 601]))
+    settings = {"publish_silence": True, "evict_after_s": evict_after_s, "max_severity": "minor"}
+    processor, openings = after(records[:-2], **settings)
+    ends = processor.command(action, "*", intent=replace(ANN, is_pattern=True)).events
+    assert {end.episode for end in ends} == {opening.id for opening in openings}
+    assert [(end.stream, end.phase, end.ended_by, end.by, end.severity) for end in ends] == [
+        (stream, "recovered", action, "Ann", "minor") for stream in ("gone", "s")
+    ]
+    assert processor.process(records[-2:]).events == []
 
 
 def test_a_pattern_reaches_every_stream_that_it_matches():

@@ -229,7 +229,8 @@ class Judge:
                         applied = processor.command(order.action, order.stream, order.watermark)
                         events += applied.events
                         ended = before - _changes(_episodes(processor))
-                        assert {e.id for e in ended} == {e.episode for e in applied.events}
+                        alarms = [e for e in applied.events if isinstance(e, AlarmEvent)]
+                        assert {e.id for e in ended} == {e.episode for e in alarms}
                         self._happened["episode ended by a command"] += len(ended)
                         _note(outlived, processor, "a command")
             else:

@@ -156,7 +156,7 @@ class _Events:
         if first.phase == "opened":
             fields |= {"started_at": _change_time(first), "opened_at": time_of(first)}
         if last.phase == "recovered":
-            ended_by = last.ended_by if isinstance(last, AlarmEvent) else "recovery"
+            ended_by = last.ended_by
             ended_at, back_at = time_of(last), _change_time(last)
             # A recovery is confirmed some time after the readings are back. But it is dated by
             # one channel, and another may have failed since that one came back.

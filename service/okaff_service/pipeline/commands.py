@@ -7,18 +7,20 @@ from collections import defaultdict
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from okaff_service.events import AlarmEvent
+from okaff_service.events import AlarmEvent, SilenceEvent, event_id
 from okaff_service.pipeline.alerts.episodes import ListedEpisode
 from okaff_service.pipeline.alerts.feedback import Action, GivenCommand, Intent, Sort, given
+from okaff_service.pipeline.silence.record import SEVERITY, Silence, SilenceEvents
 from okaff_service.pipeline.silence.watermark import Watermark
 from okaff_service.pipeline.state import PartitionState
 from okaff_service.pipeline.view import StreamsView
+from okaff_service.records import NO_TIMESTAMP, Origin
 
 
 class Applied(NamedTuple):
     changed: bool
     detail: str  # a sentence for the operator
-    events: Sequence[AlarmEvent] = ()  # the ends of the episodes that were published
+    events: Sequence[AlarmEvent | SilenceEvent] = ()  # the ends of the episodes that were published
     matched: int = 1  # streams, as is the next
     affected: int = 0
 
@@ -28,9 +30,14 @@ class EpisodeChanged(Exception):
 
 
 def apply_command(
-    state: PartitionState, action: Action, target: str, watermark: Watermark, intent: Intent
+    state: PartitionState,
+    origin: Origin,
+    action: Action,
+    target: str,
+    watermark: Watermark,
+    intent: Intent,
 ) -> Applied:
-    """`target` is a stream's id, or a pattern if the intent says so."""
+    """`target` is an id, or a pattern if the intent says so. Call `alerts.take_ends` afterwards."""
     view, listed = StreamsView(state), defaultdict(list)
     if not intent.is_pattern and not view.remembers(target):
         raise KeyError(target)
@@ -38,17 +45,46 @@ def apply_command(
         listed[episode.stream].append(episode)
     only = intent.only if intent.episode is None else _sort_of(_named(listed[target], intent))
     streams = view.matching(target) if intent.is_pattern else [target]
-    details = [
-        _apply(state, action, stream, watermark, intent, only, listed[stream]) for stream in streams
-    ]
-    done = list(filter(None, details))
+    done, events = [], []
+    for stream in streams:
+        silences = _published_silences(state, stream)
+        severity = state.streams.capped(stream, SEVERITY)
+        if detail := _apply(state, action, stream, watermark, intent, only, listed[stream]):
+            done.append(detail)
+        for silence in silences:
+            if silence not in _published_silences(state, stream):
+                end = _end_of(silence, stream, state, origin, action)
+                events.append(end.model_copy(update=intent.event_fields() | {"severity": severity}))
     if done:
         detail = done[0]
     elif action == "dismiss":
         detail = "No change is open on the stream, and a silence can only be accepted."
     else:
         detail = f"No {only} is open on the stream." if only else "Nothing is open on the stream."
-    return Applied(bool(done), detail, matched=len(streams), affected=len(done))
+    return Applied(bool(done), detail, events, len(streams), len(done))
+
+
+def _published_silences(state: PartitionState, stream: str) -> list[Silence]:
+    silences = state.silence.silence_of(stream), state.silent_channels.silence_of(stream)
+    wanted = state.streams.profiles.publish_silence
+    return [silence for silence in silences if wanted and silence and silence["id"]]
+
+
+def _end_of(
+    silence: Silence, stream: str, state: PartitionState, origin: Origin, action: Action
+) -> SilenceEvent:
+    """As the end of a change, it stands at the partition's latest record."""
+    offset, timestamp_ms = state.alerts.latest_record or (0, NO_TIMESTAMP)
+    record, zone_for = (offset, timestamp_ms, None, None), state.streams.profiles.zone_for
+    ends = SilenceEvents(origin, [record], zone_for)
+    ends.add(stream, silence, "recovered", (0, 0))
+    how = "accepted the silence" if action == "accept" else "reset the stream"
+    fields = {
+        "id": event_id(origin, offset, f"{action} {silence['id']}", stream),
+        "ended_by": action,
+        "summary": f"no reading was seen to resume: an operator {how}",
+    }
+    return ends.events[0][1].model_copy(update=fields)
 
 
 def _named(episodes: list[ListedEpisode], intent: Intent) -> ListedEpisode:

@@ -142,9 +142,11 @@ class PartitionProcessor:
         Raises `EpisodeChanged` if the intent's episode is not as it was, and changes nothing.
         """
         watermark = watermark or Watermark(self.state.clock.now_ms or 0)
-        applied = apply_command(self.state, action, stream, watermark, intent or Intent())
+        applied = apply_command(
+            self.state, self.origin, action, stream, watermark, intent or Intent()
+        )
         ends = self.take_ends()
-        return applied._replace(changed=True, events=ends) if ends else applied
+        return applied._replace(changed=True, events=[*applied.events, *ends]) if ends else applied
 
     def reconfigured(
         self, config: PipelineConfig, ended: list[AlarmEvent] | None = None

@@ -256,14 +256,12 @@ class Alerts(Part):
     def _end(self, stream: str, successor: Alert | None) -> None:
         """Replace the stream's alert. If its opening was published, so is its end."""
         if self._alerts[stream]["opening"] and (last := self.last_alarm(stream)):
-            (index, time_ms), intent = self._readings[stream], self._intent
+            index, time_ms = self._readings[stream]
             ended_by, dated = self._ended_by, last.dated and not isnan(time_ms)
             changes = {
                 "phase": "recovered",
                 "ended_by": ended_by,
-                "by": intent.by,
-                "reason": intent.reason,
-                "commanded_at": None if intent.at_ms is None else to_datetime(intent.at_ms),
+                **self._intent.event_fields(),
                 "index": index,
                 "detected_at": to_datetime(0 if isnan(time_ms) else time_ms),
                 "dated": dated,

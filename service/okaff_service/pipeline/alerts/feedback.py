@@ -10,6 +10,7 @@ from typing import Literal, NamedTuple, TypedDict
 
 from okaff_core import ChannelChange
 from okaff_core.results import Kind
+from okaff_service.ingest.times import to_datetime
 from okaff_service.pipeline.alerts.episodes import EpisodeKind, ListedEpisode, Told
 from okaff_service.pipeline.part import Part, Successors
 from okaff_service.pipeline.profiles import Profile, distance_of
@@ -42,6 +43,11 @@ class Intent:
     is_pattern: bool = False  # whether the stream is given as one
     episode: str | None = None  # the `latest` of the one episode that is meant
     only: Sort | None = None
+
+    def event_fields(self) -> dict[str, object]:
+        """What the event that ends an episode says of the command."""
+        at = None if self.at_ms is None else to_datetime(self.at_ms)
+        return {"by": self.by, "reason": self.reason, "commanded_at": at}
 
 
 class Ended(TypedDict):

@@ -117,6 +117,9 @@ class SilentChannels(Part):
             if gaps:
                 self._gaps[stream] = {name: own.saved() for name, own in gaps.items()}
 
+    def silence_of(self, stream: str) -> Silence | None:
+        return self._silences.get(stream)
+
     def open_episodes(self) -> list[ListedEpisode]:
         zone_for = self._streams.profiles.zone_for
         found = (

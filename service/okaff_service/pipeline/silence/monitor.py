@@ -235,6 +235,11 @@ class SilenceMonitor(Part):
     def is_published(self, stream: str) -> bool:
         return stream in self._deadlines.published
 
+    def silence_of(self, stream: str) -> Silence | None:
+        """The one that was published, or that it had when it was evicted."""
+        evicted = self._evicted.get(stream)
+        return evicted[0] if evicted else self._deadlines.published.get(stream)
+
     def rename_evicted(self, old: str, new: str | None) -> None:
         """With no new id, it is no longer missed."""
         if (evicted := self._evicted.pop(old, None)) and new is not None:

@@ -362,11 +362,13 @@ class OwnedPartition:
                 self.pending_since_ms.append(records[place][1])
                 self.unread_alarms.append(RaisedAlarm(records[place][1], offset, event))
 
-    def hold_ends(self, events: Sequence[AlarmEvent]) -> None:
+    def hold_ends(self, events: Sequence[Event]) -> None:
         """As `hold`, for a command or new settings. No replay makes these, and none is late."""
         self.pending += events
         self.unread_alarms.extend(
-            RaisedAlarm(NO_TIMESTAMP, self.next_offset - 1, e) for e in events
+            RaisedAlarm(NO_TIMESTAMP, self.next_offset - 1, e)
+            for e in events
+            if isinstance(e, AlarmEvent)
         )
 
     def advance_watermark(self, now_ms: float) -> None:
