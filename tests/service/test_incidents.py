@@ -43,12 +43,13 @@ def kill(sensors):
         sensor.dead = True
 
 
-def command(plant, action, stream, name="worker"):
+def command(plant, action, stream, name="worker", **fields):
     worker = plant.running[name][0]
     client = client_of(plant, worker=worker, alerts=plant.alerts[name], http_token=TOKEN)
     client.headers["authorization"] = f"Bearer {TOKEN}"
     with ThreadPoolExecutor(1) as thread:
-        answer = thread.submit(client.post, "/commands", json={"action": action, "stream": stream})
+        body = {"action": action, "stream": stream, **fields}
+        answer = thread.submit(client.post, "/commands", json=body)
         eventually(lambda: worker.step() or answer.done(), "the answer")
     return answer.result()
 
@@ -321,6 +322,18 @@ def test_alerts_of_a_lost_state_fire_until_they_are_known_to_be_over(plant, also
     assert "learns afresh" in command(plant, "reset", changed.stream).json()["detail"]
     plant.run(10)
     assert manager.held == {}
+
+
+def test_a_pattern_ends_the_alerts_of_a_lost_state_too(plant):
+    gone = [plant.sensor(f"{site}/gw/gone") for site in ("a1", "a2", "b")]
+    plant.run(10)
+    kill(gone)
+    plant.run(60)
+    lose_state(plant)
+    plant.run(20)
+    assert command(plant, "accept", None, match="a*").json()["affected"] == 2
+    plant.run(20)
+    assert set(plant.manager.summaries()) == {"b/gw/gone"}
 
 
 def test_a_gap_in_the_log_resolves_no_fault_that_began_in_it(plant):
