@@ -117,12 +117,23 @@ def test_the_detector_worsens_a_bounds_episode_only_with_news():
 
 
 def test_a_bound_worsens_the_detectors_episode_and_keeps_it_from_ageing():
-    pump = Pump(bounds=[LOW | {"below": 58, "for_s": 100, "severity": "minor"}], accept_after_s=200)
+    pump = Pump(
+        bounds=[LOW | {"below": 58, "for_s": 100, "severity": "critical"}], accept_after_s=200
+    )
     pump.run(200)
-    opening, worse = pump.run(900, NORMAL - 7)
-    assert (worse.test.name, worse.severity) == ("bound", opening.severity)
+    _, worse = pump.run(900, NORMAL - 7)
+    assert (worse.test.name, worse.severity) == ("bound", "critical")
     assert pump.processor.view().state("pump").episode is None
     assert story(pump.run(400, NORMAL + 1)) == ["recovery"]
+    pump.check()
+
+
+def test_a_bound_that_tells_nothing_new_joins_the_episode_in_silence():
+    bounds = [LOW | {"below": 58, "for_s": 100, "severity": "minor"}, LOW | {"severity": "minor"}]
+    pump = Pump(bounds=bounds, accept_after_s=200)
+    pump.run(200)
+    assert story(pump.run(900, NORMAL - 7)) == ["opened"]
+    assert by_bounds(pump.run(1, 20)) == [("worsened", 1_100)]
     pump.check()
 
 

@@ -33,7 +33,7 @@ def test_a_cap_holds_by_pattern_for_changes_bounds_and_silences():
     )
     changes = {"lab": "minor", "pump": "major", "boiler": "critical"}
     silences = changes | {"boiler": "major"}
-    assert len(events) == 9
+    assert len(events) == 6
     for event in events:
         wanted = silences if isinstance(event, SilenceEvent) else changes
         assert event.severity == wanted[event.stream]

@@ -9,10 +9,9 @@ its turn among the detector's alarms, and keeps the *breaches*.
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
-from math import inf, isnan
+from math import inf
 from typing import Any, Literal, NamedTuple, Self, TypedDict
 
 import numpy as np
@@ -20,28 +19,20 @@ import numpy as np
 from okaff_core import ChannelChange
 from okaff_core.arrays import Array, Flags, Floats, Ints
 from okaff_service.events import AlarmEvent
+from okaff_service.pipeline.alerts.bound_run import Run
+from okaff_service.pipeline.alerts.episodes import Alert
 from okaff_service.pipeline.groups.membership import context_name
 from okaff_service.pipeline.part import Names, Part, Successors
 from okaff_service.pipeline.profiles import Profiles
 from okaff_service.pipeline.rows import Rows
 from okaff_service.pipeline.settings import BoundSettings, Comparison
-from okaff_service.pipeline.silence.intervals import OVERDUE_FACTOR
 from okaff_service.pipeline.silence.watermark import Watermark
 from okaff_service.pipeline.streams.registry import Streams
 from okaff_service.pipeline.streams.table import StreamTable
 from okaff_service.setting_types import Patterns
 
-_READINGS_TO_RECOVER = 32
-"""A value that hovers at a limit seldom stays within it so many times running."""
-
-_RECOVERY_MS = 3_600_000
-"""A slow stream recovers after so long instead."""
-
-_MOST_LATE = 64
-"""So many late readings in a row are left out. After that, the clock has been set back."""
-
-_UNDATED_STEP_MS = 1_000.0
-"""Readings with no time at all count as this far apart."""
+_NEAR = 0.25
+"""A change has led to the same value as a breach if they differ by less than this share of it."""
 
 _READINGS_TO_FIND_WHEN = 100
 """A stream may gain the channel of a `when` late, so its lack is reported only after so many."""
@@ -71,6 +62,7 @@ class Breach(TypedDict):
     below: float | None
     above: float | None
     was_low: bool
+    value: float  # the reading that broke it
     change_index: int
     index: int  # of the last reading that its alarm, or the operator, knew of
     occurrence: int
@@ -93,83 +85,11 @@ class Crossing(NamedTuple):
             below=settings.below,
             above=settings.above,
             was_low=event.channels[0].kind == "level_down",
+            value=self.value,
             change_index=event.change_index,
             index=event.index,
             occurrence=1 + (before["occurrence"] if before else 0),
         )
-
-
-@dataclass(slots=True)
-class _Run:
-    """One bound on one stream. A *stretch* is readings that speak for changing `is_broken`."""
-
-    is_broken: bool = False
-    # `when` was true in a reading that lacked the channel, so it holds for the channel's next.
-    is_armed: bool = False
-    is_paused: bool = False  # `when` has been false since the latest reading that was judged
-    last_ms: float | None = None  # that reading's time
-    before_ms: float | None = None  # the time of the one before
-    late: int = 0
-    # The rest is of the stretch: its readings, judged or not, and the intervals between those that
-    # were judged.
-    readings: int = 0
-    judged: int = 0
-    began_ms: float | None = None
-    total_ms: float = 0.0
-    longest_ms: float = 0.0
-    second_ms: float = 0.0
-
-    def saved(self) -> list[Any]:
-        return [getattr(self, name) for name in self.__slots__]
-
-    @property
-    def is_idle(self) -> bool:
-        return not (self.is_broken or self.is_armed or self.judged)
-
-    def take(self, time_ms: float, is_beyond: bool | None, applies: bool | None) -> bool:
-        """None stands for an absent channel. Returns whether the reading adds to the stretch."""
-        self.readings += bool(self.judged)
-        if applies is not None:
-            self.is_armed, self.is_paused = applies, self.is_paused or not applies
-        if is_beyond is None or not self.is_armed:
-            return False
-        self.is_armed = False
-        if self.before_ms is not None and time_ms < self.before_ms and self.late < _MOST_LATE:
-            self.late += 1
-            return False
-        dated_ms = None if isnan(time_ms) else time_ms
-        if is_beyond == self.is_broken:
-            self.end_stretch()
-        elif not self.judged:
-            self.readings, self.judged, self.began_ms = 1, 1, dated_ms
-        else:
-            self.judged += 1
-            self._count_interval(dated_ms)
-        self.before_ms = dated_ms if self.late == _MOST_LATE else self.last_ms
-        self.last_ms, self.late, self.is_paused = dated_ms, 0, False
-        return bool(self.judged)
-
-    def has_lasted(self, wanted_ms: float) -> bool:
-        """As for silence, one long interval is taken for an outage, and does not count."""
-        is_outage = self.longest_ms > OVERDUE_FACTOR * (self.second_ms or wanted_ms)
-        return self.total_ms - is_outage * self.longest_ms >= wanted_ms
-
-    def end_stretch(self) -> None:
-        self.readings, self.judged, self.began_ms = 0, 0, None
-        self.total_ms = self.longest_ms = self.second_ms = 0.0
-
-    def _count_interval(self, time_ms: float | None) -> None:
-        if self.is_paused or self.late == _MOST_LATE:
-            return
-        if time_ms is None or self.last_ms is None:
-            interval_ms = _UNDATED_STEP_MS
-        elif (interval_ms := time_ms - self.last_ms) < 0 and self.before_ms is not None:
-            # The reading before was dated too far ahead, so its interval is taken back.
-            if self.longest_ms == self.last_ms - self.before_ms:
-                self.longest_ms = self.second_ms
-            self.last_ms = self.before_ms
-        self.total_ms = max(self.total_ms + interval_ms, 0.0)
-        *_, self.second_ms, self.longest_ms = sorted([self.second_ms, self.longest_ms, interval_ms])
 
 
 class Bounds(Part):
@@ -294,22 +214,22 @@ class Bounds(Part):
         active.update(map(rows.streams.__getitem__, own[starts].tolist()))
         if not active:
             return
-        readings = defaultdict(list)
+        readings, for_ms = defaultdict(list), settings.for_s * 1e3
         columns = own, rows.times_ms[own], _or_none(beyond, absent), _or_none(applies, unknown)
         for reading in zip(*(column.tolist() for column in columns), strict=True):
             if (stream := rows.streams[reading[0]]) in active:
                 readings[stream].append(reading)
         for stream, its_own in readings.items():
             runs = self._runs.get(stream, {}).copy()
-            run = _Run(*runs.pop(bound.key, ()))
+            run = Run(*runs.pop(bound.key, ()))
             for row, time_ms, is_beyond, does_apply in its_own:
-                if run.take(time_ms, is_beyond, does_apply) and _is_due(run, settings, live[row]):
+                if run.take(time_ms, is_beyond, does_apply) and run.is_due(for_ms, live[row]):
                     run.is_broken = not run.is_broken
                     value = float(rows.values[row, check.column])
                     yield row, Crossing(bound, run.is_broken, value, run.began_ms, run.readings)
                     run.end_stretch()
                 if run.is_idle:  # It is not saved, so it must carry nothing over here either.
-                    run = _Run()
+                    run = Run()
             _put(self._runs, stream, runs if run.is_idle else runs | {bound.key: run.saved()})
 
     def _review(self, streams: Sequence[str]) -> None:
@@ -324,6 +244,24 @@ def firing_channels(breaches: Mapping[str, Breach]) -> set[str]:
     return {breach["channel"] for breach in breaches.values() if breach["state"] == "firing"}
 
 
+def covers(breach: Breach, change: ChannelChange, change_index: int) -> bool:
+    """Whether a change of its channel was under way when it was told, or is where it was then."""
+    shift, moved = change.after.level - change.before.level, change.after.level - breach["value"]
+    is_there = (
+        change.kind in ("level_up", "level_down", "stuck") and abs(moved) < abs(shift) * _NEAR
+    )
+    return change_index <= breach["index"] or is_there
+
+
+def is_told(breach: Breach, alert: Alert, others: Iterable[Breach]) -> bool:
+    """Whether the episode's alarms have shown the channel where a new breach has it."""
+    low, high = allowed(breach["below"], breach["above"])
+    changes = [] if alert.get("bounds_only") else alert["told"]
+    levels = [change["level"] for change in changes if change["channel"] == breach["channel"]]
+    levels += [other["value"] for other in others if other["state"] == "firing"]
+    return any(level < low if breach["was_low"] else level > high for level in levels)
+
+
 def is_repair(breach: Breach, change: ChannelChange) -> bool:
     """Whether the detector's normal lies beyond the bound, and the change leads back from it."""
     low, high = allowed(breach["below"], breach["above"])
@@ -334,12 +272,6 @@ def is_repair(breach: Breach, change: ChannelChange) -> bool:
 def allowed(below: float | None, above: float | None) -> tuple[float, float]:
     """The lowest and the highest value that pass neither limit."""
     return -inf if below is None else below, inf if above is None else above
-
-
-def _is_due(run: _Run, settings: BoundSettings, is_live: bool) -> bool:
-    if run.is_broken:
-        return run.judged >= _READINGS_TO_RECOVER or run.has_lasted(_RECOVERY_MS)
-    return is_live and run.has_lasted(settings.for_s * 1e3)
 
 
 def _holds(comparison: Comparison, values: Floats) -> Flags:

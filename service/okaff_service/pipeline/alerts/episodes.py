@@ -43,7 +43,8 @@ class Told(TypedDict):
 
     channel: str
     kind: Kind
-    distance: float  # in the channel's units, as is `spread`
+    distance: float  # in the channel's units, as are the next two
+    level: float
     spread: float  # its usual variation
     size: float
 
@@ -161,7 +162,12 @@ def told_of(change: ChannelChange | NamedChange, name: str) -> Told:
     before, after = change.before, change.after
     distance = max(abs(after.level - before.level), abs(after.spread - before.spread))
     return Told(
-        channel=name, kind=change.kind, distance=distance, spread=before.spread, size=change.size
+        channel=name,
+        kind=change.kind,
+        distance=distance,
+        level=after.level,
+        spread=before.spread,
+        size=change.size,
     )
 
 

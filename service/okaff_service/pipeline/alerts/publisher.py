@@ -15,14 +15,17 @@ import numpy as np
 
 from okaff_core import Alarm, Bank, ChannelChange, Withheld
 from okaff_core.arrays import Flags, Floats
+from okaff_core.results import Severity
 from okaff_service.events import AlarmEvent, source_of
 from okaff_service.pipeline.alerts.bound_events import bound_event
 from okaff_service.pipeline.alerts.bounds import (
     Breach,
     Crossing,
     allowed,
+    covers,
     firing_channels,
     is_repair,
+    is_told,
 )
 from okaff_service.pipeline.alerts.episodes import (
     NO_CHANGE,
@@ -129,6 +132,7 @@ class Publisher:
             self._release(stream, row)
             event, breaches = bound_event(self._source, bank, row, crossing), self._breaches(stream)
             breach = crossing.breach(event, breaches.get(crossing.bound.key))
+            others = self._breaches_of(stream, breach["channel"])
             self._changed_breaches[stream] = breaches | {crossing.bound.key: breach}
             known, episode = self._alert_of(stream), bank.state(stream).episode
             current = index, episode and episode.index
@@ -137,8 +141,16 @@ class Publisher:
             alert = self._changed[stream] = known.copy()
             if alert["opening"] is None:
                 alert["bounds_only"], alert["occurrence"] = True, breach["occurrence"]
-                alert["severity"] = crossing.bound.settings.severity
+                alert["severity"] = event.severity
+            elif not self._is_more_severe(event.severity, alert) and is_told(breach, alert, others):
+                alert["severity"] = highest(alert["severity"], event.severity)
+                continue
             self._publish(event, row, alert)
+
+    def _is_more_severe(self, severity: Severity, alert: Alert) -> bool:
+        """As far as `max_severity` lets that show."""
+        capped, before = self._profile.capped, alert["severity"]
+        return capped(highest(before, severity)) != capped(before)
 
     def _recover(self, bank: Bank, row: int, crossing: Crossing) -> None:
         stream = self._rows.streams[row]
@@ -225,7 +237,7 @@ class Publisher:
         name = self._channels[alarm.key][change.index]
         for breach in self._breaches_of(alarm.key, name):
             is_level = self._source.state.transforms.roles(alarm.key)[change.index] == "level"
-            is_known = breach["state"] == "muted" and alarm.change_index <= breach["index"]
+            is_known = breach["state"] == "muted" and covers(breach, change, alarm.change_index)
             if is_known or (is_level and is_repair(breach, change)):
                 return "bounds"
         filters, is_measured = self._filters(alarm.key), alarm.test.name in get_args(Filter)
@@ -234,16 +246,18 @@ class Publisher:
 
     def _why_no_news(self, alarm: Alarm, told: list[Told], alert: Alert) -> Filter | None:
         """Why an alarm would tell nothing worse than its published episode has."""
-        before, after = alert["severity"], highest(alert["severity"], alarm.severity)
-        if self._profile.capped(after) != self._profile.capped(before):
+        if self._is_more_severe(alarm.severity, alert):
             return None
         if alert.get("bounds_only"):
             is_known = all(
-                any(alarm.change_index <= b["index"] for b in self._breaches_of(alarm.key, name))
-                for name in (own["channel"] for own in told)
+                any(
+                    covers(b, change, alarm.change_index)
+                    for b in self._breaches_of(alarm.key, own["channel"])
+                )
+                for change, own in zip(alarm.channels, told, strict=True)
             )
             return "bounds" if is_known else None
-        if after == before:
+        if highest(alert["severity"], alarm.severity) == alert["severity"]:
             return None
         known = {(own["channel"], own["kind"]): own["distance"] for own in alert["told"]}
         is_known = all(
