@@ -10,7 +10,7 @@ its turn among the detector's alarms, and keeps the *breaches*.
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, partial
 from math import inf
 from typing import Any, Literal, NamedTuple, Self, TypedDict
 
@@ -21,7 +21,7 @@ from okaff_core.arrays import Array, Flags, Floats, Ints
 from okaff_service.events import AlarmEvent
 from okaff_service.pipeline.alerts.bound_run import Run
 from okaff_service.pipeline.alerts.episodes import Alert
-from okaff_service.pipeline.groups.membership import context_name
+from okaff_service.pipeline.groups.membership import Membership, context_name
 from okaff_service.pipeline.part import Names, Part, Successors
 from okaff_service.pipeline.profiles import Profiles
 from okaff_service.pipeline.rows import Rows
@@ -44,6 +44,7 @@ _CACHED_IDS = 2**17
 class Bound(NamedTuple):
     key: str  # It is the same bound after a reload if this is.
     settings: BoundSettings
+    pattern: Patterns
 
 
 class _Check(NamedTuple):
@@ -168,35 +169,16 @@ class Bounds(Part):
 
     def _use(self, profiles: Profiles) -> None:
         self._bounds = [
-            Bound(own.model_dump_json(exclude={"match"}), own) for own in profiles.bounds
+            Bound(own.model_dump_json(exclude={"match"}), own, Patterns([own.match]))
+            for own in profiles.bounds
         ]
-        self._patterns = [Patterns([own.match]) for own in profiles.bounds]
-        self._checks = lru_cache(_CACHED_IDS)(self._find_checks)
+        # A cache of a method would be a cycle, and keep a partition's banks after it has gone.
+        find = partial(_find_checks, self._bounds, profiles.membership)
+        self._checks = lru_cache(_CACHED_IDS)(find)
 
     def _resolve(self, stream: str) -> tuple[tuple[_Check, ...], str | None]:
         streams = self._streams
         return self._checks(stream, streams.channels[stream], streams.renamed_from.get(stream))
-
-    def _find_checks(
-        self, stream: str, names: Names, former: str | None
-    ) -> tuple[tuple[_Check, ...], str | None]:
-        """With the channel of a `when` that the stream lacks, if there is one."""
-        membership = self._streams.profiles.membership
-        group = membership.roles(stream).group if membership else None
-        if group and group.id == stream:  # Its members are judged, each by itself.
-            return (), None
-        checks: dict[str, _Check] = {}
-        lacking, context = None, group.context if group else ()
-        for number, (key, bound) in enumerate(self._bounds):
-            ids = stream, former or stream, stream.removesuffix(f"/{bound.channel}")
-            if bound.channel not in names or not any(map(self._patterns[number].first, ids)):
-                continue
-            when_column = _column_of(bound.when.channel, names, context) if bound.when else None
-            if bound.when and when_column is None:
-                lacking = bound.when.channel
-            else:
-                checks.setdefault(key, _Check(number, names.index(bound.channel), when_column))
-        return tuple(checks.values()), lacking
 
     def _check(
         self, check: _Check, rows: Rows, own: Ints, live: Flags, running: list[str]
@@ -240,6 +222,27 @@ class Bounds(Part):
                 _put(notes, stream, {k: note for k, note in notes[stream].items() if k in keys})
 
 
+def _find_checks(
+    bounds: Sequence[Bound], membership: Membership, stream: str, names: Names, former: str | None
+) -> tuple[tuple[_Check, ...], str | None]:
+    """With the channel of a `when` that the stream lacks, if there is one."""
+    group = membership.roles(stream).group if membership else None
+    if group and group.id == stream:  # Its members are judged, each by itself.
+        return (), None
+    checks: dict[str, _Check] = {}
+    lacking, context = None, group.context if group else ()
+    for number, (key, bound, pattern) in enumerate(bounds):
+        ids = stream, former or stream, stream.removesuffix(f"/{bound.channel}")
+        if bound.channel not in names or not any(map(pattern.first, ids)):
+            continue
+        when_column = _column_of(bound.when.channel, names, context) if bound.when else None
+        if bound.when and when_column is None:
+            lacking = bound.when.channel
+        else:
+            checks.setdefault(key, _Check(number, names.index(bound.channel), when_column))
+    return tuple(checks.values()), lacking
+
+
 def firing_channels(breaches: Mapping[str, Breach]) -> set[str]:
     return {breach["channel"] for breach in breaches.values() if breach["state"] == "firing"}
 
@@ -257,7 +260,10 @@ def is_told(breach: Breach, alert: Alert, others: Iterable[Breach]) -> bool:
     """Whether the episode's alarms have shown the channel where a new breach has it."""
     low, high = allowed(breach["below"], breach["above"])
     changes = [] if alert.get("bounds_only") else alert["told"]
-    levels = [change["level"] for change in changes if change["channel"] == breach["channel"]]
+    changes = [change for change in changes if change["channel"] == breach["channel"]]
+    if any(abs(own["level"] - breach["value"]) < own["distance"] * _NEAR for own in changes):
+        return True
+    levels = [change["level"] for change in changes]
     levels += [other["value"] for other in others if other["state"] == "firing"]
     return any(level < low if breach["was_low"] else level > high for level in levels)
 
