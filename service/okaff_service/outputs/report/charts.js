@@ -3,7 +3,7 @@
 // Readings that are at most so many pixels apart are joined, since no value could be read off the line between them.
 const JOINED_PIXELS = 4;
 // Consecutive readings are not joined over a pause of more than so many times the usual one.
-const JOINED_PAUSES = 5;
+const JOINED_PAUSES = 3;
 
 class ZoomChart extends Chart {
   /** `onZoom` is given the stretch that was dragged across, or nothing after a double click. */

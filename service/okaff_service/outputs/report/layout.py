@@ -27,13 +27,17 @@ _LEADING_CHANNELS = 4
 _POINTS_PER_PAGE = 300_000
 """The charts share about so many readings, which keeps the file to several megabytes. Half are for
 the streams from end to end, and half for the episodes."""
-_MOST_BUCKETS, _FEWEST_BUCKETS = 1_500, 50
-"""A stream or an episode has between so many buckets. The most give one for each pixel."""
+_FEWEST_BUCKETS = 50
+"""A stream or an episode has at least so many buckets, even once those are spent."""
+_EPISODE_BUCKETS = 1_500
+"""Until then an episode has so many, which is about one for each pixel."""
 _EXACT_READINGS = 12
 """So many readings on either side of a change and of its alarm are always drawn one by one."""
 
 _LEAST_LEAD = 100
 """An episode is shown with at least so many readings before it."""
+_LEAD_OF_A_LONG_ONE = 1_000
+"""A longer one has a third of its length, up to so many. Beyond that, its start matters most."""
 _LEAD_DAYS = 1.5
 """It is shown with so many days before it, for a normal day to compare, if it is then visible."""
 _MOST_LEAD_FACTOR = 20
@@ -106,11 +110,11 @@ def _placed(
                 episode.ended_by == "recovery" and episode.ended_at == alarms[-1].event.changed_at
             )
             end = alarms[-1].changed if is_back else alarms[-1].detected
-    lead = max(peak - start, _LEAST_LEAD)
+    lead = max(peak - start, _LEAST_LEAD, min((end - start) // 3, _LEAD_OF_A_LONG_ONE))
     days = (stream.last_ms - stream.first_ms) / _DAY_MS
     if days > _LEAD_DAYS and stream.count / days <= _MOST_LEAD_FACTOR * max(lead, end - start):
         lead = max(lead, round(_LEAD_DAYS * stream.count / days))
-    window = max(start - lead, 0), min(max(end, peak) + lead // 2, peak + 3 * lead, last)
+    window = max(start - lead, 0), min(max(end, peak) + lead // 2, peak + 4 * lead, last)
     changes = [change for alarm in departures for change in alarm.event.channels]
     sources = {change.name: change.expected_from for change in changes}
     names = [*episode.channels, *sources] or [n for n in stream.names if n not in stream.added]
@@ -143,7 +147,7 @@ def _share_points(episodes: list[DrawnEpisode], streams: dict[StreamKey, DrawnSt
     """A bucket keeps two readings, so one of two readings loses none."""
     charts = [(own, s.recorded.count) for s in streams.values() for own in s.edges.values()]
     is_small = sum(count for _, count in charts) <= _POINTS_PER_PAGE
-    buckets = min(max(_POINTS_PER_PAGE // (4 * len(charts) or 1), _FEWEST_BUCKETS), _MOST_BUCKETS)
+    buckets = max(_POINTS_PER_PAGE // (4 * len(charts) or 1), _FEWEST_BUCKETS)
     for edges, count in charts:
         edges += [_evenly(0, count - 1, count if is_small else buckets), np.array([1, count - 1])]
     left = _POINTS_PER_PAGE // 2
@@ -151,7 +155,7 @@ def _share_points(episodes: list[DrawnEpisode], streams: dict[StreamKey, DrawnSt
         stream = streams[drawn.episode.topic, drawn.episode.stream]
         marks = [*drawn.span, *(n for alarm in drawn.alarms for n in alarm[1:])]
         exact = np.add.outer(marks, np.arange(-_EXACT_READINGS, _EXACT_READINGS + 2, 2)).ravel()
-        close = _evenly(*drawn.window, _MOST_BUCKETS if left > 0 else _FEWEST_BUCKETS)
+        close = _evenly(*drawn.window, _EPISODE_BUCKETS if left > 0 else _FEWEST_BUCKETS)
         for name in drawn.channels[:_LEADING_CHANNELS]:
             stream.edges[name] += [close, exact]
             left -= 2 * len(close)
