@@ -26,7 +26,17 @@ DAY = [
     silence("back", "recovered", 11, since=8, stream="long"),
     alarm("long", "recovered", 12, "critical", 99),
     alarm("taken", "opened", 13, "major", 20, stream="long"),
-    alarm("taken", "recovered", 14, "major", 20, stream="long", ended_by="accept"),
+    alarm(
+        "taken",
+        "recovered",
+        14,
+        "major",
+        20,
+        stream="long",
+        ended_by="accept",
+        by="Ana",
+        reason="new pump",
+    ),
     alarm("late", "opened", 20),
 ]
 
@@ -160,14 +170,14 @@ def test_the_summary_lists_episodes_silences_and_the_noisiest_streams(summary):
     _, lines = summary("--since", "2026-03-02T10:00", "--until", "2026-03-02T15:00")
     assert [re.split("  +", line.strip()) for line in lines[:5]] == [
         ["Episodes, worst first: 3"],
-        ["severity", "size", "started (UTC)", "ended (UTC)", "by", "stream", "what"],
+        ["severity", "size", "started (UTC)", "ended (UTC)", "how", "stream", "what"],
         [
             *("critical", "40", "2026-03-02 02:30:00", "2026-03-02 11:30:00", "recovery"),
             *("long", "long worsened at 4"),
         ],
         [
             *("major", "20", "2026-03-02 12:30:00", "2026-03-02 14:00:00", "accept"),
-            *("long", "taken opened at 13"),
+            *("long", "taken opened at 13 [Ana: new pump]"),
         ],
         ["major", "12", "2026-03-02 05:30:00", "still open", "open", "open opened at 6"],
     ]

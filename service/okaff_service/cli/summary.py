@@ -16,7 +16,7 @@ _AGO = re.compile(r"([0-9]+(?:\.[0-9]+)?) ?([smhdw])")
 _UNITS_S = {"s": 1, "m": 60, "h": 3_600, "d": 86_400, "w": 604_800}
 _NOISIEST_SHOWN = 10
 """A summary names so many of the streams that have the most episodes."""
-_HEADINGS = ("severity", "size", "started (UTC)", "ended (UTC)", "by", "stream", "what")
+_HEADINGS = ("severity", "size", "started (UTC)", "ended (UTC)", "how", "stream", "what")
 
 
 def add_review_flags(parser: ArgumentParser) -> None:
@@ -102,9 +102,10 @@ def aligned(rows: Sequence[Sequence[str]], numbers: Collection[int]) -> list[str
 def _cells(episode: ReviewedEpisode, several_topics: bool) -> tuple[str, ...]:
     size = "" if not episode.size else f"{episode.size:,.{int(episode.size < 10)}f}"
     ended = _when(episode.ended_at) if episode.ended_by else "still open"
-    by = episode.ended_by if episode.ended_by not in (None, "unknown") else None
-    what = _name(episode, several_topics), printable(episode.summary)
-    return episode.severity, size, _when(episode.started_at), ended, by or "", *what
+    how = "" if episode.ended_by == "unknown" else episode.ended_by or ""
+    said = ": ".join(filter(None, (episode.by, episode.reason)))
+    what = _name(episode, several_topics), printable(episode.summary + f" [{said}]" * bool(said))
+    return episode.severity, size, _when(episode.started_at), ended, how, *what
 
 
 def _name(item: ReviewedEpisode | NoisyStream, several_topics: bool) -> str:

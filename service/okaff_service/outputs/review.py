@@ -56,6 +56,10 @@ class ReviewedEpisode(Contract):
     """When the readings came back, or it was ended in another way."""
     ended_by: EndedBy | Literal["unknown"] | None = None
     """Null while it is open. It is `unknown` if it is over, but no event says how."""
+    by: str | None = None
+    """Who gave the command that ended it, if they said."""
+    reason: str | None = None
+    """Why they did."""
     end_summary: str | None = None
     """The sentence of the event that ended it."""
     alarms: int = 0
@@ -164,6 +168,7 @@ class _Events:
             if ended_by == "recovery" and isinstance(last, AlarmEvent) and is_last:
                 ended_at = back_at
             fields |= {"ended_at": ended_at, "ended_by": ended_by, "end_summary": last.summary}
+            fields |= last.model_dump(include={"by", "reason"})
         if isinstance(worst, SilenceEvent):
             fields |= {"kind": "silent", "size": None, "channels": worst.channels}
             fields["started_at"] = _change_time(first)  # Each of its events says when.
