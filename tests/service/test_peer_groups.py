@@ -8,12 +8,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from pydantic import ValidationError
+from pydantic_core import to_json
 
 from okaff_service.events import AlarmEvent, RejectEvent
 from okaff_service.pipeline import PartitionProcessor
 from okaff_service.pipeline.groups import merging
 from okaff_service.pipeline.groups.membership import Membership
-from okaff_service.pipeline.groups.records import RECORD_BYTES, Forwarded, pack, unpack
+from okaff_service.pipeline.groups.records import RECORD_BYTES, Forwarded, Release, pack, unpack
 from okaff_service.pipeline.view import Watermark
 from okaff_service.settings import Settings
 from tests.service.processing import config_from, reloaded, state_of
@@ -34,7 +35,7 @@ MINUTE_MS = 60_000
 
 
 def grouped(**settings):
-    return replace(config_from(groups=GROUPS, **settings), forwards="all")
+    return replace(config_from(**{"groups": GROUPS, **settings}), forwards="all")
 
 
 class Site:
@@ -299,6 +300,50 @@ def test_the_order_of_the_repartition_topic_changes_no_alarm_even_past_its_bound
     assert len(processor.state.merger.save()["unmerged"]) <= 1_500
     events += processor.process([(len(values), START_MS, None, EVERYTHING)]).events
     assert told(events) == told(site.events) != []
+
+
+def merged(merger, offset, value):
+    (message,) = unpack([(offset, 0, None, value)], None).messages.values()
+    return [arrival.reading.offset for arrival in merger.take(offset, message)]
+
+
+def plain(offset, timestamp_ms=START_MS, channels=1):
+    names = tuple(f"{number:04}" for number in range(channels))
+    return Forwarded(
+        timestamp_ms, START_MS, f"{offset:02}", offset, 0, names, [1] * channels, "live", ()
+    )
+
+
+@pytest.mark.parametrize("worker_behind_ms", [0, 60 * MINUTE_MS])
+def test_a_timestamp_from_the_future_lets_no_other_reading_go_on_unmerged(worker_behind_ms):
+    merger = merging.Merger()
+    first = [plain(0), plain(1, START_MS + 900), plain(2, START_MS + 10 * MINUTE_MS)]
+    merged(merger, 0, next(pack(ORIGIN, first)))
+    merged(merger, 1, next(pack(ORIGIN, [plain(3, START_MS + 500), plain(4, START_MS + 1_500)])))
+    release = Release(0, 1, START_MS + 1_000 - worker_behind_ms)
+    assert merged(merger, 2, to_json(release)) == [0, 3, 1, 2]
+
+
+def test_wide_readings_count_for_more_among_those_that_wait_to_be_merged(monkeypatch):
+    monkeypatch.setattr(merging, "MOST_HELD", 1_000)
+    monkeypatch.setattr(merging, "_HELD_AFTER_OVERFLOW", 900)
+    merger = merging.Merger()
+    values = (next(pack(ORIGIN, [plain(offset, channels=1_200)])) for offset in range(30))
+    gone = [own for offset, value in enumerate(values) for own in merged(merger, offset, value)]
+    assert gone == list(range(len(gone)))
+    assert 20 <= len(gone) < 30
+
+
+def test_a_reading_that_is_forwarded_again_goes_on_once():
+    merger, gone = merging.Merger(), []
+    # The second record failed at first, and a restart has cut the readings in other places.
+    sent = [(0, 3, "a"), (6, 9, "a"), (0, 5, "a"), (5, 11, "a"), (9, 10, "after a reset")]
+    for offset, (start, end, lineage) in enumerate(sent):
+        merged(merger, offset, next(pack(ORIGIN, list(map(plain, range(start, end))), lineage)))
+        gone += merged(merger, offset, EVERYTHING)
+        saved, merger = json.loads(json.dumps(merger.save())), merging.Merger()
+        merger.load(saved)
+    assert gone == [0, 1, 2, 6, 7, 8, 3, 4, 5, 9, 10, 9]
 
 
 def test_a_stream_that_leaves_its_group_keeps_its_own_channels_and_loses_no_reading():

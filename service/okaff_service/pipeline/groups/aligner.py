@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Callable, Container, Iterable, Iterator, Set
 from functools import lru_cache
-from itertools import islice
+from itertools import accumulate, islice
 from math import isfinite, nan
 from operator import itemgetter
 from statistics import mode
@@ -13,14 +13,12 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from okaff_service.channel_roles import Role
-from okaff_service.ingest.ambiguous import Repeated, of_repeated
 from okaff_service.ingest.blocks import Block, Decoded
 from okaff_service.ingest.readings import KeepAlive
-from okaff_service.ingest.times import NO_OWN_TIME_MS
-from okaff_service.pipeline.groups.alignment import Aligned, Group, Round
-from okaff_service.pipeline.groups.membership import PEERS, GroupName, context_name
+from okaff_service.pipeline.groups.alignment import ROUNDS_KEPT, Aligned, Group, Round
+from okaff_service.pipeline.groups.membership import PEERS, GroupName, context_name, stream_of
 from okaff_service.pipeline.groups.merging import Arrival, load_arrivals, save_arrivals
-from okaff_service.pipeline.groups.records import Forwarded
+from okaff_service.pipeline.groups.voting import Sender
 from okaff_service.pipeline.part import Names, Part
 from okaff_service.pipeline.profiles import Profiles
 from okaff_service.pipeline.streams.registry import Streams
@@ -41,6 +39,9 @@ _MEMBERS_ASKED = 9
 _RATE_UNITS_MS: dict[Role, float] = {"rate_per_second": 1e3, "rate_per_hour": 3.6e6, "angle": 0}
 """The roles in which values are not compared as they come, with the unit of a counter's rate."""
 
+_PAUSES_AT_RISK = 3
+"""A wait for a missing peer may outlast a `silent_after_s` of fewer of a member's pauses."""
+
 _GROUPS = TypeAdapter(list[Group])
 _NO_ROUND = Round(nan, {}, {})
 
@@ -50,6 +51,8 @@ class Aligner(Part):
         self._streams, self._transforms = streams, transforms
         self._groups: dict[str, Group] = {}
         self._explained_by: defaultdict[str, list[Group]] = defaultdict(list)
+        # By id and by each beginning of one, the members for which a keep-alive may speak.
+        self._sent_by: defaultdict[str, list[tuple[Group, str]]] = defaultdict(list)
         # Readings that waited in a group which new settings have dissolved.
         self._left_over: list[Arrival] = []
         self._readings, self._review_at = 0, _FIRST_REVIEW
@@ -85,26 +88,25 @@ class Aligner(Part):
 
     def waiting_since_ms(self, stream: str) -> int | None:
         """The Kafka timestamp of the stream's reading that waits for its peers, if it has one."""
-        name = self._streams.profiles.membership.roles(stream).group if self._groups else None
-        group = self._groups.get(name.id) if name else None
-        waiting = group.waiting.get(stream) if group else None
-        return waiting[-1].reading.timestamp_ms if waiting else None
+        own = (group.waiting.get(member) for group, member in self._members_as(stream))
+        return max((waiting[-1].reading.timestamp_ms for waiting in own if waiting), default=None)
 
     def drop(self, streams: Container[str]) -> None:
         """Their state has left, so a reading that still waits must not start them afresh."""
         self._left_over = [one for one in self._left_over if one.reading.stream not in streams]
         for group in self._groups.values():
-            for stream in [stream for stream in group.members if stream in streams]:
+            for stream in [key for key, own in group.members.items() if own.stream in streams]:
                 group.remove(stream)
 
     def reconfigured(self, old: Profiles) -> None:
-        groups, self._groups, self._explained_by = self._groups.values(), {}, defaultdict(list)
-        for group in groups:
-            if all(self._group_name(stream) == group.name for stream in group.members):
-                self._add(group)
-            else:
-                self._left_over += [one for own in group.waiting.values() for one in own]
-                self._totals.pop(group.name.id, None)
+        """A group that keeps its id keeps its members' sizes, and so its typical value's scale."""
+        for group in self._take_all():
+            for key, member in list(group.members.items()):
+                if (name := self._group_name(member.stream)) and name.id == group.name.id:
+                    group.rename(name)
+                else:
+                    self._left_over += group.remove(key)
+            self._keep(group)
 
     def save(self) -> dict[str, Any]:
         if not self._readings:
@@ -139,61 +141,113 @@ class Aligner(Part):
         is_explained = profiles[profiles.number_for(stream, names)].detector.rule == "calibrated"
         return profiles.membership.roles(stream).group if is_explained else None
 
+    def _take_all(self) -> Iterable[Group]:
+        groups, self._groups = self._groups.values(), {}
+        self._explained_by, self._sent_by = defaultdict(list), defaultdict(list)
+        return groups
+
+    def _keep(self, group: Group) -> None:
+        if group.members:
+            self._add(group)
+        else:
+            self._totals.pop(group.name.id, None)
+
     def _add(self, group: Group) -> Group:
         self._groups[group.name.id] = group
         for stream in group.name.context:
             self._explained_by[stream].append(group)
+        for key, member in group.members.items():
+            self._index(group, key, member.stream)
         return group
 
+    def _index(self, group: Group, key: str, stream: str) -> None:
+        for source in accumulate(stream.split("/"), "{}/{}".format):
+            self._sent_by[source].append((group, key))
+
+    def _members_as(self, source: str, is_split: bool = False) -> Iterator[tuple[Group, str]]:
+        """Those that have that id, or that were split from it."""
+        for group, key in self._sent_by.get(source, ()):
+            if key in group.waiting and (group.members[key].stream != source) == is_split:
+                yield group, key
+
     def _take(self, arrival: Arrival, done: list[Aligned]) -> None:
-        reading = arrival.reading
-        if reading.use == "context":
-            for group in self._explained_by.get(reading.stream, ()):
-                group.take(arrival, *_plain(reading, group), done)
+        reading, profiles = arrival.reading, self._streams.profiles
+        if not reading.names:
+            self._take_keep_alive(arrival, done)
             return
-        name = self._streams.profiles.membership.roles(reading.stream).group
-        name = None if reading.holds_payload() else name
-        own = self._groups.get(name.id) if name else None
-        if name and not (own and reading.stream in own.members):
-            if not reading.names or not self._group_name(reading.stream, reading.names):
-                own = None
-            elif reading.stream == name.id:  # It would be mixed with the group's own stream.
-                return
-            else:
-                own = own or self._add(Group(name))
-        if own and reading.names:
-            own.take(arrival, *_plain(reading, own), done)
-        else:
+        stream = stream_of(reading.stream, reading.names)
+        if reading.use == "context":
+            for explained in self._explained_by.get(stream, ()):
+                explained.take_context(stream, reading, done)
+            return
+        name = profiles.membership.roles(stream).group
+        if name is None or (reading.markers and reading.holds_payload()):
             done.append((arrival, None, None))
+            return
+        group = self._groups.get(name.id)
+        if group is None or reading.stream not in group.members:
+            if not self._group_name(stream, reading.names):
+                done.append((arrival, None, None))
+                return
+            if stream == name.id:  # It would be mixed with the group's own stream.
+                return
+            group = group or self._add(Group(name))
+            self._index(group, reading.stream, stream)
+        group.take(arrival, done)
+        if profiles.publish_silence and reading.stream in group.waiting:
+            self._renew_deadline(arrival, group.members[reading.stream], done)
+
+    def _take_keep_alive(self, arrival: Arrival, done: list[Aligned]) -> None:
+        reading = arrival.reading
+        done.append((arrival, None, None))
+        for group, key in self._members_as(reading.stream, reading.use == "alive-split"):
+            own = reading._replace(stream=group.members[key].stream, use="alive")
+            group.keep_alives[key] = arrival._replace(reading=own)
+
+    def _renew_deadline(self, arrival: Arrival, member: Sender, done: list[Aligned]) -> None:
+        """Send a keep-alive ahead of a reading that waits, if its silence could be published.
+
+        Learned timeouts are long enough without one, and a batch with any is slower to route.
+        """
+        reading, profiles = arrival.reading, self._streams.profiles
+        profile = profiles[profiles.number_for(member.stream, reading.names)]
+        pause_s = (member.sent_ms - member.sent_before_ms) / 1e3
+        is_at_risk = pause_s < (profile.silent_after_s or 0) < _PAUSES_AT_RISK * pause_s
+        if is_at_risk and reading.use == "live":
+            own = reading._replace(stream=member.stream, time_ms=nan, names=(), use="alive")
+            done.append((arrival._replace(reading=own), None, None))
 
     def _batch_of(self, done: list[Aligned]) -> tuple[list[Record], Decoded]:
         """Each reading becomes a record of its own, with its group's channels added."""
         records: list[Record] = []
         decoded = Decoded(len(done))
         alike: defaultdict[Names, list[tuple[int, str, float, list[float]]]] = defaultdict(list)
+        shared: tuple[Round | None, Names, Names | None] = None, (), None
+        all_names, added = Names(), list[float]()
         for number, ((reading, origin, at), held, context) in enumerate(done):
+            timestamp_ms, time_ms, stream, input_offset, place, names, values, use, markers = (
+                reading
+            )
             offset = ForwardedOffset(at)
-            offset.source = origin, reading.offset, reading.place
-            record = offset, reading.timestamp_ms, None, None
-            records.append(LearnOnly(record) if reading.use == "history" else record)
-            if not reading.names:
-                is_split = reading.use == "alive-split"
-                decoded.keep_alives[number] = [KeepAlive(reading.stream, reading.time_ms, is_split)]
-                decoded.skipped.append(number)
+            offset.source = origin, input_offset, place
+            record = offset, timestamp_ms, None, None
+            records.append(LearnOnly(record) if use == "history" else record)
+            if not names:
+                decoded.keep_alives[number] = [KeepAlive(stream, time_ms, use == "alive-split")]
                 continue
-            stream, time_ms, names, values = reading.stream, reading.time_ms, *reading[5:7]
-            if reading.markers:
+            if markers:
                 _, time_ms, _, values = reading.reading()
-            if context is not None:
-                held = held or _NO_ROUND
-                if group := self._groups.get(stream):
-                    time_ms, names = held.time_ms, (*held.typical, *context)
-                    values = self._own_values(group, held)
-                else:
-                    values = values + [held.typical.get(name, nan) for name in names]
-                    names = _with_peers(names) + context
+            if context is not None and held and stream in self._groups:
+                time_ms, names = held.time_ms, (*held.typical, *context)
+                values = self._own_values(self._groups[stream], held)
                 values += [held.context.get(name, nan) for name in context]
-            if reading.markers:
+            elif context is not None:
+                # The readings of a round follow one another, and most get the same additions.
+                if (held, names, context) != shared:
+                    shared = held, names, context
+                    all_names, added = _additions(held or _NO_ROUND, names, context)
+                names, values = all_names, values + added
+            if markers:
                 own_last = zip(names[::-1], values[::-1], strict=True)
                 by_name = dict(sorted(own_last, key=itemgetter(0)))
                 decoded.singles[number] = [(stream, time_ms, tuple(by_name), [*by_name.values()])]
@@ -220,20 +274,30 @@ class Aligner(Part):
         channels, reviewed = self._streams.channels, self._reviewed_turns
         longest = max(_READINGS_A_REVIEW, _READINGS_A_STREAM * len(channels))
         self._review_at += min(self._readings, longest)
-        groups, self._groups, self._explained_by = self._groups.values(), {}, defaultdict(list)
-        for group in groups:
-            for stream, member in list(group.members.items()):
-                if stream not in channels and member.turn <= reviewed.get(group.name.id, 0):
-                    group.remove(stream)
-            if group.members:
-                self._follow_roles(self._add(group), relearn)
-            else:
-                self._totals.pop(group.name.id, None)
+        for group in self._take_all():
+            for key, member in list(group.members.items()):
+                if member.turn <= reviewed.get(group.name.id, 0) and self._is_gone(group, key):
+                    group.remove(key)
+                elif member.stream in channels:
+                    member.keep_to(channels[member.stream])
+            self._keep(group)
+            self._follow_roles(group, relearn)
         self._reviewed_turns = {name: group.turns for name, group in self._groups.items()}
+
+    def _is_gone(self, group: Group, key: str) -> bool:
+        """An instance's stream outlives it, so it is gone once it has missed many of its turns."""
+        member = group.members[key]
+        if member.stream not in self._streams.channels:
+            return True
+        if key == member.stream or key in group.waiting or not group.rounds:
+            return False
+        interval_ms = max(member.interval_ms, group.interval_ms)
+        return group.rounds[-1].time_ms > member.time_ms + ROUNDS_KEPT * interval_ms
 
     def _follow_roles(self, group: Group, relearn: Callable[[str, list[str]], None]) -> None:
         channels = self._streams.channels
-        known = [stream for stream in group.members if stream in channels]
+        streams = dict.fromkeys(member.stream for member in group.members.values())
+        known = [stream for stream in streams if stream in channels]
         roles: defaultdict[str, list[Role]] = defaultdict(list)
         for stream in known[:_MEMBERS_ASKED]:
             for name, role in zip(channels[stream], self._transforms.roles(stream), strict=True):
@@ -246,7 +310,7 @@ class Aligner(Part):
             if role in _RATE_UNITS_MS and name not in added
         }
         changed = {name for name, _ in units_ms.items() ^ group.rate_units_ms.items()}
-        if not changed:
+        if not changed or not known:
             return
         group.rate_units_ms, group.rounds, group.awaited = units_ms, [], set()
         for member in group.members.values():
@@ -259,18 +323,10 @@ class Aligner(Part):
                 relearn(stream, own)
 
 
-def _plain(reading: Forwarded, group: Group) -> tuple[float, dict[str, float]]:
-    """Its time and its values. A named state has no typical value, and explains nothing."""
-    time_ms = reading.timestamp_ms if reading.time_ms == NO_OWN_TIME_MS else reading.time_ms
-    values = dict(zip(reading.names, reading.values, strict=True))
-    for place, kind, _ in reading.markers:
-        if kind == "State":
-            del values[reading.names[place]]
-        elif kind == "Repeated" and isinstance(given := reading.reading()[1], Repeated):
-            known = group.members.get(reading.stream) or group.context.get(reading.stream)
-            before_ms, interval_ms = (known.time_ms, known.interval_ms) if known else (None, 0)
-            time_ms = of_repeated(given, before_ms, reading.timestamp_ms, interval_ms or None)
-    return float(time_ms), values
+def _additions(held: Round, names: Names, context: Names) -> tuple[Names, list[float]]:
+    """All of a member's channels, and the values of those that its group gives."""
+    peers = [held.typical.get(name, nan) for name in names]
+    return _with_peers(names) + context, peers + [held.context.get(name, nan) for name in context]
 
 
 @lru_cache(maxsize=256)

@@ -1,22 +1,27 @@
-"""Find one group's typical value at each time, and hand it to the members' readings.
+"""Find a group's typical value at each time, and hand it to the members' readings.
 
 A member's reading waits for a *round*, in which the members that have a reading near one time vote
-on the typical value. A round is held as soon as every member that is due has sent. If one is
-missing, it is held when any other sends its next reading. So a reading waits for one of its own
-intervals at most, and each member has a fixed size.
+on the typical value.
 
-The typical value is the median over the members, each divided by its size. It includes the member
-that it is given to: of three members, the two others alone could not outvote a wild one.
+1. A round is held as soon as every member that is due has sent. If one is missing, it is held when
+   a member that waits sends again. So a reading waits until its own next message at most.
+2. The other readings of a message that has many are queued, and each waits in its turn.
+3. While too few members are sending to hold a round, none of them waits.
 """
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right, insort
+from collections import deque
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from math import nan
-from statistics import median, median_low
+from math import inf
+from operator import attrgetter, itemgetter
+from statistics import median_low
 from typing import NamedTuple
 
-from okaff_service.pipeline.groups.membership import GroupName, context_name
+from okaff_service.pipeline.groups.membership import GroupName, context_name, stream_of
 from okaff_service.pipeline.groups.merging import Arrival
+from okaff_service.pipeline.groups.records import Forwarded
+from okaff_service.pipeline.groups.voting import Sender, time_and_values, typical_values
 from okaff_service.pipeline.part import Names
 
 LEAST_VOTERS = 3
@@ -28,18 +33,17 @@ MOST_CONTEXT_CHANNELS = 32
 ROUNDS_KEPT = 32
 """A member that is late by up to so many rounds still gets the typical value of its time."""
 
+MOST_QUEUED = 128
+"""So many readings of a member's message are queued. Each further one ends the oldest's wait."""
+
 _NEAR = 0.6
 """A reading is near a round within this share of the group's interval: a half, and some jitter."""
 
-_GAPS_KEPT = 3
-"""A member's interval is the median of so many gaps, so that one pause does not change it."""
+_TRIES_AN_INTERVAL = 8
+"""A try for a round looks at every member, so one that fails is repeated only this often."""
 
-_ROUNDS_TO_SIZE = 1_000
-"""A member's size is learned from so many rounds and then kept, so that no slow fault moves it."""
-
-_ROUNDS_UNCLIPPED = 20
-_SIZE_CLIP = 4.0
-"""After the first number of rounds, one says at most that a size is off by the second, a factor."""
+_INTERVALS_TO_GIVE_UP = 1.5
+"""A member that has no reading within so many intervals is not waited for to make up a round."""
 
 
 class Round(NamedTuple):
@@ -53,132 +57,148 @@ class Round(NamedTuple):
 Aligned = tuple[Arrival, Round | None, Names | None]
 
 
-@dataclass(slots=True)
-class Size:
-    """How large a member's values are beside the typical one: a ratio of sums of magnitudes."""
-
-    ratio: float = 1.0
-    weight: float = 0.0
-    rounds: int = 0
-
-    def learn(self, value: float, typical: float) -> float:
-        """Both are magnitudes above 0. Returns the factor by which the size has changed."""
-        factor = min(max(value / typical / self.ratio, 1e-9), 1e9)
-        if self.rounds >= _ROUNDS_UNCLIPPED:
-            factor = min(max(factor, 1 / _SIZE_CLIP), _SIZE_CLIP)
-        self.weight, self.rounds = self.weight + typical, self.rounds + 1
-        factor = 1 + (factor - 1) * (typical / self.weight)
-        self.ratio *= factor
-        return factor
-
-
-@dataclass(slots=True)
-class Sender:
-    """A member or a context stream."""
-
-    time_ms: float  # of its latest reading
-    values: dict[str, float]
-    turn: int  # how many readings the group had had before that one
-    # The same of the reading before, from which a counter's rate follows.
-    time_before_ms: float = 0.0
-    values_before: dict[str, float] = field(default_factory=dict)
-    turn_before: int = 0
-    gaps_ms: list[float] = field(default_factory=list)
-    interval_ms: float = 0.0  # 0 until it is known
-    sizes: dict[str, Size] = field(default_factory=dict)
-
-    def hear(self, time_ms: float, values: dict[str, float], turn: int) -> None:
-        if (gap_ms := time_ms - self.time_ms) > 0:
-            self.gaps_ms = [*self.gaps_ms[1 - _GAPS_KEPT :], gap_ms]
-            if gap_ms != self.interval_ms:
-                self.interval_ms = median_low(self.gaps_ms)
-        if not gap_ms:  # A device may send each of its channels in a message of its own.
-            self.values = self.values | values
-            return
-        self.time_before_ms, self.time_ms = self.time_ms, time_ms
-        self.values_before, self.values = self.values, values
-        self.turn_before, self.turn = self.turn, turn
-
-    def is_current(self, time_ms: float, interval_ms: float) -> bool:
-        """Whether it has a reading near then. A slow one's holds until its next is due."""
-        near_ms = _NEAR * interval_ms
-        slower_by_ms = max(self.interval_ms - interval_ms, 0)
-        return -near_ms - slower_by_ms <= self.time_ms - time_ms <= near_ms
-
-    def rate(self, name: str) -> float | None:
-        """Of a counter, in a millisecond. None across a reset."""
-        rise = self.values[name] - self.values_before.get(name, nan)
-        span_ms = self.time_ms - self.time_before_ms
-        return rise / span_ms if rise >= 0 and span_ms > 0 else None
-
-
 @dataclass
 class Group:
+    """Its methods append to `done` the readings that can go on.
+
+    One that has the group's id is of the group's own stream, and its values are in its round.
+    """
+
     name: GroupName
     members: dict[str, Sender] = field(default_factory=dict)
     context: dict[str, Sender] = field(default_factory=dict)
     context_names: Names = ()
     waiting: dict[str, list[Arrival]] = field(default_factory=dict)  # each member's, of one time
+    in_order: list[tuple[float, str]] = field(default_factory=list)  # those times and members
+    queued: dict[str, deque[Arrival]] = field(default_factory=dict)  # behind those
+    # The members whose queues can move up, each with the time until which no round is to come.
+    freed: list[tuple[str, float]] = field(default_factory=list)
+    # The latest keep-alive that has gone on ahead of a member's readings.
+    keep_alives: dict[str, Arrival] = field(default_factory=dict)
     awaited: set[str] = field(default_factory=set)
+    too_few: list[str] = field(default_factory=list)  # the members, while only they are sending
     rounds: list[Round] = field(default_factory=list)  # oldest first
-    interval_ms: float = 0.0  # the members' median, at the latest round
+    interval_ms: float = 0.0  # the members' median, at the latest try for a round
     turns: int = 0
+    # After tries that failed, rounds up to this time are not tried again before this turn.
+    tried_until_ms: float = 0.0
+    next_try_turn: int = 0
     # The channels that are not compared as they come, with the unit in ms of a counter's rate. An
     # angle has 0, and no typical value.
     rate_units_ms: dict[str, float] = field(default_factory=dict)
 
-    def take(
-        self, arrival: Arrival, time_ms: float, values: dict[str, float], done: list[Aligned]
-    ) -> None:
-        """Append to `done` the readings that can go on.
+    def take(self, arrival: Arrival, done: list[Aligned]) -> None:
+        stream, left = arrival.reading.stream, 0
+        if stream in self.waiting and self._is_more_of_message(arrival.reading):
+            self.queued.setdefault(stream, deque()).append(arrival)
+            left = MOST_QUEUED
+        while stream in self.queued and len(self.queued[stream]) > left:
+            self._admit(self._dequeue(stream), done)
+            self._move_queues(done)
+        if not left:
+            self._admit(arrival, done)
+        if self.freed:
+            self._move_queues(done)
 
-        One that has the group's id is of the group's own stream, and its values are in its round.
-        """
-        stream, is_context = arrival.reading.stream, arrival.reading.use == "context"
-        senders = self.context if is_context else self.members
-        sender = senders.get(stream)
-        if sender and time_ms != sender.time_ms and (is_context or stream in self.waiting):
-            self._hold_round(done, sender, time_ms)
-        if stream in self.waiting and not is_context and not self._may_join(stream, time_ms):
-            self._let_go(stream, done)
+    def take_context(self, stream: str, reading: Forwarded, done: list[Aligned]) -> None:
+        sender = self.context.get(stream)
+        time_ms, values = time_and_values(reading, sender)
         self.turns += 1
-        if sender:
-            sender.hear(time_ms, values, self.turns)
+        if sender is None:
+            sender = self.context[stream] = self._first_heard(reading, time_ms, {})
+        elif time_ms != sender.time_ms:
+            self._end_wait(sender, time_ms, done)
+        names = dict.fromkeys([*self.context_names, *(context_name(stream, n) for n in values)])
+        self.context_names = tuple(names)[:MOST_CONTEXT_CHANNELS]
+        taken = {n: v for n, v in values.items() if context_name(stream, n) in self.context_names}
+        sender.hear(reading, time_ms, taken, self.turns)
+        self._count_in(stream, sender, self._is_late(time_ms), done)
+        self._move_queues(done)
+
+    def let_all_go(self, done: list[Aligned]) -> None:
+        while self.waiting:
+            if not self._hold_round(done):
+                self._let_go_until(self._middle_ms(), done)
+            self._move_queues(done)
+
+    def rename(self, name: GroupName) -> None:
+        """Its id is the same, but it may have other context streams."""
+        if gone := set(self.name.context).difference(name.context):
+            prefixes = tuple(context_name(stream, "") for stream in gone)
+            self.context_names = tuple(n for n in self.context_names if not n.startswith(prefixes))
+            self.context = {s: sender for s, sender in self.context.items() if s not in gone}
+            self.awaited -= gone
+        self.name = name
+
+    def remove(self, stream: str) -> list[Arrival]:
+        """Returns its readings that were still waiting."""
+        unjudged = self._stop_waiting(stream) if stream in self.waiting else []
+        del self.members[stream]
+        self.awaited.discard(stream)
+        self.keep_alives.pop(stream, None)
+        return [*unjudged, *self.queued.pop(stream, ())]
+
+    def _is_more_of_message(self, reading: Forwarded) -> bool:
+        first = self.waiting[reading.stream][0].reading
+        is_same = reading.offset == first.offset and reading.timestamp_ms == first.timestamp_ms
+        return is_same and (reading.time_ms != first.time_ms or reading.stream in self.queued)
+
+    def _dequeue(self, stream: str) -> Arrival:
+        arrival = self.queued[stream].popleft()
+        if not self.queued[stream]:
+            del self.queued[stream]
+        return arrival
+
+    def _move_queues(self, done: list[Aligned]) -> None:
+        while self.freed:
+            freed, self.freed = self.freed, []
+            for stream, over_until_ms in freed:
+                while stream in self.queued and stream not in self.waiting:
+                    self._admit(self._dequeue(stream), done, over_until_ms)
+
+    def _first_heard(self, reading: Forwarded, time_ms: float, values: dict[str, float]) -> Sender:
+        stream = stream_of(reading.stream, reading.names)
+        return Sender(stream, time_ms, values, self.turns, reading.offset, reading.timestamp_ms)
+
+    def _admit(self, arrival: Arrival, done: list[Aligned], over_until_ms: float = -inf) -> None:
+        """Make it the member's latest reading, which waits if a round may yet come for it."""
+        reading, stream = arrival.reading, arrival.reading.stream
+        member = self.members.get(stream)
+        time_ms, values = time_and_values(reading, member)
+        # A first reading makes the stream, and so counts against the partition's limit at once.
+        is_next = member is not None and time_ms != member.time_ms
+        if member and stream in self.waiting:
+            if is_next:
+                self._end_wait(member, time_ms, done)
+            # Other parts of the reading join it, but not copies without end.
+            if (parts := self.waiting.get(stream)) and (is_next or len(parts) > len(member.values)):
+                self._let_go(stream, self._stop_waiting(stream), done)
+        self.turns += 1
+        if member:
+            member.hear(reading, time_ms, values, self.turns)
         else:
-            senders[stream] = Sender(time_ms, values, self.turns)
-        if is_context:
-            self._name_context(stream, values)
+            member = self.members[stream] = self._first_heard(reading, time_ms, values)
+        if self.too_few and stream not in self.too_few:
+            self.too_few = []
         is_late = self._is_late(time_ms)
-        if not is_context:
-            self.waiting.setdefault(stream, []).append(arrival)
-            # A first reading makes the stream, and so counts against the partition's limit.
-            if is_late or sender is None or len(self.members) < LEAST_VOTERS:
-                self._let_go(stream, done)
-        if is_late and self._is_due(senders[stream]):
+        is_over = is_late or time_ms <= over_until_ms
+        if stream in self.waiting:
+            self.waiting[stream].append(arrival)
+        elif not is_next or is_over or self.too_few or len(self.members) < LEAST_VOTERS:
+            self._let_go(stream, [arrival], done)
+        else:
+            self.waiting[stream] = [arrival]
+            insort(self.in_order, (time_ms, stream))
+        self._count_in(stream, member, is_late, done)
+
+    def _count_in(self, stream: str, sender: Sender, is_late: bool, done: list[Aligned]) -> None:
+        """Hold the round if this was the last that it waited for."""
+        if is_late and self._due([(stream, sender)]):
             self.awaited.add(stream)
-        elif stream in self.awaited:
+        elif stream in self.awaited and sender.parts >= sender.parts_before:
             self.awaited.remove(stream)
             if not self.awaited:
                 self._hold_round(done)
-
-    def let_all_go(self, done: list[Aligned]) -> None:
-        self._hold_round(done)
-        for stream in list(self.waiting):
-            self._let_go(stream, done)
-
-    def remove(self, stream: str) -> None:
-        del self.members[stream]
-        self.waiting.pop(stream, None)
-        self.awaited.discard(stream)
-
-    def _may_join(self, stream: str, time_ms: float) -> bool:
-        """Whether a reading is another part of the one that waits, and not a copy without end."""
-        member = self.members[stream]
-        return time_ms == member.time_ms and len(self.waiting[stream]) <= len(member.values)
-
-    def _name_context(self, stream: str, values: dict[str, float]) -> None:
-        names = dict.fromkeys([*self.context_names, *(context_name(stream, n) for n in values)])
-        self.context_names = tuple(names)[:MOST_CONTEXT_CHANNELS]
 
     def _is_late(self, time_ms: float) -> bool:
         """Whether the round of that time has been held."""
@@ -186,94 +206,118 @@ class Group:
             return False
         return self._round_near(time_ms, self.interval_ms / 2) is not None
 
-    def _is_due(self, sender: Sender) -> bool:
-        """Whether its next reading should be in the next round."""
-        ahead_ms = sender.time_ms + sender.interval_ms - self.rounds[-1].time_ms
-        return self.interval_ms / 2 < ahead_ms <= 3 * self.interval_ms / 2
+    def _due(self, senders: Iterable[tuple[str, Sender]]) -> set[str]:
+        """Those whose next readings should be in the next round."""
+        from_ms = self.rounds[-1].time_ms + self.interval_ms / 2
+        until_ms = from_ms + self.interval_ms
+        return {s for s, own in senders if from_ms < own.time_ms + own.interval_ms <= until_ms}
+
+    def _current(self, senders: Iterable[Sender], time_ms: float) -> list[Sender]:
+        """Those that have a reading near then. A slow one's holds until its next is due."""
+        near_ms = _NEAR * self.interval_ms
+        from_ms, until_ms = time_ms - near_ms, time_ms + near_ms
+        return [
+            own
+            for own in senders
+            if own.time_ms <= until_ms
+            and (
+                from_ms <= own.time_ms
+                or from_ms + self.interval_ms <= own.time_ms + own.interval_ms
+            )
+        ]
 
     def _round_near(self, time_ms: float, within_ms: float) -> Round | None:
-        place = bisect_left(self.rounds, time_ms, key=lambda held: held.time_ms)
+        place = bisect_left(self.rounds, time_ms, key=attrgetter("time_ms"))
         around = self.rounds[max(place - 1, 0) : place + 1]
         nearest = min(around, key=lambda held: abs(held.time_ms - time_ms), default=None)
         return nearest if nearest and abs(nearest.time_ms - time_ms) <= within_ms else None
 
-    def _let_go(self, stream: str, done: list[Aligned]) -> None:
-        """A member that is quicker than its group goes by the last round until the next is due."""
-        member = self.members[stream]
-        within_ms = max(_NEAR * self.interval_ms, self.interval_ms - member.interval_ms / 2)
-        near = self._round_near(member.time_ms, within_ms)
-        done += [(arrival, near, self.context_names) for arrival in self.waiting.pop(stream)]
+    def _stop_waiting(self, stream: str) -> list[Arrival]:
+        del self.in_order[bisect_left(self.in_order, (self.members[stream].time_ms, stream))]
+        return self.waiting.pop(stream)
 
-    def _hold_round(
-        self, done: list[Aligned], cause: Sender | None = None, now_ms: float = 0
+    def _let_go(
+        self, stream: str, arrivals: list[Arrival], done: list[Aligned], held: Round | None = None
     ) -> None:
-        """Hold it if most of the live members can vote.
+        """A member that is quicker than its group goes by the last round until the next is due."""
+        if held is None:
+            member = self.members[stream]
+            within_ms = max(_NEAR * self.interval_ms, self.interval_ms - member.interval_ms / 2)
+            held = self._round_near(member.time_ms, within_ms)
+        for arrival in arrivals:
+            done.append((arrival, held, self.context_names))
+        if stream in self.keep_alives:
+            # It is repeated, or the member would seem to have been last heard at this reading.
+            done.append((self.keep_alives[stream], None, None))
+            if stream not in self.queued:
+                del self.keep_alives[stream]
 
-        `cause` is about to take a reading of `now_ms`. That ends the wait for the others only if
-        the round's time is over, so a quick sender hurries nobody.
+    def _let_go_until(self, time_ms: float, done: list[Aligned], held: Round | None = None) -> None:
+        """End the wait of the readings that are near that time, or earlier."""
+        near_ms = _NEAR * self.interval_ms
+        count = bisect_right(self.in_order, time_ms + near_ms, key=itemgetter(0))
+        for own_ms, stream in self.in_order[:count]:
+            own_round = held if own_ms >= time_ms - near_ms else None
+            self._let_go(stream, self.waiting.pop(stream), done, own_round)
+            if stream in self.queued:
+                self.freed.append((stream, time_ms + self.interval_ms / 2))
+        del self.in_order[:count]
+
+    def _middle_ms(self) -> float:
+        """The time of the next round: the median of those that wait, which no wrong clock moves."""
+        return self.in_order[(len(self.in_order) - 1) // 2][0]
+
+    def _end_wait(self, cause: Sender, now_ms: float, done: list[Aligned]) -> None:
+        """`cause` is about to take a reading of `now_ms`.
+
+        That ends the wait for the others only if it moves on from the round's time. So neither a
+        quick sender nor a clock that is ahead hurries anybody.
         """
         if not self.waiting:
             return
-        members = self.members
-        in_order = sorted(self.waiting, key=lambda stream: members[stream].time_ms)
-        middle = in_order[(len(in_order) - 1) // 2]
-        time_ms = members[middle].time_ms
-        if cause and now_ms < time_ms + self.interval_ms / 2:
+        time_ms, interval_ms = self._middle_ms(), self.interval_ms
+        is_ahead = interval_ms and cause.time_ms > time_ms + _NEAR * interval_ms
+        has_failed = self.turns < self.next_try_turn and time_ms <= self.tried_until_ms
+        if is_ahead or has_failed or now_ms < time_ms + interval_ms / 2 or self._hold_round(done):
             return
-        live = [member for member in members.values() if member.turn > members[middle].turn_before]
-        interval_ms = median_low([m.interval_ms for m in live if m.interval_ms] or [0.0])
-        self.interval_ms = interval_ms
-        voters = [member for member in members.values() if member.is_current(time_ms, interval_ms)]
+        # Queues that are out of step could never meet, so all move up to the next time.
+        if self.too_few or 2 * len(self.queued) > len(self.waiting):
+            self._let_go_until(time_ms, done)
+
+    def _note_failure(self, time_ms: float, live: int) -> None:
+        until_ms = time_ms + self.interval_ms / 2
+        is_again = self.turns < self.next_try_turn
+        self.tried_until_ms = max(self.tried_until_ms, until_ms) if is_again else until_ms
+        self.next_try_turn = self.turns + live // _TRIES_AN_INTERVAL
+        if live < LEAST_VOTERS:
+            within_ms = _INTERVALS_TO_GIVE_UP * self.interval_ms
+            near = [s for s, own in self.members.items() if abs(own.time_ms - time_ms) <= within_ms]
+            self.too_few = near if len(near) < LEAST_VOTERS else []
+
+    def _hold_round(self, done: list[Aligned]) -> bool:
+        """Hold it if most of the live members can vote, and say whether they could."""
+        if not self.waiting:
+            return False
+        time_ms, middle = self.in_order[(len(self.in_order) - 1) // 2]
+        members, since_turn = self.members, self.members[middle].turn_before
+        live = [member for member in members.values() if member.turn > since_turn]
+        self.interval_ms = median_low([m.interval_ms for m in live if m.interval_ms] or [0.0])
+        voters = self._current(members.values(), time_ms)
         if len(voters) < LEAST_VOTERS or 2 * len(voters) <= len(live):
-            return
-        held = Round(time_ms, self._typical(voters), self._context_at(time_ms))
-        earlier = bisect_left(self.rounds, time_ms, key=lambda other: other.time_ms)
+            self._note_failure(time_ms, len(live))
+            return False
+        context = {
+            context_name(sender.stream, name): value
+            for sender in self._current(self.context.values(), time_ms)
+            for name, value in sender.values.items()
+        }
+        held = Round(time_ms, typical_values(voters, self.rate_units_ms, LEAST_VOTERS), context)
+        earlier = bisect_left(self.rounds, time_ms, key=attrgetter("time_ms"))
         self.rounds = [*self.rounds[:earlier], held][-ROUNDS_KEPT:]
         own = self.waiting[middle][0]
-        for stream in in_order:
-            ahead_ms = members[stream].time_ms - time_ms
-            if abs(ahead_ms) <= _NEAR * interval_ms:
-                done += [(one, held, self.context_names) for one in self.waiting.pop(stream)]
-            elif ahead_ms < 0:
-                self._let_go(stream, done)
+        self._let_go_until(time_ms, done, held)
         if held.typical:
             own = own._replace(reading=own.reading._replace(stream=self.name.id, markers=()))
             done.append((own, held, self.context_names))
-        senders = (*members.items(), *self.context.items())
-        self.awaited = {
-            s for s, sender in senders if s not in self.waiting and self._is_due(sender)
-        }
-
-    def _context_at(self, time_ms: float) -> dict[str, float]:
-        return {
-            context_name(stream, name): value
-            for stream, sender in self.context.items()
-            if sender.is_current(time_ms, self.interval_ms)
-            for name, value in sender.values.items()
-        }
-
-    def _typical(self, voters: list[Sender]) -> dict[str, float]:
-        votes: dict[str, list[tuple[float, Size]]] = {}
-        for member in voters:
-            for name, value in member.values.items():
-                if name in self.rate_units_ms:
-                    unit_ms, rate = self.rate_units_ms[name], member.rate(name)
-                    if not unit_ms or rate is None:
-                        continue
-                    value = rate * unit_ms
-                size = member.sizes.get(name) or member.sizes.setdefault(name, Size())
-                votes.setdefault(name, []).append((value, size))
-        return {name: _vote(own) for name, own in votes.items() if len(own) >= LEAST_VOTERS}
-
-
-def _vote(votes: list[tuple[float, Size]]) -> float:
-    typical = median([value / size.ratio for value, size in votes])
-    learning = [(abs(v), size) for v, size in votes if v and size.rounds < _ROUNDS_TO_SIZE]
-    if typical and learning:
-        factors = [size.learn(value, abs(typical)) for value, size in learning]
-        # Sizes and the typical value are defined by each other, and could drift away together. So
-        # the median member keeps its size.
-        drift = median(factors + [1.0] * (len(votes) - len(factors)))
-        for _, size in learning:
-            size.ratio /= drift
-    return typical
+        self.awaited = self._due((*members.items(), *self.context.items())) - self.waiting.keys()
+        return True

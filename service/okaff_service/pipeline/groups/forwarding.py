@@ -13,7 +13,7 @@ from okaff_service.ingest.blocks import Block, Decoded
 from okaff_service.ingest.formats.sparkplug import NAMESPACE, holds_payload
 from okaff_service.pipeline.ambiguity.instance_labels import parse_id
 from okaff_service.pipeline.config import PipelineConfig
-from okaff_service.pipeline.groups.membership import Membership, Roles
+from okaff_service.pipeline.groups.membership import Membership, Roles, stream_of
 from okaff_service.pipeline.groups.records import Forwarded, Use
 from okaff_service.pipeline.part import Names
 from okaff_service.records import LearnOnly, Record
@@ -93,7 +93,7 @@ class Diverter:
     def _divert_block(self, block: Block) -> Block:
         """Returns the rows that stay."""
         numbers, roles = block.records.tolist(), self._membership.roles
-        streams = {stream: roles(stream) for stream in block.members}
+        streams = {stream: roles(stream_of(stream, block.names)) for stream in block.members}
         scattered = list(map(self._is_scattered.__getitem__, numbers))
         if not any(scattered) and not any(own.group or own.explains for own in streams.values()):
             return block
@@ -108,7 +108,8 @@ class Diverter:
         """Returns those that stay. Raises `Rejected`, and then none has left."""
         offset, timestamp_ms, _, _ = record = self._records[number]
         is_scattered, roles = self._is_scattered[number], self._membership.roles
-        if not is_scattered and not any(any(roles(reading[0])[:2]) for reading in readings):
+        streams = (stream_of(stream, names) for stream, _, names, _ in readings)
+        if not is_scattered and not any(any(roles(stream)[:2]) for stream in streams):
             return readings
         use: Use = "history" if type(record) is LearnOnly else "live"
         given = []
@@ -128,7 +129,8 @@ class Diverter:
 
     def _forward(self, reading: Forwarded, is_scattered: bool) -> bool:
         """Returns whether the reading stays."""
-        stream, is_payload = reading.stream, reading.markers and reading.holds_payload()
+        stream = stream_of(reading.stream, reading.names)
+        is_payload = reading.markers and reading.holds_payload()
         # A payload goes by its edge node, which is no stream and so in no group.
         group, explains, _ = Roles() if is_payload else self._membership.roles(stream)
         for key in explains:
@@ -136,7 +138,7 @@ class Diverter:
         if group and group.id != stream:
             self._outgoing.append((group.key, reading))
         elif is_scattered:
-            self._outgoing.append((_series(stream, reading.names), reading))
+            self._outgoing.append((_series(reading.stream, reading.names), reading))
         else:
             return True
         return False

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
+from okaff_service.pipeline.ambiguity.instance_labels import parse_id
 from okaff_service.pipeline.settings import PeerGroupSettings
 from okaff_service.setting_types import PLACEHOLDER, template_regex
 
@@ -13,6 +14,9 @@ PEERS = "peers"
 
 _CACHED_IDS = 2**17
 """The answers for so many ids are kept, since every reading asks and a match is slow."""
+
+_INSTANCE_NUMBER = re.compile(r"#\d+(?=/|\Z)")
+"""This tells apart the streams of a series whose instances run at the same time."""
 
 
 class GroupName(NamedTuple):
@@ -64,6 +68,7 @@ class Membership:
 
     def _roles(self, stream: str) -> Roles:
         groups, explains = [], []
+        stream = _INSTANCE_NUMBER.sub("", stream) if "=" in stream else stream
         for table, members, contexts in self._patterns:
             if as_context := [found for pattern in contexts if (found := pattern.match(stream))]:
                 explains.append(_key(table, as_context[0].groupdict()))
@@ -75,6 +80,11 @@ class Membership:
         context = tuple(_filled(template, parts) for template in table.context)
         name = GroupName(_filled(table.match, parts), context, _key(table, parts))
         return Roles(name, tuple(explains), others[0][0].match if others else None)
+
+
+def stream_of(given: str, names: tuple[str, ...]) -> str:
+    """The id that patterns must fit: that which people see, without the labels of an instance."""
+    return parse_id(given, names).stream(1) if "=" in given else given
 
 
 def why_unmatched(pattern: str) -> str:

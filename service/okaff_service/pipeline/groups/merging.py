@@ -5,22 +5,30 @@ topic is an accident. Its readings wait here until a `Release` says that no earl
 come. They then go on in the order of their Kafka timestamps, as if the input had one partition.
 """
 
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Set
-from itertools import repeat
+from itertools import accumulate, repeat
+from operator import attrgetter
+from statistics import median_low
 from typing import Any, NamedTuple
 
 from pydantic import TypeAdapter
 
-from okaff_service.pipeline.groups.records import Forwarded, Readings, Release
+from okaff_service.pipeline.groups.records import POSITION, Forwarded, Readings, Release, bulk
 from okaff_service.pipeline.part import Part
 from okaff_service.records import Origin
 
 MOST_HELD = 250_000
-"""A partition holds so many readings, about 100 MB. Workers pause inputs that are so far ahead."""
+"""A partition holds so many small readings, about 100 MB. Workers pause inputs before that."""
 
 _HELD_AFTER_OVERFLOW = 225_000
 """Beyond the limit the earliest go on, down to this many, so that sorting stays rare."""
+
+_STRETCHES_KEPT = 32
+"""So many records of an input partition are remembered, which is more than a commit usually has."""
+
+_CLOCKS_APART_MS = 2_000
+"""A producer's clock is wrong if it is this far ahead of both the worker's and most streams'."""
 
 
 class Arrival(NamedTuple):
@@ -29,6 +37,14 @@ class Arrival(NamedTuple):
     offset: int  # in the repartition topic
 
 
+class _Stretch(NamedTuple):
+    lineage: str
+    first: tuple[int, int, str]
+    last: tuple[int, int, str]
+
+
+_COVERED = TypeAdapter(dict[str, list[_Stretch]])
+_READING = attrgetter("reading")
 _ARRIVALS = TypeAdapter(list[Arrival])
 
 
@@ -43,25 +59,33 @@ def load_arrivals(saved: Any) -> list[Arrival]:
 class Merger(Part):
     def __init__(self) -> None:
         self._held: list[Arrival] = []
+        self._bulk = 0
         self._earliest: Release | None = None
+        # By input partition, the stretches that its latest records have covered.
+        self._covered: dict[str, list[_Stretch]] = {}
 
     def take(self, offset: int, message: Readings | Release) -> list[Arrival]:
         """Take a record of the repartition topic. Returns the readings that may now go on."""
         held, self._earliest = self._held, None
-        if isinstance(message, Readings):
-            held += map(
-                Arrival._make, zip(message.readings, repeat(message.origin), repeat(offset))
-            )
-            if len(held) <= MOST_HELD:
+        if isinstance(message, Release):
+            held.sort(key=_order)
+            until_ms = max(message.until_ms, _settled_until_ms(held, message))
+            count = bisect_right(held, until_ms, key=lambda one: one.reading.timestamp_ms)
+            # Those with a wrong clock would otherwise wait until their timestamps came true.
+            early = [one for one in held[count:] if one.offset < message.below_offset]
+            self._held = [one for one in held[count:] if one.offset >= message.below_offset]
+            released = held[:count] + early
+        else:
+            readings = self._not_repeated(message)
+            held += map(Arrival._make, zip(readings, repeat(message.origin), repeat(offset)))
+            self._bulk += bulk(readings)
+            if self._bulk <= MOST_HELD:
                 return []
             held.sort(key=_order)
-            count = len(held) - _HELD_AFTER_OVERFLOW
-        else:
-            settled = (one.reading[0] for one in held if one.offset < message.below_offset)
-            until_ms = max((message.until_ms, *settled))
-            held.sort(key=_order)
-            count = bisect_right(held, until_ms, key=lambda one: one.reading.timestamp_ms)
-        released, self._held = held[:count], held[count:]
+            totals = list(accumulate(bulk([one.reading]) for one in held))
+            count = bisect_left(totals, self._bulk - _HELD_AFTER_OVERFLOW) + 1
+            released, self._held = held[:count], held[count:]
+        self._bulk -= bulk(map(_READING, released))
         return released
 
     def earliest(self) -> Release | None:
@@ -72,13 +96,45 @@ class Merger(Part):
         return self._earliest
 
     def save(self) -> dict[str, Any]:
-        return {"unmerged": save_arrivals(self._held)} if self._held else {}
+        covered = _COVERED.dump_python(self._covered, mode="json")
+        saved = {"unmerged": save_arrivals(self._held), "forwarded": covered}
+        return {name: own for name, own in saved.items() if own}
 
     def export(self, streams: Set[str]) -> dict[str, Any]:
         return {}
 
     def load(self, saved: dict[str, Any]) -> None:
         self._held = load_arrivals(saved.get("unmerged", []))
+        self._bulk = bulk(map(_READING, self._held))
+        self._covered = _COVERED.validate_python(saved.get("forwarded", {}))
+
+    def _not_repeated(self, message: Readings) -> list[Forwarded]:
+        """Under at-least-once delivery, a crash or a refused commit forwards some of them again."""
+        readings = message.readings
+        if not (readings and message.lineage):
+            return readings
+        own = _Stretch(message.lineage, POSITION(readings[0]), POSITION(readings[-1]))
+        covered = self._covered.setdefault(str(message.origin.partition_id), [])
+        for lineage, first, last in covered:
+            if own.first <= last and first <= own.last and lineage == own.lineage:
+                readings = [one for one in readings if not first <= POSITION(one) <= last]
+        if readings:
+            covered[:] = [*covered[1 - _STRETCHES_KEPT :], own]
+        return readings
+
+
+def _settled_until_ms(in_order: list[Arrival], release: Release) -> int:
+    """All that was sent before a reading below the release's offset has come too.
+
+    A timestamp from the future says nothing of that, and would let every reading go on unmerged.
+    """
+    settled_ms = [one.reading.timestamp_ms for one in in_order if one.offset < release.below_offset]
+    if not settled_ms:
+        return release.until_ms
+    latest_ms = {one.reading.stream: one.reading.timestamp_ms for one in in_order}
+    now_ms = max(median_low(latest_ms.values()), release.sent_before_ms)
+    count = bisect_right(settled_ms, now_ms + _CLOCKS_APART_MS)
+    return settled_ms[count - 1] if count else release.until_ms
 
 
 def _order(arrival: Arrival) -> tuple[Any, ...]:

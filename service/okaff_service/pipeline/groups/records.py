@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from functools import cache
 from inspect import get_annotations
 from itertools import compress
+from operator import attrgetter
 from typing import Annotated, Any, Literal, NamedTuple
 
 from pydantic import Field, FiniteFloat, TypeAdapter
@@ -25,6 +26,9 @@ RECORD_BYTES = 256 << 10
 
 _READINGS_A_RECORD = 2_000
 """So many usual readings fit that size, so they seldom need to be packed twice."""
+
+_VALUES_A_READING = 12
+"""So many values take as much memory as all the rest of a reading."""
 
 _LATEST_MS = 1e15
 """No decoder gives a time that is farther from 1970."""
@@ -51,6 +55,9 @@ class Forwarded(NamedTuple):
     use: Use
     markers: tuple[Marker, ...]
 
+    def dated_ms(self) -> float:
+        return float(self.timestamp_ms) if self.time_ms == NO_OWN_TIME_MS else self.time_ms
+
     def holds_payload(self) -> bool:
         return bool(self.markers) and self.markers[0][1] == Payload.__name__
 
@@ -63,10 +70,22 @@ class Forwarded(NamedTuple):
         return self.stream, numbers.pop(), self.names, numbers
 
 
+POSITION = attrgetter("offset", "place", "use")
+"""It orders the readings of one input partition, and is the same when one is forwarded again."""
+
+
+def bulk(readings: Iterable[Forwarded]) -> int:
+    """As how many small readings they count in memory."""
+    return sum(1 + len(reading.values) // _VALUES_A_READING for reading in readings)
+
+
 @dataclass(frozen=True)
 class Readings:
     origin: Origin
     readings: list[Forwarded]
+    # The input partition's, if these are all that it has for this one, from the first's `POSITION`
+    # to the last's.
+    lineage: str = ""
 
 
 @dataclass(frozen=True)
@@ -75,6 +94,7 @@ class Release:
 
     until_ms: int
     below_offset: int
+    sent_before_ms: int = 0  # by the worker's clock, for the readings below that offset
 
 
 @dataclass
@@ -101,6 +121,7 @@ _Whole = Annotated[int, Field(ge=-(2**63), lt=2**63)]
 @dataclass
 class _Packed:
     origin: Origin
+    lineage: str
     layouts: list[Names]
     # The fields of `Forwarded`, with a place among the layouts for the names.
     columns: tuple[
@@ -135,29 +156,31 @@ class _Packed:
                     raise ValueError
                 if isinstance(number, Payload):
                     number.check(is_alone=len(numbers) == 1 and number is numbers[0])
-        return Readings(self.origin, readings)
+        return Readings(self.origin, readings, self.lineage)
 
 
 _MESSAGE = TypeAdapter[_Packed | Release](_Packed | Release)
 
 
-def pack(origin: Origin, readings: Sequence[Forwarded]) -> Iterator[bytes]:
+def pack(origin: Origin, readings: Sequence[Forwarded], lineage: str = "") -> Iterator[bytes]:
     """The values of the records that hold these readings."""
     for start in range(0, len(readings), _READINGS_A_RECORD):
-        yield from _packed(origin, readings[start : start + _READINGS_A_RECORD])
+        yield from _packed(origin, readings[start : start + _READINGS_A_RECORD], lineage)
 
 
-def _packed(origin: Origin, readings: Sequence[Forwarded]) -> Iterator[bytes]:
+def _packed(origin: Origin, readings: Sequence[Forwarded], lineage: str) -> Iterator[bytes]:
     *firsts, names, values, uses, markers = zip(*readings, strict=True)
     layouts = {layout: place for place, layout in enumerate(dict.fromkeys(names))}
     columns = *firsts, list(map(layouts.__getitem__, names)), values, uses, markers
-    value = to_json({"origin": origin, "layouts": list(layouts), "columns": columns})
+    value = to_json(
+        {"origin": origin, "lineage": lineage, "layouts": list(layouts), "columns": columns}
+    )
     if len(value) <= RECORD_BYTES or len(readings) == 1:
         yield value
         return
     size = max(len(readings) * RECORD_BYTES * 3 // (4 * len(value)), 1)
     for start in range(0, len(readings), size):
-        yield from _packed(origin, readings[start : start + size])
+        yield from _packed(origin, readings[start : start + size], lineage)
 
 
 def unpack(records: Iterable[Record], most_bytes: int | None) -> Received:

@@ -14,7 +14,7 @@ class Sent(NamedTuple):
 
     clock_ms: float  # the partition's clock afterwards
     at_ms: float
-    readings: int
+    bulk: int
 
 
 @dataclass
@@ -27,12 +27,12 @@ class ForwardingGate:
     has_stopped: bool = False
     outgoing: list[Outgoing] = field(default_factory=list)
     records_read: int = 0  # those that gave `outgoing`
-    readings_a_record: float = 1.0
+    bulk_a_record: float = 1.0
     ahead: deque[Sent] = field(default_factory=deque)  # what slower partitions have yet to reach
 
     # Of a repartition topic's partition: when it had read up to each offset, oldest first.
     read_at: deque[tuple[float, int]] = field(default_factory=deque)
-    settled_offset: int = 0
+    settled: tuple[float, int] = (0, 0)  # the latest of those by which all inputs had forwarded
     released: tuple[Release, int] | None = None  # its latest, and the offset that it had reached
 
     @property

@@ -48,7 +48,8 @@ class _Source:
     pending: deque[tuple[int, float]] = field(default_factory=deque)
     sent_before_ms: float = -inf
     is_behind: bool = True
-    slowest_since_ms: float = inf  # since when it has been the slowest without moving
+    is_unreadable: bool = False
+    slowest_since_ms: float = inf  # since when it has been waited for without moving
     is_stalled: bool = False
 
     def take(self, position: Position | None, end_offset: int | None, asked_at_ms: float) -> None:
@@ -66,7 +67,8 @@ class _Source:
             self.pending.append((end_offset, asked_at_ms))
         while self.pending and self.pending[0][0] <= max(self.offset, 0):
             self.sent_before_ms = self.pending.popleft()[1]
-        self.is_behind = bool(self.pending) or end_offset is None
+        self.is_unreadable = end_offset is None
+        self.is_behind = bool(self.pending) or self.is_unreadable
         if not self.is_behind:
             self.slowest_since_ms, self.is_stalled = inf, False
 
@@ -108,7 +110,8 @@ class InputProgress:
         behind = {key: source for key, source in waited_for.items() if source.is_behind}
         until_ms = min((source.clock_ms for source in behind.values()), default=inf)
         for key, source in behind.items():
-            if source.clock_ms == until_ms:
+            # The others may only be paused. Those of a lost broker must not be waited for in turn.
+            if source.clock_ms == until_ms or source.is_unreadable:
                 self._wait_for(key, source)
         sent_before_ms = min((s.sent_before_ms for s in waited_for.values()), default=-inf)
         return Forwarded(until_ms if sources else -inf, sent_before_ms)

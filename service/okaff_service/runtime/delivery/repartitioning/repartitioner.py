@@ -15,6 +15,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Future
 from dataclasses import replace
 from math import inf
+from operator import itemgetter
 from zlib import crc32
 
 from pydantic_core import to_json
@@ -23,7 +24,7 @@ from okaff_service.pipeline import PipelineConfig
 from okaff_service.pipeline.config import Forwards
 from okaff_service.pipeline.groups.membership import why_unmatched
 from okaff_service.pipeline.groups.merging import MOST_HELD
-from okaff_service.pipeline.groups.records import Forwarded, Release, pack
+from okaff_service.pipeline.groups.records import POSITION, Forwarded, Release, bulk, pack
 from okaff_service.records import PartitionId
 from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.ports import (
@@ -41,7 +42,7 @@ from okaff_service.runtime.delivery.settings import ConfigByTopic
 logger = logging.getLogger(__name__)
 
 MOST_AHEAD = MOST_HELD * 4 // 5
-"""The inputs may be so many readings ahead of the slowest between them. The rest is a margin."""
+"""The inputs may be so many small readings ahead of the slowest, which leaves a margin."""
 
 _ASK_AGAIN_S = 60.0
 """A topic that was refused is asked for again after this many seconds, in case of a new grant."""
@@ -120,6 +121,19 @@ class Repartitioner:
                 if source := partition.processor.origin.forwarded_from:
                     self._release(partition, self._feeding(source))
 
+    def stranded(self, partitions: Sequence[OwnedPartition]) -> list[PartitionId]:
+        """Those that have read something for a topic that is gone, and so must be restored.
+
+        Their records would fail every commit, and without them the readings would be lost.
+        """
+        counts = {topic.name: topic.partitions for topic in self._topics.values()}
+        return [
+            p.id
+            for p in partitions
+            if p.gate.outgoing
+            or any(r.partition.number >= counts.get(r.partition.topic, 0) for r in p.internal)
+        ]
+
     def _forwards(self, topic: str) -> Forwards:
         if topic not in self._topics or (own := self._inputs.get(topic)) is None:
             return "none"
@@ -180,7 +194,7 @@ class Repartitioner:
         gate.has_stopped = (gate.has_stopped and gate.stops_at_unkeyed) or is_lost
         if partition.replaying:
             gate.most_records, gate.stops_at_unkeyed, gate.has_stopped = inf, False, False
-        elif is_awaited or is_outdated:
+        elif is_awaited or is_outdated or is_lost:
             gate.most_records = 0
         else:
             gate.most_records = inf if config.forwards == "none" else self._allowance(partition)
@@ -190,21 +204,25 @@ class Repartitioner:
         gate, topics = partition.gate, self._feeding(partition.id.topic)
         if gate.ahead:
             until_ms, sent_before_ms = self._progress.forwarded(topics)
+            # A clock may go back. The slowest partition must go on, since all others wait for it.
+            if gate.ahead[-1].clock_ms <= until_ms:
+                gate.ahead.clear()
             while gate.ahead and (
                 gate.ahead[0].clock_ms <= until_ms or gate.ahead[0].at_ms < sent_before_ms
             ):
                 gate.ahead.popleft()
         share = MOST_AHEAD / sum(self._inputs[name].partitions for name in topics)
-        left = share - sum(sent.readings for sent in gate.ahead)
+        left = share - sum(sent.bulk for sent in gate.ahead)
         if left <= 0:
             return 0
-        return max(left / gate.readings_a_record, 1) if gate.readings_a_record else inf
+        return max(left / gate.bulk_a_record, 1) if gate.bulk_a_record else inf
 
     def _send(self, partition: OwnedPartition) -> None:
         gate, origin = partition.gate, partition.processor.origin
+        size = bulk(map(itemgetter(1), gate.outgoing))
         if gate.records_read:
-            gate.readings_a_record, gate.records_read = len(gate.outgoing) / gate.records_read, 0
-        if not gate.outgoing:
+            gate.bulk_a_record, gate.records_read = size / gate.records_read, 0
+        if not gate.outgoing or origin.topic not in self._topics:
             return
         by_key: defaultdict[tuple[str | None, bool], list[Forwarded]] = defaultdict(list)
         for key, reading in gate.outgoing:
@@ -214,9 +232,10 @@ class Repartitioner:
             for target in targets_of(self._topics, None if is_context else origin.topic, key):
                 by_partition[target] += readings
         for target, readings in by_partition.items():
-            partition.internal += [InternalRecord(target, v) for v in pack(origin, readings)]
+            values = pack(origin, sorted(readings, key=POSITION), partition.lineage.id)
+            partition.internal += [InternalRecord(target, value) for value in values]
         clock_ms = partition.clock_ms or -inf
-        gate.ahead.append(Sent(clock_ms, self._ports.wall_clock() * 1e3, len(gate.outgoing)))
+        gate.ahead.append(Sent(clock_ms, self._ports.wall_clock() * 1e3, size))
         gate.outgoing = []
 
     def _release(self, partition: OwnedPartition, topics: list[str]) -> None:
@@ -228,9 +247,12 @@ class Repartitioner:
                 gate.read_at.pop()
             gate.read_at.append((now_ms, partition.next_offset))
         while gate.read_at and gate.read_at[0][0] < sent_before_ms:
-            gate.settled_offset = gate.read_at.popleft()[1]
+            gate.settled = gate.read_at.popleft()
+        settled_at_ms, settled_offset = gate.settled
         # More readings may yet come with the very timestamp of a partition's clock.
-        release = Release(int(max(until_ms - 1, _NO_TIMESTAMP_MS)), gate.settled_offset)
+        release = Release(
+            int(max(until_ms - 1, _NO_TIMESTAMP_MS)), settled_offset, int(settled_at_ms)
+        )
         earliest = partition.processor.state.merger.earliest()
         if not earliest or partition.internal or gate.released == (release, partition.next_offset):
             return
