@@ -119,6 +119,7 @@ class Worker:
         self._repartitioner.set_gates(self.loaded())
         self._runner.run(self.loaded())
         self._repartitioner.forward(self.loaded())
+        self._unload(self._repartitioner.stranded(self.loaded()))
         self._advance_watermarks()
         throttle(self._log, self.loaded(), self._limits.waiting_bytes, self._clock())
         self._mover.step()
