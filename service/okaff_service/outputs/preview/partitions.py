@@ -139,7 +139,7 @@ class Partitions:
 
 def _by_own_time(held: tuple[PartitionId, Arrival]) -> tuple[Any, ...]:
     """A file may have one sensor after another."""
-    return held[1].reading.time_ms, held[1].reading.stream
+    return held[1].reading.dated_ms(), held[1].reading.stream
 
 
 def _by_timestamp(held: tuple[PartitionId, Arrival]) -> tuple[Any, ...]:
