@@ -9,9 +9,9 @@ import pytest
 
 from okaff_service.pipeline.groups import merging
 from okaff_service.records import PartitionId
-from okaff_service.runtime.delivery.repartitioning import repartitioner
+from okaff_service.runtime.delivery.repartitioning import progress, repartitioner
 from tests.service.processing import config_from
-from tests.service.test_peer_groups import Site
+from tests.service.test_peer_groups import Site, pumps
 from tests.support.fleets import GROUPS, fleet, message, records_of, told
 from tests.support.memory import REPARTITION
 from tests.support.readings import ORIGIN, START_MS, uninterrupted
@@ -125,6 +125,77 @@ def test_crashes_and_refusals_change_no_alarm(alarms, seed):
     finish(world)
     assert of_pumps(world.cluster.events) == alarms
     assert len({event.id for event in world.cluster.events}) == len(world.cluster.events)
+
+
+def counts(world):
+    views = [p.streams() for p in world.worker.loaded()]
+    return [view.count(s) for view in views for s in view.ids() if s[-1].isdigit()]
+
+
+def test_at_least_once_delivery_doubles_no_reading():
+    world = World(partitions=3, config=config_from(groups=GROUPS))
+    world.start(delivery="at-least-once")
+    world.settle()
+    send(world, fleet(length=40))
+    world.faults["commit_offsets"] = ["refused"]
+    world.step()
+    world.start(delivery="at-least-once")
+    finish(world)
+    assert counts(world) == [40] * 5
+
+
+def test_a_clock_that_goes_back_in_a_backfill_pauses_no_partition_for_good(monkeypatch):
+    monkeypatch.setattr(repartitioner, "MOST_AHEAD", 200)
+    world = World(partitions=2, config=config_from(groups=GROUPS), batch_records=30)
+    world.settle()
+    for number, (first, second) in enumerate([(2_000, 0), (1_000, 1_000)]):
+        seconds = [*range(first, first + 75), *range(second + 75, second + 400)]
+        own = [message(f"north/pump/{number}", START_MS + 1_000 * s, flow=s % 7) for s in seconds]
+        send(world, own, choose=lambda number=number: number)
+    began_s = world.now_s
+    finish(world)
+    assert world.now_s - began_s < progress.STALLED_AFTER_S
+    assert counts(world) == [400, 400]
+
+
+def test_partitions_that_fail_together_are_waited_for_together():
+    world = World(partitions=4, config=config_from(groups=GROUPS))
+    for number in range(4):
+        own = pumps([1], range(20 * number, 20 * number + 20))
+        send(world, own, choose=lambda number=number: number)
+    finish(world)
+    for partition in world.cluster.partitions[:3]:
+        partition.error = "it has no leader"
+    send(world, pumps([1], [80]), choose=lambda: 3)
+    world.wait(progress.STALLED_AFTER_S + 30)
+    assert counts(world) == [81]
+
+
+def test_an_input_that_is_deleted_ends_no_worker():
+    config = config_from(groups=[{"match": "{site}/pump/*"}])
+    world = World(topics={ORIGIN.topic: 2, "other": 1}, config=config)
+    send(world, fleet(length=5))
+    finish(world)
+    del world.cluster.topics[ORIGIN.topic], world.cluster.topics[OWN_TOPIC]
+    send(world, fleet(length=5, site="south"), "other")
+    world.step(20)
+    assert any("south/pump/*" in p.streams() for p in world.worker.loaded())
+
+
+@pytest.mark.parametrize("may_create", [False, True])
+def test_readings_for_a_repartition_topic_that_has_gone_are_read_again(may_create):
+    world = World(partitions=2, config=config_from(groups=GROUPS))
+    world.settle()
+    send(world, fleet(length=10))
+    world.faults["send_offsets"] = ["refused"]
+    world.step()
+    assert any(p.internal for p in world.worker.loaded())
+    world.cluster.may_create_topics = may_create
+    del world.cluster.topics[OWN_TOPIC]
+    world.step()
+    world.cluster.rebalance()
+    finish(world)
+    assert counts(world) == [10] * 5
 
 
 def test_context_may_be_on_another_topic():
