@@ -10,11 +10,13 @@ import pytest
 from okaff_service.events import SilenceEvent
 from okaff_service.pipeline import PartitionProcessor
 from okaff_service.pipeline.groups import aligner, alignment
+from okaff_service.pipeline.groups.records import POSITION
 from okaff_service.pipeline.view import Watermark
+from okaff_service.records import LearnOnly
 from tests.service.processing import config_from, reloaded, state_of
 from tests.service.test_peer_groups import MINUTE_MS, Site, departure, grouped, pumps, wave
-from tests.support.fleets import GROUPS, INTERNAL, forwarded, internal_records, message
-from tests.support.readings import START_MS
+from tests.support.fleets import GROUPS, INTERNAL, fleet, forwarded, internal_records, message
+from tests.support.readings import ORIGIN, START_MS
 
 
 def at(minute):
@@ -172,6 +174,22 @@ def test_a_reading_that_goes_on_after_a_keep_alive_does_not_undo_it(split):
     site.processor.process(internal_records(readings + forwarded(late, site.config)))
     assert len(site.rows[stream]) == 11
     assert silent(site, 10.8) == []
+
+
+def test_history_pages_nobody_and_the_live_readings_after_it_do():
+    messages = fleet(fault=(400, 450))[: 6 * 650] + fleet()[6 * 650 :]
+    # History is sent just before the live readings, many in each millisecond.
+    records = [
+        LearnOnly((offset, at(10.8) + offset // 20, key, value))
+        if offset < 6 * 650
+        else (offset, sent_ms, key, value)
+        for offset, (sent_ms, key, value) in enumerate(messages)
+    ]
+    outgoing = PartitionProcessor(ORIGIN, grouped()).process(records).outgoing
+    readings = sorted((reading for _, reading in outgoing), key=POSITION)
+    events = PartitionProcessor(INTERNAL, grouped()).process(internal_records(readings)).events
+    opened = [(e.stream, e.change_index) for e in events if e.phase == "opened"]
+    assert opened == [("north/pump/0", 700)]
 
 
 def test_a_group_keeps_its_scale_when_it_is_given_other_context():

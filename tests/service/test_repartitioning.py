@@ -243,6 +243,27 @@ def test_only_a_dead_member_is_silent_and_not_one_whose_partition_lags(caplog):
     assert silent(world) == ["north/pump/7"]
 
 
+def test_readings_that_wait_for_their_peers_are_judged_when_the_group_is_removed():
+    world = World(partitions=2, config=config_from(groups=GROUPS))
+    send(world, pumps([1] * 4, range(10)) + pumps([1] * 3, [10]))
+    finish(world)
+    assert counts(world) == [10] * 4
+    world.reload(config_from())
+    world.step(10)
+    assert counts(world) == [11, 11, 11, 10]
+
+
+def test_groups_are_added_changed_and_removed_under_load():
+    world, tables = World(partitions=3), [[], GROUPS, [{"match": "north/*"}], []]
+    for groups in tables:
+        world.reload(config_from(groups=groups))
+        for _ in range(4):
+            live(world, 10, range(5))
+            assert not silent(world)
+    finish(world)
+    assert counts(world) == [40 * len(tables)] * 5
+
+
 def test_without_the_permission_streams_are_judged_alone_until_it_is_granted(caplog):
     world = World(partitions=2, config=config_from(groups=GROUPS))
     world.cluster.may_create_topics = False

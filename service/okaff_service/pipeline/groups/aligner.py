@@ -50,10 +50,11 @@ class Aligner(Part):
     def __init__(self, streams: Streams, transforms: Transforms) -> None:
         self._streams, self._transforms = streams, transforms
         self._groups: dict[str, Group] = {}
+        self._group_of: dict[str, Group] = {}  # by the id under which a member sends
         self._explained_by: defaultdict[str, list[Group]] = defaultdict(list)
         # By id and by each beginning of one, the members for which a keep-alive may speak.
         self._sent_by: defaultdict[str, list[tuple[Group, str]]] = defaultdict(list)
-        # Readings that waited in a group which new settings have dissolved.
+        # Readings that waited in a group which their streams have left under new settings.
         self._left_over: list[Arrival] = []
         self._readings, self._review_at = 0, _FIRST_REVIEW
         self._reviewed_turns: dict[str, int] = {}
@@ -83,6 +84,10 @@ class Aligner(Part):
             group.let_all_go(done)
         return self._batch_of(done)
 
+    def has_left_over(self) -> bool:
+        """Whether new settings have left readings that go on with the next record."""
+        return bool(self._left_over)
+
     def member_counts(self) -> dict[str, int]:
         return {name: len(group.members) for name, group in self._groups.items()}
 
@@ -95,8 +100,9 @@ class Aligner(Part):
         """Their state has left, so a reading that still waits must not start them afresh."""
         self._left_over = [one for one in self._left_over if one.reading.stream not in streams]
         for group in self._groups.values():
-            for stream in [key for key, own in group.members.items() if own.stream in streams]:
-                group.remove(stream)
+            for key in [key for key, own in group.members.items() if own.stream in streams]:
+                group.remove(key)
+                del self._group_of[key]
 
     def reconfigured(self, old: Profiles) -> None:
         """A group that keeps its id keeps its members' sizes, and so its typical value's scale."""
@@ -142,7 +148,7 @@ class Aligner(Part):
         return profiles.membership.roles(stream).group if is_explained else None
 
     def _take_all(self) -> Iterable[Group]:
-        groups, self._groups = self._groups.values(), {}
+        groups, self._groups, self._group_of = self._groups.values(), {}, {}
         self._explained_by, self._sent_by = defaultdict(list), defaultdict(list)
         return groups
 
@@ -161,6 +167,7 @@ class Aligner(Part):
         return group
 
     def _index(self, group: Group, key: str, stream: str) -> None:
+        self._group_of[key] = group
         for source in accumulate(stream.split("/"), "{}/{}".format):
             self._sent_by[source].append((group, key))
 
@@ -171,31 +178,33 @@ class Aligner(Part):
                 yield group, key
 
     def _take(self, arrival: Arrival, done: list[Aligned]) -> None:
-        reading, profiles = arrival.reading, self._streams.profiles
+        reading = arrival.reading
         if not reading.names:
             self._take_keep_alive(arrival, done)
-            return
-        stream = stream_of(reading.stream, reading.names)
-        if reading.use == "context":
+        elif reading.use == "context":
+            stream = stream_of(reading.stream, reading.names)
             for explained in self._explained_by.get(stream, ()):
                 explained.take_context(stream, reading, done)
-            return
-        name = profiles.membership.roles(stream).group
-        if name is None or (reading.markers and reading.holds_payload()):
+        elif reading.markers and reading.holds_payload():
             done.append((arrival, None, None))
-            return
-        group = self._groups.get(name.id)
-        if group is None or reading.stream not in group.members:
-            if not self._group_name(stream, reading.names):
-                done.append((arrival, None, None))
-                return
-            if stream == name.id:  # It would be mixed with the group's own stream.
-                return
-            group = group or self._add(Group(name))
-            self._index(group, reading.stream, stream)
-        group.take(arrival, done)
-        if profiles.publish_silence and reading.stream in group.waiting:
-            self._renew_deadline(arrival, group.members[reading.stream], done)
+        elif group := self._group_of.get(reading.stream) or self._join(arrival, done):
+            group.take(arrival, done)
+            if self._streams.profiles.publish_silence and reading.stream in group.waiting:
+                self._renew_deadline(arrival, group.members[reading.stream], done)
+
+    def _join(self, arrival: Arrival, done: list[Aligned]) -> Group | None:
+        """The group of a stream that is not yet a member. With none, the reading goes on."""
+        reading = arrival.reading
+        stream = stream_of(reading.stream, reading.names)
+        name = self._streams.profiles.membership.roles(stream).group
+        if name is None or not self._group_name(stream, reading.names):
+            done.append((arrival, None, None))
+            return None
+        if stream == name.id:  # It would be mixed with the group's own stream.
+            return None
+        group = self._groups.get(name.id) or self._add(Group(name))
+        self._index(group, reading.stream, stream)
+        return group
 
     def _take_keep_alive(self, arrival: Arrival, done: list[Aligned]) -> None:
         reading = arrival.reading

@@ -103,15 +103,16 @@ class Group:
     def take_context(self, stream: str, reading: Forwarded, done: list[Aligned]) -> None:
         sender = self.context.get(stream)
         time_ms, values = time_and_values(reading, sender)
-        self.turns += 1
-        if sender is None:
-            sender = self.context[stream] = self._first_heard(reading, time_ms, {})
-        elif time_ms != sender.time_ms:
+        if sender and time_ms != sender.time_ms:
             self._end_wait(sender, time_ms, done)
         names = dict.fromkeys([*self.context_names, *(context_name(stream, n) for n in values)])
         self.context_names = tuple(names)[:MOST_CONTEXT_CHANNELS]
-        taken = {n: v for n, v in values.items() if context_name(stream, n) in self.context_names}
-        sender.hear(reading, time_ms, taken, self.turns)
+        values = {n: v for n, v in values.items() if context_name(stream, n) in self.context_names}
+        self.turns += 1
+        if sender:
+            sender.hear(reading, time_ms, values, self.turns)
+        else:
+            sender = self.context[stream] = self._first_heard(reading, time_ms, values)
         self._count_in(stream, sender, self._is_late(time_ms), done)
         self._move_queues(done)
 

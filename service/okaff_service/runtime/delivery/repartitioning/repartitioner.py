@@ -249,14 +249,22 @@ class Repartitioner:
         while gate.read_at and gate.read_at[0][0] < sent_before_ms:
             gate.settled = gate.read_at.popleft()
         settled_at_ms, settled_offset = gate.settled
+        # An input that wants a stream back reads nothing until that stream's readings have gone on.
+        for request in partition.moves.requests.values():
+            if request.to.topic in self._inputs:
+                settled_offset = max(settled_offset, request.end_offset or 0)
         # More readings may yet come with the very timestamp of a partition's clock.
         release = Release(
             int(max(until_ms - 1, _NO_TIMESTAMP_MS)), settled_offset, int(settled_at_ms)
         )
-        earliest = partition.processor.state.merger.earliest()
-        if not earliest or partition.internal or gate.released == (release, partition.next_offset):
+        if partition.internal or gate.released == (release, partition.next_offset):
             return
-        if earliest.until_ms <= release.until_ms or earliest.below_offset < release.below_offset:
+        state = partition.processor.state
+        earliest = state.merger.earliest()
+        is_due = earliest and (
+            earliest.until_ms <= release.until_ms or earliest.below_offset < release.below_offset
+        )
+        if is_due or state.aligner.has_left_over():
             gate.released = release, partition.next_offset
             partition.internal.append(InternalRecord(partition.id, to_json(release)))
 
