@@ -8,6 +8,7 @@ from dataclasses import replace
 import pytest
 
 from okaff_service.runtime.delivery.moving import changes
+from okaff_service.runtime.delivery.peers import Call
 from tests.service.processing import config_from
 from tests.support.fleets import GROUPS, fleet, message, records_of, told
 from tests.support.memory import REPARTITION, Crash, MemoryStore, partition_id
@@ -399,7 +400,9 @@ def test_a_worker_that_stops_waits_only_if_another_needs_its_files(own_folders, 
     world.settle()
     world.wait(10)
     leaving, _ = world.running.pop("a")
+    early = leaving.take_call(Call())
     leaving.stop()
+    assert (early.done(), leaving.take_call(Call()).done()) == (True, True)
     leaving.wait_for_next_owners(lambda seconds: sleeps.append(world.step()))
     assert bool(sleeps) == waits
     assert len(sleeps) < 10

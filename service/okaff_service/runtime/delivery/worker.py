@@ -166,6 +166,7 @@ class Worker:
         """Commit, checkpoint and leave the group."""
         self._hand_over.is_stopping = True
         self.on_revoked(list(self.partitions))
+        self._mover.stop()
         self._log.close()
 
     def wait_for_next_owners(self, sleep: Callable[[float], None]) -> None:

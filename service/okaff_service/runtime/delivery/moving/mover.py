@@ -10,7 +10,7 @@ from concurrent.futures import Future
 from contextlib import suppress
 from dataclasses import dataclass, field
 from math import inf
-from queue import SimpleQueue
+from queue import Empty, SimpleQueue
 
 from okaff_service.ingest.blocks import Decoded
 from okaff_service.records import Origin, PartitionId, Record
@@ -88,6 +88,7 @@ class Mover:
         self._reading_ends = PeriodicTask[dict[PartitionId, int]](ASK_AGAIN_S, ports.clock)
         self._awaiting_ends: list[tuple[PartitionId, Request]] = []
         self._announced_at = -inf
+        self._is_stopped = False
         self._idle_workers: dict[str, float] = {}
         self.added = AddedPartitions(ports)
 
@@ -95,7 +96,14 @@ class Mover:
         """Take another worker's call. It is answered at the next step."""
         reply = Future[Reply]()
         self._inbox.put((call, reply))
+        if self._is_stopped:
+            self._answer_calls()
         return reply
+
+    def stop(self) -> None:
+        """The worker has no partition left and takes no more steps, so callers are told at once."""
+        self._is_stopped = True
+        self._answer_calls()
 
     def idle_workers(self) -> list[str]:
         since = self._clock() - 3 * _ANNOUNCE_EVERY_S
@@ -108,10 +116,7 @@ class Mover:
 
     def step(self) -> None:
         """Call it between batches' pieces."""
-        while not self._inbox.empty():
-            call, reply = self._inbox.get()
-            if reply.set_running_or_notify_cancel():
-                reply.set_result(self._reply_to(call))
+        self._answer_calls()
         for address, exchange in list(self._in_flight.items()):
             if exchange.reply and exchange.reply.done():
                 del self._in_flight[address]
@@ -124,6 +129,13 @@ class Mover:
         if self.added:
             self._knows_owners()
             self.added.hold_back_silence(live, self._owners)
+
+    def _answer_calls(self) -> None:
+        with suppress(Empty):
+            for _ in range(self._inbox.qsize()):
+                call, reply = self._inbox.get_nowait()
+                if reply.set_running_or_notify_cancel():
+                    reply.set_result(self._reply_to(call))
 
     def _live(self, keys: Iterable[PartitionId]) -> list[OwnedPartition]:
         return [p for p in map(self._assigned.get, keys) if p and not p.replaying]
