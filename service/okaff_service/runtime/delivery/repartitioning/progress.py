@@ -8,6 +8,7 @@ topic. While it is behind, its clock in the offset's metadata says how far it ha
 import logging
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from math import inf
 from typing import NamedTuple
@@ -15,7 +16,12 @@ from typing import NamedTuple
 from okaff_service.records import PartitionId
 from okaff_service.runtime.background import PeriodicTask
 from okaff_service.runtime.delivery.metadata import OffsetMetadata
-from okaff_service.runtime.delivery.ports import LogUnavailable, Ports, Position
+from okaff_service.runtime.delivery.ports import (
+    LogUnavailable,
+    PartitionsUnavailable,
+    Ports,
+    Position,
+)
 
 logger = logging.getLogger(__name__)
 
@@ -146,10 +152,18 @@ class InputProgress:
             )
 
     def _ask(self, partitions: Sequence[PartitionId]) -> _Answer | None:
-        """The offsets come first, so that no clock is newer than the ends that go with it."""
+        """The offsets come first, so that no clock is newer than the ends that go with it.
+
+        The topics are described anew, since a partition that has just been added may hold readings
+        that are earlier than the others' latest.
+        """
         log = self._ports.log
         try:
             positions = log.positions(partitions)
-            return self._ports.wall_clock() * 1e3, list(partitions), positions, log.ends(partitions)
+            asked_at_ms, keys = self._ports.wall_clock() * 1e3, set(partitions)
+            for name in sorted({key.topic for key in partitions}):
+                with suppress(PartitionsUnavailable):
+                    keys.update(log.topic(name).partition_ids())
+            return asked_at_ms, sorted(keys), positions, log.ends(sorted(keys))
         except LogUnavailable:
             return None
