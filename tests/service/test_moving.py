@@ -80,6 +80,10 @@ def between(messages, start_s, end_s=10_000):
     return [m for m in messages if start_s <= (m[0] - START_MS) / 1e3 < end_s]
 
 
+def without_keys(messages):
+    return [(t, None, json.dumps(json.loads(v) | {"id": "s"}).encode()) for t, _, v in messages]
+
+
 def renamed(messages, old, new):
     return [(t, new.encode() if key == old.encode() else key, value) for t, key, value in messages]
 
@@ -281,13 +285,38 @@ def test_streams_follow_into_a_group_and_out_of_it():
     assert (ended.episode, ended.ended_by, world.listed()) == (opened.id, "recovery", [])
 
 
+def test_forwarded_readings_stay_in_order_while_added_partitions_are_not_yet_known():
+    config = config_from(id_field="id", rule="adaptive", burn_in=10, limit=1.0, features=8)
+    world, turns, messages = Workers("a", 2, config), iter(range(400)), without_keys(pumps(1))
+    world.send(between(messages, 0, 200), lambda key: next(turns))
+    world.finish()
+    known = world.log.known_topics()
+    world.log.known_topics = lambda: known
+    world.cluster.partitions.append(type(world.partition)())
+    world.send(between(messages, 200), lambda key: next(turns))
+    world.step(20)
+    del world.log.known_topics
+    world.cluster.rebalance()
+    world.finish()
+    assert told(world.cluster.events) == told(uninterrupted(records_of(messages), config)) != []
+
+
+def test_on_a_slow_disk_every_partition_has_its_turn_at_a_change():
+    world = Workers("a", 6, config_from(rule="adaptive", features=2, burn_in=5))
+    streams = [b"s%d" % number for number in range(100)]
+    world.send((START_MS + 10_000, stream, b"1") for stream in streams)
+    world.finish()
+    world.store.on_write = lambda name: setattr(world, "now_s", world.now_s + 0.6)
+    world.cluster.add_partitions(1)
+    world.send((START_MS + 60_000, stream, b"1") for stream in streams)
+    world.finish()
+    assert list(world.counts().values()) == [[2]] * 100
+
+
 def test_the_pieces_of_a_stream_with_no_key_become_one_when_forwarding_begins():
     world = Workers("ab", 3, config_from(id_field="id", burn_in=20))
     world.cluster.may_create_topics = False
-    keyless = [
-        (t, None, json.dumps(json.loads(value) | {"id": "s"}).encode())
-        for t, _, value in pumps(members=1, length=900, fault=(600, 800))
-    ]
+    keyless = without_keys(pumps(members=1, length=900, fault=(600, 800)))
     turns = iter(range(900))
     world.send(between(keyless, 0, 700), lambda key: next(turns))
     world.finish()

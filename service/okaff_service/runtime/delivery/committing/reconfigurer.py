@@ -44,11 +44,14 @@ class Reconfigurer:
     moves: Changes
 
     def wanted(self, partitions: Iterable[OwnedPartition]) -> list[OwnedPartition]:
-        """The partitions to change once they are committed. Those with commands come first."""
+        """The partitions to change once they are committed. Those with commands come first.
+
+        A step may have time for only one, so of the others that whose last move is oldest does.
+        """
         asked = self.queue.wanted()
         able = (p for p in partitions if p.is_between_batches and not p.replaying)
         due = [p for p in able if p.outdated or p.id in asked or self.moves.is_due(p)]
-        return sorted(due, key=lambda p: p.id not in asked)
+        return sorted(due, key=lambda p: (p.id not in asked, p.moves.changed_at))
 
     def apply_changes(self, partition: OwnedPartition) -> bool:
         """Returns False if a failed change has left the state unusable, so it must be restored."""

@@ -41,7 +41,7 @@ _LEAST_SPACING_S = 0.3
 """The least seconds between a partition's changes, so that a trickle of moves shares them."""
 
 _REST_FACTOR = 3
-"""After changes, a worker makes none for so many times as long as they took."""
+"""After a change, a partition also makes none for so many times as long as that took."""
 
 _FORGET_AFTER_S = 5.0
 """A transfer that is done waits so many seconds for another change, before it gets its own."""
@@ -60,7 +60,6 @@ _KEPT_MS = 7 * 86_400_000
 class Changes:
     ports: Ports
     queue: CommandQueue
-    _rest_until: float = -inf
     _failed_at: dict[PartitionId, float] = field(default_factory=dict)
 
     def is_due(self, partition: OwnedPartition) -> bool:
@@ -68,7 +67,7 @@ class Changes:
         moves, now = partition.moves, self.ports.clock()
         idle_s, outgoing = now - moves.changed_at, partition.transfers.outgoing
         failed_s = now - self._failed_at.get(partition.id, -inf)
-        if now < self._rest_until or idle_s < _LEAST_SPACING_S or failed_s < _AFTER_FAILURE_S:
+        if idle_s < max(moves.rest_s, _LEAST_SPACING_S) or failed_s < _AFTER_FAILURE_S:
             return False
         return bool(
             moves.arrivals
@@ -91,7 +90,6 @@ class Changes:
     def apply(self, partition: OwnedPartition, commands: list[QueuedCommand]) -> list[AlarmEvent]:
         """At the committed offset. Returns ends to publish, and replaces `transfers` if it acts."""
         before, moves = partition.transfers, partition.moves
-        moves.changed_at = self.ports.clock()
         if done := {t.id for t in before.outgoing if moves.is_done(t.id)}:
             left = tuple(t for t in before.outgoing if t.id not in done)
             partition.transfers = replace(before, outgoing=left)
@@ -106,8 +104,8 @@ class Changes:
 
     def ended(self, partition: OwnedPartition, began_at: float, *, failed: bool) -> None:
         """Call it when an attempt at a change is over, with its checkpoint."""
-        now = self.ports.clock()
-        self._rest_until = max(self._rest_until, now) + _REST_FACTOR * (now - began_at)
+        now = partition.moves.changed_at = self.ports.clock()
+        partition.moves.rest_s = _REST_FACTOR * (now - began_at)
         if failed:
             self._failed_at[partition.id] = now
 

@@ -71,7 +71,9 @@ class MoveProgress:
     arrivals: dict[str, Arrival] = field(default_factory=dict)
     unusable: set[str] = field(default_factory=set)
     receipts: dict[str, tuple[Receipt, float]] = field(default_factory=dict)
+    # When its latest change ended, and for how long it is then to make none.
     changed_at: float = -inf
+    rest_s: float = 0.0
 
     def is_done(self, transfer_id: str) -> bool:
         return transfer_id in self.receipts and self.receipts[transfer_id][0] == "done"
