@@ -24,13 +24,14 @@ from benchmarks.pipeline import (
     storm,
     throughput,
 )
-from benchmarks.pipeline.fleet import EVEN, QUIET_ZIPF, SETTLED_EVEN, ZIPF
+from benchmarks.pipeline.fleet import DAILY, EVEN, QUIET_ZIPF, SETTLED_EVEN, ZIPF
 from benchmarks.pipeline.plan import FULL, QUICK, Plan, say
 from benchmarks.rig.kafka import running_broker
 from benchmarks.rig.onlookers import program
 from benchmarks.rig.processes import split_cores
 
 PARTS: dict[str, Callable[[Plan], None]] = {
+    "daily": partial(throughput.run, load=DAILY),
     "even": partial(throughput.run, load=EVEN),
     "even-settled": partial(throughput.run, load=SETTLED_EVEN),
     "zipf": partial(throughput.run, load=ZIPF),
@@ -39,7 +40,9 @@ PARTS: dict[str, Callable[[Plan], None]] = {
     "partitions": scaling.by_partitions,
     "polled": polled.run,
     "rest": rest.run,
-    "latency": latency.run,
+    "latency": partial(latency.run, load=EVEN, shares=[latency.HALF]),
+    "latency-quarter": partial(latency.run, load=EVEN, shares=[latency.QUARTER]),
+    "latency-zipf": partial(latency.run, load=ZIPF, shares=[latency.HALF, latency.QUARTER]),
     "storm": storm.run,
     "disk": disk.run,
     "memory": memory.run,
@@ -72,7 +75,7 @@ def parse_arguments() -> Namespace:
     needs_quix = "even" in arguments.only and "quix" in arguments.peers
     if needs_quix and not throughput.QUIX_PYTHON.exists():
         parser.error("Quix Streams is not installed: run make build/quix/.installed")
-    if "latency" in arguments.only:
+    if any(name.startswith("latency") for name in arguments.only):
         program("chromium")
         program("prometheus")
     return arguments

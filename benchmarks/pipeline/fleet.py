@@ -9,7 +9,7 @@ from typing import NamedTuple
 from benchmarks.pipeline.contender import Contender
 from benchmarks.pipeline.figures import Round
 from benchmarks.rig.kafka import Feed
-from benchmarks.rig.load import Keys, Readings, Sensors
+from benchmarks.rig.load import DailySensors, Keys, Readings, Sensors
 from benchmarks.rig.workers import Served
 from okaff_service.settings import Settings
 
@@ -21,7 +21,6 @@ CHANGE_EVERY = 20_000
 # More of each, on average and at random, so that the streams' periodic work is spread out.
 _SPREAD_READINGS = 30
 _FIRST_ROUND_READINGS = 100_000
-_READINGS_AT_ONCE = 200
 
 
 class Load(NamedTuple):
@@ -29,9 +28,11 @@ class Load(NamedTuple):
     streams: int
     change_every: float = CHANGE_EVERY  # readings, on average
     extra_age: int = 0  # readings of each stream, before the others
+    sensors: type[Sensors] = Sensors
 
 
 EVEN = Load("uniform", 10_000)
+DAILY = EVEN._replace(sensors=DailySensors)
 SETTLED_EVEN = EVEN._replace(extra_age=1_000)
 ZIPF = Load("Zipf", 1_000)
 QUIET_ZIPF = ZIPF._replace(change_every=inf)
@@ -48,8 +49,8 @@ class Fleet:
         self.worker = worker
         self.contender = contender
         self.feed = contender.feed
-        self.keys, self.streams, self.change_every, self.extra_age = load
-        self.sensors = Sensors(load.streams)
+        self.keys, self.streams, self.change_every, self.extra_age, _ = load
+        self.sensors = load.sensors(load.streams)
         self.warm_up = self.feed.ends, self.feed.ends  # where a peer's begins and ends
         self._rate = 0.0
 
@@ -58,10 +59,9 @@ class Fleet:
         everyone, feed = range(self.streams), self.feed
         self.resume()
         self.worker.wait_until(self.worker.is_ready, every_s=0.1)
-        for _ in range(self.extra_age // _READINGS_AT_ONCE):
-            feed.send(self.sensors.in_turn(everyone, _READINGS_AT_ONCE))
-        feed.send(self.sensors.in_turn(everyone, AGED_READINGS - PEER_WARM_UP_READINGS))
-        feed.send(self.sensors.at_random(_SPREAD_READINGS * self.streams, "uniform"))
+        first = self.extra_age + AGED_READINGS - PEER_WARM_UP_READINGS
+        for readings in self.sensors.first_readings(first, _SPREAD_READINGS):
+            feed.send(readings)
         begins = feed.ends
         feed.send(self.sensors.in_turn(everyone, PEER_WARM_UP_READINGS))
         self.warm_up = begins, feed.ends

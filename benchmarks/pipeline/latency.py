@@ -1,7 +1,7 @@
 """From producing the reading that fires an alarm to a `read_committed` consumer seeing it."""
 
 from benchmarks.pipeline.figures import percentile
-from benchmarks.pipeline.fleet import CHANGE_EVERY, EVEN, ZIPF, Fleet
+from benchmarks.pipeline.fleet import CHANGE_EVERY, Fleet, Load
 from benchmarks.pipeline.pacing import pace
 from benchmarks.pipeline.plan import Plan, say
 from benchmarks.rig.kafka import AlarmReader
@@ -10,35 +10,37 @@ from benchmarks.rig.onlookers import Prometheus, browser_tab
 from benchmarks.tables import Row, print_table
 
 # Of full load.
-SHARES = (0.5, 0.25)
+HALF, QUARTER = 0.5, 0.25
 # A change costs as much as many readings, so full load is measured on the same traffic. Under Zipf,
 # many a change falls on a stream that is still learning, or too slow to show it in the time.
-READINGS_A_CHANGE: dict[Keys, int] = {"uniform": CHANGE_EVERY // 2, "Zipf": CHANGE_EVERY // 4}
+READINGS_A_CHANGE: dict[Keys, int] = {"uniform": CHANGE_EVERY // 10, "Zipf": CHANGE_EVERY // 4}
 
 
-def run(plan: Plan) -> None:
+def run(plan: Plan, load: Load, shares: list[float]) -> None:
     print_table(
         "Latency, with the page open and Prometheus scraping.",
         [
             *("keys", "full load", "load", "core used", "alarms", "p50", "p99", "worst"),
             *("page requests", "scrapes"),
         ],
-        [row for load in (EVEN, ZIPF) for row in _rows(plan, plan.fleet(load))],
+        _rows(plan, plan.fleet(load), shares),
     )
 
 
-def _rows(plan: Plan, fleet: Fleet) -> list[Row]:
+def _rows(plan: Plan, fleet: Fleet, shares: list[float]) -> list[Row]:
     full_load, rows = fleet.round(READINGS_A_CHANGE[fleet.keys]).rate, []
     fleet.resume()
     with (
-        Prometheus(fleet.worker.url, plan.broker.folder / f"prometheus-{fleet.keys}") as prometheus,
+        Prometheus(
+            fleet.worker.url, plan.broker.folder / f"prometheus-{fleet.keys}-{shares[0]}"
+        ) as prometheus,
         browser_tab(yielding=True) as tab,
     ):
         tab.goto(fleet.worker.url)
         tab.wait_for_selector("body[data-connection=live]")
         tab.evaluate("performance.setResourceTimingBufferSize(1e5)")
         prometheus.wait_until(prometheus.scrapes, every_s=0.5)
-        for share in SHARES:
+        for share in shares:
             scrapes_before = prometheus.scrapes()
             tab.evaluate("performance.clearResourceTimings()")
             row = _row(plan, fleet, full_load, share)
@@ -53,8 +55,7 @@ def _rows(plan: Plan, fleet: Fleet) -> list[Row]:
 
 def _row(plan: Plan, fleet: Fleet, full_load: float, share: float) -> Row:
     rate, change_every = full_load * share, READINGS_A_CHANGE[fleet.keys]
-    count = round(plan.size.latency_changes * change_every * share / SHARES[0])
-    count = min(count, round(rate * 2 * plan.size.watch_s))
+    count = min(plan.size.latency_changes * change_every, round(rate * 6 * plan.size.watch_s))
     say(f"latency: {fleet.keys} keys at {rate:,.0f} a second, for {count / rate:.0f} s")
     readings = fleet.traffic(count, change_every)
     alarms = AlarmReader(fleet.contender.settings)

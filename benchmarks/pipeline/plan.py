@@ -21,8 +21,8 @@ class Size(NamedTuple):
     memory_streams: tuple[int, ...]
 
 
-FULL = Size(3, 200, 15, (10_000, 100_000, 1_000_000))
-QUICK = Size(1, 50, 8, (10_000, 100_000))
+FULL = Size(3, 1_100, 15, (10_000, 100_000, 1_000_000))
+QUICK = Size(1, 100, 8, (10_000, 100_000))
 
 
 @dataclass

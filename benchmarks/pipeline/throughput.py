@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from benchmarks.pipeline.contender import Contender
 from benchmarks.pipeline.figures import Round
-from benchmarks.pipeline.fleet import EVEN, Fleet, Load
+from benchmarks.pipeline.fleet import DAILY, EVEN, Fleet, Load
 from benchmarks.pipeline.peers import Job
 from benchmarks.pipeline.plan import Plan, say
 from benchmarks.rig.kafka import Progress
@@ -66,6 +66,7 @@ def run(plan: Plan, load: Load) -> None:
         rows += [_peer_row(PEERS[n], peers[n], begun_at, rounds[n], ours) for n in peers]
     print_table(
         f"Kafka to alarms on one core, {fleet.streams:,} {keys} keys{', all quiet' * is_quiet}"
+        f"{', with a daily cycle and a reading a minute' * (load == DAILY)}"
         f"{', old enough to be idle' * bool(load.extra_age)}; "
         f"median of {plan.size.rounds} rounds, with the range.",
         ["contender", "readings a second", "CPU a reading", "changes found", *_COMPARISON],

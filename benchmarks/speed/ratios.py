@@ -1,6 +1,6 @@
 """The detector beside the authors' package, and beside its sines and cosines alone."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from statistics import median
 
 import numpy as np
@@ -8,7 +8,17 @@ import okaff
 
 from benchmarks import tables
 from benchmarks.rig.load import Keys
-from benchmarks.speed.timing import OLD, ROUNDS, TIMED, YOUNG, Consumer, Contender, aged, in_turn
+from benchmarks.speed.timing import (
+    GROUP,
+    OLD,
+    ROUNDS,
+    TIMED,
+    YOUNG,
+    Consumer,
+    Contender,
+    aged,
+    in_turn,
+)
 from okaff_core import Bank, Config, Detector
 from okaff_core.arrays import Floats
 
@@ -24,7 +34,8 @@ def fleet(
     dim: int, config: Config, rows: int = BATCH_ROWS, age: int = YOUNG, keys: Keys = "uniform"
 ) -> Contender:
     batches = max(5 * BATCH_ROWS // max(rows, BATCH_ROWS // 4), 1)
-    return aged(Contender(Bank(dim, config).update, dim, STREAMS, rows, batches, keys), age)
+    update = Bank(dim, config).update
+    return aged(Contender(update, dim, STREAMS, rows, batches, keys, related=dim > 1), age)
 
 
 def one_stream(config: Config, rows: int, step_s: float = 1) -> Contender:
@@ -74,7 +85,6 @@ def sine_and_cosine() -> Consumer:
 
 
 def _works(dim: int) -> Iterator[tuple[str, Contender]]:
-    yield "`Bank`", fleet(dim, TIMED, age=OLD)
     yield "`Bank`, young streams", fleet(dim, TIMED)
     if dim > 1:
         yield "`Bank`, paper's settings", fleet(dim, PAPER)
@@ -87,27 +97,41 @@ def _works(dim: int) -> Iterator[tuple[str, Contender]]:
     yield "`update_many`, paper's settings", one_stream(PAPER, 3_000)
 
 
-def _times(theirs: Sequence[float], ours: Sequence[float]) -> str:
+def speed_ratio(theirs: Sequence[float], ours: Sequence[float]) -> str:
     ratio = tables.ratios(theirs, ours)
     return ratio.text(".1f" if ratio.median >= 5 else ".2f", "×")
 
 
-def _rows() -> Iterator[list[str]]:
+def _rows(works: Callable[[int], Iterable[tuple[str, Contender]]]) -> Iterator[list[str]]:
     for dim in (1, 20):
         peers = first_change(dim), authors(dim, STREAMS)
-        for work, contender in _works(dim):
+        for work, contender in works(dim):
             ours, *theirs = in_turn([contender, *peers])
-            yield [work, str(dim), f"{median(ours):.2f}", *(_times(own, ours) for own in theirs)]
+            yield [
+                work,
+                str(dim),
+                f"{median(ours):.2f}",
+                *(speed_ratio(own, ours) for own in theirs),
+            ]
 
 
-def report() -> None:
+def _print(rows: Iterator[list[str]]) -> None:
     tables.print_table(
         f"A `Bank` has {STREAMS:,} keys in random order, each with a reading a second, and "
         f"batches of {BATCH_ROWS:,}. Streams are {OLD:,} readings old, and young ones {YOUNG}. "
+        f"Channels move together in groups of {GROUP}. "
         f"Medians of {ROUNDS} alternating rounds, with the range of our speed over the peer's.",
         ["work", "d", "µs a reading", "÷ `detect_first_change`", "÷ a detector a key"],
-        _rows(),
+        rows,
     )
+
+
+def report_fleet() -> None:
+    _print(_rows(lambda dim: [("`Bank`", fleet(dim, TIMED, age=OLD))]))
+
+
+def report() -> None:
+    _print(_rows(_works))
     floor = Contender(sine_and_cosine(), 1, 1, 10 * BATCH_ROWS)
     paper, alone = in_turn([fleet(20, PAPER), floor])
-    print(f"\nThe paper's settings take {_times(paper, alone)} their sines and cosines alone.")
+    print(f"\nThe paper's settings take {speed_ratio(paper, alone)} their sines and cosines alone.")

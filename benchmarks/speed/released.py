@@ -5,7 +5,7 @@ import os
 import subprocess
 import sys
 import tarfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
@@ -69,23 +69,34 @@ def _row(work: str, release: Path, rounds: int, *arguments: str) -> list[str]:
     return [work, f"{median(ours):.2f}", f"{median(theirs):.2f}", ratio]
 
 
+def _detect_row(work: str, release: Path, file: Path) -> list[str]:
+    return _row(f"`okaff detect`, {work}", release, 1, "-m", "okaff_service", "detect", str(file))
+
+
 def _rows(folder: Path) -> Iterator[list[str]]:
-    command = ["git", "archive", RELEASE, "core", "service"]
-    archive = subprocess.run(command, cwd=REPOSITORY, capture_output=True, check=True).stdout
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
     for work, script in CALLS.items():
         yield _row(work, folder, 5, "-c", script)
     for step_s in (1, 10):
         _write_sensor(file := folder / "sensor.csv", step_s)
-        work = f"`okaff detect`, {ROWS:,} rows {step_s} s apart"
-        yield _row(work, folder, 1, "-m", "okaff_service", "detect", str(file))
+        yield _detect_row(f"{ROWS:,} rows {step_s} s apart", folder, file)
 
 
-def report() -> None:
-    with TemporaryDirectory() as folder:
+def _print(rows: Callable[[Path], Iterable[list[str]]]) -> None:
+    """`rows` is given a folder that holds the release."""
+    command = ["git", "archive", RELEASE, "core", "service"]
+    archive = subprocess.run(command, cwd=REPOSITORY, capture_output=True, check=True).stdout
+    with TemporaryDirectory() as folder, tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
         tables.print_table(
             f"Seconds of processor time, beside commit {RELEASE}.",
             ["work", "now", "then", "our speed ÷ its"],
-            _rows(Path(folder)),
+            rows(Path(folder)),
         )
+
+
+def report_detect(file: Path) -> None:
+    _print(lambda release: [_detect_row(file.name, release, file)])
+
+
+def report() -> None:
+    _print(_rows)

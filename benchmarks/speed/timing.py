@@ -16,12 +16,21 @@ YOUNG = 320
 OLD = 5_120
 """From here on, a calm stream is reviewed as rarely as it ever will be."""
 _ROUND_READINGS = 64
+GROUP = 4
+"""So many neighbouring channels measure one quantity, where channels are related."""
+_NOISE = 0.2
+"""Each such channel's own noise, in standard deviations of that quantity."""
 
 TIMED = Config(time_unit="s")
 _EPOCH_S = 1_700_000_000.0
 
 Consumer = Callable[[list[int], Floats, Floats], object]
 Work = list[tuple[list[int], Floats, Floats]]
+
+
+def related_readings(rng: np.random.Generator, rows: int, dim: int) -> Floats:
+    quantities = rng.normal(size=(rows, -(-dim // GROUP)))
+    return quantities.repeat(GROUP, axis=1)[:, :dim] + _NOISE * rng.normal(size=(rows, dim))
 
 
 @dataclass
@@ -36,6 +45,8 @@ class Contender:
     keys: Keys = "uniform"
     step_s: float = 1.0
     """The mean time between one stream's readings."""
+    related: bool = False
+    """Whether its channels predict each other."""
     rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     now_s: float = _EPOCH_S
 
@@ -44,11 +55,16 @@ class Contender:
         self.now_s = float(times[-1])
         return times
 
+    def values(self, rows: int) -> Floats:
+        if self.related:
+            return related_readings(self.rng, rows, self.dim)
+        return self.rng.normal(size=(rows, self.dim))
+
     def work(self) -> Work:
         return [
             (
                 draw_streams(self.rng, self.streams, self.rows, self.keys).tolist(),
-                self.rng.normal(size=(self.rows, self.dim)),
+                self.values(self.rows),
                 self.times(self.rows),
             )
             for _ in range(self.batches)
@@ -75,6 +91,6 @@ def aged(contender: Contender, readings: int) -> Contender:
     extra = streams.repeat(rng.integers(32, size=len(streams)))
     for keys in (extra, *[np.tile(streams, _ROUND_READINGS)] * rounds):
         if len(keys):
-            values = rng.normal(size=(len(keys), contender.dim))
+            values = contender.values(len(keys))
             contender.consume(keys.tolist(), values, contender.times(len(keys)))
     return contender

@@ -6,27 +6,18 @@ from statistics import median
 import numpy as np
 
 from benchmarks import tables
-from benchmarks.speed.timing import TIMED
+from benchmarks.speed.timing import GROUP, TIMED, related_readings
 from okaff_core import Bank
 from okaff_core.arrays import Floats
 
 DIMS = (1, 20, 200, 2_000)
 CHANNELS = 2_000
 """Each bank has so many in all, so that every row shares its fixed costs among as many."""
-_GROUP = 4
-"""So many neighbouring channels measure one quantity."""
-_NOISE = 0.2
-"""Each channel's own noise, in standard deviations of that quantity."""
 _STEP_S = 60.0
 """A stream this slow is never idle, so that every period is tested."""
 _ROUND_READINGS = 384
 """The relations are fitted once in so many readings, so every round holds a fit."""
 _LEARNING_ROUNDS, _TIMED_ROUNDS = 4, 3
-
-
-def _readings(rng: np.random.Generator, rows: int, dim: int) -> Floats:
-    quantities = rng.normal(size=(rows, -(-dim // _GROUP)))
-    return quantities.repeat(_GROUP, axis=1)[:, :dim] + _NOISE * rng.normal(size=(rows, dim))
 
 
 def _related_share(bank: Bank, times: Floats, values: Floats) -> float:
@@ -44,7 +35,7 @@ def row(dim: int, streams: int) -> tables.Row:
     for steps in np.arange((_LEARNING_ROUNDS + _TIMED_ROUNDS) * _ROUND_READINGS).reshape(
         -1, _ROUND_READINGS
     ):
-        values, times = _readings(rng, len(keys), dim), _STEP_S * steps.repeat(streams)
+        values, times = related_readings(rng, len(keys), dim), _STEP_S * steps.repeat(streams)
         started = time.process_time()
         bank.update(keys, values, times)
         costs.append(1e6 * (time.process_time() - started) / len(keys))
@@ -59,7 +50,7 @@ def row(dim: int, streams: int) -> tables.Row:
 
 def report() -> None:
     tables.print_table(
-        f"State and time by a stream's channels, which move together in groups of {_GROUP}. "
+        f"State and time by a stream's channels, which move together in groups of {GROUP}. "
         f"Each stream has a reading a minute, and {_ROUND_READINGS} in each batch.",
         [
             *("channels", "streams", "bytes a stream", "bytes a channel", "µs a reading"),

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.pipeline.figures import changes_found, percentile
 from benchmarks.rig.kafka import Place
-from benchmarks.rig.load import CALM_READINGS, STEP_SIGMAS, Sensors
+from benchmarks.rig.load import CALM_READINGS, STEP_SIGMAS, DailySensors, Sensors
 from benchmarks.tables import ratios
 
 
@@ -52,3 +52,16 @@ def test_levels_step_at_the_listed_rows_alone_and_never_while_a_stream_is_learnt
         assert np.diff(steps, prepend=0).min() >= CALM_READINGS
         levels = STEP_SIGMAS * (np.isin(rows, changed).cumsum() % 2)
         assert np.abs(np.array(values)[rows] - levels).max() < STEP_SIGMAS * 0.6
+
+
+def test_daily_sensors_report_each_minute_after_their_first_days():
+    sensors = DailySensors(5)
+    (first,) = sensors.first_readings(170, 30)
+    later = [sensors.in_turn(range(5), 10), *(sensors.at_random(n, "uniform") for n in (7, 7_193))]
+    streams, values, times_ms = (np.concatenate([each[n] for each in later]) for n in range(3))
+    for stream in range(5):
+        early_ms, own_ms = first.times_ms[first.streams == stream], times_ms[streams == stream]
+        assert np.ptp(early_ms) > 2 * 86_400_000
+        assert set(np.diff([early_ms[-1], *own_ms])) == {60_000}
+        hourly = values[streams == stream][:1_440].reshape(24, 60).mean(axis=1)
+        assert np.ptp(hourly) == pytest.approx(10, abs=1)
