@@ -79,7 +79,7 @@ class Cadences:
     def _estimate(self, groups: Grouping, pauses_s: Ints) -> tuple[Ints, Ints]:
         """The usual and the odd pause after each reading."""
         usual_s, odd_s = (self._estimator[name].by_slot[groups.slots] for name in ("usual", "odd"))
-        is_irregular = ~self._confirm_regular(groups, pauses_s)
+        is_irregular = ~self._learn_regular(groups, pauses_s)
         if not is_irregular.any():
             return usual_s, odd_s
         columns = [column.by_slot for column in self._estimator.values()]
@@ -97,21 +97,30 @@ class Cadences:
             column[slots] = values
         return usual_s, odd_s
 
-    def _confirm_regular(self, groups: Grouping, pauses_s: Ints) -> Flags:
-        """By group, whether every pause only confirms the usual one, as most streams' pauses do.
+    def _learn_regular(self, groups: Grouping, pauses_s: Ints) -> Flags:
+        """Take in the groups whose pauses can change neither the usual nor the odd one.
 
-        That needs no estimator: the usual pause is just remembered anew.
+        Most are such, and need no estimator, since only what is left of the two memories changes.
+        Returns those groups.
         """
-        estimator, slots = self._estimator, groups.group_slots
-        usual_s = estimator["usual"].by_slot[slots]
+        columns, slots = [column.by_slot for column in self._estimator.values()], groups.group_slots
+        usual_s, usual_left_s, runner_up_s, odd_s, odd_left_s = (each[slots] for each in columns)
         each_s, is_slow = groups.each(usual_s), usual_s > LEAST_PAUSE_S
-        is_short = (pauses_s > 0) & (2 * pauses_s < each_s) & (each_s > LEAST_PAUSE_S)
-        regular: Flags = groups.total((pauses_s > each_s) | is_short) == 0
-        regular &= estimator["odd"].by_slot[slots] == 0
+        odd_left_s = odd_left_s - groups.total(pauses_s) * (odd_s > 0)
+        regular: Flags = (groups.total(pauses_s > each_s) == 0) & ((odd_s == 0) | (odd_left_s > 0))
         if is_slow.any():
-            confirmed = regular & is_slow & (groups.total(pauses_s) > 0)
-            estimator["usual_left"].by_slot[slots[confirmed]] = MEMORY_FACTOR * usual_s[confirmed]
-            estimator["runner_up"].by_slot[slots[confirmed]] = 0
+            confirms, memory_s = 2 * pauses_s >= each_s, MEMORY_FACTOR * usual_s
+            short_s, confirmed = pauses_s * ~confirms, groups.total(confirms)
+            regular &= ~is_slow | (groups.total(short_s) < np.minimum(usual_left_s, memory_s))
+            # Only the short pauses since the usual one was last confirmed count against it.
+            short_s *= groups.count_before(confirms) == groups.each(confirmed)
+            usual_left_s = np.where(confirmed, memory_s, usual_left_s) - groups.total(short_s)
+            longest_s = np.maximum.reduceat(short_s, groups.starts)
+            runner_up_s = np.maximum(runner_up_s * (confirmed == 0), longest_s)
+            slow = regular & is_slow
+            self._estimator["usual_left"].by_slot[slots[slow]] = usual_left_s[slow]
+            self._estimator["runner_up"].by_slot[slots[slow]] = runner_up_s[slow]
+        self._estimator["odd_left"].by_slot[slots[regular]] = odd_left_s[regular]
         return regular
 
 
