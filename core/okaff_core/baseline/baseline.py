@@ -215,9 +215,17 @@ class Baseline(Stage):
 
     def save(self, only: Flags | None = None) -> None:
         super().save(only)
-        for name in ("calendar", "state", "relations"):
-            if name in vars(self):
-                getattr(self, name).save(only)
+        for part in self._parts_in_use:
+            part.save(only)
+
+    def reload(self, streams: Flags) -> None:
+        super().reload(streams)
+        for part in self._parts_in_use:
+            part.reload(streams)
+
+    @property
+    def _parts_in_use(self) -> list[Stage]:
+        return [part for part in map(vars(self).get, ("calendar", "state", "relations")) if part]
 
     def choose_units(self, raw: Floats) -> None:
         """Give an origin and a unit to any channel without, from (streams, dim, readings)."""

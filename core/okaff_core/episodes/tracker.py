@@ -1,11 +1,13 @@
 """Turns what the tests find into faults and alarms, and watches for their end."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Self
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints, any_of, known, only, or_else, pair, some
+from okaff_core.arrays import Flags, Floats, Ints, all_set, any_of, known, only, or_else, pair, some
 from okaff_core.baseline.baseline import ALONE, RELATED, Baseline
 from okaff_core.baseline.period import Period
 from okaff_core.baseline.readings import Readings
@@ -29,6 +31,7 @@ from okaff_core.episodes.lifecycle import Episodes
 from okaff_core.episodes.recovery import Recovery
 from okaff_core.results import EndedBy, Reason
 from okaff_core.state.history import History
+from okaff_core.state.stage import Stage
 from okaff_core.state.table import Table
 
 _SLIGHT = 0.8
@@ -51,10 +54,27 @@ class Tracker:
         return self
 
     def __exit__(self, error: object, *_: object) -> None:
-        for stage in (self.baseline, self.windows, self.faults, self.episodes):
-            stage.__exit__(error)
-        for other in (self.recovery, self.former, self.habits):
-            other.__exit__(error)
+        if error is None:
+            for stage in self._stages:
+                stage.save()
+
+    @property
+    def _stages(self) -> tuple[Stage, ...]:
+        of_episodes = self.faults, self.episodes, self.recovery, self.former, self.habits
+        return self.baseline, self.windows, *of_episodes
+
+    @contextmanager
+    def _narrowed(self, streams: Flags) -> Iterator["Tracker"]:
+        """A tracker of only these streams, for costly work that the others do not need."""
+        if all_set(streams):
+            yield self
+            return
+        for stage in self._stages:
+            stage.save(streams)
+        with Tracker(self._table, self._slots[streams], self._config, self._findings) as narrow:
+            yield narrow
+        for stage in self._stages:
+            stage.reload(streams)
 
     def readings(self, counts: Ints | None = None) -> Readings:
         return Readings(self.baseline, self._config, self.faults.parted, counts)
@@ -138,10 +158,14 @@ class Tracker:
         if baseline.has_views:
             counted[:, RELATED] &= tested_against_others(baseline, value[:, RELATED])
         signal = Signal.strongest(value * counted, limit, spans)
-        if some(signal.rank):
-            readings = self.readings()
-            found = described(readings, likeliest(readings, signal, suspects))
-            self._report(found, found, readings, np.zeros_like(suspects))
+        if some(fired := any_of(signal.rank > 0)):
+            with self._narrowed(fired) as tracker:
+                tracker._describe(Signal(*(each[fired] for each in signal)), suspects[fired])
+
+    def _describe(self, signal: Signal, suspects: Flags) -> None:
+        readings = self.readings()
+        found = described(readings, likeliest(readings, signal, suspects))
+        self._report(found, found, readings, np.zeros_like(suspects))
 
     def _report(
         self, found: Candidate, believed: Candidate, readings: Readings, steps: Flags

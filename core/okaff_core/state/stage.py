@@ -71,7 +71,14 @@ class Stage:
         """Store the columns that were used, for all streams or those that `only` marks."""
         columns = self.columns
         used = {columns[name].name: rows for name, rows in vars(self).items() if name in columns}
-        self.table.write(self.slots, used, only)
+        if used:
+            self.table.write(self.slots, used, only)
+
+    def reload(self, streams: Flags) -> None:
+        """Another instance has saved these streams: read their rows again."""
+        for name in vars(self).keys() & self.columns.keys():
+            rows = self.table.rows(self.columns[name].name, self.slots[streams])
+            getattr(self, name)[streams] = rows
 
     def forget(self, channels: Flags, *attributes: str) -> None:
         """Give `channels` their initial values in these columns, or in all.
