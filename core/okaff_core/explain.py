@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from okaff_core.arrays import Array, Flags, Floats, Ints, clipped, median_of_present, total
+from okaff_core.arrays import Array, Flags, Floats, Ints, clipped, median_of_present, or_else, total
 from okaff_core.results import KINDS, ChannelChange, Kind, Severity, Summary
 
 MOST_CHANNELS = 20
@@ -74,7 +74,7 @@ def date_change(evidence: Floats, longest: Ints | int) -> Ints:
 def without_outliers(deviations: Floats) -> Floats:
     """Set to 0 the few deviations along the last axis that dwarf all the others."""
     count = np.count_nonzero(~np.isnan(deviations), axis=-1)
-    ordered = np.sort(np.abs(np.nan_to_num(deviations)), axis=-1)
+    ordered = np.sort(np.abs(or_else(deviations, 0)), axis=-1)
     spare = np.minimum(2 + count // 40, count // 5)[..., None]
     bound = 3 * np.take_along_axis(ordered, deviations.shape[-1] - 1 - spare, axis=-1)
     # Error codes such as -9999 may be frequent, but are on another scale altogether.
@@ -88,7 +88,7 @@ def summarise(values: Floats) -> tuple[Floats, Floats]:
     known = ~np.isnan(values)
     count = np.count_nonzero(known, axis=-1)
     middle = median_of_present(values)
-    deviations = np.nan_to_num(without_outliers(values - middle[..., None]))
+    deviations = or_else(without_outliers(values - middle[..., None]), 0)
     shift = total(deviations) / np.maximum(count, 1)
     scatter = total(np.where(known, deviations - shift[..., None], 0) ** 2)
     return middle + shift, np.sqrt(scatter / np.maximum(count - 1, 1))

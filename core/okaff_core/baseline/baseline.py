@@ -250,7 +250,7 @@ class Baseline(Stage):
         if not self.has_views:
             return alone[:, None], nothing
         if not some(self.relations.exist):
-            return np.stack([alone, nothing], axis=1), nothing
+            return pair(alone, nothing), nothing
         predicted, rough = self.relations.predict(alone, self.scatter[:, ALONE])
         predicted = only(~self.relations.leans_on(parted)[..., None], predicted)
         jumps = np.abs(np.diff(predicted)) > _JUMP * self.roughness[:, ALONE, :, None]
@@ -263,7 +263,7 @@ class Baseline(Stage):
             predicted = np.where(grouped, self._from_peers(alone, predicted, lagging), predicted)
             rough &= ~grouped
         left = only(~rough, clipped(alone - predicted, -_LARGEST, _LARGEST))
-        return np.stack([alone, left], axis=1), only(rough, predicted)
+        return pair(alone, left), only(rough, predicted)
 
     def _from_peers(self, values: Floats, predicted: Floats, jumped: Flags) -> Floats:
         """What each member's peers lead one to expect, or NaN where they may mislead.
@@ -303,10 +303,8 @@ class Baseline(Stage):
         low, high, switching = level, level, self.switching[..., None]
         spread, roughness, running = ones, ones, ones > 0
         if (forecast := self.calendar.forecast(hours)) is not None:
-            level, low, high, spread, roughness = (
-                or_else(only(~switching, new), old)
-                for new, old in zip(forecast, (level, low, high, ones, ones), strict=True)
-            )
+            told = (only(~switching, each) for each in forecast) if some(switching) else forecast
+            level, low, high, spread, roughness = map(or_else, told, (level, low, high, ones, ones))
             low, high = np.minimum(low, level), np.maximum(high, level)
         if some(switching):
             # A value far below the level of off is no rest, and is judged as a running one is.
@@ -367,8 +365,9 @@ class Baseline(Stage):
         if some(self.switching):
             least = only(self.switching & known(self.scatter), _LEAST_SCATTER * self.state.distance)
             self.scatter[:] = np.fmax(self.scatter, least)
-        self.stride = blend(self.stride, only(weight > 0, seen.stride), rate)
-        self.bends = blend(self.bends, only(weight > 0, seen.bends), rate)
+        counts = weight > 0
+        self.stride = blend(self.stride, only(counts, seen.stride), rate)
+        self.bends = blend(self.bends, only(counts, seen.bends), rate)
         self.trend = blend(self.trend, np.sign(seen.slope), rate)
 
     def learn_calendar(

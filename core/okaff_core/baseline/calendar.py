@@ -18,6 +18,7 @@ from okaff_core.arrays import (
     only,
     or_else,
     some,
+    stacked,
     total,
 )
 from okaff_core.baseline.robust_summary import blend, mean_of_present, pick, ratio
@@ -41,6 +42,9 @@ _YOUNG_DAYS = 14
 """Until a calendar has seen two weekends, a large error may be the week's own, and is learned."""
 _LEAST_SPREAD = 0.5
 """Of the day's mean spread. It is added to each hour's own, which rests on few examples."""
+_MEAN_SPREAD = np.hypot(1, _LEAST_SPREAD)
+_AROUND = np.arange(-1, 2)[:, None, None, None, None]
+"""The hour before, the hour itself and the hour after, on an axis before those of the readings."""
 
 
 class Forecast(NamedTuple):
@@ -88,29 +92,28 @@ class Calendar(Stage):
         whole = np.floor(or_else(hours, 0))
         into = (hours - whole - or_else(self.phase, 1 / 2)[:, None])[:, None, None]
         places = whole.astype(np.int64)[:, None, None]
-        around = places + np.arange(-1, 2)[:, None, None, None, None]
-        daily = pick(self.daily, around % DAY)
-        weekly = pick(self.weekly, around % WEEK) + self.drift[..., None]
-        chosen = np.where((pattern == WEEKLY) & known(weekly), weekly, daily)
+        around = places + _AROUND
+        of_day = around % DAY
+        chosen = daily = pick(self.daily, of_day)
+        possible = []
+        if some(may_be_daily):
+            possible.append(only(may_be_daily, daily))
+        may_be_weekly = (pattern == DAILY) & (days < _YOUNG_DAYS + 1) & ~may_be_daily
+        if some(may_be_weekly | (pattern == WEEKLY)):
+            weekly = pick(self.weekly, around % WEEK) + self.drift[..., None]
+            chosen = np.where((pattern == WEEKLY) & known(weekly), weekly, daily)
+            possible.append(only(may_be_weekly, weekly))
         before, level, after = chosen = only(pattern != CONSTANT, chosen)
         # The lesser slope of the two sides follows a curve, and leaves a sharp edge sharp.
         rise, next_rise = level - before, after - level
         slope = np.fmax(np.minimum(rise, next_rise), 0) + np.fmin(np.maximum(rise, next_rise), 0)
         level = level + slope * into
-        may_be_weekly = (pattern == DAILY) & (days < _YOUNG_DAYS + 1)
-        possible = np.where(may_be_daily, daily, only(may_be_weekly, weekly))
-        possible = only(known(into), np.concatenate([chosen, possible]))
-        spread, roughness = (
-            only(
-                known(level),
-                ratio(pick(by_hour, places % DAY), mean_of_present(by_hour)[..., None]),
-            )
-            for by_hour in (self.spread, self.roughness)
-        )
-        spread = np.hypot(spread, _LEAST_SPREAD) / np.hypot(1, _LEAST_SPREAD)
-        return Forecast(
-            level, np.fmin.reduce(possible), np.fmax.reduce(possible), spread, roughness
-        )
+        levels = only(known(into), np.concatenate([chosen, *possible]))
+        by_hour = np.array([self.spread, self.roughness])
+        shares = ratio(pick(by_hour, of_day[1]), mean_of_present(by_hour)[..., None])
+        spread, roughness = only(known(level), shares)
+        spread = np.hypot(spread, _LEAST_SPREAD) / _MEAN_SPREAD
+        return Forecast(level, np.fmin.reduce(levels), np.fmax.reduce(levels), spread, roughness)
 
     def gather(
         self, values: Floats, roughness: Floats, hours: Floats, frozen: Flags, trends: Flags
@@ -125,8 +128,8 @@ class Calendar(Stage):
         self._add(values, roughness, whole == self.hour[:, None])
         newest = whole[:, -1]
         # A period can hold all of one hour, and the ends of those on either side.
-        between = np.where(newest - self.hour == 2, newest - 1, np.nan)
-        for hour in (between, newest):
+        spans_one = newest - self.hour == 2
+        for hour in (only(spans_one, newest - 1), newest) if some(spans_one) else (newest,):
             within = (whole == hour[:, None]) & (hour != self.hour)[:, None]
             if some(turning := any_of(within)):
                 ended = turning[:, None, None]
@@ -182,7 +185,7 @@ class Calendar(Stage):
         days = np.maximum(np.ceil(self.days), 1)
         level, young = only(~frozen, seen), self.is_young
 
-        errors = level[..., None] - np.stack([self.mean, daily, weekly + self.drift], axis=-1)
+        errors = level[..., None] - stacked(self.mean, daily, weekly + self.drift)
         most = np.where(~young[..., None] & (self.errors > 0), ODD * self.errors**0.5, np.inf)
         errors = clipped(errors, -most, most)
         self.scored = np.minimum(self.scored + known(errors), MEMORY_HOURS)

@@ -9,7 +9,7 @@ from copy import copy
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints, all_set, median_of_present, total
+from okaff_core.arrays import Flags, Floats, Ints, all_set, median_of_present, or_else, total
 from okaff_core.baseline.forecast_models import PAIRS, TINY, Sample, choose_weights
 from okaff_core.baseline.forecast_recursion import track
 from okaff_core.detectors.quick import tuning
@@ -102,9 +102,7 @@ class Forecast(ScannedStage):
         """Whether each channel's errors over a window have the learned mean and spread."""
         surprises = standardise(self.replay(window), self.noise, tuning.CLIP)
         count = np.count_nonzero(~np.isnan(surprises), axis=0)
-        mean, square = (
-            total(np.nan_to_num(surprises) ** k, 0) / np.maximum(count, 1) for k in (1, 2)
-        )
+        mean, square = (total(or_else(surprises, 0) ** k, 0) / np.maximum(count, 1) for k in (1, 2))
         variance = square - mean**2
         least, most = tuning.FIT_VARIANCES
         as_wide = (count < tuning.LEAST_SAMPLE) | ((variance > least) & (variance < most))
@@ -126,9 +124,9 @@ class Forecast(ScannedStage):
 
     def fit(self, window: Floats, kept: Flags, gate: float) -> None:
         """Start afresh, but for the `kept` channels, and stand at the window's beginning."""
-        by_channel = np.ascontiguousarray(np.moveaxis(window, 0, -1))
+        by_channel = np.ascontiguousarray(window.transpose(1, 2, 0))
         origin = median_of_present(by_channel)
-        tamed = np.moveaxis(without_outliers(by_channel - origin[..., None]), -1, 0) + origin
+        tamed = without_outliers(by_channel - origin[..., None]).transpose(2, 0, 1) + origin
         fresh = copy(self)
         fresh.origin, fresh.gate = origin, np.full_like(origin, np.inf)
         fresh.reset("new_moments")
@@ -143,7 +141,7 @@ class Forecast(ScannedStage):
     def _rewind(self, window: Floats) -> None:
         """Set the trackers to start on a window (steps, streams, dim)."""
         sizes = tuning.TRACKER_OPENINGS
-        opening = np.ascontiguousarray(np.moveaxis(window[: max(sizes)] - self.origin, 0, -1))
+        opening = np.ascontiguousarray((window[: max(sizes)] - self.origin).transpose(1, 2, 0))
         self.trackers = np.stack([median_of_present(opening[..., :n]) for n in sizes], axis=1)
 
     def update(self, gate: float) -> None:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints, known, some
+from okaff_core.arrays import Flags, Floats, Ints, clipped, known, some, stacked
 from okaff_core.baseline.robust_summary import blend, count_of, latest_where, median_or_nan
 from okaff_core.calibrated.tuning import FAIR_SHARE, REVIEW
 from okaff_core.state.stage import DIM, VIEWS, Stage, StateColumn
@@ -59,14 +59,19 @@ class OperatingState(Stage):
     @property
     def is_clear(self) -> Flags:
         """Whether each series has shown two distinct states, often enough for both to be normal."""
-        rarer, both = self.readings.min(axis=-1), self.readings.sum(axis=-1)
-        flags: Flags = (
-            self.is_distinct
-            & (self.switches >= _LEAST_SWITCHES)
-            & (both >= _LEAST_READINGS)
-            & (rarer >= np.maximum(FAIR_SHARE * both, _SHORTEST_SPELL * self.switches / 2))
-        )
+        if some(flags := self.is_distinct):
+            both = self.readings[..., 0] + self.readings[..., 1]
+            flags &= (self.switches >= _LEAST_SWITCHES) & (both >= _LEAST_READINGS)
+            flags &= self._rarer >= np.maximum(
+                FAIR_SHARE * both, _SHORTEST_SPELL * self.switches / 2
+            )
         return flags
+
+    @property
+    def _rarer(self) -> Floats:
+        """The readings of the state that has had fewer."""
+        readings: Floats = np.minimum(self.readings[..., 0], self.readings[..., 1])
+        return readings
 
     @property
     def off_range(self) -> Floats:
@@ -86,16 +91,19 @@ class OperatingState(Stage):
         `held` is the lowest and the highest level that lasted, and `kept` what is not forgotten.
         """
         self._start_over(held, frozen)
-        offsets = values - (self.levels[..., 0] + _ON * self.distance)[..., None]
-        clear = np.abs(offsets) > _DEAD_BAND * self.distance[..., None]
+        distance = self.distance[..., None]
+        offsets = values - (self.levels[..., :1] + _ON * distance)
+        clear = np.abs(offsets) > _DEAD_BAND * distance
         sides = np.concatenate([self.side[..., None], np.where(clear, np.sign(offsets), 0)], -1)
         sides = latest_where(sides, sides != 0)
         switched = (sides[..., 1:] != sides[..., :-1]) & (sides[..., :-1] != 0)
-        clock = (self.spell + unseen)[..., None] + np.cumsum(known(values), axis=-1)
+        clock = (self.spell + unseen)[..., None] + known(values).cumsum(-1)
         began = np.maximum.accumulate((clock - 1) * switched, axis=-1)
         self.side[:], self.spell[:] = sides[..., -1], (clock - began)[..., -1]
-        lengths = np.diff(began, prepend=0) * sides[..., :-1]
-        ended = np.stack([lengths.min(axis=-1), lengths.max(axis=-1)], axis=-1)
+        lengths = began.copy()
+        lengths[..., 1:] -= began[..., :-1]
+        lengths *= sides[..., :-1]
+        ended = stacked(np.minimum.reduce(lengths, -1), np.maximum.reduce(lengths, -1))
         switches = np.add.reduce(switched, -1)
 
         # A burst of noise crosses the middle again and again, and is no switching.
@@ -106,7 +114,7 @@ class OperatingState(Stage):
         self.readings[:] = self.readings * kept[..., None] + count
         self.readings += (sides[..., :1] == _SIDES[:, 0]) * (unseen * ~frozen)[..., None]
         self.switches[:] = self.switches * kept + switches * ~frozen
-        rate = count / np.clip(self.readings, np.maximum(count, 1), _LEVEL_MEMORY)
+        rate = count / clipped(self.readings, np.maximum(count, 1), _LEVEL_MEMORY)
         self.levels = blend(self.levels, median_or_nan(members), rate)
         distances = np.abs(members - self.levels[..., None])
         self.scatter = blend(self.scatter, median_or_nan(distances), rate)
@@ -124,8 +132,10 @@ class OperatingState(Stage):
             np.fmax(held[..., 1], self.levels[..., 1]),
         )
         dwarfed = ~(high - low <= _DWARFED * self.distance)
-        lapsed = self.spell * FAIR_SHARE > np.maximum(self.readings.min(axis=-1), REVIEW)
-        if some(afresh := (dwarfed | lapsed) & ~frozen & ~self.is_clear & known(held).all(-1)):
+        lapsed = self.spell * FAIR_SHARE > np.maximum(self._rarer, REVIEW)
+        if not some(afresh := (dwarfed | lapsed) & ~frozen):
+            return
+        if some(afresh := afresh & ~self.is_clear & known(held).all(-1)):
             self.forget(afresh)
-            levels = np.where(lapsed[..., None], held, np.stack([low, high], axis=-1))
+            levels = np.where(lapsed[..., None], held, stacked(low, high))
             self.levels[afresh] = np.sort(levels, axis=-1)[afresh]

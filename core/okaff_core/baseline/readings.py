@@ -179,6 +179,8 @@ def _mean_step_s(seconds: Floats) -> Floats:
     """The time from each of a stream's readings to the next, leaving out any gap."""
     newest = np.fmax.accumulate(seconds, axis=1)
     steps = newest[:, 1:] - newest[:, :-1]
-    usual = median_or_nan(only(steps > 0, steps))[:, None]
-    gaps = steps > np.maximum(GAP_STEPS * usual, GAP_S)
-    return or_else(mean_of_present(only(~gaps, steps)), _UNTIMED_STEP_S)
+    # The shortest step is cheaper to find than the usual one, and mostly rules out any gap.
+    if some(steps > np.maximum(GAP_STEPS * np.fmin.reduce(steps, 1, keepdims=True), GAP_S)):
+        usual = median_or_nan(only(steps > 0, steps))[:, None]
+        steps = only(~(steps > np.maximum(GAP_STEPS * usual, GAP_S)), steps)
+    return or_else(mean_of_present(steps), _UNTIMED_STEP_S)

@@ -36,8 +36,12 @@ def median_or_nan(values: Floats) -> Floats:
 
 def mean_of_present(values: Floats) -> Floats:
     present = known(values)
-    count = np.add.reduce(present, -1)
-    mean: Floats = total(np.where(present, values, 0)) / np.where(count > 0, count, np.nan)
+    mean: Floats
+    if all_set(present):
+        mean = np.divide(total(values), values.shape[-1], dtype=np.float64)
+    else:
+        count = np.add.reduce(present, -1)
+        mean = total(np.where(present, values, 0)) / np.where(count, count, np.nan)
     return mean
 
 
@@ -64,7 +68,7 @@ def packed(values: Floats) -> Floats:
     present = known(values)
     if not some(present[..., :-1] > present[..., 1:]):
         return values
-    return np.take_along_axis(values, np.argsort(present, axis=-1, kind="stable"), axis=-1)
+    return pick(values, present.argsort(kind="stable"))
 
 
 def latest_where(values: Array, kept: Flags) -> Array:
@@ -84,8 +88,10 @@ def pick(values: Array, places: Ints) -> Array:
 
 def blend(mean: Floats, value: Floats, rate: Floats | float) -> Floats:
     """Move a mean toward a value. A NaN value leaves it, and a NaN mean takes the value."""
-    moved = np.where(known(mean), mean + rate * (value - mean), value)
-    return np.where(known(value), moved, mean).astype(mean.dtype, copy=False)
+    moved: Floats = mean + rate * (value - mean)
+    if not all_set(known(moved)):
+        moved = np.where(known(value), np.where(known(mean), moved, value), mean)
+    return moved.astype(mean.dtype, copy=False)
 
 
 def ratio(size: Floats, unit: Floats) -> Floats:

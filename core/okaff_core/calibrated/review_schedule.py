@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints, any_of, known, some
+from okaff_core.arrays import Flags, Floats, Ints, all_set, any_of, known, some
 from okaff_core.baseline.baseline import ALONE, RELATED
 from okaff_core.baseline.local_time import HOUR_S
 from okaff_core.baseline.readings import Readings
@@ -77,6 +77,8 @@ def relax(quick: QuickLayer, tracker: Tracker, readings: Readings, accept_after_
     schedule, step_s = ReviewSchedule(baseline.table, baseline.slots), readings.step_s
     # The turn of each hour brings a review anyway, so a slow stream has nothing to gain.
     slow = (2 * REVIEW * step_s > HOUR_S) & known(readings.hours[:, -1])
+    if all_set(slow):
+        return
     if not some(free := (schedule.reviewed == schedule.now) & (schedule.now >= _SETTLED) & ~slow):
         return
     slots, white, now = baseline.slots, baseline.is_white[:, ALONE], schedule.now[:, None]

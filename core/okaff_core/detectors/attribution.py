@@ -14,9 +14,9 @@ from okaff_core.detectors.description import Signal
 from okaff_core.detectors.window_tests import (
     LONG_LEVEL,
     OF_RELATIONS,
-    OWN_MEASURE,
     ROUGHNESS,
     among,
+    has_own_measure,
 )
 from okaff_core.detectors.windows import Windows
 from okaff_core.explain import size_of, standardise
@@ -106,7 +106,7 @@ def attributed(
     found = found.naming((~explained | shared | followers) & ~repeated & ~baseline.context)
 
     parted = alone & ~explained & baseline.related & known(left) & (found.kind <= LEVEL_DOWN)
-    parted &= found.named & ~np.isin(found.test, OWN_MEASURE)
+    parted &= found.named & ~has_own_measure(found.test)
     parted &= ~relations.leans_on(found.named | away)
     return against_predictors(found, parted, figures, baseline.unit), followers
 

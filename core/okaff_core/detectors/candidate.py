@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from okaff_core.arrays import Array, Flags, Floats, Ints, only
+from okaff_core.arrays import Array, Flags, Floats, Ints, only, select
 from okaff_core.detectors import window_tests
 from okaff_core.detectors.quick import limits
 from okaff_core.engine.rule import Finding
@@ -94,7 +94,7 @@ class Candidate:
         kind, shift, old, new = self.kind, np.abs(self.shift), self.before[:, 1], self.after[:, 1]
         moved = np.where(self.shift > 0, LEVEL_UP, LEVEL_DOWN)
         wider, narrower = new > _VISIBLE * old, old > _VISIBLE * new
-        holds = np.select(
+        holds = select(
             [kind == STUCK, kind == SPREAD_UP, kind == SPREAD_DOWN, kind == moved],
             [(new == 0) & (shift <= _FAR_FOR_STUCK * old), wider, narrower, shift > 0],
             (kind == SHAPE) | (kind == UNCHANGED),
@@ -102,7 +102,7 @@ class Candidate:
         # However it was found, a move of many spreads is first of all a move.
         holds &= (kind <= LEVEL_DOWN) | (shift <= _FAR_FOR_STUCK * np.maximum(old, new))
         mostly_moved = shift > np.maximum(np.abs(new - old), old / 2) / 2
-        shown = np.select([mostly_moved, wider, narrower], [moved, SPREAD_UP, SPREAD_DOWN], SHAPE)
+        shown = select([mostly_moved, wider, narrower], [moved, SPREAD_UP, SPREAD_DOWN], SHAPE)
         return replace(self, kind=np.where(holds, kind, shown))
 
     def findings(self, predictors: Ints | None = None, peers: Ints | None = None) -> list[Finding]:

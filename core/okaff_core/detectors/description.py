@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from okaff_core.arrays import Array, Flags, Floats, Ints, last, only, or_else, pair, some
+from okaff_core.arrays import Array, Flags, Floats, Ints, last, only, or_else, pair, select, some
 from okaff_core.baseline.baseline import ALONE, Baseline
 from okaff_core.baseline.readings import Figures, Readings
 from okaff_core.baseline.robust_summary import logarithm, packed, ratio
@@ -118,7 +118,7 @@ def described(readings: Readings, signal: Signal) -> Candidate:
     dated = readings_since(
         residuals, pair(0 * old, old), pair(shift, np.maximum(new, old * of_level))
     )
-    length = np.select(
+    length = select(
         [still & (unchanging < width), still | signal.by(tests.SPELL), of_timing],
         [unchanging, np.abs(signal.value), signal.span],
         np.where((dated < width) & (2 * dated > span), dated, signal.span),
@@ -158,7 +158,7 @@ def readings_since(values: Floats, old: Floats, new: Floats, most: Ints | None =
 
 def _of_level(readings: Readings, signal: Signal, figures: Figures) -> _Change:
     # The long tests have seen more readings than are kept, so their own values say more.
-    shift = np.select(
+    shift = select(
         [signal.by(tests.LONG_LEVEL, tests.FLOOR), signal.by(tests.SLOPE)],
         [signal.value, signal.value * SPANS[signal.test]],
         figures.shift,

@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from okaff_core.arrays import Flags, known, only, pair
+from okaff_core.arrays import Flags, known, only, pair, select
 from okaff_core.baseline.baseline import ALONE, Baseline
 from okaff_core.baseline.calendar import CONSTANT
 from okaff_core.baseline.period import Streaks
@@ -113,7 +113,7 @@ def _is_normal(found: Candidate, figures: Figures, readings: Readings) -> Flags:
     windows = Windows(baseline.table, baseline.slots)
     longest_rest = windows.reach()[:, ALONE, :, STANDSTILL, 1]
     outward = (kind == LEVEL_UP) == (figures.excess > 0)
-    normal: Flags = np.select(
+    normal: Flags = select(
         [kind <= LEVEL_DOWN, kind <= SPREAD_DOWN, kind == STUCK],
         [
             known(figures.excess) & ~(outward & _is_beyond(figures)),

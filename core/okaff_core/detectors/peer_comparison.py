@@ -64,7 +64,7 @@ def unlike_peers(
         found.is_of_window, _tested_alike(windows, found, baseline), relations.of_peers(suspected)
     )
 
-    parted = alone & own & is_level & known(left) & ~np.isin(found.test, tests.OWN_MEASURE)
+    parted = alone & own & is_level & known(left) & ~tests.has_own_measure(found.test)
     parted &= both.usual[:, RELATED] < _LOOSE * figures.usual
     # A window test has described the peers' channel too, but a quick one has not.
     level = baseline.origin + baseline.unit * figures.level

@@ -63,12 +63,22 @@ def column(of_test: Callable[[WindowTest], Any]) -> Array:
 
 def among(*places: int) -> Flags:
     """By test, whether it is one of these."""
-    return np.isin(range(len(TESTS)), places)
+    flags = np.zeros(len(TESTS), np.bool_)
+    flags.put(places, True)
+    return flags
 
 
 IN_UNITS = among(RANGE, LEVEL, LONG_LEVEL, FLOOR, SLOPE)
 """Their summaries are in the series' units. The others' are counts or logarithms."""
 OF_RELATIONS = among(RANGE, LEVEL, LONG_LEVEL)
 """Only these look at what the other channels leave unexplained."""
-OWN_MEASURE = [LONG_ROUGHNESS, STANDSTILL, SWING, FLOOR, SLOPE, STARTS, SPELL]
-"""A fault that one of these has found need not show in one period's level or roughness."""
+_OWN_MEASURE = np.append(
+    among(LONG_ROUGHNESS, STANDSTILL, SWING, FLOOR, SLOPE, STARTS, SPELL), False
+)
+"""The last place stands for the quick tests, which are numbered after these."""
+
+
+def has_own_measure(test: Array) -> Flags:
+    """Whether a fault that each test has found need not show in one period's level or roughness."""
+    flags: Flags = _OWN_MEASURE.take(test, mode="clip")
+    return flags

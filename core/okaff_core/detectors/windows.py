@@ -245,7 +245,7 @@ class Windows(Stage):
         deviation = np.where(tests.OF_RELATIONS, baseline.spread[..., None], self.deviation)
         # A long window's level may vary far less than one period's does, or hardly less. Within a
         # day, a record on one side alone is that of a drift, which must not widen its own limit.
-        low, high = np.moveaxis(np.maximum(self.record[..., tests.LONG_LEVEL, :], 0), -1, 0)
+        low, high = np.maximum(self.record[..., tests.LONG_LEVEL, :], 0).transpose(3, 0, 1, 2)
         hourly = period.readings.step_s[:, None, None] * REVIEW > _NEARLY_HOURLY * HOUR_S
         of_windows = np.where(hourly, np.maximum(low, high), np.minimum(low, high)) / 2
         units *= np.where(hourly[..., None], 1, _WITHIN_DAY)

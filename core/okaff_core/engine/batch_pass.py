@@ -14,7 +14,7 @@ import numpy as np
 from okaff_core.arrays import Flags, Ints, all_set, any_of, some
 from okaff_core.engine.batch import SortedBatch
 from okaff_core.engine.rule import Finding, Rule, Turn
-from okaff_core.engine.run import Run, lone_run
+from okaff_core.engine.run import Run, even_run
 from okaff_core.engine.working_memory import split_by_memory
 from okaff_core.results import REASONS, Alarm, Evidence, Reason, Withheld
 from okaff_core.state.history import History
@@ -109,7 +109,7 @@ class BatchPass:
     def _runs(self, streams: Ints, lengths: Ints) -> Iterator[tuple[Ints, Run, Ints]]:
         """The streams in parts that fit the cache, each with its run and places in the batch."""
         if len(streams) == 1:
-            run = lone_run(lengths.item())
+            run = even_run(lengths.item(), 1)
             yield streams, run, self._next[streams] + run.step
             return
         # NumPy sorts int16 in linear time, and no run is too long for it.

@@ -75,11 +75,11 @@ class Run:
         self._earlier = (starts.take(self.step - 1) + self.stream)[len(lengths) :]
         self.spans = _spans(widths.tolist())
 
-    @classmethod
-    def of_window(cls, window: Array) -> tuple["Run", Array]:
+    @staticmethod
+    def of_window(window: Array) -> tuple["Run", Array]:
         """The run and rows of readings (steps, streams, dim)."""
         steps, streams, dim = window.shape
-        return cls(np.full(streams, steps)), window.reshape(-1, dim)
+        return even_run(steps, streams), window.reshape(-1, dim)
 
     @cached_property
     def chunks(self) -> list[Chunk]:
@@ -214,9 +214,9 @@ class Run:
 
 
 @lru_cache(maxsize=16)
-def lone_run(length: int) -> Run:
-    """The run of one stream. It is cached, since laying it out costs as much as using it."""
-    return Run(np.array([length]))
+def even_run(steps: int, streams: int) -> Run:
+    """Of streams with equal lengths. It is cached, since laying it out costs as much as its use."""
+    return Run(np.full(streams, steps))
 
 
 def as_scales(by_stream: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from okaff_core.arrays import Flags, Floats, Ints
+from okaff_core.arrays import Flags, Floats, Ints, pair, select
 from okaff_core.baseline.baseline import RELATED, Baseline
 from okaff_core.baseline.readings import Readings
 from okaff_core.calibrated.tuning import HELD, ODD, REVIEW
@@ -72,7 +72,7 @@ class Faults(Stage):
     def frozen(self) -> Flags:
         """The series whose expected level must not learn."""
         away = self.away
-        return away[:, None] if away.shape[1] == 1 else np.stack([away, self.parted], axis=1)
+        return away[:, None] if away.shape[1] == 1 else pair(away, self.parted)
 
     @property
     def cautious(self) -> Flags:
@@ -128,7 +128,7 @@ class Faults(Stage):
         noisier &= (self.length > 2 * REVIEW) | (found.size > factor * self.size)
         # A channel that has parted from its predictors, and is found stuck there, is as it was.
         stopped = self.parted & (np.abs(found.after - self.after)[:, 0] < np.abs(self.shift) / 2)
-        worse: Flags = np.select(
+        worse: Flags = select(
             [found.kind <= LEVEL_DOWN, found.kind == SPREAD_UP, found.kind == STUCK],
             [farther, noisier, (self.after[:, 1] > 0) & (usual > 0) & ~stopped],
             False,

@@ -57,7 +57,7 @@ class Recovery(Stage):
         of_spread = (faults.kind == SPREAD_UP) | (faults.kind == SPREAD_DOWN)
         rougher = (logarithm(new) - logarithm(old)).clip(-5, 5)
         told = pair(baseline.in_units(faults.shift) * moved, rougher * of_spread)
-        told *= ~np.isin(faults.test, tests.OWN_MEASURE)[:, None]
+        told *= ~tests.has_own_measure(faults.test)[:, None]
         np.copyto(self.fault, told, "same_kind", where=channels[:, None])
         self.forget(channels, "evidence", "still")
 
@@ -71,7 +71,7 @@ class Recovery(Stage):
         spread = of_view(baseline.spread * period.levels.spread_share, view)
         usual = pair(spread, of_view(windows.deviation[..., tests.ROUGHNESS], view))
         seen = faults.away & known(now[:, 0]) & (faults.length >= np.minimum(present, REVIEW // 2))
-        own_measure = np.isin(faults.test, tests.OWN_MEASURE)
+        own_measure = tests.has_own_measure(faults.test)
         young = self.abnormal <= _SHORT_FAULT
         self.still |= faults.away & young & _stands_still(faults, period, windows)
         # However far from normal a sensor stood still, it is back when it moves normally.
@@ -180,7 +180,7 @@ def _would_show(faults: Faults, period: Period, residual: Floats, still: Flags) 
     usual_noise = SPREAD_A_STEP * baseline.roughness[:, ALONE] * baseline.unit
     faint = (faults.kind == SPREAD_UP) & (faults.after[:, 1] < usual_noise)
     moves = active ^ (faint & (baseline.calendar.pattern[:, ALONE] != CONSTANT))
-    left |= np.isin(faults.test, tests.OWN_MEASURE)
+    left |= tests.has_own_measure(faults.test)
     flags: Flags = np.where(faults.kind <= LEVEL_DOWN, left, moves)
     return flags
 

@@ -127,7 +127,7 @@ class Tracker:
             self.end(channels, ended_by)
             # A channel that has only moved keeps its days and its records, and so stays watched.
             moved = channels & (found.kind <= LEVEL_DOWN) & (found.view == ALONE) & known(offset)
-            moved &= ~np.isin(found.test, tests.OWN_MEASURE)
+            moved &= ~tests.has_own_measure(found.test)
             self.baseline.move(moved, offset)
             self.windows.move(moved, offset)
             self._relearn(found.naming(~moved))
@@ -160,7 +160,7 @@ class Tracker:
         signal = Signal.strongest(value * counted, limit, spans)
         if some(fired := any_of(signal.rank > 0)):
             with self._narrowed(fired) as tracker:
-                tracker._describe(Signal(*(each[fired] for each in signal)), suspects[fired])
+                tracker._describe(Signal._make(each[fired] for each in signal), suspects[fired])
 
     def _describe(self, signal: Signal, suspects: Flags) -> None:
         readings = self.readings()
@@ -191,7 +191,8 @@ class Tracker:
             news &= ~followers & ~self.habits.excuses(faults)
         # A window test goes on firing for as long as a fault lasts, which is one finding.
         withheld = any_of(found.named & ~(away & found.is_of_window)) & ~any_of(news)
-        self._withhold(found.only(withheld), any_of(found.named & away)[withheld])
+        if some(withheld):
+            self._withhold(found.only(withheld), any_of(found.named & away)[withheld])
 
     def _record(self, news: Candidate, readings: Readings) -> None:
         faults, baseline = self.faults, self.baseline

@@ -77,7 +77,7 @@ def diagnose(
     back, held = np.arange(len(window), 0, -1), np.minimum(age, len(window))
     window = np.where(back[:, None, None] <= held[:, None], window, np.nan)
     window, errors = _without_error_codes(monitor.forecast, window, held)
-    readings, ties = np.ascontiguousarray(np.moveaxis(window, 0, -1)), monitor.ties
+    readings, ties = np.ascontiguousarray(window.transpose(1, 2, 0)), monitor.ties
     evidence = _evidence(monitor, trigger, errors, ties)
     lengths = _lengths(monitor, trigger, readings, evidence, held, reach)
 

@@ -42,7 +42,7 @@ class Relearning(Stage):
         Row k is for a second part of k + 1 readings. A fit across a step would take it for noise.
         """
         known = ~np.isnan(window[::-1])
-        values = np.where(known, window[::-1] - summarise(np.moveaxis(window, 0, -1))[0], 0)
+        values = np.where(known, window[::-1] - summarise(window.transpose(1, 2, 0))[0], 0)
         count, first, second = known.cumsum(0), values.cumsum(0), (values**2).cumsum(0)
         rest = count[-1] - count
         late, early = first / np.maximum(count, 1), (first[-1] - first) / np.maximum(rest, 1)
@@ -55,7 +55,7 @@ class Relearning(Stage):
 def describe_steps(window: Floats, sizes: Floats) -> tuple[Ints, Changes]:
     """The readings since each stream's largest step, and what changed at it."""
     lengths = sizes.max(axis=2).argmax(axis=0) + 1
-    readings = np.moveaxis(window, 0, -1)
+    readings = window.transpose(1, 2, 0)
     since = np.arange(len(window), 0, -1) <= lengths[:, None, None]
     before = np.array(summarise(np.where(since, np.nan, readings)))
     evidence = sizes[lengths - 1, np.arange(len(lengths))] * CLEAR_EVIDENCE / tuning.CLEAR_STEP
