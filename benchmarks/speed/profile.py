@@ -14,7 +14,7 @@ from benchmarks.speed.ratios import PAPER, fleet, one_stream
 from benchmarks.speed.sensors import STREAMS, solar_fleet
 from benchmarks.speed.timing import OLD, TIMED, Contender
 
-REST = "the rest: keys, sorting, scaling, bands"
+REST = "the rest, such as keys and times"
 STAGES = {
     "phases": ["okaff.features._phases"],
     "sine and cosine": [
