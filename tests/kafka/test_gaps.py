@@ -47,6 +47,7 @@ def offset_past_the_end(site):
     commit_with_the_same_metadata(site, 99)
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize(
     ("cause", "readings"),
     [
@@ -81,6 +82,7 @@ def test_retention_that_overtakes_a_running_worker(site):
         until_counted(worker, [13])
 
 
+@pytest.mark.long
 def test_a_branch_with_no_file_goes_on_from_its_ancestor(site):
     site.begin_with(10)
     (folder,) = {path.parent for path in site.deployment.state_dir.rglob("*.ckpt")}

@@ -114,6 +114,7 @@ def test_events_and_checkpoints_can_be_written_and_read_back(seed, capsys):
     assert restored.process(more).events == processor.process(more).events
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("seed", range(15))
 def test_a_worker_goes_on_and_its_answers_metrics_and_alerts_are_sound(seed):
     world = World(config=config_from(**SETTINGS[seed % len(SETTINGS)]), batch_records=400)

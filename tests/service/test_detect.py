@@ -153,6 +153,7 @@ def test_a_bad_file_exits_2_with_the_cause(detect, content, words):
     assert words in notes
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("flags", [(), ("--report", "out.html")])
 def test_the_preview_gives_the_alarms_that_the_service_does(detect, monkeypatch, tmp_path, flags):
     monkeypatch.chdir(tmp_path)

@@ -69,6 +69,7 @@ def test_a_call_that_is_taken_back_leaves_no_trace_of_what_it_withheld():
     assert [trace.offset for trace in outcome.withheld if trace.why == "copy"] == [1]
 
 
+@pytest.mark.long
 def test_any_batch_split_and_any_save_agree():
     records, whole = as_records(poisoned()), PartitionProcessor(ORIGIN, PipelineConfig())
     expected = whole.process(records).events
@@ -98,6 +99,7 @@ def test_a_worker_goes_on_and_a_replay_agrees(caplog):
     assert world.cluster.events == uninterrupted(as_records(messages))
 
 
+@pytest.mark.long
 def test_a_pass_that_fails_in_place_costs_the_other_partitions_only_a_restore(caplog):
     world, parts = World(2), [poisoned(), plant_messages(streams=5, length=900, seed=1)]
     for start, end in ((0, 1_000), (1_000, 3_000)):

@@ -85,6 +85,7 @@ def test_a_change_that_is_found_late_is_shown_from_before_its_start():
     assert_holds_only_readings(picture, values)
 
 
+@pytest.mark.long
 def test_a_daily_cycle_has_a_normal_day_before_the_change():
     step_ms, count = 900_000, 96 * 21
     cycle = 80 + 40 * np.cos(2 * np.pi * np.arange(count) / 96)
@@ -169,6 +170,7 @@ def test_an_evicted_streams_alarm_still_has_its_picture():
     assert client.get("/evidence", params=asked | {"alarm": "other"}).status_code == 404
 
 
+@pytest.mark.long
 def test_only_recent_alarms_and_open_episodes_keep_theirs():
     processor, (opening,) = run(messages_of("open", a=step()))
     length = RECENT_ALARMS + 30
@@ -182,6 +184,7 @@ def test_only_recent_alarms_and_open_episodes_keep_theirs():
     assert picture_of(reloaded(processor), opening)
 
 
+@pytest.mark.long
 def test_a_stream_that_alarms_for_ever_keeps_a_bounded_number():
     processor, events = run(plant_messages(streams=10, length=1_200, period=25), QUICK)
     assert len(events) > 2 * RECENT_ALARMS

@@ -243,6 +243,7 @@ def test_a_table_too_wide_for_any_row_to_be_read_is_refused_before_its_columns_a
         read("\n".join([header, row, row, row]))
 
 
+@pytest.mark.long
 def test_mangled_files_give_records_or_a_plain_error(tmp_path):
     chance, path, outcomes = random.Random(0), tmp_path / "pump.csv", []
     for _ in range(400):

@@ -119,6 +119,7 @@ def test_with_no_labels_a_gateway_is_known_by_its_many_sensors(plant):
     assert plant.manager.incidents() == [streams(dead), {"later"}]
 
 
+@pytest.mark.long
 def test_a_storm_of_changes_makes_few_incidents_and_hides_no_later_fault(tmp_path):
     plant = Plant(tmp_path, silent_after_s=0)
     plant.start("other")
@@ -199,6 +200,7 @@ def test_an_episode_that_came_and_went_during_an_outage_is_still_told_once(plant
     assert (manager.incidents(), manager.held) == ([{pump.stream}], {})
 
 
+@pytest.mark.long
 def test_every_episode_within_a_backlog_is_told_however_many_alarms_follow(tmp_path):
     plant = Plant(tmp_path, partitions=1, silent_after_s=0)
     pumps = [plant.sensor(f"north/gw/{n}", learned=WARM) for n in range(RECENT_ALARMS // 2 + 20)]
@@ -292,6 +294,7 @@ def test_a_member_that_was_down_is_not_told_of_a_fault_that_another_has_resolved
     assert {alert["status"] for alert in down.posted} == {"resolved"}
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("also_lost", ["nothing", "the alerts' files", "alertmanager's memory"])
 def test_alerts_of_a_lost_state_fire_until_they_are_known_to_be_over(plant, also_lost):
     changed = plant.sensor("a/gw/changed", learned=WARM)

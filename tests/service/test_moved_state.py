@@ -78,6 +78,7 @@ def told(events, ids):
     return list(found.values())
 
 
+@pytest.mark.mostly_long
 @pytest.mark.parametrize("seed", range(6))
 def test_a_stream_that_moves_at_any_point_gives_the_events_of_one_that_stayed(seed):
     random, streams = Random(seed), fleet(seed)

@@ -222,5 +222,6 @@ def test_alarms_are_kept_with_when_they_were_raised_and_how_far_back_they_reach(
     others = [kept._replace(stream="other", raised_ms=at(9_000))] * RECENT_ALARMS
     processor.state.alerts.keep_recent(others)
     view = reloaded(processor).view()
-    assert (view.recent_alarms(), view.recent_alarms("s")) == (others, [*others, kept])
+    assert view.recent_alarms() == others
+    assert view.recent_alarms("s") == [*others, kept._replace(offset=None)]
     assert view.alarms_lost_until_ms() == kept.raised_ms

@@ -72,6 +72,6 @@ def test_so_does_the_report(tmp_path):
     lines = [",".join(map(str, row.values())) for row in rows]
     _, data = report(tmp_path, [",".join(rows[0]), *lines])
     by_name = {channel["name"]: channel for channel in data["streams"][0]["channels"]}
-    power, wind = by_name["power"], np.array(by_name["wind"]["low"][-100:])
+    power, wind = by_name["power"], np.array(by_name["wind"]["values"][-100:])
     middle = np.add(power["expectedLow"][-100:], power["expectedHigh"][-100:]) / 2
     assert middle == pytest.approx(110 * wind, abs=50)

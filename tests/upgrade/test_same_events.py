@@ -23,6 +23,8 @@ REPAIRS = {
     "weekly-open": 30 * 48,
     "weekly-fails-later": 31 * 48,
 }
+# The release called this critical. A young constant's first move may be a machine's first start.
+SEVERITIES = {"state": "major"}
 
 
 def takeovers():
@@ -81,6 +83,8 @@ def test_the_same_things_are_told(upgrade):
         pytest.fail(diff, pytrace=False)
 
     then, now = changes(recording, then), changes(recording, without_first_doubts(now))
+    for stream in then.keys() & SEVERITIES.keys():
+        then[stream] = [event | {"severity": SEVERITIES[stream]} for event in then[stream]]
     assert {s: [*map(outline, own)] for s, own in now.items()} == {
         s: [*map(outline, own)] for s, own in then.items()
     }
