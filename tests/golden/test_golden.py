@@ -12,6 +12,7 @@ from tests.golden.run import FOLDER, expected, play
 # These are left to `make test-long`, which keeps the others within about 25 seconds.
 LONG = {
     "cadences",
+    "calendar",
     "detector_settings",
     "duty_cycles",
     "filters",
