@@ -36,7 +36,7 @@ class Metrics:
         build.info({"version": version("okaff-service")})
 
         self.readings = self._counter("readings", "Readings given to the detector.")
-        self.skipped = self._counter("skipped_records", "Records with no reading: tombstones.")
+        self.skipped = self._counter("skipped_records", "Records that hold no reading.")
         self.absent = self._counter("absent_values", "Channels that a reading left out.")
         self.relearned = self._counter("channel_changes", "Times a stream's channels changed.")
         self.evicted = self._counter("evicted_streams", "Streams forgotten, for room or as idle.")

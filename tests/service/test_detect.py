@@ -199,7 +199,7 @@ def test_csv_has_its_header_even_with_no_alarm(detect):
 def test_the_table_of_a_stream_holds_in_a_preview(detect, tmp_path):
     (tmp_path / "okaff.toml").write_text('[[streams]]\nmatch = "pu*"\nkinds = ["level_up"]')
     _, output, notes = detect(table(), "--config", str(tmp_path / "okaff.toml"))
-    assert (output, "held back by kinds or min_change: 1." in notes) == ("", True)
+    assert (output, "held back by settings: 1." in notes) == ("", True)
 
 
 def test_a_flood_of_bad_rows_gives_five_notes_and_a_count(detect):

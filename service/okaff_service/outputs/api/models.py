@@ -56,7 +56,7 @@ class OpenEpisode(Contract):
     """The stream is away from its normal behaviour."""
 
     id: str | None
-    """The id of the alarm that opened it; null while `kinds` or `min_change` hold that back."""
+    """The id of the alarm that opened it; null while a filter holds that back."""
     index: int
     """The reading at which the detector opened it."""
     opened_at: datetime | None

@@ -181,7 +181,7 @@ class Preview:
         backward, too_short = totals["backward"], sum(map(_count_never_monitored, views))
         figures = {
             "Cells that are not numbers, taken as empty": self._remarks.unreadable_cells,
-            "Alarms held back by kinds or min_change": totals["suppressed"],
+            "Alarms held back by settings": totals["suppressed"],
             "Times that a stream's channels changed": totals["relearned"],
             OUT_OF_ORDER: backward,
             "Streams that ended before their warm-up did, and so could not alarm": too_short,
