@@ -370,6 +370,19 @@ def test_a_stream_in_two_groups_is_told_which_counts():
     assert "match = 'north/*' does not count" in text
 
 
+def test_a_forwarded_reading_with_its_group_s_id_is_rejected_and_changes_no_stream():
+    messages = pumps([1] * 3, range(10))
+    clean = Site(messages, repartition=True)
+    messages.insert(15, message("north/pump/*", START_MS + 5 * MINUTE_MS, flow=1e6))
+    site = Site(messages, repartition=True)
+    (reject,) = site.events
+    assert (reject.cause, reject.source.topic) == ("no_stream_id", ORIGIN.topic)
+    assert reject.source.offset == 15
+    assert "'north/pump/*' is taken by a group" in reject.detail
+    assert clean.rows["north/pump/*"]
+    np.testing.assert_equal(dict(site.rows), dict(clean.rows))
+
+
 def test_records_stay_small_and_a_reading_that_cannot_is_rejected():
     readings = forwarded(fleet(length=1_500), grouped())
     values = list(pack(ORIGIN, readings))

@@ -13,6 +13,7 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from okaff_service.channel_roles import Role
+from okaff_service.ingest import Cause, Rejected
 from okaff_service.ingest.blocks import Block, Decoded
 from okaff_service.ingest.readings import KeepAlive
 from okaff_service.pipeline.groups.alignment import ROUNDS_KEPT, Aligned, Group, Round
@@ -44,6 +45,9 @@ _PAUSES_AT_RISK = 3
 
 _GROUPS = TypeAdapter(list[Group])
 _NO_ROUND = Round(nan, {}, {})
+
+_ID_IS_TAKEN = Round(nan, {}, {})
+"""In place of a round, this marks a reading that is to be rejected for having its group's id."""
 
 
 class Aligner(Part):
@@ -201,6 +205,7 @@ class Aligner(Part):
             done.append((arrival, None, None))
             return None
         if stream == name.id:  # It would be mixed with the group's own stream.
+            done.append((arrival, _ID_IS_TAKEN, None))
             return None
         group = self._groups.get(name.id) or self._add(Group(name))
         self._index(group, reading.stream, stream)
@@ -241,6 +246,13 @@ class Aligner(Part):
             offset.source = origin, input_offset, place
             record = offset, timestamp_ms, None, None
             records.append(LearnOnly(record) if use == "history" else record)
+            if held is _ID_IS_TAKEN:
+                detail = (
+                    f"the stream id {stream!r} is taken by a group in [[groups]], for the typical "
+                    "value of its members: give the sensor another id"
+                )
+                decoded.rejects[number] = Rejected(Cause.NO_STREAM_ID, detail)
+                continue
             if not names:
                 decoded.keep_alives[number] = [KeepAlive(stream, time_ms, use == "alive-split")]
                 continue
