@@ -177,8 +177,8 @@ class Batch:
         is_stamped = self._date_by_timestamps(rows) & is_reading
         if queue.withdrawn:
             withdrawn = np.array(queue.withdrawn)
-            for piece in rows.take(withdrawn).pieces(withdrawn, self._raised):
-                yield from self._isolating(key, piece, known=False)
+            for piece in rows.take(withdrawn).pieces(withdrawn, self._finding_count):
+                yield from self._detect_isolating_failures(key, piece, known=False)
             kept = np.delete(np.arange(len(rows)), withdrawn)
             rows, is_stamped, is_reading = rows.take(kept), is_stamped[kept], is_reading[kept]
         if not rows:
@@ -261,13 +261,13 @@ class Batch:
         return rechecks & is_reading
 
     def _detect_ready(self, key: BankKey, rows: Rows, slots: Ints) -> Work:
-        for piece in rows.pieces(slots, self._raised):
-            yield from self._isolating(key, piece, known=True)
+        for piece in rows.pieces(slots, self._finding_count):
+            yield from self._detect_isolating_failures(key, piece, known=True)
 
-    def _raised(self) -> int:
+    def _finding_count(self) -> int:
         return self._findings
 
-    def _isolating(self, key: BankKey, rows: Rows, *, known: bool) -> Work:
+    def _detect_isolating_failures(self, key: BankKey, rows: Rows, *, known: bool) -> Work:
         """While the detector fails, halve the rows until the reading that makes it is alone."""
         if known:
             update = Update(self.state.streams.bank(key), rows.streams, rows.values, rows.times_ms)
@@ -275,12 +275,12 @@ class Batch:
             failure = self._detect_piece(key, rows, update)
         else:
             yield None
-            failure = self._try_aside(key, rows)
+            failure = self._detect_withdrawn(key, rows)
         if failure is None:
             return
         if len(rows) > 1:
             for half in rows.halves():
-                yield from self._isolating(key, half, known=known)
+                yield from self._detect_isolating_failures(key, half, known=known)
             return
         (stream,) = rows.streams
         if known:
@@ -304,8 +304,8 @@ class Batch:
                 publisher.run(update.bank, *update.result(), self._rechecks(rows))
         except Exception as error:
             if not self.guarded:
-                raise DetectorFailed(_blamed(error)) from error
-            return _blamed(error)
+                raise DetectorFailed(_describe_failure(error)) from error
+            return _describe_failure(error)
         publisher.keep()
         self.state.pictures.take(rows, *update.result(), publisher.events)
         self._publish(rows, publisher.events)
@@ -326,7 +326,7 @@ class Batch:
             row: self._crossings.get((rows.streams[row], rows.position(row)), []) for row in due
         }
 
-    def _try_aside(self, key: BankKey, rows: Rows) -> str | None:
+    def _detect_withdrawn(self, key: BankKey, rows: Rows) -> str | None:
         """An evicted stream's one reading raises no alarm, but it may make the detector fail.
 
         Under another split into batches, the detector would have seen it before the eviction.
@@ -335,7 +335,7 @@ class Batch:
             bank = Bank(key[0], self._profile(key).detector)
             Update(bank, range(len(rows)), rows.values, rows.times_ms).result()
         except Exception as error:
-            return _blamed(error)
+            return _describe_failure(error)
         return None
 
     def _publish(self, rows: Rows, events: dict[int, AlarmEvent]) -> None:
@@ -360,7 +360,7 @@ def _parts(rows: Rows, slots: Ints, wanted: Flags) -> list[tuple[Rows, Ints]]:
     return [(rows.take(part), slots[part]) for part in parts if len(part)]
 
 
-def _blamed(error: Exception) -> str:
+def _describe_failure(error: Exception) -> str:
     """The error in words, if the readings are to blame for it."""
     if isinstance(error, MemoryError):
         raise error  # a replay would not agree

@@ -77,7 +77,7 @@ class Router:
         # The end of an idle period, a keep-alive or a Sparkplug payload may touch any stream.
         has_payloads = any(map(holds_payload, chain.from_iterable(decoded.singles.values())))
         if has_passed and not decoded.keep_alives and not (unsteady and has_payloads):
-            steady, unsteady = self._set_apart(decoded)
+            steady, unsteady = self._split_steady(decoded)
         tick_after = {tick.record: tick for tick in ticks}
         singles = dict(chain(decoded.singles.items(), *map(Block.one_by_one, unsteady)))
         for number in sorted(singles.keys() | decoded.keep_alives.keys() | tick_after.keys()):
@@ -93,7 +93,7 @@ class Router:
         for block in steady:
             self._route_steady(block)
 
-    def _set_apart(self, decoded: Decoded) -> tuple[list[Block], list[Block]]:
+    def _split_steady(self, decoded: Decoded) -> tuple[list[Block], list[Block]]:
         """The blocks' rows of steady streams, and those of the others."""
         state, blocks, singles = self._state, decoded.blocks, decoded.singles.values()
         if not blocks:
@@ -143,7 +143,7 @@ class Router:
             yield from self._rename_plain(number, readings)
         for stream, declared in state.transforms.newly_declared(readings).items():
             if is_known := stream in self._streams.channels:
-                yield from self._settle(number)
+                yield from self._catch_up_all(number)
             state.transforms.declare(stream, declared)
             if is_known:
                 state.follow_roles(stream)
@@ -164,7 +164,7 @@ class Router:
         yield from self._route_ambiguous(number, list(filterfalse(holds_payload, readings)))
         for payload in filter(holds_payload, readings):
             for old, successors in state.sparkplug.learn(payload, sent_ms).items():
-                yield from self._settle(number)
+                yield from self._catch_up_all(number)
                 batch.rename(old, successors, (number, 0))
             effects = state.sparkplug.read(payload, sent_ms, batch.config.decoding)
             if effects.flaw:
@@ -174,10 +174,10 @@ class Router:
             yield from self._route_ambiguous(number, effects.readings)
             self._route_keep_alives(number, len(effects.readings), effects.keep_alives)
             if effects.dead:
-                yield from self._settle(number)
+                yield from self._catch_up_all(number)
                 state.silence.report_dead(effects.dead, sent_ms, batch.deadlines, number)
 
-    def _settle(self, number: int) -> Work:
+    def _catch_up_all(self, number: int) -> Work:
         """Deal with all that has happened to any stream before that record."""
         yield from self._batch.detect_all()
         if self._batch.deadlines:
@@ -207,7 +207,7 @@ class Router:
             if known := streams.channels.get(stream):
                 if mismatch := compare(stream, known, names, record[0], most):
                     given = dict(zip(names, values, strict=True))
-                    values = yield from self._align(stream, given, mismatch, position)
+                    values = yield from self._fit_channels(stream, given, mismatch, position)
             elif (yield from self._make_room(len(names), number)):
                 is_newcomer = not self._state.silence.was_evicted(stream)  # or else it is a sensor
                 self._admit(stream, names)
@@ -335,13 +335,13 @@ class Router:
 
     def _evict_idle(self, tick: Tick) -> Work:
         if self._state.eviction.period_ends_at(tick, self._idle_ms):
-            yield from self._settle(tick.record + 1)
+            yield from self._catch_up_all(tick.record + 1)
             for stream in self._state.eviction.begin_period():
                 self._evict(stream, tick.record)
                 if not self._outcome.evicted % _EVICTIONS_A_PIECE:
                     yield None
 
-    def _align(
+    def _fit_channels(
         self, stream: str, given: dict[str, float], mismatch: Mismatch, position: Position
     ) -> Generator[Update | None, None, list[float]]:
         """Lay a reading out by its stream's channels, and change those if the reading must.

@@ -8,7 +8,7 @@ from typing import Any
 from okaff_service.ingest.blocks import Decoded
 from okaff_service.pipeline import Outcome, PartitionProcessor, PipelineConfig
 from okaff_service.pipeline.config import Forwards
-from okaff_service.pipeline.groups.merging import MOST_HELD, Arrival
+from okaff_service.pipeline.groups.merging import MOST_HELD, Arrival, merge_order
 from okaff_service.pipeline.moves import (
     Heard,
     drop_streams,
@@ -143,4 +143,4 @@ def _by_own_time(held: tuple[PartitionId, Arrival]) -> tuple[Any, ...]:
 
 
 def _by_timestamp(held: tuple[PartitionId, Arrival]) -> tuple[Any, ...]:
-    return held[1].reading[:5]
+    return merge_order(held[1])

@@ -325,7 +325,7 @@ class Publisher:
         rows, own = self._rows, np.array(self._rows_of[stream])
         own = own[(own > self._pending_rows.get(stream, -1)) & (own < before_row)]
         own = own[~self._backfill.among(rows.records[own], rows.times_ms[own])]
-        releasing = _release_it(
+        releasing = _releasing_readings(
             pending, self._channels[stream], rows.times_ms[own], rows.values[own]
         )
         for row in own[releasing][:1].tolist():
@@ -385,7 +385,7 @@ def _edges_of(alarm: Alarm, names: Names, alert: Alert) -> list[list[str | float
     return edges
 
 
-def _release_it(pending: Pending, names: Names, times_ms: Floats, values: Floats) -> Flags:
+def _releasing_readings(pending: Pending, names: Names, times_ms: Floats, values: Floats) -> Flags:
     """Whether each reading comes late enough, and still looks away from normal."""
     away = np.full(len(times_ms), not pending["edges"])
     for name, level, side in pending["edges"]:

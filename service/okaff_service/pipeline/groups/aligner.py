@@ -34,7 +34,7 @@ second. A batch is cut there, so the reviews are rare."""
 _READINGS_A_STREAM = 16
 """A review looks at every member, so a large partition has so many readings a stream between."""
 
-_MEMBERS_ASKED = 9
+_MEMBERS_SAMPLED = 9
 """So many members say whether a channel is a counter."""
 
 _RATE_UNITS_MS: dict[Role, float] = {"rate_per_second": 1e3, "rate_per_hour": 3.6e6, "angle": 0}
@@ -85,7 +85,7 @@ class Aligner(Part):
         """At the end of a file, no reading has anything left to wait for."""
         done: list[Aligned] = []
         for group in self._groups.values():
-            group.let_all_go(done)
+            group.flush(done)
         return self._batch_of(done)
 
     def has_left_over(self) -> bool:
@@ -97,7 +97,7 @@ class Aligner(Part):
 
     def waiting_since_ms(self, stream: str) -> int | None:
         """The Kafka timestamp of the stream's reading that waits for its peers, if it has one."""
-        own = (group.waiting.get(member) for group, member in self._members_as(stream))
+        own = (group.waiting.get(member) for group, member in self._waiting_members(stream))
         return max((waiting[-1].reading.timestamp_ms for waiting in own if waiting), default=None)
 
     def drop(self, streams: Container[str]) -> None:
@@ -110,7 +110,7 @@ class Aligner(Part):
 
     def reconfigured(self, old: Profiles) -> None:
         """A group that keeps its id keeps its members' sizes, and so its typical value's scale."""
-        for group in self._take_all():
+        for group in self._detach_groups():
             for key, member in list(group.members.items()):
                 if (name := self._group_name(member.stream)) and name.id == group.name.id:
                     group.rename(name)
@@ -151,7 +151,7 @@ class Aligner(Part):
         is_explained = profiles[profiles.number_for(stream, names)].detector.rule == "calibrated"
         return profiles.membership.roles(stream).group if is_explained else None
 
-    def _take_all(self) -> Iterable[Group]:
+    def _detach_groups(self) -> Iterable[Group]:
         groups, self._groups, self._group_of = self._groups.values(), {}, {}
         self._explained_by, self._sent_by = defaultdict(list), defaultdict(list)
         return groups
@@ -175,7 +175,7 @@ class Aligner(Part):
         for source in accumulate(stream.split("/"), "{}/{}".format):
             self._sent_by[source].append((group, key))
 
-    def _members_as(self, source: str, is_split: bool = False) -> Iterator[tuple[Group, str]]:
+    def _waiting_members(self, source: str, is_split: bool = False) -> Iterator[tuple[Group, str]]:
         """Those that have that id, or that were split from it."""
         for group, key in self._sent_by.get(source, ()):
             if key in group.waiting and (group.members[key].stream != source) == is_split:
@@ -194,7 +194,7 @@ class Aligner(Part):
         elif group := self._group_of.get(reading.stream) or self._join(arrival, done):
             group.take(arrival, done)
             if self._streams.profiles.publish_silence and reading.stream in group.waiting:
-                self._renew_deadline(arrival, group.members[reading.stream], done)
+                self._keep_alive_while_waiting(arrival, group.members[reading.stream], done)
 
     def _join(self, arrival: Arrival, done: list[Aligned]) -> Group | None:
         """The group of a stream that is not yet a member. With none, the reading goes on."""
@@ -214,11 +214,13 @@ class Aligner(Part):
     def _take_keep_alive(self, arrival: Arrival, done: list[Aligned]) -> None:
         reading = arrival.reading
         done.append((arrival, None, None))
-        for group, key in self._members_as(reading.stream, reading.use == "alive-split"):
+        for group, key in self._waiting_members(reading.stream, reading.use == "alive-split"):
             own = reading._replace(stream=group.members[key].stream, use="alive")
             group.keep_alives[key] = arrival._replace(reading=own)
 
-    def _renew_deadline(self, arrival: Arrival, member: Sender, done: list[Aligned]) -> None:
+    def _keep_alive_while_waiting(
+        self, arrival: Arrival, member: Sender, done: list[Aligned]
+    ) -> None:
         """Send a keep-alive ahead of a reading that waits, if its silence could be published.
 
         Learned timeouts are long enough without one, and a batch with any is slower to route.
@@ -266,7 +268,7 @@ class Aligner(Part):
                 # The readings of a round follow one another, and most get the same additions.
                 if (held, names, context) != shared:
                     shared = held, names, context
-                    all_names, added = _additions(held or _NO_ROUND, names, context)
+                    all_names, added = _with_group_channels(held or _NO_ROUND, names, context)
                 names, values = all_names, values + added
             if markers:
                 own_last = zip(names[::-1], values[::-1], strict=True)
@@ -295,12 +297,12 @@ class Aligner(Part):
         channels, reviewed = self._streams.channels, self._reviewed_turns
         longest = max(_READINGS_A_REVIEW, _READINGS_A_STREAM * len(channels))
         self._review_at += min(self._readings, longest)
-        for group in self._take_all():
+        for group in self._detach_groups():
             for key, member in list(group.members.items()):
                 if member.turn <= reviewed.get(group.name.id, 0) and self._is_gone(group, key):
                     group.remove(key)
                 elif member.stream in channels:
-                    member.keep_to(channels[member.stream])
+                    member.limit_channels(channels[member.stream])
             self._keep(group)
             self._follow_roles(group, relearn)
         self._reviewed_turns = {name: group.turns for name, group in self._groups.items()}
@@ -320,7 +322,7 @@ class Aligner(Part):
         streams = dict.fromkeys(member.stream for member in group.members.values())
         known = [stream for stream in streams if stream in channels]
         roles: defaultdict[str, list[Role]] = defaultdict(list)
-        for stream in known[:_MEMBERS_ASKED]:
+        for stream in known[:_MEMBERS_SAMPLED]:
             for name, role in zip(channels[stream], self._transforms.roles(stream), strict=True):
                 roles[name].append(role)
         usual = {name: mode(own) for name, own in roles.items()}
@@ -344,7 +346,7 @@ class Aligner(Part):
                 relearn(stream, own)
 
 
-def _additions(held: Round, names: Names, context: Names) -> tuple[Names, list[float]]:
+def _with_group_channels(held: Round, names: Names, context: Names) -> tuple[Names, list[float]]:
     """All of a member's channels, and the values of those that its group gives."""
     peers = [held.typical.get(name, nan) for name in names]
     return _with_peers(names) + context, peers + [held.context.get(name, nan) for name in context]

@@ -110,16 +110,16 @@ class Group:
         values = {n: v for n, v in values.items() if context_name(stream, n) in self.context_names}
         self.turns += 1
         if sender:
-            sender.hear(reading, time_ms, values, self.turns)
+            sender.take_reading(reading, time_ms, values, self.turns)
         else:
-            sender = self.context[stream] = self._first_heard(reading, time_ms, values)
-        self._count_in(stream, sender, self._is_late(time_ms), done)
+            sender = self.context[stream] = self._new_sender(reading, time_ms, values)
+        self._update_awaited(stream, sender, self._is_late(time_ms), done)
         self._move_queues(done)
 
-    def let_all_go(self, done: list[Aligned]) -> None:
+    def flush(self, done: list[Aligned]) -> None:
         while self.waiting:
             if not self._hold_round(done):
-                self._let_go_until(self._middle_ms(), done)
+                self._emit_until(self._next_round_ms(), done)
             self._move_queues(done)
 
     def rename(self, name: GroupName) -> None:
@@ -157,7 +157,7 @@ class Group:
                 while stream in self.queued and stream not in self.waiting:
                     self._admit(self._dequeue(stream), done, over_until_ms)
 
-    def _first_heard(self, reading: Forwarded, time_ms: float, values: dict[str, float]) -> Sender:
+    def _new_sender(self, reading: Forwarded, time_ms: float, values: dict[str, float]) -> Sender:
         stream = stream_of(reading.stream, reading.names)
         return Sender(stream, time_ms, values, self.turns, reading.offset, reading.timestamp_ms)
 
@@ -173,12 +173,12 @@ class Group:
                 self._end_wait(member, time_ms, done)
             # Other parts of the reading join it, but not copies without end.
             if (parts := self.waiting.get(stream)) and (is_next or len(parts) > len(member.values)):
-                self._let_go(stream, self._stop_waiting(stream), done)
+                self._emit(stream, self._stop_waiting(stream), done)
         self.turns += 1
         if member:
-            member.hear(reading, time_ms, values, self.turns)
+            member.take_reading(reading, time_ms, values, self.turns)
         else:
-            member = self.members[stream] = self._first_heard(reading, time_ms, values)
+            member = self.members[stream] = self._new_sender(reading, time_ms, values)
         if self.too_few and stream not in self.too_few:
             self.too_few = []
         is_late = self._is_late(time_ms)
@@ -186,13 +186,15 @@ class Group:
         if stream in self.waiting:
             self.waiting[stream].append(arrival)
         elif not is_next or is_over or self.too_few or len(self.members) < LEAST_VOTERS:
-            self._let_go(stream, [arrival], done)
+            self._emit(stream, [arrival], done)
         else:
             self.waiting[stream] = [arrival]
             insort(self.in_order, (time_ms, stream))
-        self._count_in(stream, member, is_late, done)
+        self._update_awaited(stream, member, is_late, done)
 
-    def _count_in(self, stream: str, sender: Sender, is_late: bool, done: list[Aligned]) -> None:
+    def _update_awaited(
+        self, stream: str, sender: Sender, is_late: bool, done: list[Aligned]
+    ) -> None:
         """Hold the round if this was the last that it waited for."""
         if is_late and self._due([(stream, sender)]):
             self.awaited.add(stream)
@@ -237,7 +239,7 @@ class Group:
         del self.in_order[bisect_left(self.in_order, (self.members[stream].time_ms, stream))]
         return self.waiting.pop(stream)
 
-    def _let_go(
+    def _emit(
         self, stream: str, arrivals: list[Arrival], done: list[Aligned], held: Round | None = None
     ) -> None:
         """A member that is quicker than its group goes by the last round until the next is due."""
@@ -253,18 +255,18 @@ class Group:
             if stream not in self.queued:
                 del self.keep_alives[stream]
 
-    def _let_go_until(self, time_ms: float, done: list[Aligned], held: Round | None = None) -> None:
+    def _emit_until(self, time_ms: float, done: list[Aligned], held: Round | None = None) -> None:
         """End the wait of the readings that are near that time, or earlier."""
         near_ms = _NEAR * self.interval_ms
         count = bisect_right(self.in_order, time_ms + near_ms, key=itemgetter(0))
         for own_ms, stream in self.in_order[:count]:
             own_round = held if own_ms >= time_ms - near_ms else None
-            self._let_go(stream, self.waiting.pop(stream), done, own_round)
+            self._emit(stream, self.waiting.pop(stream), done, own_round)
             if stream in self.queued:
                 self.freed.append((stream, time_ms + self.interval_ms / 2))
         del self.in_order[:count]
 
-    def _middle_ms(self) -> float:
+    def _next_round_ms(self) -> float:
         """The time of the next round: the median of those that wait, which no wrong clock moves."""
         return self.in_order[(len(self.in_order) - 1) // 2][0]
 
@@ -276,14 +278,14 @@ class Group:
         """
         if not self.waiting:
             return
-        time_ms, interval_ms = self._middle_ms(), self.interval_ms
+        time_ms, interval_ms = self._next_round_ms(), self.interval_ms
         is_ahead = interval_ms and cause.time_ms > time_ms + _NEAR * interval_ms
         has_failed = self.turns < self.next_try_turn and time_ms <= self.tried_until_ms
         if is_ahead or has_failed or now_ms < time_ms + interval_ms / 2 or self._hold_round(done):
             return
         # Queues that are out of step could never meet, so all move up to the next time.
         if self.too_few or 2 * len(self.queued) > len(self.waiting):
-            self._let_go_until(time_ms, done)
+            self._emit_until(time_ms, done)
 
     def _note_failure(self, time_ms: float, live: int) -> None:
         until_ms = time_ms + self.interval_ms / 2
@@ -316,7 +318,7 @@ class Group:
         earlier = bisect_left(self.rounds, time_ms, key=attrgetter("time_ms"))
         self.rounds = [*self.rounds[:earlier], held][-ROUNDS_KEPT:]
         own = self.waiting[middle][0]
-        self._let_go_until(time_ms, done, held)
+        self._emit_until(time_ms, done, held)
         if held.typical:
             own = own._replace(reading=own.reading._replace(stream=self.name.id, markers=()))
             done.append((own, held, self.context_names))

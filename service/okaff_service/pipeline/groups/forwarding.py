@@ -60,16 +60,16 @@ class Diverter:
         self._records, self._membership = records, membership
         self._outgoing: list[Outgoing] = []
         # By record, whether its streams are forwarded even if they are in no group.
-        self._is_scattered = [False] * len(records)
+        self._needs_repartition = [False] * len(records)
         self._forwards_all = config.forwards == "all"
         if self._forwards_all:
             every = config.watching.repartition
-            self._is_scattered = [every or not record[2] for record in records]
+            self._needs_repartition = [every or not record[2] for record in records]
 
     def divert(self, decoded: Decoded) -> Decoded:
         for number in _keyed_by_topic(self._records, decoded) if self._forwards_all else ():
-            self._is_scattered[number] = True
-        if not self._membership and not any(self._is_scattered):
+            self._needs_repartition[number] = True
+        if not self._membership and not any(self._needs_repartition):
             return decoded
         kept = Diverted(**vars(decoded), outgoing=self._outgoing)
         kept.blocks = [some for some in map(self._divert_block, decoded.blocks) if some.streams]
@@ -84,7 +84,11 @@ class Diverter:
             offset, timestamp_ms, _, _ = self._records[number]
             for place, (source, time_ms, is_split) in enumerate(keep_alives):
                 # The streams that were split from the source may be on any partition.
-                if self._is_scattered[number] or is_split or self._membership.roles(source).group:
+                if (
+                    self._needs_repartition[number]
+                    or is_split
+                    or self._membership.roles(source).group
+                ):
                     use: Use = "alive-split" if is_split else "alive"
                     at = timestamp_ms, float(time_ms), source, offset, -1 - place
                     self._outgoing.append((None, Forwarded(*at, (), [], use, ())))
@@ -94,22 +98,24 @@ class Diverter:
         """Returns the rows that stay."""
         numbers, roles = block.records.tolist(), self._membership.roles
         streams = {stream: roles(stream_of(stream, block.names)) for stream in block.members}
-        scattered = list(map(self._is_scattered.__getitem__, numbers))
-        if not any(scattered) and not any(own.group or own.explains for own in streams.values()):
+        repartitioned = list(map(self._needs_repartition.__getitem__, numbers))
+        if not any(repartitioned) and not any(
+            own.group or own.explains for own in streams.values()
+        ):
             return block
         records = list(map(self._records.__getitem__, numbers))
         uses = ["history" if type(record) is LearnOnly else "live" for record in records]
         columns = map(itemgetter(1), records), block.times_ms.tolist(), block.streams
         rest = map(itemgetter(0), records), repeat(0), repeat(block.names), block.values.tolist()
         readings = map(Forwarded._make, zip(*columns, *rest, uses, repeat(()), strict=False))
-        return block.where(np.fromiter(map(self._forward, readings, scattered), np.bool_))
+        return block.where(np.fromiter(map(self._forward, readings, repartitioned), np.bool_))
 
     def _divert_record(self, number: int, readings: list[Reading]) -> list[Reading]:
         """Returns those that stay. Raises `Rejected`, and then none has left."""
         offset, timestamp_ms, _, _ = record = self._records[number]
-        is_scattered, roles = self._is_scattered[number], self._membership.roles
-        streams = (stream_of(stream, names) for stream, _, names, _ in readings)
-        if not is_scattered and not any(any(roles(stream)[:2]) for stream in streams):
+        needs_repartition, roles = self._needs_repartition[number], self._membership.roles
+        all_roles = (roles(stream_of(stream, names)) for stream, _, names, _ in readings)
+        if not needs_repartition and not any(own.group or own.explains for own in all_roles):
             return readings
         use: Use = "history" if type(record) is LearnOnly else "live"
         given = []
@@ -125,9 +131,9 @@ class Diverter:
             if may_be_large and (size := len(to_json(given[-1]))) > LARGEST_READING_BYTES:
                 detail = f"a reading has {size} bytes; {LARGEST_READING_BYTES} can be forwarded"
                 raise Rejected(Cause.TOO_LARGE, detail)
-        return list(compress(readings, [self._forward(own, is_scattered) for own in given]))
+        return list(compress(readings, [self._forward(own, needs_repartition) for own in given]))
 
-    def _forward(self, reading: Forwarded, is_scattered: bool) -> bool:
+    def _forward(self, reading: Forwarded, needs_repartition: bool) -> bool:
         """Returns whether the reading stays."""
         stream = stream_of(reading.stream, reading.names)
         is_payload = reading.markers and reading.holds_payload()
@@ -137,7 +143,7 @@ class Diverter:
             self._outgoing.append((key, reading._replace(use="context")))
         if group and group.id != stream:
             self._outgoing.append((group.key, reading))
-        elif is_scattered:
+        elif needs_repartition:
             self._outgoing.append((_series(reading.stream, reading.names), reading))
         else:
             return True

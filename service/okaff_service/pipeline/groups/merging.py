@@ -24,7 +24,7 @@ MOST_HELD = 250_000
 _HELD_AFTER_OVERFLOW = 225_000
 """Beyond the limit the earliest go on, down to this many, so that sorting stays rare."""
 
-_STRETCHES_KEPT = 32
+_RANGES_KEPT = 32
 """So many records of an input partition are remembered, which is more than a commit usually has."""
 
 _CLOCKS_APART_MS = 2_000
@@ -37,13 +37,13 @@ class Arrival(NamedTuple):
     offset: int  # in the repartition topic
 
 
-class _Stretch(NamedTuple):
+class _PositionRange(NamedTuple):
     lineage: str
     first: tuple[int, int, str]
     last: tuple[int, int, str]
 
 
-_COVERED = TypeAdapter(dict[str, list[_Stretch]])
+_COVERED = TypeAdapter(dict[str, list[_PositionRange]])
 _READING = attrgetter("reading")
 _ARRIVALS = TypeAdapter(list[Arrival])
 
@@ -61,14 +61,14 @@ class Merger(Part):
         self._held: list[Arrival] = []
         self._bulk = 0
         self._earliest: Release | None = None
-        # By input partition, the stretches that its latest records have covered.
-        self._covered: dict[str, list[_Stretch]] = {}
+        # By input partition, the ranges that its latest records have covered.
+        self._covered: dict[str, list[_PositionRange]] = {}
 
     def take(self, offset: int, message: Readings | Release) -> list[Arrival]:
         """Take a record of the repartition topic. Returns the readings that may now go on."""
         held, self._earliest = self._held, None
         if isinstance(message, Release):
-            held.sort(key=_order)
+            held.sort(key=merge_order)
             until_ms = max(message.until_ms, _settled_until_ms(held, message))
             count = bisect_right(held, until_ms, key=lambda one: one.reading.timestamp_ms)
             # Those with a wrong clock would otherwise wait until their timestamps came true.
@@ -81,7 +81,7 @@ class Merger(Part):
             self._bulk += bulk(readings)
             if self._bulk <= MOST_HELD:
                 return []
-            held.sort(key=_order)
+            held.sort(key=merge_order)
             totals = list(accumulate(bulk([one.reading]) for one in held))
             count = bisect_left(totals, self._bulk - _HELD_AFTER_OVERFLOW) + 1
             released, self._held = held[:count], held[count:]
@@ -113,13 +113,13 @@ class Merger(Part):
         readings = message.readings
         if not (readings and message.lineage):
             return readings
-        own = _Stretch(message.lineage, POSITION(readings[0]), POSITION(readings[-1]))
+        own = _PositionRange(message.lineage, POSITION(readings[0]), POSITION(readings[-1]))
         covered = self._covered.setdefault(str(message.origin.partition_id), [])
         for lineage, first, last in covered:
             if own.first <= last and first <= own.last and lineage == own.lineage:
                 readings = [one for one in readings if not first <= POSITION(one) <= last]
         if readings:
-            covered[:] = [*covered[1 - _STRETCHES_KEPT :], own]
+            covered[:] = [*covered[1 - _RANGES_KEPT :], own]
         return readings
 
 
@@ -137,6 +137,6 @@ def _settled_until_ms(in_order: list[Arrival], release: Release) -> int:
     return settled_ms[count - 1] if count else release.until_ms
 
 
-def _order(arrival: Arrival) -> tuple[Any, ...]:
+def merge_order(arrival: Arrival) -> tuple[Any, ...]:
     """A backfill sends many readings in a millisecond, so their own times come second."""
     return arrival.reading[:5]

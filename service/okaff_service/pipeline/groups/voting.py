@@ -70,7 +70,9 @@ class Sender:
     interval_ms: float = 0.0  # 0 until it is known
     sizes: dict[str, Size] = field(default_factory=dict)
 
-    def hear(self, reading: Forwarded, time_ms: float, values: dict[str, float], turn: int) -> None:
+    def take_reading(
+        self, reading: Forwarded, time_ms: float, values: dict[str, float], turn: int
+    ) -> None:
         if not (gap_ms := time_ms - self.time_ms):
             # A device may send each of its channels in a message of its own.
             self.parts += not values.keys() <= self.values.keys()
@@ -94,7 +96,7 @@ class Sender:
         span_ms = self.time_ms - self.time_before_ms
         return rise / span_ms if rise >= 0 and span_ms > 0 else None
 
-    def keep_to(self, channels: Collection[str]) -> None:
+    def limit_channels(self, channels: Collection[str]) -> None:
         """Forget other channels once it has more than these, as when a field's name has an id."""
         if max(len(self.sizes), len(self.values)) > len(channels):
             kept = set(channels)

@@ -39,7 +39,7 @@ _SENDING_MS = 1_000
 """A producer may deliver to one partition this much later than to another."""
 
 
-class Forwarded(NamedTuple):
+class ForwardedUntil(NamedTuple):
     """How far some input partitions have all got."""
 
     until_ms: float  # those that are behind have forwarded the Kafka timestamps below this
@@ -109,7 +109,7 @@ class InputProgress:
             source.take(positions.get(key), ends.get(key), self._answered_at_ms)
         return True
 
-    def forwarded(self, topics: Iterable[str]) -> Forwarded:
+    def forwarded(self, topics: Iterable[str]) -> ForwardedUntil:
         """By the partitions of these topics, but for those that have stalled."""
         sources = self._of(topics)
         waited_for = {key: source for key, source in sources.items() if not source.is_stalled}
@@ -120,9 +120,9 @@ class InputProgress:
             if source.clock_ms == until_ms or source.is_unreadable:
                 self._wait_for(key, source)
         sent_before_ms = min((s.sent_before_ms for s in waited_for.values()), default=-inf)
-        return Forwarded(until_ms if sources else -inf, sent_before_ms)
+        return ForwardedUntil(until_ms if sources else -inf, sent_before_ms)
 
-    def settled(self, topics: Iterable[str]) -> Forwarded:
+    def settled(self, topics: Iterable[str]) -> ForwardedUntil:
         """As `forwarded`, with an allowance for readings that are still on their way to Kafka."""
         asked, now_ms = frozenset(topics), self._answered_at_ms
         until_ms, sent_before_ms = self.forwarded(asked)
@@ -132,7 +132,7 @@ class InputProgress:
             recent.popleft()
         # With none behind, there is no telling what the next records are dated.
         lowest_ms = min(then_ms if then_ms < inf else -inf for _, then_ms in recent)
-        return Forwarded(lowest_ms, sent_before_ms - _SENDING_MS)
+        return ForwardedUntil(lowest_ms, sent_before_ms - _SENDING_MS)
 
     def complete_before_ms(self, topics: Iterable[str]) -> float:
         """As `sent_before_ms`, but with no partition left out, so that none makes a silence."""

@@ -197,9 +197,9 @@ class Repartitioner:
         elif is_awaited or is_outdated or is_lost:
             gate.most_records = 0
         else:
-            gate.most_records = inf if config.forwards == "none" else self._allowance(partition)
+            gate.most_records = inf if config.forwards == "none" else self._most_records(partition)
 
-    def _allowance(self, partition: OwnedPartition) -> float:
+    def _most_records(self, partition: OwnedPartition) -> float:
         """How many records it may read before it is too far ahead."""
         gate, topics = partition.gate, self._feeding(partition.id.topic)
         if gate.ahead:
