@@ -128,12 +128,12 @@ class Batch:
             self._rejects[number] = place, rejected
 
     def take_ends(self, position: Position) -> None:
-        """Publish there the ends of episodes that a change of the state has just caused."""
+        """Add, at that position, the alarms of episodes that a change of state has just ended."""
         for end in self.state.alerts.take_ends(self.origin, self.records[position[0]][:2]):
             self._alarms.append(_PlacedAlarm(position, *end))
 
     def rename(self, old: str, successors: Successors, position: Position) -> None:
-        """This batch's alarms are not yet among the state's recent ones, so they follow here."""
+        """Rename a stream in the state, and in this batch's alarms, which are not yet in it."""
         self.state.rename(old, successors)
         if successors:
             self._alarms = [
@@ -207,7 +207,7 @@ class Batch:
             )
 
     def _check_bounds(self, rows: Rows, wanted: Flags) -> None:
-        """A crossing is told at a recheck, where the bank is just as it was at that reading."""
+        """Mark each row that crosses a bound for a recheck, which sees the bank as of that row."""
         live = ~self._backfill.among(rows.records, rows.times_ms)
         for row, crossing in self.state.bounds.check(rows, wanted, live, self.outcome.notice):
             rows.rechecks[row] = True
@@ -361,7 +361,7 @@ def _parts(rows: Rows, slots: Ints, wanted: Flags) -> list[tuple[Rows, Ints]]:
 
 
 def _describe_failure(error: Exception) -> str:
-    """The error in words, if the readings are to blame for it."""
+    """The error as text for a reject. Lack of memory is no fault of a reading, and is raised."""
     if isinstance(error, MemoryError):
         raise error  # a replay would not agree
     return f"{type(error).__name__}: {error}"[:300]

@@ -33,10 +33,10 @@ VALUES_QUEUED = 500_000
 a reading is laid out by all of its stream's channels."""
 
 _VALUES_A_READING = 24
-"""A single reading takes as much memory as so many more values."""
+"""A single reading takes as much memory as this many more values."""
 
 _EVICTIONS_A_PIECE = 1_000
-"""The work may rest after so many idle streams have been evicted."""
+"""The work may rest after this many idle streams have been evicted."""
 
 _LEAST_CLOCK_S = 1e9
 """A smaller value than this, which is a day in 2001, is not suspected of being a time."""
@@ -178,7 +178,7 @@ class Router:
                 state.silence.report_dead(effects.dead, sent_ms, batch.deadlines, number)
 
     def _catch_up_all(self, number: int) -> Work:
-        """Deal with all that has happened to any stream before that record."""
+        """Detect every queued reading, and publish the silences that are due before that record."""
         yield from self._batch.detect_all()
         if self._batch.deadlines:
             self._batch.deadlines.expire(number)
@@ -289,7 +289,7 @@ class Router:
                 )
 
     def _make_room(self, channels: int, number: int) -> Generator[Update | None, None, bool]:
-        """Evict newcomers until so many more channels fit, if that can be done."""
+        """Evict newcomers until this many more channels fit, if that can be done."""
         streams, most = self._streams, self._max_partition_channels - channels
         if streams.channel_count <= most:
             return True
@@ -308,7 +308,7 @@ class Router:
         self._outcome.evicted += 1
 
     def _catch_up(self, stream: str, number: int) -> Work:
-        """Before a stream is removed at that record, deal with all that has happened to it."""
+        """As `_catch_up_all`, for one stream that is about to be removed or renamed."""
         key = self._streams.key_of(stream)
         queue, row = self._queued_at.pop(stream, (None, 0))
         if queue is not None and queue is self._batch.queues.get(key):

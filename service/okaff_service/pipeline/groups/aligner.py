@@ -27,21 +27,24 @@ from okaff_service.pipeline.transforms.channels import Transforms
 from okaff_service.records import ForwardedOffset, LearnOnly, Record
 
 _FIRST_REVIEW = 64
+"""The first `_review` comes after this many readings, and the next ones as that count doubles."""
+
 _READINGS_A_REVIEW = 8_192
-"""The groups are reviewed after the first number of readings, and then at each doubling, up to the
-second. A batch is cut there, so the reviews are rare."""
+"""The readings between reviews stop doubling here. Each review cuts a batch, so they are rare."""
 
 _READINGS_A_STREAM = 16
-"""A review looks at every member, so a large partition has so many readings a stream between."""
+"""A review visits every member, so a large partition allows this many readings for each stream
+between two reviews, if that is more."""
 
 _MEMBERS_SAMPLED = 9
-"""So many members say whether a channel is a counter."""
+"""A channel is a counter for the group if that is its commonest role in this many members."""
 
 _RATE_UNITS_MS: dict[Role, float] = {"rate_per_second": 1e3, "rate_per_hour": 3.6e6, "angle": 0}
 """The roles in which values are not compared as they come, with the unit of a counter's rate."""
 
 _PAUSES_AT_RISK = 3
-"""A wait for a missing peer may outlast a `silent_after_s` of fewer of a member's pauses."""
+"""If `silent_after_s` is shorter than this many of a member's pauses between messages, a wait for
+a missing peer could make the member itself seem silent."""
 
 _GROUPS = TypeAdapter(list[Group])
 _NO_ROUND = Round(nan, {}, {})
@@ -51,12 +54,14 @@ _ID_IS_TAKEN = Round(nan, {}, {})
 
 
 class Aligner(Part):
+    """A member's `key` is the id that it sends under, and its `stream` lacks instance labels."""
+
     def __init__(self, streams: Streams, transforms: Transforms) -> None:
         self._streams, self._transforms = streams, transforms
         self._groups: dict[str, Group] = {}
         self._group_of: dict[str, Group] = {}  # by the id under which a member sends
         self._explained_by: defaultdict[str, list[Group]] = defaultdict(list)
-        # By id and by each beginning of one, the members for which a keep-alive may speak.
+        # The members by id and by each prefix of it, since a keep-alive may name only their source.
         self._sent_by: defaultdict[str, list[tuple[Group, str]]] = defaultdict(list)
         # Readings that waited in a group which their streams have left under new settings.
         self._left_over: list[Arrival] = []
@@ -68,7 +73,11 @@ class Aligner(Part):
     def batches(
         self, arrivals: Iterable[Arrival], relearn: Callable[[str, list[str]], None]
     ) -> Iterator[tuple[list[Record], Decoded]]:
-        """Process each before asking for the next. `relearn` takes a stream and its channels."""
+        """Give merged readings to their groups, and yield batches of those that need wait no more.
+
+        Process each batch before asking for the next, since a review reads the resulting state.
+        `relearn` is called with a stream and the channels that it must learn afresh.
+        """
         left_over, self._left_over = self._left_over, []
         arrivals = iter([*left_over, *arrivals])
         while some := list(islice(arrivals, self._review_at - self._readings)):
@@ -101,7 +110,7 @@ class Aligner(Part):
         return max((waiting[-1].reading.timestamp_ms for waiting in own if waiting), default=None)
 
     def drop(self, streams: Container[str]) -> None:
-        """Their state has left, so a reading that still waits must not start them afresh."""
+        """Forget streams that have moved away, so that no waiting reading creates them again."""
         self._left_over = [one for one in self._left_over if one.reading.stream not in streams]
         for group in self._groups.values():
             for key in [key for key, own in group.members.items() if own.stream in streams]:
@@ -152,6 +161,7 @@ class Aligner(Part):
         return profiles.membership.roles(stream).group if is_explained else None
 
     def _detach_groups(self) -> Iterable[Group]:
+        """Empty the indexes and return the groups. The caller puts each back with `_keep`."""
         groups, self._groups, self._group_of = self._groups.values(), {}, {}
         self._explained_by, self._sent_by = defaultdict(list), defaultdict(list)
         return groups
@@ -176,7 +186,7 @@ class Aligner(Part):
             self._sent_by[source].append((group, key))
 
     def _waiting_members(self, source: str, is_split: bool = False) -> Iterator[tuple[Group, str]]:
-        """Those that have that id, or that were split from it."""
+        """The members with a waiting reading whose id is `source` or, if `is_split`, under it."""
         for group, key in self._sent_by.get(source, ()):
             if key in group.waiting and (group.members[key].stream != source) == is_split:
                 yield group, key
@@ -197,7 +207,7 @@ class Aligner(Part):
                 self._keep_alive_while_waiting(arrival, group.members[reading.stream], done)
 
     def _join(self, arrival: Arrival, done: list[Aligned]) -> Group | None:
-        """The group of a stream that is not yet a member. With none, the reading goes on."""
+        """Find a new member's group. If it can join none, put the reading in `done` instead."""
         reading = arrival.reading
         stream = stream_of(reading.stream, reading.names)
         name = self._streams.profiles.membership.roles(stream).group
@@ -261,6 +271,7 @@ class Aligner(Part):
             if markers:
                 _, time_ms, _, values = reading.reading()
             if context is not None and held and stream in self._groups:
+                # This is the group's own stream, whose values are those of the round.
                 time_ms, names = held.time_ms, (*held.typical, *context)
                 values = self._own_values(self._groups[stream], held)
                 values += [held.context.get(name, nan) for name in context]
@@ -280,7 +291,11 @@ class Aligner(Part):
         return records, decoded
 
     def _own_values(self, group: Group, held: Round) -> list[float]:
-        """The group's stream counts up where its members do, so that the same settings fit it."""
+        """The values of the group's own stream in a round.
+
+        A counter's typical value is a rate. It is summed back into a counter, so that the settings
+        which fit the members fit this stream too.
+        """
         values = dict(held.typical)
         for name in values.keys() & group.rate_units_ms.keys():
             totals = self._totals.setdefault(group.name.id, {})
@@ -292,7 +307,8 @@ class Aligner(Part):
     def _review(self, relearn: Callable[[str, list[str]], None]) -> None:
         """Follow what the later steps have found: which streams are gone, and which are counters.
 
-        Those steps take a whole batch at once, so only its end shows the same under any split.
+        Those steps take a whole batch at once, so their state is read only at fixed counts of
+        readings, where `batches` makes a cut. Otherwise the result would depend on the split.
         """
         channels, reviewed = self._streams.channels, self._reviewed_turns
         longest = max(_READINGS_A_REVIEW, _READINGS_A_STREAM * len(channels))
@@ -308,7 +324,10 @@ class Aligner(Part):
         self._reviewed_turns = {name: group.turns for name, group in self._groups.items()}
 
     def _is_gone(self, group: Group, key: str) -> bool:
-        """An instance's stream outlives it, so it is gone once it has missed many of its turns."""
+        """Whether the member's stream was evicted, or the member is an instance that has stopped.
+
+        An instance's stream passes to its successor, so only its missed readings show the latter.
+        """
         member = group.members[key]
         if member.stream not in self._streams.channels:
             return True
@@ -318,6 +337,7 @@ class Aligner(Part):
         return group.rounds[-1].time_ms > member.time_ms + ROUNDS_KEPT * interval_ms
 
     def _follow_roles(self, group: Group, relearn: Callable[[str, list[str]], None]) -> None:
+        """Note which channels are counters or angles, and relearn those whose role has changed."""
         channels = self._streams.channels
         streams = dict.fromkeys(member.stream for member in group.members.values())
         known = [stream for stream in streams if stream in channels]
@@ -358,7 +378,7 @@ def _with_peers(names: Names) -> Names:
 
 
 def _blocks(alike: dict[Names, list[tuple[int, str, float, list[float]]]]) -> list[Block]:
-    """With their channels sorted. A name that a member has already is not added again."""
+    """Make blocks with sorted channels. If a name comes twice, the member's own value is kept."""
     blocks: defaultdict[Names, list[Block]] = defaultdict(list)
     for names, rows in alike.items():
         numbers, streams, times_ms, values = zip(*rows, strict=True)

@@ -7,6 +7,9 @@ on the typical value.
    a member that waits sends again. So a reading waits until its own next message at most.
 2. The other readings of a message that has many are queued, and each waits in its turn.
 3. While too few members are sending to hold a round, none of them waits.
+
+A *turn* is the count of readings that the group has taken. It stands in for a clock, which the
+pipeline may not read.
 """
 
 from bisect import bisect_left, bisect_right, insort
@@ -28,13 +31,13 @@ LEAST_VOTERS = 3
 """With fewer members there is no telling which of them has parted from the others."""
 
 MOST_CONTEXT_CHANNELS = 32
-"""A group takes so many channels from its context streams, since every member has a copy."""
+"""The most channels that a group takes from its context, since every member gets a copy."""
 
 ROUNDS_KEPT = 32
-"""A member that is late by up to so many rounds still gets the typical value of its time."""
+"""A member that is late by up to this many rounds still gets the typical value of its time."""
 
 MOST_QUEUED = 128
-"""So many readings of a member's message are queued. Each further one ends the oldest's wait."""
+"""The most readings of one message that a member queues. One more ends the oldest's wait."""
 
 _NEAR = 0.6
 """A reading is near a round within this share of the group's interval: a half, and some jitter."""
@@ -43,7 +46,7 @@ _TRIES_AN_INTERVAL = 8
 """A try for a round looks at every member, so one that fails is repeated only this often."""
 
 _INTERVALS_TO_GIVE_UP = 1.5
-"""A member that has no reading within so many intervals is not waited for to make up a round."""
+"""A member that has no reading within this many intervals is not waited for to make up a round."""
 
 
 class Round(NamedTuple):
@@ -59,24 +62,30 @@ Aligned = tuple[Arrival, Round | None, Names | None]
 
 @dataclass
 class Group:
-    """Its methods append to `done` the readings that can go on.
+    """One group's members, their waiting readings and its recent rounds. Every field is saved.
 
-    One that has the group's id is of the group's own stream, and its values are in its round.
+    The methods append to `done` the readings that need wait no more. A round with a typical value
+    also appends a reading under the group's id, whose values the aligner takes from that round.
     """
 
     name: GroupName
     members: dict[str, Sender] = field(default_factory=dict)
     context: dict[str, Sender] = field(default_factory=dict)
     context_names: Names = ()
-    waiting: dict[str, list[Arrival]] = field(default_factory=dict)  # each member's, of one time
-    in_order: list[tuple[float, str]] = field(default_factory=list)  # those times and members
-    queued: dict[str, deque[Arrival]] = field(default_factory=dict)  # behind those
+    # By member, the reading that waits for a round. It is a list since it may come in parts.
+    waiting: dict[str, list[Arrival]] = field(default_factory=dict)
+    # The time and the member of each waiting reading, sorted.
+    in_order: list[tuple[float, str]] = field(default_factory=list)
+    # By member, the later readings of the message whose reading is waiting.
+    queued: dict[str, deque[Arrival]] = field(default_factory=dict)
     # The members whose queues can move up, each with the time until which no round is to come.
     freed: list[tuple[str, float]] = field(default_factory=list)
     # The latest keep-alive that has gone on ahead of a member's readings.
     keep_alives: dict[str, Arrival] = field(default_factory=dict)
+    # The members and context streams that are due in the next round, and have yet to send.
     awaited: set[str] = field(default_factory=set)
-    too_few: list[str] = field(default_factory=list)  # the members, while only they are sending
+    # The members that are sending, while they are too few for a round. Otherwise it is empty.
+    too_few: list[str] = field(default_factory=list)
     rounds: list[Round] = field(default_factory=list)  # oldest first
     interval_ms: float = 0.0  # the members' median, at the latest try for a round
     turns: int = 0
@@ -123,7 +132,7 @@ class Group:
             self._move_queues(done)
 
     def rename(self, name: GroupName) -> None:
-        """Its id is the same, but it may have other context streams."""
+        """Take the name that new settings give: the same id, but perhaps other context streams."""
         if gone := set(self.name.context).difference(name.context):
             prefixes = tuple(context_name(stream, "") for stream in gone)
             self.context_names = tuple(n for n in self.context_names if not n.startswith(prefixes))
@@ -132,7 +141,7 @@ class Group:
         self.name = name
 
     def remove(self, stream: str) -> list[Arrival]:
-        """Returns its readings that were still waiting."""
+        """Remove a member, and return its readings that were still waiting or queued."""
         unjudged = self._stop_waiting(stream) if stream in self.waiting else []
         del self.members[stream]
         self.awaited.discard(stream)
@@ -195,7 +204,7 @@ class Group:
     def _update_awaited(
         self, stream: str, sender: Sender, is_late: bool, done: list[Aligned]
     ) -> None:
-        """Hold the round if this was the last that it waited for."""
+        """Note whether the next round awaits this sender, and hold it once it awaits no other."""
         if is_late and self._due([(stream, sender)]):
             self.awaited.add(stream)
         elif stream in self.awaited and sender.parts >= sender.parts_before:
@@ -210,13 +219,13 @@ class Group:
         return self._round_near(time_ms, self.interval_ms / 2) is not None
 
     def _due(self, senders: Iterable[tuple[str, Sender]]) -> set[str]:
-        """Those whose next readings should be in the next round."""
+        """The senders whose next readings should be in the next round."""
         from_ms = self.rounds[-1].time_ms + self.interval_ms / 2
         until_ms = from_ms + self.interval_ms
         return {s for s, own in senders if from_ms < own.time_ms + own.interval_ms <= until_ms}
 
     def _current(self, senders: Iterable[Sender], time_ms: float) -> list[Sender]:
-        """Those that have a reading near then. A slow one's holds until its next is due."""
+        """The senders with a reading near that time. A slow one's holds until its next is due."""
         near_ms = _NEAR * self.interval_ms
         from_ms, until_ms = time_ms - near_ms, time_ms + near_ms
         return [
@@ -242,7 +251,10 @@ class Group:
     def _emit(
         self, stream: str, arrivals: list[Arrival], done: list[Aligned], held: Round | None = None
     ) -> None:
-        """A member that is quicker than its group goes by the last round until the next is due."""
+        """Append a member's readings to `done`, with the round `held` or else the nearest one.
+
+        A member that sends more often than its group uses the last round until the next is due.
+        """
         if held is None:
             member = self.members[stream]
             within_ms = max(_NEAR * self.interval_ms, self.interval_ms - member.interval_ms / 2)
@@ -271,10 +283,10 @@ class Group:
         return self.in_order[(len(self.in_order) - 1) // 2][0]
 
     def _end_wait(self, cause: Sender, now_ms: float, done: list[Aligned]) -> None:
-        """`cause` is about to take a reading of `now_ms`.
+        """Try for a round without the missing members, since `cause` has sent again, at `now_ms`.
 
-        That ends the wait for the others only if it moves on from the round's time. So neither a
-        quick sender nor a clock that is ahead hurries anybody.
+        That counts only if `cause` moves on from the round's time. So neither a sender with a short
+        interval nor one whose clock is ahead cuts the others' wait short.
         """
         if not self.waiting:
             return
@@ -288,6 +300,7 @@ class Group:
             self._emit_until(time_ms, done)
 
     def _note_failure(self, time_ms: float, live: int) -> None:
+        """Put off the next try for a round, and note if too few members are sending for any."""
         until_ms = time_ms + self.interval_ms / 2
         is_again = self.turns < self.next_try_turn
         self.tried_until_ms = max(self.tried_until_ms, until_ms) if is_again else until_ms
@@ -298,7 +311,7 @@ class Group:
             self.too_few = near if len(near) < LEAST_VOTERS else []
 
     def _hold_round(self, done: list[Aligned]) -> bool:
-        """Hold it if most of the live members can vote, and say whether they could."""
+        """Hold the next round if most of the live members can vote, and say whether they could."""
         if not self.waiting:
             return False
         time_ms, middle = self.in_order[(len(self.in_order) - 1) // 2]

@@ -52,7 +52,7 @@ def _keyed_by_topic(records: Sequence[Record], decoded: Decoded) -> list[int]:
 
 
 class Diverter:
-    """Splits one batch."""
+    """Splits one batch into the readings that stay and those for the repartition topic."""
 
     def __init__(
         self, records: Sequence[Record], config: PipelineConfig, membership: Membership
@@ -111,7 +111,7 @@ class Diverter:
         return block.where(np.fromiter(map(self._forward, readings, repartitioned), np.bool_))
 
     def _divert_record(self, number: int, readings: list[Reading]) -> list[Reading]:
-        """Returns those that stay. Raises `Rejected`, and then none has left."""
+        """Returns the readings that stay. If it raises `Rejected`, none has been forwarded."""
         offset, timestamp_ms, _, _ = record = self._records[number]
         needs_repartition, roles = self._needs_repartition[number], self._membership.roles
         all_roles = (roles(stream_of(stream, names)) for stream, _, names, _ in readings)
@@ -141,6 +141,7 @@ class Diverter:
         group, explains, _ = Roles() if is_payload else self._membership.roles(stream)
         for key in explains:
             self._outgoing.append((key, reading._replace(use="context")))
+        # A stream that has its group's id is no member. The aligner rejects it if it gets there.
         if group and group.id != stream:
             self._outgoing.append((group.key, reading))
         elif needs_repartition:
@@ -151,5 +152,5 @@ class Diverter:
 
 
 def _series(stream: str, names: Names) -> str:
-    """A restarted process must reach the partition that has its predecessor's stream."""
+    """The key without instance labels, so that a restarted process reaches the same partition."""
     return parse_id(stream, names).series if "=" in stream else stream

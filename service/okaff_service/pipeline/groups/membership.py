@@ -13,7 +13,7 @@ PEERS = "peers"
 """A member's channel `power` gets the context channel `peers.power`."""
 
 _CACHED_IDS = 2**17
-"""The answers for so many ids are kept, since every reading asks and a match is slow."""
+"""The answers for this many ids are kept, since every reading asks and a match is slow."""
 
 _INSTANCE_NUMBER = re.compile(r"#\d+(?=/|\Z)")
 """This tells apart the streams of a series whose instances run at the same time."""
@@ -53,7 +53,7 @@ class Membership:
         return {name for name in names if name.startswith(prefixes)}
 
     def group_of(self, stream: str, names: Sequence[str]) -> str | None:
-        """None too for a member that is judged alone, because its readings are not forwarded."""
+        """The id of the stream's group. A member that has no channels from its group gets None."""
         group = self.roles(stream).group if self.tables else None
         is_grouped = group and (stream == group.id or self.added_channels(stream, names))
         return group.id if group and is_grouped else None
@@ -108,6 +108,10 @@ def _filled(template: str, parts: dict[str, str]) -> str:
 
 
 def _key(table: PeerGroupSettings, parts: dict[str, str]) -> str:
-    """A context stream's id must be enough to give it, so it has only the parts that all have."""
+    """The group's key in the repartition topic.
+
+    A context stream must find the same key from its own id. So only the placeholders that every
+    context pattern has are filled in.
+    """
     shared = set(parts).intersection(*map(PLACEHOLDER.findall, table.context))
     return _filled(table.match, {name: parts[name] for name in shared})

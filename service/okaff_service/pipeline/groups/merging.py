@@ -19,13 +19,13 @@ from okaff_service.pipeline.part import Part
 from okaff_service.records import Origin
 
 MOST_HELD = 250_000
-"""A partition holds so many small readings, about 100 MB. Workers pause inputs before that."""
+"""The most small readings that a partition holds, about 100 MB. Inputs are paused before that."""
 
 _HELD_AFTER_OVERFLOW = 225_000
 """Beyond the limit the earliest go on, down to this many, so that sorting stays rare."""
 
 _RANGES_KEPT = 32
-"""So many records of an input partition are remembered, which is more than a commit usually has."""
+"""Repeats are looked for in this many records of each input partition: more than a usual commit."""
 
 _CLOCKS_APART_MS = 2_000
 """A producer's clock is wrong if it is this far ahead of both the worker's and most streams'."""
@@ -124,9 +124,10 @@ class Merger(Part):
 
 
 def _settled_until_ms(in_order: list[Arrival], release: Release) -> int:
-    """All that was sent before a reading below the release's offset has come too.
+    """The latest Kafka timestamp among the held readings below the release's offset.
 
-    A timestamp from the future says nothing of that, and would let every reading go on unmerged.
+    All that was sent before those readings has arrived, so any reading up to that time may go on.
+    Timestamps from the future are left out, since one would let every reading go on unmerged.
     """
     settled_ms = [one.reading.timestamp_ms for one in in_order if one.offset < release.below_offset]
     if not settled_ms:
@@ -138,5 +139,5 @@ def _settled_until_ms(in_order: list[Arrival], release: Release) -> int:
 
 
 def merge_order(arrival: Arrival) -> tuple[Any, ...]:
-    """A backfill sends many readings in a millisecond, so their own times come second."""
+    """Sort by Kafka timestamp, then by own time, since a backfill sends many in a millisecond."""
     return arrival.reading[:5]

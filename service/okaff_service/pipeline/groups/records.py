@@ -25,10 +25,10 @@ RECORD_BYTES = 256 << 10
 """Readings are packed into records of at most this size, well under Kafka's usual limit of 1 MB."""
 
 _READINGS_A_RECORD = 2_000
-"""So many usual readings fit that size, so they seldom need to be packed twice."""
+"""This many usual readings fit that size, so they seldom need to be packed twice."""
 
 _VALUES_A_READING = 12
-"""So many values take as much memory as all the rest of a reading."""
+"""This many values take as much memory as all the rest of a reading."""
 
 _LATEST_MS = 1e15
 """No decoder gives a time that is farther from 1970."""
@@ -75,7 +75,7 @@ POSITION = attrgetter("offset", "place", "use")
 
 
 def bulk(readings: Iterable[Forwarded]) -> int:
-    """As how many small readings they count in memory."""
+    """The memory that the readings take, in units of one reading with few channels."""
     return sum(1 + len(reading.values) // _VALUES_A_READING for reading in readings)
 
 
@@ -83,14 +83,17 @@ def bulk(readings: Iterable[Forwarded]) -> int:
 class Readings:
     origin: Origin
     readings: list[Forwarded]
-    # The input partition's, if these are all that it has for this one, from the first's `POSITION`
-    # to the last's.
+    # The input partition's lineage. If it is given, these are all of that partition's readings for
+    # this one between the first's `POSITION` and the last's, so the merger can recognise repeats.
     lineage: str = ""
 
 
 @dataclass(frozen=True)
 class Release:
-    """No earlier reading is still to come than those up to that timestamp, or below that offset."""
+    """Lets held readings go on: those up to that Kafka timestamp, and those below that offset.
+
+    The owner of the repartition topic's partition writes it, once no earlier reading can come.
+    """
 
     until_ms: int
     below_offset: int
@@ -137,7 +140,7 @@ class _Packed:
     ]
 
     def unpacked(self) -> Readings:
-        """Raises ValueError or LookupError for what would fail a later step, and so each replay."""
+        """Raises ValueError or LookupError for data that would crash a later step every time."""
         *firsts, layouts, values, uses, markers = self.columns
         names = list(map(self.layouts.__getitem__, layouts))
         columns: list[Any] = [*firsts, names, values, uses, markers]

@@ -14,14 +14,19 @@ from okaff_service.ingest.ambiguous import Repeated, of_repeated
 from okaff_service.pipeline.groups.records import Forwarded
 
 _GAPS_KEPT = 3
-"""A member's interval is the median of so many gaps, so that one pause does not change it."""
+"""A member's interval is the median of this many gaps, so that one pause does not change it."""
 
 _ROUNDS_TO_SIZE = 1_000
-"""A member's size is learned from so many rounds and then kept, so that no slow fault moves it."""
+"""A member's size is learned from this many rounds and then kept, so no slow fault moves it."""
 
 _ROUNDS_UNCLIPPED = 20
-_FIRST_CLIP, _LATER_CLIP = 1e9, 4.0
-"""A round says at most that a size is off by these factors, before and after so many rounds."""
+"""For this many rounds a member's size is still a guess, and so may change almost freely."""
+
+_FIRST_CLIP = 1e9
+"""In those first rounds, a value counts as at most this factor off the member's size."""
+
+_LATER_CLIP = 4.0
+"""Afterwards it counts as at most this factor off, so that a wild value cannot spoil the size."""
 
 _SMALLEST, _LARGEST = 1e-100, 1e100
 """Only magnitudes between these teach a size, so that no sum or ratio leaves a float's range."""
@@ -73,6 +78,7 @@ class Sender:
     def take_reading(
         self, reading: Forwarded, time_ms: float, values: dict[str, float], turn: int
     ) -> None:
+        """Make it the latest reading, or a further part of that one if its time is the same."""
         if not (gap_ms := time_ms - self.time_ms):
             # A device may send each of its channels in a message of its own.
             self.parts += not values.keys() <= self.values.keys()
@@ -91,7 +97,7 @@ class Sender:
             self.sent_before_ms, self.sent_ms = self.sent_ms, reading.timestamp_ms
 
     def rate(self, name: str) -> float | None:
-        """Of a counter, in a millisecond. None across a reset."""
+        """A counter's rise per millisecond since the reading before, or None across a reset."""
         rise = self.values[name] - self.values_before.get(name, nan)
         span_ms = self.time_ms - self.time_before_ms
         return rise / span_ms if rise >= 0 and span_ms > 0 else None
@@ -105,7 +111,7 @@ class Sender:
 
 
 def time_and_values(reading: Forwarded, sender: Sender | None) -> tuple[float, dict[str, float]]:
-    """A named state has no typical value, and explains nothing."""
+    """A reading's time and its values by channel, without named states, which have no median."""
     time_ms = reading.dated_ms()
     if len(reading.names) == 1:  # That is usual, and this is several times quicker.
         values = {reading.names[0]: reading.values[0]}
@@ -123,7 +129,7 @@ def time_and_values(reading: Forwarded, sender: Sender | None) -> tuple[float, d
 def typical_values(
     voters: Iterable[Sender], rate_units_ms: Mapping[str, float], least_votes: int
 ) -> dict[str, float]:
-    """By channel. Each voter's sizes learn from the result."""
+    """The typical value of each channel that has enough votes. It updates the voters' sizes."""
     votes: defaultdict[str, list[tuple[float, Size]]] = defaultdict(list)
     for member in voters:
         for name, value in member.values.items():

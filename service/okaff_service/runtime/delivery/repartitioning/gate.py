@@ -21,19 +21,22 @@ class Sent(NamedTuple):
 class ForwardingGate:
     """The worker's `Repartitioner` sets it, and the partition's next batch obeys it."""
 
-    # Of an input partition. It is paused while it may read no records.
+    # These fields are for an input partition, which is paused while `most_records` is below 1.
     most_records: float = inf
-    stops_at_unkeyed: bool = False  # then a reading with no key needs the topic first
+    # If set, a reading with no key stops the partition until it can forward such readings.
+    stops_at_unkeyed: bool = False
     has_stopped: bool = False
     outgoing: list[Outgoing] = field(default_factory=list)
     records_read: int = 0  # those that gave `outgoing`
     bulk_a_record: float = 1.0
     ahead: deque[Sent] = field(default_factory=deque)  # what slower partitions have yet to reach
 
-    # Of a repartition topic's partition: when it had read up to each offset, oldest first.
+    # The rest are for a partition of a repartition topic.
+    # This holds when it had read up to each offset, oldest first.
     read_at: deque[tuple[float, int]] = field(default_factory=deque)
     settled: tuple[float, int] = (0, 0)  # the latest of those by which all inputs had forwarded
-    released: tuple[Release, int] | None = None  # its latest, and the offset that it had reached
+    # Its latest `Release` and its offset at that time, so that the same one is not written twice.
+    released: tuple[Release, int] | None = None
 
     @property
     def is_open(self) -> bool:

@@ -26,11 +26,13 @@ from okaff_service.runtime.delivery.ports import (
 logger = logging.getLogger(__name__)
 
 ASK_EVERY_S = 0.5
+"""The seconds between requests for the committed offsets and the end offsets."""
+
 _HURRIED_S = 0.1
-"""The seconds between looks at the offsets, and the fewer while a partition is paused for them."""
+"""The seconds between those requests while a partition is paused, since it waits for the answer."""
 
 STALLED_AFTER_S = 60.0
-"""The others wait so long for a partition that is behind and does not move, as after a crash."""
+"""The others wait this long for a partition that is behind and does not move, as after a crash."""
 
 _PENDING_END_OFFSETS = 64
 """The most end offsets kept for a partition that is behind. Any more replace the newest."""
@@ -110,7 +112,7 @@ class InputProgress:
         return True
 
     def forwarded(self, topics: Iterable[str]) -> ForwardedUntil:
-        """By the partitions of these topics, but for those that have stalled."""
+        """How far all partitions of these topics have got, leaving out any that has stalled."""
         sources = self._of(topics)
         waited_for = {key: source for key, source in sources.items() if not source.is_stalled}
         behind = {key: source for key, source in waited_for.items() if source.is_behind}
@@ -135,7 +137,7 @@ class InputProgress:
         return ForwardedUntil(lowest_ms, sent_before_ms - _SENDING_MS)
 
     def complete_before_ms(self, topics: Iterable[str]) -> float:
-        """As `sent_before_ms`, but with no partition left out, so that none makes a silence."""
+        """As `sent_before_ms`, but stalled partitions count, or their streams would seem silent."""
         return min((source.sent_before_ms for source in self._of(topics).values()), default=-inf)
 
     def _of(self, topics: Iterable[str]) -> dict[PartitionId, _Source]:

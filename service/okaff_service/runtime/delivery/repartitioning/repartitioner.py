@@ -42,16 +42,16 @@ from okaff_service.runtime.delivery.settings import ConfigByTopic
 logger = logging.getLogger(__name__)
 
 MOST_AHEAD = MOST_HELD * 4 // 5
-"""The inputs may be so many small readings ahead of the slowest, which leaves a margin."""
+"""The inputs may be this many small readings ahead of the slowest, which leaves a margin."""
 
 _ASK_AGAIN_S = 60.0
 """A topic that was refused is asked for again after this many seconds, in case of a new grant."""
 
 _OFFSETS_KEPT = 64
-"""A partition remembers so many of the offsets that it had reached. Later ones replace the last."""
+"""A partition remembers this many offsets that it had reached. Later ones replace the last."""
 
 _UNMATCHED_AFTER_S = 60.0
-"""A pattern that has matched nothing so many seconds after the first readings gets a warning."""
+"""A pattern that has matched nothing this many seconds after the first readings gets a warning."""
 
 _NO_TIMESTAMP_MS = -(2**62)
 """A `Release` up to this time lets no reading go on by its timestamp."""
@@ -122,7 +122,7 @@ class Repartitioner:
                     self._release(partition, self._feeding(source))
 
     def stranded(self, partitions: Sequence[OwnedPartition]) -> list[PartitionId]:
-        """Those that have read something for a topic that is gone, and so must be restored.
+        """The partitions that have readings for a topic that is gone, and so must be restored.
 
         Their records would fail every commit, and without them the readings would be lost.
         """
@@ -218,6 +218,7 @@ class Repartitioner:
         return max(left / gate.bulk_a_record, 1) if gate.bulk_a_record else inf
 
     def _send(self, partition: OwnedPartition) -> None:
+        """Pack the partition's outgoing readings into records, which its next commit publishes."""
         gate, origin = partition.gate, partition.processor.origin
         size = bulk(map(itemgetter(1), gate.outgoing))
         if gate.records_read:
@@ -239,6 +240,7 @@ class Repartitioner:
         gate.outgoing = []
 
     def _release(self, partition: OwnedPartition, topics: list[str]) -> None:
+        """Add a `Release` to the partition's next commit, if that would let any reading go on."""
         gate, now_ms = partition.gate, self._ports.wall_clock() * 1e3
         partition.tracker.forwarded_before_ms = self._progress.complete_before_ms(topics)
         until_ms, sent_before_ms = self._progress.settled(topics)
@@ -292,7 +294,10 @@ class Repartitioner:
 def targets_of(
     topics: Mapping[str, Topic], input_topic: str | None, key: str | None
 ) -> Iterator[PartitionId]:
-    """None stands for every input, and for every partition."""
+    """The partitions of repartition topics that get a reading. `topics` is by input topic.
+
+    With no `input_topic` it goes to every topic, and with no `key` to every partition.
+    """
     for name, topic in topics.items():
         if input_topic in (None, name):
             if key is None:
