@@ -235,14 +235,14 @@ def test_checkpoint_reads_that_hang_are_warned_of_and_stop_nothing_else(bootstra
     site = Site(deploy(bootstrap_servers, partitions=6))
     with site.worker() as worker:
         for number in range(6):
-            site.send(2, partition=number)
+            site.send(2, number, f"pump/{number}")
         until_counted(worker, [2] * 6)
     for path in site.deployment.state_dir.rglob("*.ckpt"):
         if path.parent.name != "5":
             path.unlink()
             os.mkfifo(path)  # opening it blocks, as on a hung network disk
     worker = site.deployment.start_worker("--silent-after-s", "1")
-    site.send(1, partition=5)
+    site.send(1, 5, "pump/5")
     eventually(lambda: worker.metric('okaff_open_episodes{kind="silent"'), "the silence")
     eventually(lambda: len(worker.get("/readyz").json().get("unwatched", ())) == 5, "the causes")
     assert worker.metric("okaff_partition_lag_records") == 0

@@ -30,7 +30,17 @@ from tests.support.world import World
 
 TOKEN = "quince-3319"
 BEARER = {"Authorization": f"Bearer {TOKEN}"}
-DOCUMENTED = ["/streams", "/streams/{id}", "/history", "/evidence", "/review", "/alarms", "/metrics", "/livez", "/readyz"]
+DOCUMENTED = [
+    "/streams",
+    "/streams/{id}",
+    "/history",
+    "/evidence",
+    "/review",
+    "/alarms",
+    "/metrics",
+    "/livez",
+    "/readyz",
+]
 DOCUMENTED += ["/episodes", "/commands"]
 
 

@@ -27,10 +27,10 @@ class Site:
             until(lambda: not worker.problem() or settings.get("worker_id"), worker)
             yield worker
 
-    def send(self, readings, partition=0):
+    def send(self, readings, partition=0, stream="pump"):
         producer = self.deployment.producer()
         for _ in range(readings):
-            producer.produce(self.topic, b"1", b"pump", partition=partition)
+            producer.produce(self.topic, b"1", stream.encode(), partition=partition)
         assert producer.flush(30) == 0
 
     def begin_with(self, readings):
@@ -44,9 +44,11 @@ def until(condition, *workers):
 
 
 def until_counted(worker, counts):
+    """`counts` are those of the one stream on each partition that has any."""
+
     def counted():
         live = [p.processor.streams for p in worker.loaded() if p.claimed and not p.needs_commit]
-        return [s.bank_of("pump").state("pump").count for s in live if s.channels] == counts
+        return [s.bank_of(name).state(name).count for s in live for name in s.channels] == counts
 
     until(counted, worker)
 

@@ -28,6 +28,7 @@ from okaff_service.outputs.metrics.settings import ScrapeSettings
 from okaff_service.outputs.preview.preview import take_batch
 from okaff_service.pipeline import DetectorSettings
 from okaff_service.pipeline.settings import PeerGroupSettings
+from okaff_service.runtime.delivery.partition import OwnedPartition
 from okaff_service.runtime.delivery.worker import Worker
 from okaff_service.runtime.kafka.clients import Clients
 from okaff_service.runtime.kafka.embedded import CLIENT_PROPERTIES, EmbeddedBroker
@@ -69,8 +70,8 @@ def run(arguments: Namespace) -> None:
 
     with TemporaryDirectory(prefix="okaff-demo-") as state_dir:
         settings = _for_embedded_broker(broker, chosen, Path(state_dir))
-        if settings.groups:  # The broker takes many seconds to add a topic to a running consumer.
-            broker.ensure(settings.inputs().repartition_topic(settings.input_topic))
+        # Groups and rows with no key need it, and the broker is slow to add a topic to a consumer.
+        broker.ensure(settings.inputs().repartition_topic(settings.input_topic))
         note(f"Page    {http.url}/")
         note(f"API     {http.url}/episodes")
         note(f"Broker  {broker.address}, topics {settings.input_topic} and {settings.alarm_topic}")
@@ -104,7 +105,7 @@ def _show(
     worker: Worker, clients: Clients, feed: Feed, output_format: str, done: Callable[[], bool]
 ) -> None:
     sender = Sender(clients)
-    announced = False
+    announced, sent_at_ms = False, 0.0
     with closing(AlarmFollower(clients, from_beginning=True)) as follower:
         while not done():
             worker.step()
@@ -116,12 +117,18 @@ def _show(
                 continue
             if (messages := next(feed, None)) is not None:
                 for key, value in messages:
-                    # With no key at all, one stream's rows would be scattered over the partitions.
+                    # An empty key keeps the rows on one partition, and so in the file's order.
                     sender.send(key or b"", value)
                 sender.flush()
-            elif not announced and not any(p.needs_commit for p in worker.loaded()):
+                sent_at_ms = time.time() * 1e3
+            elif not announced and all(_has_judged(p, sent_at_ms) for p in worker.loaded()):
                 note(f"All {sender.delivered} rows are read. The page stays up.")
                 announced = True
+
+
+def _has_judged(partition: OwnedPartition, sent_at_ms: float) -> bool:
+    """Whether it has finished with all that was sent by then, even if that was forwarded to it."""
+    return partition.tracker.watermark.now_ms > sent_at_ms and not partition.needs_commit
 
 
 def _for_embedded_broker(broker: EmbeddedBroker, chosen: Settings, state_dir: Path) -> Settings:
