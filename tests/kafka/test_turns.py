@@ -25,21 +25,25 @@ def send(deployment, partition, messages):
 
 
 @pytest.mark.long
-def test_in_the_middle_of_a_message_others_alarm_and_sigterm_is_honoured(bootstrap_servers, deploy):
+@pytest.mark.parametrize("key", [b"m", None])
+def test_in_the_middle_of_a_message_others_alarm_and_sigterm_is_honoured(
+    bootstrap_servers, deploy, key
+):
     deployment = deploy(bootstrap_servers, partitions=2)
     worker = deployment.start_worker()
     worker.wait_until_ready()
     # Each short line is a reading of 900 channels, so this is minutes of work.
     wide = b"m " + b",".join(b"c%d=1" % number for number in range(900))
     lines = [wide, *(b"m c%d=1" % (number % 900) for number in range(90_000))]
-    send(deployment, 0, [(None, b"\n".join(lines))])
+    send(deployment, 0, [(key, b"\n".join(lines))])
     eventually(lambda: worker.counts().get("m"), "the message to be begun")
 
     send(deployment, 1, plant_messages(streams=1, length=500))
     eventually(lambda: deployment.offsets().get(1) == 500, "the other partition to be committed")
     assert list(deployment.published()) == ["line 0/pump"]
     assert worker.terminate() == 0
-    assert deployment.offsets() == {0: 0, 1: 500}
+    # With no key, the message is done once it is forwarded, and its work lies in the other topic.
+    assert deployment.offsets() == {0: 0 if key else 1, 1: 500}
 
 
 @pytest.mark.long

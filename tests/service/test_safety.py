@@ -30,18 +30,8 @@ from tests.support.world import World
 
 TOKEN = "quince-3319"
 BEARER = {"Authorization": f"Bearer {TOKEN}"}
-DOCUMENTED = [
-    "/streams",
-    "/streams/{id}",
-    "/history",
-    "/evidence",
-    "/review",
-    "/alarms",
-    "/metrics",
-    "/livez",
-    "/readyz",
-]
-DOCUMENTED += ["/episodes", "/commands"]
+DOCUMENTED = ["/streams", "/streams/{id}", "/history", "/alarms", "/metrics", "/livez", "/readyz"]
+DOCUMENTED += ["/episodes", "/commands", "/evidence", "/review"]
 
 
 @pytest.fixture
