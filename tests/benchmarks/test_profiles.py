@@ -10,7 +10,9 @@ from benchmarks.speed.timing import TIMED
 from tests.support.tools import ROOT
 
 
-@pytest.mark.parametrize("name", [name for names in profile.STAGES.values() for name in names])
+@pytest.mark.parametrize(
+    "name", sorted(set().union(*profile.STAGES.values(), *profile.PERIOD_STAGES.values()))
+)
 def test_each_timed_function_exists(name):
     assert callable(resolve_name(f"okaff_core.{name}"))
 
@@ -26,10 +28,8 @@ def test_each_sampled_path_exists(mark):
 def test_every_stage_is_reached_through_the_names_that_are_wrapped(monkeypatch):
     monkeypatch.setattr(ratios, "STREAMS", 20)
     monkeypatch.setattr(ratios, "BATCH_ROWS", 100)
-    assert set(profile.stage_costs_us(ratios.fleet(2, TIMED, 100))) == {
-        *profile.STAGES,
-        profile.REST,
-    }
+    costs = profile.stage_costs_us(ratios.fleet(2, TIMED, 100), profile.STAGES)
+    assert set(costs) == {*profile.STAGES, profile.REST}
 
 
 def test_the_widths_are_timed_with_their_relations_learned():
