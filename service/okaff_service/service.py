@@ -118,7 +118,7 @@ def running_worker(
                     yield worker
             except BaseException:
                 # The consumer revokes its partitions as it goes away, which would commit them.
-                worker.on_lost(list(worker.partitions))
+                worker.abort()
                 raise
             worker.stop()
             worker.wait_for_next_owners(time.sleep)

@@ -415,6 +415,16 @@ def test_a_last_owner_that_stays_dead_costs_a_gap_after_half_a_minute():
     assert world.metric("okaff_state_gaps_total") == 1
 
 
+def test_a_worker_that_ends_with_an_error_keeps_no_peer_waiting():
+    world = Workers("a")
+    world.settle()
+    failing, _ = world.running.pop("a")
+    early = failing.take_call(Call())
+    assert not early.done()
+    failing.abort()
+    assert (early.done(), failing.take_call(Call()).done(), failing.partitions) == (True, True, {})
+
+
 @pytest.mark.parametrize(
     ("own_folders", "others", "waits"),
     [(True, "b", True), (True, "bc", True), (False, "b", False), (True, "", False)],

@@ -169,6 +169,11 @@ class Worker:
         self._mover.stop()
         self._log.close()
 
+    def abort(self) -> None:
+        """After an error, drop the partitions with no commit, and keep no peer waiting."""
+        self.on_lost(list(self.partitions))
+        self._mover.stop()
+
     def wait_for_next_owners(self, sleep: Callable[[float], None]) -> None:
         """After `stop`, while the API is up, for as long as others may need this worker's files."""
         idle_workers = self._mover.idle_workers()
