@@ -44,11 +44,12 @@ def until(condition, *workers):
 
 
 def until_counted(worker, counts):
-    """`counts` are those of the one stream on each partition that has any."""
+    """`counts` are those of the pumps, in the order of their partitions."""
 
     def counted():
         live = [p.processor.streams for p in worker.loaded() if p.claimed and not p.needs_commit]
-        return [s.bank_of(name).state(name).count for s in live for name in s.channels] == counts
+        pumps = [(s, name) for s in live for name in s.channels if name.startswith("pump")]
+        return [s.bank_of(name).state(name).count for s, name in pumps] == counts
 
     until(counted, worker)
 
